@@ -1,0 +1,1 @@
+"""Private: compiled kernel sums, trees and the multipole method."""

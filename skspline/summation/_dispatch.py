@@ -1,0 +1,158 @@
+"""Chooses between direct and fast summation, and verifies the fast one."""
+
+import math
+from typing import TypeGuard
+
+import numpy as np
+
+from skspline._threads import slices
+from skspline._typing import Array
+from skspline.summation._kernel import PairKernel
+from skspline.summation._multipole import MultipoleSum
+from skspline.summation._radial import RadialPairKernel
+from skspline.summation._rows import Rows
+from skspline.summation._skeleton import MOST_DIGITS, Exchanger, chebyshev_grid
+from skspline.summation._tree import Cube
+
+# The multipole sum's price in direct pairs, by dimension: per call and per point.
+_FIXED_COST = {1: 2e8, 2: 3e8, 3: 1.5e9}
+_POINT_COST = {1: 500, 2: 1000, 3: 5000}
+_MOST_TARGETS = 2**20
+_DISTANT = 4.0  # widths of the sources, from their centre
+_N_CHECKS = 128
+
+
+def has_multipole(kernel: PairKernel, *groups: Rows) -> TypeGuard[RadialPairKernel]:
+    return isinstance(kernel, RadialPairKernel) and all(
+        rows.points.shape[1] <= 3 and rows.caps is None for rows in groups
+    )
+
+
+def _pays(n_targets: int, n_sources: int, dim: int) -> bool:
+    return n_targets * n_sources > _FIXED_COST[dim] + _POINT_COST[dim] * (
+        n_targets + n_sources
+    )
+
+
+def kernel_sum(
+    kernel: PairKernel,
+    targets: Rows,
+    sources: Rows,
+    coef: Array,
+    tolerance: Array | float,
+) -> Array:
+    """`kernel.apply`, allowed to err by `tolerance`."""
+    dim = targets.points.shape[1]
+    if not (
+        has_multipole(kernel, targets, sources)
+        and np.any(tolerance)
+        and _pays(len(targets.points), len(sources.points), dim)
+    ):
+        return kernel.apply(targets, sources, coef)
+    nodes, cube = targets.nodes(), Cube.around(sources.points)
+    out = np.empty((nodes.n_items, nodes.n_outputs, coef.shape[1]))
+    distance = (
+        np.abs(nodes.points - (cube.corner + cube.width / 2)).max(axis=1) / cube.width
+    )
+    for distant in (False, True):
+        index = np.flatnonzero((distance > _DISTANT) == distant)
+        for part in slices(len(index), _MOST_TARGETS):
+            some = nodes.take(index[part])
+            found = None
+            if _pays(some.n_items, len(sources.points), dim):
+                checked = _Check(kernel, some, sources, coef, tolerance)
+                found = checked.from_afar(cube) if distant else checked.by_multipole()
+            if found is None:
+                found = kernel.apply(some, sources, coef)
+            out[index[part]] = found.reshape(-1, *out.shape[1:])
+    return targets.gather(out.reshape(-1, coef.shape[1]))
+
+
+def check_items(points: Array, count: int) -> Array:
+    """A fixed sample of the points that includes the extreme ones."""
+    chosen = np.random.default_rng(0).choice(
+        len(points), min(count, len(points)), replace=False
+    )
+    return np.unique(np.r_[chosen, points.argmin(axis=0), points.argmax(axis=0)])
+
+
+class _Check:
+    """Fast sums that are compared with direct ones on a sample; None if they fall short."""
+
+    def __init__(
+        self,
+        kernel: RadialPairKernel,
+        targets: Rows,
+        sources: Rows,
+        coef: Array,
+        tolerance: Array | float,
+    ) -> None:
+        self._kernel, self._targets, self._sources, self._coef = (
+            kernel,
+            targets,
+            sources,
+            coef,
+        )
+        self._items = check_items(targets.points, _N_CHECKS)
+        self._exact = kernel.apply(targets.take(self._items), sources, coef)
+        # The margin covers the errors that the sample does not see.
+        self._allowed = tolerance / 8 + 1e-300
+
+    def _excess(self, sums: Array) -> float:
+        by_item = sums.reshape(self._targets.n_items, -1)[self._items]
+        return float(
+            (
+                np.abs(by_item.reshape(self._exact.shape) - self._exact) / self._allowed
+            ).max()
+        )
+
+    def by_multipole(self) -> Array | None:
+        dim = self._targets.points.shape[1]
+        digits, previous = (
+            {1: 14, 2: 10, 3: 7}[dim] + min(self._targets.order, 1),
+            math.inf,
+        )
+        while True:
+            sums = MultipoleSum(self._kernel, self._targets, self._sources, digits)(
+                self._coef
+            )
+            excess = self._excess(sums)
+            if excess <= 1:
+                return sums
+            if digits >= MOST_DIGITS[dim] or not excess < previous:
+                return None
+            digits, previous = (
+                min(digits + math.ceil(math.log10(excess) + 0.5), MOST_DIGITS[dim]),
+                excess,
+            )
+
+    def from_afar(self, cube: Cube) -> Array | None:
+        """Replace all sources by charges on one Chebyshev grid."""
+        kernel, dim, k = self._kernel, len(cube.corner), self._coef.shape[1]
+        order, channels = 12, list(range(len(kernel.variances)))
+        slots, center = kernel.slots(self._sources), cube.corner + cube.width / 2
+        points = np.ascontiguousarray(self._sources.points)
+        moments = np.zeros((1, len(channels), k, order**dim))
+        exchange = Exchanger(slots.operators, channels, dim, order)
+        exchange(
+            True,
+            points,
+            slots.strengths(self._coef),
+            np.array([[0, len(points)]]),
+            center[None],
+            cube.width,
+            moments,
+        )
+        nodes, to_charges = chebyshev_grid(dim, order)
+        charges = (moments[0] @ to_charges).transpose(2, 0, 1).reshape(-1, k)
+        grid = Rows.values(center + nodes * cube.width / 2, len(channels))
+        terms = zip(self._targets.terms, kernel.on_channels(self._targets))
+        on_channels = Rows(
+            self._targets.points,
+            tuple(t._replace(operator=op) for t, op in terms),
+            self._targets.n_outputs,
+        )
+        sums = RadialPairKernel(kernel.profile, kernel.variances).apply(
+            on_channels, grid, charges
+        )
+        return sums if self._excess(sums) <= 1 else None

@@ -1,0 +1,47 @@
+"""The one way in which functions are compiled."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from numba.extending import intrinsic
+
+_OPTIONS = {
+    "nogil": True,
+    "fastmath": {"contract", "reassoc", "nsz"},
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+    # Callers supply all memory. Without reference counts, threads do not contend.
+    "_nrt": False,
+}
+
+
+def compiled(function: Callable[..., Any]) -> Any:
+    """Compile on first use, with a disk cache wherever one can be written."""
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:
+        return numba.njit(**_OPTIONS)(function)
+
+
+def helper(function: Callable[..., Any]) -> Any:
+    """Compile a function that only compiled code calls."""
+    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+def _bitcast(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return builder.bitcast(arguments[0], context.get_value_type(signature.return_type))
+
+
+@intrinsic
+def _float_to_bits(typing_context: Any, value: Any) -> Any:
+    return numba.int64(numba.float64), _bitcast
+
+
+@intrinsic
+def _bits_to_float(typing_context: Any, value: Any) -> Any:
+    return numba.float64(numba.int64), _bitcast
+
+
+float_to_bits: Any = _float_to_bits
+bits_to_float: Any = _bits_to_float

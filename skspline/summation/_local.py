@@ -1,0 +1,230 @@
+"""Many small kriging systems at once, with one system in each SIMD lane."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skspline._threads import run_tasks, slices
+from skspline._typing import Array
+from skspline.summation._jit import compiled, helper
+from skspline.summation._loops import (
+    LANES,
+    Scratch,
+    aligned_zeros,
+    evaluate_profiles,
+    evaluate_shape,
+    new_scratch,
+)
+from skspline.summation._profile import Packed
+from skspline.summation._program import Program
+from skspline.summation._radial import RadialPairKernel, reach, term_outputs
+from skspline.summation._rows import Rows
+
+_ABSENT = 1e100  # the noise of a missing neighbour
+
+
+class _Batch(NamedTuple):
+    matrix: Array  # (size, size, lanes): the lower triangle, then its factor
+    gathered: Array  # (columns of the table, neighbours * lanes)
+    scale: Array  # (size, lanes): reciprocal pivots
+    solution: Array  # (size, lanes)
+
+
+@helper
+def _assemble(
+    dim: int,
+    outputs: Array,
+    width: int,
+    packed: Packed,
+    program: Program,
+    scratch: Scratch,
+    batch: _Batch,
+) -> None:
+    """Kernel entries between all members of each neighbourhood."""
+    matrix, gathered, radial, u = (
+        batch.matrix,
+        batch.gathered,
+        scratch.radial,
+        scratch.squared,
+    )
+    for a in range(matrix.shape[0] // width):
+        n = (a + 1) * LANES
+        for j in range(n):
+            u[j] = 0.0
+        for axis in range(dim):
+            own = gathered[axis, a * LANES :]
+            for b in range(a + 1):
+                other, delta = (
+                    gathered[axis, b * LANES :],
+                    scratch.delta[axis, b * LANES :],
+                )
+                for j in range(LANES):
+                    delta[j] = own[j] - other[j]
+            delta = scratch.delta[axis]
+            for j in range(n):
+                u[j] += delta[j] * delta[j]
+        evaluate_profiles(packed, u, n, radial)
+        for row in range(a * width, (a + 1) * width):
+            for column in range((a + 1) * width):
+                for j in range(LANES):
+                    matrix[row, column, j] = 0.0
+        for s in range(program.shapes.shape[0]):
+            shape = radial[evaluate_shape(program.shapes[s], scratch.delta, n, radial)]
+            for entry in range(program.shapes[s, 1], program.shapes[s, 2]):
+                left, right = program.pairs[entry, 0], program.pairs[entry, 1]
+                own, weight = gathered[dim + left, a * LANES :], program.weights[entry]
+                for b in range(a + 1):
+                    other, values = (
+                        gathered[dim + right, b * LANES :],
+                        shape[b * LANES :],
+                    )
+                    out = matrix[a * width + outputs[left], b * width + outputs[right]]
+                    for j in range(LANES):
+                        out[j] += weight * own[j] * other[j] * values[j]
+
+
+@helper
+def _factorize(
+    first: int, n_anchors: int, width: int, floor: float, batch: _Batch
+) -> None:
+    """Anchor the matrix, add its noise and factorise it. Dependent neighbours drop out."""
+    matrix, gathered, scale = batch.matrix, batch.gathered, batch.scale
+    size, stride = matrix.shape[0], 2 * n_anchors + 1
+    for row in range(size):
+        own, mine = first + row % width * stride, row // width * LANES
+        for column in range(row + 1):
+            out = matrix[row, column]
+            other, theirs = first + column % width * stride, column // width * LANES
+            for k in range(n_anchors):
+                a, b = (
+                    gathered[own + k, mine:],
+                    gathered[other + n_anchors + k, theirs:],
+                )
+                c, d = (
+                    gathered[own + n_anchors + k, mine:],
+                    gathered[other + k, theirs:],
+                )
+                for j in range(LANES):
+                    out[j] -= a[j] * b[j] + c[j] * d[j]
+            for k in range(column):
+                a, b = matrix[row, k], matrix[column, k]
+                for j in range(LANES):
+                    out[j] -= a[j] * b[j]
+            reciprocal = scale[column]
+            if column < row:
+                for j in range(LANES):
+                    out[j] *= reciprocal[j]
+            else:
+                noise = gathered[own + 2 * n_anchors, mine:]
+                for j in range(LANES):
+                    pivot = out[j] + noise[j]
+                    usable = pivot > floor / 2
+                    out[j] = np.sqrt(pivot if usable else floor)
+                    reciprocal[j] = (
+                        1.0 / out[j] if usable or row >= size - width else 0.0
+                    )
+
+
+@compiled
+def _solve_all(
+    table: Array,
+    members: Array,
+    dim: int,
+    outputs: Array,
+    floor: float,
+    packed: Packed,
+    program: Program,
+    scratch: Scratch,
+    batch: _Batch,
+    columns: Array,
+    variances: Array,
+) -> None:
+    matrix, x, width = batch.matrix, batch.solution, variances.shape[1]
+    size, first = matrix.shape[0], dim + outputs.shape[0]
+    stride = (table.shape[1] - first) // width
+    for start in range(0, members.shape[0], LANES):
+        count = members.shape[0] - start if members.shape[0] - start < LANES else LANES
+        for j in range(LANES):
+            group = members[start + (j if j < count else 0)]
+            for a in range(group.shape[0]):
+                source = table[group[a] if group[a] >= 0 else group[group.shape[0] - 1]]
+                for field in range(source.shape[0]):
+                    batch.gathered[field, a * LANES + j] = source[field]
+                for output in range(width if group[a] < 0 else 0):
+                    batch.gathered[first + (output + 1) * stride - 1, a * LANES + j] = (
+                        _ABSENT
+                    )
+        _assemble(dim, outputs, width, packed, program, scratch, batch)
+        _factorize(first, stride // 2, width, floor, batch)
+        for output in range(width):
+            last = size - width + output
+            for row in range(size):
+                for j in range(LANES):
+                    x[row, j] = 1.0 if row == last else 0.0
+            for row in range(last, -1, -1):
+                known, reciprocal = x[row], batch.scale[row]
+                for j in range(LANES):
+                    known[j] *= reciprocal[j]
+                for column in range(row):
+                    out, entry = x[column], matrix[row, column]
+                    for j in range(LANES):
+                        out[j] -= entry[j] * known[j]
+            for j in range(count):
+                for row in range(size):
+                    columns[start + j, output, row] = x[row, j]
+                for column in range(size - width, last + 1):
+                    variances[start + j, output] += (
+                        matrix[last, column, j] * matrix[last, column, j]
+                    )
+
+
+def local_table(rows: Rows, terms: tuple[Array, Array], noise: Array) -> Array:
+    """Per item, all that its local systems need, so that one gather fetches it."""
+    per_row = np.column_stack([*terms, noise]).reshape(rows.n_items, -1)
+    return np.ascontiguousarray(np.hstack([rows.points, rows.factors().T, per_row]))
+
+
+def solve_locally(
+    kernel: RadialPairKernel, rows: Rows, table: Array, members: Array, floor: float
+) -> tuple[Array, Array]:
+    """Condition the last item of each row of `members` on the others (-1 for none).
+
+    `rows` only supplies the operators. Returns, per output, the combination of the
+    members' rows that is its innovation with unit variance, and its conditional variance.
+    """
+    dim, width, operators = (
+        rows.points.shape[1],
+        rows.n_outputs,
+        kernel.on_channels(rows),
+    )
+    packed, program = kernel.prepare(operators, operators, reach(table[:, :dim]))
+    size, tile = members.shape[1] * width, members.shape[1] * LANES
+    columns, variances = (
+        np.empty((len(members), width, size)),
+        np.zeros((len(members), width)),
+    )
+
+    def solve(part: slice) -> None:
+        batch = _Batch(
+            aligned_zeros(size, size | 1, LANES),
+            aligned_zeros(table.shape[1], tile + 8),
+            aligned_zeros(size, LANES),
+            aligned_zeros(size, LANES),
+        )
+        scratch = new_scratch(dim, packed, width=tile)
+        _solve_all(
+            table,
+            members[part],
+            dim,
+            term_outputs(rows),
+            floor,
+            packed,
+            program,
+            scratch,
+            batch,
+            columns[part],
+            variances[part],
+        )
+
+    run_tasks(solve, slices(len(members), max(2**22 // size**2, 256) // LANES * LANES))
+    return columns, variances

@@ -1,0 +1,237 @@
+"""A kernel-independent fast multipole sum, for d <= 3.
+
+Derivatives act on the Chebyshev polynomials of the leaves, so the far field only ever
+deals with the scalar profile, once per channel.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from skspline._threads import run_tasks, serial_blas, slices
+from skspline._typing import Array
+from skspline.summation._jit import compiled
+from skspline.summation._loops import add_sums, new_scratch
+from skspline.summation._radial import RadialPairKernel, reach
+from skspline.summation._rows import Rows
+from skspline.summation._skeleton import Exchanger, FarField, expected_rank
+from skspline.summation._tree import Cube, Level, build_levels
+
+_PAIRS_PER_TASK = 2**24
+_MOST_COLUMNS = 8
+
+
+@compiled
+def _add_rows(values: Array, index: Array, out: Array) -> None:
+    for i in range(index.shape[0]):
+        source, target = values[i], out[index[i]]
+        for j in range(source.shape[0]):
+            target[j] += source[j]
+
+
+def _times(charges: Array, matrix: Array) -> Array:
+    """Multiply the last axis by a matrix, in one product."""
+    product = charges.reshape(-1, charges.shape[-1]) @ matrix
+    return product.reshape(*charges.shape[:-1], -1)
+
+
+class MultipoleSum:
+    """`kernel.apply(targets, sources, coef)` to about `digits` digits of the kernel."""
+
+    def __init__(
+        self, kernel: RadialPairKernel, targets: Rows, sources: Rows, digits: float
+    ) -> None:
+        self.digits = digits
+        self._left, self._right = kernel.slots(targets), kernel.slots(sources)
+        dim, cube = targets.points.shape[1], Cube.around(targets.points, sources.points)
+        self._source_order, source_codes = cube.sort(sources.points)
+        self._sources = sources.points[self._source_order]
+        self._target_order, target_codes, self._targets = (
+            self._source_order,
+            source_codes,
+            self._sources,
+        )
+        if targets.points is not sources.points:
+            self._target_order, target_codes = cube.sort(targets.points)
+            self._targets = targets.points[self._target_order]
+        left, right = self._left.operators, self._right.operators
+        self._packed, self._program = kernel.prepare(
+            left, right, reach(self._targets, self._sources)
+        )
+
+        channels = [c for c, variance in enumerate(kernel.variances) if variance]
+        self._variances = np.array(kernel.variances)[channels, None, None]
+        self._far = FarField(kernel.profile, dim, digits)
+        self._upward = Exchanger(right, channels, dim, self._far.order)
+        self._downward = Exchanger(left, channels, dim, self._far.order)
+        pair_cost = len(self._packed.forms) + len(self._program.weights) / 5
+        far_cost = (
+            len(channels) * (150 + expected_rank(dim, digits) ** 2 / 20) / pair_cost
+        )
+        self._levels = build_levels(cube, target_codes, source_codes, far_cost)
+        self._near_tasks = [_near_tasks(level) for level in self._levels]
+        first = next(
+            (i for i, level in enumerate(self._levels) if len(level.far)),
+            len(self._levels),
+        )
+        self._levels = self._levels[first:]
+        self._far_tasks = [_far_tasks(level) for level in self._levels]
+        widths = [level.width for level in self._levels]
+        run_tasks(
+            self._far.skeleton, widths[:1] if kernel.profile.homogeneous else widths
+        )
+
+    def __call__(self, coef: Array) -> Array:
+        with serial_blas:
+            parts = slices(coef.shape[1], _MOST_COLUMNS / len(self._variances))
+            return np.hstack([self._sum(coef[:, part]) for part in parts])
+
+    def _sum(self, coef: Array) -> Array:
+        strengths = self._right.strengths(coef).take(self._source_order, axis=0)
+        sums = np.zeros((len(self._targets), len(self._left.operators), coef.shape[1]))
+        flat = strengths.reshape(len(strengths), -1)
+
+        def add_near(task: tuple[Array, Array]) -> None:
+            scratch = new_scratch(self._targets.shape[1], self._packed, flat.shape[1])
+            add_sums(
+                self._targets,
+                self._sources,
+                flat,
+                *task,
+                self._packed,
+                self._program,
+                scratch,
+                sums,
+            )
+
+        for tasks in self._near_tasks:
+            run_tasks(add_near, tasks)
+        self._descend(self._ascend(strengths), sums)
+        out = np.empty_like(sums)
+        out[self._target_order] = sums
+        return self._left.combine(out)
+
+    def _over_leaves(
+        self, level: Level, runs: Array, task: Callable[[Array], None]
+    ) -> None:
+        leaves = np.flatnonzero(level.is_leaf & (runs[:, 1] > runs[:, 0]))
+        step = np.clip(len(leaves) / 4, 16, 2**16 / self._far.order**self._far.dim)
+        run_tasks(task, [leaves[part] for part in slices(len(leaves), step)])
+
+    def _ascend(self, strengths: Array) -> list[Array]:
+        """The skeleton charges of every box, as (boxes, channels, k, rank) per level."""
+        shape = (len(self._variances), strengths.shape[2])
+        charges = [
+            np.zeros(
+                (len(level.centers), *shape, len(self._far.skeleton(level.width).nodes))
+            )
+            for level in self._levels
+        ]
+
+        def from_points(level: Level, out: Array, boxes: Array) -> None:
+            matrix = self._far.skeleton(level.width).from_moments
+            moments = np.zeros((len(boxes), *shape, len(matrix)))
+            self._upward(
+                True,
+                self._sources,
+                strengths,
+                level.sources[boxes],
+                level.centers[boxes],
+                level.width,
+                moments,
+            )
+            out[boxes] = _times(moments, matrix) * self._variances
+
+        for i, level in reversed(list(enumerate(self._levels))):
+            self._over_leaves(
+                level, level.sources, partial(from_points, level, charges[i])
+            )
+            for octant, lift in enumerate(self._far.lifts(level.width) if i else []):
+                boxes = np.flatnonzero(level.octant == octant)
+                if len(boxes):
+                    charges[i - 1][level.parent[boxes]] += _times(
+                        charges[i][boxes], lift
+                    )
+        return charges
+
+    def _descend(self, charges: list[Array], sums: Array) -> None:
+        def translate(
+            level: Level,
+            source: Array,
+            field: Array,
+            task: list[tuple[int, Array, Array]],
+        ) -> None:
+            for offset, targets, sources in task:
+                product = _times(
+                    source.take(sources, axis=0),
+                    self._far.transfer(level.width, offset),
+                )
+                _add_rows(
+                    product.reshape(len(targets), -1),
+                    targets,
+                    field.reshape(len(field), -1),
+                )
+
+        def to_points(level: Level, field: Array, boxes: Array) -> None:
+            moments = _times(
+                field[boxes], self._far.skeleton(level.width).from_moments.T
+            )
+            self._downward(
+                False,
+                self._targets,
+                sums,
+                level.targets[boxes],
+                level.centers[boxes],
+                level.width,
+                moments,
+            )
+
+        above = np.zeros(0)
+        for i, level in enumerate(self._levels):
+            field = np.zeros_like(charges[i])
+            run_tasks(partial(translate, level, charges[i], field), self._far_tasks[i])
+            field *= self._far.scale(level.width)
+            for octant, lift in enumerate(self._far.lifts(level.width) if i else []):
+                boxes = np.flatnonzero(level.octant == octant)
+                if len(boxes):
+                    field[boxes] += _times(above[level.parent[boxes]], lift.T)
+            self._over_leaves(level, level.targets, partial(to_points, level, field))
+            above = field
+
+
+def _near_tasks(level: Level) -> list[tuple[Array, Array]]:
+    """Arguments of `add_sums`, in pieces of equal work that share no target."""
+    if not len(level.near):
+        return []
+    a, b = level.near[np.argsort(level.near[:, 0], kind="stable")].T
+    starts = np.flatnonzero(np.r_[True, a[1:] != a[:-1]])
+    ranges = level.sources[b]
+    boxes = np.column_stack(
+        [level.targets[a[starts]], starts, np.r_[starts[1:], len(a)]]
+    )
+    work = np.cumsum(
+        (boxes[:, 1] - boxes[:, 0]) * np.add.reduceat(np.diff(ranges)[:, 0] + 8, starts)
+    )
+    size = np.clip(work[-1] / 16, _PAIRS_PER_TASK / 32, _PAIRS_PER_TASK)
+    cuts = np.flatnonzero(np.diff(work // size)) + 1
+    return [(part, ranges) for part in np.split(boxes, cuts)]
+
+
+def _far_tasks(level: Level) -> list[list[tuple[int, Array, Array]]]:
+    """Per run of target boxes, the pairs at each offset."""
+    if not len(level.far):
+        return []
+    a, b, offset = level.far.T
+    count = 2 * (len(level.centers) // 2048 + 1) if len(a) > 2000 else 1
+    load = np.cumsum(np.bincount(a))
+    run = ((load - 1) * count // load[-1]).clip(0)[a]
+    order = np.lexsort((offset.astype(np.int16), run.astype(np.int16)))
+    a, b, offset, run = a[order], b[order], offset[order], run[order]
+    starts = np.flatnonzero(
+        np.r_[True, (offset[1:] != offset[:-1]) | (run[1:] != run[:-1])]
+    )
+    tasks: list[list[tuple[int, Array, Array]]] = [[] for _ in range(count)]
+    for start, stop in zip(starts, [*starts[1:], len(a)]):
+        tasks[run[start]].append((int(offset[start]), a[start:stop], b[start:stop]))
+    return tasks

@@ -1,0 +1,188 @@
+"""Linear functionals in the one form that kernels understand."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from skspline._typing import Array
+
+Axes = tuple[int, ...]
+"""A partial derivative or a monomial as sorted axes: (0, 0, 1) is d3/dx2dy, or x*x*y."""
+
+Operator = tuple[tuple[int, Axes, float], ...]
+"""A constant-coefficient differential operator: (component, axes, coefficient)s."""
+
+IDENTITY: Operator = ((0, (), 1.0),)
+
+
+def collect(parts: Iterable[tuple[int, Axes, float]]) -> Operator:
+    """Add up like parts of an operator and drop those that cancel."""
+    total: dict[tuple[int, Axes], float] = {}
+    for component, axes, coefficient in parts:
+        key = (component, tuple(sorted(axes)))
+        total[key] = total.get(key, 0.0) + float(coefficient)
+    return tuple((*key, value) for key, value in sorted(total.items()) if value)
+
+
+class Term(NamedTuple):
+    """Adds `factor * operator(f)` at each point to one output of that point."""
+
+    output: int
+    operator: Operator
+    factor: Array | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """A batch of items, each with `n_outputs` functionals, ordered item by item.
+
+    An item is a point, or with `quadrature` a weighted sum over points. On a sphere,
+    `caps` turns each point into the pole of a cap of that angular radius; a radius of
+    zero stands for the pole's great subsphere.
+    """
+
+    points: Array
+    terms: tuple[Term, ...] = (Term(0, IDENTITY),)
+    n_outputs: int = 1
+    quadrature: Any = None
+    caps: Array | None = None
+
+    @classmethod
+    def values(cls, points: Array, n_components: int) -> "Rows":
+        terms = tuple(Term(c, ((c, (), 1.0),)) for c in range(n_components))
+        return cls(points, terms, n_components)
+
+    @property
+    def n_items(self) -> int:
+        return len(self.points) if self.quadrature is None else self.quadrature.shape[0]
+
+    @property
+    def size(self) -> int:
+        return self.n_items * self.n_outputs
+
+    @property
+    def order(self) -> int:
+        """The highest order of derivative."""
+        return max((len(p[1]) for term in self.terms for p in term.operator), default=0)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether these are point values of a scalar function."""
+        return (
+            self.quadrature is None
+            and self.caps is None
+            and len(self.terms) == self.n_outputs == 1
+            and self.terms[0].operator == IDENTITY
+            and self.terms[0].factor is None
+        )
+
+    def nodes(self) -> "Rows":
+        """The same functionals before quadrature."""
+        return replace(self, quadrature=None)
+
+    def take(self, items: slice | Array) -> "Rows":
+        quadrature, index = None, items
+        if self.quadrature is not None:
+            chosen = self.quadrature[items]
+            index, columns = np.unique(chosen.indices, return_inverse=True)
+            quadrature = sparse.csr_matrix(
+                (chosen.data, columns, chosen.indptr), (chosen.shape[0], len(index))
+            )
+        terms = tuple(
+            term if term.factor is None else term._replace(factor=term.factor[index])
+            for term in self.terms
+        )
+        caps = None if self.caps is None else self.caps[index]
+        return Rows(self.points[index], terms, self.n_outputs, quadrature, caps)
+
+    def output(self, index: int) -> "Rows":
+        """Only one of the outputs."""
+        terms = tuple(
+            term._replace(output=0) for term in self.terms if term.output == index
+        )
+        return replace(self, terms=terms, n_outputs=1)
+
+    def stretched(self, factors: Array) -> "Rows":
+        """The same functionals in coordinates multiplied by `factors`."""
+        terms = tuple(
+            term._replace(
+                operator=tuple(
+                    (component, axes, weight * float(factors[list(axes)].prod()))
+                    for component, axes, weight in term.operator
+                )
+            )
+            for term in self.terms
+        )
+        return replace(self, points=self.points * factors, terms=terms)
+
+    def gather(self, at_nodes: Array) -> Array:
+        """Sum values at the nodes, of shape (nodes * outputs, k), into (size, k)."""
+        if self.quadrature is None:
+            return at_nodes
+        k = at_nodes.shape[1]
+        by_node = at_nodes.reshape(len(self.points), self.n_outputs * k)
+        return (self.quadrature @ by_node).reshape(self.size, k)
+
+    def spread(self, coef: Array) -> Array:
+        """The transpose of `gather`."""
+        if self.quadrature is None:
+            return coef
+        by_item = coef.reshape(self.n_items, -1)
+        return (self.quadrature.T @ by_item).reshape(-1, coef.shape[1])
+
+    def factors(self) -> Array:
+        """The factor of every term at every point."""
+        out = np.ones((len(self.terms), len(self.points)))
+        for row, term in zip(out, self.terms):
+            if term.factor is not None:
+                row[:] = term.factor
+        return out
+
+    def evaluate(self, derivative: Callable[[int, Axes], Array], count: int) -> Array:
+        """Apply to `count` functions, given their derivatives at the points."""
+        out = np.zeros((len(self.points), self.n_outputs, count))
+        for term, factor in zip(self.terms, self.factors()):
+            for component, axes, coefficient in term.operator:
+                weight = (coefficient * factor)[:, None]
+                out[:, term.output] += weight * derivative(component, axes)
+        return self.gather(out.reshape(len(self.points) * self.n_outputs, count))
+
+    def magnitudes(self) -> Array:
+        """The rough size of each functional on a function of unit size."""
+        out = np.zeros((len(self.points), self.n_outputs))
+        for term, factor in zip(self.terms, self.factors()):
+            out[:, term.output] += sum(p[2] ** 2 for p in term.operator) * factor**2
+        out = np.sqrt(out)
+        if self.quadrature is not None:
+            out = abs(self.quadrature) @ out
+        return np.where(out > 0, out, 1.0).ravel()
+
+    def to_plain(self) -> dict[str, Any]:
+        """Built-in types and arrays only, for pickles."""
+        rule = self.quadrature
+        return {
+            "points": self.points,
+            "terms": [tuple(term) for term in self.terms],
+            "n_outputs": self.n_outputs,
+            "quadrature": None
+            if rule is None
+            else (rule.data, rule.indices, rule.indptr),
+            "caps": self.caps,
+        }
+
+    @classmethod
+    def from_plain(cls, plain: dict[str, Any]) -> "Rows":
+        points, rule = np.array(plain["points"]), plain["quadrature"]
+        if rule is not None:
+            rule = sparse.csr_matrix(rule, (len(rule[2]) - 1, len(points)), copy=True)
+        terms = tuple(Term(*term) for term in plain["terms"])
+        return cls(points, terms, plain["n_outputs"], rule, plain["caps"])
+
+
+def row_ranges(groups: Iterable[Rows]) -> list[slice]:
+    """Where each group's rows lie when the groups are stacked."""
+    ends = np.cumsum([0, *(rows.size for rows in groups)])
+    return [slice(int(lo), int(hi)) for lo, hi in zip(ends[:-1], ends[1:])]

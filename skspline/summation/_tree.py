@@ -1,0 +1,139 @@
+"""An adaptive 2^d-tree over targets and sources, with its interaction lists.
+
+A pair of adjacent boxes is summed directly once that is cheap, and split otherwise.
+So all interactions are between boxes of one level, however clustered the points are.
+"""
+
+import itertools
+from dataclasses import dataclass
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from skspline._typing import Array
+from skspline.summation._jit import compiled
+
+
+class Cube(NamedTuple):
+    corner: Array
+    width: float
+
+    @classmethod
+    def around(cls, *point_sets: Array) -> "Cube":
+        low = np.min([[column.min() for column in p.T] for p in point_sets], axis=0)
+        high = np.max([[column.max() for column in p.T] for p in point_sets], axis=0)
+        return cls(low, max(float((high - low).max()), 1e-9) * (1 + 1e-9))
+
+    @property
+    def depth(self) -> int:
+        return min(62 // len(self.corner), 45)
+
+    def sort(self, points: Array) -> tuple[Array, Array]:
+        """The order of the points along the Z curve, and their sorted codes."""
+        codes = np.empty(len(points), dtype=np.int64)
+        _interleave(
+            (points - self.corner) * (2.0**self.depth / self.width), self.depth, codes
+        )
+        order = np.argsort(codes, kind="stable")
+        return order, codes[order]
+
+
+@compiled
+def _interleave(cells: Array, depth: int, codes: Array) -> None:
+    dim, last = cells.shape[1], (np.int64(1) << depth) - 1
+    for i in range(cells.shape[0]):
+        code = np.int64(0)
+        for axis in range(dim):
+            cell = np.int64(cells[i, axis])
+            cell = cell if cell < last else last
+            for bit in range(depth):
+                code |= ((cell >> bit) & 1) << (bit * dim + dim - 1 - axis)
+        codes[i] = code
+
+
+@cache
+def octants(dim: int) -> Array:
+    return np.array(list(itertools.product((0, 1), repeat=dim)))
+
+
+@cache
+def offsets(dim: int) -> Array:
+    """Target box minus source box, in box widths; reversing the list negates them."""
+    return np.array(list(itertools.product(range(-3, 4), repeat=dim)))
+
+
+@dataclass
+class Level:
+    width: float
+    centers: Array
+    targets: Array  # per box, its run of sorted targets
+    sources: Array
+    parent: Array
+    octant: Array
+    is_leaf: Array
+    near: Array  # pairs (target box, source box) to sum directly
+    far: Array  # pairs (target box, source box, offset) to sum by expansions
+
+
+def build_levels(
+    cube: Cube, target_codes: Array, source_codes: Array, far_cost: float
+) -> list[Level]:
+    """`far_cost` is the price of one expansion pair, in directly summed pairs of points."""
+    dim, fan = len(cube.corner), 2 ** len(cube.corner)
+    adjacent = np.abs(offsets(dim)).max(axis=1) <= 1
+    steps = 2 * offsets(dim)[:, None, None] + octants(dim)[:, None] - octants(dim)
+    child_offset = ((steps + 3) @ 7 ** np.arange(dim)[::-1]).astype(np.int32)
+
+    codes = parent = octant = np.zeros(1, dtype=np.int64)
+    centers, width = cube.corner[None] + cube.width / 2, cube.width
+    targets, sources = (
+        np.array([[0, len(target_codes)]]),
+        np.array([[0, len(source_codes)]]),
+    )
+    a = b = np.zeros(1, dtype=np.int32)
+    offset, levels = np.array([7**dim // 2], dtype=np.int32), list[Level]()
+    while True:
+        cost = np.diff(targets)[a, 0] * np.diff(sources)[b, 0]
+        split = (
+            adjacent[offset] & (cost > fan**2 * far_cost) & (len(levels) < cube.depth)
+        )
+        far = ~adjacent[offset] & (cost > far_cost)
+        near = ~split & ~far & (cost > 0)
+        is_leaf = np.ones(len(codes), dtype=bool)
+        is_leaf[a[split]] = is_leaf[b[split]] = False
+        lists = (
+            np.column_stack([a[near], b[near]]),
+            np.column_stack([a[far], b[far], offset[far]]),
+        )
+        levels.append(
+            Level(width, centers, targets, sources, parent, octant, is_leaf, *lists)
+        )
+        if not split.any():
+            return levels
+
+        parents, width = np.flatnonzero(~is_leaf), width / 2
+        edges = (codes[parents, None] * fan + np.arange(fan + 1)) << dim * (
+            cube.depth - len(levels)
+        )
+        target_ends, source_ends = (
+            np.searchsorted(target_codes, edges),
+            np.searchsorted(source_codes, edges),
+        )
+        which, octant = np.nonzero(np.diff(target_ends) + np.diff(source_ends))
+        parent = parents[which]
+        children = np.full((len(codes), fan), -1, dtype=np.int32)
+        children[parent, octant] = np.arange(len(parent))
+        codes = codes[parent] * fan + octant
+        centers = centers[parent] + (octants(dim)[octant] - 0.5) * width
+        targets = np.column_stack(
+            [target_ends[which, octant], target_ends[which, octant + 1]]
+        )
+        sources = np.column_stack(
+            [source_ends[which, octant], source_ends[which, octant + 1]]
+        )
+        a, b = np.broadcast_arrays(
+            children[a[split], :, None], children[b[split], None]
+        )
+        exists = (a >= 0) & (b >= 0)
+        a, b, offset = a[exists], b[exists], child_offset[offset[split]][exists]
