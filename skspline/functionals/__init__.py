@@ -1,0 +1,49 @@
+"""Linear functionals: data for ``fit_functionals`` and outputs for ``apply``."""
+
+from skspline.functionals._base import Functional
+from skspline.functionals._integrals import (
+    BallIntegral,
+    BoxIntegral,
+    Integral,
+    PolygonIntegral,
+    SegmentIntegral,
+)
+from skspline.functionals._pointwise import (
+    Component,
+    Curl,
+    Derivative,
+    Directional,
+    Divergence,
+    Gradient,
+    Laplacian,
+    Value,
+)
+from skspline.functionals._surfaces import (
+    Cap,
+    FaceIntegral,
+    GreatCircle,
+    Hemisphere,
+    PathIntegral,
+)
+
+__all__ = [
+    "BallIntegral",
+    "BoxIntegral",
+    "Cap",
+    "Component",
+    "Curl",
+    "Derivative",
+    "Directional",
+    "Divergence",
+    "FaceIntegral",
+    "Functional",
+    "Gradient",
+    "GreatCircle",
+    "Hemisphere",
+    "Integral",
+    "Laplacian",
+    "PathIntegral",
+    "PolygonIntegral",
+    "SegmentIntegral",
+    "Value",
+]

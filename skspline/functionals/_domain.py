@@ -1,0 +1,227 @@
+"""Domains turn the user's points and functionals into rows in internal coordinates."""
+
+import itertools
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import NoReturn
+
+import numpy as np
+
+from skspline._typing import Array
+from skspline.summation._rows import Axes, Operator, Rows, Term, collect
+
+_EPS = np.finfo(float).eps
+
+
+def rounding_level(values: Array) -> Array:
+    """Per column, the difference below which two entries count as equal."""
+    low, high = values.min(axis=0), values.max(axis=0)
+    return 8 * _EPS * np.maximum(-low, high) + 1e-12 * (high - low)
+
+
+class Domain(ABC):
+    """Where a function lives. What a domain does not override, it refuses."""
+
+    name = "this domain"
+    n_components = 1
+    is_flat = False
+
+    def __init__(self, n_features: int) -> None:
+        self.n_features = n_features
+
+    @abstractmethod
+    def embed(self, X: Array) -> Array:
+        """Check points, and return them in internal coordinates."""
+
+    def check_width(self, X: Array) -> None:
+        if X.shape[1] != self.n_features:
+            raise ValueError(
+                f"The points have {X.shape[1]} features, but {self.name} has "
+                f"{self.n_features}."
+            )
+
+    def check_names(self, names: Sequence[str]) -> None:  # noqa: B027
+        """Refuse column names that betray a mix-up."""
+
+    def site_keys(self, X: Array) -> tuple[Array, Array]:
+        """Coordinates in which equal sites coincide, and the tolerance of each."""
+        points = self.embed(X)
+        return points, rounding_level(points)
+
+    def positions(self, points: Array) -> Array:
+        """Internal points in coordinates whose distances mean something."""
+        return points
+
+    def value_keys(self, X: Array, values: Array) -> Array:
+        """Values in a form that does not depend on how their site is spelled."""
+        return values
+
+    def refuse(self, what: str) -> NoReturn:
+        raise ValueError(f"{what} is not defined for {self.name}.")
+
+    def values(self, X: Array) -> Rows:
+        return Rows.values(self.embed(X), self.n_components)
+
+    def values_near(self, points: Array) -> Rows:
+        """Values at internal points that may be just off the domain, such as centroids."""
+        return Rows.values(points, self.n_components)
+
+    def gradient(self, X: Array) -> Rows:
+        """One output per component and feature."""
+        self.refuse("A derivative")
+
+    def partial(self, X: Array, axes: Axes) -> Rows:
+        if not axes:
+            return self.values(X)
+        if len(axes) > 1:
+            self.refuse("A partial derivative of order above one")
+        return self.directional(X, np.eye(X.shape[1])[list(axes) * len(X)], 1)
+
+    def directional(self, X: Array, directions: Array, order: int) -> Rows:
+        if order > 1:
+            self.refuse("A directional derivative of order above one")
+        return _contract(self.gradient(X), directions)
+
+    def laplacian(self, X: Array) -> Rows:
+        self.refuse("The Laplacian")
+
+    def component(self, X: Array, directions: Array) -> Rows:
+        if self.n_components == 1:
+            self.refuse("A vector component")
+        return _contract(self.values(X), directions)
+
+    def divergence(self, X: Array) -> Rows:
+        self.refuse("The divergence")
+
+    def curl(self, X: Array) -> Rows:
+        self.refuse("The curl")
+
+    def caps(self, poles: Array, radii: Array, average: bool) -> Rows:
+        self.refuse("An integral over a cap or great circle")
+
+    def face_integrals(self, face_sets: list[Array], average: bool) -> Rows:
+        self.refuse("An integral over mesh faces")
+
+    def path_integrals(self, paths: list[Array], average: bool) -> Rows:
+        self.refuse("An integral along mesh edges")
+
+
+def _contract(rows: Rows, directions: Array) -> Rows:
+    """Sum the last index of the outputs against one direction per point."""
+    width = directions.shape[1]
+    terms = tuple(
+        Term(
+            term.output // width,
+            term.operator,
+            factor * directions[:, term.output % width],
+        )
+        for term, factor in zip(rows.terms, rows.factors())
+    )
+    return Rows(rows.points, terms, rows.n_outputs // width)
+
+
+class FlatDomain(Domain):
+    """R^d, in the coordinates `(x - center) @ transform`; a vector is a diagonal."""
+
+    is_flat = True
+
+    def __init__(self, center: Array, transform: Array, n_components: int = 1) -> None:
+        super().__init__(len(center))
+        self.center, self.transform, self.n_components = center, transform, n_components
+        kind = "a scalar function" if n_components == 1 else "a vector field"
+        self.name = f"{kind} on R^{self.n_features}"
+
+    def embed(self, X: Array) -> Array:
+        self.check_width(X)
+        if self.transform.ndim == 1:
+            return (X - self.center) * self.transform
+        # Unlike a matrix product, this rounds a row alike whatever its neighbours.
+        return np.einsum("ij,jk->ik", X - self.center, self.transform)
+
+    def restore(self, points: Array) -> Array:
+        """The inverse of `embed`."""
+        T = self.transform
+        return self.center + (points / T if T.ndim == 1 else points @ np.linalg.inv(T))
+
+    def site_keys(self, X: Array) -> tuple[Array, Array]:
+        self.check_width(X)
+        return X, rounding_level(X)
+
+    def _derivative(self, component: int, axes: Axes, weight: float = 1.0) -> Operator:
+        """A derivative in the user's coordinates, by the chain rule."""
+        T = self.transform
+        choices = [[(a, T[a])] if T.ndim == 1 else list(enumerate(T[a])) for a in axes]
+        return collect(
+            (
+                component,
+                tuple(b for b, _ in pick),
+                weight * math.prod(x for _, x in pick),
+            )
+            for pick in itertools.product(*choices)
+        )
+
+    def _rows(self, X: Array, operators: list[Operator]) -> Rows:
+        terms = tuple(
+            Term(i, collect(operator)) for i, operator in enumerate(operators)
+        )
+        return Rows(self.embed(X), terms, len(terms))
+
+    def gradient(self, X: Array) -> Rows:
+        pairs = itertools.product(range(self.n_components), range(self.n_features))
+        return self._rows(X, [self._derivative(c, (a,)) for c, a in pairs])
+
+    def partial(self, X: Array, axes: Axes) -> Rows:
+        return self._rows(
+            X, [self._derivative(c, axes) for c in range(self.n_components)]
+        )
+
+    def directional(self, X: Array, directions: Array, order: int) -> Rows:
+        terms = tuple(
+            Term(
+                c,
+                self._derivative(c, axes, multinomial(axes)),
+                directions[:, axes].prod(1),
+            )
+            for c in range(self.n_components)
+            for axes in itertools.combinations_with_replacement(
+                range(self.n_features), order
+            )
+        )
+        return Rows(self.embed(X), terms, self.n_components)
+
+    def laplacian(self, X: Array) -> Rows:
+        axes = range(self.n_features)
+        operators = [
+            tuple(part for a in axes for part in self._derivative(c, (a, a)))
+            for c in range(self.n_components)
+        ]
+        return self._rows(X, operators)
+
+    def divergence(self, X: Array) -> Rows:
+        if self.n_components == 1:
+            self.refuse("The divergence")
+        axes = range(self.n_features)
+        return self._rows(
+            X, [tuple(p for a in axes for p in self._derivative(a, (a,)))]
+        )
+
+    def curl(self, X: Array) -> Rows:
+        if self.n_components == 1:
+            self.refuse("The curl")
+        planes = list(itertools.combinations(range(self.n_features), 2))
+        if self.n_features == 3:
+            planes = [(1, 2), (2, 0), (0, 1)]
+        return self._rows(
+            X,
+            [
+                self._derivative(b, (a,)) + self._derivative(a, (b,), -1)
+                for a, b in planes
+            ],
+        )
+
+
+def multinomial(axes: Axes) -> int:
+    """The number of distinct orderings of `axes`."""
+    repeats = math.prod(math.factorial(axes.count(axis)) for axis in set(axes))
+    return math.factorial(len(axes)) // repeats

@@ -1,0 +1,79 @@
+"""Quadrature rules, with `order` nodes along each direction."""
+
+import numpy as np
+from numpy.polynomial import legendre
+from scipy import special
+
+from skspline._typing import Array
+
+
+def cube_rule(dim: int, order: int) -> tuple[Array, Array]:
+    """Tensor Gauss rule on [0, 1]^dim."""
+    nodes, weights = special.roots_legendre(order)
+    index = np.indices((order,) * dim).reshape(dim, -1).T
+    return (nodes[index] + 1) / 2, (weights[index] / 2).prod(axis=1)
+
+
+def ball_rule(dim: int, order: int) -> tuple[Array, Array]:
+    """Product rule on the unit ball: Gauss-Jacobi in the radius and in each angle."""
+    if dim == 1:
+        nodes, weights = special.roots_legendre(order)
+        return nodes[:, None], weights
+    angles = np.pi * (np.arange(2 * order) + 0.5) / order
+    nodes = np.column_stack([np.cos(angles), np.sin(angles)])
+    weights = np.full(2 * order, np.pi / order)
+    for width in range(2, dim):
+        heights, layer = special.roots_gegenbauer(order, (width - 1) / 2)
+        rings = np.kron(np.sqrt(1 - heights**2)[:, None], nodes)
+        nodes = np.column_stack([rings, np.repeat(heights, len(nodes))])
+        weights = np.kron(layer, weights)
+    radii, shell = special.roots_sh_jacobi(order, dim, dim)
+    return np.kron(radii[:, None], nodes), np.kron(shell, weights)
+
+
+def signed_area(ring: Array) -> float:
+    x, y = (ring - ring[0]).T
+    return float(x @ np.roll(y, -1) - y @ np.roll(x, -1)) / 2
+
+
+def polygon_rule(rings: list[Array], order: int) -> tuple[Array, Array]:
+    """Gauss nodes of a tight bounding rectangle, weighted to be exact for polynomials.
+
+    The first ring is the outline and the others are holes. The polygon's moments come
+    from Green's theorem, so the number of nodes does not depend on that of vertices.
+    """
+    origin = rings[0][0]
+    edges = np.roll(rings[0], -1, axis=0) - rings[0]
+    lengths = np.linalg.norm(edges, axis=1)
+    longest = np.argsort(-lengths, kind="stable")[: min(32, np.count_nonzero(lengths))]
+    frames = [
+        np.array([[x, -y], [y, x]]) for x, y in edges[longest] / lengths[longest, None]
+    ]
+    areas = np.array([np.ptp((rings[0] - origin) @ f, axis=0).prod() for f in frames])
+    frame = frames[np.argmax(areas <= areas.min() * (1 + 1e-6))]
+    outline = (rings[0] - origin) @ frame
+    middle, half = (outline.max(0) + outline.min(0)) / 2, np.ptp(outline, axis=0) / 2
+
+    along, edge_weights = cube_rule(1, order + 1)
+    antiderivative = legendre.legint(np.eye(order))
+    moments = np.zeros((order, order))
+    for i, ring in enumerate(rings):
+        local = ((ring - origin) @ frame - middle) / half
+        step = np.roll(local, -1, axis=0) - local
+        x, y = (local[:, None] + along * step[:, None]).reshape(-1, 2).T
+        sign = np.sign(signed_area(local)) * (-1 if i else 1)
+        dy = sign * np.outer(step[:, 1], edge_weights).ravel()
+        moments += (legendre.legvander(x, order) @ antiderivative).T @ (
+            dy[:, None] * legendre.legvander(y, order - 1)
+        )
+    nodes, weights = special.roots_legendre(order)
+    lagrange = (
+        weights[:, None]
+        * legendre.legvander(nodes, order - 1)
+        * (np.arange(order) + 0.5)
+    )
+    grid = 2 * cube_rule(2, order)[0] - 1
+    return (
+        (middle + half * grid) @ frame.T + origin,
+        half.prod() * (lagrange @ moments @ lagrange.T).ravel(),
+    )

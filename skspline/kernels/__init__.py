@@ -1,0 +1,20 @@
+"""Kernels for :class:`skspline.KernelSpline`."""
+
+from skspline.kernels._base import Kernel, RadialKernel
+from skspline.kernels._fourier import FourierWeight
+from skspline.kernels._standard import (
+    Gaussian,
+    InverseMultiquadric,
+    Matern,
+    Multiquadric,
+)
+
+__all__ = [
+    "FourierWeight",
+    "Gaussian",
+    "InverseMultiquadric",
+    "Kernel",
+    "Matern",
+    "Multiquadric",
+    "RadialKernel",
+]

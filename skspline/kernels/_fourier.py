@@ -1,0 +1,188 @@
+"""A kernel computed from a radial Fourier weight."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+from scipy.spatial.distance import cdist
+
+from skspline._reporting import warn
+from skspline._threads import slices
+from skspline._typing import Array
+from skspline._validation import check_number
+from skspline.exceptions import AccuracyWarning
+from skspline.kernels._base import RadialKernel
+from skspline.summation._profile import TINY, Profile
+
+_LOWEST, _HIGHEST = -64, 76  # octaves of frequency, relative to 1 / extent
+_WAVE_OCTAVES = 9  # oscillation is followed this far, then tapered off
+_TAYLOR_TERMS = 14
+
+
+class FourierWeight(RadialKernel):
+    """The kernel of the seminorm with a given radial weight (Wayne, chapter 4).
+
+    The seminorm is ``(2 pi)**-d * int weight(|w|) |w|**(2 order) |f^(w)|**2 dw``, so the
+    kernel's Fourier transform is ``1 / (weight(|w|) |w|**(2 order))``. It is found by
+    quadrature, to about 1e-12 for a smooth weight; a rough weight gives a warning.
+
+    Parameters
+    ----------
+    weight : callable
+        Maps an array of frequencies ``|w| > 0`` to positive weights, which may overflow
+        to infinity. It must be picklable for the fitted model to be.
+    order : int, default=0
+        The polynomials of degree below `order` are not penalised.
+
+    Examples
+    --------
+    The tension spline with ``m=1`` and ``tau=2``:
+
+    >>> from skspline.kernels import FourierWeight
+    >>> kernel = FourierWeight(lambda w: w**2 + 4.0, order=1)
+    """
+
+    def __init__(self, weight: Callable[[Array], Array], order: int = 0) -> None:
+        self.weight = weight
+        self.order = order
+
+    def profile(self, r2: Array) -> Array:
+        """Not available, as the profile depends on the dimension: call the kernel."""
+        raise ValueError("The profile depends on the dimension; use kernel(X, Y).")
+
+    def __call__(self, X: ArrayLike, Y: ArrayLike) -> Array:
+        u = cdist(X, Y, "sqeuclidean")
+        profile = self._profile(np.shape(X)[1], 1.0)
+        values = profile.derivative(np.maximum(u, TINY).ravel(), 0).reshape(u.shape)
+        return np.where(u > 0, values, profile.at_zero(0))
+
+    def _profile(self, dim: int, extent: float) -> Profile:
+        order = int(check_number(self.order, "order", at_least=0, whole=True))
+        profile, rival = (
+            _HankelProfile(self.weight, order, dim, extent, n_nodes)
+            for n_nodes in (80, 72)
+        )
+        u = extent**2 * np.geomspace(1e-3, 16, 24)
+        values = profile.derivative(u, 0)
+        error = np.abs(values - rival.derivative(u, 0)).max() / np.abs(values).max()
+        if error > 1e-8:
+            warn(
+                f"The kernel of this weight is accurate to only {error:.1g}. Use a "
+                "weight without jumps, kinks or narrow peaks.",
+                AccuracyWarning,
+            )
+        return profile
+
+
+class _HankelProfile(Profile):
+    """The radial Fourier integral, taken octave by octave.
+
+    Below frequency 1/r the Bessel factor is replaced by its Taylor series, whose first
+    `order` terms are counted from 1/extent only: that changes K by a harmless
+    polynomial and makes the integral converge. Above, a smooth taper sums the
+    oscillating tail.
+    """
+
+    trusted = False
+
+    def __init__(
+        self,
+        weight: Callable[[Array], Array],
+        order: int,
+        dim: int,
+        extent: float,
+        n: int,
+    ) -> None:
+        super().__init__()
+        self._order, self._dim, self._extent = order, dim, extent
+        nodes, weights = special.roots_legendre(n)
+        self._nodes = (nodes + 3) / 2
+        frequency = 2.0 ** np.arange(_LOWEST, _HIGHEST)[:, None] * self._nodes / extent
+        with np.errstate(all="ignore"):
+            values = np.broadcast_to(weight(frequency.ravel()), frequency.size)
+            log_weight = np.log(values).reshape(frequency.shape)
+            log_mass = (dim - 2 * order) * np.log(frequency) - log_weight
+            log_mass -= dim / 2 * math.log(4 * math.pi) + math.lgamma(dim / 2)
+            self._mass = np.exp(log_mass) * weights / self._nodes
+        if not np.isfinite(self._mass).all() or not self._mass.any():
+            raise ValueError(
+                "weight must be positive, and 1 / weight must not overflow, at all "
+                f"frequencies from {frequency.min():.1g} to {frequency.max():.1g}."
+            )
+        per_octave = self._mass.sum(axis=1)
+        alive = np.flatnonzero(per_octave > 1e-280)[-1]
+        # Algebraic decay shows as a constant ratio between octaves.
+        before = per_octave[max(alive - 2, 0) : alive + 1]
+        rates = (
+            np.log2(before[:-1] / before[1:]) if before.all() else np.array([0, np.inf])
+        )
+        steady = alive == len(per_octave) - 1 or abs(rates[0] - rates[-1]) < 1e-6
+        self.smoothness = round(float(rates[-1]), 6) if steady else math.inf
+        self._growth = per_octave[1] / per_octave[0] if per_octave[0] else math.inf
+        if self.smoothness <= 0:
+            raise ValueError(
+                "The weight grows too slowly for point values to be bounded: "
+                f"weight(w) * w**(2 * order) must grow faster than w**{dim}. Raise order."
+            )
+        if self._growth * 4.0**order <= 1 + 1e-9:
+            raise ValueError(
+                f"The weight vanishes too fast at 0: 1 / weight must be integrable there "
+                f"in {dim} dimensions. Move a power of w from the weight into order."
+            )
+
+    def _moments(self, power: int) -> Array:
+        """The integral of (w / edge)^(2 power) up to each octave's lower edge."""
+        pieces = self._mass @ self._nodes ** (2 * power)
+        out = np.zeros(len(pieces) + 1)
+        start = -_LOWEST if power < self._order else 0
+        if start == 0:
+            out[0] = pieces[0] / (self._growth * 4.0**power - 1)
+        for i in range(start, len(pieces)):
+            out[i + 1] = (out[i] + pieces[i]) / 4.0**power
+        for i in range(start - 1, -1, -1):
+            out[i] = out[i + 1] * 4.0**power - pieces[i]
+        return out
+
+    def _taylor(self, power: int, order: int) -> float:
+        return (-0.25) ** power / (
+            math.factorial(power - order) * special.poch(self._dim / 2, power)
+        )
+
+    def derivative(self, u: Array, order: int) -> Array:
+        # r / extent = x * 2**-octave with x in [1/2, 1); tables repeat few values of x.
+        x, exponent = np.frexp(np.sqrt(u) / self._extent)
+        octave = -exponent - _LOWEST
+        if octave.min() < 0:
+            raise ValueError(
+                "X lies too far from the sites for this kernel's quadrature."
+            )
+        total = np.zeros_like(u)
+        for power in range(order, order + _TAYLOR_TERMS):
+            total += (
+                self._taylor(power, order)
+                * x ** (2 * power)
+                * self._moments(power)[octave]
+            )
+        steps = np.arange(_WAVE_OCTAVES)
+        frequencies = (2.0 ** steps[:, None] * self._nodes).ravel()
+        for part in slices(len(u), 2**14):
+            distinct, which = np.unique(x[part], return_inverse=True)
+            phase = distinct[:, None] * frequencies
+            waves = special.hyp0f1(self._dim / 2 + order, -(phase**2) / 4)
+            waves *= self._taylor(order, order) * phase ** (2 * order)
+            waves *= special.erfc((phase - 100) / 14) / 2
+            mass = self._mass[octave[part, None] + steps].reshape(len(which), -1)
+            total[part] += np.einsum("ij,ij->i", waves[which], mass)
+        return total / u**order
+
+    def at_zero(self, order: int) -> float:
+        last = self._mass[-1] @ self._nodes ** (2 * order) / 4.0**order
+        ratio = 2.0 ** (2 * order - self.smoothness)
+        moment = self._moments(order)[-1] + last * ratio / (1 - ratio)
+        edge = 2.0**_HIGHEST / self._extent
+        if 2 * order * _HIGHEST < 900:
+            return float(self._taylor(order, order) * moment * edge ** (2 * order))
+        # The scaled moment would underflow; so smooth a kernel is flat this close to 0.
+        return float(self.derivative(np.array([1e-18 * self._extent**2]), order)[0])
