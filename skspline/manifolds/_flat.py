@@ -1,0 +1,197 @@
+"""Flat tori, and boxes with zero boundary values."""
+
+import heapq
+import itertools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from skspline._reporting import name_rows
+from skspline._typing import Array
+from skspline._validation import as_floats
+from skspline.functionals._domain import FlatDomain, rounding_level
+from skspline.manifolds._base import BuiltinManifold, Geometry, Modes
+from skspline.manifolds._periodic_kernel import PeriodicKernel
+from skspline.summation._kernel import FunctionKernel, PairKernel
+from skspline.summation._rows import Axes, Rows
+
+_MOST_BOX_DIMENSIONS = 8
+
+
+class Torus(BuiltinManifold):
+    """Features that each wrap around: phases, directions, times of day.
+
+    Parameters
+    ----------
+    periods : float or array-like of shape (n_features,), default=2 pi
+        The period of each feature; a single number serves any number of features.
+    """
+
+    def __init__(self, periods: ArrayLike = 2 * math.pi) -> None:
+        self.periods = periods
+
+    def _geometry(self, n_features: int) -> Geometry:
+        periods = as_floats(self.periods, "periods")
+        if periods.shape not in ((), (n_features,)) or (periods <= 0).any():
+            raise ValueError(
+                f"periods must be a positive number, or one for each of the {n_features} "
+                f"features; got {self.periods!r}."
+            )
+        return _TorusGeometry(np.zeros(n_features), np.full(n_features, periods))
+
+
+class Box(BuiltinManifold):
+    """An interval or box, on whose boundary the function is zero.
+
+    The kernel is a sum over ``2**n_features`` reflections, so there may be at most
+    eight features.
+
+    Parameters
+    ----------
+    bounds : array-like of shape (n_features, 2), or (2,) for an interval
+        The lower and upper limit of each feature.
+    """
+
+    def __init__(self, bounds: ArrayLike) -> None:
+        self.bounds = bounds
+
+    def _geometry(self, n_features: int) -> Geometry:
+        bounds = np.atleast_2d(as_floats(self.bounds, "bounds"))
+        if bounds.shape != (n_features, 2) or (bounds[:, 0] >= bounds[:, 1]).any():
+            raise ValueError(
+                f"bounds must hold a pair (low, high) with low < high for each of the "
+                f"{n_features} features; got {self.bounds!r}."
+            )
+        if n_features > _MOST_BOX_DIMENSIONS:
+            raise ValueError(
+                f"Box takes at most {_MOST_BOX_DIMENSIONS} features. Use DuchonSpline, "
+                "which has no boundary condition."
+            )
+        return _BoxGeometry(bounds[:, 0].copy(), 2 * (bounds[:, 1] - bounds[:, 0]))
+
+
+class _PeriodicGeometry(FlatDomain, Geometry):
+    """Internal coordinates make the longest period 2 pi."""
+
+    _lowest_wave: int
+
+    def __init__(self, origin: Array, periods: Array) -> None:
+        self.dim, self._scale = len(periods), 2 * np.pi / periods.max()
+        super().__init__(origin, np.full(self.dim, self._scale))
+        self._user_periods, self._periods = periods, periods * self._scale
+
+    def _periodic(
+        self, t: float, kappa: float, constant: bool
+    ) -> tuple[PeriodicKernel, float]:
+        log_unit = (
+            -t * math.log(kappa**2 + self._scale**2) - np.log(self._user_periods).sum()
+        )
+        return PeriodicKernel(self._periods, t, kappa / self._scale, constant), float(
+            log_unit
+        )
+
+    def _waves(self) -> Iterator[tuple[float, tuple[int, ...]]]:
+        """Eigenvalues and the wave number along each axis, in increasing order."""
+        squares = (2 * np.pi / self._user_periods) ** 2
+        start = (self._lowest_wave,) * self.dim
+        heap, seen = [(float(squares @ np.square(start)), start)], {start}
+        while True:
+            eigenvalue, wave = heapq.heappop(heap)
+            yield eigenvalue, wave
+            for axis in range(self.dim):
+                after = (*wave[:axis], wave[axis] + 1, *wave[axis + 1 :])
+                if after not in seen:
+                    seen.add(after)
+                    heapq.heappush(heap, (float(squares @ np.square(after)), after))
+
+    def modes(self, count: int) -> Modes:
+        # Along each axis a factor is a cosine (lag 0) or a sine (lag 1).
+        choices = (0, 1) if self._lowest_wave == 0 else (1,)
+        every = (
+            (eigenvalue, wave, lags)
+            for eigenvalue, wave in self._waves()
+            for lags in itertools.product(*(choices if n else (0,) for n in wave))
+        )
+        eigenvalues, waves, lags = map(np.array, zip(*itertools.islice(every, count)))
+        frequencies = waves * 2 * np.pi / self._periods
+        norms = np.sqrt(2.0 ** np.count_nonzero(waves, axis=1) / self.volume)
+
+        def apply(rows: Rows) -> Array:
+            def derivative(_: int, axes: Axes) -> Array:
+                out = np.tile(norms, (len(rows.points), 1))
+                for axis, (x, w) in enumerate(zip(rows.points.T, frequencies.T)):
+                    phase = (axes.count(axis) - lags[:, axis]) * np.pi / 2
+                    out *= w ** axes.count(axis) * np.cos(x[:, None] * w + phase)
+                return out
+
+            return rows.evaluate(derivative, count)
+
+        return eigenvalues, apply
+
+
+class _TorusGeometry(_PeriodicGeometry):
+    _lowest_wave = 0
+
+    def __init__(self, origin: Array, periods: Array) -> None:
+        super().__init__(origin, periods)
+        self.volume, self.name = (
+            float(periods.prod()),
+            f"a torus of dimension {self.dim}",
+        )
+
+    def embed(self, X: Array) -> Array:
+        self.check_width(X)
+        return np.mod(X, self._user_periods) * self._scale
+
+    def site_keys(self, X: Array) -> tuple[Array, Array]:
+        angles = self.embed(X) * (2 * np.pi / self._periods)
+        level = 2 * np.pi * rounding_level(X) / self._user_periods + 1e-12
+        return np.hstack([np.cos(angles), np.sin(angles)]), np.tile(level, 2)
+
+    def kernel(
+        self, t: float, kappa: float, with_zero_modes: bool
+    ) -> tuple[PairKernel, float]:
+        periodic, log_unit = self._periodic(t, kappa, with_zero_modes)
+        return FunctionKernel(periodic), log_unit
+
+
+class _BoxGeometry(_PeriodicGeometry):
+    """The odd functions on a torus of twice the size."""
+
+    _lowest_wave = 1
+    n_zero_modes = 0
+
+    def __init__(self, origin: Array, periods: Array) -> None:
+        super().__init__(origin, periods)
+        self.volume, self.name = (
+            float((periods / 2).prod()),
+            f"a box of dimension {self.dim}",
+        )
+
+    def embed(self, X: Array) -> Array:
+        points, sides = super().embed(X), self._periods / 2
+        outside = np.flatnonzero(
+            (np.abs(points / sides - 0.5) > 0.5 + 1e-7).any(axis=1)
+        )
+        if len(outside):
+            raise ValueError(
+                f"X lies outside the box in {name_rows(outside)}. Widen bounds, or drop "
+                "those rows."
+            )
+        return np.clip(points, 0, sides)
+
+    def kernel(
+        self, t: float, kappa: float, with_zero_modes: bool
+    ) -> tuple[PairKernel, float]:
+        periodic, log_unit = self._periodic(t, kappa, False)
+
+        def reflected(X: Array, Y: Array, left: Axes, right: Axes) -> Array:
+            total = np.zeros((len(X), len(Y)))
+            for signs in map(np.array, itertools.product((1, -1), repeat=self.dim)):
+                sign = signs.prod() * signs[list(right)].prod()
+                total += sign * periodic(X, Y * signs, left, right)
+            return total
+
+        return FunctionKernel(reflected), log_unit

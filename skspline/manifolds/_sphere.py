@@ -1,0 +1,228 @@
+"""Spheres of any dimension, and tangent fields on the ordinary one."""
+
+import itertools
+import math
+import re
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import special
+
+from skspline._reporting import name_rows
+from skspline._typing import Array
+from skspline._validation import check_number
+from skspline.functionals._domain import Domain
+from skspline.manifolds._base import BuiltinManifold, Geometry, Modes
+from skspline.manifolds._harmonics import harmonic_degrees, solid_harmonics
+from skspline.manifolds._zonal import SphereKernel, multipliers, sphere_area
+from skspline.summation._kernel import PairKernel
+from skspline.summation._rows import IDENTITY, Rows, Term
+
+
+class Sphere(BuiltinManifold):
+    """The sphere S^d.
+
+    Two features are longitude and latitude in degrees, in that order. Three or more
+    are unit vectors, or vectors of length `radius`.
+
+    Parameters
+    ----------
+    radius : float, default=1.0
+        Sets the unit of length for derivatives, integrals and ``1 / kappa``.
+    """
+
+    def __init__(self, radius: float = 1.0) -> None:
+        self.radius = radius
+
+    def _geometry(self, n_features: int) -> Geometry:
+        return SphereGeometry(n_features, check_number(self.radius, "radius", above=0))
+
+
+class SphereGeometry(Geometry):
+    def __init__(self, n_features: int, radius: float) -> None:
+        if n_features < 2:
+            raise ValueError(
+                "A sphere needs two features (longitude, latitude) or unit vectors; got "
+                'n_features = 1. For angles use manifold="circle".'
+            )
+        super().__init__(n_features)
+        self.dim, self.radius = max(n_features - 1, 2), radius
+        self.volume = sphere_area(self.dim) * radius**self.dim
+        self.name = f"the sphere S^{self.dim}"
+
+    def check_names(self, names: Sequence[str]) -> None:
+        words = [re.findall("[a-z]+", name.lower()) for name in names]
+        if len(names) == 2 and (
+            {"lat", "lats", "latitude", "decimallatitude"}.intersection(words[0])
+            or {"lon", "lons", "long", "lng", "longitude"}.intersection(words[1])
+        ):
+            raise ValueError(
+                f"The columns are named {list(names)}, but the order must be (longitude, "
+                "latitude). Swap them."
+            )
+
+    def embed(self, X: Array) -> Array:
+        if self.dim == 2 and X.shape[1] == 2:
+            lon, lat = X.T
+            beyond = np.flatnonzero(np.abs(lat) > 90 + 1e-9)
+            if len(beyond):
+                raise ValueError(
+                    f"The latitude is beyond +-90 degrees in {name_rows(beyond)}. The "
+                    "columns must be (longitude, latitude): are they swapped, or is the "
+                    "second a colatitude?"
+                )
+            ring = special.cosdg(np.clip(lat, -90, 90))
+            return np.column_stack(
+                [
+                    ring * special.cosdg(lon),
+                    ring * special.sindg(lon),
+                    special.sindg(lat),
+                ]
+            )
+        if X.shape[1] != self.dim + 1:
+            self.check_width(X)
+        length = np.linalg.norm(X, axis=1)
+        off = min(
+            (np.abs(length / r - 1) > 1e-5 for r in (1.0, self.radius)), key=np.sum
+        )
+        if off.any():
+            raise ValueError(
+                f"Three or more columns must be unit vectors, but are not in "
+                f"{name_rows(np.flatnonzero(off))} (length {length[off][0]:.6g}). Divide each "
+                "row by its norm; or if the columns are longitude, latitude and something "
+                "else, pass only the first two."
+            )
+        return X / length[:, None]
+
+    def site_keys(self, X: Array) -> tuple[Array, Array]:
+        return self.embed(X), np.full(self.dim + 1, 1e-12)
+
+    def values_near(self, points: Array) -> Rows:
+        return Rows(points / np.linalg.norm(points, axis=1, keepdims=True))
+
+    def frame(self, X: Array) -> Array:
+        """Per point and feature, the tangent vector along which that output is taken."""
+        if X.shape[1] == 2:
+            (cos_lon, cos_lat), (sin_lon, sin_lat) = (
+                special.cosdg(X.T),
+                special.sindg(X.T),
+            )
+            east = [-sin_lon, cos_lon, np.zeros(len(X))]
+            north = [-sin_lat * cos_lon, -sin_lat * sin_lon, cos_lat]
+            return np.array([east, north]).transpose(2, 0, 1)
+        points = self.embed(X)
+        return np.eye(self.dim + 1) - points[:, :, None] * points[:, None]
+
+    def gradient(self, X: Array) -> Rows:
+        terms = _along(self.frame(X) / self.radius, channel=0)
+        return Rows(self.embed(X), terms, X.shape[1])
+
+    def laplacian(self, X: Array) -> Rows:
+        points = self.embed(X)
+        return Rows(points, _laplace_beltrami(points, 0, self.radius**-2))
+
+    def caps(self, poles: Array, radii: Array, average: bool) -> Rows:
+        if average:
+            factor = 1 / multipliers(self.dim, radii, 1)[0]
+        else:
+            factor = self.radius ** (self.dim - (radii == 0).astype(float))
+        return Rows(self.embed(poles), (Term(0, IDENTITY, factor),), caps=radii)
+
+    def kernel(
+        self, t: float, kappa: float, with_zero_modes: bool
+    ) -> tuple[PairKernel, float]:
+        first = kappa**2 + self.dim / self.radius**2
+        log_unit = -t * math.log(first) - math.log(
+            sphere_area(self.dim) * self.radius**self.dim
+        )
+        return SphereKernel(self.dim, t, kappa * self.radius, with_zero_modes), log_unit
+
+    def modes(self, count: int) -> Modes:
+        degrees = harmonic_degrees(self.dim, count)
+        top = int(degrees[-1])
+
+        def apply(rows: Rows) -> Array:
+            values = rows.evaluate(
+                lambda _, axes: solid_harmonics(rows.points, top, axes)[:, :count],
+                count,
+            )
+            if rows.caps is not None:
+                values *= multipliers(self.dim, rows.caps, top + 1)[degrees].T
+            return values * self.radius ** (-self.dim / 2)
+
+        return degrees * (degrees + self.dim - 1) / self.radius**2, apply
+
+
+class TangentDomain(Domain):
+    """Fields `grad chi + n x grad psi` on S^2, as rows on the potentials chi and psi."""
+
+    name = "a tangent field on the sphere"
+    n_components = 2
+
+    def __init__(self, n_features: int, radius: float) -> None:
+        if n_features != 2:
+            raise ValueError(
+                f"X must be (longitude, latitude); got n_features = {n_features}."
+            )
+        super().__init__(n_features)
+        self.sphere = SphereGeometry(n_features, radius)
+
+    def check_names(self, names: Sequence[str]) -> None:
+        self.sphere.check_names(names)
+
+    def embed(self, X: Array) -> Array:
+        self.check_width(X)
+        return self.sphere.embed(X)
+
+    def site_keys(self, X: Array) -> tuple[Array, Array]:
+        return self.sphere.site_keys(X)
+
+    def value_keys(self, X: Array, values: Array) -> Array:
+        return np.einsum("ij,ijk->ik", values, self.sphere.frame(X))
+
+    def values_near(self, points: Array) -> Rows:
+        x, y, z = points.T
+        angles = np.column_stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
+        return self.values(np.degrees(angles))
+
+    def values(self, X: Array) -> Rows:
+        points, frame = self.embed(X), self.sphere.frame(X)
+        turned = np.cross(frame, points[:, None])
+        return Rows(points, _along(frame, 0) + _along(turned, 1), X.shape[1])
+
+    def divergence(self, X: Array) -> Rows:
+        points = self.embed(X)
+        return Rows(points, _laplace_beltrami(points, 0, 1 / self.sphere.radius))
+
+    def curl(self, X: Array) -> Rows:
+        points = self.embed(X)
+        return Rows(points, _laplace_beltrami(points, 1, 1 / self.sphere.radius))
+
+
+def _along(frame: Array, channel: int) -> tuple[Term, ...]:
+    return tuple(
+        Term(
+            output,
+            ((channel, (axis,), 1.0),),
+            np.ascontiguousarray(frame[:, output, axis]),
+        )
+        for output, axis in np.ndindex(frame.shape[1:])
+    )
+
+
+def _laplace_beltrami(points: Array, channel: int, scale: float) -> tuple[Term, ...]:
+    """Holds for any smooth extension of the function off the unit sphere."""
+    width = points.shape[1]
+    second = [
+        Term(
+            0,
+            ((channel, (a, b), scale * (1 + (a < b))),),
+            (a == b) - points[:, a] * points[:, b],
+        )
+        for a, b in itertools.combinations_with_replacement(range(width), 2)
+    ]
+    first = [
+        Term(0, ((channel, (a,), scale),), (1 - width) * points[:, a])
+        for a in range(width)
+    ]
+    return (*second, *first)
