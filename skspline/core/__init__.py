@@ -1,0 +1,1 @@
+"""Private: native spaces, their null spaces, observations and fitted expansions."""

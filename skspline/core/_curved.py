@@ -1,0 +1,61 @@
+"""The native spaces on manifolds."""
+
+import math
+
+import numpy as np
+
+from skspline.core._euclidean import log_variance_scale, potential_variances
+from skspline.core._space import NativeSpace
+from skspline.core._trend import Grade, Trend
+from skspline.manifolds._base import Geometry
+from skspline.manifolds._sphere import TangentDomain
+from skspline.manifolds._sphere_profile import sphere_profile
+from skspline.summation._radial import RadialPairKernel
+
+_NO_TREND = Trend(lambda rows: np.zeros((rows.size, 0)), [])
+
+
+def manifold_space(
+    geometry: Geometry, t: float, kappa: float, free_constant: bool
+) -> NativeSpace:
+    """With `free_constant`, the eigenfunctions of eigenvalue zero go unpenalised."""
+    geometry.check_exponent(t)
+    kernel, log_green = geometry.kernel(t, kappa, not free_constant)
+    trend = _NO_TREND
+    if free_constant and geometry.n_zero_modes:
+        size = math.sqrt(geometry.volume or 1.0)
+        grades = [Grade(np.arange(geometry.n_zero_modes))]
+        trend = Trend(lambda rows: size * geometry.zero_modes(rows), grades)
+    return NativeSpace(
+        geometry,
+        kernel,
+        trend,
+        log_green=log_green,
+        log_unit=log_green,
+        smoothness=max(2 * t - geometry.dim, 1e-3),
+        remedy=lambda needed: f"Use t > {(needed + geometry.dim) / 2:g}.",
+        n_modes=geometry.n_modes,
+    )
+
+
+def tangent_space(
+    domain: TangentDomain, t: float, rho: float, kappa: float
+) -> NativeSpace:
+    """The potentials have the scalar kernel of exponent t + 1."""
+    radius = domain.sphere.radius
+    profile = sphere_profile(2, t + 1, kappa * radius, 0.0)
+    log_green = -(t + 1) * math.log(kappa**2 + 2 / radius**2) - math.log(
+        4 * math.pi * radius**4
+    )
+    log_green += log_variance_scale(rho)
+    return NativeSpace(
+        domain,
+        RadialPairKernel(profile, potential_variances(rho)),
+        _NO_TREND,
+        log_green=log_green,
+        log_unit=log_green,
+        smoothness=profile.smoothness,
+        remedy=lambda needed: (
+            f"Use t > {needed / 2:g}; the orders count those of the potentials."
+        ),
+    )

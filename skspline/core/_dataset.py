@@ -1,0 +1,151 @@
+"""The user's data, with repeated rows merged, before any space is chosen."""
+
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from skspline._reporting import name_rows
+from skspline._typing import Array
+from skspline.core._observations import Observations
+from skspline.core._sites import Merged, Sites, closest_pair, merge_rows
+from skspline.core._space import NativeSpace
+from skspline.functionals import Functional, Gradient, Value
+from skspline.functionals._domain import Domain
+from skspline.summation._rows import Rows
+
+
+@dataclass(frozen=True)
+class Batch:
+    """A functional, and the values of some of its items."""
+
+    functional: Functional
+    items: Array
+    values: Array  # (items * outputs, targets)
+    weights: Array  # per item
+    samples: Array  # per item
+    output: int | None = None
+
+    def rows(self, domain: Domain) -> Rows:
+        rows = self.functional._lower(domain)
+        if self.output is not None:
+            rows = rows.output(self.output)
+        return rows if len(self.items) == rows.n_items else rows.take(self.items)
+
+    def refined(self) -> "Batch | None":
+        finer = self.functional._refined()
+        return None if finer is None else replace(self, functional=finer)
+
+
+class Source(NamedTuple):
+    """A group as the user gave it, and where its items went."""
+
+    functional: Functional
+    values: Array
+    kept: Array
+    position: Array
+
+
+@dataclass
+class Dataset:
+    domain: Domain
+    batches: list[Batch] = field(default_factory=list)
+    sources: list[Source] = field(default_factory=list)
+    conflict: str | None = None
+    """Names two rows that have one site and different values."""
+
+    def add(
+        self,
+        functional: Functional,
+        values: Array,
+        weights: Array,
+        extra: Array | None = None,
+    ) -> None:
+        """Add values of shape (items, outputs, targets) as new samples."""
+        if isinstance(functional, Value) and weights.any():
+            X = functional._points(self.domain)
+            comparable = self.domain.value_keys(X, values.reshape(len(X), -1))
+            merged = merge_rows(*self.domain.site_keys(X), comparable, weights, extra)
+        else:
+            kept = np.flatnonzero(weights)
+            position = np.where(weights > 0, np.cumsum(weights > 0) - 1, -1)
+            merged = Merged(kept, weights[kept], position, None)
+        if merged.conflict and not self.conflict:
+            self.conflict = "rows {} and {}".format(*merged.conflict)
+        if len(merged.kept):
+            samples = self.n_samples + np.arange(len(merged.kept))
+            flat = values[merged.kept].reshape(-1, values.shape[2])
+            self.batches.append(
+                Batch(functional, merged.kept, flat, merged.weights, samples)
+            )
+        self.sources.append(Source(functional, values, merged.kept, merged.position))
+
+    @property
+    def n_samples(self) -> int:
+        return sum(len(source.kept) for source in self.sources)
+
+    @property
+    def order(self) -> int:
+        """The highest derivative among the data."""
+        return max(batch.functional._order_of_derivative for batch in self.batches)
+
+    def add_gradients(self, X: Array, gradients: Array, weight: float) -> None:
+        """Attach (items, outputs, targets) gradients, NaN where missing, to the first batch."""
+        missing = np.isnan(gradients)
+        uneven = np.flatnonzero(
+            (missing.any(axis=2) != missing.all(axis=2)).any(axis=1)
+        )
+        if len(uneven):
+            raise ValueError(
+                f"gradients is missing for some targets only in {name_rows(uneven)}. Fit the "
+                "targets separately."
+            )
+        base, functional = self.batches[0], Gradient(X)
+        for output in range(gradients.shape[1]):
+            present = ~missing[base.items, output, 0]
+            if present.any():
+                items, weights = base.items[present], weight * base.weights[present]
+                values, samples = gradients[items, output], base.samples[present]
+                self.batches.append(
+                    Batch(functional, items, values, weights, samples, output)
+                )
+
+    def sites(self) -> Sites:
+        """Statistics of where the samples lie; only for functionals with coordinates."""
+        parts = []
+        for batch in self.batches:
+            points = batch.functional._extent()
+            if points is not None and batch.output is None:
+                self.domain.check_width(points)
+                one_each = len(points) == len(batch.functional)
+                parts.append(Sites.of(points[batch.items] if one_each else points))
+        if not parts:
+            self.domain.refuse("An integral over a mesh")
+        return sum(parts[1:], parts[0])
+
+    def observations(self, space: NativeSpace) -> Observations:
+        groups = [batch.rows(space.domain) for batch in self.batches]
+        for rows in groups:
+            space.require_bounded(rows, "serve as data")
+        pairs = list(zip(self.batches, groups))
+        return Observations(
+            groups,
+            np.vstack([batch.values for batch in self.batches]),
+            np.concatenate(
+                [np.repeat(batch.weights, rows.n_outputs) for batch, rows in pairs]
+            ),
+            np.concatenate(
+                [np.repeat(batch.samples, rows.n_outputs) for batch, rows in pairs]
+            ),
+        )
+
+    def describe_closest_pair(self) -> str:
+        for batch in self.batches:
+            if isinstance(batch.functional, Value) and len(batch.items) > 1:
+                keys = self.domain.site_keys(batch.functional.X[batch.items])[0]
+                one, other, distance = closest_pair(keys)
+                return (
+                    f" The closest pair of sites is rows {batch.items[one]} and "
+                    f"{batch.items[other]}, {distance:.2g} apart."
+                )
+        return ""

@@ -1,0 +1,114 @@
+"""Data in internal form: rows, their values and their weights."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from skspline._threads import run_tasks
+from skspline._typing import Array
+from skspline.summation._kernel import PairKernel
+from skspline.summation._rows import Rows, row_ranges
+
+
+def choose_samples(n_samples: int, n_rows: int, size: int, seed: int) -> Array:
+    """Sorted random samples that hold about `size` of the rows."""
+    count = min(max(size * n_samples // n_rows, 1), n_samples)
+    return np.sort(np.random.default_rng(seed).choice(n_samples, count, replace=False))
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """Groups of rows, stacked. A *sample* is what cross-validation leaves out at once."""
+
+    groups: list[Rows]
+    values: Array  # (size, targets)
+    weights: Array
+    samples: Array  # the sample of each row, counted from zero
+
+    @property
+    def size(self) -> int:
+        return len(self.values)
+
+    @property
+    def n_samples(self) -> int:
+        return int(self.samples.max()) + 1
+
+    def magnitudes(self) -> Array:
+        return np.concatenate([rows.magnitudes() for rows in self.groups])
+
+    def spread(self) -> Array:
+        """Per target, the size of the data that errors are measured against."""
+        values = self.values / self.magnitudes()[:, None]
+        width, largest = np.ptp(values, axis=0), np.abs(values).max(axis=0)
+        return np.where(width > 1e-9 * largest, np.minimum(width, largest), largest)
+
+    def subset(self, samples: Array) -> tuple["Observations", Array]:
+        """The given samples, renumbered, and the positions of their rows."""
+        wanted = np.zeros(self.n_samples, dtype=bool)
+        wanted[samples] = True
+        chosen = wanted[self.samples]
+        groups = [
+            rows.take(np.flatnonzero(chosen[span][:: rows.n_outputs]))
+            for rows, span in zip(self.groups, row_ranges(self.groups))
+            if chosen[span].any()
+        ]
+        index = np.flatnonzero(chosen)
+        numbers = np.unique(self.samples[index], return_inverse=True)[1]
+        return Observations(
+            groups, self.values[index], self.weights[index], numbers
+        ), index
+
+    def random_subset(self, size: int, seed: int) -> "Observations":
+        """Whole samples, with about `size` rows in all."""
+        if self.size <= size:
+            return self
+        return self.subset(choose_samples(self.n_samples, self.size, size, seed))[0]
+
+    def blocks(self) -> Array:
+        """The rows of each sample, padded with -1."""
+        order, counts = (
+            np.argsort(self.samples, kind="stable"),
+            np.bincount(self.samples),
+        )
+        out = np.full((len(counts), counts.max()), -1)
+        out[np.arange(counts.max()) < counts[:, None]] = order
+        return out
+
+    def gram(self, kernel: PairKernel, scale: Array) -> Array:
+        """`scale * K * scale`, in Fortran order; only the lower triangle is valid."""
+        out, spans = np.zeros((self.size, self.size)), row_ranges(self.groups)
+
+        def fill(task: tuple[int, int, slice]) -> None:
+            i, j, items = task
+            left, right = self.groups[i].take(items), self.groups[j]
+            start = spans[i].start + items.start * left.n_outputs
+            rows, columns = slice(start, start + left.size), spans[j]
+            if i == j:
+                right, columns = (
+                    right.take(slice(items.start, None)),
+                    slice(start, columns.stop),
+                )
+            block = kernel.block(left, right) * scale[rows, None]
+            np.multiply(block, scale[columns], out=out[rows, columns])
+
+        count = len(self.groups)
+        pairs = [(i, j) for i in range(count) for j in range(i, count)]
+        run_tasks(
+            fill,
+            [
+                (i, j, s)
+                for i, j in pairs
+                for s in kernel.strips(self.groups[i], self.groups[j])
+            ],
+        )
+        return out.T
+
+    def to_plain(self) -> dict[str, Any]:
+        return {**vars(self), "groups": [rows.to_plain() for rows in self.groups]}
+
+    @classmethod
+    def from_plain(cls, plain: dict[str, Any]) -> "Observations":
+        return cls(
+            **{**plain, "groups": [Rows.from_plain(rows) for rows in plain["groups"]]}
+        )

@@ -1,0 +1,45 @@
+"""A native space: all that the solvers know of an estimator."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from skspline.core._trend import Trend
+from skspline.functionals._domain import Domain
+from skspline.summation._kernel import PairKernel
+from skspline.summation._rows import Rows
+
+
+@dataclass(frozen=True, eq=False)
+class NativeSpace:
+    """A kernel and its null space, in internal coordinates and units."""
+
+    domain: Domain
+    kernel: PairKernel
+    trend: Trend
+    log_green: float
+    """Log of the Green's function of the true seminorm over `kernel`."""
+    log_unit: float
+    """Log of the user's smoothing over the internal one."""
+    smoothness: float
+    """The exponent of the kernel's first singular term."""
+    remedy: Callable[[float], str]
+    """Says which parameters would give more than a certain smoothness."""
+    n_modes: float = math.inf
+    """The dimension of the space."""
+
+    def require_bounded(self, rows: Rows, purpose: str) -> None:
+        """Derivatives are bounded functionals only below half the smoothness."""
+        self._require(2 * rows.order, rows.order, purpose)
+
+    def require_continuous(self, rows: Rows) -> None:
+        """A fit has a gradient off its sites, but higher derivatives must exist at them."""
+        if rows.order > 1:
+            self._require(rows.order, rows.order, "be evaluated")
+
+    def _require(self, smoothness: float, order: int, purpose: str) -> None:
+        if smoothness >= self.smoothness - 1e-12:
+            raise ValueError(
+                f"This space is too rough for derivatives of order {order} to {purpose}. "
+                + self.remedy(smoothness)
+            )

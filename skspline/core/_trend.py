@@ -1,0 +1,186 @@
+"""The unpenalised functions of a space, and the part of them that data determine."""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from skspline._typing import Array
+from skspline.functionals._domain import multinomial
+from skspline.summation._rows import Axes, Rows
+
+MOST_POLYNOMIALS = 3000
+
+
+class Grade(NamedTuple):
+    """The basis functions of one degree, and the combinations of them that are allowed."""
+
+    columns: Array
+    allowed: Array | None = None
+
+
+class Trend:
+    """A basis, in grades of falling priority."""
+
+    def __init__(
+        self,
+        basis: Callable[[Rows], Array],
+        grades: Sequence[Grade],
+        resolution: float = 0.0,
+    ) -> None:
+        self.basis, self.grades = basis, grades
+        # Rounded coordinates, float32 included, must not pass for another dimension.
+        self._tolerance = min(max(3e-7, resolution), 1e-2)
+        self.width = sum(len(grade.columns) for grade in grades)
+        self.dim = sum(
+            len(c) if allowed is None else allowed.shape[1] for c, allowed in grades
+        )
+
+    def stacked(self, groups: Sequence[Rows]) -> Array:
+        return np.vstack([self.basis(rows) for rows in groups])
+
+    def determined(self, basis: Array, n_rows: int) -> Array:
+        """Orthonormal combinations that the rows determine, preferring low grades.
+
+        `basis` has rows of unit magnitude; its triangular factor serves as well.
+        """
+        if len(basis) > 2 * self.width > 0:
+            basis = np.linalg.qr(basis, mode="r")
+        span, kept = np.zeros((len(basis), 0)), [np.zeros((self.width, 0))]
+        for columns, allowed in self.grades:
+            block = (
+                basis[:, columns] if allowed is None else basis[:, columns] @ allowed
+            )
+            size = max(
+                np.linalg.norm(block, axis=0).max(initial=0), math.sqrt(n_rows) / 100
+            )
+            for _ in range(2):
+                block = block - span @ (span.T @ block)
+            left, singular, right = np.linalg.svd(block, full_matrices=False)
+            rank = min(
+                np.count_nonzero(singular > self._tolerance * size),
+                n_rows - span.shape[1],
+            )
+            span = np.hstack([span, left[:, :rank]])
+            kept.append(np.zeros((self.width, rank)))
+            kept[-1][columns] = (
+                right[:rank].T if allowed is None else allowed @ right[:rank].T
+            )
+        return np.hstack(kept)
+
+    def allowed_part(self, basis: Array) -> Array:
+        parts = [basis[:, c] if a is None else basis[:, c] @ a for c, a in self.grades]
+        return np.hstack(parts)
+
+
+class Polynomials(Trend):
+    """Polynomials up to a degree in `(x - center) / scale`, for each component.
+
+    Monomials are scaled so that rotations act on them by orthogonal matrices, which
+    makes the determined part independent of the axes.
+    """
+
+    def __init__(
+        self,
+        center: Array,
+        scale: Array,
+        degree: int,
+        resolution: float,
+        n_components: int = 1,
+        vanishing: str | None = None,
+    ) -> None:
+        self._center, self._scale, self._n_components = center, scale, n_components
+        dim = len(center)
+        count = n_components * math.comb(dim + degree, dim) if degree >= 0 else 0
+        if count > MOST_POLYNOMIALS and (degree > 1 or n_components > 1):
+            raise ValueError(
+                f"The trend of degree {degree} in {dim} features has {count:,} polynomials, "
+                f"and the limit is {MOST_POLYNOMIALS:,}. Lower m (or degree), or use fewer "
+                "features."
+            )
+        self._monomials = [
+            axes
+            for order in range(degree + 1)
+            for axes in itertools.combinations_with_replacement(range(dim), order)
+        ]
+        self._norms = [math.sqrt(multinomial(axes)) for axes in self._monomials]
+        degrees = np.tile([len(axes) for axes in self._monomials], n_components)
+        grades = [
+            Grade(np.flatnonzero(degrees == order)) for order in range(degree + 1)
+        ]
+        if vanishing:
+            constraint = self.curl() if vanishing == "curl" else self.divergence()
+            grades = [Grade(c, _null_space(constraint[:, c])) for c, _ in grades]
+        super().__init__(self._evaluate, grades, resolution)
+
+    def _evaluate(self, rows: Rows) -> Array:
+        coordinates = np.ascontiguousarray(
+            ((rows.points - self._center) / self._scale).T
+        )
+        count = len(self._monomials)
+
+        def derivative(component: int, axes: Axes) -> Array:
+            out = np.zeros((self.width, len(rows.points)))
+            chain = self._scale[list(axes)].prod()
+            for i, monomial in enumerate(self._monomials):
+                factor, rest = _differentiate(monomial, axes)
+                if factor:
+                    value = coordinates[list(rest)].prod(axis=0)
+                    out[component * count + i] = self._norms[i] * factor / chain * value
+            return out.T
+
+        return (
+            derivative(0, ())
+            if rows.is_plain
+            else rows.evaluate(derivative, self.width)
+        )
+
+    def _partial(self, component: int, axis: int) -> Array:
+        """Maps a field's coefficients to those of one of its partial derivatives."""
+        count, position = (
+            len(self._monomials),
+            {m: i for i, m in enumerate(self._monomials)},
+        )
+        out = np.zeros((count, self._n_components, count))
+        for j, monomial in enumerate(self._monomials):
+            factor, rest = _differentiate(monomial, (axis,))
+            if factor:
+                i = position[rest]
+                out[i, component, j] = factor * self._norms[j] / self._norms[i]
+        below_top = sum(len(m) < len(self._monomials[-1]) for m in self._monomials)
+        return out.reshape(count, -1)[:below_top]
+
+    def divergence(self) -> Array:
+        return np.sum([self._partial(a, a) for a in range(self._n_components)], axis=0)
+
+    def curl(self) -> Array:
+        planes = itertools.combinations(range(self._n_components), 2)
+        return np.vstack([self._partial(b, a) - self._partial(a, b) for a, b in planes])
+
+    def curl_free_part(self, coef: Array) -> Array:
+        """The smallest curl-free field that has the same divergence."""
+        divergence = self.divergence()
+        if not divergence.size:
+            return np.zeros_like(coef)
+        gradients = _null_space(self.curl())
+        return (
+            gradients
+            @ np.linalg.lstsq(divergence @ gradients, divergence @ coef, rcond=None)[0]
+        )
+
+
+def _null_space(matrix: Array) -> Array:
+    return linalg.null_space(matrix) if matrix.any() else np.eye(matrix.shape[1])
+
+
+def _differentiate(monomial: Axes, axes: Axes) -> tuple[int, Axes]:
+    factor, rest = 1, list(monomial)
+    for axis in axes:
+        factor *= rest.count(axis)
+        if not factor:
+            break
+        rest.remove(axis)
+    return factor, tuple(rest)
