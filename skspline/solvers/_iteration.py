@@ -1,0 +1,223 @@
+"""Preconditioned conjugate gradients on fast sums, checked by direct ones."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from skspline._reporting import log
+from skspline._typing import Array
+from skspline.solvers._preconditioner import Hierarchy, Preconditioner, kernel_size
+from skspline.solvers._solution import Problem
+from skspline.summation._dispatch import check_items
+from skspline.summation._multipole import MultipoleSum
+from skspline.summation._radial import RadialPairKernel
+from skspline.summation._skeleton import MOST_DIGITS
+from skspline.summation._tree import Cube
+
+_MOST_STEPS = 150  # in one round
+_PATIENCE = 25  # steps without progress
+_MOST_ROUNDS = 8
+_DIRECT_UP_TO = 1500
+_N_CHECKS = 200
+
+Stop = Callable[[Array, Array, Array], Array]
+"""From the residual, r'Mr and y'c, each column's error over what is wanted."""
+
+
+class Iteration:
+    """Solves one group of value rows, which must be sorted along the Z curve of `cube`."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        kernel: RadialPairKernel,
+        cube: Cube,
+        codes: Array,
+        verbose: int,
+    ) -> None:
+        self.problem, self.kernel, self.rows = problem, kernel, problem.data.groups[0]
+        self._cube, self._codes, self.verbose = cube, codes, verbose
+        self._dim, self.n_iter = len(cube.corner), 0
+        self._sums: dict[int, Callable[[Array], Array]] = {}
+        self._built: tuple[float, Preconditioner] | None = None
+        self._items = check_items(self.rows.points, _N_CHECKS)
+        width = self.rows.n_outputs
+        self._checked = (self._items[:, None] * width + np.arange(width)).ravel()
+        self.digits = 0
+
+    def hierarchy(self, smoothing: float) -> Hierarchy:
+        problem, noise = self.problem, smoothing / self.problem.data.weights
+        return Hierarchy(
+            problem.space,
+            self.kernel,
+            self.rows,
+            problem.mix,
+            noise,
+            self._cube,
+            self._codes,
+        )
+
+    def smallest_smoothing(self) -> float:
+        """Below this, rounding in the sums outweighs the smoothing."""
+        error = max(10.0 ** -MOST_DIGITS[self._dim] * 10, 1e-14) * math.sqrt(
+            self.rows.n_items
+        )
+        return (
+            error
+            * kernel_size(self.kernel, self.rows)
+            * float(np.median(self.problem.data.weights))
+        )
+
+    def _preconditioner(self, smoothing: float) -> Preconditioner:
+        """One that was built for a similar smoothing serves almost as well."""
+        if (
+            self._built is None
+            or not smoothing / 2.5 <= self._built[0] <= 2.5 * smoothing
+        ):
+            self._built = None
+            hierarchy, smoothness = (
+                self.hierarchy(smoothing),
+                self.problem.space.smoothness,
+            )
+            neighbors = {1: 12, 2: 30, 3: 48}[self._dim]
+            if smoothness - 2 * self.rows.order > 2.5:
+                neighbors = {1: 12, 2: 42, 3: 96}[self._dim]
+            self._built = smoothing, Preconditioner(hierarchy, neighbors)
+            # The sums must resolve the smallest variance that the solution depends on.
+            needed = (
+                math.log10(self._built[1].dynamic_range)
+                + {1: 9, 2: 4.5, 3: 3}[self._dim]
+            )
+            self.digits = min(
+                max(math.ceil(needed) + self.rows.order, self.digits, 5),
+                MOST_DIGITS[self._dim],
+            )
+        return self._built[1]
+
+    def _multiplier(self, digits: int) -> Callable[[Array], Array]:
+        if self.rows.n_items <= _DIRECT_UP_TO:
+            return partial(self.kernel.apply, self.rows, self.rows)
+        if digits not in self._sums:
+            self._sums = {d: s for d, s in self._sums.items() if d == self.digits}
+            self._sums[digits] = MultipoleSum(self.kernel, self.rows, self.rows, digits)
+        return self._sums[digits]
+
+    def descend(
+        self, values: Array, smoothing: float, stop: Stop
+    ) -> tuple[Array, Array, bool]:
+        """Run one iteration per column. Returns c, K c, and whether all converged."""
+        precondition = self._preconditioner(smoothing)
+        multiply, noise = (
+            self._multiplier(self.digits),
+            smoothing / self.problem.data.weights[:, None],
+        )
+        residual = self.problem.split(values)[1]
+        coef, kernel_part, direction = (np.zeros_like(values) for _ in range(3))
+        previous, objective = np.ones(values.shape[1]), np.zeros(values.shape[1])
+        best, best_step, broken = np.inf, 0, np.zeros(values.shape[1], dtype=bool)
+        for step in range(_MOST_STEPS + 1):
+            search = precondition(residual)
+            energy = np.einsum("ij,ij->j", search, residual)
+            excess = stop(residual, energy, objective)
+            log(
+                self.verbose,
+                f"iteration {self.n_iter}: error {excess.max():.2g} x goal",
+            )
+            active = (excess > 1) & (energy > 0) & ~broken
+            if excess.max() < 0.7 * best:
+                best, best_step = excess.max(), step
+            if not active.any() or step == _MOST_STEPS or step > best_step + _PATIENCE:
+                break
+            direction = search + direction * (active * energy / previous)
+            product = np.zeros_like(direction)
+            product[:, active] = multiply(direction[:, active])
+            image = self.problem.split(product + noise * direction)[1]
+            curvature = np.einsum("ij,ij->j", direction, image)
+            broken |= active & ~(curvature > 0)
+            length = np.divide(
+                energy, curvature, out=np.zeros_like(energy), where=active & ~broken
+            )
+            coef += length * direction
+            kernel_part += length * product
+            residual -= length * image
+            objective += length * energy
+            previous, self.n_iter = np.where(energy > 0, energy, 1.0), self.n_iter + 1
+        return coef, kernel_part, bool((excess <= 1).all())
+
+    def sharpen(self, more: int = 2) -> bool:
+        """Iterate on more accurate sums from now on, if there are any."""
+        if self.rows.n_items <= _DIRECT_UP_TO or self.digits >= MOST_DIGITS[self._dim]:
+            return False
+        self.digits = min(self.digits + more, MOST_DIGITS[self._dim])
+        return True
+
+    def solve(
+        self, values: Array, smoothing: float, goal: Array, start: Array | None = None
+    ) -> tuple[Array, Array]:
+        """c and K c with residuals below `goal`, or the best that could be reached.
+
+        Rounds of iteration on cheap sums correct residuals that come from accurate ones.
+        """
+        noise = smoothing / self.problem.data.weights[:, None]
+        coef, kernel_part = (np.zeros_like(values) for _ in range(2))
+        self._preconditioner(smoothing)
+        digits, residual = self.digits, values
+        if start is not None:
+            coef, kernel_part = start, self._multiplier(digits)(start)
+            residual = self.problem.split(values - kernel_part - noise * coef)[1]
+        best = (
+            np.inf if start is not None else float(np.abs(values / goal).max()),
+            coef,
+            kernel_part,
+        )
+        for _ in range(_MOST_ROUNDS):
+            change, product, converged = self.descend(
+                residual, smoothing, lambda r, *_: np.abs(r).max(axis=0) / goal * 1.5
+            )
+            coef, kernel_part = coef + change, kernel_part + product
+            digits, kernel_part = self._verified(
+                coef, kernel_part, max(digits, self.digits), goal
+            )
+            residual = self.problem.split(values - kernel_part - noise * coef)[1]
+            excess = float(np.abs(residual / goal).max())
+            log(self.verbose, f"checked by direct sums: error {excess:.2g} x goal")
+            progress = excess < best[0] / 30
+            if excess < best[0]:
+                best = (excess, coef, kernel_part)
+            if excess <= 1 or not (
+                (progress and converged) or self.sharpen() or progress
+            ):
+                break
+            coef, kernel_part = best[1:]
+            residual = self.problem.split(values - kernel_part - noise * coef)[1]
+        return best[1], best[2]
+
+    def _verified(
+        self, coef: Array, kernel_part: Array, digits: int, goal: Array
+    ) -> tuple[int, Array]:
+        """K c, recomputed until it agrees with direct sums, which replace the sampled rows."""
+        exact = self.kernel.apply(self.rows.take(self._items), self.rows, coef)
+        previous, fresh = np.inf, digits == self.digits
+        while (
+            excess := np.abs((kernel_part[self._checked] - exact) / goal).max() * 2
+        ) > 1:
+            if (
+                fresh
+                and previous < np.inf
+                and (digits == MOST_DIGITS[self._dim] or excess > previous / 2)
+            ):
+                break
+            if fresh:
+                digits = min(
+                    digits + math.ceil(math.log10(excess) + 0.3), MOST_DIGITS[self._dim]
+                )
+            previous, fresh, kernel_part = (
+                excess if fresh else np.inf,
+                True,
+                self._multiplier(digits)(coef),
+            )
+        if excess > 1:
+            kernel_part[self._checked] = exact
+        return digits, kernel_part
