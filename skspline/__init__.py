@@ -1,0 +1,31 @@
+"""Variational splines with a scikit-learn interface."""
+
+from skspline import exceptions, functionals, kernels, manifolds
+from skspline._grid import predict_grid
+from skspline._spacing import fill_distance, separation_distance
+from skspline.estimators._duchon import DuchonSpline
+from skspline.estimators._features import SplineFeatures
+from skspline.estimators._kernel import KernelSpline
+from skspline.estimators._manifold import ManifoldSpline
+from skspline.estimators._tangent import SphereVectorSpline
+from skspline.estimators._tension import TensionSpline
+from skspline.estimators._vector import VectorSpline
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "DuchonSpline",
+    "KernelSpline",
+    "ManifoldSpline",
+    "SphereVectorSpline",
+    "SplineFeatures",
+    "TensionSpline",
+    "VectorSpline",
+    "exceptions",
+    "fill_distance",
+    "functionals",
+    "kernels",
+    "manifolds",
+    "predict_grid",
+    "separation_distance",
+]

@@ -1,0 +1,107 @@
+"""Prediction on a regular grid."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.utils import Bunch
+
+from skspline._typing import Array
+from skspline._validation import as_floats
+
+
+def predict_named(
+    estimator: Any, points: Array, return_std: bool
+) -> tuple[Array, Array | None]:
+    """Predict at points that have no column names, whether or not the fit had them."""
+    X: Any = points
+    if hasattr(estimator, "feature_names_in_"):
+        try:
+            import pandas
+
+            X = pandas.DataFrame(points, columns=estimator.feature_names_in_)
+        except ImportError:
+            import polars
+
+            X = polars.DataFrame(
+                points, schema=list(estimator.feature_names_in_), orient="row"
+            )
+    return (
+        estimator.predict(X, return_std=True)
+        if return_std
+        else (estimator.predict(X), None)
+    )
+
+
+def grid_axes(bounds: ArrayLike, shape: int | Sequence[int]) -> list[Array]:
+    limits = np.atleast_2d(as_floats(bounds, "bounds"))
+    if (
+        limits.ndim != 2
+        or limits.shape[1] != 2
+        or np.shape(shape) not in ((), (len(limits),))
+    ):
+        raise ValueError(
+            "bounds must hold a pair (low, high) per feature, and shape a count for all or for each."
+        )
+    return [
+        np.linspace(*pair, n)
+        for pair, n in zip(limits, np.broadcast_to(shape, len(limits)))
+    ]
+
+
+def grid_points(axes: Sequence[Array]) -> Array:
+    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
+
+
+def predict_grid(
+    estimator: Any,
+    bounds: ArrayLike,
+    shape: int | Sequence[int] = 100,
+    *,
+    return_std: bool = False,
+) -> Any:
+    """Predict on a regular grid.
+
+    Parameters
+    ----------
+    estimator : fitted estimator
+        A spline, or a pipeline that ends in one.
+    bounds : array-like of shape (n_features, 2)
+        The first and last coordinate along each feature.
+    shape : int or sequence of int, default=100
+        The number of nodes along each feature.
+    return_std : bool, default=False
+        Also compute the standard deviation.
+
+    Returns
+    -------
+    xarray.Dataset, or Bunch if xarray is not installed
+        ``grid["prediction"]``, and ``grid["uncertainty"]`` with `return_std`, have one
+        axis per feature, in order, and a last axis "output" if y had columns. The
+        coordinates are under the features' names, or "x0", "x1" and so on.
+
+    Examples
+    --------
+    >>> from skspline import DuchonSpline, predict_grid
+    >>> spline = DuchonSpline().fit([[0, 0], [1, 0], [0, 1], [1, 1]], [0, 1, 2, 3])
+    >>> predict_grid(spline, [(0, 1), (0, 1)], (5, 3))["prediction"].shape
+    (5, 3)
+    """
+    axes = grid_axes(bounds, shape)
+    mean, std = predict_named(estimator, grid_points(axes), return_std)
+    names = list(
+        getattr(estimator, "feature_names_in_", [f"x{i}" for i in range(len(axes))])
+    )
+    size = (*map(len, axes), *mean.shape[1:])
+    fields = {"prediction": mean.reshape(size)}
+    if std is not None:
+        fields["uncertainty"] = std.reshape(size)
+    try:
+        import xarray
+    except ImportError:
+        return Bunch(**fields, **dict(zip(names, axes)))
+    dims = [*names, "output"][: len(size)]
+    return xarray.Dataset(
+        {name: (dims, field) for name, field in fields.items()}, dict(zip(names, axes))
+    )

@@ -1,0 +1,1 @@
+"""Private: parameters, validation and docstrings of the public estimators."""

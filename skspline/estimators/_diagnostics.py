@@ -1,0 +1,94 @@
+"""Turns what a solver found into errors and warnings that name the cause."""
+
+import numpy as np
+
+from skspline._reporting import warn
+from skspline.core._dataset import Dataset
+from skspline.core._observations import Observations
+from skspline.core._sites import Sites
+from skspline.core._space import NativeSpace
+from skspline.exceptions import AccuracyWarning, ScaleWarning, UndeterminedTrendWarning
+from skspline.solvers._solution import Solution
+
+_WARN_ABOVE, _REFUSE_ABOVE = 1e-6, 1e-3
+_RANGE_RATIO = 1e4
+
+
+def check_feature_ranges(sites: Sites, remedy: str) -> None:
+    ranges = np.where(sites.varies, sites.high - sites.low, np.nan)
+    # Samples of features whose ranges differ by the ratio fall a little short of it.
+    if sites.varies.any() and np.nanmax(ranges) > 0.8 * _RANGE_RATIO * np.nanmin(
+        ranges
+    ):
+        warn(
+            f"Feature {np.nanargmax(ranges)} has {np.nanmax(ranges) / np.nanmin(ranges):.1g} times "
+            f"the range of feature {np.nanargmin(ranges)}, which distances therefore all but ignore. {remedy}",
+            ScaleWarning,
+        )
+
+
+def check_interpolation(
+    space: NativeSpace, data: Observations, dataset: Dataset
+) -> None:
+    if dataset.conflict:
+        raise ValueError(
+            f"With smoothing=0 the spline must pass through every value, but {dataset.conflict} "
+            'have the same site and different values. Use smoothing="reml" or a positive number, '
+            "or average them."
+        )
+    if data.size > space.n_modes:
+        raise ValueError(
+            f"There are too few modes to interpolate: {data.size} data, but {space.domain.name} has "
+            f"only {space.n_modes}. Supply more eigenpairs or a finer mesh, or use smoothing > 0."
+        )
+
+
+def check_solution(
+    space: NativeSpace, solution: Solution, tol: float, dataset: Dataset | None
+) -> None:
+    analytic = space.smoothness == np.inf
+    remedy = "Use more smoothing" + (
+        ", or a smaller length_scale or shift."
+        if analytic
+        else ", or a lower m, s or t."
+    )
+    if solution.solver == "dense" and not solution.residual <= max(tol, _WARN_ABOVE):
+        assert dataset is not None
+        message = (
+            f"The equations are met only to a relative residual of {solution.residual:.1g}: the system is "
+            "too ill-conditioned. Sites nearly coincide, data contradict each other, or the kernel is "
+            f"too flat for them.{dataset.describe_closest_pair()} {remedy}"
+        )
+        if not solution.residual <= max(tol, _REFUSE_ABOVE):
+            raise ValueError(message)
+        warn(message, AccuracyWarning)
+    elif solution.dropped and analytic:
+        warn(
+            f"The kernel is so flat that {solution.dropped} equations are singular to rounding. The fit "
+            f"meets the data, but is not the exact interpolant between them. {remedy}",
+            AccuracyWarning,
+        )
+    rank, edf = solution.mix.shape[1], solution.edf
+    if rank < space.trend.dim:
+        warn(
+            f"The data determine only {rank} of the {space.trend.dim} functions in the trend: there are too "
+            "few rows, or the sites lie on a line, plane or other simple set (as with constant, duplicated "
+            "or one-hot columns). The fit holds there, but the trend off it is undetermined and was left out.",
+            UndeterminedTrendWarning,
+        )
+    elif rank > 10 and solution.dof < rank / 2:
+        warn(
+            f"The unpenalised trend has {rank} functions for {rank + solution.dof} rows, so it will overfit. "
+            "Lower m, or use fewer features.",
+            UndeterminedTrendWarning,
+        )
+    if (
+        edf is not None
+        and solution.dof + rank > space.n_modes
+        and edf.max() > 0.95 * space.n_modes
+    ):
+        warn(
+            f"The fit uses up all {space.n_modes} modes of {space.domain.name}, so there may be too few "
+            "modes for these data. Supply more eigenpairs or a finer mesh.",
+            AccuracyWarning,
+        )

@@ -1,0 +1,97 @@
+"""Duchon's rotation-invariant splines."""
+
+from collections.abc import Callable
+from numbers import Integral, Real
+from typing import Any
+
+from numpy.typing import ArrayLike
+from sklearn.utils._param_validation import Interval
+
+from skspline.core._euclidean import duchon_space
+from skspline.core._frame import Frame
+from skspline.core._sites import Sites
+from skspline.core._space import NativeSpace
+from skspline.estimators._base import AUTO, BaseSpline
+from skspline.estimators._docs import with_shared_docs
+from skspline.estimators._euclidean import (
+    LENGTH_SCALE,
+    ScalarEuclideanSpline,
+    check_m,
+    s_setting,
+)
+from skspline.estimators._state import Settings
+from skspline.functionals._domain import Domain
+
+
+@with_shared_docs
+class DuchonSpline(ScalarEuclideanSpline):
+    """Thin plate, polyharmonic and fractional splines in any dimension.
+
+    The squared seminorm is ``(2 pi)**-d * int |w|**(2 (m + s)) |f^(w)|**2 dw``, and the
+    kernel is ``r**(2 (m + s) - d)``, times ``log r`` if the exponent is even. A numeric
+    smoothing is added to the diagonal of that bare kernel, as in SciPy's RBFInterpolator.
+
+    Parameters
+    ----------
+    m : int, default=2
+        Polynomials of degree below m are not penalised. From 1 to 10.
+    s : float or "auto", optional
+        Further smoothness, with ``d/2 - m < s < d/2``. The default is 0 if d <= 3 and
+        m > d/2, else ``(d - 1) / 2``, which gives the kernel ``r**(2 m - 1)``.
+    {length_scale}
+    {common_parameters}
+
+    Attributes
+    ----------
+    s_ : float
+        The s used.
+    length_scale_ : ndarray
+        The length scales used.
+    {common_attributes}
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skspline import DuchonSpline
+    >>> X = np.random.default_rng(0).random((200, 2))
+    >>> spline = DuchonSpline().fit(X, np.sin(3 * X[:, 0]) + X[:, 1])
+    >>> spline.predict([[0.5, 0.25]]).round(2)
+    array([1.25])
+    """
+
+    _parameter_constraints = {
+        **BaseSpline._parameter_constraints,
+        "m": [Interval(Integral, 1, None, closed="left")],
+        "s": [Real, AUTO, None],
+        "length_scale": LENGTH_SCALE,
+    }
+    _reported = ("s", "length_scale")
+
+    def __init__(
+        self,
+        m: int = 2,
+        s: float | str | None = None,
+        *,
+        length_scale: ArrayLike | None = None,
+        smoothing: float | str = "reml",
+        solver: str = "auto",
+        tol: float = 1e-6,
+        n_knots: int = 2000,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+        random_state: Any = 0,
+    ) -> None:
+        super().__init__(smoothing, solver, tol, n_knots, n_jobs, verbose, random_state)
+        self.m = m
+        self.s = s
+        self.length_scale = length_scale
+
+    def _resolve(
+        self, domain: Domain, sites: Callable[[], Sites], n_samples: int, order: int
+    ) -> Settings:
+        m = check_m(self.m)
+        s = s_setting(m, self.s, domain.n_features, order)
+        return {**super()._resolve(domain, sites, n_samples, order), "m": m, "s": s}
+
+    def _space(self, domain: Domain, settings: Settings) -> NativeSpace:
+        return duchon_space(Frame(**settings["frame"]), settings["m"], settings["s"])

@@ -1,0 +1,211 @@
+"""The low-rank spline basis as a transformer."""
+
+import math
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.utils._param_validation import Interval
+from sklearn.utils.validation import check_is_fitted
+
+from skspline._threads import slices, use_threads
+from skspline._typing import Array
+from skspline.core._dataset import Dataset
+from skspline.core._euclidean import duchon_space, resolve_s
+from skspline.core._frame import Frame
+from skspline.core._space import NativeSpace
+from skspline.estimators._base import AUTO, BaseSpline
+from skspline.estimators._euclidean import (
+    LENGTH_SCALE,
+    check_m,
+    frame_settings,
+)
+from skspline.estimators._inputs import check_features
+from skspline.estimators._state import Settings, Versioned
+from skspline.functionals import Value
+from skspline.functionals._domain import FlatDomain
+from skspline.solvers._knots import KnotBasis
+from skspline.solvers._lowrank import MemoryStream, choose_knots
+
+
+class SplineFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versioned):
+    """A Duchon spline basis in which a ridge penalty is the spline's penalty.
+
+    ``Ridge(alpha)`` on these features is the low-rank `DuchonSpline` with
+    ``smoothing=alpha``, and other linear models give classifiers or models of counts.
+    The constant is left to their intercept. The rest of the polynomial trend comes
+    first, enlarged so that the penalty hardly touches it.
+
+    Parameters
+    ----------
+    m : int, default=2
+        As in `DuchonSpline`.
+    s : float, optional
+        As in `DuchonSpline`.
+    n_knots : int, default=100
+        The number of knots, drawn from the rows of X. There is one feature fewer.
+    length_scale : float or array-like, optional
+        As in `DuchonSpline`, without "auto".
+    trend_scale : float, default=10.0
+        The size of each trend feature over that of all the others together. More
+        penalises the trend less, but slows iterative optimisers down.
+    n_jobs : int, optional
+        Threads for kernel sums. None follows the OpenMP and BLAS limits; -1 uses all.
+    random_state : int, RandomState instance or None, default=0
+        Seeds the choice of knots.
+
+    Attributes
+    ----------
+    knots_ : ndarray of shape (n_knots, n_features_in_)
+        The knots; fewer if X has fewer distinct rows.
+    n_features_in_ : int
+        The number of features seen in `fit`.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Their names, if X had string column names.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import make_moons
+    >>> from sklearn.linear_model import LogisticRegression
+    >>> from sklearn.pipeline import make_pipeline
+    >>> from skspline import SplineFeatures
+    >>> X, y = make_moons(300, noise=0.1, random_state=0)
+    >>> model = make_pipeline(SplineFeatures(), LogisticRegression(C=10, max_iter=500))
+    >>> model.fit(X, y).score(X, y) > 0.98
+    True
+    """
+
+    _parameter_constraints: dict[str, list[Any]] = {
+        "m": [Interval(Integral, 1, None, closed="left")],
+        "s": [Real, None],
+        "length_scale": [kind for kind in LENGTH_SCALE if kind is not AUTO],
+        "trend_scale": [Interval(Real, 0, None, closed="neither")],
+        **{
+            name: BaseSpline._parameter_constraints[name]
+            for name in ("n_knots", "n_jobs", "random_state")
+        },
+    }
+
+    def __init__(
+        self,
+        m: int = 2,
+        s: float | None = None,
+        *,
+        n_knots: int = 100,
+        length_scale: ArrayLike | None = None,
+        trend_scale: float = 10.0,
+        n_jobs: int | None = None,
+        random_state: Any = 0,
+    ) -> None:
+        self.m = m
+        self.s = s
+        self.n_knots = n_knots
+        self.length_scale = length_scale
+        self.trend_scale = trend_scale
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+
+    def fit(self, X: ArrayLike, y: Any = None) -> "SplineFeatures":
+        """Choose the knots.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The sites.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        self
+        """
+        with self._fitting() as seed:
+            points = check_features(self, X, reset=True)
+            n, dim = points.shape
+            dataset = Dataset(FlatDomain(np.zeros(dim), np.ones(dim)))
+            dataset.add(Value(points), np.zeros((n, 1, 1)), np.ones(n))
+            m, frame = (
+                check_m(self.m),
+                frame_settings(dataset.sites(), self.length_scale)["frame"],
+            )
+            settings = {"frame": frame, "m": m, "s": resolve_s(m, self.s, dim)}
+            space = _space(settings)
+            stream = MemoryStream(dataset.observations(space))
+            basis = KnotBasis.build(
+                space, choose_knots(space, stream, self.n_knots, seed)
+            )
+            rows = stream.sample(max(8 * self.n_knots, 4096), seed).groups[0]
+
+            # Features that are orthogonal to the trend keep the linear model well conditioned.
+            polynomials, features = space.trend.basis(rows), basis.features(rows).T
+            mix = space.trend.determined(polynomials, rows.size)
+            q, r = np.linalg.qr(polynomials @ mix)
+            trend, overlap = mix @ np.linalg.inv(r), q.T @ features
+            unit = math.exp(space.log_unit / 2)
+            size = self.trend_scale * (
+                unit * np.linalg.norm(features - q @ overlap) or math.sqrt(rows.size)
+            )
+            # A lone site leaves nothing but the constant, which is then kept.
+            shown = trend[:, 1:] if trend.shape[1] + basis.rank > 1 else trend
+            self._fitted = {
+                "settings": settings,
+                "basis": basis,
+                "trend": size * shown,
+                "overlap": trend @ overlap,
+            }
+            domain = space.domain
+            assert isinstance(domain, FlatDomain)
+            self.knots_ = domain.restore(basis.knots.points)
+        return self
+
+    @property
+    def _n_features_out(self) -> int:
+        return self._fitted["trend"].shape[1] + self._fitted["basis"].rank
+
+    def transform(self, X: ArrayLike) -> Array:
+        """Evaluate the basis.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The points.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_features_out)
+        """
+        check_is_fitted(self)
+        basis, trend, overlap = (
+            self._fitted[name] for name in ("basis", "trend", "overlap")
+        )
+        rows = basis.space.domain.values(check_features(self, X, reset=False))
+        out, unit = (
+            np.empty((rows.size, self._n_features_out)),
+            math.exp(basis.space.log_unit / 2),
+        )
+        with use_threads(self.n_jobs):
+            for part in slices(rows.size, 2**22 / out.shape[1]):
+                some = rows.take(part)
+                polynomials = basis.space.trend.basis(some)
+                out[part] = np.hstack(
+                    [
+                        polynomials @ trend,
+                        unit * (basis.features(some).T - polynomials @ overlap),
+                    ]
+                )
+        return out
+
+    def _fitted_to_plain(self) -> dict[str, Any]:
+        return {**self._fitted, "basis": self._fitted["basis"].to_plain()}
+
+    def _fitted_from_plain(self, plain: dict[str, Any]) -> dict[str, Any]:
+        return {
+            **plain,
+            "basis": KnotBasis.from_plain(_space(plain["settings"]), plain["basis"]),
+        }
+
+
+def _space(settings: Settings) -> NativeSpace:
+    return duchon_space(Frame(**settings["frame"]), settings["m"], settings["s"])

@@ -1,0 +1,164 @@
+"""What the splines of vector fields share: divergence, curl and Helmholtz parts."""
+
+import math
+from numbers import Real
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import optimize
+from sklearn.base import clone
+from sklearn.utils._param_validation import Interval
+
+from skspline._threads import use_threads
+from skspline._typing import Array
+from skspline._validation import check_number
+from skspline.estimators._base import AUTO, BaseSpline
+from skspline.solvers._hyperparameters import Unknown
+from skspline.summation._radial import RadialPairKernel
+
+RHO = [Interval(Real, 0, math.inf, closed="both"), AUTO]
+
+
+def rho_setting(rho: float | str) -> float | Unknown:
+    return (
+        Unknown(1.0, 1e-6, 1e6, logarithmic=True)
+        if isinstance(rho, str)
+        else float(rho)
+    )
+
+
+class FieldSpline(BaseSpline):
+    """Channel 0 of the kernel is the curl-free part, and the others are divergence-free."""
+
+    rho: float | str
+
+    def divergence(self, X: ArrayLike) -> Array:
+        """Evaluate the divergence.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The points.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+        """
+        return self._evaluate(self._model.space.domain.divergence(self._features(X)))
+
+    def curl(self, X: ArrayLike) -> Array:
+        """Evaluate the curl.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The points.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,) or (n_samples, n_features * (n_features - 1) / 2)
+            A number in two dimensions and a vector in three; see
+            :class:`~skspline.functionals.Curl`.
+        """
+        return self._evaluate(self._model.space.domain.curl(self._features(X)))
+
+    def _curl_free_trend(self, coef: Array) -> Array:
+        return coef
+
+    def _part_variances(self) -> tuple[tuple[float, ...], tuple[float, ...]]:
+        kernel = self._model.space.kernel
+        assert isinstance(kernel, RadialPairKernel)
+        first, *others = kernel.variances
+        return (first, *[0.0] * len(others)), (0.0, *others)
+
+    def helmholtz(self, X: ArrayLike) -> tuple[Array, Array]:
+        """Split the field into a curl-free and a divergence-free part, which add up to it.
+
+        A polynomial trend with neither divergence nor curl could belong to either part;
+        it is counted as divergence-free, unless rho is 0.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The points.
+
+        Returns
+        -------
+        curl_free, divergence_free : ndarray of shape (n_samples, n_features)
+        """
+        rows, model = self._values_at(X), self._model
+        whole = model.solution.trend_coef
+        trend = (
+            whole if self._fitted.settings["rho"] == 0 else self._curl_free_trend(whole)
+        )
+        with use_threads(self.n_jobs):
+            first, second = (
+                self._shaped(
+                    model.with_variances(variances, coef)(
+                        rows, model.tol * model.spread / 2
+                    ),
+                    rows,
+                )
+                for variances, coef in zip(
+                    self._part_variances(), (trend, whole - trend)
+                )
+            )
+        return first, second
+
+    def _part_seminorm(self, part: int) -> float:
+        with use_threads(self.n_jobs):
+            energy = self._model.channel_energy(self._part_variances()[part])
+        return float(self._model.true_norm(np.array(energy)))
+
+    @property
+    def divergence_seminorm_(self) -> float:
+        """The seminorm of the divergence: ``seminorm_**2`` is rho times its square, plus the curl's."""
+        norm, rho = self._part_seminorm(0), self._fitted.settings["rho"]
+        return norm / math.sqrt(rho) if rho else norm
+
+    @property
+    def curl_seminorm_(self) -> float:
+        """The seminorm of the curl."""
+        return self._part_seminorm(1)
+
+    def find_rho(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        ratio: float,
+        sample_weight: ArrayLike | None = None,
+    ) -> float:
+        """Find the rho whose fit has ``divergence_seminorm_ / curl_seminorm_ == ratio``.
+
+        The ratio falls as rho grows (Dodu and Rabut, section 4.3). The other parameters
+        are this estimator's, which is left as it is.
+
+        Parameters
+        ----------
+        X, y, sample_weight : array-like
+            As in `fit`.
+        ratio : float
+            Positive.
+
+        Returns
+        -------
+        float
+        """
+        wanted, trial = math.log(check_number(ratio, "ratio", above=0)), clone(self)
+
+        def excess(log_rho: float) -> float:
+            trial.set_params(rho=math.exp(log_rho)).fit(X, y, sample_weight)
+            return (
+                math.log(trial.divergence_seminorm_ + 1e-300)
+                - math.log(trial.curl_seminorm_ + 1e-300)
+                - wanted
+            )
+
+        limit = math.log(1e10)
+        most, least = excess(-limit), excess(limit)
+        if not least < 0 < most:
+            raise ValueError(
+                f"No rho gives a ratio of {ratio:g}: on these data, rho from 1e-10 to 1e10 gives "
+                f"ratios from {math.exp(min(most + wanted, 700)):.3g} to {math.exp(min(least + wanted, 700)):.3g}."
+            )
+        return math.exp(optimize.brentq(excess, -limit, limit, xtol=1e-8))

@@ -1,0 +1,315 @@
+"""Everything that can be asked of a fitted spline."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.spatial import cKDTree
+from sklearn.utils import check_random_state
+from sklearn.utils.validation import check_is_fitted
+
+from skspline._reporting import name_rows, warn
+from skspline._threads import use_threads
+from skspline._typing import Array
+from skspline._validation import as_floats
+from skspline.estimators._inputs import check_features
+from skspline.estimators._lazy import predict_lazily
+from skspline.estimators._state import Fitted, Versioned
+from skspline.exceptions import AccuracyWarning
+from skspline.functionals import Functional
+from skspline.solvers._distributed import is_dask
+from skspline.solvers._model import Model
+from skspline.solvers._quadrature import settled_rows
+from skspline.summation._rows import Rows, row_ranges
+
+
+class FittedSpline(Versioned):
+    _fitted: Fitted
+
+    @property
+    def _model(self) -> Model:
+        check_is_fitted(self)
+        return self._fitted.model
+
+    def _features(self, X: ArrayLike) -> Array:
+        check_is_fitted(self)
+        return check_features(self, X, reset=False)
+
+    def _values_at(self, X: ArrayLike) -> Rows:
+        return self._model.space.domain.values(self._features(X))
+
+    def _shaped(self, values: Array, rows: Rows) -> Array:
+        """From (size, targets) to (items, [targets], [outputs])."""
+        outputs = (rows.n_outputs,) if rows.n_outputs > 1 else ()
+        by_item = values.reshape(rows.n_items, rows.n_outputs, -1).transpose(0, 2, 1)
+        return by_item.reshape(rows.n_items, *self._fitted.target_shape, *outputs)
+
+    def _per_target(self, values: Array) -> Any:
+        return values.copy() if self._fitted.target_shape else float(values[0])
+
+    def _evaluate(self, rows: Rows) -> Array:
+        space = self._model.space
+        space.require_continuous(rows)
+        if rows.order >= space.smoothness - 1e-12:
+            self._warn_of_kinks(rows)
+        with use_threads(self.n_jobs):
+            return self._shaped(self._model.evaluate(rows), rows)
+
+    def _warn_of_kinks(self, rows: Rows) -> None:
+        sites = np.vstack([centers.points for centers in self._model.expansion.centers])
+        hits = np.flatnonzero(
+            cKDTree(sites).query(rows.points, distance_upper_bound=1e-14)[0] < np.inf
+        )
+        if len(hits):
+            warn(
+                f"This spline has a kink at every site, and {name_rows(hits)} of X coincide with "
+                "sites; there the derivative is the mean over opposite directions. "
+                + self._model.space.remedy(rows.order),
+                AccuracyWarning,
+            )
+
+    def _std(self, rows: Rows) -> Array:
+        self._model.space.require_bounded(rows, "have a finite error")
+        with use_threads(self.n_jobs):
+            return self._shaped(self._model.std(rows), rows)
+
+    def predict(
+        self, X: ArrayLike, return_std: bool = False, return_cov: bool = False
+    ) -> Any:
+        """Evaluate the spline.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The points. For a Dask array the results are lazy Dask arrays.
+        return_std : bool, default=False
+            Also return the standard deviation of the function, without the noise.
+        return_cov : bool, default=False
+            Also return its covariance.
+
+        Returns
+        -------
+        y : ndarray of shape (n_samples,) or (n_samples, n_columns)
+            One column per target or vector component.
+        std : ndarray of the shape of `y`
+            Only with `return_std`.
+        cov : ndarray of shape (n_samples, n_samples) or (n_samples, n_samples, n_columns)
+            Only with `return_cov`. Covariances between the components of a vector field
+            are not included, though `sample_y` uses them.
+        """
+        if return_std and return_cov:
+            raise RuntimeError(
+                "At most one of return_std or return_cov can be requested."
+            )
+        if is_dask(X):
+            columns = self._model.space.domain.n_components
+            shape = (columns,) if columns > 1 else self._fitted.target_shape
+            return predict_lazily(self, X, shape, return_std, return_cov)
+        rows = self._values_at(X)
+        if return_cov:
+            with use_threads(self.n_jobs):
+                joint = self._model.covariance(rows)
+            mean, n, width = self._evaluate(rows), rows.n_items, rows.n_outputs
+            each = np.einsum("iajak->ijak", joint.reshape(n, width, n, width, -1))
+            return mean, each.reshape(n, *mean.shape)
+        return (
+            (self._evaluate(rows), self._std(rows))
+            if return_std
+            else self._evaluate(rows)
+        )
+
+    def sample_y(
+        self, X: ArrayLike, n_samples: int = 1, random_state: Any = 0
+    ) -> Array:
+        """Draw functions from the posterior.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_points, n_features)
+            The points.
+        n_samples : int, default=1
+            The number of draws.
+        random_state : int, RandomState instance or None, default=0
+            Seeds the draws.
+
+        Returns
+        -------
+        ndarray of shape (n_points, n_samples) or (n_points, n_columns, n_samples)
+        """
+        rows, rng, draws = self._values_at(X), check_random_state(random_state), []
+        with use_threads(self.n_jobs):
+            joint = self._model.covariance(rows)
+        for covariance in np.moveaxis(joint, 2, 0):
+            values, vectors = np.linalg.eigh(np.nan_to_num(covariance))
+            root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T + 0 * covariance
+            draws.append(root @ rng.standard_normal((rows.size, n_samples)))
+        mean = self._evaluate(rows)
+        return mean[..., None] + np.stack(draws, axis=1).reshape(*mean.shape, n_samples)
+
+    def gradient(self, X: ArrayLike) -> Array:
+        """Evaluate the analytic gradient.
+
+        On a sphere it is tangential, per unit of arc length; with longitude and latitude
+        its components are (east, north).
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The points.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_features) or (n_samples, n_columns, n_features)
+        """
+        points = self._features(X)
+        values = self._evaluate(self._model.space.domain.gradient(points))
+        columns = (
+            (-1,) if values.size > points.size or self._fitted.target_shape else ()
+        )
+        return values.reshape(len(points), *columns, points.shape[1])
+
+    def _lower(self, functional: Functional | ArrayLike) -> Rows:
+        if not isinstance(functional, Functional):
+            return self._values_at(functional)
+        with use_threads(self.n_jobs):
+            return settled_rows(self._model, functional)
+
+    def apply(self, functional: Functional, return_std: bool = False) -> Any:
+        """Apply linear functionals to the spline.
+
+        Parameters
+        ----------
+        functional : Functional
+            From :mod:`skspline.functionals`.
+        return_std : bool, default=False
+            Also return the standard deviations.
+
+        Returns
+        -------
+        values : ndarray of shape (len(functional), ...)
+            With an axis for several targets, then one if each functional is a vector.
+        std : ndarray of the shape of `values`
+            Only with `return_std`.
+        """
+        if not isinstance(functional, Functional):
+            raise TypeError(
+                "apply takes a functional, such as Value(X); for points use predict."
+            )
+        rows = self._lower(functional)
+        return (
+            (self._evaluate(rows), self._std(rows))
+            if return_std
+            else self._evaluate(rows)
+        )
+
+    def power_function(self, X: Functional | ArrayLike) -> Array:
+        """Return the largest error of the fit per unit seminorm of the true function.
+
+        It is infinite where the data leave the trend undetermined.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features), or Functional
+            Points, or any bounded functionals.
+
+        Returns
+        -------
+        ndarray, shaped like the result of `predict` or `apply`
+        """
+        rows = self._lower(X)
+        self._model.space.require_bounded(rows, "have a finite error")
+        with use_threads(self.n_jobs):
+            return self._shaped(self._model.power(rows), rows)
+
+    def error_bound(self, X: Functional | ArrayLike, seminorm: ArrayLike) -> Array:
+        """Bound the error for every function that gave the data and has a known seminorm.
+
+        For an interpolant the bound is ``power_function(X) * sqrt(seminorm**2 -
+        seminorm_**2)``, and is attained. With smoothing, the data must still be exact
+        values of the function, and ``seminorm_**2`` is joined by the penalty that the
+        residuals stand for.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features), or Functional
+            Points, or any bounded functionals.
+        seminorm : float or array-like of shape (n_targets,)
+            The seminorm of the true function, or an upper bound on it.
+
+        Returns
+        -------
+        ndarray, shaped like the result of `predict` or `apply`
+        """
+        power, given = self.power_function(X), as_floats(seminorm, "seminorm")
+        least = self._model.true_norm(self._model.solution.objective)
+        if given.shape not in ((), least.shape) or (given < least * (1 - 1e-7)).any():
+            raise ValueError(
+                f"seminorm must be a number, or one per target, of at least {self._per_target(least)}: "
+                f"no smoother function agrees with the data. Got {seminorm!r}."
+            )
+        room = np.sqrt(np.maximum(given**2 - least**2, 0))
+        room = room.reshape(-1, *[1] * (power.ndim - 2))
+        return np.multiply(power, room, out=power, where=np.isfinite(power))
+
+    @property
+    def edf_(self) -> Any:
+        """The effective degrees of freedom: the trace of the hat matrix, per target."""
+        with use_threads(self.n_jobs):
+            return self._per_target(self._model.edf)
+
+    @property
+    def noise_std_(self) -> Any:
+        """The estimated standard deviation of the noise at unit weight, per target."""
+        smoothing = self._model.solution.smoothing
+        return self._per_target(np.sqrt(smoothing * self._model.scale))
+
+    @property
+    def seminorm_(self) -> Any:
+        """The seminorm of the fit (not its square), per target."""
+        return self._per_target(self._model.true_norm(self._model.solution.energy))
+
+    @property
+    def loo_residuals_(self) -> Any:
+        """Each y less its prediction without that row, at the same smoothing.
+
+        It has the shape of y; after `fit_functionals` with several groups, their residuals
+        follow each other. A repeated row is left out with its copies.
+        """
+        model = self._model
+        with use_threads(self.n_jobs):
+            residuals = model.left_out
+        if np.isnan(residuals).any() and not model.solution.dropped:
+            warn(
+                "Rows without which the trend is undetermined have a residual of NaN.",
+                AccuracyWarning,
+            )
+        assert model.data is not None
+        groups, out = iter(zip(model.data.groups, row_ranges(model.data.groups))), []
+        for origin in self._fitted.origins:
+            position, ignored = origin["position"], origin["ignored"]
+            part = np.empty((len(position), *ignored.shape[1:]))
+            part[position < 0] = ignored
+            if (position >= 0).any():
+                rows, span = next(groups)
+                part[position >= 0] = self._shaped(residuals[span], rows)[
+                    position[position >= 0]
+                ]
+            if "turns" in origin:
+                part[origin["turned"]] = np.einsum(
+                    "iab,ib->ia", origin["turns"], part[origin["turned"]]
+                )
+            out.append(part)
+        if len({part.shape[1:] for part in out}) > 1:
+            out = [
+                np.moveaxis(p, 1, -1).reshape(-1, *self._fitted.target_shape)
+                if p.ndim > 1
+                else p
+                for p in out
+            ]
+        return np.concatenate(out)
+
+    def __dir__(self) -> list[str]:
+        # Tools that walk over attributes must not set off an O(n^3) computation.
+        return [
+            name for name in super().__dir__() if name not in ("edf_", "loo_residuals_")
+        ]

@@ -1,0 +1,130 @@
+"""Splines in the native space of any kernel."""
+
+import copy
+from collections.abc import Callable
+from numbers import Integral
+from typing import Any
+
+from numpy.typing import ArrayLike
+from sklearn.utils._param_validation import Interval
+
+from skspline._typing import Array
+from skspline.core._euclidean import kernel_space
+from skspline.core._frame import Frame
+from skspline.core._sites import Sites
+from skspline.core._space import NativeSpace
+from skspline.estimators._base import BaseSpline, is_auto
+from skspline.estimators._docs import with_shared_docs
+from skspline.estimators._euclidean import (
+    LENGTH_SCALE,
+    ScalarEuclideanSpline,
+    frame_settings,
+)
+from skspline.estimators._state import Settings
+from skspline.functionals._domain import Domain
+from skspline.kernels import Kernel, Matern
+from skspline.kernels._base import CallableKernel
+
+
+@with_shared_docs
+class KernelSpline(ScalarEuclideanSpline):
+    """The spline of any conditionally positive definite kernel.
+
+    Parameters
+    ----------
+    kernel : Kernel or callable, optional
+        From :mod:`skspline.kernels`, a subclass of one of its base classes, or a positive
+        definite function ``kernel(X, Y)`` that returns a matrix. The default is
+        ``Matern(nu=2.5)``.
+    degree : int, optional
+        The degree of the unpenalised polynomial trend; -1 for none. The default is the
+        least that the kernel needs, but at least 0.
+    {length_scale}
+        By default the kernels with a closed form use the root mean square distance of
+        the sites from their centre, and all others use 1.
+    {common_parameters}
+
+    Attributes
+    ----------
+    kernel_ : Kernel
+        A copy of the kernel.
+    degree_ : int
+        The degree used.
+    length_scale_ : ndarray
+        The length scales used.
+    {common_attributes}
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skspline import KernelSpline
+    >>> from skspline.kernels import Gaussian
+    >>> X = np.linspace(0, 3, 12)[:, None]
+    >>> spline = KernelSpline(Gaussian(), length_scale=1.0, smoothing=0)
+    >>> spline.fit(X, np.sin(X[:, 0])).predict([[np.pi / 6]]).round(3)
+    array([0.5])
+    """
+
+    _parameter_constraints = {
+        **BaseSpline._parameter_constraints,
+        "kernel": [callable, None],
+        "degree": [Interval(Integral, -1, None, closed="left"), None],
+        "length_scale": LENGTH_SCALE,
+    }
+    _reported = ("kernel", "degree", "length_scale")
+
+    def __init__(
+        self,
+        kernel: Kernel | Callable[[Array, Array], Array] | None = None,
+        *,
+        degree: int | None = None,
+        length_scale: ArrayLike | None = None,
+        smoothing: float | str = "reml",
+        solver: str = "auto",
+        tol: float = 1e-6,
+        n_knots: int = 2000,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+        random_state: Any = 0,
+    ) -> None:
+        super().__init__(smoothing, solver, tol, n_knots, n_jobs, verbose, random_state)
+        self.kernel = kernel
+        self.degree = degree
+        self.length_scale = length_scale
+
+    def _resolve(
+        self, domain: Domain, sites: Callable[[], Sites], n_samples: int, order: int
+    ) -> Settings:
+        if isinstance(self.kernel, type):
+            raise ValueError(
+                f"kernel must be an instance: write {self.kernel.__name__}()."
+            )
+        kernel = Matern() if self.kernel is None else copy.deepcopy(self.kernel)
+        least = _as_kernel(kernel).order - 1
+        degree = max(least, 0) if self.degree is None else int(self.degree)
+        if not least <= degree <= 30:
+            raise ValueError(
+                f"degree must be from {least} to 30 for {kernel!r}; got {degree}."
+            )
+        settings = super()._resolve(domain, sites, n_samples, order)
+        if is_auto(self.length_scale) or (
+            self.length_scale is None and _as_kernel(kernel)._scaled_to_data
+        ):
+            settings = frame_settings(
+                sites(), settings["length_scale"] * settings["frame"]["radius"]
+            )
+        return {**settings, "kernel": kernel, "degree": degree}
+
+    def _stretch(self) -> str | None:
+        return "absolute" if is_auto(self.length_scale) else None
+
+    def _space(self, domain: Domain, settings: Settings) -> NativeSpace:
+        return kernel_space(
+            Frame(**settings["frame"]),
+            _as_kernel(settings["kernel"]),
+            settings["degree"],
+        )
+
+
+def _as_kernel(kernel: Any) -> Kernel:
+    return kernel if isinstance(kernel, Kernel) else CallableKernel(kernel)

@@ -1,0 +1,125 @@
+"""Div-curl splines of tangent fields on the sphere."""
+
+from collections.abc import Callable
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from sklearn.utils._param_validation import Interval
+
+from skspline._typing import Array
+from skspline.core._curved import tangent_space
+from skspline.core._dataset import Source
+from skspline.core._sites import Sites
+from skspline.core._space import NativeSpace
+from skspline.estimators._base import AUTO, BaseSpline
+from skspline.estimators._docs import with_shared_docs
+from skspline.estimators._fields import RHO, FieldSpline, rho_setting
+from skspline.estimators._manifold import KAPPA, kappa_setting, t_setting
+from skspline.estimators._state import Settings
+from skspline.functionals import Value
+from skspline.functionals._domain import Domain
+from skspline.manifolds._sphere import TangentDomain
+
+
+@with_shared_docs
+class SphereVectorSpline(FieldSpline):
+    """A tangent vector field on the globe, such as the wind, without seams or poles.
+
+    X is (longitude, latitude) in degrees and y is (east, north). The field is
+    ``grad chi + n x grad psi``. With ``kappa=0`` its squared norm is
+    ``rho |div f|**2 + |curl f|**2``, each after ``(-Laplacian)**((t - 1) / 2)``.
+
+    Parameters
+    ----------
+    t : float or "auto", optional
+        The smoothness, above 1. The default is 2.
+    rho : float or "auto", default=1.0
+        Large values suppress divergence and small ones curl. ``numpy.inf`` is exactly
+        divergence-free and 0 exactly curl-free.
+    kappa : float or "auto", default=0.0
+        The reciprocal of a correlation length: chi and psi have the norm of a
+        `ManifoldSpline` with this kappa and exponent ``t + 1``.
+    radius : float, default=1.0
+        Sets the unit of length for the divergence, the curl and ``1 / kappa``.
+    {common_parameters}
+
+    Attributes
+    ----------
+    t_, rho_, kappa_ : float
+        The values used.
+    {common_attributes}
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skspline import SphereVectorSpline
+    >>> lonlat = np.random.default_rng(0).uniform([-180, -90], [180, 90], (200, 2))
+    >>> wind = np.column_stack([np.cos(np.radians(lonlat[:, 1])), np.zeros(200)])
+    >>> SphereVectorSpline(rho=np.inf).fit(lonlat, wind).curl([[0, 30]]).round(1)
+    array([1.])
+    """
+
+    _parameter_constraints = {
+        **BaseSpline._parameter_constraints,
+        "t": [Interval(Real, 1, 50, closed="right"), AUTO, None],
+        "rho": RHO,
+        "kappa": KAPPA,
+        "radius": [Interval(Real, 0, None, closed="neither")],
+    }
+    _reported = ("t", "rho", "kappa")
+
+    def __init__(
+        self,
+        t: float | str | None = None,
+        rho: float | str = 1.0,
+        *,
+        kappa: float | str = 0.0,
+        radius: float = 1.0,
+        smoothing: float | str = "reml",
+        solver: str = "auto",
+        tol: float = 1e-6,
+        n_knots: int = 2000,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+        random_state: Any = 0,
+    ) -> None:
+        super().__init__(smoothing, solver, tol, n_knots, n_jobs, verbose, random_state)
+        self.t = t
+        self.rho = rho
+        self.kappa = kappa
+        self.radius = radius
+
+    def _fixed_settings(self, n_features: int) -> Settings:
+        return {"n_features": n_features, "radius": float(self.radius)}
+
+    def _domain(self, settings: Settings) -> Domain:
+        return TangentDomain(settings["n_features"], settings["radius"])
+
+    def _resolve(
+        self, domain: Domain, sites: Callable[[], Sites], n_samples: int, order: int
+    ) -> Settings:
+        assert isinstance(domain, TangentDomain)
+        return {
+            "t": t_setting(self.t, 2, order),
+            "rho": rho_setting(self.rho),
+            "kappa": kappa_setting(self.kappa, domain.sphere, n_samples),
+        }
+
+    def _space(self, domain: Domain, settings: Settings) -> NativeSpace:
+        assert isinstance(domain, TangentDomain)
+        return tangent_space(domain, settings["t"], settings["rho"], settings["kappa"])
+
+    def _origin(self, source: Source) -> dict[str, Array]:
+        """Rows merged at a pole differ in their frames, and so must their residuals."""
+        origin, domain = super()._origin(source), self._model.space.domain
+        assert isinstance(domain, TangentDomain)
+        if isinstance(source.functional, Value):
+            X, position = source.functional.X, source.position
+            turned = np.flatnonzero((np.abs(X[:, 1]) > 90 - 1e-9) & (position >= 0))
+            own, kept = (
+                domain.sphere.frame(X[i])
+                for i in (turned, source.kept[position[turned]])
+            )
+            origin.update(turned=turned, turns=own @ kept.transpose(0, 2, 1))
+        return origin

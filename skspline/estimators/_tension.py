@@ -1,0 +1,105 @@
+"""Splines under tension."""
+
+import math
+from collections.abc import Callable
+from numbers import Integral, Real
+from typing import Any
+
+from numpy.typing import ArrayLike
+from sklearn.utils._param_validation import Interval
+
+from skspline.core._euclidean import tension_space
+from skspline.core._frame import Frame
+from skspline.core._sites import Sites
+from skspline.core._space import NativeSpace
+from skspline.estimators._base import AUTO, BaseSpline
+from skspline.estimators._docs import with_shared_docs
+from skspline.estimators._euclidean import (
+    LENGTH_SCALE,
+    ScalarEuclideanSpline,
+    check_m,
+)
+from skspline.estimators._state import Settings
+from skspline.functionals._domain import Domain
+from skspline.solvers._hyperparameters import Unknown
+
+
+@with_shared_docs
+class TensionSpline(ScalarEuclideanSpline):
+    """A spline under tension, which overshoots less than a thin plate.
+
+    The squared seminorm is ``|D**(m + 1) f|**2 + tau**2 |D**m f|**2``. With more than
+    three features the kernel is that of one dimension, as a function of the distance.
+
+    Parameters
+    ----------
+    m : int, default=1
+        Polynomials of degree below m are not penalised. From 1 to 10.
+    tau : float or "auto", optional
+        The tension, positive, in units of 1 / X (after `length_scale`). The default is
+        the reciprocal of twice the mean spacing of the sites.
+    {length_scale}
+    {common_parameters}
+
+    Attributes
+    ----------
+    tau_ : float
+        The tension used.
+    length_scale_ : ndarray
+        The length scales used.
+    {common_attributes}
+
+    Examples
+    --------
+    >>> from skspline import TensionSpline
+    >>> X, y = [[0], [1], [2], [3]], [0, 0, 1, 1]
+    >>> TensionSpline(tau=100.0, smoothing=0).fit(X, y).predict([[1.25], [2.5]]).round(2)
+    array([0.25, 1.  ])
+    """
+
+    _parameter_constraints = {
+        **BaseSpline._parameter_constraints,
+        "m": [Interval(Integral, 1, None, closed="left")],
+        "tau": [Interval(Real, 0, None, closed="neither"), AUTO, None],
+        "length_scale": LENGTH_SCALE,
+    }
+    _reported = ("tau", "length_scale")
+
+    def __init__(
+        self,
+        m: int = 1,
+        tau: float | str | None = None,
+        *,
+        length_scale: ArrayLike | None = None,
+        smoothing: float | str = "reml",
+        solver: str = "auto",
+        tol: float = 1e-6,
+        n_knots: int = 2000,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+        random_state: Any = 0,
+    ) -> None:
+        super().__init__(smoothing, solver, tol, n_knots, n_jobs, verbose, random_state)
+        self.m = m
+        self.tau = tau
+        self.length_scale = length_scale
+
+    def _resolve(
+        self, domain: Domain, sites: Callable[[], Sites], n_samples: int, order: int
+    ) -> Settings:
+        settings = {
+            **super()._resolve(domain, sites, n_samples, order),
+            "m": check_m(self.m),
+        }
+        if not (self.tau is None or isinstance(self.tau, str)):
+            return {**settings, "tau": float(self.tau)}
+        # As if the sites filled a cube of the same radius.
+        radius, dim = settings["frame"]["radius"], max(int(sites().varies.sum()), 1)
+        tau = n_samples ** (1 / dim) / (2 * radius * math.sqrt(12 / dim))
+        unknown = Unknown(
+            math.sqrt(tau / radius), 1e-2 / radius, 30 * tau, logarithmic=True
+        )
+        return {**settings, "tau": unknown if self.tau else tau}
+
+    def _space(self, domain: Domain, settings: Settings) -> NativeSpace:
+        return tension_space(Frame(**settings["frame"]), settings["m"], settings["tau"])

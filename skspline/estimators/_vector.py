@@ -1,0 +1,124 @@
+"""Div-curl splines of vector fields on R^d."""
+
+from collections.abc import Callable
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from sklearn.utils._param_validation import Interval
+
+from skspline._typing import Array
+from skspline.core._euclidean import vector_space
+from skspline.core._frame import Frame
+from skspline.core._sites import Sites
+from skspline.core._space import NativeSpace
+from skspline.core._trend import Polynomials
+from skspline.estimators._base import AUTO, BaseSpline
+from skspline.estimators._diagnostics import check_feature_ranges
+from skspline.estimators._docs import with_shared_docs
+from skspline.estimators._euclidean import check_m, s_setting
+from skspline.estimators._fields import RHO, FieldSpline, rho_setting
+from skspline.estimators._state import Settings
+from skspline.functionals._domain import Domain, FlatDomain
+
+
+@with_shared_docs
+class VectorSpline(FieldSpline):
+    """A vector field that weighs its divergence against its curl.
+
+    The squared seminorm is ``rho |div f|**2 + |curl f|**2``, each of Duchon's order
+    ``m - 1 + s``. y has as many columns as X, and all share one smoothing.
+
+    Parameters
+    ----------
+    m : int, default=2
+        Polynomials of degree below m are not penalised. From 1 to 10.
+    rho : float or "auto", default=1.0
+        Large values suppress divergence and small ones curl; 1 treats the components
+        separately. ``numpy.inf`` is exactly divergence-free and 0 exactly curl-free.
+    s : float or "auto", optional
+        As in `DuchonSpline`.
+    shift : float, default=0.0
+        Replaces ``r**2`` by ``r**2 + shift**2`` in the kernel, in units of X, which makes
+        the field infinitely smooth. Seminorms are then those of that kernel.
+    {common_parameters}
+
+    Attributes
+    ----------
+    rho_, s_ : float
+        The values used.
+    {common_attributes}
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skspline import VectorSpline
+    >>> X = np.random.default_rng(0).random((50, 2))
+    >>> flow = np.column_stack([-np.sin(X[:, 1]), np.sin(X[:, 0])])
+    >>> spline = VectorSpline(rho=np.inf).fit(X, flow)
+    >>> bool(np.abs(spline.divergence(X + 0.01)).max() < 1e-12)
+    True
+    """
+
+    _parameter_constraints = {
+        **BaseSpline._parameter_constraints,
+        "m": [Interval(Integral, 1, None, closed="left")],
+        "rho": RHO,
+        "s": [Real, AUTO, None],
+        "shift": [Interval(Real, 0, None, closed="left")],
+    }
+    _reported = ("rho", "s")
+
+    def __init__(
+        self,
+        m: int = 2,
+        rho: float | str = 1.0,
+        *,
+        s: float | str | None = None,
+        shift: float = 0.0,
+        smoothing: float | str = "reml",
+        solver: str = "auto",
+        tol: float = 1e-6,
+        n_knots: int = 2000,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+        random_state: Any = 0,
+    ) -> None:
+        super().__init__(smoothing, solver, tol, n_knots, n_jobs, verbose, random_state)
+        self.m = m
+        self.rho = rho
+        self.s = s
+        self.shift = shift
+
+    def _domain(self, settings: Settings) -> Domain:
+        dim = settings["n_features"]
+        if dim < 2:
+            raise ValueError(
+                "VectorSpline needs at least two features; got n_features = 1. Use DuchonSpline."
+            )
+        return FlatDomain(np.zeros(dim), np.ones(dim), dim)
+
+    def _resolve(
+        self, domain: Domain, sites: Callable[[], Sites], n_samples: int, order: int
+    ) -> Settings:
+        m = check_m(self.m)
+        check_feature_ranges(
+            sites(),
+            "A vector field has no length_scale: give the coordinates one unit, as a scaler would.",
+        )
+        return {
+            "frame": Frame.around(sites(), None, boosted=False)._asdict(),
+            "m": m,
+            "s": s_setting(m, self.s, domain.n_features, 0 if self.shift else order),
+            "rho": rho_setting(self.rho),
+            "shift": float(self.shift),
+        }
+
+    def _space(self, domain: Domain, settings: Settings) -> NativeSpace:
+        parameters = (settings[name] for name in ("m", "s", "rho", "shift"))
+        return vector_space(Frame(**settings["frame"]), *parameters)
+
+    def _curl_free_trend(self, coef: Array) -> Array:
+        trend = self._model.space.trend
+        assert isinstance(trend, Polynomials)
+        return trend.curl_free_part(coef)

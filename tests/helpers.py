@@ -1,0 +1,78 @@
+"""Data and comparisons that several test modules use."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.spatial import ConvexHull
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+
+def shared_table(name):
+    path = SHARED / "data" / name
+    if not path.exists():
+        pytest.skip("the shared data sets are absent")
+    return np.loadtxt(path, delimiter=",", skiprows=1)
+
+
+def assert_close(found, expected, tol=1e-9):
+    """Compare by the largest error relative to the largest expected value."""
+    found, expected = np.asarray(found), np.asarray(expected)
+    assert found.shape == expected.shape
+    error = np.abs(found - expected).max() / (np.abs(expected).max() or 1.0)
+    assert error <= tol, f"relative error {error:.2g} exceeds {tol:g}"
+
+
+def rmse(found, expected):
+    return float(np.sqrt(np.mean((found - expected) ** 2)))
+
+
+def smooth(X):
+    return np.sin(3 * X[:, 0]) + np.cos(2 * X.sum(axis=1))
+
+
+def flow(X):
+    return np.sin(2 * np.roll(X, 1, axis=1)) + 0.5 * np.cos(3 * X)
+
+
+def unit_vectors(rng, n, width=3):
+    X = rng.standard_normal((n, width))
+    return X / np.linalg.norm(X, axis=1, keepdims=True)
+
+
+def to_lonlat(X):
+    return np.degrees(
+        np.column_stack([np.arctan2(X[:, 1], X[:, 0]), np.arcsin(X[:, 2])])
+    )
+
+
+def fibonacci_sphere(n):
+    z = 1 - (2 * np.arange(n) + 1) / n
+    angle, ring = np.pi * (3 - np.sqrt(5)) * np.arange(n), np.sqrt(1 - z**2)
+    return np.column_stack([ring * np.cos(angle), ring * np.sin(angle), z])
+
+
+def sphere_mesh(n):
+    vertices = fibonacci_sphere(n)
+    return vertices, ConvexHull(vertices).simplices
+
+
+def grid(*axes):
+    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
+
+
+def grid_mesh(nx, ny):
+    """The unit square; vertex (i, j) has the index i * ny + j."""
+    corner = (np.arange(nx - 1)[:, None] * ny + np.arange(ny - 1)).ravel()
+    faces = np.vstack(
+        [corner[:, None] + steps for steps in ([0, ny, ny + 1], [0, ny + 1, 1])]
+    )
+    return grid(np.linspace(0, 1, nx), np.linspace(0, 1, ny)), faces
+
+
+def central_differences(function, X, step=1e-5):
+    shifts = step * np.eye(X.shape[1])
+    return np.stack([function(X + h) - function(X - h) for h in shifts], axis=-1) / (
+        2 * step
+    )
