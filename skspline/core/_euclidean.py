@@ -96,9 +96,7 @@ def vector_space(
     """A field is the gradient of one potential plus a rotation of one per plane."""
     dim = len(frame.center)
     vanishing = {0: "curl", math.inf: "divergence"}.get(rho)
-    trend = Polynomials(
-        np.zeros(dim), np.ones(dim), m - 1, frame.resolution, dim, vanishing
-    )
+    trend = frame.polynomials(m - 1, dim, vanishing)
     power = PowerProfile(2 * m + 2 + (2 * s - dim), m + 1)
     profile: Profile = (
         Rescaled(power, shift=(shift / frame.radius) ** 2) if shift else power

@@ -23,7 +23,7 @@ class Frame(NamedTuple):
     """The rounding error of an internal coordinate."""
 
     @classmethod
-    def around(cls, sites: Sites, length_scale: Any, boosted: bool = True) -> "Frame":
+    def around(cls, sites: Sites, length_scale: Any) -> "Frame":
         whitening = _whitening(length_scale, len(sites.mean))
         spread = sites.spread(whitening)
         noise = 4 * np.finfo(float).eps * np.maximum(-sites.low, sites.high)
@@ -33,7 +33,7 @@ class Frame(NamedTuple):
             raise ValueError(
                 f"The spread of X is {radius:.1g}. Rescale it to ordinary numbers."
             )
-        narrow = (spread > 1e3 * noise) & (spread < 1e-3 * radius) & boosted
+        narrow = (spread > 1e3 * noise) & (spread < 1e-3 * radius)
         boost = np.divide(radius, spread, out=np.ones(len(spread)), where=narrow)
         return cls(
             sites.mean, whitening, radius, boost, float((noise * boost).max() / radius)
@@ -42,10 +42,9 @@ class Frame(NamedTuple):
     def domain(self, n_components: int = 1) -> FlatDomain:
         return FlatDomain(self.center, self.whitening / self.radius, n_components)
 
-    def polynomials(self, degree: int) -> Polynomials:
+    def polynomials(self, degree: int, n_components: int = 1, vanishing: str | None = None) -> Polynomials:
         return Polynomials(
-            np.zeros_like(self.center), 1 / self.boost, degree, self.resolution
-        )
+            np.zeros_like(self.center), 1 / self.boost, degree, self.resolution, n_components, vanishing)
 
 
 def _whitening(length_scale: Any, dim: int) -> Array:

@@ -76,7 +76,7 @@ def check_solution(
             "or one-hot columns). The fit holds there, but the trend off it is undetermined and was left out.",
             UndeterminedTrendWarning,
         )
-    elif rank > 10 and solution.dof < rank / 2:
+    elif rank > 10 * space.domain.n_components and solution.dof < rank / 2:
         warn(
             f"The unpenalised trend has {rank} functions for {rank + solution.dof} rows, so it will overfit. "
             "Lower m, or use fewer features.",

@@ -12,13 +12,11 @@ from skspline.functionals import Functional
 
 def check_features(estimator: Any, X: Any, *, reset: bool) -> Array:
     """Convert X, and record or compare its width and column names."""
+    if hasattr(X, "columns"):
+        validate_data(estimator, X, reset=reset, skip_check_array=True)
     array = check_array(as_floats(X, "X"), ensure_all_finite=False, estimator=estimator)
-    validate_data(
-        estimator,
-        X if hasattr(X, "columns") else array,
-        reset=reset,
-        skip_check_array=True,
-    )
+    if not hasattr(X, "columns"):
+        validate_data(estimator, array, reset=reset, skip_check_array=True)
     return array
 
 

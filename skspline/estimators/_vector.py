@@ -107,7 +107,7 @@ class VectorSpline(FieldSpline):
             "A vector field has no length_scale: give the coordinates one unit, as a scaler would.",
         )
         return {
-            "frame": Frame.around(sites(), None, boosted=False)._asdict(),
+            "frame": Frame.around(sites(), None)._asdict(),
             "m": m,
             "s": s_setting(m, self.s, domain.n_features, 0 if self.shift else order),
             "rho": rho_setting(self.rho),

@@ -63,7 +63,7 @@ class PeriodicKernel:
         self._short = _ShortTimes(len(periods), t, kappa, split, log_scale + log_volume)
 
         span = math.log(last / split)
-        order = math.ceil(8 + span * (5 + math.sqrt(t) / 2))
+        order = math.ceil(8 + span * (5 + math.sqrt(t)))
         log_times, weights = panel_rule(np.log([split, last]), order)
         self._times = np.exp(log_times)
         self._weights = weights * np.exp(

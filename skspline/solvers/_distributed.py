@@ -1,5 +1,6 @@
 """Dask arrays as a stream of observations. Rows of X stay on the workers."""
 
+import itertools
 from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any, TypeVar
@@ -50,7 +51,13 @@ def _fingerprints(block: _Block) -> tuple[Array, Array]:
         hashes ^= np.ascontiguousarray(column).view(np.uint64)
         for factor in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
             hashes = (hashes ^ hashes >> np.uint64(31)) * np.uint64(factor)
-    return hashes, block[2] > 0
+    return hashes, block[2]
+
+
+def _reweigh(block: _Block, index: Array, new: Array) -> _Block:
+    weights = block[2].copy()
+    weights[index] = new
+    return block[0], block[1], weights
 
 
 def _pick(block: _Block, index: Array) -> _Block:
@@ -78,7 +85,7 @@ def _run(
 
 
 class DaskTable:
-    """The client holds a hash and a flag per row, so that repeated rows count once."""
+    """The client holds a hash and a weight per row, with which it merges repeated rows."""
 
     def __init__(self, X: Any, y: Any, weights: Any) -> None:
         import dask
@@ -93,17 +100,19 @@ class DaskTable:
         parts = zip(self._starts.tolist(), X.to_delayed().ravel(), aligned(y), masses)
         self._blocks = [dask.delayed(_clean)(*part) for part in parts]
         prints = dask.compute(*map(dask.delayed(_fingerprints), self._blocks))
-        hashes, active = (np.concatenate(column) for column in zip(*prints))
-        if not active.any():
-            raise ValueError(
-                "sample_weight is zero in every row; at least one must be positive."
-            )
-        self._busy = [
-            block for block, (_, flags) in zip(self._blocks, prints) if flags.any()
-        ]
-        self.distinct = np.sort(
-            np.flatnonzero(active)[np.unique(hashes[active], return_index=True)[1]]
-        )
+        hashes, given = (np.concatenate(column) for column in zip(*prints))
+        active = np.flatnonzero(given)
+        if not len(active):
+            raise ValueError("sample_weight is zero in every row; one must be positive.")
+        _, first, which = np.unique(hashes[active], return_index=True, return_inverse=True)
+        merged = np.bincount(active[first][which], given[active], len(given))
+        self.distinct, self._busy = np.flatnonzero(merged), []
+        for i, (start, stop) in enumerate(itertools.pairwise(self._starts)):
+            changed = np.flatnonzero(merged[start:stop] != given[start:stop])
+            if len(changed):
+                self._blocks[i] = dask.delayed(_reweigh)(self._blocks[i], changed, merged[start + changed])
+            if merged[start:stop].any():
+                self._busy.append(self._blocks[i])
 
     def _at(
         self, rows: Array, task: Callable[[_Block, Array], _Result]

@@ -14,7 +14,7 @@ from skspline.core._observations import Observations
 from skspline.core._space import NativeSpace
 from skspline.solvers._dense import solve_dense
 from skspline.solvers._factors import Tridiagonal
-from skspline.solvers._iteration import Iteration
+from skspline.solvers._iteration import Iteration, State
 from skspline.solvers._solution import Options, Problem, Solution
 from skspline.summation._dispatch import has_multipole
 from skspline.summation._radial import RadialPairKernel
@@ -77,7 +77,7 @@ def solve_fast(
     if problem.dof == 0:
         return replace(solve_dense(Problem(space, data), smoothing), solver="fast")
     # The margin allows for errors that grow between and beyond the sites.
-    goal = options.tol / 5 * problem.spread
+    goal = options.tol / 2 * problem.spread
     coef, kernel_part = np.empty_like(problem.values), np.empty_like(problem.values)
     chosen, edf = np.empty(count), np.empty(count)
     pilot = (
@@ -144,11 +144,9 @@ class Probes:
         """c and K c for `values`, and n - edf. Errors are `accuracy` of one degree of freedom."""
         both, dof = np.hstack([values, self._values]), self._iteration.problem.dof
 
-        def stop(residual: Array, energy: Array, objective: Array) -> Array:
-            return np.sqrt(
-                np.abs(energy)
-                / (accuracy * objective / dof + 1e-30 * np.abs(energy) + 1e-300)
-            )
+        def stop(state: State) -> Array:
+            energy = np.abs(state.energy)
+            return np.sqrt(energy / (accuracy * state.objective / dof + 1e-30 * energy + 1e-300))
 
         while True:
             coef, kernel_part, converged = self._iteration.descend(

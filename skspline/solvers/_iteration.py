@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -10,7 +11,7 @@ from skspline._reporting import log
 from skspline._typing import Array
 from skspline.solvers._preconditioner import Hierarchy, Preconditioner, kernel_size
 from skspline.solvers._solution import Problem
-from skspline.summation._dispatch import check_items
+from skspline.summation._dispatch import check_items, digits_for
 from skspline.summation._multipole import MultipoleSum
 from skspline.summation._radial import RadialPairKernel
 from skspline.summation._skeleton import MOST_DIGITS
@@ -22,8 +23,20 @@ _MOST_ROUNDS = 8
 _DIRECT_UP_TO = 1500
 _N_CHECKS = 200
 
-Stop = Callable[[Array, Array, Array], Array]
-"""From the residual, r'Mr and y'c, each column's error over what is wanted."""
+
+@dataclass
+class State:
+    """One column per system."""
+
+    coef: Array
+    kernel_part: Array
+    residual: Array
+    energy: Array  # r'Mr, about the squared error in the energy norm
+    objective: Array  # y'c
+
+
+Stop = Callable[[State], Array]
+"""Each column's error over what is wanted."""
 
 
 class Iteration:
@@ -40,12 +53,12 @@ class Iteration:
         self.problem, self.kernel, self.rows = problem, kernel, problem.data.groups[0]
         self._cube, self._codes, self.verbose = cube, codes, verbose
         self._dim, self.n_iter = len(cube.corner), 0
-        self._sums: dict[int, Callable[[Array], Array]] = {}
+        self._sums: dict[float, Callable[[Array], Array]] = {}
         self._built: tuple[float, Preconditioner] | None = None
         self._items = check_items(self.rows.points, _N_CHECKS)
         width = self.rows.n_outputs
         self._checked = (self._items[:, None] * width + np.arange(width)).ravel()
-        self.digits = 0
+        self.digits = 0.0
 
     def hierarchy(self, smoothing: float) -> Hierarchy:
         problem, noise = self.problem, smoothing / self.problem.data.weights
@@ -81,7 +94,7 @@ class Iteration:
                 self.hierarchy(smoothing),
                 self.problem.space.smoothness,
             )
-            neighbors = {1: 12, 2: 30, 3: 48}[self._dim]
+            neighbors = {1: 12, 2: 30, 3: 66}[self._dim]
             if smoothness - 2 * self.rows.order > 2.5:
                 neighbors = {1: 12, 2: 42, 3: 96}[self._dim]
             self._built = smoothing, Preconditioner(hierarchy, neighbors)
@@ -96,7 +109,7 @@ class Iteration:
             )
         return self._built[1]
 
-    def _multiplier(self, digits: int) -> Callable[[Array], Array]:
+    def _multiplier(self, digits: float) -> Callable[[Array], Array]:
         if self.rows.n_items <= _DIRECT_UP_TO:
             return partial(self.kernel.apply, self.rows, self.rows)
         if digits not in self._sums:
@@ -120,7 +133,7 @@ class Iteration:
         for step in range(_MOST_STEPS + 1):
             search = precondition(residual)
             energy = np.einsum("ij,ij->j", search, residual)
-            excess = stop(residual, energy, objective)
+            excess = stop(State(coef, kernel_part, residual, energy, objective))
             log(
                 self.verbose,
                 f"iteration {self.n_iter}: error {excess.max():.2g} x goal",
@@ -153,71 +166,56 @@ class Iteration:
         self.digits = min(self.digits + more, MOST_DIGITS[self._dim])
         return True
 
-    def solve(
-        self, values: Array, smoothing: float, goal: Array, start: Array | None = None
-    ) -> tuple[Array, Array]:
+    def solve(self, values: Array, smoothing: float, goal: Array, start: Array | None = None) -> tuple[Array, Array]:
         """c and K c with residuals below `goal`, or the best that could be reached.
 
         Rounds of iteration on cheap sums correct residuals that come from accurate ones.
         """
         noise = smoothing / self.problem.data.weights[:, None]
-        coef, kernel_part = (np.zeros_like(values) for _ in range(2))
         self._preconditioner(smoothing)
-        digits, residual = self.digits, values
-        if start is not None:
-            coef, kernel_part = start, self._multiplier(digits)(start)
-            residual = self.problem.split(values - kernel_part - noise * coef)[1]
-        best = (
-            np.inf if start is not None else float(np.abs(values / goal).max()),
-            coef,
-            kernel_part,
-        )
+        coef = np.zeros_like(values) if start is None else start
+        kernel_part = coef if start is None else self._multiplier(self.digits)(start)
+        digits, best = self.digits, np.inf
+        residual = self.problem.split(values - kernel_part - noise * coef)[1]
         for _ in range(_MOST_ROUNDS):
-            change, product, converged = self.descend(
-                residual, smoothing, lambda r, *_: np.abs(r).max(axis=0) / goal * 1.5
-            )
-            coef, kernel_part = coef + change, kernel_part + product
-            digits, kernel_part = self._verified(
-                coef, kernel_part, max(digits, self.digits), goal
-            )
-            residual = self.problem.split(values - kernel_part - noise * coef)[1]
-            excess = float(np.abs(residual / goal).max())
+            change, product, converged = self.descend(residual, smoothing, self._until(goal))
+            new = coef + change
+            digits, new_part = self._verified(new, kernel_part + product, digits, goal)
+            misfit = self.problem.split(values - new_part - noise * new)[1]
+            excess = float(np.abs(misfit / goal).max())
             log(self.verbose, f"checked by direct sums: error {excess:.2g} x goal")
-            progress = excess < best[0] / 30
-            if excess < best[0]:
-                best = (excess, coef, kernel_part)
-            if excess <= 1 or not (
-                (progress and converged) or self.sharpen() or progress
-            ):
+            progress = excess < min(best, np.abs(residual / goal).max()) / 10
+            if excess < min(best, np.abs(residual / goal).max()) or (start is not None and best == np.inf):
+                best, coef, kernel_part, residual = excess, new, new_part, misfit
+            if excess <= 1 or not ((progress and converged) or self.sharpen() or progress):
                 break
-            coef, kernel_part = best[1:]
-            residual = self.problem.split(values - kernel_part - noise * coef)[1]
-        return best[1], best[2]
+        return coef, kernel_part
 
-    def _verified(
-        self, coef: Array, kernel_part: Array, digits: int, goal: Array
-    ) -> tuple[int, Array]:
-        """K c, recomputed until it agrees with direct sums, which replace the sampled rows."""
-        exact = self.kernel.apply(self.rows.take(self._items), self.rows, coef)
-        previous, fresh = np.inf, digits == self.digits
-        while (
-            excess := np.abs((kernel_part[self._checked] - exact) / goal).max() * 2
-        ) > 1:
-            if (
-                fresh
-                and previous < np.inf
-                and (digits == MOST_DIGITS[self._dim] or excess > previous / 2)
-            ):
+    def _until(self, goal: Array) -> Stop:
+        """Stop at the goal, or sooner at the error of the sums being used."""
+        level = None
+
+        def stop(state: State) -> Array:
+            nonlocal level
+            largest = np.abs(state.residual).max(axis=0)
+            if level is None and (largest < 1e3 * goal).all() and state.coef.any():
+                error = np.abs(state.kernel_part[self._checked] - self._exact(state.coef)).max(axis=0)
+                level = np.maximum(0.8 * goal, error)
+            return largest / (0.8 * goal if level is None else level)
+
+        return stop
+
+    def _exact(self, coef: Array) -> Array:
+        return self.kernel.apply(self.rows.take(self._items), self.rows, coef)
+
+    def _verified(self, coef: Array, kernel_part: Array, digits: float, goal: Array) -> tuple[float, Array]:
+        """K c, recomputed until it agrees with direct sums; failing that, with those put in."""
+        exact, most, recomputed = self._exact(coef), MOST_DIGITS[self._dim], False
+        while (excess := np.abs((kernel_part[self._checked] - exact) / goal).max()) > 1:
+            if recomputed and digits == most:
+                kernel_part[self._checked] = exact
                 break
-            if fresh:
-                digits = min(
-                    digits + math.ceil(math.log10(excess) + 0.3), MOST_DIGITS[self._dim]
-                )
-            previous, fresh, kernel_part = (
-                excess if fresh else np.inf,
-                True,
-                self._multiplier(digits)(coef),
-            )
-        if excess > 1:
-            kernel_part[self._checked] = exact
+            if recomputed or digits <= self.digits:
+                digits = min(max(digits, self.digits) + digits_for(excess), most)
+            recomputed, kernel_part = True, self._multiplier(digits)(coef)
         return digits, kernel_part

@@ -23,7 +23,7 @@ from skspline.summation._rows import Rows
 from skspline.summation._tree import Cube
 
 _NUGGET = 2e-14  # relative to the kernel: finer detail is lost to rounding
-_FEWEST_CELLS = 400
+_FEWEST_CELLS = 25
 _POOLING = 1.0  # a cell is pooled while its signal is below this times its mean's noise
 
 

@@ -12,7 +12,7 @@ from skspline.summation._multipole import MultipoleSum
 from skspline.summation._radial import RadialPairKernel
 from skspline.summation._rows import Rows
 from skspline.summation._skeleton import MOST_DIGITS, Exchanger, chebyshev_grid
-from skspline.summation._tree import Cube
+from skspline.summation._tree import Cube, octants
 
 # The multipole sum's price in direct pairs, by dimension: per call and per point.
 _FIXED_COST = {1: 2e8, 2: 3e8, 3: 1.5e9}
@@ -20,6 +20,8 @@ _POINT_COST = {1: 500, 2: 1000, 3: 5000}
 _MOST_TARGETS = 2**20
 _DISTANT = 4.0  # widths of the sources, from their centre
 _N_CHECKS = 128
+_MARGIN = 4.0  # for the errors that the sample does not see
+_PROBE_DIGITS = 5.0
 
 
 def has_multipole(kernel: PairKernel, *groups: Rows) -> TypeGuard[RadialPairKernel]:
@@ -68,12 +70,18 @@ def kernel_sum(
     return targets.gather(out.reshape(-1, coef.shape[1]))
 
 
+def digits_for(excess: float) -> float:
+    """The further digits, in halves, that bring an error down by this factor."""
+    return math.ceil(2 * math.log10(min(max(excess, 1.0), 1e30)) + 0.4) / 2
+
+
 def check_items(points: Array, count: int) -> Array:
     """A fixed sample of the points that includes the extreme ones."""
     chosen = np.random.default_rng(0).choice(
         len(points), min(count, len(points)), replace=False
     )
-    return np.unique(np.r_[chosen, points.argmin(axis=0), points.argmax(axis=0)])
+    diagonals = points @ (2.0 * octants(points.shape[1]) - 1).T
+    return np.unique(np.r_[chosen, points.argmin(axis=0), points.argmax(axis=0), diagonals.argmax(axis=0)])
 
 
 class _Check:
@@ -95,8 +103,10 @@ class _Check:
         )
         self._items = check_items(targets.points, _N_CHECKS)
         self._exact = kernel.apply(targets.take(self._items), sources, coef)
-        # The margin covers the errors that the sample does not see.
-        self._allowed = tolerance / 8 + 1e-300
+        # Direct sums are no better than the rounding of their terms.
+        few = kernel.block(targets.take(self._items[:16]), sources.take(check_items(sources.points, 64)))
+        rounding = 2e-15 * np.abs(few).max() * np.linalg.norm(coef, axis=0)
+        self._allowed = np.maximum(tolerance / _MARGIN, rounding) + 1e-300
 
     def _excess(self, sums: Array) -> float:
         by_item = sums.reshape(self._targets.n_items, -1)[self._items]
@@ -107,24 +117,16 @@ class _Check:
         )
 
     def by_multipole(self) -> Array | None:
-        dim = self._targets.points.shape[1]
-        digits, previous = (
-            {1: 14, 2: 10, 3: 7}[dim] + min(self._targets.order, 1),
-            math.inf,
-        )
+        """A cheap sum to the sample alone shows how many digits these coefficients need."""
+        most, digits = MOST_DIGITS[self._targets.points.shape[1]], _PROBE_DIGITS
+        probe = MultipoleSum(self._kernel, self._targets.take(self._items), self._sources, digits)
+        excess = float((np.abs(probe(self._coef) - self._exact) / self._allowed).max())
         while True:
-            sums = MultipoleSum(self._kernel, self._targets, self._sources, digits)(
-                self._coef
-            )
+            digits = min(digits + digits_for(excess), most)
+            sums = MultipoleSum(self._kernel, self._targets, self._sources, digits)(self._coef)
             excess = self._excess(sums)
-            if excess <= 1:
-                return sums
-            if digits >= MOST_DIGITS[dim] or not excess < previous:
-                return None
-            digits, previous = (
-                min(digits + math.ceil(math.log10(excess) + 0.5), MOST_DIGITS[dim]),
-                excess,
-            )
+            if excess <= 1 or digits == most:
+                return sums if excess <= _MARGIN else None
 
     def from_afar(self, cube: Cube) -> Array | None:
         """Replace all sources by charges on one Chebyshev grid."""

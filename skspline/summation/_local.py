@@ -8,13 +8,13 @@ from skspline._threads import run_tasks, slices
 from skspline._typing import Array
 from skspline.summation._jit import compiled, helper
 from skspline.summation._loops import (
-    LANES,
     Scratch,
     aligned_zeros,
     evaluate_profiles,
     evaluate_shape,
     new_scratch,
 )
+from skspline.summation._lanes import LANES, load, splat, store
 from skspline.summation._profile import Packed
 from skspline.summation._program import Program
 from skspline.summation._radial import RadialPairKernel, reach, term_outputs
@@ -41,46 +41,29 @@ def _assemble(
     batch: _Batch,
 ) -> None:
     """Kernel entries between all members of each neighbourhood."""
-    matrix, gathered, radial, u = (
-        batch.matrix,
-        batch.gathered,
-        scratch.radial,
-        scratch.squared,
-    )
+    matrix, gathered, radial = batch.matrix, batch.gathered, scratch.radial
     for a in range(matrix.shape[0] // width):
         n = (a + 1) * LANES
-        for j in range(n):
-            u[j] = 0.0
-        for axis in range(dim):
-            own = gathered[axis, a * LANES :]
-            for b in range(a + 1):
-                other, delta = (
-                    gathered[axis, b * LANES :],
-                    scratch.delta[axis, b * LANES :],
-                )
-                for j in range(LANES):
-                    delta[j] = own[j] - other[j]
-            delta = scratch.delta[axis]
-            for j in range(n):
-                u[j] += delta[j] * delta[j]
-        evaluate_profiles(packed, u, n, radial)
+        for j in range(0, n, LANES):
+            u = splat(0.0)
+            for axis in range(dim):
+                gap = load(gathered, (axis, a * LANES)) - load(gathered, (axis, j))
+                u = u + gap * gap
+                store(scratch.delta, (axis, j), gap)
+            store(scratch.squared, (j,), u)
+        evaluate_profiles(packed, scratch.squared, n, radial)
         for row in range(a * width, (a + 1) * width):
             for column in range((a + 1) * width):
-                for j in range(LANES):
-                    matrix[row, column, j] = 0.0
+                store(matrix, (row, column, 0), splat(0.0))
         for s in range(program.shapes.shape[0]):
-            shape = radial[evaluate_shape(program.shapes[s], scratch.delta, n, radial)]
+            shape = evaluate_shape(program.shapes[s], scratch.delta, n, radial)
             for entry in range(program.shapes[s, 1], program.shapes[s, 2]):
                 left, right = program.pairs[entry, 0], program.pairs[entry, 1]
-                own, weight = gathered[dim + left, a * LANES :], program.weights[entry]
+                own = splat(program.weights[entry]) * load(gathered, (dim + left, a * LANES))
                 for b in range(a + 1):
-                    other, values = (
-                        gathered[dim + right, b * LANES :],
-                        shape[b * LANES :],
-                    )
-                    out = matrix[a * width + outputs[left], b * width + outputs[right]]
-                    for j in range(LANES):
-                        out[j] += weight * own[j] * other[j] * values[j]
+                    at = (a * width + outputs[left], b * width + outputs[right], 0)
+                    other = load(gathered, (dim + right, b * LANES)) * load(radial, (shape, b * LANES))
+                    store(matrix, at, load(matrix, at) + own * other)
 
 
 @helper
@@ -93,36 +76,22 @@ def _factorize(
     for row in range(size):
         own, mine = first + row % width * stride, row // width * LANES
         for column in range(row + 1):
-            out = matrix[row, column]
             other, theirs = first + column % width * stride, column // width * LANES
+            entry = load(matrix, (row, column, 0))
             for k in range(n_anchors):
-                a, b = (
-                    gathered[own + k, mine:],
-                    gathered[other + n_anchors + k, theirs:],
-                )
-                c, d = (
-                    gathered[own + n_anchors + k, mine:],
-                    gathered[other + k, theirs:],
-                )
-                for j in range(LANES):
-                    out[j] -= a[j] * b[j] + c[j] * d[j]
+                entry = entry - load(gathered, (own + k, mine)) * load(gathered, (other + n_anchors + k, theirs))
+                entry = entry - load(gathered, (own + n_anchors + k, mine)) * load(gathered, (other + k, theirs))
             for k in range(column):
-                a, b = matrix[row, k], matrix[column, k]
-                for j in range(LANES):
-                    out[j] -= a[j] * b[j]
-            reciprocal = scale[column]
+                entry = entry - load(matrix, (row, k, 0)) * load(matrix, (column, k, 0))
             if column < row:
-                for j in range(LANES):
-                    out[j] *= reciprocal[j]
-            else:
-                noise = gathered[own + 2 * n_anchors, mine:]
-                for j in range(LANES):
-                    pivot = out[j] + noise[j]
-                    usable = pivot > floor / 2
-                    out[j] = np.sqrt(pivot if usable else floor)
-                    reciprocal[j] = (
-                        1.0 / out[j] if usable or row >= size - width else 0.0
-                    )
+                store(matrix, (row, column, 0), entry * load(scale, (column, 0)))
+                continue
+            store(matrix, (row, row, 0), entry + load(gathered, (own + 2 * n_anchors, mine)))
+            pivots, reciprocal = matrix[row, row], scale[row]
+            for j in range(LANES):
+                usable = pivots[j] > floor / 2
+                pivots[j] = np.sqrt(pivots[j] if usable else floor)
+                reciprocal[j] = 1.0 / pivots[j] if usable or row >= size - width else 0.0
 
 
 @compiled
@@ -158,17 +127,11 @@ def _solve_all(
         _factorize(first, stride // 2, width, floor, batch)
         for output in range(width):
             last = size - width + output
-            for row in range(size):
-                for j in range(LANES):
-                    x[row, j] = 1.0 if row == last else 0.0
-            for row in range(last, -1, -1):
-                known, reciprocal = x[row], batch.scale[row]
-                for j in range(LANES):
-                    known[j] *= reciprocal[j]
-                for column in range(row):
-                    out, entry = x[column], matrix[row, column]
-                    for j in range(LANES):
-                        out[j] -= entry[j] * known[j]
+            for row in range(size - 1, -1, -1):
+                rest = splat(1.0 if row == last else 0.0)
+                for below in range(row + 1, last + 1):
+                    rest = rest - load(matrix, (below, row, 0)) * load(x, (below, 0))
+                store(x, (row, 0), rest * load(batch.scale, (row, 0)))
             for j in range(count):
                 for row in range(size):
                     columns[start + j, output, row] = x[row, j]

@@ -11,6 +11,7 @@ import numpy as np
 
 from skspline._typing import Array
 from skspline.summation._jit import bits_to_float, compiled, float_to_bits, helper
+from skspline.summation._lanes import LANES, load, splat, sqrt, store, total
 from skspline.summation._profile import (
     LOGARITHM,
     LOWEST_EXPONENT,
@@ -22,7 +23,6 @@ from skspline.summation._profile import (
 from skspline.summation._program import Program
 
 TILE = 512
-LANES = 32  # tiles are padded to this, so that no scalar remainder loop runs
 
 _SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 _LOG_2 = math.log(2.0)
@@ -47,6 +47,7 @@ class Scratch(NamedTuple):
     radial: Array  # the profile's derivatives, then one row for the current shape
     sources: Array
     strengths: Array
+    echoes: Array  # what the targets do to the sources
 
 
 def aligned_zeros(*shape: int) -> Array:
@@ -59,9 +60,9 @@ def aligned_zeros(*shape: int) -> Array:
 def new_scratch(
     dim: int, packed: Packed, n_strengths: int = 0, width: int = TILE
 ) -> Scratch:
-    # The spare columns keep rows from falling into the same cache sets.
-    heights = (dim, 1, len(packed.forms) + 1, dim, n_strengths)
-    delta, squared, *others = (aligned_zeros(height, width + 8) for height in heights)
+    # The spare columns take padding, and keep rows out of each other's cache sets.
+    heights = (dim, 1, len(packed.forms) + 1, dim, n_strengths, n_strengths)
+    delta, squared, *others = (aligned_zeros(height, width + LANES + 8) for height in heights)
     return Scratch(delta, squared[0], *others)
 
 
@@ -127,34 +128,40 @@ def evaluate_shape(shape: Array, delta: Array, n: int, radial: Array) -> int:
     """A derivative of the profile times a monomial; returns its row of `radial`."""
     if shape[3] == 0:
         return shape[0]
-    current, out = radial[shape[0]], radial[radial.shape[0] - 1]
-    factor = delta[shape[4]]
-    for j in range(n):
-        out[j] = current[j] * factor[j]
-    for position in range(1, shape[3]):
-        factor = delta[shape[4 + position]]
-        for j in range(n):
-            out[j] *= factor[j]
-    return radial.shape[0] - 1
+    spare = radial.shape[0] - 1
+    for j in range(0, n, LANES):
+        value = load(radial, (shape[0], j))
+        for position in range(shape[3]):
+            value = value * load(delta, (shape[4 + position], j))
+        store(radial, (spare, j), value)
+    return spare
 
 
 @helper
 def _distances(point: Array, n: int, with_delta: bool, scratch: Scratch) -> None:
-    u, sources, dim = scratch.squared, scratch.sources, point.shape[0]
-    x, y = sources[0], sources[1 if dim > 1 else 0]
-    px, py, second = point[0], point[1 if dim > 1 else 0], 1.0 if dim > 1 else 0.0
-    for j in range(n):
-        dx, dy = px - x[j], py - y[j]
-        u[j] = dx * dx + second * dy * dy
-    for axis in range(2, dim):
-        x, px = sources[axis], point[axis]
-        for j in range(n):
-            dx = px - x[j]
-            u[j] += dx * dx
-    for axis in range(dim if with_delta else 0):
-        x, px, delta = sources[axis], point[axis], scratch.delta[axis]
-        for j in range(n):
-            delta[j] = px - x[j]
+    for j in range(0, n, LANES):
+        u = splat(0.0)
+        for axis in range(point.shape[0]):
+            gap = splat(point[axis]) - load(scratch.sources, (axis, j))
+            u = u + gap * gap
+            if with_delta:
+                store(scratch.delta, (axis, j), gap)
+        store(scratch.squared, (j,), u)
+
+
+@helper
+def _odd_power_sum(point: Array, n: int, cubed: bool, strength: float, scratch: Scratch) -> float:
+    """The sum for r or r^3 in one pass, which hides all other work behind the root."""
+    sums, own = splat(0.0), splat(strength)
+    for j in range(0, n, LANES):
+        u = splat(0.0)
+        for axis in range(point.shape[0]):
+            gap = splat(point[axis]) - load(scratch.sources, (axis, j))
+            u = u + gap * gap
+        value = sqrt(u) * u if cubed else sqrt(u)
+        sums = sums + value * load(scratch.strengths, (0, j))
+        store(scratch.echoes, (0, j), load(scratch.echoes, (0, j)) + own * value)
+    return total(sums)
 
 
 @helper
@@ -176,13 +183,20 @@ def add_sums(
     program: Program,
     scratch: Scratch,
     out: Array,
+    echoes: Array,
 ) -> None:
     """Add kernel sums to `out`, of shape (targets, left operators, k).
 
     A row of `boxes` is a run of targets and a run of `ranges`, which are the runs of
     sources that act on them. `strengths` has shape (sources, right operators * k).
+
+    If targets and sources are the same, each kernel value can serve twice: `echoes`,
+    unless empty, receives the action of the targets on each source visited, in order.
     """
     shapes, radial, k = program.shapes, scratch.radial, out.shape[2]
+    mutual, visited = echoes.shape[0] > 0, 0
+    single = shapes.shape[0] == strengths.shape[1] == out.shape[1] == 1 and shapes.shape[1] == 4
+    odd_power = single and packed.forms[0, 0] == ROOT and 0 <= packed.forms[0, 1] <= 1
     for box in range(boxes.shape[0]):
         run, done = boxes[box, 2], np.int64(0)
         while run < boxes[box, 3]:
@@ -197,23 +211,39 @@ def add_sums(
                 done += count
                 if count == left:
                     run, done = run + 1, 0
-            while n % LANES:
-                _load(sources, start, _ONE, scratch.sources, n)
-                for row in range(strengths.shape[1]):
-                    scratch.strengths[row, n] = 0.0
-                n += 1
+            # Padding to whole vectors repeats a source, with no strength.
+            for axis in range(sources.shape[1]):
+                store(scratch.sources, (axis, n), splat(scratch.sources[axis, 0]))
+            for row in range(strengths.shape[1]):
+                store(scratch.strengths, (row, n), splat(0.0))
+                for j in range(0, n, LANES):
+                    store(scratch.echoes, (row, j), splat(0.0))
+            padded = (n + LANES - 1) // LANES * LANES
             for i in range(boxes[box, 0], boxes[box, 1]):
-                _distances(targets[i], n, shapes.shape[1] > 4, scratch)
-                evaluate_profiles(packed, scratch.squared, n, radial)
+                if odd_power:
+                    weight = program.weights[0] * packed.forms[0, 2]
+                    strength = weight * strengths[i, 0] if mutual else 0.0
+                    out[i, 0, 0] += weight * _odd_power_sum(targets[i], n, packed.forms[0, 1] == 1, strength, scratch)
+                    continue
+                _distances(targets[i], padded, shapes.shape[1] > 4, scratch)
+                evaluate_profiles(packed, scratch.squared, padded, radial)
                 for s in range(shapes.shape[0]):
-                    shape = radial[evaluate_shape(shapes[s], scratch.delta, n, radial)]
+                    shape = evaluate_shape(shapes[s], scratch.delta, padded, radial)
                     for entry in range(shapes[s, 1], shapes[s, 2]):
-                        slot, other = program.pairs[entry, 0], program.pairs[entry, 1]
+                        slot, weight = program.pairs[entry, 0], program.weights[entry]
                         for column in range(k):
-                            weights, total = scratch.strengths[other * k + column], 0.0
-                            for j in range(n):
-                                total += shape[j] * weights[j]
-                            out[i, slot, column] += program.weights[entry] * total
+                            row, sums = program.pairs[entry, 1] * k + column, splat(0.0)
+                            own = splat(weight * strengths[i, slot * k + column] if mutual else 0.0)
+                            for j in range(0, n, LANES):
+                                value = load(radial, (shape, j))
+                                sums = sums + value * load(scratch.strengths, (row, j))
+                                if mutual:
+                                    store(scratch.echoes, (row, j), load(scratch.echoes, (row, j)) + own * value)
+                            out[i, slot, column] += weight * total(sums)
+            for j in range(n if mutual else 0):
+                for row in range(strengths.shape[1]):
+                    echoes[visited + j, row] = scratch.echoes[row, j]
+            visited += n
 
 
 @compiled

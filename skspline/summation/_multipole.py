@@ -7,6 +7,8 @@ deals with the scalar profile, once per channel.
 from collections.abc import Callable
 from functools import partial
 
+from typing import NamedTuple
+
 import numpy as np
 
 from skspline._threads import run_tasks, serial_blas, slices
@@ -28,6 +30,25 @@ def _add_rows(values: Array, index: Array, out: Array) -> None:
         source, target = values[i], out[index[i]]
         for j in range(source.shape[0]):
             target[j] += source[j]
+
+
+@compiled
+def _add_echoes(echoes: Array, boxes: Array, ranges: Array, out: Array) -> None:
+    at = 0
+    for box in boxes:
+        for run in range(box[2], box[3]):
+            start, count = ranges[run, 0], ranges[run, 1] - ranges[run, 0]
+            # A box's action on itself has been summed in full.
+            for i in range(count if start != box[0] else 0):
+                for column in range(out.shape[1]):
+                    out[start + i, column] += echoes[at + i, column]
+            at += count
+
+
+class _NearTask(NamedTuple):
+    boxes: Array
+    ranges: Array
+    n_echoes: int
 
 
 def _times(charges: Array, matrix: Array) -> Array:
@@ -52,7 +73,8 @@ class MultipoleSum:
             source_codes,
             self._sources,
         )
-        if targets.points is not sources.points:
+        self._mutual = targets is sources
+        if not self._mutual:
             self._target_order, target_codes = cube.sort(targets.points)
             self._targets = targets.points[self._target_order]
         left, right = self._left.operators, self._right.operators
@@ -66,11 +88,12 @@ class MultipoleSum:
         self._upward = Exchanger(right, channels, dim, self._far.order)
         self._downward = Exchanger(left, channels, dim, self._far.order)
         pair_cost = len(self._packed.forms) + len(self._program.weights) / 5
+        pair_cost *= 0.65 if self._mutual else 1
         far_cost = (
             len(channels) * (150 + expected_rank(dim, digits) ** 2 / 20) / pair_cost
         )
         self._levels = build_levels(cube, target_codes, source_codes, far_cost)
-        self._near_tasks = [_near_tasks(level) for level in self._levels]
+        self._near_tasks = [_near_tasks(level, self._mutual) for level in self._levels]
         first = next(
             (i for i, level in enumerate(self._levels) if len(level.far)),
             len(self._levels),
@@ -92,21 +115,17 @@ class MultipoleSum:
         sums = np.zeros((len(self._targets), len(self._left.operators), coef.shape[1]))
         flat = strengths.reshape(len(strengths), -1)
 
-        def add_near(task: tuple[Array, Array]) -> None:
+        def add_near(task: _NearTask) -> Array:
             scratch = new_scratch(self._targets.shape[1], self._packed, flat.shape[1])
-            add_sums(
-                self._targets,
-                self._sources,
-                flat,
-                *task,
-                self._packed,
-                self._program,
-                scratch,
-                sums,
-            )
+            echoes = np.empty((task.n_echoes, flat.shape[1]))
+            arguments = (task.boxes, task.ranges, self._packed, self._program, scratch, sums, echoes)
+            add_sums(self._targets, self._sources, flat, *arguments)
+            return echoes
 
         for tasks in self._near_tasks:
-            run_tasks(add_near, tasks)
+            for task, echoes in zip(tasks, run_tasks(add_near, tasks)):
+                if self._mutual:
+                    _add_echoes(echoes, task.boxes, task.ranges, sums.reshape(flat.shape))
         self._descend(self._ascend(strengths), sums)
         out = np.empty_like(sums)
         out[self._target_order] = sums
@@ -200,22 +219,23 @@ class MultipoleSum:
             above = field
 
 
-def _near_tasks(level: Level) -> list[tuple[Array, Array]]:
-    """Arguments of `add_sums`, in pieces of equal work that share no target."""
-    if not len(level.near):
+def _near_tasks(level: Level, mutual: bool) -> list[_NearTask]:
+    """Pieces of equal work that share no target."""
+    pairs = level.near[level.near[:, 0] <= level.near[:, 1]] if mutual else level.near
+    if not len(pairs):
         return []
-    a, b = level.near[np.argsort(level.near[:, 0], kind="stable")].T
+    a, b = pairs[np.argsort(pairs[:, 0], kind="stable")].T
     starts = np.flatnonzero(np.r_[True, a[1:] != a[:-1]])
     ranges = level.sources[b]
-    boxes = np.column_stack(
-        [level.targets[a[starts]], starts, np.r_[starts[1:], len(a)]]
-    )
-    work = np.cumsum(
-        (boxes[:, 1] - boxes[:, 0]) * np.add.reduceat(np.diff(ranges)[:, 0] + 8, starts)
-    )
+    boxes = np.column_stack([level.targets[a[starts]], starts, np.r_[starts[1:], len(a)]])
+    visited = np.add.reduceat(np.diff(ranges)[:, 0], starts)
+    work = np.cumsum((boxes[:, 1] - boxes[:, 0]) * (visited + 32))
     size = np.clip(work[-1] / 16, _PAIRS_PER_TASK / 32, _PAIRS_PER_TASK)
     cuts = np.flatnonzero(np.diff(work // size)) + 1
-    return [(part, ranges) for part in np.split(boxes, cuts)]
+    return [
+        _NearTask(some, ranges, int(counts.sum()) if mutual else 0)
+        for some, counts in zip(np.split(boxes, cuts), np.split(visited, cuts))
+    ]
 
 
 def _far_tasks(level: Level) -> list[list[tuple[int, Array, Array]]]:

@@ -4,10 +4,13 @@ import numpy as np
 
 from skspline._threads import run_tasks, slices
 from skspline._typing import Array
-from skspline.summation._jit import compiled, helper
+from skspline.summation._jit import bits_to_float, compiled, float_to_bits, helper
+from skspline.summation._lanes import LANES, load, splat, store
 from skspline.summation._tree import Cube
 
-_BUCKET = 16
+_BUFFER = 512
+
+_Tree = tuple[Array, Array, Array, Array]
 
 
 @compiled
@@ -48,81 +51,90 @@ def coarse_to_fine(points: Array, codes: Array, cube: Cube) -> Array:
 
 
 @helper
-def _box_distance(point: Array, bounds: Array) -> float:
-    total = 0.0
+def _box_distance(point: Array, bounds: Array, node: int) -> float:
+    squared = 0.0
     for axis in range(point.shape[0]):
-        below, above = bounds[0, axis] - point[axis], point[axis] - bounds[1, axis]
+        below, above = bounds[node, 0, axis] - point[axis], point[axis] - bounds[node, 1, axis]
         gap = below if below > above else above
-        total += gap * gap if gap > 0.0 else 0.0
-    return total
+        gap = gap if gap > 0.0 else 0.0
+        squared += gap * gap
+    return squared
+
+
+@helper
+def _keep_nearest(count: int, wanted: int, distances: Array, labels: Array) -> None:
+    """Move the nearest to the front, in order. Ranking by counting needs no branches."""
+    found, spare = distances[0], distances[1]
+    for i in range(count):
+        # Writing the position into the last bits breaks ties.
+        spare[i] = bits_to_float(float_to_bits(found[i] + 1e-300) & -_BUFFER | i)
+        labels[1, i] = labels[0, i]
+    padded = (count + LANES - 1) // LANES * LANES
+    for i in range(count, padded):
+        spare[i] = np.inf
+    for i in range(count):
+        own, rank = spare[i], 0
+        for j in range(padded):
+            rank += spare[j] < own
+        rank = rank if rank < wanted else wanted
+        found[rank], labels[0, rank] = own, labels[1, i]
 
 
 @compiled
 def _search(
-    tree: tuple[Array, Array, Array, Array],
+    tree: _Tree,
     queries: Array,
     limits: Array,
     rows: Array,
-    first: int,
-    stop: int,
-    work: tuple[Array, Array, Array],
+    beyond: Array,
+    work: tuple[Array, Array, Array, Array],
     out: Array,
 ) -> None:
-    """Fill out[row, first:stop] with the nearest points of rank below the row's limit.
+    """Fill out[row] with the nearest points of rank below the row's limit.
 
-    Points that are already in out[row, :first] are passed over.
+    Only squared distances above `beyond[row]` count, and that is moved past those found.
+    Each search starts from the radius of the one before, which is nearly always enough.
     """
-    points, labels, ranks, bounds = tree
-    best, stack, stack_distance = work
-    n_leaves = bounds.shape[0] // 2
+    columns, labels, ranks, bounds = tree
+    distances, found, stack, tile = work
+    n_leaves, wanted, radius = bounds.shape[0] // 2, out.shape[1], np.inf
+    slack = 1.15 + 3.0 / wanted
     for row in rows:
-        point, found, limit = queries[row], out[row], limits[row]
-        filled, worst = first, np.inf
-        stack[0], stack_distance[0], top = 1, 0.0, 1
-        while top:
-            top -= 1
-            node = stack[top]
-            if stack_distance[top] >= worst:
-                continue
-            if node < n_leaves:
-                left, right = (
-                    _box_distance(point, bounds[2 * node]),
-                    _box_distance(point, bounds[2 * node + 1]),
-                )
-                stack[top], stack[top + 1] = (
-                    2 * node + (left <= right),
-                    2 * node + (left > right),
-                )
-                stack_distance[top] = right if left <= right else left
-                stack_distance[top + 1] = left if left <= right else right
-                top += 2
-                continue
-            start = (node - n_leaves) * _BUCKET
-            for j in range(
-                start, start + _BUCKET if start + _BUCKET < len(labels) else len(labels)
-            ):
-                distance = 0.0
+        point, limit, least = queries[row], limits[row], beyond[row]
+        while True:
+            count, top, stack[0] = np.int64(0), 1, 1
+            while top:
+                top -= 1
+                node = stack[top]
+                if node < n_leaves:
+                    left, right = _box_distance(point, bounds, 2 * node), _box_distance(point, bounds, 2 * node + 1)
+                    stack[top] = 2 * node + (left <= right)
+                    top += (right if left <= right else left) < radius
+                    stack[top] = 2 * node + (left > right)
+                    top += (left if left <= right else right) < radius
+                    continue
+                if _box_distance(point, bounds, node) >= radius:
+                    continue
+                start, u = (node - n_leaves) * LANES, splat(0.0)
                 for axis in range(point.shape[0]):
-                    gap = point[axis] - points[j, axis]
-                    distance += gap * gap
-                if distance >= worst or ranks[j] >= limit:
-                    continue
-                known = False
-                for slot in range(first):
-                    known |= found[slot] == labels[j]
-                if known:
-                    continue
-                filled += filled < stop
-                at = np.uint64(filled - 1)
-                while at > np.uint64(first) and best[at - np.uint64(1)] > distance:
-                    best[at], found[at] = (
-                        best[at - np.uint64(1)],
-                        found[at - np.uint64(1)],
-                    )
-                    at -= np.uint64(1)
-                best[at], found[at] = distance, labels[j]
-                if filled == stop:
-                    worst = best[stop - 1]
+                    gap = splat(point[axis]) - load(columns, (axis, start))
+                    u = u + gap * gap
+                store(tile, (0,), u)
+                for j in range(LANES):
+                    at, source = np.uint64(count), np.uint64(start + j)
+                    distances[0, at], found[0, at] = tile[j], labels[source]
+                    count += (tile[j] < radius) & (tile[j] > least) & (ranks[source] < limit)
+                if count > 2 * wanted + LANES:
+                    _keep_nearest(count, wanted, distances, found)
+                    count, radius = wanted, distances[0, wanted - 1]
+            if count >= wanted or radius == np.inf:
+                break
+            radius = 2.5 * radius if count or radius < 3.0 * least else np.inf
+        _keep_nearest(count, wanted, distances, found)
+        for slot in range(count if count < wanted else wanted):
+            out[row, slot] = found[0, slot]
+        last = distances[0, wanted - 1] if count >= wanted else np.inf
+        beyond[row], radius = last * (1 + 1e-12), slack * last
 
 
 class NeighborSearch:
@@ -130,13 +142,13 @@ class NeighborSearch:
 
     def __init__(self, points: Array, ranks: Array) -> None:
         self._points, self._ranks = points, ranks
-        self._trees: dict[int, tuple[Array, Array, Array, Array]] = {}
+        self._trees: dict[int, _Tree] = {}
 
-    def _tree(self, size: int) -> tuple[Array, Array, Array, Array]:
+    def _tree(self, size: int) -> _Tree:
         """A binary heap of bounding boxes over runs of the first `size` points."""
         if size not in self._trees:
             labels = np.flatnonzero(self._ranks < size).astype(np.int32)
-            points, starts = self._points[labels], np.arange(0, len(labels), _BUCKET)
+            points, starts = self._points[labels], np.arange(0, len(labels), LANES)
             width = 1 << (len(starts) - 1).bit_length()
             bounds = np.empty((2 * width, 2, points.shape[1]))
             bounds[:, 0], bounds[:, 1] = np.inf, -np.inf
@@ -150,7 +162,10 @@ class NeighborSearch:
                 bounds[width // 2 : width, 0] = np.minimum(left[:, 0], right[:, 0])
                 bounds[width // 2 : width, 1] = np.maximum(left[:, 1], right[:, 1])
                 width //= 2
-            self._trees[size] = (points, labels, self._ranks[labels], bounds)
+            spare = (0, -len(labels) % LANES)
+            columns = np.pad(points.T, ((0, 0), spare), constant_values=np.inf)
+            labels = np.pad(labels, spare)
+            self._trees[size] = (np.ascontiguousarray(columns), labels, self._ranks[labels], bounds)
         return self._trees[size]
 
     def __call__(self, queries: Array, limits: Array, counts: tuple[int, ...]) -> Array:
@@ -170,14 +185,13 @@ class NeighborSearch:
             ]
             tasks += [(trees, rows[part]) for part in slices(len(rows), 4096)]
 
-        def search(task: tuple[list[tuple[Array, Array, Array, Array]], Array]) -> None:
-            work = (
-                np.empty(out.shape[1]),
-                np.empty(128, dtype=np.int64),
-                np.empty(128),
-            )
-            for tree, count, stop in zip(task[0], counts, np.cumsum(counts).tolist()):
-                _search(tree, queries, limits, task[1], stop - count, stop, work, out)
+        beyond = np.full(len(queries), -1.0)
+
+        def search(task: tuple[list[_Tree], Array]) -> None:
+            buffers = np.empty((2, _BUFFER)), np.empty((2, _BUFFER), dtype=np.int32)
+            work = (*buffers, np.empty(128, dtype=np.int64), np.empty(LANES))
+            for tree, count, stop in zip(task[0], counts, np.cumsum(counts)):
+                _search(tree, queries, limits, task[1], beyond, work, out[:, stop - count : stop])
 
         run_tasks(search, tasks)
         return out

@@ -138,10 +138,7 @@ class RadialPairKernel(PairKernel):
                 strengths,
                 box,
                 everything,
-                packed,
-                program,
-                scratch,
-                sums,
+                packed, program, scratch, sums, strengths[:0],
             )
 
         run_tasks(add, slices(len(targets), max(_PAIRS_PER_TASK / len(sources), 64)))

@@ -16,7 +16,8 @@ from scipy.spatial.distance import cdist
 
 from skspline._typing import Array
 from skspline.summation._jit import compiled, helper
-from skspline.summation._loops import LANES, profile_values
+from skspline.summation._loops import aligned_zeros, profile_values
+from skspline.summation._lanes import LANES, load, splat, store, total
 from skspline.summation._profile import Profile
 from skspline.summation._tree import octants, offsets
 
@@ -149,27 +150,20 @@ class FarField:
 @helper
 def _fill_basis(points: Array, center: Array, scale: float, basis: Array) -> None:
     """basis[axis, n, k, j] is the n-th derivative of T_k; leading spare axes are skipped."""
-    spare = 3 - points.shape[1]
     for axis in range(points.shape[1]):
-        table = basis[spare + axis]
-        x = table[0, 1]
-        for j in range(LANES):
-            x[j] = (
-                (points[j, axis] - center[axis]) * scale if j < points.shape[0] else 0.0
-            )
-        for n in range(table.shape[0]):
-            lower, link = table[n - 1 if n else 0], 2.0 * n * scale
-            for j in range(LANES if n == 1 else 0):
-                table[1, 1, j] = scale
-            for k in range(2, table.shape[1]):
-                out, last, before, below = (
-                    table[n, k],
-                    table[n, k - 1],
-                    table[n, k - 2],
-                    lower[k - 1],
-                )
-                for j in range(LANES):
-                    out[j] = 2.0 * x[j] * last[j] - before[j] + link * below[j]
+        at = 3 - points.shape[1] + axis
+        for j in range(points.shape[0]):
+            basis[at, 0, 1, j] = (points[j, axis] - center[axis]) * scale
+        twice = splat(2.0) * load(basis, (at, 0, 1, 0))
+        for n in range(basis.shape[1]):
+            if n == 1:
+                store(basis, (at, 1, 1, 0), splat(scale))
+            before, last = load(basis, (at, n, 0, 0)), load(basis, (at, n, 1, 0))
+            for k in range(2, basis.shape[2]):
+                before, last = last, twice * last - before
+                if n:
+                    last = last + splat(2.0 * n * scale) * load(basis, (at, n - 1, k - 1, 0))
+                store(basis, (at, n, k, 0), last)
 
 
 @compiled
@@ -191,48 +185,36 @@ def exchange_moments(
     A row of `parts` is an operator, a channel and the order of derivative on three axes.
     """
     order, dim = basis.shape[2], points.shape[1]
-    column_values, product, inner = work[0], work[1], work[2]
     for box in range(runs.shape[0]):
         for start in range(runs[box, 0], runs[box, 1], LANES):
             count = runs[box, 1] - start if runs[box, 1] - start < LANES else LANES
             _fill_basis(points[start : start + count], centers[box], scale, basis)
             for part in range(parts.shape[0]):
                 slot, weight = parts[part, 0], weights[part]
-                first, second, third = (
-                    basis[0, parts[part, 2]],
-                    basis[1, parts[part, 3]],
-                    basis[2, parts[part, 4]],
-                )
+                nx, ny, nz = parts[part, 2], parts[part, 3], parts[part, 4]
                 for column in range(values.shape[2]):
                     coef, at = moments[box, parts[part, 1], column], np.uint64(0)
-                    for j in range(LANES):
-                        column_values[j] = 0.0
+                    store(work, (0,), splat(0.0))
                     for j in range(count if upward else 0):
-                        column_values[j] = weight * values[start + j, slot, column]
+                        work[j] = weight * values[start + j, slot, column]
+                    current = load(work, (0,))
                     for a in range(order if dim > 2 else 1):
                         for b in range(order if dim > 1 else 1):
-                            x, y = first[a], second[b]
+                            outer = load(basis, (0, nx, a, 0)) * load(basis, (1, ny, b, 0))
                             if upward:
-                                for j in range(LANES):
-                                    product[j] = column_values[j] * x[j] * y[j]
+                                outer = outer * current
                                 for c in range(order):
-                                    z, total = third[c], 0.0
-                                    for j in range(LANES):
-                                        total += product[j] * z[j]
-                                    coef[at] += total
+                                    coef[at] += total(outer * load(basis, (2, nz, c, 0)))
                                     at += np.uint64(1)
                             else:
-                                for j in range(LANES):
-                                    inner[j] = 0.0
+                                inner = splat(0.0)
                                 for c in range(order):
-                                    z, factor = third[c], coef[at]
-                                    for j in range(LANES):
-                                        inner[j] += factor * z[j]
+                                    inner = inner + splat(coef[at]) * load(basis, (2, nz, c, 0))
                                     at += np.uint64(1)
-                                for j in range(LANES):
-                                    column_values[j] += inner[j] * x[j] * y[j]
+                                current = current + outer * inner
+                    store(work, (0,), current)
                     for j in range(0 if upward else count):
-                        values[start + j, slot, column] += weight * column_values[j]
+                        values[start + j, slot, column] += weight * work[j]
 
 
 class Exchanger:
@@ -266,7 +248,7 @@ class Exchanger:
         width: float,
         moments: Array,
     ) -> None:
-        basis, work = np.zeros(self._shape), np.zeros((3, LANES))
+        basis, work = aligned_zeros(*self._shape), aligned_zeros(LANES)
         basis[:, 0, 0] = 1.0
         exchange_moments(
             upward,
