@@ -10,7 +10,6 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
-import numpy as np
 import pytest
 from helpers import assert_close, smooth
 from threadpoolctl import threadpool_info, threadpool_limits
@@ -22,7 +21,9 @@ from skspline import DuchonSpline, TensionSpline, _threads
 @pytest.fixture
 def fitted(rng):
     X = rng.random((500, 2))
-    return TensionSpline(n_jobs=2).fit(X, smooth(X) + 0.1 * rng.standard_normal(500)), rng.random((8, 2000, 2))
+    return TensionSpline(n_jobs=2).fit(
+        X, smooth(X) + 0.1 * rng.standard_normal(500)
+    ), rng.random((8, 2000, 2))
 
 
 def test_threads_agree_and_restore_the_blas_limit(fitted):
@@ -35,7 +36,9 @@ def test_threads_agree_and_restore_the_blas_limit(fitted):
 
 
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
-@pytest.mark.parametrize("method", sorted({"fork", "spawn"} & set(multiprocessing.get_all_start_methods())))
+@pytest.mark.parametrize(
+    "method", sorted({"fork", "spawn"} & set(multiprocessing.get_all_start_methods()))
+)
 def test_worker_processes_agree(method, fitted):
     spline, batches = fitted
     predict = partial(spline.predict, return_std=True)
@@ -62,11 +65,27 @@ def test_prediction_needs_no_matrix(rng):
 def test_runs_where_no_cache_can_be_written(tmp_path):
     """Files stand where the cache folders would go, which stops even the superuser."""
     copy = tmp_path / "skspline"
-    shutil.copytree(Path(skspline.__file__).parent, copy, ignore=shutil.ignore_patterns("__pycache__"))
+    shutil.copytree(
+        Path(skspline.__file__).parent,
+        copy,
+        ignore=shutil.ignore_patterns("__pycache__"),
+    )
     for package in copy.rglob("__init__.py"):
         package.with_name("__pycache__").touch()
     blocked = str(copy / "__pycache__")
-    environment = {**os.environ, "HOME": blocked, "XDG_CACHE_HOME": blocked, "NUMBA_CACHE_DIR": blocked}
+    environment = {
+        **os.environ,
+        "HOME": blocked,
+        "XDG_CACHE_HOME": blocked,
+        "NUMBA_CACHE_DIR": blocked,
+    }
     script = "import skspline as s; print(s.__file__, s.DuchonSpline(1, smoothing=0).fit([[0], [1], [3]], [0, 2, 0]).predict([[2]]).round(9))"
-    result = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=environment, capture_output=True, text=True, check=True)
+    result = subprocess.run(
+        [sys.executable, "-c", script],
+        cwd=tmp_path,
+        env=environment,
+        capture_output=True,
+        text=True,
+        check=True,
+    )
     assert result.stdout.strip() == f"{copy / '__init__.py'} [1.]"

@@ -11,7 +11,14 @@ from helpers import assert_close, flow, smooth
 from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV
 
-from skspline import DuchonSpline, KernelSpline, ManifoldSpline, SphereVectorSpline, TensionSpline, VectorSpline
+from skspline import (
+    DuchonSpline,
+    KernelSpline,
+    ManifoldSpline,
+    SphereVectorSpline,
+    TensionSpline,
+    VectorSpline,
+)
 
 da = pytest.importorskip("dask.array")
 distributed = pytest.importorskip("distributed")
@@ -21,35 +28,61 @@ pytestmark = pytest.mark.xdist_group("dask")
 
 @pytest.fixture(scope="module")
 def client():
-    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
-    with distributed.LocalCluster(n_workers=2, **options) as cluster, distributed.Client(cluster) as client:
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "threads_per_worker": 1,
+    }
+    with (
+        distributed.LocalCluster(n_workers=2, **options) as cluster,
+        distributed.Client(cluster) as client,
+    ):
         yield client
 
 
 @pytest.fixture
 def table(rng):
     X = rng.random((3000, 4))
-    y, weights = smooth(X) + 0.1 * rng.standard_normal(3000), rng.integers(4, size=3000).astype(float)
+    y, weights = (
+        smooth(X) + 0.1 * rng.standard_normal(3000),
+        rng.integers(4, size=3000).astype(float),
+    )
     X[2000:2100], y[2000:2100] = X[:100], y[:100]
     return X, y, weights
 
 
-@pytest.mark.parametrize("spline", [DuchonSpline(), TensionSpline(smoothing="loo"), VectorSpline(smoothing="gcv")], ids=repr)
+@pytest.mark.parametrize(
+    "spline",
+    [DuchonSpline(), TensionSpline(smoothing="loo"), VectorSpline(smoothing="gcv")],
+    ids=repr,
+)
 def test_fit_equals_in_memory(spline, table, client):
     X, y, weights = table
     y = flow(X) + y[:, None] if isinstance(spline, VectorSpline) else y
     expected = clone(spline).set_params(solver="lowrank", n_knots=50).fit(X, y, weights)
-    found = clone(spline).set_params(n_knots=50).fit(da.from_array(X, (700, 3)), da.from_array(y, 1000), weights)
+    found = (
+        clone(spline)
+        .set_params(n_knots=50)
+        .fit(da.from_array(X, (700, 3)), da.from_array(y, 1000), weights)
+    )
     assert found.solver_ == "lowrank"
     assert_close(found.smoothing_, expected.smoothing_, 1e-5)
     restored = pickle.loads(pickle.dumps(found))
-    assert_close(restored.predict(X[:50], return_std=True), expected.predict(X[:50], return_std=True), 1e-6)
+    assert_close(
+        restored.predict(X[:50], return_std=True),
+        expected.predict(X[:50], return_std=True),
+        1e-6,
+    )
     with pytest.raises(ValueError, match="does not keep"):
         _ = found.loo_residuals_
 
 
 def test_only_a_sample_of_rows_reaches_the_client(client, monkeypatch):
-    X, arrived, gather = da.random.default_rng(0).random((40000, 10), chunks=(5000, 10)), [], client.gather
+    X, arrived, gather = (
+        da.random.default_rng(0).random((40000, 10), chunks=(5000, 10)),
+        [],
+        client.gather,
+    )
 
     def counting(*args, **kwargs):
         result = gather(*args, **kwargs)
@@ -61,11 +94,24 @@ def test_only_a_sample_of_rows_reaches_the_client(client, monkeypatch):
     assert 0 < sum(arrived) < X.nbytes / 4
 
 
-@pytest.mark.parametrize("cls", [DuchonSpline, TensionSpline, KernelSpline, VectorSpline, ManifoldSpline, SphereVectorSpline])
+@pytest.mark.parametrize(
+    "cls",
+    [
+        DuchonSpline,
+        TensionSpline,
+        KernelSpline,
+        VectorSpline,
+        ManifoldSpline,
+        SphereVectorSpline,
+    ],
+)
 def test_predict_is_lazy(cls, rng, client):
     X, T = 50 * rng.random((40, 2)), 50 * rng.random((90, 2))
     spline = cls().fit(X, flow(X / 50) + 0.1 * rng.standard_normal((40, 2)))
-    expected, lazy = spline.predict(T, return_std=True), spline.predict(da.from_array(T, (40, 1)), return_std=True)
+    expected, lazy = (
+        spline.predict(T, return_std=True),
+        spline.predict(da.from_array(T, (40, 1)), return_std=True),
+    )
     broken = spline.predict(da.from_array(T * np.nan))
     spline.fit(X, -X)
     assert_close(da.compute(*lazy), expected, 1e-7)
@@ -78,12 +124,19 @@ def test_grid_search_on_the_dask_backend(table, client):
     search = GridSearchCV(DuchonSpline(), {"s": [0.5, 1.5]}, cv=2, n_jobs=2)
     with joblib.parallel_config(backend="dask"):
         found = search.fit(X, y).cv_results_["mean_test_score"]
-    assert_close(found, search.set_params(n_jobs=None).fit(X, y).cv_results_["mean_test_score"], 1e-8)
+    assert_close(
+        found,
+        search.set_params(n_jobs=None).fit(X, y).cv_results_["mean_test_score"],
+        1e-8,
+    )
 
 
 def test_refusals(table):
     X, y = da.from_array(table[0]), table[1]
-    for parameters, message in [({"smoothing": 0}, "cannot interpolate"), ({"solver": "dense"}, "in memory")]:
+    for parameters, message in [
+        ({"smoothing": 0}, "cannot interpolate"),
+        ({"solver": "dense"}, "in memory"),
+    ]:
         with pytest.raises(ValueError, match=message):
             DuchonSpline(**parameters).fit(X, y)
 
@@ -91,18 +144,28 @@ def test_refusals(table):
 @pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals")
 def test_survives_the_death_of_a_worker(table, client, tmp_path):
     X, y, weights = table
-    workers, marker, reads = set(client.run(os.getpid).values()), tmp_path / "killed", tmp_path / "reads"
+    workers, marker, reads = (
+        set(client.run(os.getpid).values()),
+        tmp_path / "killed",
+        tmp_path / "reads",
+    )
 
     def read(block):
         """In the last pass over the blocks, the worker that gets here first dies."""
         with reads.open("a") as log:
             log.write(".")
-        if reads.stat().st_size > 4 * 6 + 2 and not marker.exists() and os.getpid() in workers:
+        if (
+            reads.stat().st_size > 4 * 6 + 2
+            and not marker.exists()
+            and os.getpid() in workers
+        ):
             marker.touch()
             os.kill(os.getpid(), signal.SIGKILL)
         return block
 
     spline = DuchonSpline(solver="lowrank", n_knots=50)
-    found = clone(spline).fit(da.from_array(X, (500, 4)).map_blocks(read, meta=X[:0]), y, weights)
+    found = clone(spline).fit(
+        da.from_array(X, (500, 4)).map_blocks(read, meta=X[:0]), y, weights
+    )
     assert marker.exists()
     assert_close(found.predict(X[:50]), spline.fit(X, y, weights).predict(X[:50]), 1e-6)

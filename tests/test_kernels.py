@@ -15,7 +15,12 @@ from skspline.summation._rows import Rows, Term
 
 
 def matern(nu):
-    return lambda r: 2 ** (1 - nu) / mp.gamma(nu) * (mp.sqrt(2 * nu) * r) ** nu * mp.besselk(nu, mp.sqrt(2 * nu) * r)
+    return lambda r: (
+        2 ** (1 - nu)
+        / mp.gamma(nu)
+        * (mp.sqrt(2 * nu) * r) ** nu
+        * mp.besselk(nu, mp.sqrt(2 * nu) * r)
+    )
 
 
 def tension(m, tau, dim):
@@ -24,10 +29,19 @@ def tension(m, tau, dim):
     def green(r):
         z = tau * r
         if dim == 2:
-            head = sum((z / 2) ** (2 * k) / mp.factorial(k) ** 2 * (mp.digamma(k + 1) - mp.log(z / 2)) for k in range(m))
+            head = sum(
+                (z / 2) ** (2 * k)
+                / mp.factorial(k) ** 2
+                * (mp.digamma(k + 1) - mp.log(z / 2))
+                for k in range(m)
+            )
             return (-1) ** m * (mp.besselk(0, z) - head) / (2 * mp.pi * tau ** (2 * m))
         tail = mp.exp(-z) - sum((-z) ** k / mp.factorial(k) for k in range(2 * m))
-        return (-1) ** m * tail / (2 * tau ** (2 * m + 1) if dim == 1 else 4 * mp.pi * tau ** (2 * m) * r)
+        return (
+            (-1) ** m
+            * tail
+            / (2 * tau ** (2 * m + 1) if dim == 1 else 4 * mp.pi * tau ** (2 * m) * r)
+        )
 
     profile = TensionProfile(m, tau, dim)
     return profile, lambda r: green(r) / mp.exp(profile.log_green_ratio)
@@ -38,7 +52,9 @@ def partial(function, x, y, axes):
     if not axes:
         return function(mp.hypot(x, y))
     dx, dy = (mp.mpf("1e-28") * (axes[0] == axis) for axis in (0, 1))
-    after, before = (partial(function, x + s * dx, y + s * dy, axes[1:]) for s in (1, -1))
+    after, before = (
+        partial(function, x + s * dx, y + s * dy, axes[1:]) for s in (1, -1)
+    )
     return (after - before) / (2 * (dx + dy))
 
 
@@ -52,15 +68,24 @@ PROFILES = {
     "r2 log r": (PowerProfile(2, 2), lambda r: r**2 * mp.log(r)),
     "r4 log r": (PowerProfile(4, 3), lambda r: -(r**4) * mp.log(r)),
     "r4.6": (PowerProfile(4.6, 3), lambda r: -(r**4.6)),
-    "near r4": (PowerProfile(4 + 2**-30, 3), lambda r: -(r ** (4 + mp.mpf(2) ** -30) - r**4) * 2**30),
+    "near r4": (
+        PowerProfile(4 + 2**-30, 3),
+        lambda r: -(r ** (4 + mp.mpf(2) ** -30) - r**4) * 2**30,
+    ),
     "tension 1": tension(2, 5.0, 1),
     "tension 2": tension(2, 5.0, 2),
     "tension 3": tension(2, 0.75, 3),
     "slack tension": tension(1, 2**-13, 2),
     "gaussian": (standard(kernels.Gaussian()), lambda r: mp.exp(-(r**2))),
     "multiquadric": (standard(kernels.Multiquadric(1.3)), lambda r: (1 + r**2) ** 1.3),
-    "log multiquadric": (standard(kernels.Multiquadric(1)), lambda r: (1 + r**2) * mp.log(1 + r**2) / 2),
-    "inverse": (standard(kernels.InverseMultiquadric(0.7)), lambda r: (1 + r**2) ** -0.7),
+    "log multiquadric": (
+        standard(kernels.Multiquadric(1)),
+        lambda r: (1 + r**2) * mp.log(1 + r**2) / 2,
+    ),
+    "inverse": (
+        standard(kernels.InverseMultiquadric(0.7)),
+        lambda r: (1 + r**2) ** -0.7,
+    ),
     "matern 2.5": (standard(kernels.Matern(2.5)), matern(mp.mpf(2.5))),
     "matern 2.75": (standard(kernels.Matern(2.75)), matern(mp.mpf(2.75))),
     "weight": (
@@ -74,23 +99,50 @@ PROFILES = {
 def test_derivatives_agree_with_mpmath(name):
     profile, exact = PROFILES[name]
     points = np.outer([0, 1e-9, 1e-4, 0.3, 2.5], [0.6, -0.8])
-    for left, right in [((), ()), ((0,), ()), ((0,), (1,)), ((1,), (1,)), ((0, 0), (1,)), ((0, 0), (1, 1))]:
+    for left, right in [
+        ((), ()),
+        ((0,), ()),
+        ((0,), (1,)),
+        ((1,), (1,)),
+        ((0, 0), (1,)),
+        ((0, 0), (1, 1)),
+    ]:
         chosen = points[0 if len(left + right) < profile.smoothness - 0.1 else 1 :]
-        a, b = Rows(chosen, (Term(0, ((0, left, 1.0),)),)), Rows(points[:1], (Term(0, ((0, right, 1.0),)),))
+        a, b = (
+            Rows(chosen, (Term(0, ((0, left, 1.0),)),)),
+            Rows(points[:1], (Term(0, ((0, right, 1.0),)),)),
+        )
         with mp.workdps(150):
-            expected = [float(partial(exact, x + mp.mpf("1e-22"), y, left + right)) for x, y in chosen.tolist()]
+            expected = [
+                float(partial(exact, x + mp.mpf("1e-22"), y, left + right))
+                for x, y in chosen.tolist()
+            ]
         found = (-1) ** len(right) * RadialPairKernel(profile).matrix(a, b)[:, 0]
-        np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-12 * np.abs(expected[-2:]).max())
+        np.testing.assert_allclose(
+            found, expected, rtol=1e-9, atol=1e-12 * np.abs(expected[-2:]).max()
+        )
 
 
 @pytest.mark.parametrize(
     ("kernel", "name"),
-    [(kernels.Gaussian(), "gaussian"), (kernels.Multiquadric(), "multiquadric"), (kernels.InverseMultiquadric(), "inverse_multiquadric"), (kernels.InverseMultiquadric(1), "inverse_quadratic")],
+    [
+        (kernels.Gaussian(), "gaussian"),
+        (kernels.Multiquadric(), "multiquadric"),
+        (kernels.InverseMultiquadric(), "inverse_multiquadric"),
+        (kernels.InverseMultiquadric(1), "inverse_quadratic"),
+    ],
 )
 def test_equals_scipy(kernel, name, rng):
     X, T = rng.random((40, 3)), rng.random((10, 3))
-    expected = RBFInterpolator(X, smooth(X), kernel=name, epsilon=2.5, smoothing=1e-3)(T)
-    assert_close(KernelSpline(kernel, length_scale=0.4, smoothing=1e-3).fit(X, smooth(X)).predict(T), expected)
+    expected = RBFInterpolator(X, smooth(X), kernel=name, epsilon=2.5, smoothing=1e-3)(
+        T
+    )
+    assert_close(
+        KernelSpline(kernel, length_scale=0.4, smoothing=1e-3)
+        .fit(X, smooth(X))
+        .predict(T),
+        expected,
+    )
 
 
 @pytest.mark.parametrize(
@@ -100,12 +152,19 @@ def test_equals_scipy(kernel, name, rng):
         (lambda w: w**0.6, 2, 3, DuchonSpline(2, 0.3)),
         (lambda w: w**0.9, 1, 1, DuchonSpline(1, 0.45)),
         (lambda w: w**2 + 9, 1, 2, TensionSpline(1, 3.0)),
-        (lambda w: np.exp(w**2 / 4) / np.pi, 0, 2, KernelSpline(kernels.Gaussian(), length_scale=1.0)),
+        (
+            lambda w: np.exp(w**2 / 4) / np.pi,
+            0,
+            2,
+            KernelSpline(kernels.Gaussian(), length_scale=1.0),
+        ),
     ],
 )
 def test_weight_reproduces_known_splines(weight, order, dim, reference, rng):
     X, T = 5 * rng.random((25, dim)), 5 * rng.random((10, dim))
-    found = KernelSpline(kernels.FourierWeight(weight, order), smoothing=0).fit(X, smooth(X))
+    found = KernelSpline(kernels.FourierWeight(weight, order), smoothing=0).fit(
+        X, smooth(X)
+    )
     reference.set_params(smoothing=0).fit(X, smooth(X))
     assert_close(found.predict(T), reference.predict(T), 1e-8)
     assert_close(found.seminorm_, reference.seminorm_, 1e-8)
@@ -113,11 +172,17 @@ def test_weight_reproduces_known_splines(weight, order, dim, reference, rng):
 
 def test_unusable_weights(rng):
     X = rng.random((9, 2))
-    for weight, message in [(np.ones_like, "grows too slowly"), (lambda w: w**4, "vanishes too fast"), (np.negative, "positive")]:
+    for weight, message in [
+        (np.ones_like, "grows too slowly"),
+        (lambda w: w**4, "vanishes too fast"),
+        (np.negative, "positive"),
+    ]:
         with pytest.raises(ValueError, match=message):
             KernelSpline(kernels.FourierWeight(weight)).fit(X, smooth(X))
     with pytest.warns(AccuracyWarning):
-        KernelSpline(kernels.FourierWeight(lambda w: 1 + w**4 * (1 + (w > 3)))).fit(X, smooth(X))
+        KernelSpline(kernels.FourierWeight(lambda w: 1 + w**4 * (1 + (w > 3)))).fit(
+            X, smooth(X)
+        )
 
 
 class Wendland(kernels.RadialKernel):
@@ -155,11 +220,16 @@ def test_own_kernel_equals_a_direct_solve(kernel, rng):
 @pytest.mark.parametrize("smoothing", [0, "reml"])
 def test_indefinite_kernel_is_refused(smoothing, rng):
     with pytest.raises(ValueError, match="not positive definite"):
-        KernelSpline(lambda X, Y: -RBF(0.3)(X, Y), smoothing=smoothing).fit(rng.random((20, 2)), rng.random(20))
+        KernelSpline(lambda X, Y: -RBF(0.3)(X, Y), smoothing=smoothing).fit(
+            rng.random((20, 2)), rng.random(20)
+        )
 
 
 def test_flat_kernel_is_never_silent(rng):
-    X, spline = rng.random((150, 2)), KernelSpline(kernels.Gaussian(), length_scale=3.0, smoothing=0)
+    X, spline = (
+        rng.random((150, 2)),
+        KernelSpline(kernels.Gaussian(), length_scale=3.0, smoothing=0),
+    )
     with pytest.raises(ValueError, match="too flat"):
         spline.fit(X, rng.standard_normal(150))
     with pytest.warns(AccuracyWarning, match="flat"):
@@ -168,4 +238,6 @@ def test_flat_kernel_is_never_silent(rng):
 
 def test_degree_must_suit_the_kernel(rng):
     with pytest.raises(ValueError, match="degree must be from 1"):
-        KernelSpline(kernels.Multiquadric(1.5), degree=0).fit(rng.random((9, 2)), rng.random(9))
+        KernelSpline(kernels.Multiquadric(1.5), degree=0).fit(
+            rng.random((9, 2)), rng.random(9)
+        )

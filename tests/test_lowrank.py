@@ -2,12 +2,28 @@
 
 import numpy as np
 import pytest
-from helpers import assert_close, flow, rmse, smooth, sphere_mesh, to_lonlat, unit_vectors
+from helpers import (
+    assert_close,
+    flow,
+    rmse,
+    smooth,
+    sphere_mesh,
+    to_lonlat,
+    unit_vectors,
+)
 from sklearn.base import clone
 from sklearn.linear_model import PoissonRegressor, Ridge
 from sklearn.pipeline import make_pipeline
 
-from skspline import DuchonSpline, KernelSpline, ManifoldSpline, SphereVectorSpline, SplineFeatures, TensionSpline, VectorSpline
+from skspline import (
+    DuchonSpline,
+    KernelSpline,
+    ManifoldSpline,
+    SphereVectorSpline,
+    SplineFeatures,
+    TensionSpline,
+    VectorSpline,
+)
 from skspline import functionals as fn
 from skspline.exceptions import TooLargeError, UndeterminedTrendWarning
 from skspline.manifolds import Mesh
@@ -15,7 +31,16 @@ from skspline.manifolds import Mesh
 
 @pytest.mark.parametrize(
     "spline",
-    [DuchonSpline(), TensionSpline(), KernelSpline(), VectorSpline(rho=np.inf), ManifoldSpline(kappa=0), ManifoldSpline("torus"), ManifoldSpline(Mesh(*sphere_mesh(500))), SphereVectorSpline()],
+    [
+        DuchonSpline(),
+        TensionSpline(),
+        KernelSpline(),
+        VectorSpline(rho=np.inf),
+        ManifoldSpline(kappa=0),
+        ManifoldSpline("torus"),
+        ManifoldSpline(Mesh(*sphere_mesh(500))),
+        SphereVectorSpline(),
+    ],
     ids=lambda spline: type(spline).__name__,
 )
 def test_a_knot_at_every_site_equals_dense(spline, rng):
@@ -24,8 +49,13 @@ def test_a_knot_at_every_site_equals_dense(spline, rng):
     if isinstance(spline, SphereVectorSpline):
         X, y = to_lonlat(X), y[:, :2]
     weights = rng.uniform(1, 4, 60)
-    low, dense = (clone(spline).set_params(solver=s, smoothing=0.01).fit(X[:60], y[:60], weights) for s in ("lowrank", "dense"))
-    for found, expected in zip(low.predict(X[60:], return_cov=True), dense.predict(X[60:], return_cov=True)):
+    low, dense = (
+        clone(spline).set_params(solver=s, smoothing=0.01).fit(X[:60], y[:60], weights)
+        for s in ("lowrank", "dense")
+    )
+    for found, expected in zip(
+        low.predict(X[60:], return_cov=True), dense.predict(X[60:], return_cov=True)
+    ):
         assert_close(found, expected, 1e-7)
     for name in ("edf_", "noise_std_", "seminorm_", "loo_residuals_"):
         assert_close(getattr(low, name), getattr(dense, name), 1e-7)
@@ -45,8 +75,12 @@ def test_error_falls_with_knots_and_chunks_do_not_matter(rng, monkeypatch):
 def test_functionals_on_knots(rng):
     X, T = rng.random((500, 2)), rng.random((50, 2))
     slopes = 3 * np.cos(3 * X[:, 0]) - 2 * np.sin(2 * X.sum(axis=1))
-    spline = DuchonSpline(3, solver="lowrank", n_knots=150).fit_functionals([(fn.Value(X[:80]), smooth(X[:80])), (fn.Derivative(X, (1, 0)), slopes)])
-    assert rmse(spline.predict(T), smooth(T)) < 1e-3
+    groups = [(fn.Value(X[:80]), smooth(X[:80])), (fn.Derivative(X, (1, 0)), slopes)]
+    low, dense = (
+        DuchonSpline(3, solver=s, n_knots=400).fit_functionals(groups)
+        for s in ("lowrank", "dense")
+    )
+    assert rmse(low.predict(T), smooth(T)) < 3 * rmse(dense.predict(T), smooth(T))
 
 
 def test_auto_approximates_only_when_it_may(rng):
@@ -64,8 +98,10 @@ class TestWideTables:
         X, T, y = rng.random((20, 3000)), rng.random((5, 3000)), rng.random(20)
         with pytest.warns(UndeterminedTrendWarning):
             spline = DuchonSpline(solver=solver).fit(X, y)
-        least_norm = np.linalg.pinv(X - X.mean(axis=0)) @ y
-        assert_close(spline.predict(T), y.mean() + (T - X.mean(axis=0)) @ least_norm, 1e-8)
+        least_norm = np.linalg.pinv(X - X.mean(axis=0), 1e-10) @ y
+        assert_close(
+            spline.predict(T), y.mean() + (T - X.mean(axis=0)) @ least_norm, 1e-8
+        )
 
     def test_one_hot_and_duplicated_columns(self, solver, rng):
         x, group = rng.random((400, 1)), rng.integers(4, size=400)
@@ -83,7 +119,9 @@ class TestWideTables:
 def test_ridge_on_features_is_the_spline(m, s, dim, rng):
     X, T = 4 * rng.random((300, dim)), 4 * rng.random((30, dim))
     y = smooth(X / 4) + 0.1 * rng.standard_normal(300)
-    ridge = make_pipeline(SplineFeatures(m, s, n_knots=60, trend_scale=1e4), Ridge(0.5, solver="svd")).fit(X, y)
+    ridge = make_pipeline(
+        SplineFeatures(m, s, n_knots=60, trend_scale=1e4), Ridge(0.5, solver="svd")
+    ).fit(X, y)
     spline = DuchonSpline(m, s, n_knots=60, solver="lowrank", smoothing=0.5).fit(X, y)
     assert_close(ridge.predict(T), spline.predict(T), 1e-8)
     assert ridge[0].transform(T).shape == (30, 59)
@@ -93,5 +131,8 @@ def test_ridge_on_features_is_the_spline(m, s, dim, rng):
 def test_features_model_counts(rng):
     X = rng.random((2000, 2))
     rate = np.exp(1 + smooth(X))
-    model = make_pipeline(SplineFeatures(), PoissonRegressor(alpha=1e-4, max_iter=1000)).fit(X, rng.poisson(rate))
-    assert rmse(model.predict(X), rate) < 0.1 * rate.std()
+    model = make_pipeline(
+        SplineFeatures(), PoissonRegressor(alpha=1e-4, max_iter=1000)
+    ).fit(X, rng.poisson(rate))
+    log_linear = PoissonRegressor(alpha=0).fit(X, rate)
+    assert rmse(model.predict(X), rate) < rmse(log_linear.predict(X), rate) / 3

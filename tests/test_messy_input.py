@@ -7,12 +7,27 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from helpers import assert_close, flow, rmse, shared_table, smooth, to_lonlat, unit_vectors
+from helpers import (
+    assert_close,
+    flow,
+    rmse,
+    shared_table,
+    smooth,
+    to_lonlat,
+    unit_vectors,
+)
 from scipy import sparse
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 
-from skspline import DuchonSpline, KernelSpline, ManifoldSpline, SphereVectorSpline, TensionSpline, VectorSpline
+from skspline import (
+    DuchonSpline,
+    KernelSpline,
+    ManifoldSpline,
+    SphereVectorSpline,
+    TensionSpline,
+    VectorSpline,
+)
 from skspline.exceptions import ScaleWarning, TooLargeError, UndeterminedTrendWarning
 
 EUCLIDEAN = [DuchonSpline, TensionSpline, KernelSpline, VectorSpline]
@@ -25,7 +40,11 @@ exact_solvers = pytest.mark.parametrize("solver", ["dense", "fast"])
 @pytest.fixture
 def data(rng):
     X = rng.random((60, 2))
-    return 60 * X, flow(X) + 0.1 * rng.standard_normal((60, 2)), 60 * rng.random((10, 2))
+    return (
+        60 * X,
+        flow(X) + 0.1 * rng.standard_normal((60, 2)),
+        60 * rng.random((10, 2)),
+    )
 
 
 @every_solver
@@ -35,7 +54,11 @@ def test_units_of_x(cls, solver, scale, offset, data):
     X, y, T = data
     spline = cls(solver=solver, n_knots=25)
     expected = spline.fit(X, y).predict(T, return_std=True)
-    assert_close(spline.fit(scale * X + offset, y).predict(scale * T + offset, return_std=True), expected, 1e-6)
+    assert_close(
+        spline.fit(scale * X + offset, y).predict(scale * T + offset, return_std=True),
+        expected,
+        1e-6,
+    )
 
 
 @every_solver
@@ -45,7 +68,9 @@ def test_offset_constant_and_lone_y(cls, solver, data):
     spline = cls(solver=solver, n_knots=25)
     expected = spline.fit(X, y).predict(T)
     assert_close(spline.fit(X, y + 1e8).predict(T) - 1e8, expected, 1e-6)
-    assert_close(spline.fit(X, np.full_like(y, 0.7)).predict(T), np.full((10, 2), 0.7), 1e-12)
+    assert_close(
+        spline.fit(X, np.full_like(y, 0.7)).predict(T), np.full((10, 2), 0.7), 1e-12
+    )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UndeterminedTrendWarning)
         assert_close(spline.fit(X[:1], y[:1]).predict(T), np.tile(y[0], (10, 1)), 1e-12)
@@ -67,7 +92,9 @@ CONTAINERS = {
     "big-endian": lambda a: a.astype(">f8"),
     "list": lambda a: a.tolist(),
     "unmasked": np.ma.masked_invalid,
-    "nullable": lambda a: pd.DataFrame(a).convert_dtypes() if a.ndim == 2 else pd.Series(a, dtype="Int64"),
+    "nullable": lambda a: (
+        pd.DataFrame(a).convert_dtypes() if a.ndim == 2 else pd.Series(a, dtype="Int64")
+    ),
     "polars": lambda a: pl.DataFrame(a, orient="row") if a.ndim == 2 else pl.Series(a),
 }
 
@@ -75,7 +102,11 @@ CONTAINERS = {
 @every_spline
 @pytest.mark.parametrize("kind", CONTAINERS)
 def test_containers(cls, kind, rng):
-    X, y, w = rng.integers(80, size=(30, 2)), rng.integers(200, size=(30, 2)), rng.integers(1, 4, 30)
+    X, y, w = (
+        rng.integers(80, size=(30, 2)),
+        rng.integers(200, size=(30, 2)),
+        rng.integers(1, 4, 30),
+    )
     convert = CONTAINERS[kind]
     found = cls().fit(convert(X), convert(y), convert(w)).predict(convert(X + 1))
     assert found.dtype == np.float64
@@ -92,7 +123,10 @@ def test_callers_arrays_are_neither_changed_nor_kept(cls, solver, data):
     assert all((a == b).all() for a, b in zip(arrays, before))
     for a in arrays:
         a[:] = np.nan
-    assert_close(spline.predict(T, return_std=True), clone(spline).fit(*before).predict(T, return_std=True))
+    assert_close(
+        spline.predict(T, return_std=True),
+        clone(spline).fit(*before).predict(T, return_std=True),
+    )
 
 
 @every_spline
@@ -101,7 +135,10 @@ def test_repeated_rows(cls, solver, data):
     X, y, T = data
     spline = cls(smoothing=0, solver=solver)
     expected = spline.fit(X, y).predict(T)
-    more_X, more_y = np.vstack([X, X[:3], X[3:6] * (1 + 4e-16)]), np.vstack([y, y[:3], np.nextafter(y[3:6], 9)])
+    more_X, more_y = (
+        np.vstack([X, X[:3], X[3:6] * (1 + 4e-16)]),
+        np.vstack([y, y[:3], np.nextafter(y[3:6], 9)]),
+    )
     assert_close(spline.fit(more_X, more_y).predict(T), expected)
     more_y[61] += 1
     with pytest.raises(ValueError, match=r"rows 1 and 61.*smoothing"):
@@ -113,16 +150,34 @@ def test_replicates_equal_their_weighted_mean(solver, data):
     X, y, T = data
     spline = DuchonSpline(smoothing=30.0, solver=solver)
     expected = spline.fit(X, y, np.full(60, 2)).predict(T)
-    assert_close(spline.fit(np.vstack([X, X]), np.vstack([y + 1, y - 1])).predict(T), expected, 1e-6)
+    assert_close(
+        spline.fit(np.vstack([X, X]), np.vstack([y + 1, y - 1])).predict(T),
+        expected,
+        1e-6,
+    )
 
 
 @exact_solvers
 def test_sites_a_nanometre_apart(solver, data):
     X, y, T = data
     close_X, close_y = np.vstack([X, X[7] + 1e-9]), np.vstack([y, y[7] + 0.1])
-    assert_close(DuchonSpline(solver=solver).fit(close_X, close_y).predict(T), DuchonSpline().fit(X, y).predict(T), 0.05)
+    assert_close(
+        DuchonSpline(solver=solver).fit(close_X, close_y).predict(T),
+        DuchonSpline().fit(X, y).predict(T),
+        0.05,
+    )
     with pytest.raises(ValueError, match="rows 7 and 60"):
         DuchonSpline(smoothing=0, solver=solver).fit(close_X, close_y)
+
+
+@every_solver
+def test_stations_listed_twice_do_not_pass_for_noiseless(solver, data, rng):
+    X, y, T = data
+    twice = np.vstack([X, X + 1e-7 * rng.standard_normal(X.shape)]), np.vstack([y, y])
+    spline = DuchonSpline(solver=solver)
+    assert_close(
+        clone(spline).fit(*twice).predict(T), spline.fit(X, y).predict(T), 1e-6
+    )
 
 
 def test_california_gps():
@@ -136,7 +191,18 @@ def test_california_gps():
 
 
 @exact_solvers
-@pytest.mark.parametrize("shape", ["line", "offset line", "float32 line", "plane", "circle", "constant column", "few rows"])
+@pytest.mark.parametrize(
+    "shape",
+    [
+        "line",
+        "offset line",
+        "float32 line",
+        "plane",
+        "circle",
+        "constant column",
+        "few rows",
+    ],
+)
 def test_degenerate_sites(shape, solver, rng):
     t = np.linspace(0, 1, 25)
     X, m = {
@@ -174,7 +240,11 @@ def test_missing_entries_are_located(cls, argument, fault, data):
     arguments = {"X": data[0], "y": data[1], "sample_weight": np.ones(60)}
     if fault == "masked":
         arguments[argument] = np.ma.array(arguments[argument])
-    arguments[argument][[4, 17]] = {"NaN": np.nan, "infinity": np.inf, "masked": np.ma.masked}[fault]
+    arguments[argument][[4, 17]] = {
+        "NaN": np.nan,
+        "infinity": np.inf,
+        "masked": np.ma.masked,
+    }[fault]
     with pytest.raises(ValueError, match=rf"\b{argument} .*{fault}.*rows 4, 17"):
         cls().fit(**arguments)
 
@@ -184,8 +254,16 @@ def test_missing_entries_are_located(cls, argument, fault, data):
     [
         (np.ones((3, 1)) + 1j, "z.real"),
         (np.arange(3).astype("datetime64[D]")[:, None], "timedelta64"),
-        (pd.DataFrame({"t": pd.date_range("2020", periods=3), "x": [1.0, 2, 3]}), "timedelta64"),
-        (pl.DataFrame({"t": [datetime.date(2020, 1, d) for d in (1, 2, 3)], "x": [1.0, 2, 3]}), "timedelta64"),
+        (
+            pd.DataFrame({"t": pd.date_range("2020", periods=3), "x": [1.0, 2, 3]}),
+            "timedelta64",
+        ),
+        (
+            pl.DataFrame(
+                {"t": [datetime.date(2020, 1, d) for d in (1, 2, 3)], "x": [1.0, 2, 3]}
+            ),
+            "timedelta64",
+        ),
         ([["1"], ["2"], ["3"]], "astype"),
         (pd.DataFrame({"a": list("abc"), "x": [1, 2, 3]}), "OneHotEncoder"),
         (sparse.eye(3, format="csr"), "toarray"),
@@ -210,8 +288,12 @@ def test_spellings_of_longitude(solver, rng):
     X = np.vstack([to_lonlat(unit_vectors(rng, 30)), [[180, 10], [0, 90]]])
     y, spline = rng.standard_normal(32), ManifoldSpline(smoothing=0, solver=solver)
     expected = spline.fit(X, y).predict(X / 2)
-    other = np.vstack([np.column_stack([X[:, 0] % 360, X[:, 1]]), [[-180, 10], [77, 90], [200, 90]]])
-    assert_close(spline.fit(other, np.r_[y, y[-2], y[-1], y[-1]]).predict(X / 2), expected, 1e-6)
+    other = np.vstack(
+        [np.column_stack([X[:, 0] % 360, X[:, 1]]), [[-180, 10], [77, 90], [200, 90]]]
+    )
+    assert_close(
+        spline.fit(other, np.r_[y, y[-2], y[-1], y[-1]]).predict(X / 2), expected, 1e-6
+    )
 
 
 def test_angles_a_period_apart_are_one_site():

@@ -7,7 +7,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from sklearn.exceptions import ConvergenceWarning
 
-from skspline import DuchonSpline, KernelSpline, ManifoldSpline, TensionSpline, VectorSpline
+from skspline import (
+    DuchonSpline,
+    KernelSpline,
+    ManifoldSpline,
+    TensionSpline,
+    VectorSpline,
+)
 from skspline.exceptions import AccuracyWarning, SplineWarning
 from skspline.kernels import Gaussian, Matern, Multiquadric
 
@@ -21,7 +27,11 @@ def powers_of_ten(low, high):
 @st.composite
 def problems(draw):
     rng = np.random.default_rng(draw(st.integers(0, 999)))
-    n, dim, m = draw(st.integers(1, 45)), draw(st.integers(1, 4)), draw(st.integers(1, 4))
+    n, dim, m = (
+        draw(st.integers(1, 45)),
+        draw(st.integers(1, 4)),
+        draw(st.integers(1, 4)),
+    )
     X = rng.random((n, dim))
     layout = draw(st.sampled_from(["uniform", "lattice", "line", "pairs"]))
     if layout == "lattice":
@@ -36,12 +46,17 @@ def problems(draw):
     choices = [
         DuchonSpline(m, s),
         TensionSpline(m, draw(powers_of_ten(-4, 4)) / scale),
-        KernelSpline(draw(st.sampled_from([Gaussian(), Matern(1.2), Multiquadric()])), length_scale=scale * draw(powers_of_ten(-2, 1))),
+        KernelSpline(
+            draw(st.sampled_from([Gaussian(), Matern(1.2), Multiquadric()])),
+            length_scale=scale * draw(powers_of_ten(-2, 1)),
+        ),
         ManifoldSpline("torus", dim / 2 + m / 2, kappa=draw(st.sampled_from([0, 1]))),
     ]
     if dim > 1:
         choices.append(VectorSpline(m, draw(powers_of_ten(-8, 8)), s=s))
-    spline = draw(st.sampled_from(choices)).set_params(solver=draw(st.sampled_from(["dense", "fast"])))
+    spline = draw(st.sampled_from(choices)).set_params(
+        solver=draw(st.sampled_from(["dense", "fast"]))
+    )
     return spline, scale * (X + offset), y * draw(powers_of_ten(-6, 6))
 
 
@@ -55,7 +70,9 @@ def fit_or_admit(spline, X, y):
         except ValueError as error:
             assert "smoothing" in str(error)
             return False
-    return not any(issubclass(w.category, AccuracyWarning | ConvergenceWarning) for w in caught)
+    return not any(
+        issubclass(w.category, AccuracyWarning | ConvergenceWarning) for w in caught
+    )
 
 
 @seeded
@@ -74,4 +91,7 @@ def test_smoothing_meets_the_normal_equations_or_says_so(problem, criterion):
     if fit_or_admit(spline.set_params(smoothing=criterion), X, y):
         residuals, size = y - spline.predict(X), np.abs(y).max()
         assert np.abs(residuals.mean(axis=0)).max() <= 2e-6 * size
-        assert np.linalg.norm(residuals) <= np.linalg.norm(y - y.mean(axis=0)) + 2e-5 * size
+        assert (
+            np.linalg.norm(residuals)
+            <= np.linalg.norm(y - y.mean(axis=0)) + 2e-5 * size
+        )

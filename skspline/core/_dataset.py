@@ -49,6 +49,7 @@ class Source(NamedTuple):
 @dataclass
 class Dataset:
     domain: Domain
+    smoothed: bool = False
     batches: list[Batch] = field(default_factory=list)
     sources: list[Source] = field(default_factory=list)
     conflict: str | None = None
@@ -65,7 +66,9 @@ class Dataset:
         if isinstance(functional, Value) and weights.any():
             X = functional._points(self.domain)
             comparable = self.domain.value_keys(X, values.reshape(len(X), -1))
-            merged = merge_rows(*self.domain.site_keys(X), comparable, weights, extra)
+            merged = merge_rows(
+                *self.domain.site_keys(X), comparable, weights, extra, self.smoothed
+            )
         else:
             kept = np.flatnonzero(weights)
             position = np.where(weights > 0, np.cumsum(weights > 0) - 1, -1)
@@ -139,13 +142,16 @@ class Dataset:
             ),
         )
 
-    def describe_closest_pair(self) -> str:
+    def closest_sites(self) -> tuple[str, float]:
+        """A sentence on the closest pair of sites, and their distance over the extent."""
         for batch in self.batches:
             if isinstance(batch.functional, Value) and len(batch.items) > 1:
                 keys = self.domain.site_keys(batch.functional.X[batch.items])[0]
                 one, other, distance = closest_pair(keys)
+                rows = f"rows {batch.items[one]} and {batch.items[other]}"
+                extent = np.ptp(keys, axis=0).max() or 1.0
                 return (
-                    f" The closest pair of sites is rows {batch.items[one]} and "
-                    f"{batch.items[other]}, {distance:.2g} apart."
+                    f" The closest pair of sites is {rows}, {distance:.2g} apart.",
+                    distance / extent,
                 )
-        return ""
+        return "", 1.0

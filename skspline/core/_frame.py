@@ -42,9 +42,17 @@ class Frame(NamedTuple):
     def domain(self, n_components: int = 1) -> FlatDomain:
         return FlatDomain(self.center, self.whitening / self.radius, n_components)
 
-    def polynomials(self, degree: int, n_components: int = 1, vanishing: str | None = None) -> Polynomials:
+    def polynomials(
+        self, degree: int, n_components: int = 1, vanishing: str | None = None
+    ) -> Polynomials:
         return Polynomials(
-            np.zeros_like(self.center), 1 / self.boost, degree, self.resolution, n_components, vanishing)
+            np.zeros_like(self.center),
+            1 / self.boost,
+            degree,
+            self.resolution,
+            n_components,
+            vanishing,
+        )
 
 
 def _whitening(length_scale: Any, dim: int) -> Array:

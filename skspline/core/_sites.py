@@ -12,6 +12,7 @@ from skspline._typing import Array
 from skspline.functionals._domain import rounding_level
 
 _MOST_CORRELATED_FEATURES = 1000
+_NEARLY = 1e-4
 
 
 @dataclass(frozen=True)
@@ -99,13 +100,20 @@ def merge_rows(
     tolerance: Array,
     values: Array,
     weights: Array,
-    extra: Array | None = None,
+    extra: Array | None,
+    nearly: bool,
 ) -> Merged:
-    """Rows merge if site, values and `extra` columns agree to rounding."""
+    """Rows merge if site, values and `extra` columns agree to rounding.
+
+    With `nearly`, a minute fraction of the spacing counts as rounding too. Such rows are
+    one measurement listed twice: a criterion would take their agreement for proof that
+    there is no noise, while a smoothing spline cannot tell them apart.
+    """
     active = np.flatnonzero(weights > 0)
     if len(active) < len(keys):
         keys, values = keys[active], values[active]
-    first = site = first_equal(keys, tolerance)
+    slack = nearly * _NEARLY / len(keys) ** max(1 / keys.shape[1], 0.5)
+    first = site = first_equal(keys, np.maximum(tolerance, slack * _bulk(keys)))
     conflict = None
     if (site != np.arange(len(site))).any():
         level = rounding_level(values)
@@ -116,14 +124,19 @@ def merge_rows(
             conflict = int(active[site[differs[0]]]), int(active[differs[0]])
         if extra is not None:
             values = np.hstack([values, extra[active]])
-        first = first_equal(
-            np.column_stack([site, values]), np.r_[0.5, rounding_level(values)]
-        )
+        level = np.maximum(rounding_level(values), slack * _bulk(values))
+        first = first_equal(np.column_stack([site, values]), np.r_[0.5, level])
     is_first = first == np.arange(len(first))
     position = np.full(len(weights), -1)
     position[active] = (np.cumsum(is_first) - 1)[first]
     total = np.bincount(position[active], weights[active])
     return Merged(active[is_first], total, position, conflict)
+
+
+def _bulk(values: Array) -> Array:
+    """The range of each column, unmoved by outliers."""
+    low, high = np.quantile(values[:: len(values) // 4096 + 1], [0.25, 0.75], axis=0)
+    return 2 * (high - low)
 
 
 def closest_pair(points: Array) -> tuple[int, int, float]:

@@ -149,7 +149,9 @@ class Polynomials(Trend):
             factor, rest = _differentiate(monomial, (axis,))
             if factor:
                 i = position[rest]
-                out[i, component, j] = factor * self._norms[j] / self._norms[i] / self._scale[axis]
+                out[i, component, j] = (
+                    factor * self._norms[j] / self._norms[i] / self._scale[axis]
+                )
         below_top = sum(len(m) < len(self._monomials[-1]) for m in self._monomials)
         return out.reshape(count, -1)[:below_top]
 

@@ -20,7 +20,11 @@ from skspline.core._observations import Observations
 from skspline.core._sites import Sites
 from skspline.core._space import NativeSpace
 from skspline.estimators import _inputs
-from skspline.estimators._diagnostics import check_interpolation, check_solution
+from skspline.estimators._diagnostics import (
+    check_capacity,
+    check_equations,
+    check_interpolation,
+)
 from skspline.estimators._fitted import FittedSpline
 from skspline.estimators._state import Fitted, Settings
 from skspline.functionals import Value
@@ -166,7 +170,7 @@ class BaseSpline(MultiOutputMixin, RegressorMixin, FittedSpline, ABC):
                 as_floats(y, "y"),
             )
             settings = self._fixed_settings(points.shape[1])
-            dataset = Dataset(self._domain(settings))
+            dataset = Dataset(self._domain(settings), self.smoothing != 0)
             dataset.domain.check_names(
                 [str(name) for name in getattr(X, "columns", [])]
             )
@@ -230,7 +234,10 @@ class BaseSpline(MultiOutputMixin, RegressorMixin, FittedSpline, ABC):
                 widths[0] if widths else self._n_features_without_points() or 2
             )
             settings = self._fixed_settings(self.n_features_in_)
-            dataset, shapes = Dataset(self._domain(settings)), set()
+            dataset, shapes = (
+                Dataset(self._domain(settings), self.smoothing != 0),
+                set(),
+            )
             for i, (functional, values, weights) in enumerate(groups):
                 width = functional._lower(dataset.domain).n_outputs
                 array, shape = _inputs.check_group_values(
@@ -312,7 +319,8 @@ class BaseSpline(MultiOutputMixin, RegressorMixin, FittedSpline, ABC):
             )
 
         model = settled_fit(dataset, fit_once)
-        check_solution(space, model.solution, options.tol, dataset)
+        check_equations(space, model.solution, options.tol, dataset)
+        check_capacity(space, model.solution)
         self._store(Fitted(settings, model, target_shape, []))
         for source in dataset.sources:
             self._fitted.origins.append(self._origin(source))
@@ -369,7 +377,7 @@ class BaseSpline(MultiOutputMixin, RegressorMixin, FittedSpline, ABC):
             internal_smoothing(space, self.smoothing),
             options,
         )
-        check_solution(space, solution, options.tol, None)
+        check_capacity(space, solution)
         target_shape = y.shape[1:] if domain.n_components == 1 else ()
         self._store(
             Fitted(

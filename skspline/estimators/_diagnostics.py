@@ -1,6 +1,7 @@
 """Turns what a solver found into errors and warnings that name the cause."""
 
 import numpy as np
+from sklearn.exceptions import ConvergenceWarning
 
 from skspline._reporting import warn
 from skspline.core._dataset import Dataset
@@ -11,6 +12,7 @@ from skspline.exceptions import AccuracyWarning, ScaleWarning, UndeterminedTrend
 from skspline.solvers._solution import Solution
 
 _WARN_ABOVE, _REFUSE_ABOVE = 1e-6, 1e-3
+_COINCIDENT = 1e-7
 _RANGE_RATIO = 1e4
 
 
@@ -43,31 +45,47 @@ def check_interpolation(
         )
 
 
-def check_solution(
-    space: NativeSpace, solution: Solution, tol: float, dataset: Dataset | None
+def check_equations(
+    space: NativeSpace, solution: Solution, tol: float, dataset: Dataset
 ) -> None:
-    analytic = space.smoothness == np.inf
-    remedy = "Use more smoothing" + (
-        ", or a smaller length_scale or shift."
-        if analytic
-        else ", or a lower m, s or t."
+    """An exact fit must meet its equations."""
+    analytic, residual = space.smoothness == np.inf, solution.residual
+    remedy = "Use more smoothing, or a " + (
+        "smaller length_scale or shift." if analytic else "lower m, s or t."
     )
-    if solution.solver == "dense" and not solution.residual <= max(tol, _WARN_ABOVE):
-        assert dataset is not None
-        message = (
-            f"The equations are met only to a relative residual of {solution.residual:.1g}: the system is "
-            "too ill-conditioned. Sites nearly coincide, data contradict each other, or the kernel is "
-            f"too flat for them.{dataset.describe_closest_pair()} {remedy}"
-        )
-        if not solution.residual <= max(tol, _REFUSE_ABOVE):
-            raise ValueError(message)
-        warn(message, AccuracyWarning)
-    elif solution.dropped and analytic:
+    if residual <= (tol if solution.solver == "fast" else max(tol, _WARN_ABOVE)):
+        if solution.dropped and analytic:
+            warn(
+                f"The kernel is so flat that {solution.dropped} equations are singular to "
+                "rounding. The fit meets the data, but is not the exact interpolant "
+                f"between them. {remedy}",
+                AccuracyWarning,
+            )
+        return
+    (pair, gap), hopeless = (
+        dataset.closest_sites(),
+        not residual <= max(tol, _REFUSE_ABOVE),
+    )
+    if solution.solver == "fast" and not (hopeless and gap < _COINCIDENT):
         warn(
-            f"The kernel is so flat that {solution.dropped} equations are singular to rounding. The fit "
-            f"meets the data, but is not the exact interpolant between them. {remedy}",
-            AccuracyWarning,
+            f"The fast solver stopped after {solution.n_iter} iterations at a relative "
+            f"residual of {residual:.2g}, checked by direct sums on a sample; tol is "
+            f"{tol:g}.{pair} {remedy} Or raise tol.",
+            ConvergenceWarning,
         )
+        return
+    message = (
+        f"The equations are met only to a relative residual of {residual:.1g}: the system "
+        "is too ill-conditioned. Sites nearly coincide, data contradict each other, or "
+        f"the kernel is too flat for them.{pair} {remedy}"
+    )
+    if hopeless:
+        raise ValueError(message)
+    warn(message, AccuracyWarning)
+
+
+def check_capacity(space: NativeSpace, solution: Solution) -> None:
+    """The data must determine the trend, and the space must have room for the data."""
     rank, edf = solution.mix.shape[1], solution.edf
     if rank < space.trend.dim:
         warn(

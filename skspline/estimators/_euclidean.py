@@ -36,7 +36,7 @@ def s_setting(m: int, s: float | str | None, dim: int, order: int) -> float | Un
     low, high = dim / 2 - m + order + 0.1, dim / 2 - 0.02
     if low >= high:
         return resolve_s(m, None, dim)
-    return Unknown(max(high - 0.73, (low + high) / 2), low, high)
+    return Unknown(max(resolve_s(m, None, dim), min(low + 0.4, high)), low, high)
 
 
 def frame_settings(sites: Sites, length_scale: Any) -> Settings:

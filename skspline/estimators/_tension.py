@@ -97,7 +97,7 @@ class TensionSpline(ScalarEuclideanSpline):
         radius, dim = settings["frame"]["radius"], max(int(sites().varies.sum()), 1)
         tau = n_samples ** (1 / dim) / (2 * radius * math.sqrt(12 / dim))
         unknown = Unknown(
-            math.sqrt(tau / radius), 1e-2 / radius, 30 * tau, logarithmic=True
+            tau, 1e-2 / radius, 30 * tau, logarithmic=True
         )
         return {**settings, "tau": unknown if self.tau else tau}
 

@@ -63,15 +63,15 @@ class PeriodicKernel:
         self._short = _ShortTimes(len(periods), t, kappa, split, log_scale + log_volume)
 
         span = math.log(last / split)
-        order = math.ceil(8 + span * (5 + math.sqrt(t)))
+        order = math.ceil(8 + span * (5 + math.sqrt(t) / 2))
         log_times, weights = panel_rule(np.log([split, last]), order)
         self._times = np.exp(log_times)
         self._weights = weights * np.exp(
             log_scale + t * log_times - kappa**2 * self._times
         )
-        # Both parts include the constant mode; take it out and put in the exact one.
+        # The short part includes a share of the constant mode, which is taken out.
         early = split**t / t * special.hyp1f1(t, t + 1, -(kappa**2) * split)
-        self._constant = -self._weights.sum() - math.exp(log_scale) * early
+        self._constant = -math.exp(log_scale) * early
         if with_constant:
             self._constant += (1 + kappa**-2) ** t
 
@@ -95,20 +95,25 @@ class PeriodicKernel:
                 axis=0
             )
             total += count * shape
-        product = self._heat(delta[0], 0, axes.count(0))
-        for axis in range(1, len(delta)):
-            product *= self._heat(delta[axis], axis, axes.count(axis))
-        return total + (self._weights @ product if len(delta) > 1 else product[0])
+        if len(delta) == 1:
+            return total + self._heat(delta[0], 0, len(axes), summed=True)
+        # The product less its mean of one, which would swamp it at long times.
+        excess: Array | float = 0.0
+        for axis in set(range(len(delta))).difference(axes):
+            factor = self._heat(delta[axis], axis, 0)
+            factor += excess * (1 + factor)
+            excess = factor
+        slopes = [self._heat(delta[axis], axis, axes.count(axis)) for axis in set(axes)]
+        return total + self._weights @ (
+            math.prod(slopes) * (1 + excess) if axes else excess
+        )
 
-    def _heat(self, delta: Array, axis: int, order: int) -> Array:
-        """A derivative of one dimension's heat kernel, of mean one, at every time.
-
-        On a circle the times are summed beforehand, which leaves one row.
-        """
+    def _heat(self, delta: Array, axis: int, order: int, summed: bool = False) -> Array:
+        """A derivative of one dimension's heat kernel over its mean, less one, by time."""
         period = self._periods[axis]
         frequencies = 2 * np.pi / period * np.arange(_N_WAVES)
         coef = 2 * frequencies**order * np.exp(-self._times[:, None] * frequencies**2)
-        coef[:, 0] /= 2
+        coef[:, 0] = 0.0
         angle = frequencies[1] * delta
         waves = np.empty((_N_WAVES, len(delta)))
         twice_cosine = 2 * np.cos(angle)
@@ -118,12 +123,13 @@ class PeriodicKernel:
             np.multiply(twice_cosine, waves[n - 1], out=waves[n])
             waves[n] -= waves[n - 2]
         early = np.count_nonzero(self._times < _ONE_IMAGE * period**2)
-        if len(self._periods) == 1 and not early:
-            return (self._weights @ coef @ waves)[None]
+        if summed and not early:
+            return self._weights @ coef @ waves
         out = coef @ waves
         width = np.sqrt(4 * self._times[:early, None])
         out[:early] = special.eval_hermite(order, delta / width) * np.exp(
             -((delta / width) ** 2)
         )
         out[:early] *= period / (math.sqrt(math.pi) * width * (-width) ** order)
-        return out if len(self._periods) > 1 else (self._weights @ out)[None]
+        out[:early] -= order == 0
+        return self._weights @ out if summed else out

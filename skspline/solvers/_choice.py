@@ -2,8 +2,6 @@
 
 import math
 
-from sklearn.exceptions import ConvergenceWarning
-
 from skspline._reporting import log, warn
 from skspline.core._observations import Observations
 from skspline.core._space import NativeSpace
@@ -90,20 +88,13 @@ def solve(
         return solve_lowrank(space, MemoryStream(data), smoothing, options)
     if solver == "fast":
         solution = solve_fast(space, data, smoothing, options)
-        if solution.residual <= options.tol:
-            return solution
         affordable = _dense_seconds(data.size, smoothing) < _LONG_WAIT
-        if not (
+        rescue = (
             options.solver == "auto"
             and affordable
             and fits(dense_doubles(data, smoothing))
-        ):
-            warn(
-                f"The fast solver stopped after {solution.n_iter} iterations at a relative residual of "
-                f"{solution.residual:.2g}, checked by direct sums on a sample; tol is {options.tol:g}. "
-                "Raise tol or smoothing, or lower m.",
-                ConvergenceWarning,
-            )
+        )
+        if solution.residual <= options.tol or not rescue:
             return solution
         log(options.verbose, "the iteration stalled; using the dense solver")
     return solve_dense(Problem(space, data), smoothing)

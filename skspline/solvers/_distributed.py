@@ -103,14 +103,20 @@ class DaskTable:
         hashes, given = (np.concatenate(column) for column in zip(*prints))
         active = np.flatnonzero(given)
         if not len(active):
-            raise ValueError("sample_weight is zero in every row; one must be positive.")
-        _, first, which = np.unique(hashes[active], return_index=True, return_inverse=True)
+            raise ValueError(
+                "sample_weight is zero in every row; one must be positive."
+            )
+        _, first, which = np.unique(
+            hashes[active], return_index=True, return_inverse=True
+        )
         merged = np.bincount(active[first][which], given[active], len(given))
         self.distinct, self._busy = np.flatnonzero(merged), []
         for i, (start, stop) in enumerate(itertools.pairwise(self._starts)):
             changed = np.flatnonzero(merged[start:stop] != given[start:stop])
             if len(changed):
-                self._blocks[i] = dask.delayed(_reweigh)(self._blocks[i], changed, merged[start + changed])
+                self._blocks[i] = dask.delayed(_reweigh)(
+                    self._blocks[i], changed, merged[start + changed]
+                )
             if merged[start:stop].any():
                 self._busy.append(self._blocks[i])
 

@@ -146,7 +146,9 @@ class Probes:
 
         def stop(state: State) -> Array:
             energy = np.abs(state.energy)
-            return np.sqrt(energy / (accuracy * state.objective / dof + 1e-30 * energy + 1e-300))
+            return np.sqrt(
+                energy / (accuracy * state.objective / dof + 1e-30 * energy + 1e-300)
+            )
 
         while True:
             coef, kernel_part, converged = self._iteration.descend(
@@ -279,7 +281,7 @@ class LocalPosterior:
         self._iteration = _sorted_iteration(space, data, solution.mix, 0)[0]
         self._smoothing = solution.smoothing
         self._hierarchies = {
-            x: self._iteration.hierarchy(x) for x in np.unique(solution.smoothing)
+            x: self._iteration.hierarchy(x, 1.0) for x in np.unique(solution.smoothing)
         }
 
     def variance(self, rows: Rows) -> Array:

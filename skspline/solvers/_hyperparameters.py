@@ -11,16 +11,17 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 from scipy.spatial.distance import cdist
 
 from skspline._reporting import log
+from skspline._threads import serial_blas
 from skspline._typing import Array
 from skspline.core._observations import Observations
 from skspline.core._space import NativeSpace
 from skspline.solvers._choice import internal_smoothing
 from skspline.solvers._criteria import can_leave_out, solve_blocks
-from skspline.solvers._factors import Tridiagonal
+from skspline.solvers._dense import dense_path
 from skspline.solvers._solution import Problem
 from skspline.summation._loops import profile_values
 from skspline.summation._radial import RadialPairKernel
@@ -29,7 +30,8 @@ LEARNING_ROWS = 1500
 _MOST_TARGETS = 4
 _STEP = 1e-3
 _STRETCH_LIMIT = 7.0
-_STRETCH_PRIOR = 1.0  # the standard deviation of the log length scales about their mean
+_EVIDENCE = 2.5  # the gain in log likelihood below which the defaults are kept
+_STRETCH_PRIOR = 0.4  # the standard deviation of the log length scales about their mean
 _NOISE_LIMITS = (math.log(1e-11), math.log(1e7))  # relative to the mean eigenvalue
 
 
@@ -70,17 +72,33 @@ def learn(
         problem.space, replace(data, values=data.values[:, targets]), problem.mix
     )
     objective = _Objective(make_space, unknowns, stretch, problem, smoothing)
-    result = optimize.minimize(
-        objective,
-        objective.start,
-        jac=True,
-        method="L-BFGS-B",
-        bounds=objective.bounds,
-        options={"maxiter": 80, "ftol": 1e-9, "gtol": 1e-3},
-    )
+    # At this size, NumPy's and SciPy's BLAS threads cost each other more than they gain.
+    with serial_blas:
+        result = optimize.minimize(
+            objective,
+            objective.start,
+            jac=True,
+            method="L-BFGS-B",
+            bounds=objective.bounds,
+            options={"maxiter": 80, "maxcor": 30, "ftol": 1e-7, "gtol": 1e-2},
+        )
+        gain = objective(objective.start)[0] - result.fun
     values, log_stretch = objective.unpack(result.x)
+    if gain < _EVIDENCE:
+        values, log_stretch = starts, 0 * log_stretch
     log(verbose, f"learned {values} on {data.size:,} rows in {result.nfev} evaluations")
     return values, np.exp(log_stretch) if stretch else 1.0
+
+
+class _Gram(NamedTuple):
+    """Sizes and the fixed smoothing are relative to the mean eigenvalue, `size`."""
+
+    lower: Array
+    aq: Array
+    size: float
+    fixed: float
+    space: NativeSpace
+    data: Observations
 
 
 class _Objective:
@@ -115,8 +133,8 @@ class _Objective:
         )
         noises = np.zeros(0)
         if isinstance(smoothing, str):
-            path = Tridiagonal(problem)
-            noises = np.log(path.choose("reml") / path.system.shift).clip(-14, 3)
+            path = dense_path(problem, smoothing)
+            noises = np.log(path.choose(smoothing) / path.system.shift).clip(-20, 5)
         self.start = np.r_[self._center, np.zeros(dim), noises]
         self.bounds = [
             *table[:, 1:],
@@ -137,8 +155,7 @@ class _Objective:
             else log_stretch,
         )
 
-    def _matrix(self, x: Array) -> tuple[Array, NativeSpace, Observations, float]:
-        """The projected matrix over its mean eigenvalue, plus any fixed smoothing."""
+    def _gram(self, x: Array) -> _Gram:
         values, log_stretch = self.unpack(x)
         space, data = self._make_space(values), self._problem.data
         if self._stretch:
@@ -146,52 +163,65 @@ class _Objective:
                 data,
                 groups=[rows.stretched(np.exp(log_stretch)) for rows in data.groups],
             )
-        lower = np.tril(data.gram(space.kernel, self._root))
-        matrix = lower + lower.T
-        np.fill_diagonal(matrix, np.diag(lower))
-        half = matrix @ self._q
-        half -= self._q @ (self._q.T @ half) / 2
-        matrix -= np.hstack([self._q, half]) @ np.hstack([half, self._q]).T
-        size = abs(float(np.trace(matrix))) / self._problem.dof or 1.0
-        matrix /= size
+        lower = data.gram(space.kernel, self._root)
+        aq = blas.dsymm(1.0, lower, self._q, lower=1) if self._q.size else self._q
+        size = abs(np.trace(lower) - np.vdot(self._q, aq)) / self._problem.dof or 1.0
+        fixed = 0.0
         if not isinstance(self._smoothing, str):
-            fixed = float(internal_smoothing(space, self._smoothing)) / size
-            matrix += (fixed + math.exp(_NOISE_LIMITS[0])) * self._project(
-                np.eye(len(matrix))
+            fixed = float(internal_smoothing(space, self._smoothing)) / size + math.exp(
+                _NOISE_LIMITS[0]
             )
-        return matrix, space, data, size
+        return _Gram(lower, aq, size, fixed, space, data)
 
     def __call__(self, x: Array) -> tuple[float, Array]:
-        matrix, space, data, size = self._matrix(x)
-        gradient, total, adjoint = np.zeros(len(x)), 0.0, np.zeros_like(matrix)
+        gram, q = self._gram(x), self._q
+        half = gram.aq - q @ (q.T @ gram.aq + gram.size * np.eye(q.shape[1])) / 2
+        system = gram.lower / gram.size
+        if q.size:
+            system = blas.dsyr2k(
+                -1 / gram.size, q, half, 1.0, system, lower=1, overwrite_c=1
+            )
+        gradient, total, adjoint = np.zeros(len(x)), 0.0, np.zeros_like(system)
         for target, values in enumerate(self._values.T):
             at = self._stretches.stop + target
-            noise = math.exp(x[at]) if at < len(x) else 0.0
-            found = self._deviance(matrix, noise, values)
+            noise = math.exp(x[at]) if at < len(x) else gram.fixed
+            found = self._deviance(system, noise, values)
             if found is None:
                 # Rounding made the system indefinite; a high value sends the search back.
-                return 1e3 * len(matrix), gradient
-            total, adjoint = total + found[0], adjoint + found[1]
+                return 1e3 * len(system), gradient
+            total += found[0]
+            adjoint += found[1]
             gradient[at : at + 1] = noise * np.trace(found[1])
 
-        by_differences = range(self._stretches.stop)
+        # Folded, the adjoint pairs with lower triangles.
+        folded, trace = np.triu(adjoint.T).T, np.trace(adjoint)
+        folded[np.diag_indices_from(folded)] /= 2
+
+        def paired(gram: _Gram) -> float:
+            return 2 * np.vdot(folded.T, gram.lower.T) / gram.size + gram.fixed * trace
+
+        by_differences, kernel, groups = (
+            range(self._stretches.stop),
+            gram.space.kernel,
+            gram.data.groups,
+        )
         if (
             self._stretch
-            and len(data.groups) == 1
-            and data.groups[0].is_plain
-            and isinstance(space.kernel, RadialPairKernel)
+            and len(groups) == 1
+            and groups[0].is_plain
+            and isinstance(kernel, RadialPairKernel)
         ):
             by_differences = range(self._scalars.stop)
+            through_size = paired(gram) / self._problem.dof
             gradient[self._stretches] = (
-                self._stretch_gradient(
-                    adjoint, matrix, space.kernel, data.groups[0].points
-                )
-                / size
+                self._stretch_gradient(adjoint, through_size, kernel, groups[0].points)
+                / gram.size
             )
         for i in by_differences:
             step = _STEP * np.eye(len(x))[i]
-            change = self._matrix(x + step)[0] - self._matrix(x - step)[0]
-            gradient[i] = np.vdot(adjoint, change) / (2 * _STEP)
+            gradient[i] = (
+                paired(self._gram(x + step)) - paired(self._gram(x - step))
+            ) / (2 * _STEP)
 
         pulls = (x[self._scalars] - self._center) / self._width
         gradient[self._scalars] += 2 * pulls / self._width
@@ -203,45 +233,50 @@ class _Objective:
         return total / 2, gradient / 2
 
     def _stretch_gradient(
-        self, adjoint: Array, matrix: Array, kernel: RadialPairKernel, points: Array
+        self,
+        adjoint: Array,
+        through_size: float,
+        kernel: RadialPairKernel,
+        points: Array,
     ) -> Array:
         """Analytic: K changes by 2 g'(u) (x_k - y_k)^2, and so does its mean eigenvalue."""
-        through_size = np.vdot(adjoint, matrix) / self._problem.dof
-        pull = adjoint + through_size * (self._q @ self._q.T)
-        pull[np.diag_indices_from(pull)] -= through_size
+        pull = (through_size * self._q) @ self._q.T
+        pull += adjoint.T
         u = cdist(points, points, "sqeuclidean")
-        pull *= (
-            profile_values(kernel.profile, u, 1)
-            * (u > 1e-18)
-            * np.outer(self._root, self._root)
-        )
+        u[u < 1e-18] = 0.0
+        pull *= profile_values(kernel.profile, u, 1)
+        weighted = self._root[:, None] * points
         gradient = 4 * (
-            pull.sum(axis=1) @ points**2 - np.sum(points * (pull @ points), axis=0)
+            (pull @ self._root) @ (weighted * points)
+            - np.sum(weighted * (pull @ weighted), axis=0)
         )
         return gradient - gradient.mean() if self._stretch == "relative" else gradient
 
     def _deviance(
-        self, matrix: Array, noise: float, values: Array
+        self, system: Array, noise: float, values: Array
     ) -> tuple[float, Array] | None:
         """The criterion on the scale of -2 log likelihood, and its derivative in the matrix."""
-        on_trend, dof, n = self._q @ self._q.T, self._problem.dof, len(matrix)
-        system = matrix + on_trend
-        system[np.diag_indices(n)] += noise
-        lower, failed = lapack.dpotrf(system.T, lower=1, overwrite_a=1)
+        dof, n, lower = self._problem.dof, len(system), system.copy(order="F")
+        lower[np.diag_indices(n)] += noise
+        lower, failed = lapack.dpotrf(lower, lower=1, overwrite_a=1)
         if failed:
             return None
         log_determinant = 2 * np.log(np.diag(lower)).sum() - (n - dof) * math.log1p(
             noise
         )
         lower = lapack.dpotri(lower, lower=1, overwrite_c=1)[0]
-        inverse = lower + lower.T
+        if self._q.size:
+            lower = blas.dsyrk(
+                -1 / (1 + noise), self._q, 1.0, lower, lower=1, overwrite_c=1
+            )
+        inverse = np.add(lower, lower.T, order="F")
         np.fill_diagonal(inverse, np.diag(lower))
-        inverse -= on_trend / (1 + noise)
         coef = inverse @ values
         if self._criterion == "reml":
             fit = values @ coef
-            inverse -= np.outer(coef, dof / fit * coef)
-            return dof * math.log(fit) + log_determinant, inverse
+            return dof * math.log(fit) + log_determinant, blas.dger(
+                -dof / fit, coef, coef, a=inverse, overwrite_a=1
+            )
         if self._criterion == "gcv":
             squares, trace = coef @ coef, np.trace(inverse)
             value, pull = math.log(squares / trace**2), inverse @ coef / squares

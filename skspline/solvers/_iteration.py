@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,6 +23,19 @@ _PATIENCE = 25  # steps without progress
 _MOST_ROUNDS = 8
 _DIRECT_UP_TO = 1500
 _N_CHECKS = 200
+
+
+class _Tuning(NamedTuple):
+    neighbors: tuple[int, int]  # for rough and for smooth kernels
+    spare_digits: int
+    fewest_digits: int
+
+
+_TUNING = {
+    1: _Tuning((12, 12), 9, 12),
+    2: _Tuning((30, 42), 3, 8),
+    3: _Tuning((66, 96), 4, 6),
+}
 
 
 @dataclass
@@ -60,7 +74,7 @@ class Iteration:
         self._checked = (self._items[:, None] * width + np.arange(width)).ravel()
         self.digits = 0.0
 
-    def hierarchy(self, smoothing: float) -> Hierarchy:
+    def hierarchy(self, smoothing: float, coarseness: float) -> Hierarchy:
         problem, noise = self.problem, smoothing / self.problem.data.weights
         return Hierarchy(
             problem.space,
@@ -70,6 +84,7 @@ class Iteration:
             noise,
             self._cube,
             self._codes,
+            coarseness,
         )
 
     def smallest_smoothing(self) -> float:
@@ -90,23 +105,19 @@ class Iteration:
             or not smoothing / 2.5 <= self._built[0] <= 2.5 * smoothing
         ):
             self._built = None
-            hierarchy, smoothness = (
-                self.hierarchy(smoothing),
-                self.problem.space.smoothness,
+            tuning, order = _TUNING[self._dim], self.rows.order
+            smooth = self.problem.space.smoothness - 2 * order > 2.5
+            built = Preconditioner(
+                self.hierarchy(smoothing, 3.0), tuning.neighbors[smooth]
             )
-            neighbors = {1: 12, 2: 30, 3: 66}[self._dim]
-            if smoothness - 2 * self.rows.order > 2.5:
-                neighbors = {1: 12, 2: 42, 3: 96}[self._dim]
-            self._built = smoothing, Preconditioner(hierarchy, neighbors)
-            # The sums must resolve the smallest variance that the solution depends on.
+            # The sums must resolve the variances that the solution depends on.
             needed = (
-                math.log10(self._built[1].dynamic_range)
-                + {1: 9, 2: 4.5, 3: 3}[self._dim]
+                math.ceil(math.log10(built.dynamic_range)) + tuning.spare_digits + order
             )
             self.digits = min(
-                max(math.ceil(needed) + self.rows.order, self.digits, 5),
-                MOST_DIGITS[self._dim],
+                max(needed, tuning.fewest_digits, self.digits), MOST_DIGITS[self._dim]
             )
+            self._built = smoothing, built
         return self._built[1]
 
     def _multiplier(self, digits: float) -> Callable[[Array], Array]:
@@ -166,7 +177,9 @@ class Iteration:
         self.digits = min(self.digits + more, MOST_DIGITS[self._dim])
         return True
 
-    def solve(self, values: Array, smoothing: float, goal: Array, start: Array | None = None) -> tuple[Array, Array]:
+    def solve(
+        self, values: Array, smoothing: float, goal: Array, start: Array | None = None
+    ) -> tuple[Array, Array]:
         """c and K c with residuals below `goal`, or the best that could be reached.
 
         Rounds of iteration on cheap sums correct residuals that come from accurate ones.
@@ -178,16 +191,22 @@ class Iteration:
         digits, best = self.digits, np.inf
         residual = self.problem.split(values - kernel_part - noise * coef)[1]
         for _ in range(_MOST_ROUNDS):
-            change, product, converged = self.descend(residual, smoothing, self._until(goal))
+            change, product, converged = self.descend(
+                residual, smoothing, self._until(goal)
+            )
             new = coef + change
             digits, new_part = self._verified(new, kernel_part + product, digits, goal)
             misfit = self.problem.split(values - new_part - noise * new)[1]
             excess = float(np.abs(misfit / goal).max())
             log(self.verbose, f"checked by direct sums: error {excess:.2g} x goal")
             progress = excess < min(best, np.abs(residual / goal).max()) / 10
-            if excess < min(best, np.abs(residual / goal).max()) or (start is not None and best == np.inf):
+            if excess < min(best, np.abs(residual / goal).max()) or (
+                start is not None and best == np.inf
+            ):
                 best, coef, kernel_part, residual = excess, new, new_part, misfit
-            if excess <= 1 or not ((progress and converged) or self.sharpen() or progress):
+            if excess <= 1 or not (
+                (progress and converged) or self.sharpen() or progress
+            ):
                 break
         return coef, kernel_part
 
@@ -199,7 +218,9 @@ class Iteration:
             nonlocal level
             largest = np.abs(state.residual).max(axis=0)
             if level is None and (largest < 1e3 * goal).all() and state.coef.any():
-                error = np.abs(state.kernel_part[self._checked] - self._exact(state.coef)).max(axis=0)
+                error = np.abs(
+                    state.kernel_part[self._checked] - self._exact(state.coef)
+                ).max(axis=0)
                 level = np.maximum(0.8 * goal, error)
             return largest / (0.8 * goal if level is None else level)
 
@@ -208,7 +229,9 @@ class Iteration:
     def _exact(self, coef: Array) -> Array:
         return self.kernel.apply(self.rows.take(self._items), self.rows, coef)
 
-    def _verified(self, coef: Array, kernel_part: Array, digits: float, goal: Array) -> tuple[float, Array]:
+    def _verified(
+        self, coef: Array, kernel_part: Array, digits: float, goal: Array
+    ) -> tuple[float, Array]:
         """K c, recomputed until it agrees with direct sums; failing that, with those put in."""
         exact, most, recomputed = self._exact(coef), MOST_DIGITS[self._dim], False
         while (excess := np.abs((kernel_part[self._checked] - exact) / goal).max()) > 1:

@@ -24,7 +24,6 @@ from skspline.summation._tree import Cube
 
 _NUGGET = 2e-14  # relative to the kernel: finer detail is lost to rounding
 _FEWEST_CELLS = 25
-_POOLING = 1.0  # a cell is pooled while its signal is below this times its mean's noise
 
 
 def kernel_size(kernel: RadialPairKernel, rows: Rows) -> float:
@@ -33,7 +32,11 @@ def kernel_size(kernel: RadialPairKernel, rows: Rows) -> float:
 
 
 class Hierarchy:
-    """Value rows, sorted along the Z curve of `cube`, pooled for a given noise."""
+    """Value rows, sorted along the Z curve of `cube`, pooled for a given noise.
+
+    A cell is pooled while the signal's variance across it is below `coarseness` times
+    the noise of its mean.
+    """
 
     def __init__(
         self,
@@ -44,7 +47,9 @@ class Hierarchy:
         noise: Array,
         cube: Cube,
         codes: Array,
+        coarseness: float,
     ) -> None:
+        self._coarseness = coarseness
         self.kernel, self.rows, self._cube = kernel, rows, cube
         self.floor = _NUGGET * kernel_size(kernel, rows)
         self.anchors = Anchors.choose(space, rows, mix, noise)
@@ -78,7 +83,7 @@ class Hierarchy:
         for level in range(depth):
             quiet = (
                 signal[level] * precision.max() * (running[stops] - running[starts])
-                <= _POOLING
+                <= self._coarseness
             )
             final = (stops - starts == 1) | quiet & (
                 stops - starts <= n / _FEWEST_CELLS
@@ -94,7 +99,7 @@ class Hierarchy:
         # Sites closer than the tree resolves stay apart unless noise hides their gap.
         quiet = (
             signal[depth] * precision.max() * (running[stops] - running[starts])
-            <= _POOLING
+            <= self._coarseness
         )
         done += [starts[quiet], *map(np.arange, starts[~quiet], stops[~quiet])]
         return np.sort(np.concatenate(done))

@@ -81,7 +81,14 @@ def check_items(points: Array, count: int) -> Array:
         len(points), min(count, len(points)), replace=False
     )
     diagonals = points @ (2.0 * octants(points.shape[1]) - 1).T
-    return np.unique(np.r_[chosen, points.argmin(axis=0), points.argmax(axis=0), diagonals.argmax(axis=0)])
+    return np.unique(
+        np.r_[
+            chosen,
+            points.argmin(axis=0),
+            points.argmax(axis=0),
+            diagonals.argmax(axis=0),
+        ]
+    )
 
 
 class _Check:
@@ -104,7 +111,10 @@ class _Check:
         self._items = check_items(targets.points, _N_CHECKS)
         self._exact = kernel.apply(targets.take(self._items), sources, coef)
         # Direct sums are no better than the rounding of their terms.
-        few = kernel.block(targets.take(self._items[:16]), sources.take(check_items(sources.points, 64)))
+        few = kernel.block(
+            targets.take(self._items[:16]),
+            sources.take(check_items(sources.points, 64)),
+        )
         rounding = 2e-15 * np.abs(few).max() * np.linalg.norm(coef, axis=0)
         self._allowed = np.maximum(tolerance / _MARGIN, rounding) + 1e-300
 
@@ -119,11 +129,15 @@ class _Check:
     def by_multipole(self) -> Array | None:
         """A cheap sum to the sample alone shows how many digits these coefficients need."""
         most, digits = MOST_DIGITS[self._targets.points.shape[1]], _PROBE_DIGITS
-        probe = MultipoleSum(self._kernel, self._targets.take(self._items), self._sources, digits)
+        probe = MultipoleSum(
+            self._kernel, self._targets.take(self._items), self._sources, digits
+        )
         excess = float((np.abs(probe(self._coef) - self._exact) / self._allowed).max())
         while True:
             digits = min(digits + digits_for(excess), most)
-            sums = MultipoleSum(self._kernel, self._targets, self._sources, digits)(self._coef)
+            sums = MultipoleSum(self._kernel, self._targets, self._sources, digits)(
+                self._coef
+            )
             excess = self._excess(sums)
             if excess <= 1 or digits == most:
                 return sums if excess <= _MARGIN else None

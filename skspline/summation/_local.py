@@ -7,6 +7,7 @@ import numpy as np
 from skspline._threads import run_tasks, slices
 from skspline._typing import Array
 from skspline.summation._jit import compiled, helper
+from skspline.summation._lanes import LANES, load, splat, store
 from skspline.summation._loops import (
     Scratch,
     aligned_zeros,
@@ -14,7 +15,6 @@ from skspline.summation._loops import (
     evaluate_shape,
     new_scratch,
 )
-from skspline.summation._lanes import LANES, load, splat, store
 from skspline.summation._profile import Packed
 from skspline.summation._program import Program
 from skspline.summation._radial import RadialPairKernel, reach, term_outputs
@@ -59,10 +59,14 @@ def _assemble(
             shape = evaluate_shape(program.shapes[s], scratch.delta, n, radial)
             for entry in range(program.shapes[s, 1], program.shapes[s, 2]):
                 left, right = program.pairs[entry, 0], program.pairs[entry, 1]
-                own = splat(program.weights[entry]) * load(gathered, (dim + left, a * LANES))
+                own = splat(program.weights[entry]) * load(
+                    gathered, (dim + left, a * LANES)
+                )
                 for b in range(a + 1):
                     at = (a * width + outputs[left], b * width + outputs[right], 0)
-                    other = load(gathered, (dim + right, b * LANES)) * load(radial, (shape, b * LANES))
+                    other = load(gathered, (dim + right, b * LANES)) * load(
+                        radial, (shape, b * LANES)
+                    )
                     store(matrix, at, load(matrix, at) + own * other)
 
 
@@ -79,19 +83,29 @@ def _factorize(
             other, theirs = first + column % width * stride, column // width * LANES
             entry = load(matrix, (row, column, 0))
             for k in range(n_anchors):
-                entry = entry - load(gathered, (own + k, mine)) * load(gathered, (other + n_anchors + k, theirs))
-                entry = entry - load(gathered, (own + n_anchors + k, mine)) * load(gathered, (other + k, theirs))
+                entry = entry - load(gathered, (own + k, mine)) * load(
+                    gathered, (other + n_anchors + k, theirs)
+                )
+                entry = entry - load(gathered, (own + n_anchors + k, mine)) * load(
+                    gathered, (other + k, theirs)
+                )
             for k in range(column):
                 entry = entry - load(matrix, (row, k, 0)) * load(matrix, (column, k, 0))
             if column < row:
                 store(matrix, (row, column, 0), entry * load(scale, (column, 0)))
                 continue
-            store(matrix, (row, row, 0), entry + load(gathered, (own + 2 * n_anchors, mine)))
+            store(
+                matrix,
+                (row, row, 0),
+                entry + load(gathered, (own + 2 * n_anchors, mine)),
+            )
             pivots, reciprocal = matrix[row, row], scale[row]
             for j in range(LANES):
                 usable = pivots[j] > floor / 2
                 pivots[j] = np.sqrt(pivots[j] if usable else floor)
-                reciprocal[j] = 1.0 / pivots[j] if usable or row >= size - width else 0.0
+                reciprocal[j] = (
+                    1.0 / pivots[j] if usable or row >= size - width else 0.0
+                )
 
 
 @compiled

@@ -62,7 +62,9 @@ def new_scratch(
 ) -> Scratch:
     # The spare columns take padding, and keep rows out of each other's cache sets.
     heights = (dim, 1, len(packed.forms) + 1, dim, n_strengths, n_strengths)
-    delta, squared, *others = (aligned_zeros(height, width + LANES + 8) for height in heights)
+    delta, squared, *others = (
+        aligned_zeros(height, width + LANES + 8) for height in heights
+    )
     return Scratch(delta, squared[0], *others)
 
 
@@ -150,7 +152,9 @@ def _distances(point: Array, n: int, with_delta: bool, scratch: Scratch) -> None
 
 
 @helper
-def _odd_power_sum(point: Array, n: int, cubed: bool, strength: float, scratch: Scratch) -> float:
+def _odd_power_sum(
+    point: Array, n: int, cubed: bool, strength: float, scratch: Scratch
+) -> float:
     """The sum for r or r^3 in one pass, which hides all other work behind the root."""
     sums, own = splat(0.0), splat(strength)
     for j in range(0, n, LANES):
@@ -195,7 +199,10 @@ def add_sums(
     """
     shapes, radial, k = program.shapes, scratch.radial, out.shape[2]
     mutual, visited = echoes.shape[0] > 0, 0
-    single = shapes.shape[0] == strengths.shape[1] == out.shape[1] == 1 and shapes.shape[1] == 4
+    single = (
+        shapes.shape[0] == strengths.shape[1] == out.shape[1] == 1
+        and shapes.shape[1] == 4
+    )
     odd_power = single and packed.forms[0, 0] == ROOT and 0 <= packed.forms[0, 1] <= 1
     for box in range(boxes.shape[0]):
         run, done = boxes[box, 2], np.int64(0)
@@ -223,7 +230,9 @@ def add_sums(
                 if odd_power:
                     weight = program.weights[0] * packed.forms[0, 2]
                     strength = weight * strengths[i, 0] if mutual else 0.0
-                    out[i, 0, 0] += weight * _odd_power_sum(targets[i], n, packed.forms[0, 1] == 1, strength, scratch)
+                    out[i, 0, 0] += weight * _odd_power_sum(
+                        targets[i], n, packed.forms[0, 1] == 1, strength, scratch
+                    )
                     continue
                 _distances(targets[i], padded, shapes.shape[1] > 4, scratch)
                 evaluate_profiles(packed, scratch.squared, padded, radial)
@@ -233,12 +242,20 @@ def add_sums(
                         slot, weight = program.pairs[entry, 0], program.weights[entry]
                         for column in range(k):
                             row, sums = program.pairs[entry, 1] * k + column, splat(0.0)
-                            own = splat(weight * strengths[i, slot * k + column] if mutual else 0.0)
+                            own = splat(
+                                weight * strengths[i, slot * k + column]
+                                if mutual
+                                else 0.0
+                            )
                             for j in range(0, n, LANES):
                                 value = load(radial, (shape, j))
                                 sums = sums + value * load(scratch.strengths, (row, j))
                                 if mutual:
-                                    store(scratch.echoes, (row, j), load(scratch.echoes, (row, j)) + own * value)
+                                    store(
+                                        scratch.echoes,
+                                        (row, j),
+                                        load(scratch.echoes, (row, j)) + own * value,
+                                    )
                             out[i, slot, column] += weight * total(sums)
             for j in range(n if mutual else 0):
                 for row in range(strengths.shape[1]):

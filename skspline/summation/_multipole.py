@@ -6,7 +6,6 @@ deals with the scalar profile, once per channel.
 
 from collections.abc import Callable
 from functools import partial
-
 from typing import NamedTuple
 
 import numpy as np
@@ -118,14 +117,24 @@ class MultipoleSum:
         def add_near(task: _NearTask) -> Array:
             scratch = new_scratch(self._targets.shape[1], self._packed, flat.shape[1])
             echoes = np.empty((task.n_echoes, flat.shape[1]))
-            arguments = (task.boxes, task.ranges, self._packed, self._program, scratch, sums, echoes)
+            arguments = (
+                task.boxes,
+                task.ranges,
+                self._packed,
+                self._program,
+                scratch,
+                sums,
+                echoes,
+            )
             add_sums(self._targets, self._sources, flat, *arguments)
             return echoes
 
         for tasks in self._near_tasks:
             for task, echoes in zip(tasks, run_tasks(add_near, tasks)):
                 if self._mutual:
-                    _add_echoes(echoes, task.boxes, task.ranges, sums.reshape(flat.shape))
+                    _add_echoes(
+                        echoes, task.boxes, task.ranges, sums.reshape(flat.shape)
+                    )
         self._descend(self._ascend(strengths), sums)
         out = np.empty_like(sums)
         out[self._target_order] = sums
@@ -227,7 +236,9 @@ def _near_tasks(level: Level, mutual: bool) -> list[_NearTask]:
     a, b = pairs[np.argsort(pairs[:, 0], kind="stable")].T
     starts = np.flatnonzero(np.r_[True, a[1:] != a[:-1]])
     ranges = level.sources[b]
-    boxes = np.column_stack([level.targets[a[starts]], starts, np.r_[starts[1:], len(a)]])
+    boxes = np.column_stack(
+        [level.targets[a[starts]], starts, np.r_[starts[1:], len(a)]]
+    )
     visited = np.add.reduceat(np.diff(ranges)[:, 0], starts)
     work = np.cumsum((boxes[:, 1] - boxes[:, 0]) * (visited + 32))
     size = np.clip(work[-1] / 16, _PAIRS_PER_TASK / 32, _PAIRS_PER_TASK)

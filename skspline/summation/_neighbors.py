@@ -54,7 +54,10 @@ def coarse_to_fine(points: Array, codes: Array, cube: Cube) -> Array:
 def _box_distance(point: Array, bounds: Array, node: int) -> float:
     squared = 0.0
     for axis in range(point.shape[0]):
-        below, above = bounds[node, 0, axis] - point[axis], point[axis] - bounds[node, 1, axis]
+        below, above = (
+            bounds[node, 0, axis] - point[axis],
+            point[axis] - bounds[node, 1, axis],
+        )
         gap = below if below > above else above
         gap = gap if gap > 0.0 else 0.0
         squared += gap * gap
@@ -107,7 +110,10 @@ def _search(
                 top -= 1
                 node = stack[top]
                 if node < n_leaves:
-                    left, right = _box_distance(point, bounds, 2 * node), _box_distance(point, bounds, 2 * node + 1)
+                    left, right = (
+                        _box_distance(point, bounds, 2 * node),
+                        _box_distance(point, bounds, 2 * node + 1),
+                    )
                     stack[top] = 2 * node + (left <= right)
                     top += (right if left <= right else left) < radius
                     stack[top] = 2 * node + (left > right)
@@ -123,7 +129,9 @@ def _search(
                 for j in range(LANES):
                     at, source = np.uint64(count), np.uint64(start + j)
                     distances[0, at], found[0, at] = tile[j], labels[source]
-                    count += (tile[j] < radius) & (tile[j] > least) & (ranks[source] < limit)
+                    count += (
+                        (tile[j] < radius) & (tile[j] > least) & (ranks[source] < limit)
+                    )
                 if count > 2 * wanted + LANES:
                     _keep_nearest(count, wanted, distances, found)
                     count, radius = wanted, distances[0, wanted - 1]
@@ -165,7 +173,12 @@ class NeighborSearch:
             spare = (0, -len(labels) % LANES)
             columns = np.pad(points.T, ((0, 0), spare), constant_values=np.inf)
             labels = np.pad(labels, spare)
-            self._trees[size] = (np.ascontiguousarray(columns), labels, self._ranks[labels], bounds)
+            self._trees[size] = (
+                np.ascontiguousarray(columns),
+                labels,
+                self._ranks[labels],
+                bounds,
+            )
         return self._trees[size]
 
     def __call__(self, queries: Array, limits: Array, counts: tuple[int, ...]) -> Array:
@@ -191,7 +204,15 @@ class NeighborSearch:
             buffers = np.empty((2, _BUFFER)), np.empty((2, _BUFFER), dtype=np.int32)
             work = (*buffers, np.empty(128, dtype=np.int64), np.empty(LANES))
             for tree, count, stop in zip(task[0], counts, np.cumsum(counts)):
-                _search(tree, queries, limits, task[1], beyond, work, out[:, stop - count : stop])
+                _search(
+                    tree,
+                    queries,
+                    limits,
+                    task[1],
+                    beyond,
+                    work,
+                    out[:, stop - count : stop],
+                )
 
         run_tasks(search, tasks)
         return out

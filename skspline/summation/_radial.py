@@ -138,7 +138,11 @@ class RadialPairKernel(PairKernel):
                 strengths,
                 box,
                 everything,
-                packed, program, scratch, sums, strengths[:0],
+                packed,
+                program,
+                scratch,
+                sums,
+                strengths[:0],
             )
 
         run_tasks(add, slices(len(targets), max(_PAIRS_PER_TASK / len(sources), 64)))

@@ -16,8 +16,8 @@ from scipy.spatial.distance import cdist
 
 from skspline._typing import Array
 from skspline.summation._jit import compiled, helper
-from skspline.summation._loops import aligned_zeros, profile_values
 from skspline.summation._lanes import LANES, load, splat, store, total
+from skspline.summation._loops import aligned_zeros, profile_values
 from skspline.summation._profile import Profile
 from skspline.summation._tree import octants, offsets
 
@@ -162,7 +162,9 @@ def _fill_basis(points: Array, center: Array, scale: float, basis: Array) -> Non
             for k in range(2, basis.shape[2]):
                 before, last = last, twice * last - before
                 if n:
-                    last = last + splat(2.0 * n * scale) * load(basis, (at, n - 1, k - 1, 0))
+                    last = last + splat(2.0 * n * scale) * load(
+                        basis, (at, n - 1, k - 1, 0)
+                    )
                 store(basis, (at, n, k, 0), last)
 
 
@@ -200,16 +202,22 @@ def exchange_moments(
                     current = load(work, (0,))
                     for a in range(order if dim > 2 else 1):
                         for b in range(order if dim > 1 else 1):
-                            outer = load(basis, (0, nx, a, 0)) * load(basis, (1, ny, b, 0))
+                            outer = load(basis, (0, nx, a, 0)) * load(
+                                basis, (1, ny, b, 0)
+                            )
                             if upward:
                                 outer = outer * current
                                 for c in range(order):
-                                    coef[at] += total(outer * load(basis, (2, nz, c, 0)))
+                                    coef[at] += total(
+                                        outer * load(basis, (2, nz, c, 0))
+                                    )
                                     at += np.uint64(1)
                             else:
                                 inner = splat(0.0)
                                 for c in range(order):
-                                    inner = inner + splat(coef[at]) * load(basis, (2, nz, c, 0))
+                                    inner = inner + splat(coef[at]) * load(
+                                        basis, (2, nz, c, 0)
+                                    )
                                     at += np.uint64(1)
                                 current = current + outer * inner
                     store(work, (0,), current)
