@@ -1,0 +1,77 @@
+"""Test functions, timing and reporting for the benchmark scripts."""
+
+import argparse
+import multiprocessing
+import resource
+import sys
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+
+def franke(X: np.ndarray) -> np.ndarray:
+    """Franke's function; in three dimensions, times a cosine of the third."""
+    x, y = 9 * X[:, 0], 9 * X[:, 1]
+    values = (
+        0.75 * np.exp(-((x - 2) ** 2 + (y - 2) ** 2) / 4)
+        + 0.75 * np.exp(-((x + 1) ** 2) / 49 - (y + 1) / 10)
+        + 0.5 * np.exp(-((x - 7) ** 2 + (y - 3) ** 2) / 4)
+        - 0.2 * np.exp(-((x - 4) ** 2) - (y - 7) ** 2)
+    )
+    return values * np.cos(2 * X[:, 2]) if X.shape[1] > 2 else values
+
+
+def unit_vectors(rng: np.random.Generator, n: int) -> np.ndarray:
+    X = rng.standard_normal((n, 3))
+    return X / np.linalg.norm(X, axis=1, keepdims=True)
+
+
+def rmse(found: np.ndarray, expected: np.ndarray) -> float:
+    return float(np.sqrt(np.mean((found - expected) ** 2)))
+
+
+def timed(task: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
+    """The best time of some runs, and the result."""
+    best = np.inf
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = task()
+        best = min(best, time.perf_counter() - start)
+    return best, result
+
+
+def peak_bytes() -> int:
+    status = Path("/proc/self/status")
+    if status.exists():  # Linux's rusage would include the parent's peak
+        return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
+
+
+def isolated(task: Callable[..., Any], *arguments: Any) -> Any:
+    """Run in a new process, so that its peak memory is its own."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(task, *arguments).result()
+
+
+def report(
+    name: str, value: float, relation: str, target: float, detail: str = ""
+) -> None:
+    met = value >= target if relation == ">=" else value <= target
+    print(
+        f"{name:<52}{value:8.3g}  {relation} {target:<5g}{'met' if met else 'MISSED':<7}{detail}",
+        flush=True,
+    )
+
+
+def data_folder(description: str | None) -> Path:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument(
+        "data", type=Path, help="the folder of data sets; see doc/benchmarks.rst"
+    )
+    return parser.parse_args().data

@@ -1,0 +1,73 @@
+"""The dense solver and direct prediction, against SciPy and scikit-learn."""
+
+import os
+import subprocess
+import sys
+import tempfile
+
+import numpy as np
+from common import franke, isolated, peak_bytes, report, timed, unit_vectors
+from scipy.interpolate import RBFInterpolator
+from sklearn.gaussian_process import GaussianProcessRegressor
+from sklearn.gaussian_process.kernels import RBF, WhiteKernel
+
+from skspline import DuchonSpline, ManifoldSpline, TensionSpline
+
+N = 5000
+FIRST_FIT = """
+import time, numpy, skspline
+X, start = numpy.random.default_rng(0).random((100, 2)), time.perf_counter()
+skspline.DuchonSpline().fit(X, X[:, 0] ** 2).predict(X)
+print(time.perf_counter() - start)
+"""
+
+
+def extra_memory(smoothing: float | str) -> float:
+    X = np.random.default_rng(0).random((N, 2))
+    DuchonSpline(smoothing=smoothing).fit(X[:300], franke(X[:300]))
+    before = peak_bytes()
+    DuchonSpline(smoothing=smoothing, solver="dense").fit(X, franke(X))
+    return (peak_bytes() - before) / (8 * N**2)
+
+
+def main() -> None:
+    rng = np.random.default_rng(0)
+    # This many points are still summed directly, not by multipoles.
+    X, T = rng.random((N, 2)), rng.random((40000, 2))
+    y, spline = franke(X), DuchonSpline(smoothing=0, solver="dense")
+    ours, (theirs, scipy) = timed(lambda: spline.fit(X, y), 5)[0], timed(lambda: RBFInterpolator(X, y), 5)
+    report("fit, n = 5,000: speed / SciPy's", theirs / ours, ">=", 2.5, f"{ours:.2f} s")
+    for smoothing in (0, "reml"):
+        report(f"extra memory in n^2 doubles, smoothing={smoothing}", isolated(extra_memory, smoothing), "<=", 1.2)
+    plate, theirs = timed(lambda: spline.predict(T), 5)[0], timed(lambda: scipy(T), 2)[0]
+    report("predict: speed / SciPy's", theirs / plate, ">=", 12, f"{1e9 * plate / (N * len(T)):.2f} ns a pair")
+    report("gradient: time / predict's", timed(lambda: spline.gradient(T), 5)[0] / plate, "<=", 3)
+
+    on_sphere = unit_vectors(rng, N), unit_vectors(rng, len(T))
+    for name, other, (sites, points) in [
+        ("tension", TensionSpline(), (X, T)),
+        ("fractional s", DuchonSpline(s=0.3), (X, T)),
+        ("sphere", ManifoldSpline(), on_sphere),
+    ]:
+        other.set_params(smoothing=1e-6, solver="dense").fit(sites, y)
+        seconds = timed(lambda: other.predict(points), 3)[0]  # noqa: B023
+        report(f"predict, {name}: time / thin plate's", seconds / plate, "<=", 5)
+
+    cubic, slopes = DuchonSpline(s=0.5, smoothing=1e-8, solver="dense"), rng.random((1600, 2))
+    values = timed(lambda: cubic.fit(X[:4800], y[:4800]), 3)[0]
+    hermite = timed(lambda: cubic.fit(X[:1600], X[:1600, 0], gradients=slopes), 3)[0]
+    report("Hermite fit: time / value fit's", hermite / values, "<=", 1.5)
+
+    X, y = X[:2000], y[:2000] + 0.05 * rng.standard_normal(2000)
+    ours = timed(lambda: DuchonSpline().fit(X, y), 3)[0]
+    theirs = timed(lambda: GaussianProcessRegressor(1 * RBF() + WhiteKernel()).fit(X, y))[0]
+    report("automatic smoothing, n = 2,000: speed / process's", theirs / ours, ">=", 15, f"{ours:.2f} s")
+
+    with tempfile.TemporaryDirectory() as cache:
+        for name, target in [("cold", 5), ("warm", 1)]:
+            output = subprocess.check_output([sys.executable, "-c", FIRST_FIT], env={**os.environ, "NUMBA_CACHE_DIR": cache})
+            report(f"first fit and predict, {name} cache: seconds", float(output), "<=", target)
+
+
+if __name__ == "__main__":
+    main()
