@@ -35,13 +35,35 @@ def main() -> None:
     # This many points are still summed directly, not by multipoles.
     X, T = rng.random((N, 2)), rng.random((40000, 2))
     y, spline = franke(X), DuchonSpline(smoothing=0, solver="dense")
-    ours, (theirs, scipy) = timed(lambda: spline.fit(X, y), 5)[0], timed(lambda: RBFInterpolator(X, y), 5)
+    ours, (theirs, scipy) = (
+        timed(lambda: spline.fit(X, y), 5)[0],
+        timed(lambda: RBFInterpolator(X, y), 5),
+    )
     report("fit, n = 5,000: speed / SciPy's", theirs / ours, ">=", 2.5, f"{ours:.2f} s")
     for smoothing in (0, "reml"):
-        report(f"extra memory in n^2 doubles, smoothing={smoothing}", isolated(extra_memory, smoothing), "<=", 1.2)
-    plate, theirs = timed(lambda: spline.predict(T), 5)[0], timed(lambda: scipy(T), 2)[0]
-    report("predict: speed / SciPy's", theirs / plate, ">=", 12, f"{1e9 * plate / (N * len(T)):.2f} ns a pair")
-    report("gradient: time / predict's", timed(lambda: spline.gradient(T), 5)[0] / plate, "<=", 3)
+        report(
+            f"extra memory in n^2 doubles, smoothing={smoothing}",
+            isolated(extra_memory, smoothing),
+            "<=",
+            1.2,
+        )
+    plate, theirs = (
+        timed(lambda: spline.predict(T), 5)[0],
+        timed(lambda: scipy(T), 2)[0],
+    )
+    report(
+        "predict: speed / SciPy's",
+        theirs / plate,
+        ">=",
+        12,
+        f"{1e9 * plate / (N * len(T)):.2f} ns a pair",
+    )
+    report(
+        "gradient: time / predict's",
+        timed(lambda: spline.gradient(T), 5)[0] / plate,
+        "<=",
+        3,
+    )
 
     on_sphere = unit_vectors(rng, N), unit_vectors(rng, len(T))
     for name, other, (sites, points) in [
@@ -53,20 +75,39 @@ def main() -> None:
         seconds = timed(lambda: other.predict(points), 3)[0]  # noqa: B023
         report(f"predict, {name}: time / thin plate's", seconds / plate, "<=", 5)
 
-    cubic, slopes = DuchonSpline(s=0.5, smoothing=1e-8, solver="dense"), rng.random((1600, 2))
+    cubic, slopes = (
+        DuchonSpline(s=0.5, smoothing=1e-8, solver="dense"),
+        rng.random((1600, 2)),
+    )
     values = timed(lambda: cubic.fit(X[:4800], y[:4800]), 3)[0]
     hermite = timed(lambda: cubic.fit(X[:1600], X[:1600, 0], gradients=slopes), 3)[0]
     report("Hermite fit: time / value fit's", hermite / values, "<=", 1.5)
 
     X, y = X[:2000], y[:2000] + 0.05 * rng.standard_normal(2000)
     ours = timed(lambda: DuchonSpline().fit(X, y), 3)[0]
-    theirs = timed(lambda: GaussianProcessRegressor(1 * RBF() + WhiteKernel()).fit(X, y))[0]
-    report("automatic smoothing, n = 2,000: speed / process's", theirs / ours, ">=", 15, f"{ours:.2f} s")
+    theirs = timed(
+        lambda: GaussianProcessRegressor(1 * RBF() + WhiteKernel()).fit(X, y)
+    )[0]
+    report(
+        "automatic smoothing, n = 2,000: speed / process's",
+        theirs / ours,
+        ">=",
+        15,
+        f"{ours:.2f} s",
+    )
 
     with tempfile.TemporaryDirectory() as cache:
         for name, target in [("cold", 5), ("warm", 1)]:
-            output = subprocess.check_output([sys.executable, "-c", FIRST_FIT], env={**os.environ, "NUMBA_CACHE_DIR": cache})
-            report(f"first fit and predict, {name} cache: seconds", float(output), "<=", target)
+            output = subprocess.check_output(
+                [sys.executable, "-c", FIRST_FIT],
+                env={**os.environ, "NUMBA_CACHE_DIR": cache},
+            )
+            report(
+                f"first fit and predict, {name} cache: seconds",
+                float(output),
+                "<=",
+                target,
+            )
 
 
 if __name__ == "__main__":

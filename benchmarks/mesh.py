@@ -14,11 +14,23 @@ def field(X: np.ndarray) -> np.ndarray:
 
 if __name__ == "__main__":
     n, rng = 100000, np.random.default_rng(0)
-    height, angle = 1 - (2 * np.arange(n) + 1) / n, np.pi * (3 - np.sqrt(5)) * np.arange(n)
+    height, angle = (
+        1 - (2 * np.arange(n) + 1) / n,
+        np.pi * (3 - np.sqrt(5)) * np.arange(n),
+    )
     ring = np.sqrt(1 - height**2)
     vertices = np.column_stack([ring * np.cos(angle), ring * np.sin(angle), height])
-    spline, X = ManifoldSpline(Mesh(vertices, ConvexHull(vertices).simplices), t=2), unit_vectors(rng, 2000)
+    spline, X = (
+        ManifoldSpline(Mesh(vertices, ConvexHull(vertices).simplices), t=2),
+        unit_vectors(rng, 2000),
+    )
     y = field(X) + 0.05 * rng.standard_normal(2000)
     seconds, found = timed(lambda: spline.fit(X, y).predict(vertices))
-    report("fit, REML and predict: seconds", seconds, "<=", 60, f"error {rmse(found, field(vertices)):.3f}")
+    report(
+        "fit, REML and predict: seconds",
+        seconds,
+        "<=",
+        60,
+        f"error {rmse(found, field(vertices)):.3f}",
+    )
     report("peak GB", peak_bytes() / 1e9, "<=", 3)

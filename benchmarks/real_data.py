@@ -44,13 +44,28 @@ def held_out(name: str, model, X: np.ndarray, y: np.ndarray) -> None:
 
 def tangent_wind(X: np.ndarray, y: np.ndarray) -> None:
     lon, lat = np.radians(X.T)
-    nodes = np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+    nodes = np.column_stack(
+        [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
+    )
     nearest = cKDTree(nodes).query(unit_vectors(np.random.default_rng(0), 600))[1]
     train = np.isin(np.arange(len(X)), list(dict.fromkeys(nearest))[:500])
-    search = GridSearchCV(SphereVectorSpline(), {"rho": [1, 3, 10, 30, 100, 300]}, cv=KFold(5, shuffle=True, random_state=0))
-    tangent, separate = (rmse(m.fit(X[train], y[train]).predict(X[~train]), y[~train]) for m in (search, ManifoldSpline()))
+    search = GridSearchCV(
+        SphereVectorSpline(),
+        {"rho": [1, 3, 10, 30, 100, 300]},
+        cv=KFold(5, shuffle=True, random_state=0),
+    )
+    tangent, separate = (
+        rmse(m.fit(X[train], y[train]).predict(X[~train]), y[~train])
+        for m in (search, ManifoldSpline())
+    )
     detail = f"{tangent:.3f} / {separate:.3f} m/s, {search.best_params_}"
-    report("wind from 500 sites: tangent / componentwise RMSE", tangent / separate, "<=", 1, detail)
+    report(
+        "wind from 500 sites: tangent / componentwise RMSE",
+        tangent / separate,
+        "<=",
+        1,
+        detail,
+    )
 
 
 def main(folder: Path) -> None:
@@ -58,10 +73,17 @@ def main(folder: Path) -> None:
         held_out(name, make_pipeline(cls()), *load(folder, name))
     for path in sorted((folder / "uci").glob("*.csv*")):
         table = np.loadtxt(path, delimiter=",")
-        held_out(path.name.split(".")[0], make_pipeline(StandardScaler(), DuchonSpline()), table[:, :-1], table[:, -1])
+        held_out(
+            path.name.split(".")[0],
+            make_pipeline(StandardScaler(), DuchonSpline()),
+            table[:, :-1],
+            table[:, -1],
+        )
     for name in ("co2", "global_wind"):
         spline, data = SETS[name][0](), load(folder, name)
-        report(f"{name}, all rows: seconds", timed(lambda: spline.fit(*data))[0], "<=", 30)  # noqa: B023
+        report(
+            f"{name}, all rows: seconds", timed(lambda: spline.fit(*data))[0], "<=", 30
+        )  # noqa: B023
     tangent_wind(*load(folder, "global_wind"))
 
 

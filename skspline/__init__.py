@@ -1,6 +1,6 @@
 """Variational splines with a scikit-learn interface."""
 
-from skspline import exceptions, functionals, kernels, manifolds
+from skspline import exceptions, functionals, kernels, manifolds, plot
 from skspline._grid import predict_grid
 from skspline._spacing import fill_distance, separation_distance
 from skspline.estimators._duchon import DuchonSpline
@@ -26,6 +26,7 @@ __all__ = [
     "functionals",
     "kernels",
     "manifolds",
+    "plot",
     "predict_grid",
     "separation_distance",
 ]

@@ -11,22 +11,24 @@ from skspline._typing import Array
 from skspline._validation import as_floats
 
 
+def with_names(estimator: Any, points: Array) -> Any:
+    """Give points the column names that the estimator was fitted with, if any."""
+    if not hasattr(estimator, "feature_names_in_"):
+        return points
+    names = list(estimator.feature_names_in_)
+    try:
+        import pandas
+    except ImportError:
+        import polars
+
+        return polars.DataFrame(points, schema=names, orient="row")
+    return pandas.DataFrame(points, columns=names)
+
+
 def predict_named(
     estimator: Any, points: Array, return_std: bool
 ) -> tuple[Array, Array | None]:
-    """Predict at points that have no column names, whether or not the fit had them."""
-    X: Any = points
-    if hasattr(estimator, "feature_names_in_"):
-        try:
-            import pandas
-
-            X = pandas.DataFrame(points, columns=estimator.feature_names_in_)
-        except ImportError:
-            import polars
-
-            X = polars.DataFrame(
-                points, schema=list(estimator.feature_names_in_), orient="row"
-            )
+    X = with_names(estimator, points)
     return (
         estimator.predict(X, return_std=True)
         if return_std

@@ -131,6 +131,15 @@ def test_grid_search_on_the_dask_backend(table, client):
     )
 
 
+def test_data_frames_keep_their_names(table, client):
+    dd = pytest.importorskip("dask.dataframe", exc_type=ImportError)
+    frame = dd.from_array(table[0], chunksize=1000, columns=list("abcd"))
+    spline = DuchonSpline(n_knots=30).fit(frame, table[1])
+    assert_close(spline.predict(frame).compute(), spline.predict(frame.compute()))
+    with pytest.raises(ValueError, match="feature names"):
+        spline.predict(frame[list("bacd")])
+
+
 def test_refusals(table):
     X, y = da.from_array(table[0]), table[1]
     for parameters, message in [

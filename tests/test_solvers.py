@@ -189,6 +189,20 @@ def test_local_error_bars_are_close_to_exact(name, smoothing, rng, monkeypatch):
     assert_close(fast.edf_, dense.edf_, 0.2)
 
 
+def test_few_distinct_sites_with_many_rows(rng):
+    sites = grid(np.arange(6), np.arange(5))
+    X = np.repeat(sites, 4000, axis=0)
+    y = smooth(X) + rng.standard_normal(len(X))
+    expected = DuchonSpline(smoothing=500.0).fit(
+        sites, y.reshape(30, -1).mean(axis=1), 4000
+    )
+    assert_close(
+        DuchonSpline(smoothing=500.0).fit(X, y).predict(sites + 0.3),
+        expected.predict(sites + 0.3),
+        1e-5,
+    )
+
+
 def test_unreachable_tolerance_warns_with_the_residual(rng):
     X = rng.random((2000, 2))
     with pytest.warns(ConvergenceWarning, match=r"residual of \d.*direct sums"):

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.utils._param_validation import Interval, StrOptions
+from sklearn.utils.validation import validate_data
 
 from skspline._typing import Array
 from skspline._validation import as_floats, as_weights, check_number
@@ -163,7 +164,7 @@ class BaseSpline(MultiOutputMixin, RegressorMixin, FittedSpline, ABC):
                     raise ValueError(
                         "gradients cannot be fitted from Dask arrays. Pass X.compute()."
                     )
-                self._fit_dask(by_rows(X), y, sample_weight, options)
+                self._fit_dask(X, y, sample_weight, options)
                 return self
             points, targets = (
                 _inputs.check_features(self, X, reset=True),
@@ -345,6 +346,9 @@ class BaseSpline(MultiOutputMixin, RegressorMixin, FittedSpline, ABC):
                 f'solver="{self.solver}" needs X in memory. Use solver="lowrank", or X.compute().'
             )
         refuse_approximate_interpolation(self.smoothing)
+        if hasattr(X, "columns"):
+            validate_data(self, X._meta, skip_check_array=True)
+        X = by_rows(X)
         if X.ndim != 2 or 0 in X.shape:
             raise ValueError(
                 f"X must have shape (n_samples, n_features), neither zero; got {X.shape}."
@@ -358,6 +362,7 @@ class BaseSpline(MultiOutputMixin, RegressorMixin, FittedSpline, ABC):
         self.n_features_in_ = X.shape[1]
         settings = self._fixed_settings(X.shape[1])
         domain = self._domain(settings)
+        domain.check_names(list(getattr(self, "feature_names_in_", [])))
         _inputs.check_target_shape(y.shape, len(X), domain.n_components)
         table = DaskTable(X, y, weights)
         sites = cache(table.sites)

@@ -205,7 +205,8 @@ class FittedSpline(Versioned):
     def power_function(self, X: Functional | ArrayLike) -> Array:
         """Return the largest error of the fit per unit seminorm of the true function.
 
-        It is infinite where the data leave the trend undetermined.
+        It is that of the fit as it is, smoothing included, so it vanishes at the sites only
+        for an interpolant. It is infinite where the data leave the trend undetermined.
 
         Parameters
         ----------
@@ -250,6 +251,40 @@ class FittedSpline(Versioned):
         room = np.sqrt(np.maximum(given**2 - least**2, 0))
         room = room.reshape(-1, *[1] * (power.ndim - 2))
         return np.multiply(power, room, out=power, where=np.isfinite(power))
+
+    def smoothing_curve(self, criterion: str = "reml") -> tuple[Array, Array]:
+        """Evaluate a criterion over the whole useful range of the smoothing.
+
+        Parameters
+        ----------
+        criterion : {"reml", "gcv", "loo"}, default="reml"
+            The criterion, which need not be the one that was fitted with.
+
+        Returns
+        -------
+        smoothing : ndarray of shape (n_values,)
+        score : ndarray of shape (n_values,) or (n_values, n_targets)
+            Lower is better. "gcv" and "loo" estimate the weighted mean squared error;
+            "reml" is -2 log likelihood above its least value here.
+        """
+        if criterion not in ("reml", "gcv", "loo"):
+            raise ValueError(
+                f'criterion must be "reml", "gcv" or "loo"; got {criterion!r}.'
+            )
+        with use_threads(self.n_jobs):
+            path = self._model.path(criterion)
+            grid = np.geomspace(*path.bounds, 2 * len(path.grid()))
+            logs = np.column_stack(
+                [path.scores(criterion, grid, j) for j in range(path.n_targets)]
+            )
+        scores = (
+            path.dof * (logs - logs.min(axis=0))
+            if criterion == "reml"
+            else np.exp(logs)
+        )
+        return grid * np.exp(self._model.space.log_unit), scores.reshape(
+            -1, *self._fitted.target_shape
+        )
 
     @property
     def edf_(self) -> Any:

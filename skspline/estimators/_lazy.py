@@ -4,6 +4,7 @@ import copy
 from typing import Any
 
 import numpy as np
+from sklearn.utils.validation import validate_data
 
 from skspline._typing import Array
 from skspline.solvers._distributed import by_rows
@@ -34,7 +35,11 @@ def predict_lazily(
             f"{estimator.n_features_in_} features as input."
         )
     # A copy keeps a later refit from changing what the graph computes.
-    frozen = dask.delayed(copy.copy(estimator), traverse=False)
+    frozen = copy.copy(estimator)
+    if hasattr(X, "columns"):
+        validate_data(estimator, X._meta, reset=False, skip_check_array=True)
+    vars(frozen).pop("feature_names_in_", None)
+    frozen = dask.delayed(frozen, traverse=False)
     X = X.to_dask_array(lengths=True) if hasattr(X, "to_dask_array") else X
     X = X if X.numblocks[1] == 1 else by_rows(X)
     blocks = [

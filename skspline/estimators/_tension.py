@@ -96,9 +96,7 @@ class TensionSpline(ScalarEuclideanSpline):
         # As if the sites filled a cube of the same radius.
         radius, dim = settings["frame"]["radius"], max(int(sites().varies.sum()), 1)
         tau = n_samples ** (1 / dim) / (2 * radius * math.sqrt(12 / dim))
-        unknown = Unknown(
-            tau, 1e-2 / radius, 30 * tau, logarithmic=True
-        )
+        unknown = Unknown(tau, 1e-2 / radius, 30 * tau, logarithmic=True)
         return {**settings, "tau": unknown if self.tau else tau}
 
     def _space(self, domain: Domain, settings: Settings) -> NativeSpace:

@@ -44,6 +44,37 @@ def _add_echoes(echoes: Array, boxes: Array, ranges: Array, out: Array) -> None:
             at += count
 
 
+class _Sorted(NamedTuple):
+    """Points along the Z curve. Repeats are merged, since no tree could separate them."""
+
+    points: Array
+    codes: Array
+    order: Array
+    starts: Array
+    position: Array  # of each original point
+
+    @classmethod
+    def of(cls, points: Array, cube: Cube) -> "_Sorted":
+        order, codes = cube.sort(points)
+        points = points.take(order, axis=0)
+        is_new = np.r_[True, codes[1:] != codes[:-1]]
+        ties = np.flatnonzero(~is_new)
+        is_new[ties] = (points[ties] != points[ties - 1]).any(axis=1)
+        position = np.empty_like(order)
+        position[order] = np.cumsum(is_new) - 1
+        return cls(
+            points[is_new], codes[is_new], order, np.flatnonzero(is_new), position
+        )
+
+    def collect(self, values: Array) -> Array:
+        values = values.take(self.order, axis=0)
+        return (
+            values
+            if len(values) == len(self.starts)
+            else np.add.reduceat(values, self.starts)
+        )
+
+
 class _NearTask(NamedTuple):
     boxes: Array
     ranges: Array
@@ -62,20 +93,12 @@ class MultipoleSum:
     def __init__(
         self, kernel: RadialPairKernel, targets: Rows, sources: Rows, digits: float
     ) -> None:
-        self.digits = digits
         self._left, self._right = kernel.slots(targets), kernel.slots(sources)
         dim, cube = targets.points.shape[1], Cube.around(targets.points, sources.points)
-        self._source_order, source_codes = cube.sort(sources.points)
-        self._sources = sources.points[self._source_order]
-        self._target_order, target_codes, self._targets = (
-            self._source_order,
-            source_codes,
-            self._sources,
-        )
         self._mutual = targets is sources
-        if not self._mutual:
-            self._target_order, target_codes = cube.sort(targets.points)
-            self._targets = targets.points[self._target_order]
+        self._from = _Sorted.of(sources.points, cube)
+        self._to = self._from if self._mutual else _Sorted.of(targets.points, cube)
+        self._sources, self._targets = self._from.points, self._to.points
         left, right = self._left.operators, self._right.operators
         self._packed, self._program = kernel.prepare(
             left, right, reach(self._targets, self._sources)
@@ -91,7 +114,7 @@ class MultipoleSum:
         far_cost = (
             len(channels) * (150 + expected_rank(dim, digits) ** 2 / 20) / pair_cost
         )
-        self._levels = build_levels(cube, target_codes, source_codes, far_cost)
+        self._levels = build_levels(cube, self._to.codes, self._from.codes, far_cost)
         self._near_tasks = [_near_tasks(level, self._mutual) for level in self._levels]
         first = next(
             (i for i, level in enumerate(self._levels) if len(level.far)),
@@ -110,7 +133,7 @@ class MultipoleSum:
             return np.hstack([self._sum(coef[:, part]) for part in parts])
 
     def _sum(self, coef: Array) -> Array:
-        strengths = self._right.strengths(coef).take(self._source_order, axis=0)
+        strengths = self._from.collect(self._right.strengths(coef))
         sums = np.zeros((len(self._targets), len(self._left.operators), coef.shape[1]))
         flat = strengths.reshape(len(strengths), -1)
 
@@ -136,9 +159,7 @@ class MultipoleSum:
                         echoes, task.boxes, task.ranges, sums.reshape(flat.shape)
                     )
         self._descend(self._ascend(strengths), sums)
-        out = np.empty_like(sums)
-        out[self._target_order] = sums
-        return self._left.combine(out)
+        return self._left.combine(sums.take(self._to.position, axis=0))
 
     def _over_leaves(
         self, level: Level, runs: Array, task: Callable[[Array], None]

@@ -6,7 +6,7 @@ import numpy as np
 
 from skspline._threads import run_tasks, slices
 from skspline._typing import Array
-from skspline.summation._kernel import PairKernel
+from skspline.summation._kernel import BLOCK, PairKernel
 from skspline.summation._loops import add_matrix, add_sums, new_scratch
 from skspline.summation._profile import Packed, Profile
 from skspline.summation._program import Program, build_program
@@ -115,7 +115,8 @@ class RadialPairKernel(PairKernel):
 
     def apply(self, a: Rows, b: Rows, coef: Array) -> Array:
         k = coef.shape[1]
-        if k > _MOST_FUSED_COLUMNS:
+        # A small product is not worth compiling a second loop for.
+        if k > _MOST_FUSED_COLUMNS or len(a.points) * len(b.points) <= BLOCK // 2:
             return super().apply(a, b, coef)
         left, right = self.slots(a), self.slots(b)
         targets, sources = (

@@ -1,0 +1,84 @@
+"""Displays and grids."""
+
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import assert_close, flow, smooth
+from matplotlib import pyplot
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+from skspline import DuchonSpline, VectorSpline, plot, predict_grid
+
+pytestmark = pytest.mark.filterwarnings("error:X does not have valid feature names")
+
+
+@pytest.fixture
+def X(rng):
+    yield pd.DataFrame(rng.random((60, 2)) * [1, 2], columns=["east", "north"])
+    pyplot.close("all")
+
+
+def test_curve_shows_the_prediction_and_its_band(X, rng):
+    x, y = X.to_numpy()[:, :1], smooth(X.to_numpy())
+    model = make_pipeline(StandardScaler(), DuchonSpline()).fit(x, y)
+    display = plot.CurveDisplay.from_estimator(model, x, y, level=0.9)
+    mean, std = model.predict(display.line_.get_xdata()[:, None], return_std=True)
+    assert_close(display.line_.get_ydata(), mean)
+    assert_close(
+        display.band_.get_paths()[0].vertices[:, 1].max(),
+        (mean + 1.6448536 * std).max(),
+        1e-7,
+    )
+
+
+def test_surface_has_its_axes_the_right_way_round(X):
+    spline = DuchonSpline().fit(X, X["north"] ** 2)
+    display = plot.SurfaceDisplay.from_estimator(spline, X, resolution=20)
+    assert_close(display.mean[7], display.axes[1] ** 2, 0.02)
+    assert [ax.get_ylabel() for ax in display.axes_] == ["north", "north"]
+    assert display.surfaces_[1].zmax == display.std.max()
+    with pytest.raises(ValueError, match="needs 1 feature"):
+        plot.CurveDisplay.from_estimator(spline, X)
+
+
+def test_arrows_are_the_field(X):
+    spline = VectorSpline().fit(X, flow(X.to_numpy()))
+    whole, *parts = (
+        plot.VectorFieldDisplay.from_estimator(spline, X, part=p).quiver_
+        for p in (None, "curl_free", "divergence_free")
+    )
+    assert_close(
+        np.column_stack([whole.U, whole.V]),
+        spline.predict(pd.DataFrame(whole.XY, columns=X.columns)),
+    )
+    assert_close(parts[0].U + parts[1].U, whole.U)
+
+
+@pytest.mark.parametrize("criterion", ["reml", "gcv", "loo"])
+def test_criterion_is_least_at_the_chosen_smoothing(criterion, X, rng):
+    spline = DuchonSpline(smoothing=criterion).fit(
+        9 * X, smooth(X.to_numpy()) + 0.2 * rng.standard_normal(60)
+    )
+    smoothing, score = plot.SmoothingCriterionDisplay.from_estimator(
+        spline
+    ).line_.get_data()
+    assert abs(np.log(smoothing[score.argmin()] / spline.smoothing_)) < 0.4
+    if criterion == "loo":
+        assert_close(score.min(), np.mean(spline.loo_residuals_**2), 0.01)
+
+
+def test_grid_with_and_without_xarray(X, monkeypatch):
+    spline = DuchonSpline().fit(X, flow(X.to_numpy()))
+    labelled = predict_grid(spline, [(0, 1), (0, 2)], (5, 3), return_std=True)
+    node = labelled.sel(east=0.25, north=2.0)
+    mean, std = spline.predict(
+        pd.DataFrame({"east": [0.25], "north": [2.0]}), return_std=True
+    )
+    assert_close([node["prediction"], node["uncertainty"]], [mean[0], std[0]], 1e-6)
+    monkeypatch.setitem(sys.modules, "xarray", None)
+    plain = predict_grid(spline, [(0, 1), (0, 2)], (5, 3))
+    assert_close(plain["prediction"], labelled["prediction"])
+    assert_close(plain["north"], [0, 1, 2])
