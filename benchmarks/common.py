@@ -59,9 +59,7 @@ def isolated(task: Callable[..., Any], *arguments: Any) -> Any:
         return pool.submit(task, *arguments).result()
 
 
-def report(
-    name: str, value: float, relation: str, target: float, detail: str = ""
-) -> None:
+def report(name: str, value: float, relation: str, target: float, detail: str = "") -> None:
     met = value >= target if relation == ">=" else value <= target
     print(
         f"{name:<52}{value:8.3g}  {relation} {target:<5g}{'met' if met else 'MISSED':<7}{detail}",
@@ -71,7 +69,5 @@ def report(
 
 def data_folder(description: str | None) -> Path:
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument(
-        "data", type=Path, help="the folder of data sets; see doc/benchmarks.rst"
-    )
+    parser.add_argument("data", type=Path, help="the folder of data sets; see doc/benchmarks.rst")
     return parser.parse_args().data

@@ -25,12 +25,7 @@ FAMILIES = {
     "Duchon s=0.5, max": (DuchonSpline(2, 0.5), np.inf, 1.5, "Wayne 5.1.4"),
     "Duchon m=3, L2": (DuchonSpline(3), 2, 3, "Wayne 5.1.8"),
     "tension m=2, L2": (TensionSpline(2, 3.0), 2, 2, "Bouhamidi 2.6"),
-    "vector rho=10, L2": (
-        VectorSpline(2, 10.0),
-        2,
-        2,
-        "Wayne 5.1.8, by equivalent seminorms",
-    ),
+    "vector rho=10, L2": (VectorSpline(2, 10.0), 2, 2, "Wayne 5.1.8, by equivalent seminorms"),
     "Matern 1.5, max": (
         KernelSpline(Matern(1.5), length_scale=0.5),
         np.inf,
@@ -48,11 +43,7 @@ def sites(side: int, on_sphere: bool) -> np.ndarray:
     index = np.arange(side**2)
     height, angle = 1 - (2 * index + 1) / side**2, np.pi * (3 - np.sqrt(5)) * index
     return np.column_stack(
-        [
-            np.sqrt(1 - height**2) * np.cos(angle),
-            np.sqrt(1 - height**2) * np.sin(angle),
-            height,
-        ]
+        [np.sqrt(1 - height**2) * np.cos(angle), np.sqrt(1 - height**2) * np.sin(angle), height]
     )
 
 
@@ -73,9 +64,7 @@ def main() -> None:
                 - target(T, spline)
             ).ravel()
             errors.append(np.linalg.norm(error, norm) / len(error) ** (1 / norm))
-            fills.append(
-                fill_distance(X, metric="sphere" if on_sphere else "euclidean")
-            )
+            fills.append(fill_distance(X, metric="sphere" if on_sphere else "euclidean"))
         measured = np.polyfit(np.log(fills), np.log(errors), 1)[0]
         report(f"{name}: rate", measured, ">=", rate, source)
         ax.loglog(fills, errors, "o-", label=f"measured: {measured:.2f}")

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from functools import partial
 
 import numpy as np
 from common import franke, isolated, peak_bytes, report, timed, unit_vectors
@@ -47,10 +48,7 @@ def main() -> None:
             "<=",
             1.2,
         )
-    plate, theirs = (
-        timed(lambda: spline.predict(T), 5)[0],
-        timed(lambda: scipy(T), 2)[0],
-    )
+    plate, theirs = (timed(lambda: spline.predict(T), 5)[0], timed(lambda: scipy(T), 2)[0])
     report(
         "predict: speed / SciPy's",
         theirs / plate,
@@ -58,12 +56,7 @@ def main() -> None:
         12,
         f"{1e9 * plate / (N * len(T)):.2f} ns a pair",
     )
-    report(
-        "gradient: time / predict's",
-        timed(lambda: spline.gradient(T), 5)[0] / plate,
-        "<=",
-        3,
-    )
+    report("gradient: time / predict's", timed(lambda: spline.gradient(T), 5)[0] / plate, "<=", 3)
 
     on_sphere = unit_vectors(rng, N), unit_vectors(rng, len(T))
     for name, other, (sites, points) in [
@@ -72,22 +65,17 @@ def main() -> None:
         ("sphere", ManifoldSpline(), on_sphere),
     ]:
         other.set_params(smoothing=1e-6, solver="dense").fit(sites, y)
-        seconds = timed(lambda: other.predict(points), 3)[0]  # noqa: B023
+        seconds = timed(partial(other.predict, points), 3)[0]
         report(f"predict, {name}: time / thin plate's", seconds / plate, "<=", 5)
 
-    cubic, slopes = (
-        DuchonSpline(s=0.5, smoothing=1e-8, solver="dense"),
-        rng.random((1600, 2)),
-    )
+    cubic, slopes = (DuchonSpline(s=0.5, smoothing=1e-8, solver="dense"), rng.random((1600, 2)))
     values = timed(lambda: cubic.fit(X[:4800], y[:4800]), 3)[0]
     hermite = timed(lambda: cubic.fit(X[:1600], X[:1600, 0], gradients=slopes), 3)[0]
     report("Hermite fit: time / value fit's", hermite / values, "<=", 1.5)
 
     X, y = X[:2000], y[:2000] + 0.05 * rng.standard_normal(2000)
     ours = timed(lambda: DuchonSpline().fit(X, y), 3)[0]
-    theirs = timed(
-        lambda: GaussianProcessRegressor(1 * RBF() + WhiteKernel()).fit(X, y)
-    )[0]
+    theirs = timed(lambda: GaussianProcessRegressor(1 * RBF() + WhiteKernel()).fit(X, y))[0]
     report(
         "automatic smoothing, n = 2,000: speed / process's",
         theirs / ours,
@@ -99,15 +87,9 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as cache:
         for name, target in [("cold", 5), ("warm", 1)]:
             output = subprocess.check_output(
-                [sys.executable, "-c", FIRST_FIT],
-                env={**os.environ, "NUMBA_CACHE_DIR": cache},
+                [sys.executable, "-c", FIRST_FIT], env={**os.environ, "NUMBA_CACHE_DIR": cache}
             )
-            report(
-                f"first fit and predict, {name} cache: seconds",
-                float(output),
-                "<=",
-                target,
-            )
+            report(f"first fit and predict, {name} cache: seconds", float(output), "<=", target)
 
 
 if __name__ == "__main__":

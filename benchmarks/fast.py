@@ -32,9 +32,7 @@ def run(case: str, peer: bool) -> tuple[float, float, float, float, float]:
 
     fit(X[:5000], franke(X[:5000]))(T[:100])  # loads compiled code
     y = franke(X)
-    fit_seconds, predict = timed(
-        lambda: fit(X, y), 1 if n > 10**5 or kernel == "Cubic" else 2
-    )
+    fit_seconds, predict = timed(lambda: fit(X, y), 1 if n > 10**5 or kernel == "Cubic" else 2)
     predict_seconds, found = timed(lambda: predict(T).ravel())
     peak = peak_bytes() / 1e6
     return (
@@ -50,27 +48,18 @@ def main() -> None:
     totals = {}
     for case, (*_, target) in CASES.items():
         ours, theirs = isolated(run, case, False), isolated(run, case, True)
-        for name, row in [("skspline", ours), ("ferreus_rbf", theirs)]:
+        for name, (fit, predict, peak, residual, error) in [("skspline", ours), ("peer", theirs)]:
             print(
-                "  {:<12} fit {:6.1f} s, predict {:5.1f} s, {:5.0f} MB, residual {:.1e}, error {:.2e}".format(
-                    name, *row
-                )
+                f"  {name:<9} fit {fit:5.1f} s, predict {predict:4.1f} s, {peak:4.0f} MB, "
+                f"residual {residual:.1e}, test error {error:.3e}"
             )
         totals[case] = ours[0] + ours[1]
-        report(
-            f"{case}: speed / peer's",
-            (theirs[0] + theirs[1]) / totals[case],
-            ">=",
-            target,
-        )
+        report(f"{case}: speed / peer's", (theirs[0] + theirs[1]) / totals[case], ">=", target)
         report(f"{case}: residual / peer's", ours[3] / theirs[3], "<=", 1)
         if case.endswith("1e6"):
             report(f"{case}: peak GB", ours[2] / 1e3, "<=", 2)
             report(
-                "time at 1e6 / time at 1e5",
-                totals[case] / totals["2-D thin plate, 1e5"],
-                "<=",
-                13,
+                "time at 1e6 / time at 1e5", totals[case] / totals["2-D thin plate, 1e5"], "<=", 13
             )
 
 

@@ -8,15 +8,11 @@ from skspline import DuchonSpline, ManifoldSpline, TensionSpline, VectorSpline
 
 def layouts(rng: np.random.Generator, n: int = 316**2) -> None:
     def seconds(X: np.ndarray) -> float:
-        return timed(lambda: DuchonSpline(smoothing=0).fit(X, franke(X)).predict(X), 2)[
-            0
-        ]
+        return timed(lambda: DuchonSpline(smoothing=0).fit(X, franke(X)).predict(X), 2)[0]
 
     uniform = seconds(rng.random((n, 2)))
     for name, X in {
-        "50 survey lines": np.column_stack(
-            [rng.random(n), rng.integers(50, size=n) / 49]
-        ),
+        "50 survey lines": np.column_stack([rng.random(n), rng.integers(50, size=n) / 49]),
         "20 clusters of width 1e-3": rng.random((20, 2))[rng.integers(20, size=n)]
         + 1e-3 * rng.standard_normal((n, 2)),
         "regular grid": np.indices((316, 316)).reshape(2, -1).T / 315,
@@ -38,8 +34,7 @@ def smoothing(rng: np.random.Generator) -> None:
     )
     fast, dense = (
         rmse(
-            DuchonSpline(solver=solver).fit(X[:5000], y[:5000]).predict(T[:20000]),
-            held_out[:20000],
+            DuchonSpline(solver=solver).fit(X[:5000], y[:5000]).predict(T[:20000]), held_out[:20000]
         )
         for solver in ("fast", "dense")
     )
@@ -74,9 +69,7 @@ def error_bars(rng: np.random.Generator, n: int = 7000) -> None:
             variances = np.diagonal(spline.predict(T, return_cov=True)[1]).T
             ratios = np.quantile(approximate / np.sqrt(variances), [0, 0.5, 1])
             print(
-                f"  {name:<11} noise {noise:<5}",
-                *(f"{ratio:.3f}" for ratio in ratios),
-                flush=True,
+                f"  {name:<11} noise {noise:<5}", *(f"{ratio:.3f}" for ratio in ratios), flush=True
             )
 
 

@@ -9,9 +9,7 @@ from skspline import DuchonSpline
 
 def run(n: int) -> tuple[float, float]:
     X, y = make_friedman1(n, noise=1.0, random_state=0)
-    return timed(lambda: DuchonSpline(solver="lowrank").fit(X, y))[
-        0
-    ], peak_bytes() / 1e9
+    return timed(lambda: DuchonSpline(solver="lowrank").fit(X, y))[0], peak_bytes() / 1e9
 
 
 if __name__ == "__main__":

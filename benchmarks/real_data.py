@@ -1,6 +1,7 @@
 """Default fits of real data sets, scored on a random fifth of their rows."""
 
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -36,7 +37,8 @@ def held_out(name: str, model, X: np.ndarray, y: np.ndarray) -> None:
         warnings.simplefilter("always")
         seconds = timed(lambda: model.fit(X, y))[0]
     print(
-        f"{name:<15}{model[-1].solver_:<8}R2 {model.score(T, truth):8.5f}  RMSE {rmse(model.predict(T), truth):<10.4g}{seconds:5.1f} s",
+        f"{name:<15}{model[-1].solver_:<8}R2 {model.score(T, truth):8.5f}  RMSE "
+        f"{rmse(model.predict(T), truth):<10.4g}{seconds:5.1f} s",
         *{warning.category.__name__ for warning in caught},
         flush=True,
     )
@@ -44,9 +46,7 @@ def held_out(name: str, model, X: np.ndarray, y: np.ndarray) -> None:
 
 def tangent_wind(X: np.ndarray, y: np.ndarray) -> None:
     lon, lat = np.radians(X.T)
-    nodes = np.column_stack(
-        [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
-    )
+    nodes = np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
     nearest = cKDTree(nodes).query(unit_vectors(np.random.default_rng(0), 600))[1]
     train = np.isin(np.arange(len(X)), list(dict.fromkeys(nearest))[:500])
     search = GridSearchCV(
@@ -59,13 +59,7 @@ def tangent_wind(X: np.ndarray, y: np.ndarray) -> None:
         for m in (search, ManifoldSpline())
     )
     detail = f"{tangent:.3f} / {separate:.3f} m/s, {search.best_params_}"
-    report(
-        "wind from 500 sites: tangent / componentwise RMSE",
-        tangent / separate,
-        "<=",
-        1,
-        detail,
-    )
+    report("wind from 500 sites: tangent / componentwise RMSE", tangent / separate, "<=", 1, detail)
 
 
 def main(folder: Path) -> None:
@@ -81,9 +75,7 @@ def main(folder: Path) -> None:
         )
     for name in ("co2", "global_wind"):
         spline, data = SETS[name][0](), load(folder, name)
-        report(
-            f"{name}, all rows: seconds", timed(lambda: spline.fit(*data))[0], "<=", 30
-        )  # noqa: B023
+        report(f"{name}, all rows: seconds", timed(partial(spline.fit, *data))[0], "<=", 30)
     tangent_wind(*load(folder, "global_wind"))
 
 

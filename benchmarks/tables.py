@@ -1,6 +1,7 @@
 """Regression tables, against gradient boosting and an anisotropic Gaussian process."""
 
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -43,9 +44,7 @@ def cross_validate(model: Any, X: np.ndarray, y: np.ndarray) -> float:
         make_pipeline(StandardScaler(), model),
         KFold(3, shuffle=True, random_state=0),
     )
-    return np.mean(
-        [rmse(pipeline.fit(X[a], y[a]).predict(X[b]), y[b]) for a, b in folds.split(X)]
-    )
+    return np.mean([rmse(pipeline.fit(X[a], y[a]).predict(X[b]), y[b]) for a, b in folds.split(X)])
 
 
 def models(dim: int) -> dict[str, Any]:
@@ -59,14 +58,12 @@ def models(dim: int) -> dict[str, Any]:
 
 
 def small_tables(folder: Path) -> None:
-    print(
-        f"{'RMSE':<10}", *(f"{name:>9}" for name in models(1)), "  learned / best peer"
-    )
+    print(f"{'RMSE':<10}", *(f"{name:>9}" for name in models(1)), "  learned / best peer")
     ratios, seconds = [], dict.fromkeys(models(1), 0.0)
     for table in SMALL:
         (X, y), errors = load(folder, table), {}
         for name, model in models(X.shape[1]).items():
-            spent, errors[name] = timed(lambda: cross_validate(model, X, y))  # noqa: B023
+            spent, errors[name] = timed(partial(cross_validate, model, X, y))
             seconds[name] += spent
         ratios.append(errors["learned"] / min(errors["boosting"], errors["process"]))
         print(
@@ -76,16 +73,12 @@ def small_tables(folder: Path) -> None:
             flush=True,
         )
     print(f"{'seconds':<10}", *(f"{spent:9.1f}" for spent in seconds.values()))
-    report(
-        "geometric mean of the RMSE ratios", np.exp(np.mean(np.log(ratios))), "<=", 0.97
-    )
+    report("geometric mean of the RMSE ratios", np.exp(np.mean(np.log(ratios))), "<=", 0.97)
     report("time / the process's", seconds["learned"] / seconds["process"], "<=", 1)
 
 
 def large_table(folder: Path, name: str, target: float) -> float:
-    X, T, y, truth = train_test_split(
-        *load(folder, name), test_size=4000, random_state=0
-    )
+    X, T, y, truth = train_test_split(*load(folder, name), test_size=4000, random_state=0)
     spline = make_pipeline(StandardScaler(), DuchonSpline())
     seconds, found = timed(lambda: spline.fit(X, y).predict(T))
     errors = (
@@ -104,12 +97,8 @@ def large_table(folder: Path, name: str, target: float) -> float:
 
 if __name__ == "__main__":
     data = data_folder(__doc__)
-    warnings.simplefilter(
-        "ignore", ConvergenceWarning
-    )  # the process reaches its bounds
-    warnings.simplefilter(
-        "ignore", UndeterminedTrendWarning
-    )  # energy has dependent columns
+    warnings.simplefilter("ignore", ConvergenceWarning)  # the process reaches its bounds
+    warnings.simplefilter("ignore", UndeterminedTrendWarning)  # energy has dependent columns
     small_tables(data)
     report("kin40k: seconds", large_table(data, "kin40k", 0.45), "<=", 20)
     large_table(data, "protein", 1)

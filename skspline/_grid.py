@@ -25,31 +25,19 @@ def with_names(estimator: Any, points: Array) -> Any:
     return pandas.DataFrame(points, columns=names)
 
 
-def predict_named(
-    estimator: Any, points: Array, return_std: bool
-) -> tuple[Array, Array | None]:
+def predict_named(estimator: Any, points: Array, return_std: bool) -> tuple[Array, Array | None]:
     X = with_names(estimator, points)
-    return (
-        estimator.predict(X, return_std=True)
-        if return_std
-        else (estimator.predict(X), None)
-    )
+    return estimator.predict(X, return_std=True) if return_std else (estimator.predict(X), None)
 
 
 def grid_axes(bounds: ArrayLike, shape: int | Sequence[int]) -> list[Array]:
     limits = np.atleast_2d(as_floats(bounds, "bounds"))
-    if (
-        limits.ndim != 2
-        or limits.shape[1] != 2
-        or np.shape(shape) not in ((), (len(limits),))
-    ):
+    if limits.ndim != 2 or limits.shape[1] != 2 or np.shape(shape) not in ((), (len(limits),)):
         raise ValueError(
-            "bounds must hold a pair (low, high) per feature, and shape a count for all or for each."
+            "bounds must hold a pair (low, high) per feature, and shape a count for all or for "
+            "each."
         )
-    return [
-        np.linspace(*pair, n)
-        for pair, n in zip(limits, np.broadcast_to(shape, len(limits)))
-    ]
+    return [np.linspace(a, b, n) for (a, b), n in zip(limits, np.broadcast_to(shape, len(limits)))]
 
 
 def grid_points(axes: Sequence[Array]) -> Array:
@@ -57,11 +45,7 @@ def grid_points(axes: Sequence[Array]) -> Array:
 
 
 def predict_grid(
-    estimator: Any,
-    bounds: ArrayLike,
-    shape: int | Sequence[int] = 100,
-    *,
-    return_std: bool = False,
+    estimator: Any, bounds: ArrayLike, shape: int | Sequence[int] = 100, *, return_std: bool = False
 ) -> Any:
     """Predict on a regular grid.
 
@@ -92,9 +76,7 @@ def predict_grid(
     """
     axes = grid_axes(bounds, shape)
     mean, std = predict_named(estimator, grid_points(axes), return_std)
-    names = list(
-        getattr(estimator, "feature_names_in_", [f"x{i}" for i in range(len(axes))])
-    )
+    names = list(getattr(estimator, "feature_names_in_", [f"x{i}" for i in range(len(axes))]))
     size = (*map(len, axes), *mean.shape[1:])
     fields = {"prediction": mean.reshape(size)}
     if std is not None:

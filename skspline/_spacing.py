@@ -17,11 +17,7 @@ def _embedded(X: ArrayLike, name: str, metric: str) -> Array:
     if metric not in ("euclidean", "sphere"):
         raise ValueError(f'metric must be "euclidean" or "sphere"; got {metric!r}.')
     points = as_points(X, name)
-    return (
-        SphereGeometry(points.shape[1], 1.0).embed(points)
-        if metric == "sphere"
-        else points
-    )
+    return SphereGeometry(points.shape[1], 1.0).embed(points) if metric == "sphere" else points
 
 
 def _along_surface(chord: Any, metric: str) -> float:

@@ -73,9 +73,7 @@ def use_threads(n_jobs: int | None) -> Iterator[None]:
         _thread_count.reset(token)
 
 
-def run_tasks(
-    task: Callable[[_Item], _Result], items: Iterable[_Item]
-) -> list[_Result]:
+def run_tasks(task: Callable[[_Item], _Result], items: Iterable[_Item]) -> list[_Result]:
     """Map `task` over `items` on threads. Keep tasks short: Ctrl-C waits for them."""
     work = list(items)
     count = min(_thread_count.get(), len(work))

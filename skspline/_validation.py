@@ -70,7 +70,7 @@ def _unwrap(data: Any, name: str) -> Array:
 
 
 def _to_float(array: Array, name: str) -> Array:
-    kinds = {array.dtype.kind}
+    kinds: set[str] = {array.dtype.kind}
     if array.dtype == object:
         kinds = {_kind_of(cls) for cls in set(map(type, array.ravel()))}
     if "c" in kinds:

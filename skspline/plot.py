@@ -11,12 +11,7 @@ from skspline._grid import grid_axes, grid_points, predict_named, with_names
 from skspline._typing import Array
 from skspline._validation import as_floats, as_points, check_number
 
-__all__ = [
-    "CurveDisplay",
-    "SmoothingCriterionDisplay",
-    "SurfaceDisplay",
-    "VectorFieldDisplay",
-]
+__all__ = ["CurveDisplay", "SmoothingCriterionDisplay", "SurfaceDisplay", "VectorFieldDisplay"]
 
 
 def _axes(ax: Any, count: int = 1) -> Any:
@@ -25,9 +20,7 @@ def _axes(ax: Any, count: int = 1) -> Any:
     try:
         from matplotlib import pyplot
     except ImportError as error:
-        raise ImportError(
-            'Displays need matplotlib: install it, or the extra "plot".'
-        ) from error
+        raise ImportError('Displays need matplotlib: install it, or the extra "plot".') from error
     return pyplot.subplots(1, count, figsize=(6 * count, 4.5), layout="constrained")[1]
 
 
@@ -37,12 +30,8 @@ def _on_grid(
     """The sites, the axes of a grid over them, and predictions with a last axis of columns."""
     sites = as_points(X, "X")
     if sites.shape[1] != dim:
-        raise ValueError(
-            f"This display needs {dim} feature(s), but X has {sites.shape[1]}."
-        )
-    axes = grid_axes(
-        np.column_stack([sites.min(axis=0), sites.max(axis=0)]), resolution
-    )
+        raise ValueError(f"This display needs {dim} feature(s), but X has {sites.shape[1]}.")
+    axes = grid_axes(np.column_stack([sites.min(axis=0), sites.max(axis=0)]), resolution)
     mean, std = predict_named(estimator, grid_points(axes), return_std)
     shape = (*[resolution] * dim, -1)
     return sites, axes, mean.reshape(shape), None if std is None else std.reshape(shape)
@@ -68,11 +57,7 @@ class CurveDisplay:
     """
 
     def __init__(
-        self,
-        x: Array,
-        mean: Array,
-        half_width: Array,
-        data: tuple[Array, Array] | None = None,
+        self, x: Array, mean: Array, half_width: Array, data: tuple[Array, Array] | None = None
     ) -> None:
         self.x, self.mean, self.half_width, self.data = x, mean, half_width, data
 
@@ -125,17 +110,13 @@ class CurveDisplay:
         """
         sites, (x,), mean, std = _on_grid(estimator, X, 1, resolution, True)
         assert std is not None
-        quantile = special.ndtri(
-            0.5 + check_number(level, "level", above=0, at_most=0.999999) / 2
-        )
+        quantile = special.ndtri(0.5 + check_number(level, "level", above=0, at_most=0.999999) / 2)
         data = (
             None
             if y is None
             else (sites[:, 0], as_floats(y, "y").reshape(len(sites), -1)[:, target])
         )
-        display = cls(x, mean[:, target], quantile * std[:, target], data).plot(
-            ax, **line_kw
-        )
+        display = cls(x, mean[:, target], quantile * std[:, target], data).plot(ax, **line_kw)
         _label(display.ax_, X)
         return display
 
@@ -161,11 +142,7 @@ class SurfaceDisplay:
     """
 
     def __init__(
-        self,
-        axes: list[Array],
-        mean: Array,
-        std: Array | None = None,
-        sites: Array | None = None,
+        self, axes: list[Array], mean: Array, std: Array | None = None, sites: Array | None = None
     ) -> None:
         self.axes, self.mean, self.std, self.sites = axes, mean, std, sites
 
@@ -176,14 +153,10 @@ class SurfaceDisplay:
             panels.append(("standard deviation", self.std, {"cmap": "magma"}))
         self.axes_, self.surfaces_ = list(np.ravel(_axes(ax, len(panels)))), []
         if len(self.axes_) != len(panels):
-            raise ValueError(
-                "ax must be a pair of axes, or a single one with uncertainty=False."
-            )
+            raise ValueError("ax must be a pair of axes, or a single one with uncertainty=False.")
         self.figure_ = self.axes_[0].figure
         for panel, (name, values, options) in zip(self.axes_, panels):
-            self.surfaces_.append(
-                panel.contourf(*self.axes, values.T, **{"levels": 20, **options})
-            )
+            self.surfaces_.append(panel.contourf(*self.axes, values.T, **{"levels": 20, **options}))
             self.figure_.colorbar(self.surfaces_[-1], ax=panel, label=name)
         if self.std is not None and self.sites is not None:
             self.axes_[1].scatter(*self.sites.T, s=2, color="white", linewidth=0)
@@ -316,9 +289,7 @@ class SmoothingCriterionDisplay:
     line_, ax_, figure_ : matplotlib objects
     """
 
-    def __init__(
-        self, smoothing: Array, score: Array, chosen: float, criterion: str
-    ) -> None:
+    def __init__(self, smoothing: Array, score: Array, chosen: float, criterion: str) -> None:
         self.smoothing, self.score, self.chosen, self.criterion = (
             smoothing,
             score,
@@ -367,11 +338,9 @@ class SmoothingCriterionDisplay:
             Passed to ``Axes.plot``.
         """
         spline = estimator[-1] if isinstance(estimator, Pipeline) else estimator
-        criterion = criterion or (
-            spline.smoothing if isinstance(spline.smoothing, str) else "reml"
-        )
+        criterion = criterion or (spline.smoothing if isinstance(spline.smoothing, str) else "reml")
         smoothing, score = spline.smoothing_curve(criterion)
         chosen = float(np.atleast_1d(spline.smoothing_)[target])
-        return cls(
-            smoothing, score.reshape(len(score), -1)[:, target], chosen, criterion
-        ).plot(ax, **line_kw)
+        return cls(smoothing, score.reshape(len(score), -1)[:, target], chosen, criterion).plot(
+            ax, **line_kw
+        )

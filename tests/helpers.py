@@ -42,9 +42,7 @@ def unit_vectors(rng, n, width=3):
 
 
 def to_lonlat(X):
-    return np.degrees(
-        np.column_stack([np.arctan2(X[:, 1], X[:, 0]), np.arcsin(X[:, 2])])
-    )
+    return np.degrees(np.column_stack([np.arctan2(X[:, 1], X[:, 0]), np.arcsin(X[:, 2])]))
 
 
 def fibonacci_sphere(n):
@@ -65,14 +63,10 @@ def grid(*axes):
 def grid_mesh(nx, ny):
     """The unit square; vertex (i, j) has the index i * ny + j."""
     corner = (np.arange(nx - 1)[:, None] * ny + np.arange(ny - 1)).ravel()
-    faces = np.vstack(
-        [corner[:, None] + steps for steps in ([0, ny, ny + 1], [0, ny + 1, 1])]
-    )
+    faces = np.vstack([corner[:, None] + steps for steps in ([0, ny, ny + 1], [0, ny + 1, 1])])
     return grid(np.linspace(0, 1, nx), np.linspace(0, 1, ny)), faces
 
 
 def central_differences(function, X, step=1e-5):
     shifts = step * np.eye(X.shape[1])
-    return np.stack([function(X + h) - function(X - h) for h in shifts], axis=-1) / (
-        2 * step
-    )
+    return np.stack([function(X + h) - function(X - h) for h in shifts], axis=-1) / (2 * step)

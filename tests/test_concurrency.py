@@ -21,9 +21,9 @@ from skspline import DuchonSpline, TensionSpline, _threads
 @pytest.fixture
 def fitted(rng):
     X = rng.random((500, 2))
-    return TensionSpline(n_jobs=2).fit(
-        X, smooth(X) + 0.1 * rng.standard_normal(500)
-    ), rng.random((8, 2000, 2))
+    return TensionSpline(n_jobs=2).fit(X, smooth(X) + 0.1 * rng.standard_normal(500)), rng.random(
+        (8, 2000, 2)
+    )
 
 
 def test_threads_agree_and_restore_the_blas_limit(fitted):
@@ -66,9 +66,7 @@ def test_runs_where_no_cache_can_be_written(tmp_path):
     """Files stand where the cache folders would go, which stops even the superuser."""
     copy = tmp_path / "skspline"
     shutil.copytree(
-        Path(skspline.__file__).parent,
-        copy,
-        ignore=shutil.ignore_patterns("__pycache__"),
+        Path(skspline.__file__).parent, copy, ignore=shutil.ignore_patterns("__pycache__")
     )
     for package in copy.rglob("__init__.py"):
         package.with_name("__pycache__").touch()
@@ -79,7 +77,10 @@ def test_runs_where_no_cache_can_be_written(tmp_path):
         "XDG_CACHE_HOME": blocked,
         "NUMBA_CACHE_DIR": blocked,
     }
-    script = "import skspline as s; print(s.__file__, s.DuchonSpline(1, smoothing=0).fit([[0], [1], [3]], [0, 2, 0]).predict([[2]]).round(9))"
+    script = (
+        "import skspline as s; f = s.DuchonSpline(1, smoothing=0).fit([[0], [1], [3]], [0, 2, 0]);"
+        "print(s.__file__, f.predict([[2]]).round(9))"
+    )
     result = subprocess.run(
         [sys.executable, "-c", script],
         cwd=tmp_path,

@@ -28,11 +28,7 @@ pytestmark = pytest.mark.xdist_group("dask")
 
 @pytest.fixture(scope="module")
 def client():
-    options = {
-        "host": "127.0.0.1",
-        "dashboard_address": "127.0.0.1:0",
-        "threads_per_worker": 1,
-    }
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     with (
         distributed.LocalCluster(n_workers=2, **options) as cluster,
         distributed.Client(cluster) as client,
@@ -69,9 +65,7 @@ def test_fit_equals_in_memory(spline, table, client):
     assert_close(found.smoothing_, expected.smoothing_, 1e-5)
     restored = pickle.loads(pickle.dumps(found))
     assert_close(
-        restored.predict(X[:50], return_std=True),
-        expected.predict(X[:50], return_std=True),
-        1e-6,
+        restored.predict(X[:50], return_std=True), expected.predict(X[:50], return_std=True), 1e-6
     )
     with pytest.raises(ValueError, match="does not keep"):
         _ = found.loo_residuals_
@@ -96,14 +90,7 @@ def test_only_a_sample_of_rows_reaches_the_client(client, monkeypatch):
 
 @pytest.mark.parametrize(
     "cls",
-    [
-        DuchonSpline,
-        TensionSpline,
-        KernelSpline,
-        VectorSpline,
-        ManifoldSpline,
-        SphereVectorSpline,
-    ],
+    [DuchonSpline, TensionSpline, KernelSpline, VectorSpline, ManifoldSpline, SphereVectorSpline],
 )
 def test_predict_is_lazy(cls, rng, client):
     X, T = 50 * rng.random((40, 2)), 50 * rng.random((90, 2))
@@ -125,9 +112,7 @@ def test_grid_search_on_the_dask_backend(table, client):
     with joblib.parallel_config(backend="dask"):
         found = search.fit(X, y).cv_results_["mean_test_score"]
     assert_close(
-        found,
-        search.set_params(n_jobs=None).fit(X, y).cv_results_["mean_test_score"],
-        1e-8,
+        found, search.set_params(n_jobs=None).fit(X, y).cv_results_["mean_test_score"], 1e-8
     )
 
 
@@ -163,18 +148,12 @@ def test_survives_the_death_of_a_worker(table, client, tmp_path):
         """In the last pass over the blocks, the worker that gets here first dies."""
         with reads.open("a") as log:
             log.write(".")
-        if (
-            reads.stat().st_size > 4 * 6 + 2
-            and not marker.exists()
-            and os.getpid() in workers
-        ):
+        if reads.stat().st_size > 4 * 6 + 2 and not marker.exists() and os.getpid() in workers:
             marker.touch()
             os.kill(os.getpid(), signal.SIGKILL)
         return block
 
     spline = DuchonSpline(solver="lowrank", n_knots=50)
-    found = clone(spline).fit(
-        da.from_array(X, (500, 4)).map_blocks(read, meta=X[:0]), y, weights
-    )
+    found = clone(spline).fit(da.from_array(X, (500, 4)).map_blocks(read, meta=X[:0]), y, weights)
     assert marker.exists()
     assert_close(found.predict(X[:50]), spline.fit(X, y, weights).predict(X[:50]), 1e-6)

@@ -7,13 +7,7 @@ from scipy import integrate, sparse
 from scipy.interpolate import CubicHermiteSpline
 from sklearn.base import clone
 
-from skspline import (
-    DuchonSpline,
-    KernelSpline,
-    TensionSpline,
-    fill_distance,
-    separation_distance,
-)
+from skspline import DuchonSpline, KernelSpline, TensionSpline, fill_distance, separation_distance
 from skspline import functionals as fn
 from skspline.exceptions import AccuracyWarning, UndeterminedTrendWarning
 
@@ -26,11 +20,7 @@ def test_hermite_equals_scipy(rng):
 
 
 def test_gradients_with_gaps_equal_functionals(rng):
-    X, y, G = (
-        rng.random((20, 2)),
-        rng.standard_normal((20, 3)),
-        rng.standard_normal((20, 3, 2)),
-    )
+    X, y, G = (rng.random((20, 2)), rng.standard_normal((20, 3)), rng.standard_normal((20, 3, 2)))
     G[5:, :, 1] = np.nan
     spline = DuchonSpline(3, smoothing=0.01)
     groups = [
@@ -39,9 +29,7 @@ def test_gradients_with_gaps_equal_functionals(rng):
         (fn.Derivative(X[:5], (0, 1)), G[:5, :, 1], np.full(5, 2)),
     ]
     expected = clone(spline).fit_functionals(groups).predict(X + 0.1)
-    assert_close(
-        spline.fit(X, y, gradients=G, gradient_weight=2).predict(X + 0.1), expected
-    )
+    assert_close(spline.fit(X, y, gradients=G, gradient_weight=2).predict(X + 0.1), expected)
 
 
 def test_default_hermite_fit_ignores_units(rng):
@@ -65,9 +53,7 @@ def test_higher_derivatives_are_consistent(rng):
     assert_close(spline.apply(fn.Derivative(T, (1, 0, 1))), hessian[:, 0, 2], 1e-7)
     assert_close(spline.apply(fn.Laplacian(T)), np.einsum("iaa->i", hessian), 1e-7)
     assert_close(
-        spline.apply(fn.Directional(T, v, order=2)),
-        np.einsum("ia,iab,ib->i", v, hessian, v),
-        1e-7,
+        spline.apply(fn.Directional(T, v, order=2)), np.einsum("ia,iab,ib->i", v, hessian, v), 1e-7
     )
 
 
@@ -106,10 +92,7 @@ HOLE = np.array([[0.2, 0.2], [0.2, 0.7], [0.7, 0.7], [0.7, 0.2]])
         (fn.BallIntegral([[0, 1, 5, 0]], 1), np.pi**2 / 2 * (1 / 6 + 1)),
         (fn.PolygonIntegral([L_SHAPE]), 3 + 2.5),
         (fn.PolygonIntegral([[L_SHAPE[::-1], HOLE]]), 5.5 - 0.335 / 6 - 0.1125),
-        (
-            fn.PolygonIntegral([[[0, 0], [1, 1], [0, 1], [0, 0]]], average=True),
-            1 / 6 + 2 / 3,
-        ),
+        (fn.PolygonIntegral([[[0, 0], [1, 1], [0, 1], [0, 0]]], average=True), 1 / 6 + 2 / 3),
         (fn.Integral([[1, 2], [3, 4]], [2, 1]), 19),
         (fn.Integral([[[1, 2], [3, 4]]], [[2, 1]], average=True), 19 / 3),
         (fn.Integral([[1, 2], [3, 4]], sparse.csr_matrix([[0, 1]])), 13),
@@ -126,8 +109,7 @@ def test_quadrature_meets_its_tolerance(rng):
     spline = DuchonSpline(smoothing=0).fit(X, rng.standard_normal(40))
     axis = np.linspace(0, 1, 801)
     exact = integrate.simpson(
-        integrate.simpson(spline.predict(grid(axis, axis)).reshape(801, 801), x=axis),
-        x=axis,
+        integrate.simpson(spline.predict(grid(axis, axis)).reshape(801, 801), x=axis), x=axis
     )
     halves = fn.PolygonIntegral([[[0, 0], [1, 0], [1, 1]], [[0, 0], [1, 1], [0, 1]]])
     assert abs(spline.apply(fn.BoxIntegral([[0, 0]], [[1, 1]]))[0] - exact) < 1e-5
@@ -137,19 +119,11 @@ def test_quadrature_meets_its_tolerance(rng):
 
 
 def test_areal_data_keep_their_mass(rng):
-    corners, totals = (
-        1e3 * grid(np.arange(4), np.arange(3)),
-        1e6 * rng.uniform(1, 2, 12),
-    )
+    corners, totals = (1e3 * grid(np.arange(4), np.arange(3)), 1e6 * rng.uniform(1, 2, 12))
     spline = DuchonSpline(smoothing=0).fit_functionals(
-        [
-            (fn.BoxIntegral(corners, corners + 1e3), totals),
-            (fn.Value([[500, 500]]), [3.0]),
-        ]
+        [(fn.BoxIntegral(corners, corners + 1e3), totals), (fn.Value([[500, 500]]), [3.0])]
     )
-    assert_close(
-        spline.apply(fn.BoxIntegral(corners, corners + 1e3, order=100)), totals, 2e-5
-    )
+    assert_close(spline.apply(fn.BoxIntegral(corners, corners + 1e3, order=100)), totals, 2e-5)
     assert_close(spline.predict([[500, 500]]), [3.0])
 
 
@@ -179,9 +153,7 @@ def test_poisson_collocation_converges():
     ids=repr,
 )
 @pytest.mark.parametrize(
-    "spline",
-    [DuchonSpline(s=0.5), TensionSpline(2, 3.0), KernelSpline(length_scale=0.5)],
-    ids=repr,
+    "spline", [DuchonSpline(s=0.5), TensionSpline(2, 3.0), KernelSpline(length_scale=0.5)], ids=repr
 )
 def test_error_bound_holds_and_is_attained(spline, functional, rng):
     X, y = rng.random((40, 2)), rng.standard_normal(40)
@@ -204,20 +176,14 @@ def test_error_bound_holds_with_smoothing(rng):
     truth = DuchonSpline(smoothing=0).fit(X, smooth(X))
     spline = DuchonSpline(smoothing=0.1).fit(X[:30], smooth(X[:30]))
     assert (
-        np.abs(spline.predict(T) - truth.predict(T))
-        < spline.error_bound(T, truth.seminorm_)
+        np.abs(spline.predict(T) - truth.predict(T)) < spline.error_bound(T, truth.seminorm_)
     ).all()
 
 
 def test_no_bound_off_the_determined_set():
     with pytest.warns(UndeterminedTrendWarning):
-        spline = DuchonSpline(smoothing=0).fit(
-            [[0, 0], [1, 1], [2, 2], [3, 3]], [0, 1, 0, 2]
-        )
-    assert np.isinf(spline.power_function([[1.5, 1.5], [1, 2]])).tolist() == [
-        False,
-        True,
-    ]
+        spline = DuchonSpline(smoothing=0).fit([[0, 0], [1, 1], [2, 2], [3, 3]], [0, 1, 0, 2])
+    assert np.isinf(spline.power_function([[1.5, 1.5], [1, 2]])).tolist() == [False, True]
 
 
 def test_spacing():

@@ -30,9 +30,7 @@ def tension(m, tau, dim):
         z = tau * r
         if dim == 2:
             head = sum(
-                (z / 2) ** (2 * k)
-                / mp.factorial(k) ** 2
-                * (mp.digamma(k + 1) - mp.log(z / 2))
+                (z / 2) ** (2 * k) / mp.factorial(k) ** 2 * (mp.digamma(k + 1) - mp.log(z / 2))
                 for k in range(m)
             )
             return (-1) ** m * (mp.besselk(0, z) - head) / (2 * mp.pi * tau ** (2 * m))
@@ -52,9 +50,7 @@ def partial(function, x, y, axes):
     if not axes:
         return function(mp.hypot(x, y))
     dx, dy = (mp.mpf("1e-28") * (axes[0] == axis) for axis in (0, 1))
-    after, before = (
-        partial(function, x + s * dx, y + s * dy, axes[1:]) for s in (1, -1)
-    )
+    after, before = (partial(function, x + s * dx, y + s * dy, axes[1:]) for s in (1, -1))
     return (after - before) / (2 * (dx + dy))
 
 
@@ -82,10 +78,7 @@ PROFILES = {
         standard(kernels.Multiquadric(1)),
         lambda r: (1 + r**2) * mp.log(1 + r**2) / 2,
     ),
-    "inverse": (
-        standard(kernels.InverseMultiquadric(0.7)),
-        lambda r: (1 + r**2) ** -0.7,
-    ),
+    "inverse": (standard(kernels.InverseMultiquadric(0.7)), lambda r: (1 + r**2) ** -0.7),
     "matern 2.5": (standard(kernels.Matern(2.5)), matern(mp.mpf(2.5))),
     "matern 2.75": (standard(kernels.Matern(2.75)), matern(mp.mpf(2.75))),
     "weight": (
@@ -134,13 +127,9 @@ def test_derivatives_agree_with_mpmath(name):
 )
 def test_equals_scipy(kernel, name, rng):
     X, T = rng.random((40, 3)), rng.random((10, 3))
-    expected = RBFInterpolator(X, smooth(X), kernel=name, epsilon=2.5, smoothing=1e-3)(
-        T
-    )
+    expected = RBFInterpolator(X, smooth(X), kernel=name, epsilon=2.5, smoothing=1e-3)(T)
     assert_close(
-        KernelSpline(kernel, length_scale=0.4, smoothing=1e-3)
-        .fit(X, smooth(X))
-        .predict(T),
+        KernelSpline(kernel, length_scale=0.4, smoothing=1e-3).fit(X, smooth(X)).predict(T),
         expected,
     )
 
@@ -162,9 +151,7 @@ def test_equals_scipy(kernel, name, rng):
 )
 def test_weight_reproduces_known_splines(weight, order, dim, reference, rng):
     X, T = 5 * rng.random((25, dim)), 5 * rng.random((10, dim))
-    found = KernelSpline(kernels.FourierWeight(weight, order), smoothing=0).fit(
-        X, smooth(X)
-    )
+    found = KernelSpline(kernels.FourierWeight(weight, order), smoothing=0).fit(X, smooth(X))
     reference.set_params(smoothing=0).fit(X, smooth(X))
     assert_close(found.predict(T), reference.predict(T), 1e-8)
     assert_close(found.seminorm_, reference.seminorm_, 1e-8)
@@ -180,9 +167,7 @@ def test_unusable_weights(rng):
         with pytest.raises(ValueError, match=message):
             KernelSpline(kernels.FourierWeight(weight)).fit(X, smooth(X))
     with pytest.warns(AccuracyWarning):
-        KernelSpline(kernels.FourierWeight(lambda w: 1 + w**4 * (1 + (w > 3)))).fit(
-            X, smooth(X)
-        )
+        KernelSpline(kernels.FourierWeight(lambda w: 1 + w**4 * (1 + (w > 3)))).fit(X, smooth(X))
 
 
 class Wendland(kernels.RadialKernel):
@@ -238,6 +223,4 @@ def test_flat_kernel_is_never_silent(rng):
 
 def test_degree_must_suit_the_kernel(rng):
     with pytest.raises(ValueError, match="degree must be from 1"):
-        KernelSpline(kernels.Multiquadric(1.5), degree=0).fit(
-            rng.random((9, 2)), rng.random(9)
-        )
+        KernelSpline(kernels.Multiquadric(1.5), degree=0).fit(rng.random((9, 2)), rng.random(9))

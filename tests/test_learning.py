@@ -7,13 +7,7 @@ from scipy import linalg, optimize
 from scipy.spatial.distance import cdist
 from sklearn.base import clone
 
-from skspline import (
-    DuchonSpline,
-    KernelSpline,
-    ManifoldSpline,
-    TensionSpline,
-    VectorSpline,
-)
+from skspline import DuchonSpline, KernelSpline, ManifoldSpline, TensionSpline, VectorSpline
 from skspline.manifolds import Mesh, Sphere
 from skspline.solvers import _hyperparameters
 
@@ -27,13 +21,7 @@ def test_recovers_s(rng):
             @ np.linalg.cholesky(sign * Z.T @ cdist(X, X) ** (2 + 2 * s) @ Z)
             @ rng.standard_normal(397)
         )
-        assert (
-            abs(
-                DuchonSpline(s="auto").fit(X, f + 1e-3 * rng.standard_normal(400)).s_
-                - s
-            )
-            < 0.15
-        )
+        assert abs(DuchonSpline(s="auto").fit(X, f + 1e-3 * rng.standard_normal(400)).s_ - s) < 0.15
 
 
 def test_recovers_t_and_kappa(rng):
@@ -52,19 +40,14 @@ def test_rho_and_tau_follow_the_data(rng):
     x = np.sort(X[:, :1], axis=0)
     walk = np.cumsum(rng.standard_normal(120) * np.sqrt(np.diff(x[:, 0], prepend=0)))
     rough, gentle = (
-        TensionSpline(tau="auto").fit(x, y + noise[:, 0]).tau_
-        for y in (walk, smooth(x))
+        TensionSpline(tau="auto").fit(x, y + noise[:, 0]).tau_ for y in (walk, smooth(x))
     )
     assert rough > 30 * gentle
 
 
 @pytest.mark.parametrize("cls", [DuchonSpline, TensionSpline, KernelSpline])
 def test_length_scales_ignore_idle_features_and_units(cls, rng):
-    X, T, units = (
-        rng.random((120, 4)),
-        rng.random((200, 4)),
-        np.array([1e-3, 1, 1e5, 7]),
-    )
+    X, T, units = (rng.random((120, 4)), rng.random((200, 4)), np.array([1e-3, 1, 1e5, 7]))
     y = smooth(X[:, :2]) + 0.02 * rng.standard_normal(120)
     spline = cls(length_scale="auto").fit(X, y)
     assert spline.length_scale_[2:].min() > 3 * spline.length_scale_[:2].max()
@@ -72,9 +55,7 @@ def test_length_scales_ignore_idle_features_and_units(cls, rng):
         rmse(spline.predict(T), smooth(T[:, :2]))
         < rmse(cls().fit(X, y).predict(T), smooth(T[:, :2])) / 1.5
     )
-    assert_close(
-        clone(spline).fit(X * units, y).predict(T * units), spline.predict(T), 1e-4
-    )
+    assert_close(clone(spline).fit(X * units, y).predict(T * units), spline.predict(T), 1e-4)
 
 
 def test_learned_values_reproduce_the_fit(rng):
@@ -115,12 +96,7 @@ def test_gradient_of_the_objective(kind, smoothing, rng, monkeypatch):
 
     def check(objective, start, **options):
         x = start + 0.1 * rng.standard_normal(len(start))
-        errors.append(
-            (
-                objective(x)[1],
-                optimize.approx_fprime(x, lambda x: objective(x)[0], 1e-6),
-            )
-        )
+        errors.append((objective(x)[1], optimize.approx_fprime(x, lambda x: objective(x)[0], 1e-6)))
         return optimize.OptimizeResult(x=start, fun=0.0, nfev=1)
 
     monkeypatch.setattr(_hyperparameters.optimize, "minimize", check)

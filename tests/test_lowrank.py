@@ -2,15 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import (
-    assert_close,
-    flow,
-    rmse,
-    smooth,
-    sphere_mesh,
-    to_lonlat,
-    unit_vectors,
-)
+from helpers import assert_close, flow, rmse, smooth, sphere_mesh, to_lonlat, unit_vectors
 from sklearn.base import clone
 from sklearn.linear_model import PoissonRegressor, Ridge
 from sklearn.pipeline import make_pipeline
@@ -77,8 +69,7 @@ def test_functionals_on_knots(rng):
     slopes = 3 * np.cos(3 * X[:, 0]) - 2 * np.sin(2 * X.sum(axis=1))
     groups = [(fn.Value(X[:80]), smooth(X[:80])), (fn.Derivative(X, (1, 0)), slopes)]
     low, dense = (
-        DuchonSpline(3, solver=s, n_knots=400).fit_functionals(groups)
-        for s in ("lowrank", "dense")
+        DuchonSpline(3, solver=s, n_knots=400).fit_functionals(groups) for s in ("lowrank", "dense")
     )
     assert rmse(low.predict(T), smooth(T)) < 3 * rmse(dense.predict(T), smooth(T))
 
@@ -99,9 +90,7 @@ class TestWideTables:
         with pytest.warns(UndeterminedTrendWarning):
             spline = DuchonSpline(solver=solver).fit(X, y)
         least_norm = np.linalg.pinv(X - X.mean(axis=0), 1e-10) @ y
-        assert_close(
-            spline.predict(T), y.mean() + (T - X.mean(axis=0)) @ least_norm, 1e-8
-        )
+        assert_close(spline.predict(T), y.mean() + (T - X.mean(axis=0)) @ least_norm, 1e-8)
 
     def test_one_hot_and_duplicated_columns(self, solver, rng):
         x, group = rng.random((400, 1)), rng.integers(4, size=400)
@@ -131,8 +120,8 @@ def test_ridge_on_features_is_the_spline(m, s, dim, rng):
 def test_features_model_counts(rng):
     X = rng.random((2000, 2))
     rate = np.exp(1 + smooth(X))
-    model = make_pipeline(
-        SplineFeatures(), PoissonRegressor(alpha=1e-4, max_iter=1000)
-    ).fit(X, rng.poisson(rate))
+    model = make_pipeline(SplineFeatures(), PoissonRegressor(alpha=1e-4, max_iter=1000)).fit(
+        X, rng.poisson(rate)
+    )
     log_linear = PoissonRegressor(alpha=0).fit(X, rate)
     assert rmse(model.predict(X), rate) < rmse(log_linear.predict(X), rate) / 3

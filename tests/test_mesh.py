@@ -20,9 +20,7 @@ from skspline.manifolds import Box, Mesh, Sphere
 def test_converges_to_the_sphere_at_second_order(rng):
     X, T = unit_vectors(rng, 30), unit_vectors(rng, 500)
     exact = Sphere().kernel(X, T, 2, 1)
-    errors = [
-        rmse(Mesh(*sphere_mesh(n)).kernel(X, T, 2, 1), exact) for n in (500, 2000, 8000)
-    ]
+    errors = [rmse(Mesh(*sphere_mesh(n)).kernel(X, T, 2, 1), exact) for n in (500, 2000, 8000)]
     assert_close(-np.diff(np.log2(errors)), [2.0, 2.0], 0.02)
 
 
@@ -47,9 +45,7 @@ def test_kernel_equals_the_discrete_eigensum(t, kappa):
     modes = (x[:, :, None] * y[:, None]).reshape(144, -1)
     expected = modes * ((values[:, None] + values).ravel() + kappa**2) ** -t @ modes.T
     assert_close(
-        Mesh(vertices, faces, "dirichlet").kernel(vertices, vertices, t, kappa),
-        expected,
-        1e-6,
+        Mesh(vertices, faces, "dirichlet").kernel(vertices, vertices, t, kappa), expected, 1e-6
     )
 
 
@@ -59,13 +55,9 @@ def test_dirichlet_square_approaches_the_box(rng):
         ManifoldSpline(m, smoothing=1e-5).fit(X, smooth(X))
         for m in (Mesh(*grid_mesh(80, 80), "dirichlet"), Box([(0, 1)] * 2))
     )
+    assert_close(mesh.predict(T, return_std=True), box.predict(T, return_std=True), 0.01)
     assert_close(
-        mesh.predict(T, return_std=True), box.predict(T, return_std=True), 0.01
-    )
-    assert_close(
-        mesh.spectral_coefficients(4).eigenvalues,
-        box.spectral_coefficients(4).eigenvalues,
-        1e-3,
+        mesh.spectral_coefficients(4).eigenvalues, box.spectral_coefficients(4).eigenvalues, 1e-3
     )
 
 
@@ -74,23 +66,14 @@ def test_no_leak_across_a_horseshoe(rng):
         along, radius = 7 * unit[:, 0] - 3.5, 0.05 + 0.8 * unit[:, 1]
         angle = np.clip(along, -0.5, 0.5) * np.pi
         return np.column_stack(
-            [
-                radius * np.cos(angle) - np.maximum(np.abs(along) - 0.5, 0),
-                radius * np.sin(angle),
-            ]
+            [radius * np.cos(angle) - np.maximum(np.abs(along) - 0.5, 0), radius * np.sin(angle)]
         ), along
 
     square, faces = grid_mesh(141, 12)
-    (X, y), (T, truth) = (
-        horseshoe(rng.random((300, 2))),
-        horseshoe(rng.random((1000, 2))),
-    )
+    (X, y), (T, truth) = (horseshoe(rng.random((300, 2))), horseshoe(rng.random((1000, 2))))
     y = y + 0.1 * rng.standard_normal(300)
     mesh = ManifoldSpline(Mesh(horseshoe(square)[0], faces)).fit(X, y)
-    assert (
-        rmse(mesh.predict(T), truth)
-        < rmse(DuchonSpline().fit(X, y).predict(T), truth) / 3
-    )
+    assert rmse(mesh.predict(T), truth) < rmse(DuchonSpline().fit(X, y).predict(T), truth) / 3
 
 
 def test_points_are_located_on_the_closest_triangle(rng):
@@ -116,9 +99,7 @@ def test_integrals_and_gradient(rng):
     )
     assert_close(linear.apply(areas), [0.625, 0.875])
     assert_close(linear.apply(paths), [1.0, 1.5])
-    spline = ManifoldSpline(mesh, smoothing=0).fit_functionals(
-        [(areas, [1, 2]), (paths, [5, 6])]
-    )
+    spline = ManifoldSpline(mesh, smoothing=0).fit_functionals([(areas, [1, 2]), (paths, [5, 6])])
     assert_close(np.r_[spline.apply(areas), spline.apply(paths)], [1, 2, 5, 6])
     assert_close(spline.gradient(T), central_differences(spline.predict, T), 1e-7)
     with pytest.raises(ValueError, match="vertex 0 to 2"):
@@ -128,14 +109,10 @@ def test_integrals_and_gradient(rng):
 @pytest.mark.parametrize("kappa", [0, 1])
 def test_components_and_unused_vertices(kappa, rng):
     vertices, faces = grid_mesh(8, 8)
-    both = Mesh(
-        np.vstack([vertices, [[9, 9]], vertices + 2]), np.vstack([faces, faces + 65])
-    )
+    both = Mesh(np.vstack([vertices, [[9, 9]], vertices + 2]), np.vstack([faces, faces + 65]))
     X, T, y = rng.random((12, 2)), rng.random((9, 2)), rng.standard_normal((12, 2))
     expected = (
-        ManifoldSpline(Mesh(vertices, faces), kappa=kappa, smoothing=1e-4)
-        .fit(X, y)
-        .predict(T)
+        ManifoldSpline(Mesh(vertices, faces), kappa=kappa, smoothing=1e-4).fit(X, y).predict(T)
     )
     spline = ManifoldSpline(both, kappa=kappa, smoothing=1e-4).fit(
         np.vstack([X, X + 2]), y.T.ravel()
@@ -145,15 +122,9 @@ def test_components_and_unused_vertices(kappa, rng):
 
 @pytest.mark.parametrize(
     ("extra", "message"),
-    [
-        ([0, 1, 2], "degenerate.*face 8"),
-        ([0, 0, 4], "degenerate.*face 8"),
-        ([0, 1, 9], "face 8"),
-    ],
+    [([0, 1, 2], "degenerate.*face 8"), ([0, 0, 4], "degenerate.*face 8"), ([0, 1, 9], "face 8")],
 )
 def test_bad_faces_are_named(extra, message):
     vertices, faces = grid_mesh(3, 3)
     with pytest.raises(ValueError, match=message):
-        ManifoldSpline(Mesh(vertices, np.vstack([faces, extra]))).fit(
-            vertices, np.arange(9)
-        )
+        ManifoldSpline(Mesh(vertices, np.vstack([faces, extra]))).fit(vertices, np.arange(9))

@@ -7,15 +7,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from helpers import (
-    assert_close,
-    flow,
-    rmse,
-    shared_table,
-    smooth,
-    to_lonlat,
-    unit_vectors,
-)
+from helpers import assert_close, flow, rmse, shared_table, smooth, to_lonlat, unit_vectors
 from scipy import sparse
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
@@ -40,11 +32,7 @@ exact_solvers = pytest.mark.parametrize("solver", ["dense", "fast"])
 @pytest.fixture
 def data(rng):
     X = rng.random((60, 2))
-    return (
-        60 * X,
-        flow(X) + 0.1 * rng.standard_normal((60, 2)),
-        60 * rng.random((10, 2)),
-    )
+    return (60 * X, flow(X) + 0.1 * rng.standard_normal((60, 2)), 60 * rng.random((10, 2)))
 
 
 @every_solver
@@ -68,9 +56,7 @@ def test_offset_constant_and_lone_y(cls, solver, data):
     spline = cls(solver=solver, n_knots=25)
     expected = spline.fit(X, y).predict(T)
     assert_close(spline.fit(X, y + 1e8).predict(T) - 1e8, expected, 1e-6)
-    assert_close(
-        spline.fit(X, np.full_like(y, 0.7)).predict(T), np.full((10, 2), 0.7), 1e-12
-    )
+    assert_close(spline.fit(X, np.full_like(y, 0.7)).predict(T), np.full((10, 2), 0.7), 1e-12)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UndeterminedTrendWarning)
         assert_close(spline.fit(X[:1], y[:1]).predict(T), np.tile(y[0], (10, 1)), 1e-12)
@@ -124,8 +110,7 @@ def test_callers_arrays_are_neither_changed_nor_kept(cls, solver, data):
     for a in arrays:
         a[:] = np.nan
     assert_close(
-        spline.predict(T, return_std=True),
-        clone(spline).fit(*before).predict(T, return_std=True),
+        spline.predict(T, return_std=True), clone(spline).fit(*before).predict(T, return_std=True)
     )
 
 
@@ -151,9 +136,7 @@ def test_replicates_equal_their_weighted_mean(solver, data):
     spline = DuchonSpline(smoothing=30.0, solver=solver)
     expected = spline.fit(X, y, np.full(60, 2)).predict(T)
     assert_close(
-        spline.fit(np.vstack([X, X]), np.vstack([y + 1, y - 1])).predict(T),
-        expected,
-        1e-6,
+        spline.fit(np.vstack([X, X]), np.vstack([y + 1, y - 1])).predict(T), expected, 1e-6
     )
 
 
@@ -175,9 +158,7 @@ def test_stations_listed_twice_do_not_pass_for_noiseless(solver, data, rng):
     X, y, T = data
     twice = np.vstack([X, X + 1e-7 * rng.standard_normal(X.shape)]), np.vstack([y, y])
     spline = DuchonSpline(solver=solver)
-    assert_close(
-        clone(spline).fit(*twice).predict(T), spline.fit(X, y).predict(T), 1e-6
-    )
+    assert_close(clone(spline).fit(*twice).predict(T), spline.fit(X, y).predict(T), 1e-6)
 
 
 def test_california_gps():
@@ -193,15 +174,7 @@ def test_california_gps():
 @exact_solvers
 @pytest.mark.parametrize(
     "shape",
-    [
-        "line",
-        "offset line",
-        "float32 line",
-        "plane",
-        "circle",
-        "constant column",
-        "few rows",
-    ],
+    ["line", "offset line", "float32 line", "plane", "circle", "constant column", "few rows"],
 )
 def test_degenerate_sites(shape, solver, rng):
     t = np.linspace(0, 1, 25)
@@ -240,11 +213,9 @@ def test_missing_entries_are_located(cls, argument, fault, data):
     arguments = {"X": data[0], "y": data[1], "sample_weight": np.ones(60)}
     if fault == "masked":
         arguments[argument] = np.ma.array(arguments[argument])
-    arguments[argument][[4, 17]] = {
-        "NaN": np.nan,
-        "infinity": np.inf,
-        "masked": np.ma.masked,
-    }[fault]
+    arguments[argument][[4, 17]] = {"NaN": np.nan, "infinity": np.inf, "masked": np.ma.masked}[
+        fault
+    ]
     with pytest.raises(ValueError, match=rf"\b{argument} .*{fault}.*rows 4, 17"):
         cls().fit(**arguments)
 
@@ -254,14 +225,9 @@ def test_missing_entries_are_located(cls, argument, fault, data):
     [
         (np.ones((3, 1)) + 1j, "z.real"),
         (np.arange(3).astype("datetime64[D]")[:, None], "timedelta64"),
+        (pd.DataFrame({"t": pd.date_range("2020", periods=3), "x": [1.0, 2, 3]}), "timedelta64"),
         (
-            pd.DataFrame({"t": pd.date_range("2020", periods=3), "x": [1.0, 2, 3]}),
-            "timedelta64",
-        ),
-        (
-            pl.DataFrame(
-                {"t": [datetime.date(2020, 1, d) for d in (1, 2, 3)], "x": [1.0, 2, 3]}
-            ),
+            pl.DataFrame({"t": [datetime.date(2020, 1, d) for d in (1, 2, 3)], "x": [1.0, 2, 3]}),
             "timedelta64",
         ),
         ([["1"], ["2"], ["3"]], "astype"),
@@ -291,9 +257,7 @@ def test_spellings_of_longitude(solver, rng):
     other = np.vstack(
         [np.column_stack([X[:, 0] % 360, X[:, 1]]), [[-180, 10], [77, 90], [200, 90]]]
     )
-    assert_close(
-        spline.fit(other, np.r_[y, y[-2], y[-1], y[-1]]).predict(X / 2), expected, 1e-6
-    )
+    assert_close(spline.fit(other, np.r_[y, y[-2], y[-1], y[-1]]).predict(X / 2), expected, 1e-6)
 
 
 def test_angles_a_period_apart_are_one_site():

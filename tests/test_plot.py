@@ -28,9 +28,7 @@ def test_curve_shows_the_prediction_and_its_band(X, rng):
     mean, std = model.predict(display.line_.get_xdata()[:, None], return_std=True)
     assert_close(display.line_.get_ydata(), mean)
     assert_close(
-        display.band_.get_paths()[0].vertices[:, 1].max(),
-        (mean + 1.6448536 * std).max(),
-        1e-7,
+        display.band_.get_paths()[0].vertices[:, 1].max(), (mean + 1.6448536 * std).max(), 1e-7
     )
 
 
@@ -62,9 +60,7 @@ def test_criterion_is_least_at_the_chosen_smoothing(criterion, X, rng):
     spline = DuchonSpline(smoothing=criterion).fit(
         9 * X, smooth(X.to_numpy()) + 0.2 * rng.standard_normal(60)
     )
-    smoothing, score = plot.SmoothingCriterionDisplay.from_estimator(
-        spline
-    ).line_.get_data()
+    smoothing, score = plot.SmoothingCriterionDisplay.from_estimator(spline).line_.get_data()
     assert abs(np.log(smoothing[score.argmin()] / spline.smoothing_)) < 0.4
     if criterion == "loo":
         assert_close(score.min(), np.mean(spline.loo_residuals_**2), 0.01)
@@ -74,9 +70,7 @@ def test_grid_with_and_without_xarray(X, monkeypatch):
     spline = DuchonSpline().fit(X, flow(X.to_numpy()))
     labelled = predict_grid(spline, [(0, 1), (0, 2)], (5, 3), return_std=True)
     node = labelled.sel(east=0.25, north=2.0)
-    mean, std = spline.predict(
-        pd.DataFrame({"east": [0.25], "north": [2.0]}), return_std=True
-    )
+    mean, std = spline.predict(pd.DataFrame({"east": [0.25], "north": [2.0]}), return_std=True)
     assert_close([node["prediction"], node["uncertainty"]], [mean[0], std[0]], 1e-6)
     monkeypatch.setitem(sys.modules, "xarray", None)
     plain = predict_grid(spline, [(0, 1), (0, 2)], (5, 3))

@@ -7,13 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from sklearn.exceptions import ConvergenceWarning
 
-from skspline import (
-    DuchonSpline,
-    KernelSpline,
-    ManifoldSpline,
-    TensionSpline,
-    VectorSpline,
-)
+from skspline import DuchonSpline, KernelSpline, ManifoldSpline, TensionSpline, VectorSpline
 from skspline.exceptions import AccuracyWarning, SplineWarning
 from skspline.kernels import Gaussian, Matern, Multiquadric
 
@@ -27,11 +21,7 @@ def powers_of_ten(low, high):
 @st.composite
 def problems(draw):
     rng = np.random.default_rng(draw(st.integers(0, 999)))
-    n, dim, m = (
-        draw(st.integers(1, 45)),
-        draw(st.integers(1, 4)),
-        draw(st.integers(1, 4)),
-    )
+    n, dim, m = (draw(st.integers(1, 45)), draw(st.integers(1, 4)), draw(st.integers(1, 4)))
     X = rng.random((n, dim))
     layout = draw(st.sampled_from(["uniform", "lattice", "line", "pairs"]))
     if layout == "lattice":
@@ -70,9 +60,7 @@ def fit_or_admit(spline, X, y):
         except ValueError as error:
             assert "smoothing" in str(error)
             return False
-    return not any(
-        issubclass(w.category, AccuracyWarning | ConvergenceWarning) for w in caught
-    )
+    return not any(issubclass(w.category, AccuracyWarning | ConvergenceWarning) for w in caught)
 
 
 @seeded
@@ -91,7 +79,4 @@ def test_smoothing_meets_the_normal_equations_or_says_so(problem, criterion):
     if fit_or_admit(spline.set_params(smoothing=criterion), X, y):
         residuals, size = y - spline.predict(X), np.abs(y).max()
         assert np.abs(residuals.mean(axis=0)).max() <= 2e-6 * size
-        assert (
-            np.linalg.norm(residuals)
-            <= np.linalg.norm(y - y.mean(axis=0)) + 2e-5 * size
-        )
+        assert np.linalg.norm(residuals) <= np.linalg.norm(y - y.mean(axis=0)) + 2e-5 * size

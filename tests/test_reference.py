@@ -17,10 +17,7 @@ def test_reference_case(path):
     if "observations" in case:
         spline.fit_functionals(
             [
-                (
-                    getattr(skspline.functionals, o["functional"])(*o["args"]),
-                    o["values"],
-                )
+                (getattr(skspline.functionals, o["functional"])(*o["args"]), o["values"])
                 for o in case["observations"]
             ]
         )
@@ -32,9 +29,7 @@ def test_reference_case(path):
         "edf": lambda: spline.edf_,
         "seminorm": lambda: spline.seminorm_,
         "power_function": lambda: spline.power_function(X),
-        "std_over_noise": lambda: (
-            spline.predict(X, return_std=True)[1] / spline.noise_std_
-        ),
+        "std_over_noise": lambda: spline.predict(X, return_std=True)[1] / spline.noise_std_,
     }
     for name in extras.keys() & case.keys():
         assert_close(extras[name](), case[name], tol)

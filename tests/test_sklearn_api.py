@@ -23,9 +23,7 @@ from skspline import (
 from skspline.kernels import Matern
 
 # The checks' tables are often too wide to determine a linear trend.
-pytestmark = pytest.mark.filterwarnings(
-    "ignore::skspline.exceptions.UndeterminedTrendWarning"
-)
+pytestmark = pytest.mark.filterwarnings("ignore::skspline.exceptions.UndeterminedTrendWarning")
 
 
 class Adapter(RegressorMixin, BaseEstimator):
@@ -73,9 +71,7 @@ def test_estimator_checks(estimator, check):
 
 @pytest.mark.parametrize("estimator", [DuchonSpline(), SplineFeatures()], ids=repr)
 def test_column_names(estimator):
-    estimator_checks.check_dataframe_column_names_consistency(
-        type(estimator).__name__, estimator
-    )
+    estimator_checks.check_dataframe_column_names_consistency(type(estimator).__name__, estimator)
 
 
 @pytest.mark.parametrize(
@@ -110,11 +106,7 @@ def test_parallel_grid_search_on_data_frames(spline, grid, rng):
     points = unit_vectors(rng, 200) if on_sphere else rng.random((200, 2))
     y = flow(points)[:, :2] if hasattr(spline, "rho") else smooth(points)
     X = pd.DataFrame(to_lonlat(points) if on_sphere else points, columns=["lon", "lat"])
-    first = (
-        FunctionTransformer()
-        if on_sphere
-        else StandardScaler().set_output(transform="pandas")
-    )
+    first = FunctionTransformer() if on_sphere else StandardScaler().set_output(transform="pandas")
     pipeline = Pipeline([("first", first), ("spline", spline)])
     grid = {f"spline__{name}": values for name, values in grid.items()}
     scores = [
@@ -133,6 +125,4 @@ def test_cross_validation_slices_gradients(rng):
     y, slopes = X[:, 0] ** 3, np.column_stack([3 * X[:, 0] ** 2, np.full(30, np.nan)])
     spline = DuchonSpline(s=0.5, smoothing=0)
     found = cross_val_predict(spline, X, y, cv=KFold(3), params={"gradients": slopes})
-    assert_close(
-        found[:10], spline.fit(X[10:], y[10:], gradients=slopes[10:]).predict(X[:10])
-    )
+    assert_close(found[:10], spline.fit(X[10:], y[10:], gradients=slopes[10:]).predict(X[:10]))

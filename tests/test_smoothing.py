@@ -37,14 +37,10 @@ def test_choice_minimises_the_textbook_criterion(criterion, solver, rng):
             "loo": np.sum(w * (M @ y / np.diag(M)) ** 2),
         }[criterion]
 
-    best = np.exp(
-        optimize.minimize_scalar(score, bounds=(-5, 6), options={"xatol": 1e-8}).x
-    )
+    best = np.exp(optimize.minimize_scalar(score, bounds=(-5, 6), options={"xatol": 1e-8}).x)
     spline = DuchonSpline(s=0.5, smoothing=criterion, solver=solver).fit(X, y, w)
     assert_close(
-        spline.smoothing_,
-        best,
-        1e-2 if (criterion, solver) == ("loo", "lowrank") else 1e-5,
+        spline.smoothing_, best, 1e-2 if (criterion, solver) == ("loo", "lowrank") else 1e-5
     )
     fixed = DuchonSpline(s=0.5, smoothing=spline.smoothing_).fit(X, y, w)
     for name in ("edf_", "noise_std_", "seminorm_", "loo_residuals_"):
@@ -69,8 +65,7 @@ def test_loo_residuals_equal_refitting(spline, smoothing, rng):
     y, w = rng.standard_normal((14, 2)), np.r_[rng.uniform(1, 3, 13), 0]
     spline.set_params(smoothing=smoothing)
     refits = [
-        clone(spline).fit(X, y, w * (np.arange(14) != i)).predict(X[[i]])[0]
-        for i in range(14)
+        clone(spline).fit(X, y, w * (np.arange(14) != i)).predict(X[[i]])[0] for i in range(14)
     ]
     assert_close(spline.fit(X, y, w).loo_residuals_, y - refits, 1e-8)
 
@@ -79,10 +74,7 @@ def test_loo_leaves_out_a_row_with_its_slopes(rng):
     X, y, G = rng.random((10, 2)), rng.standard_normal(10), rng.standard_normal((10, 2))
     G[::3, 1] = np.nan
     spline = DuchonSpline(s=0.5, smoothing=0.01)
-    refits = [
-        clone(spline).fit(X, y, np.arange(10) != i, G).predict(X[[i]])[0]
-        for i in range(10)
-    ]
+    refits = [clone(spline).fit(X, y, np.arange(10) != i, G).predict(X[[i]])[0] for i in range(10)]
     assert_close(spline.fit(X, y, gradients=G).loo_residuals_, y - refits)
 
 
@@ -96,12 +88,8 @@ def test_loo_is_nan_where_the_trend_hangs_on_the_row():
 
 def test_posterior_equals_gaussian_process(rng):
     X, T, y = rng.random((30, 2)), rng.random((7, 2)), rng.standard_normal((30, 2))
-    spline = KernelSpline(Matern(1.5), degree=-1, length_scale=0.4, smoothing=0.1).fit(
-        X, y
-    )
-    process = GaussianProcessRegressor(
-        gp.Matern(0.4, nu=1.5), alpha=0.1, optimizer=None
-    ).fit(X, y)
+    spline = KernelSpline(Matern(1.5), degree=-1, length_scale=0.4, smoothing=0.1).fit(X, y)
+    process = GaussianProcessRegressor(gp.Matern(0.4, nu=1.5), alpha=0.1, optimizer=None).fit(X, y)
     (mean, cov), expected = (
         spline.predict(T, return_cov=True),
         process.predict(T, return_cov=True),
@@ -118,10 +106,7 @@ def test_posterior_equals_gaussian_process(rng):
 def test_std_covariance_and_samples_agree(spline, rng):
     X, T = rng.random((40, 2)), rng.random((5, 2))
     spline.fit(X, flow(X) + 0.1 * rng.standard_normal((40, 2)))
-    (mean, std), cov = (
-        spline.predict(T, return_std=True),
-        spline.predict(T, return_cov=True)[1],
-    )
+    (mean, std), cov = (spline.predict(T, return_std=True), spline.predict(T, return_cov=True)[1])
     assert_close(np.einsum("iik->ik", cov), std**2)
     draws = spline.sample_y(T, 20000)
     assert_close((draws.mean(axis=2) - mean) / std + 1, np.ones((5, 2)), 0.03)
@@ -133,9 +118,7 @@ def test_intervals_cover_draws_from_the_model(rng):
     Z = linalg.null_space(np.c_[np.ones(250), X].T)
     root = Z @ np.linalg.cholesky(Z.T @ cdist(X, X) ** 3 @ Z)
     f = root @ rng.standard_normal((247, 60)) + 5 * X[:, :1]
-    spline = DuchonSpline(s=0.5).fit(
-        X[:150], f[:150] + 0.05 * rng.standard_normal((150, 60))
-    )
+    spline = DuchonSpline(s=0.5).fit(X[:150], f[:150] + 0.05 * rng.standard_normal((150, 60)))
     mean, std = spline.predict(X[150:], return_std=True)
     assert 0.93 < np.mean(np.abs(mean - f[150:]) < 1.96 * std) < 0.97
     assert_close(spline.noise_std_.mean(), 0.05, 0.03)
@@ -151,9 +134,7 @@ def test_targets_are_smoothed_separately(n_targets, rng):
     for j in range(n_targets):
         alone = DuchonSpline().fit(X, y[:, j])
         assert_close(together.smoothing_[j], alone.smoothing_, 1e-6)
-        assert_close(
-            np.array([mean[:, j], std[:, j]]), alone.predict(T, return_std=True), 1e-7
-        )
+        assert_close(np.array([mean[:, j], std[:, j]]), alone.predict(T, return_std=True), 1e-7)
 
 
 @pytest.mark.parametrize("smoothing", ["reml", 0.01])

@@ -41,9 +41,7 @@ CASES = {
 
 def make_case(name, n, rng):
     spline, dim = CASES[name]
-    points = (
-        unit_vectors(rng, n + 200) if dim == "sphere" else rng.random((n + 200, dim))
-    )
+    points = unit_vectors(rng, n + 200) if dim == "sphere" else rng.random((n + 200, dim))
     X = to_lonlat(points) if dim == "sphere" else points
     y = (
         flow(points)[:, : X.shape[1]]
@@ -82,9 +80,7 @@ class TestInvariants:
     def test_linear_in_the_data(self, spline, n, rng):
         X, y = rng.random((n, 2)), rng.standard_normal((n, 2))
         assert_close(
-            spline.fit(X, y @ [1, 2]).predict(X),
-            spline.fit(X, y).predict(X) @ [1, 2],
-            1e-5,
+            spline.fit(X, y @ [1, 2]).predict(X), spline.fit(X, y).predict(X) @ [1, 2], 1e-5
         )
 
     def test_weights_equal_repeated_rows(self, spline, n, rng):
@@ -96,17 +92,14 @@ class TestInvariants:
         spline.set_params(smoothing="reml")
         expected = spline.fit(X, y, counts).predict(X)
         assert_close(
-            spline.fit(np.repeat(X, counts, axis=0), np.repeat(y, counts)).predict(X),
-            expected,
+            spline.fit(np.repeat(X, counts, axis=0), np.repeat(y, counts)).predict(X), expected
         )
 
     def test_residuals_balance_the_penalty(self, spline, n, rng):
         """At the minimum, r . f = smoothing * |f|^2; the bare kernel is 8 pi Green's functions."""
         X, y = rng.random((n, 2)), rng.standard_normal(n)
         fitted = spline.fit(X, y).predict(X)
-        assert_close(
-            (y - fitted) @ fitted, 0.01 * spline.seminorm_**2 / (8 * np.pi), 1e-4
-        )
+        assert_close((y - fitted) @ fitted, 0.01 * spline.seminorm_**2 / (8 * np.pi), 1e-4)
 
     def test_reproducible_on_any_threads(self, spline, n, rng):
         X, y = rng.random((n, 2)), rng.standard_normal(n)
@@ -121,9 +114,7 @@ def layout(kind, n, rng):
     if kind == "lines":
         return np.column_stack([rng.random(n), rng.integers(12, size=n) / 11])
     if kind == "clusters":
-        return rng.random((8, 2))[rng.integers(8, size=n)] + 2e-3 * rng.standard_normal(
-            (n, 2)
-        )
+        return rng.random((8, 2))[rng.integers(8, size=n)] + 2e-3 * rng.standard_normal((n, 2))
     return grid(*[np.linspace(0, 1, round(n**0.5))] * 2)
 
 
@@ -137,8 +128,7 @@ def test_uneven_sites_interpolate_in_few_iterations(kind, rng):
 
 
 @pytest.mark.parametrize(
-    "name",
-    ["line", "plate", "fractional", "tension", "vector", "cubic", "sphere", "tangent"],
+    "name", ["line", "plate", "fractional", "tension", "vector", "cubic", "sphere", "tangent"]
 )
 def test_fast_prediction_equals_direct_sums(name, rng, monkeypatch):
     spline, X, y, _ = make_case(name, 1200, rng)
@@ -146,10 +136,7 @@ def test_fast_prediction_equals_direct_sums(name, rng, monkeypatch):
     T = make_case(name, 6000, rng)[1]
     if CASES[name][1] != "sphere":
         T[::2] = (T[::2] - 0.5) * np.geomspace(1, 1e3, 3000)[:, None]
-    methods = [
-        spline.predict,
-        spline.divergence if name == "tangent" else spline.gradient,
-    ]
+    methods = [spline.predict, spline.divergence if name == "tangent" else spline.gradient]
     direct = [method(T) for method in methods]
     monkeypatch.setattr("skspline.summation._dispatch._pays", lambda *sizes: True)
     for method, expected in zip(methods, direct):
@@ -165,12 +152,8 @@ def test_fast_prediction_equals_direct_sums(name, rng, monkeypatch):
 def test_fast_smoothing_matches_dense(criterion, noise, rng):
     X, T = rng.random((2500, 2)), rng.random((2000, 2))
     y, held_out = (smooth(P) + noise * rng.standard_normal(len(P)) for P in (X, T))
-    fast, dense = (
-        DuchonSpline(smoothing=criterion, solver=s).fit(X, y) for s in ("fast", "dense")
-    )
-    assert_close(
-        rmse(fast.predict(T), held_out), rmse(dense.predict(T), held_out), 0.01
-    )
+    fast, dense = (DuchonSpline(smoothing=criterion, solver=s).fit(X, y) for s in ("fast", "dense"))
+    assert_close(rmse(fast.predict(T), held_out), rmse(dense.predict(T), held_out), 0.01)
     if criterion == "reml":  # the minimum of GCV is too flat to pin the noise down
         assert_close(fast.noise_std_, dense.noise_std_, 0.02)
 
@@ -193,9 +176,7 @@ def test_few_distinct_sites_with_many_rows(rng):
     sites = grid(np.arange(6), np.arange(5))
     X = np.repeat(sites, 4000, axis=0)
     y = smooth(X) + rng.standard_normal(len(X))
-    expected = DuchonSpline(smoothing=500.0).fit(
-        sites, y.reshape(30, -1).mean(axis=1), 4000
-    )
+    expected = DuchonSpline(smoothing=500.0).fit(sites, y.reshape(30, -1).mean(axis=1), 4000)
     assert_close(
         DuchonSpline(smoothing=500.0).fit(X, y).predict(sites + 0.3),
         expected.predict(sites + 0.3),
@@ -214,15 +195,11 @@ def test_what_fast_cannot_do_falls_back_or_is_refused(rng, monkeypatch):
     X, y = rng.random((50, 4)), rng.random(50)
     fits = {
         "three dimensions": lambda: DuchonSpline(solver="fast").fit(X, y),
-        "leave-one-out": lambda: DuchonSpline(solver="fast", smoothing="loo").fit(
-            X[:, :2], y
-        ),
+        "leave-one-out": lambda: DuchonSpline(solver="fast", smoothing="loo").fit(X[:, :2], y),
         "point values": lambda: DuchonSpline(3, solver="fast").fit_functionals(
             [(fn.Value(X[:, :2]), y), (fn.Gradient(X[:, :2]), X[:, 2:])]
         ),
-        "radial kernel": lambda: ManifoldSpline("torus", solver="fast").fit(
-            X[:, :2], y
-        ),
+        "radial kernel": lambda: ManifoldSpline("torus", solver="fast").fit(X[:, :2], y),
     }
     for reason, fit in fits.items():
         with pytest.warns(SplineWarning, match=reason):

@@ -22,15 +22,7 @@ from skspline.manifolds import Sphere
 
 @pytest.mark.parametrize(
     ("dim", "t", "kappa"),
-    [
-        (2, 3, 1),
-        (2, 3.3, 0),
-        (2, 4, 0.5),
-        (2, 9, 2),
-        (2, 5, 40),
-        (3, 4.5, 1),
-        (6, 6, 0.2),
-    ],
+    [(2, 3, 1), (2, 3.3, 0), (2, 4, 0.5), (2, 9, 2), (2, 5, 40), (3, 4.5, 1), (6, 6, 0.2)],
 )
 def test_kernel_equals_its_series(dim, t, kappa, rng):
     X, alpha = unit_vectors(rng, 4, dim + 1), (dim - 1) / 2
@@ -42,17 +34,13 @@ def test_kernel_equals_its_series(dim, t, kappa, rng):
         * special.eval_gegenbauer(n, alpha, np.r_[1, X[1:] @ X[0]])
     )
     area = 2 * np.pi ** (alpha + 1) / special.gamma(alpha + 1)
-    assert_close(
-        Sphere().kernel(X[:1], X, t, kappa)[0], terms.sum(axis=0) / area, 1e-11
-    )
+    assert_close(Sphere().kernel(X[:1], X, t, kappa)[0], terms.sum(axis=0) / area, 1e-11)
 
 
 def test_kernel_equals_wahbas_dilogarithm():
     angles = np.array([0, 1e-7, 1e-3, 1.0, np.pi])
     X = np.column_stack([np.sin(angles), 0 * angles, np.cos(angles)])
-    expected = (special.spence(np.sin(angles / 2) ** 2) + 1 - np.pi**2 / 6) / (
-        4 * np.pi
-    )
+    expected = (special.spence(np.sin(angles / 2) ** 2) + 1 - np.pi**2 / 6) / (4 * np.pi)
     assert_close(Sphere().kernel(X[:1], X, 2, 0)[0], expected, 1e-13)
 
 
@@ -71,22 +59,16 @@ def test_gradient_is_tangential(rng):
     assert_close(spline.gradient(T), differences, 1e-7)
     spline.set_params(manifold=Sphere(3.0)).fit(to_lonlat(X), smooth(X))
     T = to_lonlat(T)
-    per_degree = 3 * np.radians(
-        np.column_stack([np.cos(np.radians(T[:, 1])), np.ones(8)])
-    )
+    per_degree = 3 * np.radians(np.column_stack([np.cos(np.radians(T[:, 1])), np.ones(8)]))
     assert_close(
-        spline.gradient(T),
-        central_differences(spline.predict, T, 1e-3) / per_degree,
-        1e-7,
+        spline.gradient(T), central_differences(spline.predict, T, 1e-3) / per_degree, 1e-7
     )
 
 
 def test_radius_only_changes_units(rng):
     X, T = unit_vectors(rng, 40), unit_vectors(rng, 8)
     unit = ManifoldSpline(t=3, kappa=2, smoothing=1e-4).fit(X, smooth(X))
-    large = ManifoldSpline(Sphere(10.0), t=3, kappa=0.2, smoothing=1.0).fit(
-        10 * X, smooth(X)
-    )
+    large = ManifoldSpline(Sphere(10.0), t=3, kappa=0.2, smoothing=1.0).fit(10 * X, smooth(X))
     assert_close(large.predict(T), unit.predict(T))
     assert_close(large.seminorm_, unit.seminorm_ / 100)
     for functional, factor in [
@@ -99,9 +81,7 @@ def test_radius_only_changes_units(rng):
         ManifoldSpline(Sphere(6371.0)).fit(X, smooth(X))
 
 
-@pytest.mark.parametrize(
-    "radii", [[40.0] * 12, np.linspace(5, 180, 12)], ids=["equal", "distinct"]
-)
+@pytest.mark.parametrize("radii", [[40.0] * 12, np.linspace(5, 180, 12)], ids=["equal", "distinct"])
 def test_caps_equal_quadrature(radii, rng):
     X, poles = unit_vectors(rng, 30), unit_vectors(rng, 12)
     spline = ManifoldSpline(t=3.5, smoothing=0).fit(X, smooth(X))
@@ -111,22 +91,15 @@ def test_caps_equal_quadrature(radii, rng):
         [],
     )
     for pole, radius in zip(poles, np.radians(radii)):
-        ring = (
-            np.column_stack([np.cos(angles), np.sin(angles)])
-            @ np.linalg.svd(pole[None])[2][1:]
-        )
+        ring = np.column_stack([np.cos(angles), np.sin(angles)]) @ np.linalg.svd(pole[None])[2][1:]
         theta = radius * (nodes[:, None, None] + 1) / 2
         values = spline.predict(
             (np.cos(theta) * pole + np.sin(theta) * ring).reshape(-1, 3)
         ).reshape(100, 200)
-        expected.append(
-            np.pi * radius * (weights * np.sin(theta).ravel()) @ values.mean(axis=1)
-        )
+        expected.append(np.pi * radius * (weights * np.sin(theta).ravel()) @ values.mean(axis=1))
     assert_close(spline.apply(fn.Cap(poles, radii)), expected, 1e-8)
     assert_close(
-        spline.apply(fn.GreatCircle(poles[-1:], average=True)),
-        [spline.predict(ring).mean()],
-        1e-8,
+        spline.apply(fn.GreatCircle(poles[-1:], average=True)), [spline.predict(ring).mean()], 1e-8
     )
     refit = ManifoldSpline(t=3.5, smoothing=0).fit_functionals(
         [(fn.Cap(poles, radii), expected), (fn.Gradient(to_lonlat(X[:5])), X[:5, :2])]
@@ -142,25 +115,17 @@ def test_caps_equal_quadrature(radii, rng):
         (fn.GreatCircle, lambda X: X[:, 0] * X[:, 1], -np.pi),
     ],
 )
-def test_band_limited_recovery_from_symmetric_poles(
-    transform, harmonic, multiplier, rng
-):
+def test_band_limited_recovery_from_symmetric_poles(transform, harmonic, multiplier, rng):
     half, T = fibonacci_sphere(50)[:25], unit_vectors(rng, 100)
     poles = np.vstack([half, -half])
     data = [(transform(poles), multiplier * harmonic(poles))]
     errors = [
-        rmse(
-            ManifoldSpline(t=t, smoothing=0).fit_functionals(data).predict(T),
-            harmonic(T),
-        )
+        rmse(ManifoldSpline(t=t, smoothing=0).fit_functionals(data).predict(T), harmonic(T))
         for t in (1.5, 3, 5)
     ]
     assert errors[0] > 3 * errors[1] > 9 * errors[2]
     assert errors[2] < 1e-3
-    assert (
-        rmse(ManifoldSpline(t=3).fit_functionals(data).predict(T), harmonic(T))
-        < 2 * errors[1]
-    )
+    assert rmse(ManifoldSpline(t=3).fit_functionals(data).predict(T), harmonic(T)) < 2 * errors[1]
 
 
 def test_contradictory_great_circles_are_refused():
@@ -179,24 +144,15 @@ def test_coefficients_sum_to_the_fit(width, kappa, rng):
         (fn.Hemisphere(X[6:9]), [1, 2, 3]),
         (fn.Directional(X[9:], X[:3]), [1, 0, 1]),
     ]
-    spline = ManifoldSpline(Sphere(1.5), t=7, kappa=kappa, smoothing=0).fit_functionals(
-        groups
-    )
+    spline = ManifoldSpline(Sphere(1.5), t=7, kappa=kappa, smoothing=0).fit_functionals(groups)
     count = {3: 26**2, 4: 2109}[width]
-    spectrum, modes = (
-        spline.spectral_coefficients(count),
-        spline.eigenfunctions(T, count),
-    )
+    spectrum, modes = (spline.spectral_coefficients(count), spline.eigenfunctions(T, count))
     assert_close(modes @ spectrum.coefficients, spline.predict(T), 1e-7)
     assert_close(
-        -modes @ (spectrum.eigenvalues * spectrum.coefficients),
-        spline.apply(fn.Laplacian(T)),
-        1e-5,
+        -modes @ (spectrum.eigenvalues * spectrum.coefficients), spline.apply(fn.Laplacian(T)), 1e-5
     )
     assert_close(
-        np.linalg.norm(
-            (kappa**2 + spectrum.eigenvalues) ** 3.5 * spectrum.coefficients
-        ),
+        np.linalg.norm((kappa**2 + spectrum.eigenvalues) ** 3.5 * spectrum.coefficients),
         spline.seminorm_,
         1e-6,
     )

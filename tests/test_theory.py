@@ -26,29 +26,19 @@ from skspline.functionals import Derivative, Gradient
 def test_equals_scipy(kernel, m, s, dim, smoothing, rng):
     X, T = 7 * rng.random((60, dim)), 7 * rng.random((20, dim))
     y = rng.standard_normal((60, 2))
-    expected = RBFInterpolator(X, y, kernel=kernel, degree=m - 1, smoothing=smoothing)(
-        T
-    )
-    assert_close(
-        DuchonSpline(m, s, smoothing=smoothing).fit(X, y).predict(T), expected, 1e-8
-    )
+    expected = RBFInterpolator(X, y, kernel=kernel, degree=m - 1, smoothing=smoothing)(T)
+    assert_close(DuchonSpline(m, s, smoothing=smoothing).fit(X, y).predict(T), expected, 1e-8)
 
 
 def test_equals_natural_cubic_spline_and_its_energy(rng):
-    x, y, t = (
-        np.cumsum(rng.uniform(0.2, 1, 15)),
-        rng.standard_normal(15),
-        np.linspace(1, 6, 40),
-    )
+    x, y, t = (np.cumsum(rng.uniform(0.2, 1, 15)), rng.standard_normal(15), np.linspace(1, 6, 40))
     cubic, spline = (
         CubicSpline(x, y, bc_type="natural"),
         DuchonSpline(smoothing=0).fit(x[:, None], y),
     )
     assert_close(spline.predict(t[:, None]), cubic(t))
     assert_close(spline.apply(Derivative(t[:, None], [2])), cubic(t, 2))
-    energy = integrate.quad(
-        lambda t: cubic(t, 2) ** 2, x[0], x[-1], points=x, limit=200
-    )[0]
+    energy = integrate.quad(lambda t: cubic(t, 2) ** 2, x[0], x[-1], points=x, limit=200)[0]
     assert_close(spline.seminorm_**2, energy)
 
 
@@ -56,19 +46,13 @@ def test_tension_seminorm_is_the_integral(rng):
     x, tau = np.arange(6.0), 1.7
     spline = TensionSpline(tau=tau, smoothing=0).fit(x[:, None], rng.standard_normal(6))
     t = np.linspace(-12, 17, 29001)[:, None]
-    density = (
-        spline.apply(Derivative(t, [2])) ** 2 + tau**2 * spline.gradient(t)[:, 0] ** 2
-    )
+    density = spline.apply(Derivative(t, [2])) ** 2 + tau**2 * spline.gradient(t)[:, 0] ** 2
     assert_close(spline.seminorm_**2, integrate.simpson(density, x=t[:, 0]), 1e-8)
 
 
 @pytest.mark.parametrize(
     "spline",
-    [
-        DuchonSpline(3),
-        DuchonSpline(3, -0.7, smoothing=5),
-        TensionSpline(3, 2.0, smoothing=0),
-    ],
+    [DuchonSpline(3), DuchonSpline(3, -0.7, smoothing=5), TensionSpline(3, 2.0, smoothing=0)],
     ids=repr,
 )
 def test_reproduces_polynomials(spline, rng):
@@ -86,17 +70,11 @@ def test_reproduces_polynomials(spline, rng):
     ids=repr,
 )
 def test_invariant_under_similarities(spline, rng):
-    X, T, Q = (
-        rng.random((60, 3)),
-        rng.random((10, 3)),
-        special_ortho_group.rvs(3, random_state=0),
-    )
+    X, T, Q = (rng.random((60, 3)), rng.random((10, 3)), special_ortho_group.rvs(3, random_state=0))
     y = flow(X) + 0.1 * rng.standard_normal((60, 3))
     turn = Q if isinstance(spline, VectorSpline) else np.eye(3)
     expected = spline.fit(X, y).predict(T) @ turn
-    assert_close(
-        spline.fit(40 * X @ Q + 9, y @ turn).predict(40 * T @ Q + 9), expected, 1e-7
-    )
+    assert_close(spline.fit(40 * X @ Q + 9, y @ turn).predict(40 * T @ Q + 9), expected, 1e-7)
 
 
 @pytest.mark.parametrize(
@@ -117,20 +95,14 @@ def test_seminorm_is_minimal(spline, rng):
 def test_high_tension_is_the_lower_duchon_spline(m, dim, rng):
     X, T = rng.random((12, dim)), rng.random((20, dim))
     expected = DuchonSpline(m, 0, smoothing=0).fit(X, smooth(X)).predict(T)
-    assert_close(
-        TensionSpline(m, 1e9, smoothing=0).fit(X, smooth(X)).predict(T), expected, 1e-6
-    )
+    assert_close(TensionSpline(m, 1e9, smoothing=0).fit(X, smooth(X)).predict(T), expected, 1e-6)
 
 
 @pytest.mark.parametrize(("m", "dim"), [(1, 1), (2, 1), (1, 3)])
 def test_low_tension_is_the_higher_duchon_spline(m, dim, rng):
     """In one dimension the trend gains a degree; in three the kernel simply becomes r."""
     X, T = rng.random((12, dim)), rng.random((20, dim))
-    limit = (
-        DuchonSpline(m + 1, 0, smoothing=0)
-        if dim == 1
-        else DuchonSpline(1, 1.0, smoothing=0)
-    )
+    limit = DuchonSpline(m + 1, 0, smoothing=0) if dim == 1 else DuchonSpline(1, 1.0, smoothing=0)
     found = TensionSpline(m, 1e-5, smoothing=0).fit(X, smooth(X)).predict(T)
     assert_close(found, limit.fit(X, smooth(X)).predict(T), 1e-5)
 
@@ -138,25 +110,19 @@ def test_low_tension_is_the_higher_duchon_spline(m, dim, rng):
 @pytest.mark.parametrize("dim", [2, 3, 4])
 def test_rho_one_is_componentwise(dim, rng):
     X, T = rng.random((30, dim)), rng.random((10, dim))
-    vector, scalar = (
-        cls(smoothing=0).fit(X, flow(X)) for cls in (VectorSpline, DuchonSpline)
-    )
+    vector, scalar = (cls(smoothing=0).fit(X, flow(X)) for cls in (VectorSpline, DuchonSpline))
     assert_close(vector.predict(T), scalar.predict(T))
     assert_close(vector.seminorm_, np.linalg.norm(scalar.seminorm_))
 
 
-@pytest.mark.parametrize(
-    ("rho", "expected"), [(1e-8, 0.0286), (1, 0.0535), (1e8, 0.224)]
-)
+@pytest.mark.parametrize(("rho", "expected"), [(1e-8, 0.0286), (1, 0.0535), (1e8, 0.224)])
 def test_example_of_dodu_and_rabut(rho, expected):
     def field(X):
         r = np.linalg.norm(X, axis=1, keepdims=True)
         return np.cos(r) * X / r
 
     X, T = (grid(*[np.linspace(-np.pi, np.pi, n)] * 3) for n in (6, 20))
-    error = rmse(
-        VectorSpline(2, rho, smoothing=0).fit(X, field(X)).predict(T), field(T)
-    )
+    error = rmse(VectorSpline(2, rho, smoothing=0).fit(X, field(X)).predict(T), field(T))
     assert float(f"{error:.3g}") == expected
 
 
@@ -180,11 +146,7 @@ def test_gradient_equals_differences(spline, rng):
 
 
 def test_length_scales_equal_transformed_sites(rng):
-    X, T, L = (
-        rng.random((50, 2)),
-        rng.random((9, 2)),
-        np.array([[2.0, 1.0], [-0.5, 3.0]]),
-    )
+    X, T, L = (rng.random((50, 2)), rng.random((9, 2)), np.array([[2.0, 1.0], [-0.5, 3.0]]))
     for scale, inverse in [
         (2.0, np.eye(2) / 2),
         ([1, 4], np.diag([1, 0.25])),

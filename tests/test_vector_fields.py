@@ -26,9 +26,7 @@ def test_divergence_and_curl_come_from_the_jacobian(rng):
     spline = VectorSpline(3, 0.3, smoothing=0).fit(X, flow(X))
     J = central_differences(spline.predict, T)
     assert_close(spline.divergence(T), np.einsum("iaa->i", J), 1e-7)
-    assert_close(
-        spline.curl(T), (J - J.transpose(0, 2, 1))[:, [2, 0, 1], [1, 2, 0]], 1e-7
-    )
+    assert_close(spline.curl(T), (J - J.transpose(0, 2, 1))[:, [2, 0, 1], [1, 2, 0]], 1e-7)
 
 
 @pytest.mark.parametrize("shift", [0, 0.2])
@@ -41,8 +39,7 @@ def test_limits_of_rho_are_exact(m, dim, shift, rng):
         vanishing = np.einsum("iaa->i", J) if rho else J - J.transpose(0, 2, 1)
         assert np.abs(vanishing).max() < 1e-10 * np.abs(J).max()
         assert (
-            np.abs((spline.divergence if rho else spline.curl)(T)).max()
-            < 1e-13 * np.abs(J).max()
+            np.abs((spline.divergence if rho else spline.curl)(T)).max() < 1e-13 * np.abs(J).max()
         )
         assert_close(spline.predict(X), flow(X), 1e-8)
 
@@ -55,16 +52,22 @@ def test_helmholtz_parts(m, rng):
     first, second = central_differences(lambda T: np.array(spline.helmholtz(T)), T)
     assert_close(first[:, 0, 1], first[:, 1, 0], 1e-6)
     assert_close(second[:, 0, 0], -second[:, 1, 1], 1e-6)
-    assert_close(
-        3 * spline.divergence_seminorm_**2 + spline.curl_seminorm_**2,
-        spline.seminorm_**2,
-    )
+    assert_close(3 * spline.divergence_seminorm_**2 + spline.curl_seminorm_**2, spline.seminorm_**2)
     # The least energy changes with rho at the rate of the divergence's.
     low, high = (
-        VectorSpline(m, rho, smoothing=0).fit(X, flow(X)).seminorm_ ** 2
-        for rho in (2.999, 3.001)
+        VectorSpline(m, rho, smoothing=0).fit(X, flow(X)).seminorm_ ** 2 for rho in (2.999, 3.001)
     )
     assert_close(spline.divergence_seminorm_**2, (high - low) / 0.002, 1e-5)
+
+
+@pytest.mark.parametrize(("m", "s"), [(2, 0), (1, 0.5)])
+def test_uniform_drift_is_divergence_free(m, s, rng):
+    X = rng.random((40, 2))
+    still, drifting = (
+        VectorSpline(m, s=s, smoothing=0).fit(X, flow(X) + u).helmholtz(X)[0] for u in (0, 5)
+    )
+    assert_close(drifting, still)
+    assert np.abs(still.mean(axis=0)).max() < 1e-10
 
 
 def test_find_rho(rng):
@@ -80,9 +83,7 @@ def test_line_of_sight_data(rng):
     beams = [np.column_stack([np.cos(a), np.sin(a)]) for a in (angle, angle + 1)]
     spline = VectorSpline(rho=5.0, smoothing=0)
     expected = spline.fit(X, flow(X)).predict(T)
-    spline.fit_functionals(
-        [(fn.Component(X, v), (v * flow(X)).sum(axis=1)) for v in beams]
-    )
+    spline.fit_functionals([(fn.Component(X, v), (v * flow(X)).sum(axis=1)) for v in beams])
     assert_close(spline.predict(T), expected)
 
 
@@ -97,9 +98,7 @@ def test_field_from_divergence_and_curl_converges():
             (fn.Value(rim), flow(rim)),
         ]
         errors.append(
-            rmse(
-                VectorSpline(3, smoothing=0).fit_functionals(groups).predict(T), flow(T)
-            )
+            rmse(VectorSpline(3, smoothing=0).fit_functionals(groups).predict(T), flow(T))
         )
     assert errors[0] > 4 * errors[1] > 16 * errors[2]
 
@@ -119,9 +118,7 @@ def test_tangent_field_of_known_potentials(rng):
     points, test = fibonacci_sphere(300), unit_vectors(rng, 20)
 
     def parts(p):
-        return in_frame(p, np.tile([1, 0, 0], (len(p), 1))), in_frame(
-            p, np.cross(p, [0, 2, 0])
-        )
+        return in_frame(p, np.tile([1, 0, 0], (len(p), 1))), in_frame(p, np.cross(p, [0, 2, 0]))
 
     spline = SphereVectorSpline(3.0, rho=4.0, radius=2.0, smoothing=0).fit(
         to_lonlat(points), sum(parts(points))
@@ -147,24 +144,16 @@ def test_tangent_spline_has_no_special_place(rng):
             to_lonlat(points @ R), in_frame(points @ R, flow(points) @ R)
         )
         results.append(
-            np.einsum(
-                "ia,iak->ik", spline.predict(to_lonlat(test @ R)), east_north(test @ R)
-            )
-            @ R.T
+            np.einsum("ia,iak->ik", spline.predict(to_lonlat(test @ R)), east_north(test @ R)) @ R.T
         )
     assert_close(*results, 1e-8)
 
 
 def test_wind_at_a_pole_is_one_vector(rng):
     lon = np.array([0.0, 90, 200])
-    X = np.vstack(
-        [np.column_stack([lon, np.full(3, 90)]), to_lonlat(unit_vectors(rng, 20))]
-    )
+    X = np.vstack([np.column_stack([lon, np.full(3, 90)]), to_lonlat(unit_vectors(rng, 20))])
     y = np.vstack(
-        [
-            np.column_stack([np.cos(np.radians(lon)), -np.sin(np.radians(lon))]),
-            rng.random((20, 2)),
-        ]
+        [np.column_stack([np.cos(np.radians(lon)), -np.sin(np.radians(lon))]), rng.random((20, 2))]
     )
     spline = SphereVectorSpline(smoothing=0).fit(X, y)
     assert_close(spline.predict(X), y)
@@ -175,15 +164,11 @@ def test_wind_at_a_pole_is_one_vector(rng):
 def test_tangent_spline_beats_componentwise_on_real_wind(rng):
     table = shared_table("global_wind.csv")
     lon, lat = np.radians(table[:, :2].T)
-    nodes = np.column_stack(
-        [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
-    )
+    nodes = np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
     chosen = np.unique(cKDTree(nodes).query(unit_vectors(rng, 500))[1])
     train, test = table[chosen], np.delete(table, chosen, axis=0)[::5]
     search = GridSearchCV(
-        SphereVectorSpline(),
-        {"rho": [1, 10, 100]},
-        cv=KFold(3, shuffle=True, random_state=0),
+        SphereVectorSpline(), {"rho": [1, 10, 100]}, cv=KFold(3, shuffle=True, random_state=0)
     )
     errors = [
         rmse(model.fit(train[:, :2], train[:, 2:]).predict(test[:, :2]), test[:, 2:])

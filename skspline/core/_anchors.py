@@ -27,9 +27,7 @@ class Anchors:
     gram: Array
 
     @classmethod
-    def choose(
-        cls, space: NativeSpace, rows: Rows, mix: Array, noise: Array
-    ) -> "Anchors":
+    def choose(cls, space: NativeSpace, rows: Rows, mix: Array, noise: Array) -> "Anchors":
         """Pivot on the trend basis `mix`, preferring rows of little noise."""
         if not mix.shape[1]:
             return cls.at(space, rows, mix, np.zeros(0, dtype=np.intp), noise)
@@ -49,9 +47,7 @@ class Anchors:
         items = rows.take(index // width if len(index) else slice(1))
         within = np.arange(len(index)) * width + index % width
         lagrange = mix @ np.linalg.inv(space.trend.basis(items)[within] @ mix)
-        gram = space.kernel.block(items, items)[np.ix_(within, within)] + np.diag(
-            noise[index]
-        )
+        gram = space.kernel.block(items, items)[np.ix_(within, within)] + np.diag(noise[index])
         return cls(space, index, lagrange, items, within, gram)
 
     def cardinal(self, rows: Rows) -> Array:
@@ -64,6 +60,4 @@ class Anchors:
 
 
 def _pivots(basis: Array) -> Array:
-    return linalg.qr(basis.T, mode="r", pivoting=True, check_finite=False)[1][
-        : basis.shape[1]
-    ]
+    return linalg.qr(basis.T, mode="r", pivoting=True, check_finite=False)[1][: basis.shape[1]]

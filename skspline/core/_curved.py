@@ -15,9 +15,7 @@ from skspline.summation._radial import RadialPairKernel
 _NO_TREND = Trend(lambda rows: np.zeros((rows.size, 0)), [])
 
 
-def manifold_space(
-    geometry: Geometry, t: float, kappa: float, free_constant: bool
-) -> NativeSpace:
+def manifold_space(geometry: Geometry, t: float, kappa: float, free_constant: bool) -> NativeSpace:
     """With `free_constant`, the eigenfunctions of eigenvalue zero go unpenalised."""
     geometry.check_exponent(t)
     kernel, log_green = geometry.kernel(t, kappa, not free_constant)
@@ -38,15 +36,11 @@ def manifold_space(
     )
 
 
-def tangent_space(
-    domain: TangentDomain, t: float, rho: float, kappa: float
-) -> NativeSpace:
+def tangent_space(domain: TangentDomain, t: float, rho: float, kappa: float) -> NativeSpace:
     """The potentials have the scalar kernel of exponent t + 1."""
     radius = domain.sphere.radius
     profile = sphere_profile(2, t + 1, kappa * radius, 0.0)
-    log_green = -(t + 1) * math.log(kappa**2 + 2 / radius**2) - math.log(
-        4 * math.pi * radius**4
-    )
+    log_green = -(t + 1) * math.log(kappa**2 + 2 / radius**2) - math.log(4 * math.pi * radius**4)
     log_green += log_variance_scale(rho)
     return NativeSpace(
         domain,
@@ -55,7 +49,5 @@ def tangent_space(
         log_green=log_green,
         log_unit=log_green,
         smoothness=profile.smoothness,
-        remedy=lambda needed: (
-            f"Use t > {needed / 2:g}; the orders count those of the potentials."
-        ),
+        remedy=lambda needed: f"Use t > {needed / 2:g}; the orders count those of the potentials.",
     )

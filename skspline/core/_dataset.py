@@ -56,11 +56,7 @@ class Dataset:
     """Names two rows that have one site and different values."""
 
     def add(
-        self,
-        functional: Functional,
-        values: Array,
-        weights: Array,
-        extra: Array | None = None,
+        self, functional: Functional, values: Array, weights: Array, extra: Array | None = None
     ) -> None:
         """Add values of shape (items, outputs, targets) as new samples."""
         if isinstance(functional, Value) and weights.any():
@@ -78,9 +74,7 @@ class Dataset:
         if len(merged.kept):
             samples = self.n_samples + np.arange(len(merged.kept))
             flat = values[merged.kept].reshape(-1, values.shape[2])
-            self.batches.append(
-                Batch(functional, merged.kept, flat, merged.weights, samples)
-            )
+            self.batches.append(Batch(functional, merged.kept, flat, merged.weights, samples))
         self.sources.append(Source(functional, values, merged.kept, merged.position))
 
     @property
@@ -95,9 +89,7 @@ class Dataset:
     def add_gradients(self, X: Array, gradients: Array, weight: float) -> None:
         """Attach (items, outputs, targets) gradients, NaN where missing, to the first batch."""
         missing = np.isnan(gradients)
-        uneven = np.flatnonzero(
-            (missing.any(axis=2) != missing.all(axis=2)).any(axis=1)
-        )
+        uneven = np.flatnonzero((missing.any(axis=2) != missing.all(axis=2)).any(axis=1))
         if len(uneven):
             raise ValueError(
                 f"gradients is missing for some targets only in {name_rows(uneven)}. Fit the "
@@ -109,9 +101,7 @@ class Dataset:
             if present.any():
                 items, weights = base.items[present], weight * base.weights[present]
                 values, samples = gradients[items, output], base.samples[present]
-                self.batches.append(
-                    Batch(functional, items, values, weights, samples, output)
-                )
+                self.batches.append(Batch(functional, items, values, weights, samples, output))
 
     def sites(self) -> Sites:
         """Statistics of where the samples lie; only for functionals with coordinates."""
@@ -134,12 +124,8 @@ class Dataset:
         return Observations(
             groups,
             np.vstack([batch.values for batch in self.batches]),
-            np.concatenate(
-                [np.repeat(batch.weights, rows.n_outputs) for batch, rows in pairs]
-            ),
-            np.concatenate(
-                [np.repeat(batch.samples, rows.n_outputs) for batch, rows in pairs]
-            ),
+            np.concatenate([np.repeat(batch.weights, rows.n_outputs) for batch, rows in pairs]),
+            np.concatenate([np.repeat(batch.samples, rows.n_outputs) for batch, rows in pairs]),
         )
 
     def closest_sites(self) -> tuple[str, float]:

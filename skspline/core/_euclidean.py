@@ -90,17 +90,13 @@ def log_variance_scale(rho: float) -> float:
     return -math.log(rho) if 0 < rho < 1 else 0.0
 
 
-def vector_space(
-    frame: Frame, m: int, s: float, rho: float, shift: float
-) -> NativeSpace:
+def vector_space(frame: Frame, m: int, s: float, rho: float, shift: float) -> NativeSpace:
     """A field is the gradient of one potential plus a rotation of one per plane."""
     dim = len(frame.center)
     vanishing = {0: "curl", math.inf: "divergence"}.get(rho)
     trend = frame.polynomials(m - 1, dim, vanishing)
     power = PowerProfile(2 * m + 2 + (2 * s - dim), m + 1)
-    profile: Profile = (
-        Rescaled(power, shift=(shift / frame.radius) ** 2) if shift else power
-    )
+    profile: Profile = Rescaled(power, shift=(shift / frame.radius) ** 2) if shift else power
     parts: list[list[tuple[int, Axes, float]]] = [[(0, (a,), 1.0)] for a in range(dim)]
     planes = list(itertools.combinations(range(dim), 2))
     for channel, (a, b) in enumerate(planes, start=1):
@@ -108,9 +104,7 @@ def vector_space(
         parts[b].append((channel, (a,), -1.0))
     gradient, rotation = potential_variances(rho)
     variances = (gradient, *[rotation] * len(planes))
-    log_green = power.log_green_ratio(dim) + (power.smoothness - 2) * math.log(
-        frame.radius
-    )
+    log_green = power.log_green_ratio(dim) + (power.smoothness - 2) * math.log(frame.radius)
     log_green += log_variance_scale(rho)
     return NativeSpace(
         frame.domain(dim),
@@ -127,14 +121,14 @@ def kernel_space(frame: Frame, kernel: Kernel, degree: int) -> NativeSpace:
     dim = len(frame.center)
 
     def remedy(needed: float) -> str:
-        return f"Use a kernel of smoothness above {needed:g}, such as Matern(nu={(needed + 1) / 2:g})."
+        return (
+            f"Use a kernel of smoothness above {needed:g}, such as Matern(nu={(needed + 1) / 2:g})."
+        )
 
     if isinstance(kernel, RadialKernel):
         profile = Rescaled(kernel._profile(dim, frame.radius), frame.radius**2)
         radial, trend = RadialPairKernel(profile), frame.polynomials(degree)
-        return NativeSpace(
-            frame.domain(), radial, trend, 0.0, 0.0, profile.smoothness, remedy
-        )
+        return NativeSpace(frame.domain(), radial, trend, 0.0, 0.0, profile.smoothness, remedy)
 
     def derivative(X: Array, Y: Array, left: Axes, right: Axes) -> Array:
         indices = [tuple(axes.count(a) for a in range(dim)) for axes in (left, right)]

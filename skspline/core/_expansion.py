@@ -21,15 +21,9 @@ class Expansion:
 
     def __call__(self, rows: Rows, tolerance: Array | float = 0.0) -> Array:
         """Apply rows. Fast summation may err by `tolerance`."""
-        parts = slices(
-            rows.n_items, BLOCK / (rows.n_outputs * max(self.space.trend.width, 1))
-        )
-        out = np.vstack(
-            [self.space.trend.basis(rows.take(p)) @ self.trend_coef for p in parts]
-        )
+        parts = slices(rows.n_items, BLOCK / (rows.n_outputs * max(self.space.trend.width, 1)))
+        out = np.vstack([self.space.trend.basis(rows.take(p)) @ self.trend_coef for p in parts])
         share = 1 / len(self.centers)
         for centers, span in zip(self.centers, row_ranges(self.centers)):
-            out += kernel_sum(
-                self.space.kernel, rows, centers, self.coef[span], share * tolerance
-            )
+            out += kernel_sum(self.space.kernel, rows, centers, self.coef[span], share * tolerance)
         return out

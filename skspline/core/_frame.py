@@ -30,14 +30,10 @@ class Frame(NamedTuple):
         noise = noise * whitening if whitening.ndim == 1 else noise @ np.abs(whitening)
         radius = float(np.linalg.norm(spread)) if sites.varies.any() else 1.0
         if not 1e-100 < radius < 1e100:
-            raise ValueError(
-                f"The spread of X is {radius:.1g}. Rescale it to ordinary numbers."
-            )
+            raise ValueError(f"The spread of X is {radius:.1g}. Rescale it to ordinary numbers.")
         narrow = (spread > 1e3 * noise) & (spread < 1e-3 * radius)
         boost = np.divide(radius, spread, out=np.ones(len(spread)), where=narrow)
-        return cls(
-            sites.mean, whitening, radius, boost, float((noise * boost).max() / radius)
-        )
+        return cls(sites.mean, whitening, radius, boost, float((noise * boost).max() / radius))
 
     def domain(self, n_components: int = 1) -> FlatDomain:
         return FlatDomain(self.center, self.whitening / self.radius, n_components)

@@ -55,9 +55,7 @@ class Observations:
         ]
         index = np.flatnonzero(chosen)
         numbers = np.unique(self.samples[index], return_inverse=True)[1]
-        return Observations(
-            groups, self.values[index], self.weights[index], numbers
-        ), index
+        return Observations(groups, self.values[index], self.weights[index], numbers), index
 
     def random_subset(self, size: int, seed: int) -> "Observations":
         """Whole samples, with about `size` rows in all."""
@@ -67,10 +65,7 @@ class Observations:
 
     def blocks(self) -> Array:
         """The rows of each sample, padded with -1."""
-        order, counts = (
-            np.argsort(self.samples, kind="stable"),
-            np.bincount(self.samples),
-        )
+        order, counts = (np.argsort(self.samples, kind="stable"), np.bincount(self.samples))
         out = np.full((len(counts), counts.max()), -1)
         out[np.arange(counts.max()) < counts[:, None]] = order
         return out
@@ -85,10 +80,7 @@ class Observations:
             start = spans[i].start + items.start * left.n_outputs
             rows, columns = slice(start, start + left.size), spans[j]
             if i == j:
-                right, columns = (
-                    right.take(slice(items.start, None)),
-                    slice(start, columns.stop),
-                )
+                right, columns = (right.take(slice(items.start, None)), slice(start, columns.stop))
             block = kernel.block(left, right) * scale[rows, None]
             np.multiply(block, scale[columns], out=out[rows, columns])
 
@@ -96,11 +88,7 @@ class Observations:
         pairs = [(i, j) for i in range(count) for j in range(i, count)]
         run_tasks(
             fill,
-            [
-                (i, j, s)
-                for i, j in pairs
-                for s in kernel.strips(self.groups[i], self.groups[j])
-            ],
+            [(i, j, s) for i, j in pairs for s in kernel.strips(self.groups[i], self.groups[j])],
         )
         return out.T
 
@@ -109,6 +97,4 @@ class Observations:
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> "Observations":
-        return cls(
-            **{**plain, "groups": [Rows.from_plain(rows) for rows in plain["groups"]]}
-        )
+        return cls(**{**plain, "groups": [Rows.from_plain(rows) for rows in plain["groups"]]})

@@ -53,9 +53,7 @@ class Sites:
         if transform.ndim == 1:
             return np.sqrt(variances / self.count) * transform
         scatter = self.scatter if self.scatter.ndim == 2 else np.diag(variances)
-        return np.sqrt(
-            np.abs(np.sum(transform * (scatter @ transform), axis=0)) / self.count
-        )
+        return np.sqrt(np.abs(np.sum(transform * (scatter @ transform), axis=0)) / self.count)
 
 
 def _scatter(centered: Array) -> Array:
@@ -69,16 +67,14 @@ def first_equal(keys: Array, tolerance: Array) -> Array:
     first = np.arange(len(keys))
     tolerance = np.where(tolerance > 0, tolerance, 1.0)
     # Equal rows are adjacent along any direction, which clears most rows by one sort.
-    direction = np.random.default_rng(0).uniform(0.5, 1, keys.shape[1])
+    direction = np.random.default_rng(0).random(int(keys.shape[1])) + 1
     height = (keys - keys[0]) @ (direction / direction.sum() / tolerance)
     order = np.argsort(height)
     close = np.diff(height[order]) <= 1.01
     suspects = np.sort(order[np.r_[close, False] | np.r_[False, close]])
     if len(suspects):
         scaled = (keys[suspects] - keys[0]) / tolerance
-        distinct, which = np.unique(
-            np.round(8 * scaled) / 8, axis=0, return_inverse=True
-        )
+        distinct, which = np.unique(np.round(8 * scaled) / 8, axis=0, return_inverse=True)
         pairs = cKDTree(distinct).query_pairs(1.0, p=np.inf, output_type="ndarray")
         graph = sparse.coo_matrix((np.ones(len(pairs)), pairs.T), (len(distinct),) * 2)
         label = connected_components(graph, directed=False)[1][which.ravel()]
@@ -96,12 +92,7 @@ class Merged(NamedTuple):
 
 
 def merge_rows(
-    keys: Array,
-    tolerance: Array,
-    values: Array,
-    weights: Array,
-    extra: Array | None,
-    nearly: bool,
+    keys: Array, tolerance: Array, values: Array, weights: Array, extra: Array | None, nearly: bool
 ) -> Merged:
     """Rows merge if site, values and `extra` columns agree to rounding.
 
@@ -117,9 +108,7 @@ def merge_rows(
     conflict = None
     if (site != np.arange(len(site))).any():
         level = rounding_level(values)
-        differs = np.flatnonzero(
-            (np.abs(values - values[site]) > 1.25 * level).any(axis=1)
-        )
+        differs = np.flatnonzero((np.abs(values - values[site]) > 1.25 * level).any(axis=1))
         if len(differs):
             conflict = int(active[site[differs[0]]]), int(active[differs[0]])
         if extra is not None:

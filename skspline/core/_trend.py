@@ -15,6 +15,11 @@ from skspline.summation._rows import Axes, Rows
 MOST_POLYNOMIALS = 3000
 
 
+def triangular_factor(*blocks: Array) -> Array:
+    """R in the QR factorisation of the stacked blocks."""
+    return np.asarray(np.linalg.qr(np.vstack(blocks), mode="r"))
+
+
 class Grade(NamedTuple):
     """The basis functions of one degree, and the combinations of them that are allowed."""
 
@@ -26,18 +31,13 @@ class Trend:
     """A basis, in grades of falling priority."""
 
     def __init__(
-        self,
-        basis: Callable[[Rows], Array],
-        grades: Sequence[Grade],
-        resolution: float = 0.0,
+        self, basis: Callable[[Rows], Array], grades: Sequence[Grade], resolution: float = 0.0
     ) -> None:
         self.basis, self.grades = basis, grades
         # Rounded coordinates, float32 included, must not pass for another dimension.
         self._tolerance = min(max(3e-7, resolution), 1e-2)
         self.width = sum(len(grade.columns) for grade in grades)
-        self.dim = sum(
-            len(c) if allowed is None else allowed.shape[1] for c, allowed in grades
-        )
+        self.dim = sum(len(c) if allowed is None else allowed.shape[1] for c, allowed in grades)
 
     def stacked(self, groups: Sequence[Rows]) -> Array:
         return np.vstack([self.basis(rows) for rows in groups])
@@ -48,27 +48,18 @@ class Trend:
         `basis` has rows of unit magnitude; its triangular factor serves as well.
         """
         if len(basis) > 2 * self.width > 0:
-            basis = np.linalg.qr(basis, mode="r")
+            basis = triangular_factor(basis)
         span, kept = np.zeros((len(basis), 0)), [np.zeros((self.width, 0))]
         for columns, allowed in self.grades:
-            block = (
-                basis[:, columns] if allowed is None else basis[:, columns] @ allowed
-            )
-            size = max(
-                np.linalg.norm(block, axis=0).max(initial=0), math.sqrt(n_rows) / 100
-            )
+            block = basis[:, columns] if allowed is None else basis[:, columns] @ allowed
+            size = max(np.linalg.norm(block, axis=0).max(initial=0), math.sqrt(n_rows) / 100)
             for _ in range(2):
                 block = block - span @ (span.T @ block)
             left, singular, right = np.linalg.svd(block, full_matrices=False)
-            rank = min(
-                np.count_nonzero(singular > self._tolerance * size),
-                n_rows - span.shape[1],
-            )
+            rank = min(int(np.sum(singular > self._tolerance * size)), n_rows - span.shape[1])
             span = np.hstack([span, left[:, :rank]])
             kept.append(np.zeros((self.width, rank)))
-            kept[-1][columns] = (
-                right[:rank].T if allowed is None else allowed @ right[:rank].T
-            )
+            kept[-1][columns] = right[:rank].T if allowed is None else allowed @ right[:rank].T
         return np.hstack(kept)
 
     def allowed_part(self, basis: Array) -> Array:
@@ -108,18 +99,14 @@ class Polynomials(Trend):
         ]
         self._norms = [math.sqrt(multinomial(axes)) for axes in self._monomials]
         degrees = np.tile([len(axes) for axes in self._monomials], n_components)
-        grades = [
-            Grade(np.flatnonzero(degrees == order)) for order in range(degree + 1)
-        ]
+        grades = [Grade(np.flatnonzero(degrees == order)) for order in range(degree + 1)]
         if vanishing:
             constraint = self.curl() if vanishing == "curl" else self.divergence()
             grades = [Grade(c, _null_space(constraint[:, c])) for c, _ in grades]
         super().__init__(self._evaluate, grades, resolution)
 
     def _evaluate(self, rows: Rows) -> Array:
-        coordinates = np.ascontiguousarray(
-            ((rows.points - self._center) / self._scale).T
-        )
+        coordinates = np.ascontiguousarray(((rows.points - self._center) / self._scale).T)
         count = len(self._monomials)
 
         def derivative(component: int, axes: Axes) -> Array:
@@ -132,26 +119,17 @@ class Polynomials(Trend):
                     out[component * count + i] = self._norms[i] * factor / chain * value
             return out.T
 
-        return (
-            derivative(0, ())
-            if rows.is_plain
-            else rows.evaluate(derivative, self.width)
-        )
+        return derivative(0, ()) if rows.is_plain else rows.evaluate(derivative, self.width)
 
     def _partial(self, component: int, axis: int) -> Array:
         """Maps a field's coefficients to those of one of its partial derivatives."""
-        count, position = (
-            len(self._monomials),
-            {m: i for i, m in enumerate(self._monomials)},
-        )
+        count, position = (len(self._monomials), {m: i for i, m in enumerate(self._monomials)})
         out = np.zeros((count, self._n_components, count))
         for j, monomial in enumerate(self._monomials):
             factor, rest = _differentiate(monomial, (axis,))
             if factor:
                 i = position[rest]
-                out[i, component, j] = (
-                    factor * self._norms[j] / self._norms[i] / self._scale[axis]
-                )
+                out[i, component, j] = factor * self._norms[j] / self._norms[i] / self._scale[axis]
         below_top = sum(len(m) < len(self._monomials[-1]) for m in self._monomials)
         return out.reshape(count, -1)[:below_top]
 
@@ -162,15 +140,18 @@ class Polynomials(Trend):
         planes = itertools.combinations(range(self._n_components), 2)
         return np.vstack([self._partial(b, a) - self._partial(a, b) for a, b in planes])
 
-    def curl_free_part(self, coef: Array) -> Array:
-        """The smallest curl-free field that has the same divergence."""
-        divergence = self.divergence()
-        if not divergence.size:
-            return np.zeros_like(coef)
-        gradients = _null_space(self.curl())
+    def curl_free_part(self, coef: Array, rows: Rows, rest: Array) -> Array:
+        """A curl-free field with the same divergence.
+
+        That fixes it up to a harmonic field, which is chosen so that it makes the least
+        sum of squares with `rest` on `rows`.
+        """
+        divergence, curl = self.divergence(), self.curl()
+        gradients, harmonic = _null_space(curl), _null_space(np.vstack([divergence, curl]))
+        part = gradients @ np.linalg.pinv(divergence @ gradients) @ divergence @ coef
+        basis = self.basis(rows)
         return (
-            gradients
-            @ np.linalg.lstsq(divergence @ gradients, divergence @ coef, rcond=None)[0]
+            part - harmonic @ np.linalg.lstsq(basis @ harmonic, rest + basis @ part, rcond=1e-7)[0]
         )
 
 

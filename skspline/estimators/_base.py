@@ -21,20 +21,12 @@ from skspline.core._observations import Observations
 from skspline.core._sites import Sites
 from skspline.core._space import NativeSpace
 from skspline.estimators import _inputs
-from skspline.estimators._diagnostics import (
-    check_capacity,
-    check_equations,
-    check_interpolation,
-)
+from skspline.estimators._diagnostics import check_capacity, check_equations, check_interpolation
 from skspline.estimators._fitted import FittedSpline
 from skspline.estimators._state import Fitted, Settings
 from skspline.functionals import Value
 from skspline.functionals._domain import Domain
-from skspline.solvers._choice import (
-    internal_smoothing,
-    refuse_approximate_interpolation,
-    solve,
-)
+from skspline.solvers._choice import internal_smoothing, refuse_approximate_interpolation, solve
 from skspline.solvers._distributed import DaskStream, DaskTable, by_rows, is_dask
 from skspline.solvers._hyperparameters import LEARNING_ROWS, Unknown, learn
 from skspline.solvers._lowrank import solve_lowrank
@@ -53,10 +45,7 @@ def is_auto(value: Any) -> bool:
 
 class BaseSpline(MultiOutputMixin, RegressorMixin, FittedSpline, ABC):
     _parameter_constraints: dict[str, list[Any]] = {
-        "smoothing": [
-            Interval(Real, 0, None, closed="left"),
-            StrOptions({"reml", "gcv", "loo"}),
-        ],
+        "smoothing": [Interval(Real, 0, None, closed="left"), StrOptions({"reml", "gcv", "loo"})],
         "solver": [StrOptions({"auto", "dense", "fast", "lowrank"})],
         "tol": [Interval(Real, 0, 1, closed="neither")],
         "n_knots": [Interval(Integral, 1, None, closed="left")],
@@ -113,9 +102,7 @@ class BaseSpline(MultiOutputMixin, RegressorMixin, FittedSpline, ABC):
         """How length scales are to be learned, if at all; see `learn`."""
         return None
 
-    def _stretched(
-        self, settings: Settings, factors: Array | float, sites: Sites
-    ) -> Settings:
+    def _stretched(self, settings: Settings, factors: Array | float, sites: Sites) -> Settings:
         """The settings after each coordinate was multiplied by a learned factor."""
         raise NotImplementedError
 
@@ -123,9 +110,7 @@ class BaseSpline(MultiOutputMixin, RegressorMixin, FittedSpline, ABC):
         return None
 
     def _options(self, seed: int) -> Options:
-        return Options(
-            self.solver, float(self.tol), int(self.n_knots), seed, self.verbose
-        )
+        return Options(self.solver, float(self.tol), int(self.n_knots), seed, self.verbose)
 
     def fit(
         self: _Spline,
@@ -166,15 +151,10 @@ class BaseSpline(MultiOutputMixin, RegressorMixin, FittedSpline, ABC):
                     )
                 self._fit_dask(X, y, sample_weight, options)
                 return self
-            points, targets = (
-                _inputs.check_features(self, X, reset=True),
-                as_floats(y, "y"),
-            )
+            points, targets = (_inputs.check_features(self, X, reset=True), as_floats(y, "y"))
             settings = self._fixed_settings(points.shape[1])
             dataset = Dataset(self._domain(settings), self.smoothing != 0)
-            dataset.domain.check_names(
-                [str(name) for name in getattr(X, "columns", [])]
-            )
+            dataset.domain.check_names([str(name) for name in getattr(X, "columns", [])])
             width = dataset.domain.n_components
             _inputs.check_target_shape(targets.shape, len(points), width)
             weights = _inputs.check_weights(sample_weight, len(points))
@@ -187,33 +167,21 @@ class BaseSpline(MultiOutputMixin, RegressorMixin, FittedSpline, ABC):
                 )
                 flat = slopes.reshape(len(slopes), -1)
                 dataset.add(
-                    Value(points),
-                    values,
-                    weights,
-                    np.hstack([np.nan_to_num(flat), np.isnan(flat)]),
+                    Value(points), values, weights, np.hstack([np.nan_to_num(flat), np.isnan(flat)])
                 )
                 if gradient_weight is None:
-                    kept, chosen = (
-                        dataset.batches[0].items,
-                        isinstance(self.smoothing, str),
-                    )
+                    kept, chosen = (dataset.batches[0].items, isinstance(self.smoothing, str))
                     gradient_weight = (
                         _inputs.balanced_gradient_weight(values[kept], slopes[kept])
                         if chosen
                         else 1.0
                     )
-                self.gradient_weight_ = check_number(
-                    gradient_weight, "gradient_weight", above=0
-                )
+                self.gradient_weight_ = check_number(gradient_weight, "gradient_weight", above=0)
                 dataset.add_gradients(points, slopes, self.gradient_weight_)
-            self._fit_dataset(
-                settings, dataset, targets.shape[1:] if width == 1 else (), options
-            )
+            self._fit_dataset(settings, dataset, targets.shape[1:] if width == 1 else (), options)
         return self
 
-    def fit_functionals(
-        self: _Spline, observations: Sequence[tuple[Any, ...]]
-    ) -> _Spline:
+    def fit_functionals(self: _Spline, observations: Sequence[tuple[Any, ...]]) -> _Spline:
         """Fit the spline to any mixture of linear data.
 
         Parameters
@@ -231,29 +199,20 @@ class BaseSpline(MultiOutputMixin, RegressorMixin, FittedSpline, ABC):
             groups = _inputs.check_groups(observations)
             extents = (functional._extent() for functional, *_ in groups)
             widths = [points.shape[1] for points in extents if points is not None]
-            self.n_features_in_ = (
-                widths[0] if widths else self._n_features_without_points() or 2
-            )
+            self.n_features_in_ = widths[0] if widths else self._n_features_without_points() or 2
             settings = self._fixed_settings(self.n_features_in_)
-            dataset, shapes = (
-                Dataset(self._domain(settings), self.smoothing != 0),
-                set(),
-            )
+            dataset, shapes = (Dataset(self._domain(settings), self.smoothing != 0), set())
             for i, (functional, values, weights) in enumerate(groups):
                 width = functional._lower(dataset.domain).n_outputs
                 array, shape = _inputs.check_group_values(
                     values, len(functional), width, dataset.domain.n_components > 1, i
                 )
                 dataset.add(
-                    functional,
-                    array,
-                    as_weights(weights, len(functional), f"weights of group {i}"),
+                    functional, array, as_weights(weights, len(functional), f"weights of group {i}")
                 )
                 shapes.add(shape)
             if len(shapes) > 1:
-                raise ValueError(
-                    "Every group must have values for the same number of targets."
-                )
+                raise ValueError("Every group must have values for the same number of targets.")
             if not dataset.batches:
                 raise ValueError("All weights are zero; at least one must be positive.")
             self._fit_dataset(settings, dataset, shapes.pop(), options)
@@ -267,47 +226,30 @@ class BaseSpline(MultiOutputMixin, RegressorMixin, FittedSpline, ABC):
         sample: Callable[[NativeSpace], Observations],
     ) -> Settings:
         """Replace every `Unknown` by a number, and learn the length scales."""
-        unknowns = {
-            name: value
-            for name, value in settings.items()
-            if isinstance(value, Unknown)
-        }
+        unknowns = {name: value for name, value in settings.items() if isinstance(value, Unknown)}
         if not unknowns and not self._stretch():
             return settings
 
         def make_space(values: dict[str, float]) -> NativeSpace:
             return self._space(domain, {**settings, **values})
 
-        data = sample(
-            make_space({name: unknown.start for name, unknown in unknowns.items()})
-        )
+        data = sample(make_space({name: unknown.start for name, unknown in unknowns.items()}))
         values, factors = learn(
             make_space, unknowns, self._stretch(), data, self.smoothing, self.verbose
         )
         settings = {**settings, **values}
-        return (
-            self._stretched(settings, factors, sites()) if self._stretch() else settings
-        )
+        return self._stretched(settings, factors, sites()) if self._stretch() else settings
 
     def _fit_dataset(
-        self,
-        settings: Settings,
-        dataset: Dataset,
-        target_shape: tuple[int, ...],
-        options: Options,
+        self, settings: Settings, dataset: Dataset, target_shape: tuple[int, ...], options: Options
     ) -> None:
         domain, n_samples = dataset.domain, dataset.n_samples
-        settings = {
-            **settings,
-            **self._resolve(domain, dataset.sites, n_samples, dataset.order),
-        }
+        settings = {**settings, **self._resolve(domain, dataset.sites, n_samples, dataset.order)}
         settings = self._learned(
             domain,
             settings,
             dataset.sites,
-            lambda space: dataset.observations(space).random_subset(
-                LEARNING_ROWS, options.seed
-            ),
+            lambda space: dataset.observations(space).random_subset(LEARNING_ROWS, options.seed),
         )
         space = self._space(domain, settings)
 
@@ -315,9 +257,7 @@ class BaseSpline(MultiOutputMixin, RegressorMixin, FittedSpline, ABC):
             data = dataset.observations(space)
             if self.smoothing == 0:
                 check_interpolation(space, data, dataset)
-            return Model(
-                space, data, solve(space, data, self.smoothing, options), options.tol
-            )
+            return Model(space, data, solve(space, data, self.smoothing, options), options.tol)
 
         model = settled_fit(dataset, fit_once)
         check_equations(space, model.solution, options.tol, dataset)
@@ -371,9 +311,7 @@ class BaseSpline(MultiOutputMixin, RegressorMixin, FittedSpline, ABC):
             domain,
             settings,
             sites,
-            lambda space: DaskStream(table, space.domain).sample(
-                LEARNING_ROWS, options.seed
-            ),
+            lambda space: DaskStream(table, space.domain).sample(LEARNING_ROWS, options.seed),
         )
         space = self._space(domain, settings)
         solution = solve_lowrank(
@@ -384,22 +322,15 @@ class BaseSpline(MultiOutputMixin, RegressorMixin, FittedSpline, ABC):
         )
         check_capacity(space, solution)
         target_shape = y.shape[1:] if domain.n_components == 1 else ()
-        self._store(
-            Fitted(
-                settings, Model(space, None, solution, options.tol), target_shape, []
-            )
-        )
+        self._store(Fitted(settings, Model(space, None, solution, options.tol), target_shape, []))
 
     def _store(self, fitted: Fitted) -> None:
         self._fitted, solution = fitted, fitted.model.solution
         smoothing = np.full_like(
-            solution.smoothing,
-            0.0 if isinstance(self.smoothing, str) else self.smoothing,
+            solution.smoothing, 0.0 if isinstance(self.smoothing, str) else self.smoothing
         )
         if isinstance(self.smoothing, str):
-            smoothing = solution.smoothing * math.exp(
-                min(fitted.model.space.log_unit, 700)
-            )
+            smoothing = solution.smoothing * math.exp(min(fitted.model.space.log_unit, 700))
         self.smoothing_ = self._per_target(smoothing)
         self.solver_, self.n_iter_ = solution.solver, solution.n_iter
         for name in self._reported:
@@ -410,11 +341,7 @@ class BaseSpline(MultiOutputMixin, RegressorMixin, FittedSpline, ABC):
         data = model.data and model.data.to_plain()
         return {
             **vars(self._fitted),
-            "model": {
-                "data": data,
-                "solution": model.solution.to_plain(),
-                "tol": model.tol,
-            },
+            "model": {"data": data, "solution": model.solution.to_plain(), "tol": model.tol},
         }
 
     def _fitted_from_plain(self, plain: dict[str, Any]) -> Fitted:

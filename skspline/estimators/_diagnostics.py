@@ -19,19 +19,16 @@ _RANGE_RATIO = 1e4
 def check_feature_ranges(sites: Sites, remedy: str) -> None:
     ranges = np.where(sites.varies, sites.high - sites.low, np.nan)
     # Samples of features whose ranges differ by the ratio fall a little short of it.
-    if sites.varies.any() and np.nanmax(ranges) > 0.8 * _RANGE_RATIO * np.nanmin(
-        ranges
-    ):
+    if sites.varies.any() and np.nanmax(ranges) > 0.8 * _RANGE_RATIO * np.nanmin(ranges):
         warn(
-            f"Feature {np.nanargmax(ranges)} has {np.nanmax(ranges) / np.nanmin(ranges):.1g} times "
-            f"the range of feature {np.nanargmin(ranges)}, which distances therefore all but ignore. {remedy}",
+            f"Feature {np.nanargmax(ranges)} has {np.nanmax(ranges) / np.nanmin(ranges):.1g} "
+            f"times the range of feature {np.nanargmin(ranges)}, which distances therefore all "
+            f"but ignore. {remedy}",
             ScaleWarning,
         )
 
 
-def check_interpolation(
-    space: NativeSpace, data: Observations, dataset: Dataset
-) -> None:
+def check_interpolation(space: NativeSpace, data: Observations, dataset: Dataset) -> None:
     if dataset.conflict:
         raise ValueError(
             f"With smoothing=0 the spline must pass through every value, but {dataset.conflict} "
@@ -40,14 +37,13 @@ def check_interpolation(
         )
     if data.size > space.n_modes:
         raise ValueError(
-            f"There are too few modes to interpolate: {data.size} data, but {space.domain.name} has "
-            f"only {space.n_modes}. Supply more eigenpairs or a finer mesh, or use smoothing > 0."
+            f"There are too few modes to interpolate: {data.size} data, but {space.domain.name} "
+            f"has only {space.n_modes}. Supply more eigenpairs or a finer mesh, or use smoothing "
+            "> 0."
         )
 
 
-def check_equations(
-    space: NativeSpace, solution: Solution, tol: float, dataset: Dataset
-) -> None:
+def check_equations(space: NativeSpace, solution: Solution, tol: float, dataset: Dataset) -> None:
     """An exact fit must meet its equations."""
     analytic, residual = space.smoothness == np.inf, solution.residual
     remedy = "Use more smoothing, or a " + (
@@ -62,10 +58,7 @@ def check_equations(
                 AccuracyWarning,
             )
         return
-    (pair, gap), hopeless = (
-        dataset.closest_sites(),
-        not residual <= max(tol, _REFUSE_ABOVE),
-    )
+    (pair, gap), hopeless = (dataset.closest_sites(), not residual <= max(tol, _REFUSE_ABOVE))
     if solution.solver == "fast" and not (hopeless and gap < _COINCIDENT):
         warn(
             f"The fast solver stopped after {solution.n_iter} iterations at a relative "
@@ -89,24 +82,21 @@ def check_capacity(space: NativeSpace, solution: Solution) -> None:
     rank, edf = solution.mix.shape[1], solution.edf
     if rank < space.trend.dim:
         warn(
-            f"The data determine only {rank} of the {space.trend.dim} functions in the trend: there are too "
-            "few rows, or the sites lie on a line, plane or other simple set (as with constant, duplicated "
-            "or one-hot columns). The fit holds there, but the trend off it is undetermined and was left out.",
+            f"The data determine only {rank} of the {space.trend.dim} functions in the trend: "
+            "there are too few rows, or the sites lie on a line, plane or other simple set (as "
+            "with constant, duplicated or one-hot columns). The fit holds there, but the trend "
+            "off it is undetermined and was left out.",
             UndeterminedTrendWarning,
         )
     elif rank > 10 * space.domain.n_components and solution.dof < rank / 2:
         warn(
-            f"The unpenalised trend has {rank} functions for {rank + solution.dof} rows, so it will overfit. "
-            "Lower m, or use fewer features.",
+            f"The unpenalised trend has {rank} functions for {rank + solution.dof} rows, so it "
+            "will overfit. Lower m, or use fewer features.",
             UndeterminedTrendWarning,
         )
-    if (
-        edf is not None
-        and solution.dof + rank > space.n_modes
-        and edf.max() > 0.95 * space.n_modes
-    ):
+    if edf is not None and solution.dof + rank > space.n_modes and edf.max() > 0.95 * space.n_modes:
         warn(
-            f"The fit uses up all {space.n_modes} modes of {space.domain.name}, so there may be too few "
-            "modes for these data. Supply more eigenpairs or a finer mesh.",
+            f"The fit uses up all {space.n_modes} modes of {space.domain.name}, so there may be "
+            "too few modes for these data. Supply more eigenpairs or a finer mesh.",
             AccuracyWarning,
         )

@@ -39,7 +39,7 @@ n_iter_ : int
     Iterations of the fast solver; 0 for the others.
 n_features_in_ : int
     The number of features seen in `fit`.
-feature_names_in_ : ndarray of shape (n_features_in_,)
+feature_names_in_ : ndarray of shape (n_features,)
     Their names, if X had string column names.""",
 }
 

@@ -13,12 +13,7 @@ from skspline.core._sites import Sites
 from skspline.core._space import NativeSpace
 from skspline.estimators._base import AUTO, BaseSpline
 from skspline.estimators._docs import with_shared_docs
-from skspline.estimators._euclidean import (
-    LENGTH_SCALE,
-    ScalarEuclideanSpline,
-    check_m,
-    s_setting,
-)
+from skspline.estimators._euclidean import LENGTH_SCALE, ScalarEuclideanSpline, check_m, s_setting
 from skspline.estimators._state import Settings
 from skspline.functionals._domain import Domain
 

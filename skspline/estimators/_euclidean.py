@@ -23,8 +23,9 @@ LENGTH_SCALE = [None, AUTO, "array-like", float, int, np.floating, np.integer]
 def check_m(m: int) -> int:
     if m > HIGHEST_M:
         raise ValueError(
-            f"m must be between 1 and the limit of {HIGHEST_M}, beyond which double precision cannot "
-            f"solve the equations; got m = {m}. For a very smooth fit use KernelSpline with a Gaussian kernel."
+            f"m must be between 1 and the limit of {HIGHEST_M}, beyond which double precision "
+            f"cannot solve the equations; got m = {m}. For a very smooth fit use KernelSpline "
+            "with a Gaussian kernel."
         )
     return int(m)
 
@@ -57,9 +58,7 @@ class ScalarEuclideanSpline(BaseSpline):
     length_scale: Any
 
     def _domain(self, settings: Settings) -> Domain:
-        return FlatDomain(
-            np.zeros(settings["n_features"]), np.ones(settings["n_features"])
-        )
+        return FlatDomain(np.zeros(settings["n_features"]), np.ones(settings["n_features"]))
 
     def _resolve(
         self, domain: Domain, sites: Callable[[], Sites], n_samples: int, order: int
@@ -69,7 +68,5 @@ class ScalarEuclideanSpline(BaseSpline):
     def _stretch(self) -> str | None:
         return "relative" if is_auto(self.length_scale) else None
 
-    def _stretched(
-        self, settings: Settings, factors: Array | float, sites: Sites
-    ) -> Settings:
+    def _stretched(self, settings: Settings, factors: Array | float, sites: Sites) -> Settings:
         return {**settings, **frame_settings(sites, settings["length_scale"] / factors)}

@@ -17,11 +17,7 @@ from skspline.core._euclidean import duchon_space, resolve_s
 from skspline.core._frame import Frame
 from skspline.core._space import NativeSpace
 from skspline.estimators._base import AUTO, BaseSpline
-from skspline.estimators._euclidean import (
-    LENGTH_SCALE,
-    check_m,
-    frame_settings,
-)
+from skspline.estimators._euclidean import LENGTH_SCALE, check_m, frame_settings
 from skspline.estimators._inputs import check_features
 from skspline.estimators._state import Settings, Versioned
 from skspline.functionals import Value
@@ -58,11 +54,11 @@ class SplineFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versione
 
     Attributes
     ----------
-    knots_ : ndarray of shape (n_knots, n_features_in_)
+    knots_ : ndarray of shape (n_knots, n_features)
         The knots; fewer if X has fewer distinct rows.
     n_features_in_ : int
         The number of features seen in `fit`.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_features,)
         Their names, if X had string column names.
 
     Examples
@@ -133,9 +129,7 @@ class SplineFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versione
             settings = {"frame": frame, "m": m, "s": resolve_s(m, self.s, dim)}
             space = _space(settings)
             stream = MemoryStream(dataset.observations(space))
-            basis = KnotBasis.build(
-                space, choose_knots(space, stream, self.n_knots, seed)
-            )
+            basis = KnotBasis.build(space, choose_knots(space, stream, self.n_knots, seed))
             rows = stream.sample(max(8 * self.n_knots, 4096), seed).groups[0]
 
             # Features that are orthogonal to the trend keep the linear model well conditioned.
@@ -177,9 +171,7 @@ class SplineFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versione
         ndarray of shape (n_samples, n_features_out)
         """
         check_is_fitted(self)
-        basis, trend, overlap = (
-            self._fitted[name] for name in ("basis", "trend", "overlap")
-        )
+        basis, trend, overlap = (self._fitted[name] for name in ("basis", "trend", "overlap"))
         rows = basis.space.domain.values(check_features(self, X, reset=False))
         out, unit = (
             np.empty((rows.size, self._n_features_out)),
@@ -190,10 +182,7 @@ class SplineFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versione
                 some = rows.take(part)
                 polynomials = basis.space.trend.basis(some)
                 out[part] = np.hstack(
-                    [
-                        polynomials @ trend,
-                        unit * (basis.features(some).T - polynomials @ overlap),
-                    ]
+                    [polynomials @ trend, unit * (basis.features(some).T - polynomials @ overlap)]
                 )
         return out
 
@@ -201,10 +190,7 @@ class SplineFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versione
         return {**self._fitted, "basis": self._fitted["basis"].to_plain()}
 
     def _fitted_from_plain(self, plain: dict[str, Any]) -> dict[str, Any]:
-        return {
-            **plain,
-            "basis": KnotBasis.from_plain(_space(plain["settings"]), plain["basis"]),
-        }
+        return {**plain, "basis": KnotBasis.from_plain(_space(plain["settings"]), plain["basis"])}
 
 
 def _space(settings: Settings) -> NativeSpace:

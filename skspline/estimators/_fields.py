@@ -12,6 +12,7 @@ from sklearn.utils._param_validation import Interval
 from skspline._threads import use_threads
 from skspline._typing import Array
 from skspline._validation import check_number
+from skspline.core._trend import Polynomials
 from skspline.estimators._base import AUTO, BaseSpline
 from skspline.solvers._hyperparameters import Unknown
 from skspline.summation._radial import RadialPairKernel
@@ -20,11 +21,7 @@ RHO = [Interval(Real, 0, math.inf, closed="both"), AUTO]
 
 
 def rho_setting(rho: float | str) -> float | Unknown:
-    return (
-        Unknown(1.0, 1e-6, 1e6, logarithmic=True)
-        if isinstance(rho, str)
-        else float(rho)
-    )
+    return Unknown(1.0, 1e-6, 1e6, logarithmic=True) if isinstance(rho, str) else float(rho)
 
 
 class FieldSpline(BaseSpline):
@@ -62,9 +59,6 @@ class FieldSpline(BaseSpline):
         """
         return self._evaluate(self._model.space.domain.curl(self._features(X)))
 
-    def _curl_free_trend(self, coef: Array) -> Array:
-        return coef
-
     def _part_variances(self) -> tuple[tuple[float, ...], tuple[float, ...]]:
         kernel = self._model.space.kernel
         assert isinstance(kernel, RadialPairKernel)
@@ -74,8 +68,9 @@ class FieldSpline(BaseSpline):
     def helmholtz(self, X: ArrayLike) -> tuple[Array, Array]:
         """Split the field into a curl-free and a divergence-free part, which add up to it.
 
-        A polynomial trend with neither divergence nor curl could belong to either part;
-        it is counted as divergence-free, unless rho is 0.
+        A polynomial with neither divergence nor curl, such as a uniform drift, could belong
+        to either part. It is shared out so that the curl-free part is least on the sites,
+        unless rho is 0.
 
         Parameters
         ----------
@@ -88,22 +83,25 @@ class FieldSpline(BaseSpline):
         """
         rows, model = self._values_at(X), self._model
         whole = model.solution.trend_coef
-        trend = (
-            whole if self._fitted.settings["rho"] == 0 else self._curl_free_trend(whole)
-        )
         with use_threads(self.n_jobs):
+            trend = self._curl_free_trend()
             first, second = (
                 self._shaped(
-                    model.with_variances(variances, coef)(
-                        rows, model.tol * model.spread / 2
-                    ),
-                    rows,
+                    model.with_variances(variances, coef)(rows, model.tol * model.spread / 2), rows
                 )
-                for variances, coef in zip(
-                    self._part_variances(), (trend, whole - trend)
-                )
+                for variances, coef in zip(self._part_variances(), (trend, whole - trend))
             )
         return first, second
+
+    def _curl_free_trend(self) -> Array:
+        model = self._model
+        trend, whole = model.space.trend, model.solution.trend_coef
+        if self._fitted.settings["rho"] == 0 or not isinstance(trend, Polynomials):
+            return whole
+        points = np.vstack([centers.points for centers in model.expansion.centers])
+        sites = model.space.domain.values_near(points[:: len(points) // 2000 + 1])
+        kernel_part = model.with_variances(self._part_variances()[0], 0 * whole)(sites)
+        return trend.curl_free_part(whole, sites, kernel_part)
 
     def _part_seminorm(self, part: int) -> float:
         with use_threads(self.n_jobs):
@@ -112,7 +110,7 @@ class FieldSpline(BaseSpline):
 
     @property
     def divergence_seminorm_(self) -> float:
-        """The seminorm of the divergence: ``seminorm_**2`` is rho times its square, plus the curl's."""
+        """The seminorm of the divergence, before it is weighted by rho."""
         norm, rho = self._part_seminorm(0), self._fitted.settings["rho"]
         return norm / math.sqrt(rho) if rho else norm
 
@@ -122,11 +120,7 @@ class FieldSpline(BaseSpline):
         return self._part_seminorm(1)
 
     def find_rho(
-        self,
-        X: ArrayLike,
-        y: ArrayLike,
-        ratio: float,
-        sample_weight: ArrayLike | None = None,
+        self, X: ArrayLike, y: ArrayLike, ratio: float, sample_weight: ArrayLike | None = None
     ) -> float:
         """Find the rho whose fit has ``divergence_seminorm_ / curl_seminorm_ == ratio``.
 
@@ -159,6 +153,7 @@ class FieldSpline(BaseSpline):
         if not least < 0 < most:
             raise ValueError(
                 f"No rho gives a ratio of {ratio:g}: on these data, rho from 1e-10 to 1e10 gives "
-                f"ratios from {math.exp(min(most + wanted, 700)):.3g} to {math.exp(min(least + wanted, 700)):.3g}."
+                f"ratios from {math.exp(min(most + wanted, 700)):.3g} to "
+                f"{math.exp(min(least + wanted, 700)):.3g}."
             )
         return math.exp(optimize.brentq(excess, -limit, limit, xtol=1e-8))

@@ -73,9 +73,7 @@ class FittedSpline(Versioned):
         with use_threads(self.n_jobs):
             return self._shaped(self._model.std(rows), rows)
 
-    def predict(
-        self, X: ArrayLike, return_std: bool = False, return_cov: bool = False
-    ) -> Any:
+    def predict(self, X: ArrayLike, return_std: bool = False, return_cov: bool = False) -> Any:
         """Evaluate the spline.
 
         Parameters
@@ -98,9 +96,7 @@ class FittedSpline(Versioned):
             are not included, though `sample_y` uses them.
         """
         if return_std and return_cov:
-            raise RuntimeError(
-                "At most one of return_std or return_cov can be requested."
-            )
+            raise RuntimeError("At most one of return_std or return_cov can be requested.")
         if is_dask(X):
             columns = self._model.space.domain.n_components
             shape = (columns,) if columns > 1 else self._fitted.target_shape
@@ -112,15 +108,9 @@ class FittedSpline(Versioned):
             mean, n, width = self._evaluate(rows), rows.n_items, rows.n_outputs
             each = np.einsum("iajak->ijak", joint.reshape(n, width, n, width, -1))
             return mean, each.reshape(n, *mean.shape)
-        return (
-            (self._evaluate(rows), self._std(rows))
-            if return_std
-            else self._evaluate(rows)
-        )
+        return (self._evaluate(rows), self._std(rows)) if return_std else self._evaluate(rows)
 
-    def sample_y(
-        self, X: ArrayLike, n_samples: int = 1, random_state: Any = 0
-    ) -> Array:
+    def sample_y(self, X: ArrayLike, n_samples: int = 1, random_state: Any = 0) -> Array:
         """Draw functions from the posterior.
 
         Parameters
@@ -163,9 +153,7 @@ class FittedSpline(Versioned):
         """
         points = self._features(X)
         values = self._evaluate(self._model.space.domain.gradient(points))
-        columns = (
-            (-1,) if values.size > points.size or self._fitted.target_shape else ()
-        )
+        columns = (-1,) if values.size > points.size or self._fitted.target_shape else ()
         return values.reshape(len(points), *columns, points.shape[1])
 
     def _lower(self, functional: Functional | ArrayLike) -> Rows:
@@ -192,15 +180,9 @@ class FittedSpline(Versioned):
             Only with `return_std`.
         """
         if not isinstance(functional, Functional):
-            raise TypeError(
-                "apply takes a functional, such as Value(X); for points use predict."
-            )
+            raise TypeError("apply takes a functional, such as Value(X); for points use predict.")
         rows = self._lower(functional)
-        return (
-            (self._evaluate(rows), self._std(rows))
-            if return_std
-            else self._evaluate(rows)
-        )
+        return (self._evaluate(rows), self._std(rows)) if return_std else self._evaluate(rows)
 
     def power_function(self, X: Functional | ArrayLike) -> Array:
         """Return the largest error of the fit per unit seminorm of the true function.
@@ -245,8 +227,9 @@ class FittedSpline(Versioned):
         least = self._model.true_norm(self._model.solution.objective)
         if given.shape not in ((), least.shape) or (given < least * (1 - 1e-7)).any():
             raise ValueError(
-                f"seminorm must be a number, or one per target, of at least {self._per_target(least)}: "
-                f"no smoother function agrees with the data. Got {seminorm!r}."
+                "seminorm must be a number, or one per target, of at least "
+                f"{self._per_target(least)}: no smoother function agrees with the data. Got "
+                f"{seminorm!r}."
             )
         room = np.sqrt(np.maximum(given**2 - least**2, 0))
         room = room.reshape(-1, *[1] * (power.ndim - 2))
@@ -268,20 +251,12 @@ class FittedSpline(Versioned):
             "reml" is -2 log likelihood above its least value here.
         """
         if criterion not in ("reml", "gcv", "loo"):
-            raise ValueError(
-                f'criterion must be "reml", "gcv" or "loo"; got {criterion!r}.'
-            )
+            raise ValueError(f'criterion must be "reml", "gcv" or "loo"; got {criterion!r}.')
         with use_threads(self.n_jobs):
             path = self._model.path(criterion)
             grid = np.geomspace(*path.bounds, 2 * len(path.grid()))
-            logs = np.column_stack(
-                [path.scores(criterion, grid, j) for j in range(path.n_targets)]
-            )
-        scores = (
-            path.dof * (logs - logs.min(axis=0))
-            if criterion == "reml"
-            else np.exp(logs)
-        )
+            logs = np.column_stack([path.scores(criterion, grid, j) for j in range(path.n_targets)])
+        scores = path.dof * (logs - logs.min(axis=0)) if criterion == "reml" else np.exp(logs)
         return grid * np.exp(self._model.space.log_unit), scores.reshape(
             -1, *self._fitted.target_shape
         )
@@ -326,9 +301,7 @@ class FittedSpline(Versioned):
             part[position < 0] = ignored
             if (position >= 0).any():
                 rows, span = next(groups)
-                part[position >= 0] = self._shaped(residuals[span], rows)[
-                    position[position >= 0]
-                ]
+                part[position >= 0] = self._shaped(residuals[span], rows)[position[position >= 0]]
             if "turns" in origin:
                 part[origin["turned"]] = np.einsum(
                     "iab,ib->ia", origin["turns"], part[origin["turned"]]
@@ -336,15 +309,11 @@ class FittedSpline(Versioned):
             out.append(part)
         if len({part.shape[1:] for part in out}) > 1:
             out = [
-                np.moveaxis(p, 1, -1).reshape(-1, *self._fitted.target_shape)
-                if p.ndim > 1
-                else p
+                np.moveaxis(p, 1, -1).reshape(-1, *self._fitted.target_shape) if p.ndim > 1 else p
                 for p in out
             ]
         return np.concatenate(out)
 
     def __dir__(self) -> list[str]:
         # Tools that walk over attributes must not set off an O(n^3) computation.
-        return [
-            name for name in super().__dir__() if name not in ("edf_", "loo_residuals_")
-        ]
+        return [name for name in super().__dir__() if name not in ("edf_", "loo_residuals_")]

@@ -29,13 +29,9 @@ def require_target(estimator: Any, y: Any) -> None:
 
 def check_target_shape(shape: tuple[int, ...], n: int, n_components: int) -> None:
     if len(shape) not in (1, 2) or 0 in shape[1:]:
-        raise ValueError(
-            f"y must have shape (n_samples,) or (n_samples, n_targets); got {shape}."
-        )
+        raise ValueError(f"y must have shape (n_samples,) or (n_samples, n_targets); got {shape}.")
     if shape[0] != n:
-        raise ValueError(
-            f"X and y have inconsistent numbers of samples: {n} and {shape[0]}."
-        )
+        raise ValueError(f"X and y have inconsistent numbers of samples: {n} and {shape[0]}.")
     if n_components > 1 and shape[1:] != (n_components,):
         raise ValueError(
             f"y must have one column per component, shape ({n}, {n_components}); got {shape}."
@@ -55,10 +51,7 @@ def check_gradients(
     gradients: Any, y_shape: tuple[int, ...], n_features: int, is_vector: bool
 ) -> Array:
     """As (samples, outputs, targets), with NaN for what is missing."""
-    array, wanted = (
-        as_floats(gradients, "gradients", allow_nan=True),
-        (*y_shape, n_features),
-    )
+    array, wanted = (as_floats(gradients, "gradients", allow_nan=True), (*y_shape, n_features))
     if array.shape != wanted and not (n_features == 1 and array.shape == y_shape):
         raise ValueError(f"gradients has shape {array.shape}; expected {wanted}.")
     array = array.reshape(len(array), -1, n_features)
@@ -73,9 +66,7 @@ def balanced_gradient_weight(y: Array, gradients: Array) -> float:
     )
     spread = y.var(axis=0).mean(axis=0)
     both = (slopes > 0) & (spread > 0)
-    return (
-        float(np.exp(np.log(spread[both] / slopes[both]).mean())) if both.any() else 1.0
-    )
+    return float(np.exp(np.log(spread[both] / slopes[both]).mean())) if both.any() else 1.0
 
 
 def check_groups(observations: Any) -> list[tuple[Functional, Any, Any]]:
@@ -90,19 +81,14 @@ def check_groups(observations: Any) -> list[tuple[Functional, Any, Any]]:
             "observations must be a list of (functional, values) or (functional, values, weights), "
             "such as [(Value(X), y)]."
         )
-    return [
-        (group[0], group[1], group[2] if len(group) == 3 else None) for group in groups
-    ]
+    return [(group[0], group[1], group[2] if len(group) == 3 else None) for group in groups]
 
 
 def check_group_values(
     values: Any, n: int, width: int, is_vector: bool, group: int
 ) -> tuple[Array, tuple[int, ...]]:
     """As (items, outputs, targets), and the shape of one row's targets."""
-    array, outputs = (
-        as_floats(values, f"values of group {group}"),
-        (width,) if width > 1 else (),
-    )
+    array, outputs = (as_floats(values, f"values of group {group}"), (width,) if width > 1 else ())
     if array.ndim == 0:
         array = np.full((n, *outputs), array)
     if array.shape == (n, *outputs):

@@ -15,11 +15,7 @@ from skspline.core._sites import Sites
 from skspline.core._space import NativeSpace
 from skspline.estimators._base import BaseSpline, is_auto
 from skspline.estimators._docs import with_shared_docs
-from skspline.estimators._euclidean import (
-    LENGTH_SCALE,
-    ScalarEuclideanSpline,
-    frame_settings,
-)
+from skspline.estimators._euclidean import LENGTH_SCALE, ScalarEuclideanSpline, frame_settings
 from skspline.estimators._state import Settings
 from skspline.functionals._domain import Domain
 from skspline.kernels import Kernel, Matern
@@ -96,16 +92,12 @@ class KernelSpline(ScalarEuclideanSpline):
         self, domain: Domain, sites: Callable[[], Sites], n_samples: int, order: int
     ) -> Settings:
         if isinstance(self.kernel, type):
-            raise ValueError(
-                f"kernel must be an instance: write {self.kernel.__name__}()."
-            )
+            raise ValueError(f"kernel must be an instance: write {self.kernel.__name__}().")
         kernel = Matern() if self.kernel is None else copy.deepcopy(self.kernel)
         least = _as_kernel(kernel).order - 1
         degree = max(least, 0) if self.degree is None else int(self.degree)
         if not least <= degree <= 30:
-            raise ValueError(
-                f"degree must be from {least} to 30 for {kernel!r}; got {degree}."
-            )
+            raise ValueError(f"degree must be from {least} to 30 for {kernel!r}; got {degree}.")
         settings = super()._resolve(domain, sites, n_samples, order)
         if is_auto(self.length_scale) or (
             self.length_scale is None and _as_kernel(kernel)._scaled_to_data
@@ -120,9 +112,7 @@ class KernelSpline(ScalarEuclideanSpline):
 
     def _space(self, domain: Domain, settings: Settings) -> NativeSpace:
         return kernel_space(
-            Frame(**settings["frame"]),
-            _as_kernel(settings["kernel"]),
-            settings["degree"],
+            Frame(**settings["frame"]), _as_kernel(settings["kernel"]), settings["degree"]
         )
 
 

@@ -10,9 +10,7 @@ from skspline._typing import Array
 from skspline.solvers._distributed import by_rows
 
 
-def _predict_block(
-    block: Array, estimator: Any, shape: tuple[int, ...], return_std: bool
-) -> Array:
+def _predict_block(block: Array, estimator: Any, shape: tuple[int, ...], return_std: bool) -> Array:
     if not len(block):
         return np.zeros((0, *shape, 1 + return_std))
     result = estimator.predict(block, return_std=return_std)
@@ -26,9 +24,7 @@ def predict_lazily(
     import dask.array
 
     if return_cov:
-        raise ValueError(
-            "return_cov couples all rows, so it cannot be lazy. Pass X.compute()."
-        )
+        raise ValueError("return_cov couples all rows, so it cannot be lazy. Pass X.compute().")
     if X.ndim != 2 or X.shape[1] != estimator.n_features_in_:
         raise ValueError(
             f"X has shape {X.shape}, but {type(estimator).__name__} is expecting "

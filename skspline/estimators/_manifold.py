@@ -39,9 +39,7 @@ def t_setting(t: float | str | None, dim: int, order: int) -> float | Unknown:
     return dim / 2 + 1 if t is None else float(t)
 
 
-def kappa_setting(
-    kappa: float | str, geometry: Geometry, n_samples: int
-) -> float | Unknown:
+def kappa_setting(kappa: float | str, geometry: Geometry, n_samples: int) -> float | Unknown:
     """1 / kappa is a correlation length, so it is judged by the size of the manifold."""
     size = (geometry.volume or 1.0) ** (1 / geometry.dim)
     spacing = size / n_samples ** (1 / geometry.dim)
@@ -49,8 +47,9 @@ def kappa_setting(
         return Unknown(3 / size, 0.3 / size, 10 / spacing, logarithmic=True)
     if geometry.volume and geometry.dim <= 3 and kappa * spacing > 20:
         warn(
-            f"With kappa={kappa:g}, values are unrelated beyond a distance of {1 / kappa:.2g}, but "
-            f'sites spread over {geometry.name} would be {spacing:.2g} apart. Use kappa=0 or "auto".',
+            f"With kappa={kappa:g}, values are unrelated beyond a distance of {1 / kappa:.2g}, "
+            f"but sites spread over {geometry.name} would be {spacing:.2g} apart. Use kappa=0 or "
+            '"auto".',
             ScaleWarning,
         )
     return float(kappa)
@@ -129,9 +128,7 @@ class ManifoldSpline(BaseSpline):
         self.fit_intercept = fit_intercept
 
     def _n_features_without_points(self) -> int | None:
-        return (
-            self.manifold._n_features() if isinstance(self.manifold, Manifold) else None
-        )
+        return self.manifold._n_features() if isinstance(self.manifold, Manifold) else None
 
     def _fixed_settings(self, n_features: int) -> Settings:
         if isinstance(self.manifold, Manifold):
@@ -153,9 +150,7 @@ class ManifoldSpline(BaseSpline):
     ) -> Settings:
         assert isinstance(domain, Geometry)
         free = (
-            isinstance(self.smoothing, str)
-            if is_auto(self.fit_intercept)
-            else self.fit_intercept
+            isinstance(self.smoothing, str) if is_auto(self.fit_intercept) else self.fit_intercept
         )
         return {
             "t": t_setting(self.t, domain.dim, order),
@@ -165,9 +160,7 @@ class ManifoldSpline(BaseSpline):
 
     def _space(self, domain: Domain, settings: Settings) -> NativeSpace:
         assert isinstance(domain, Geometry)
-        return manifold_space(
-            domain, settings["t"], settings["kappa"], settings["fit_intercept"]
-        )
+        return manifold_space(domain, settings["t"], settings["kappa"], settings["fit_intercept"])
 
     def _modes(self, n_modes: int) -> tuple[Geometry, Modes]:
         geometry = self._model.space.domain
@@ -215,18 +208,11 @@ class ManifoldSpline(BaseSpline):
         for rows, span in zip(expansion.centers, row_ranges(expansion.centers)):
             coef = expansion.coef[span].reshape(rows.n_items, rows.n_outputs, -1)
             for part in slices(rows.n_items, 2**22 / n_modes):
-                total += apply(rows.take(part)).T @ coef[part].reshape(
-                    -1, total.shape[1]
-                )
+                total += apply(rows.take(part)).T @ coef[part].reshape(-1, total.shape[1])
         free = len(expansion.trend_coef)
-        log_weights = -settings["t"] * np.log(
-            settings["kappa"] ** 2 + eigenvalues[free:]
-        )
+        log_weights = -settings["t"] * np.log(settings["kappa"] ** 2 + eigenvalues[free:])
         total[free:] *= np.exp(log_weights - expansion.space.log_green)[:, None]
-        total[:free] = expansion.trend_coef[:n_modes] * math.sqrt(
-            geometry.volume or 1.0
-        )
+        total[:free] = expansion.trend_coef[:n_modes] * math.sqrt(geometry.volume or 1.0)
         return Bunch(
-            eigenvalues=eigenvalues,
-            coefficients=total.reshape(n_modes, *self._fitted.target_shape),
+            eigenvalues=eigenvalues, coefficients=total.reshape(n_modes, *self._fitted.target_shape)
         )

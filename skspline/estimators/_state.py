@@ -43,9 +43,7 @@ class Versioned(BaseEstimator):
         raise NotImplementedError
 
     def _forget(self) -> None:
-        for name in [
-            n for n in vars(self) if n == "_fitted" or (n.endswith("_") and n[0] != "_")
-        ]:
+        for name in [n for n in vars(self) if n == "_fitted" or (n.endswith("_") and n[0] != "_")]:
             delattr(self, name)
 
     @contextmanager
@@ -78,6 +76,6 @@ class Versioned(BaseEstimator):
                 f"release reads version {FORMAT_VERSION}. Upgrade skspline."
             )
         plain = state.pop("_fitted", None)
-        vars(self).update(state)
+        self.__dict__.update(state)
         if plain is not None:
             self._fitted = self._fitted_from_plain(plain)

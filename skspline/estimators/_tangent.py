@@ -117,9 +117,6 @@ class SphereVectorSpline(FieldSpline):
         if isinstance(source.functional, Value):
             X, position = source.functional.X, source.position
             turned = np.flatnonzero((np.abs(X[:, 1]) > 90 - 1e-9) & (position >= 0))
-            own, kept = (
-                domain.sphere.frame(X[i])
-                for i in (turned, source.kept[position[turned]])
-            )
+            own, kept = (domain.sphere.frame(X[i]) for i in (turned, source.kept[position[turned]]))
             origin.update(turned=turned, turns=own @ kept.transpose(0, 2, 1))
         return origin

@@ -14,11 +14,7 @@ from skspline.core._sites import Sites
 from skspline.core._space import NativeSpace
 from skspline.estimators._base import AUTO, BaseSpline
 from skspline.estimators._docs import with_shared_docs
-from skspline.estimators._euclidean import (
-    LENGTH_SCALE,
-    ScalarEuclideanSpline,
-    check_m,
-)
+from skspline.estimators._euclidean import LENGTH_SCALE, ScalarEuclideanSpline, check_m
 from skspline.estimators._state import Settings
 from skspline.functionals._domain import Domain
 from skspline.solvers._hyperparameters import Unknown
@@ -87,10 +83,7 @@ class TensionSpline(ScalarEuclideanSpline):
     def _resolve(
         self, domain: Domain, sites: Callable[[], Sites], n_samples: int, order: int
     ) -> Settings:
-        settings = {
-            **super()._resolve(domain, sites, n_samples, order),
-            "m": check_m(self.m),
-        }
+        settings = {**super()._resolve(domain, sites, n_samples, order), "m": check_m(self.m)}
         if not (self.tau is None or isinstance(self.tau, str)):
             return {**settings, "tau": float(self.tau)}
         # As if the sites filled a cube of the same radius.

@@ -7,12 +7,10 @@ from typing import Any
 import numpy as np
 from sklearn.utils._param_validation import Interval
 
-from skspline._typing import Array
 from skspline.core._euclidean import vector_space
 from skspline.core._frame import Frame
 from skspline.core._sites import Sites
 from skspline.core._space import NativeSpace
-from skspline.core._trend import Polynomials
 from skspline.estimators._base import AUTO, BaseSpline
 from skspline.estimators._diagnostics import check_feature_ranges
 from skspline.estimators._docs import with_shared_docs
@@ -117,8 +115,3 @@ class VectorSpline(FieldSpline):
     def _space(self, domain: Domain, settings: Settings) -> NativeSpace:
         parameters = (settings[name] for name in ("m", "s", "rho", "shift"))
         return vector_space(Frame(**settings["frame"]), *parameters)
-
-    def _curl_free_trend(self, coef: Array) -> Array:
-        trend = self._model.space.trend
-        assert isinstance(trend, Polynomials)
-        return trend.curl_free_part(coef)

@@ -18,13 +18,7 @@ from skspline.functionals._pointwise import (
     Laplacian,
     Value,
 )
-from skspline.functionals._surfaces import (
-    Cap,
-    FaceIntegral,
-    GreatCircle,
-    Hemisphere,
-    PathIntegral,
-)
+from skspline.functionals._surfaces import Cap, FaceIntegral, GreatCircle, Hemisphere, PathIntegral
 
 __all__ = [
     "BallIntegral",

@@ -42,7 +42,5 @@ def broadcast(data: ArrayLike, shape: tuple[int, ...], name: str) -> Array:
     """Convert an argument that is given once, or once per functional."""
     values = as_floats(data, name)
     if values.shape not in (shape, shape[1:], (1, *shape[1:])):
-        raise ValueError(
-            f"{name} has shape {values.shape}; expected {shape} or {shape[1:]}."
-        )
+        raise ValueError(f"{name} has shape {values.shape}; expected {shape} or {shape[1:]}.")
     return np.array(np.broadcast_to(values, shape))

@@ -37,8 +37,7 @@ class Domain(ABC):
     def check_width(self, X: Array) -> None:
         if X.shape[1] != self.n_features:
             raise ValueError(
-                f"The points have {X.shape[1]} features, but {self.name} has "
-                f"{self.n_features}."
+                f"The points have {X.shape[1]} features, but {self.name} has {self.n_features}."
             )
 
     def check_names(self, names: Sequence[str]) -> None:  # noqa: B027
@@ -111,11 +110,7 @@ def _contract(rows: Rows, directions: Array) -> Rows:
     """Sum the last index of the outputs against one direction per point."""
     width = directions.shape[1]
     terms = tuple(
-        Term(
-            term.output // width,
-            term.operator,
-            factor * directions[:, term.output % width],
-        )
+        Term(term.output // width, term.operator, factor * directions[:, term.output % width])
         for term, factor in zip(rows.terms, rows.factors())
     )
     return Rows(rows.points, terms, rows.n_outputs // width)
@@ -153,18 +148,12 @@ class FlatDomain(Domain):
         T = self.transform
         choices = [[(a, T[a])] if T.ndim == 1 else list(enumerate(T[a])) for a in axes]
         return collect(
-            (
-                component,
-                tuple(b for b, _ in pick),
-                weight * math.prod(x for _, x in pick),
-            )
+            (component, tuple(b for b, _ in pick), weight * math.prod(x for _, x in pick))
             for pick in itertools.product(*choices)
         )
 
     def _rows(self, X: Array, operators: list[Operator]) -> Rows:
-        terms = tuple(
-            Term(i, collect(operator)) for i, operator in enumerate(operators)
-        )
+        terms = tuple(Term(i, collect(operator)) for i, operator in enumerate(operators))
         return Rows(self.embed(X), terms, len(terms))
 
     def gradient(self, X: Array) -> Rows:
@@ -172,21 +161,13 @@ class FlatDomain(Domain):
         return self._rows(X, [self._derivative(c, (a,)) for c, a in pairs])
 
     def partial(self, X: Array, axes: Axes) -> Rows:
-        return self._rows(
-            X, [self._derivative(c, axes) for c in range(self.n_components)]
-        )
+        return self._rows(X, [self._derivative(c, axes) for c in range(self.n_components)])
 
     def directional(self, X: Array, directions: Array, order: int) -> Rows:
         terms = tuple(
-            Term(
-                c,
-                self._derivative(c, axes, multinomial(axes)),
-                directions[:, axes].prod(1),
-            )
+            Term(c, self._derivative(c, axes, multinomial(axes)), directions[:, axes].prod(1))
             for c in range(self.n_components)
-            for axes in itertools.combinations_with_replacement(
-                range(self.n_features), order
-            )
+            for axes in itertools.combinations_with_replacement(range(self.n_features), order)
         )
         return Rows(self.embed(X), terms, self.n_components)
 
@@ -202,9 +183,7 @@ class FlatDomain(Domain):
         if self.n_components == 1:
             self.refuse("The divergence")
         axes = range(self.n_features)
-        return self._rows(
-            X, [tuple(p for a in axes for p in self._derivative(a, (a,)))]
-        )
+        return self._rows(X, [tuple(p for a in axes for p in self._derivative(a, (a,)))])
 
     def curl(self, X: Array) -> Rows:
         if self.n_components == 1:
@@ -213,11 +192,7 @@ class FlatDomain(Domain):
         if self.n_features == 3:
             planes = [(1, 2), (2, 0), (0, 1)]
         return self._rows(
-            X,
-            [
-                self._derivative(b, (a,)) + self._derivative(a, (b,), -1)
-                for a, b in planes
-            ],
+            X, [self._derivative(b, (a,)) + self._derivative(a, (b,), -1) for a, b in planes]
         )
 
 

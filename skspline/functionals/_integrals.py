@@ -15,12 +15,7 @@ from skspline._typing import Array
 from skspline._validation import as_floats, as_points, check_number
 from skspline.functionals._base import Functional, broadcast
 from skspline.functionals._domain import Domain
-from skspline.functionals._quadrature import (
-    ball_rule,
-    cube_rule,
-    polygon_rule,
-    signed_area,
-)
+from skspline.functionals._quadrature import ball_rule, cube_rule, polygon_rule, signed_area
 from skspline.summation._rows import Rows
 
 _MOST_NODES_EACH = 2**22
@@ -57,21 +52,14 @@ class Integral(Functional):
     """
 
     def __init__(self, nodes: Any, weights: Any, *, average: bool = False) -> None:
-        if (
-            isinstance(nodes, list | tuple | np.ndarray)
-            and len(nodes)
-            and np.ndim(nodes[0]) == 2
-        ):
+        if isinstance(nodes, list | tuple | np.ndarray) and len(nodes) and np.ndim(nodes[0]) == 2:
             each = [as_points(part, "nodes") for part in nodes]
             shared = len(weights) and np.ndim(weights[0]) == 0
             parts = [
-                as_floats(w, "weights")
-                for w in ([weights] * len(each) if shared else weights)
+                as_floats(w, "weights") for w in ([weights] * len(each) if shared else weights)
             ]
             if [w.shape for w in parts] != [(len(part),) for part in each]:
-                raise ValueError(
-                    "weights must hold one number for each node of each rule."
-                )
+                raise ValueError("weights must hold one number for each node of each rule.")
             self.nodes, self.weights = np.vstack(each), stacked_rule(parts, False)
         else:
             self.nodes = as_points(nodes, "nodes")
@@ -85,9 +73,7 @@ class Integral(Functional):
                 )
         empty = np.flatnonzero(np.asarray(abs(self.weights).sum(axis=1)).ravel() == 0)
         if len(empty):
-            raise ValueError(
-                f"weights is all zero in {name_rows(empty)}. Drop those rules."
-            )
+            raise ValueError(f"weights is all zero in {name_rows(empty)}. Drop those rules.")
         if average:
             self.weights = _averaging(self.weights)
 
@@ -143,11 +129,9 @@ class _RegionIntegral(Functional):
         return finer
 
 
-def _require(valid: Array, problem: str) -> None:
+def _require(valid: Any, problem: str) -> None:
     if not valid.all():
-        raise ValueError(
-            f"{problem}, but is not in {name_rows(np.flatnonzero(~valid))}."
-        )
+        raise ValueError(f"{problem}, but is not in {name_rows(np.flatnonzero(~valid))}.")
 
 
 class SegmentIntegral(_RegionIntegral):
@@ -231,9 +215,7 @@ class BoxIntegral(_RegionIntegral):
     def _rule(self, order: int) -> tuple[Array, Array]:
         nodes, weights = cube_rule(self._dim, order)
         sides = self.upper - self.lower
-        return self.lower[:, None] + nodes * sides[:, None], np.outer(
-            sides.prod(1), weights
-        )
+        return self.lower[:, None] + nodes * sides[:, None], np.outer(sides.prod(1), weights)
 
 
 class BallIntegral(_RegionIntegral):
@@ -311,9 +293,7 @@ class PolygonIntegral(_RegionIntegral):
     ) -> None:
         super().__init__(average, rtol, order)
         if len(polygons) == 0 or np.ndim(polygons[0][0]) == 0:
-            raise ValueError(
-                "polygons must be a list of polygons; wrap a single one in a list."
-            )
+            raise ValueError("polygons must be a list of polygons; wrap a single one in a list.")
         self.polygons = [
             [as_points(ring, "polygons") for ring in (p if np.ndim(p[0]) == 2 else [p])]
             for p in polygons
@@ -321,9 +301,7 @@ class PolygonIntegral(_RegionIntegral):
         planar = [all(ring.shape[1] == 2 for ring in rings) for rings in self.polygons]
         _require(np.array(planar), "The number of coordinates must be two")
         areas = [[abs(signed_area(ring)) for ring in rings] for rings in self.polygons]
-        _require(
-            np.array([a[0] > sum(a[1:]) for a in areas]), "The area must be positive"
-        )
+        _require(np.array([a[0] > sum(a[1:]) for a in areas]), "The area must be positive")
 
     def __len__(self) -> int:
         return len(self.polygons)

@@ -70,7 +70,7 @@ class Derivative(AtPoints):
 
 
 class Directional(AtPoints):
-    """The derivative ``(v . grad)**order f`` along a direction v at each point.
+    """The derivative along a direction at each point.
 
     Parameters
     ----------
@@ -124,7 +124,7 @@ class Laplacian(AtPoints):
 
 
 class Component(AtPoints):
-    """The product ``v . f`` of a vector field with a direction, as a radar measures.
+    """The dot product of a vector field with a direction, as a radar measures.
 
     Parameters
     ----------

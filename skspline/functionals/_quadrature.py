@@ -46,9 +46,7 @@ def polygon_rule(rings: list[Array], order: int) -> tuple[Array, Array]:
     edges = np.roll(rings[0], -1, axis=0) - rings[0]
     lengths = np.linalg.norm(edges, axis=1)
     longest = np.argsort(-lengths, kind="stable")[: min(32, np.count_nonzero(lengths))]
-    frames = [
-        np.array([[x, -y], [y, x]]) for x, y in edges[longest] / lengths[longest, None]
-    ]
+    frames = [np.array([[x, -y], [y, x]]) for x, y in edges[longest] / lengths[longest, None]]
     areas = np.array([np.ptp((rings[0] - origin) @ f, axis=0).prod() for f in frames])
     frame = frames[np.argmax(areas <= areas.min() * (1 + 1e-6))]
     outline = (rings[0] - origin) @ frame
@@ -67,11 +65,7 @@ def polygon_rule(rings: list[Array], order: int) -> tuple[Array, Array]:
             dy[:, None] * legendre.legvander(y, order - 1)
         )
     nodes, weights = special.roots_legendre(order)
-    lagrange = (
-        weights[:, None]
-        * legendre.legvander(nodes, order - 1)
-        * (np.arange(order) + 0.5)
-    )
+    lagrange = weights[:, None] * legendre.legvander(nodes, order - 1) * (np.arange(order) + 0.5)
     grid = 2 * cube_rule(2, order)[0] - 1
     return (
         (middle + half * grid) @ frame.T + origin,

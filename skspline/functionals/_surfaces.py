@@ -37,9 +37,7 @@ class Cap(_AroundPoles):
         Divide by the area.
     """
 
-    def __init__(
-        self, poles: ArrayLike, degrees: ArrayLike, *, average: bool = False
-    ) -> None:
+    def __init__(self, poles: ArrayLike, degrees: ArrayLike, *, average: bool = False) -> None:
         super().__init__(poles, average=average)
         self.degrees = broadcast(degrees, (len(self),), "degrees")
         if not ((self.degrees > 0) & (self.degrees <= 180)).all():
@@ -83,23 +81,14 @@ class GreatCircle(_AroundPoles):
 
 
 class _OnMesh(Functional):
-    def __init__(
-        self, lists: Sequence[ArrayLike], name: str, shortest: int, average: bool
-    ) -> None:
+    def __init__(self, lists: Sequence[ArrayLike], name: str, shortest: int, average: bool) -> None:
         self.average, self._indices = average, []
         for i, entry in enumerate(lists):
             if np.asarray(entry).dtype == bool:
                 entry = np.flatnonzero(entry)
             index = np.atleast_1d(as_floats(entry, name))
-            if (
-                index.ndim != 1
-                or len(index) < shortest
-                or (index % 1).any()
-                or index.min() < 0
-            ):
-                raise ValueError(
-                    f"{name}[{i}] must be a list of at least {shortest} indices >= 0."
-                )
+            if index.ndim != 1 or len(index) < shortest or (index % 1).any() or index.min() < 0:
+                raise ValueError(f"{name}[{i}] must be a list of at least {shortest} indices >= 0.")
             self._indices.append(index.astype(np.intp))
         if not self._indices:
             raise ValueError(f"{name} is empty.")
@@ -122,9 +111,7 @@ class FaceIntegral(_OnMesh):
         Divide by the area.
     """
 
-    def __init__(
-        self, face_sets: Sequence[ArrayLike], *, average: bool = False
-    ) -> None:
+    def __init__(self, face_sets: Sequence[ArrayLike], *, average: bool = False) -> None:
         super().__init__(face_sets, "face_sets", 1, average)
 
     def _lower(self, domain: Domain) -> Rows:

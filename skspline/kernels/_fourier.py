@@ -61,8 +61,7 @@ class FourierWeight(RadialKernel):
     def _profile(self, dim: int, extent: float) -> Profile:
         order = int(check_number(self.order, "order", at_least=0, whole=True))
         profile, rival = (
-            _HankelProfile(self.weight, order, dim, extent, n_nodes)
-            for n_nodes in (80, 72)
+            _HankelProfile(self.weight, order, dim, extent, n_nodes) for n_nodes in (80, 72)
         )
         u = extent**2 * np.geomspace(1e-3, 16, 24)
         values = profile.derivative(u, 0)
@@ -88,12 +87,7 @@ class _HankelProfile(Profile):
     trusted = False
 
     def __init__(
-        self,
-        weight: Callable[[Array], Array],
-        order: int,
-        dim: int,
-        extent: float,
-        n: int,
+        self, weight: Callable[[Array], Array], order: int, dim: int, extent: float, n: int
     ) -> None:
         super().__init__()
         self._order, self._dim, self._extent = order, dim, extent
@@ -115,9 +109,7 @@ class _HankelProfile(Profile):
         alive = np.flatnonzero(per_octave > 1e-280)[-1]
         # Algebraic decay shows as a constant ratio between octaves.
         before = per_octave[max(alive - 2, 0) : alive + 1]
-        rates = (
-            np.log2(before[:-1] / before[1:]) if before.all() else np.array([0, np.inf])
-        )
+        rates = np.log2(before[:-1] / before[1:]) if before.all() else np.array([0, np.inf])
         steady = alive == len(per_octave) - 1 or abs(rates[0] - rates[-1]) < 1e-6
         self.smoothness = round(float(rates[-1]), 6) if steady else math.inf
         self._growth = per_octave[1] / per_octave[0] if per_octave[0] else math.inf
@@ -155,16 +147,10 @@ class _HankelProfile(Profile):
         x, exponent = np.frexp(np.sqrt(u) / self._extent)
         octave = -exponent - _LOWEST
         if octave.min() < 0:
-            raise ValueError(
-                "X lies too far from the sites for this kernel's quadrature."
-            )
+            raise ValueError("X lies too far from the sites for this kernel's quadrature.")
         total = np.zeros_like(u)
         for power in range(order, order + _TAYLOR_TERMS):
-            total += (
-                self._taylor(power, order)
-                * x ** (2 * power)
-                * self._moments(power)[octave]
-            )
+            total += self._taylor(power, order) * x ** (2 * power) * self._moments(power)[octave]
         steps = np.arange(_WAVE_OCTAVES)
         frequencies = (2.0 ** steps[:, None] * self._nodes).ravel()
         for part in slices(len(u), 2**14):

@@ -9,9 +9,7 @@ from skspline._typing import Array
 from skspline.summation._profile import LOGARITHM, ROOT, Profile
 
 
-def _falling(
-    exponent: float, order: int, near: float | None = None
-) -> tuple[float, float]:
+def _falling(exponent: float, order: int, near: float | None = None) -> tuple[float, float]:
     """The falling factorial, and its divided difference towards `near` (or derivative)."""
     near = exponent if near is None else near
     value, other, slope = 1.0, 1.0, 0.0
@@ -27,9 +25,7 @@ def bessel_power(nu: float, z: Array) -> Array:
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
         if 2 * nu % 2 == 1:
             n = int(abs(nu))
-            series = [
-                math.perm(n + i, 2 * i) / math.factorial(i) / 2**i for i in range(n + 1)
-            ]
+            series = [math.perm(n + i, 2 * i) / math.factorial(i) / 2**i for i in range(n + 1)]
             value = math.sqrt(math.pi / 2) * np.exp(-z) * np.polyval(series, z)
             return value if nu > 0 else value * z ** (2 * nu)
         value = z**nu * special.kv(nu, z)
@@ -48,16 +44,12 @@ class PowerProfile(Profile):
     def __init__(self, beta: float, m: int) -> None:
         super().__init__()
         self._whole = round(beta / 2)
-        self._gap = (
-            beta / 2 - self._whole if abs(beta / 2 - self._whole) > 4e-15 else 0.0
-        )
+        self._gap = beta / 2 - self._whole if abs(beta / 2 - self._whole) > 4e-15 else 0.0
         self._half = self._whole + self._gap
         self.smoothness = 2 * self._half
         self._subtracts = not self._gap or (abs(self._gap) < 0.1 and self._whole < m)
         self.homogeneous = not self._subtracts
-        self._sign = (-1.0) ** (
-            self._whole + 1 if self._subtracts else math.ceil(self._half)
-        )
+        self._sign = (-1.0) ** (self._whole + 1 if self._subtracts else math.ceil(self._half))
 
     @property
     def log_bare_ratio(self) -> float:
@@ -79,9 +71,7 @@ class PowerProfile(Profile):
             return self._sign * value * u ** (self._half - order)
         log = np.log(u)
         ratio = np.expm1(self._gap * log) / self._gap if self._gap else log
-        return (
-            self._sign / 2 * u ** float(self._whole - order) * (value * ratio + slope)
-        )
+        return self._sign / 2 * u ** float(self._whole - order) * (value * ratio + slope)
 
     def at_zero(self, order: int) -> float:
         if self._subtracts and order == self._whole:

@@ -27,9 +27,7 @@ class Geometry(Domain):
     n_modes = np.inf
 
     @abstractmethod
-    def kernel(
-        self, t: float, kappa: float, with_zero_modes: bool
-    ) -> tuple[PairKernel, float]:
+    def kernel(self, t: float, kappa: float, with_zero_modes: bool) -> tuple[PairKernel, float]:
         """A multiple of the kernel, and the log of the true kernel over it."""
 
     def zero_modes(self, rows: Rows) -> Array:
@@ -101,12 +99,8 @@ class BuiltinManifold(Manifold):
         left, right = as_points(X, "X"), as_points(Y, "Y")
         geometry = self._geometry(left.shape[1])
         geometry.check_exponent(t)
-        kernel, log_unit = geometry.kernel(
-            t, check_number(kappa, "kappa", at_least=0), kappa > 0
-        )
-        return np.exp(log_unit) * kernel.matrix(
-            geometry.values(left), geometry.values(right)
-        )
+        kernel, log_unit = geometry.kernel(t, check_number(kappa, "kappa", at_least=0), kappa > 0)
+        return np.exp(log_unit) * kernel.matrix(geometry.values(left), geometry.values(right))
 
     def check_points(self, X: Array) -> Array:
         """Raise ValueError for points off the manifold; return the points."""
@@ -130,13 +124,9 @@ class _UserGeometry(Geometry):
 
     def embed(self, X: Array) -> Array:
         self.check_width(X)
-        return as_points(
-            self._manifold.check_points(X.copy()), "The result of check_points"
-        )
+        return as_points(self._manifold.check_points(X.copy()), "The result of check_points")
 
-    def kernel(
-        self, t: float, kappa: float, with_zero_modes: bool
-    ) -> tuple[PairKernel, float]:
+    def kernel(self, t: float, kappa: float, with_zero_modes: bool) -> tuple[PairKernel, float]:
         def values(X: Array, Y: Array, *axes: object) -> Array:
             matrix = self._manifold.kernel(X, Y, t, kappa)
             return checked_output(matrix, (len(X), len(Y)), self._manifold)

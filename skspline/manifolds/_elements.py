@@ -13,9 +13,7 @@ from skspline.summation._jit import compiled
 
 
 @compiled
-def _substitute(
-    starts: Array, rows: Array, lower: Array, pivots: Array, x: Array
-) -> None:
+def _substitute(starts: Array, rows: Array, lower: Array, pivots: Array, x: Array) -> None:
     """Solve L D L' in place for all columns at once, which SuperLU does far slower."""
     n, width = x.shape
     for j in range(n):
@@ -37,10 +35,7 @@ def _substitute(
 class _SparseCholesky:
     def __init__(self, matrix: Any) -> None:
         factor = splu(
-            matrix.tocsc(),
-            "MMD_AT_PLUS_A",
-            diag_pivot_thresh=0.0,
-            options={"SymmetricMode": True},
+            matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}
         )
         lower = sparse.tril(factor.L, -1, format="csc")
         self._arrays = (lower.indptr, lower.indices, lower.data, factor.U.diagonal())
@@ -77,9 +72,7 @@ class Elements:
     def smallest(self) -> float:
         """An estimate from above of the smallest positive eigenvalue."""
         solve = self.inverse(0.0)
-        x = self.project(
-            np.random.default_rng(0).standard_normal((self.operator.shape[0], 1))
-        )
+        x = self.project(np.random.default_rng(0).standard_normal((self.operator.shape[0], 1)))
         for _ in range(12):
             x = solve(x / np.linalg.norm(x))
         return float(1 / np.linalg.norm(x))
@@ -88,9 +81,7 @@ class Elements:
 class InversePower:
     """Multiplies by `((A + kappa^2) / reference)^-t`, off the zero modes."""
 
-    def __init__(
-        self, elements: Elements, t: float, kappa: float, reference: float
-    ) -> None:
+    def __init__(self, elements: Elements, t: float, kappa: float, reference: float) -> None:
         self._elements, self._reference = elements, reference
         self._whole = math.floor(t + 1e-9)
         self._solve = elements.inverse(kappa**2)
@@ -126,12 +117,7 @@ def rational_power(power: float, low: float, high: float) -> tuple[Array, Array]
         nodes, masses = special.roots_jacobi(count, -power, power - 1)
     poles = middle * (1 - nodes) / (1 + nodes)
     root = np.sqrt(
-        2
-        * math.sin(math.pi * power)
-        / math.pi
-        * middle ** (1 - power)
-        * masses
-        / (1 + nodes)
+        2 * math.sin(math.pi * power) / math.pi * middle ** (1 - power) * masses / (1 + nodes)
     )
     x = np.geomspace(low, high, 200)
     for size in range(1, 40):
@@ -139,19 +125,10 @@ def rational_power(power: float, low: float, high: float) -> tuple[Array, Array]
         position = (1 + np.sin(np.pi * ((np.arange(size) + 0.5) / size - 0.5))) / 2
         position = (position + 2 * (np.arange(size) + 0.5) / size) / 3
         for node in low * (high / low) ** position:
-            new = (basis[:, -1] * (poles + low) if basis.size else root) / (
-                poles + node
-            )
+            new = (basis[:, -1] * (poles + low) if basis.size else root) / (poles + node)
             basis = np.linalg.qr(np.column_stack([basis, new]))[0]
-        _, singular, rotation = np.linalg.svd(
-            np.sqrt(poles)[:, None] * basis, full_matrices=False
-        )
+        _, singular, rotation = np.linalg.svd(np.sqrt(poles)[:, None] * basis, full_matrices=False)
         shifts, weights = singular**2, (rotation @ (basis.T @ root)) ** 2
-        if (
-            np.abs((weights / (x[:, None] + shifts)).sum(axis=1) * x**power - 1).max()
-            < 1e-6
-        ):
+        if np.abs((weights / (x[:, None] + shifts)).sum(axis=1) * x**power - 1).max() < 1e-6:
             return shifts, weights
-    raise ValueError(
-        "The mesh is too strongly graded for a fractional t. Use an integer t."
-    )
+    raise ValueError("The mesh is too strongly graded for a fractional t. Use an integer t.")

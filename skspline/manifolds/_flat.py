@@ -82,15 +82,9 @@ class _PeriodicGeometry(FlatDomain, Geometry):
         super().__init__(origin, np.full(self.dim, self._scale))
         self._user_periods, self._periods = periods, periods * self._scale
 
-    def _periodic(
-        self, t: float, kappa: float, constant: bool
-    ) -> tuple[PeriodicKernel, float]:
-        log_unit = (
-            -t * math.log(kappa**2 + self._scale**2) - np.log(self._user_periods).sum()
-        )
-        return PeriodicKernel(self._periods, t, kappa / self._scale, constant), float(
-            log_unit
-        )
+    def _periodic(self, t: float, kappa: float, constant: bool) -> tuple[PeriodicKernel, float]:
+        log_unit = -t * math.log(kappa**2 + self._scale**2) - np.log(self._user_periods).sum()
+        return PeriodicKernel(self._periods, t, kappa / self._scale, constant), float(log_unit)
 
     def _waves(self) -> Iterator[tuple[float, tuple[int, ...]]]:
         """Eigenvalues and the wave number along each axis, in increasing order."""
@@ -136,10 +130,7 @@ class _TorusGeometry(_PeriodicGeometry):
 
     def __init__(self, origin: Array, periods: Array) -> None:
         super().__init__(origin, periods)
-        self.volume, self.name = (
-            float(periods.prod()),
-            f"a torus of dimension {self.dim}",
-        )
+        self.volume, self.name = (float(periods.prod()), f"a torus of dimension {self.dim}")
 
     def embed(self, X: Array) -> Array:
         self.check_width(X)
@@ -150,9 +141,7 @@ class _TorusGeometry(_PeriodicGeometry):
         level = 2 * np.pi * rounding_level(X) / self._user_periods + 1e-12
         return np.hstack([np.cos(angles), np.sin(angles)]), np.tile(level, 2)
 
-    def kernel(
-        self, t: float, kappa: float, with_zero_modes: bool
-    ) -> tuple[PairKernel, float]:
+    def kernel(self, t: float, kappa: float, with_zero_modes: bool) -> tuple[PairKernel, float]:
         periodic, log_unit = self._periodic(t, kappa, with_zero_modes)
         return FunctionKernel(periodic), log_unit
 
@@ -165,26 +154,18 @@ class _BoxGeometry(_PeriodicGeometry):
 
     def __init__(self, origin: Array, periods: Array) -> None:
         super().__init__(origin, periods)
-        self.volume, self.name = (
-            float((periods / 2).prod()),
-            f"a box of dimension {self.dim}",
-        )
+        self.volume, self.name = (float((periods / 2).prod()), f"a box of dimension {self.dim}")
 
     def embed(self, X: Array) -> Array:
         points, sides = super().embed(X), self._periods / 2
-        outside = np.flatnonzero(
-            (np.abs(points / sides - 0.5) > 0.5 + 1e-7).any(axis=1)
-        )
+        outside = np.flatnonzero((np.abs(points / sides - 0.5) > 0.5 + 1e-7).any(axis=1))
         if len(outside):
             raise ValueError(
-                f"X lies outside the box in {name_rows(outside)}. Widen bounds, or drop "
-                "those rows."
+                f"X lies outside the box in {name_rows(outside)}. Widen bounds, or drop those rows."
             )
         return np.clip(points, 0, sides)
 
-    def kernel(
-        self, t: float, kappa: float, with_zero_modes: bool
-    ) -> tuple[PairKernel, float]:
+    def kernel(self, t: float, kappa: float, with_zero_modes: bool) -> tuple[PairKernel, float]:
         periodic, log_unit = self._periodic(t, kappa, False)
 
         def reflected(X: Array, Y: Array, left: Axes, right: Axes) -> Array:

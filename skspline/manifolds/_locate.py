@@ -61,8 +61,6 @@ class Locator:
                         weights[rows] = inner[better]
                     enough = np.minimum(best[pending], limit)
                     # A point on the surface cannot be bettered.
-                    open_ = (reach[:, -1] - radii.max() < enough) & (
-                        enough > 1e-13 * radii.min()
-                    )
+                    open_ = (reach[:, -1] - radii.max() < enough) & (enough > 1e-13 * radii.min())
                     pending, seen = pending[open_], ranks[-1] + 1
         return found, weights, best

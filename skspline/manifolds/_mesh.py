@@ -61,10 +61,7 @@ class Mesh(BuiltinManifold):
         return as_points(self.vertices, "vertices").shape[1]
 
     def _geometry(self, n_features: int) -> Geometry:
-        vertices, faces = (
-            as_points(self.vertices, "vertices"),
-            as_floats(self.faces, "faces"),
-        )
+        vertices, faces = (as_points(self.vertices, "vertices"), as_floats(self.faces, "faces"))
         if vertices.shape[1] != n_features or n_features < 2:
             raise ValueError(
                 f"X has {n_features} features and the vertices have {vertices.shape[1]}; "
@@ -75,24 +72,18 @@ class Mesh(BuiltinManifold):
                 f"faces must have shape (n_faces, 3); got {faces.shape}. Split other "
                 "polygons into triangles."
             )
-        invalid = ((faces < 0) | (faces >= len(vertices)) | (faces % 1 != 0)).any(
-            axis=1
-        )
+        invalid = ((faces < 0) | (faces >= len(vertices)) | (faces % 1 != 0)).any(axis=1)
         if invalid.any():
             raise ValueError(
                 f"faces must hold vertex indices from 0 to {len(vertices) - 1}, but does not in "
                 f"{name_rows(np.flatnonzero(invalid), 'face')}. Are they counted from one?"
             )
         if self.boundary not in ("neumann", "dirichlet"):
-            raise ValueError(
-                f'boundary must be "neumann" or "dirichlet"; got {self.boundary!r}.'
-            )
+            raise ValueError(f'boundary must be "neumann" or "dirichlet"; got {self.boundary!r}.')
         if self.max_distance is not None:
             check_number(self.max_distance, "max_distance", above=0)
         dirichlet = self.boundary == "dirichlet"
-        return _MeshGeometry(
-            vertices, faces.astype(np.intp), dirichlet, self.max_distance
-        )
+        return _MeshGeometry(vertices, faces.astype(np.intp), dirichlet, self.max_distance)
 
 
 class _MeshGeometry(Geometry):
@@ -100,9 +91,7 @@ class _MeshGeometry(Geometry):
 
     name, dim = "a mesh", 2
 
-    def __init__(
-        self, vertices: Array, faces: Array, dirichlet: bool, limit: float | None
-    ) -> None:
+    def __init__(self, vertices: Array, faces: Array, dirichlet: bool, limit: float | None) -> None:
         super().__init__(vertices.shape[1])
         self._vertices, self._faces, self._limit = vertices, faces, limit
         self._measure_faces()
@@ -121,20 +110,13 @@ class _MeshGeometry(Geometry):
             free[rim] = False
             floating = free & ~np.isin(component, component[rim])
         if not free.any():
-            raise ValueError(
-                "Every vertex is on the Dirichlet boundary. Refine the mesh."
-            )
+            raise ValueError("Every vertex is on the Dirichlet boundary. Refine the mesh.")
         # Vertex values from the unknowns, which are scaled to make the operator symmetric.
-        self._expand = (
-            sparse.diags(1 / np.sqrt(np.where(free, mass, 1.0)))
-            .tocsc()[:, free]
-            .tocsr()
-        )
+        self._expand = sparse.diags(1 / np.sqrt(np.where(free, mass, 1.0))).tocsc()[:, free].tocsr()
         labels, label = np.unique(component[floating], return_inverse=True)
         share = mass[floating] / np.bincount(label, mass[floating])[label]
         self._zero_modes = sparse.csc_matrix(
-            (np.sqrt(share), (np.flatnonzero(floating[free]), label)),
-            (free.sum(), len(labels)),
+            (np.sqrt(share), (np.flatnonzero(floating[free]), label)), (free.sum(), len(labels))
         )
         self.volume, self.n_zero_modes = float(self._areas.sum()), len(labels)
         self.n_modes = int(free.sum())
@@ -165,13 +147,8 @@ class _MeshGeometry(Geometry):
     @cached_property
     def elements(self) -> Elements:
         local = np.einsum("f,fik,fjk->fij", self._areas, self._slopes, self._slopes)
-        index = (
-            np.repeat(self._faces, 3, axis=1).ravel(),
-            np.tile(self._faces, 3).ravel(),
-        )
-        stiffness = sparse.csr_matrix(
-            (local.ravel(), index), (len(self._vertices),) * 2
-        )
+        index = (np.repeat(self._faces, 3, axis=1).ravel(), np.tile(self._faces, 3).ravel())
+        stiffness = sparse.csr_matrix((local.ravel(), index), (len(self._vertices),) * 2)
         return Elements(self._expand.T @ stiffness @ self._expand, self._zero_modes)
 
     def embed(self, X: Array) -> Array:
@@ -200,35 +177,22 @@ class _MeshGeometry(Geometry):
     def face_integrals(self, face_sets: list[Array], average: bool) -> Rows:
         faces = np.concatenate(face_sets)
         if faces.max() >= len(self._faces):
-            raise ValueError(
-                f"There is no face {faces.max()}: the mesh has {len(self._faces)}."
-            )
+            raise ValueError(f"There is no face {faces.max()}: the mesh has {len(self._faces)}.")
         points = np.column_stack([faces, np.full((len(faces), 3), 1 / 3)])
-        return Rows(
-            points,
-            quadrature=stacked_rule([self._areas[f] for f in face_sets], average),
-        )
+        return Rows(points, quadrature=stacked_rule([self._areas[f] for f in face_sets], average))
 
     def path_integrals(self, paths: list[Array], average: bool) -> Rows:
         count, by_key = len(self._vertices), np.argsort(self._edge_keys)
         points, lengths = [], []
         for i, path in enumerate(paths):
             keys = _edge_key(path[:-1], path[1:], count)
-            at = by_key[
-                np.searchsorted(self._edge_keys, keys, sorter=by_key) % len(by_key)
-            ]
-            broken = (self._edge_keys[at] != keys) | (
-                np.maximum(path[:-1], path[1:]) >= count
-            )
+            at = by_key[np.searchsorted(self._edge_keys, keys, sorter=by_key) % len(by_key)]
+            broken = (self._edge_keys[at] != keys) | (np.maximum(path[:-1], path[1:]) >= count)
             if broken.any():
                 a, b = path[broken.argmax() :][:2]
-                raise ValueError(
-                    f"paths[{i}] steps from vertex {a} to {b}, which share no edge."
-                )
+                raise ValueError(f"paths[{i}] steps from vertex {a} to {b}, which share no edge.")
             points.append(np.column_stack([at // 3, (1 - np.eye(3)[(at + 2) % 3]) / 2]))
-            lengths.append(
-                np.linalg.norm(np.diff(self._vertices[path], axis=0), axis=1)
-            )
+            lengths.append(np.linalg.norm(np.diff(self._vertices[path], axis=0), axis=1))
         return Rows(np.vstack(points), quadrature=stacked_rule(lengths, average))
 
     def design(self, rows: Rows) -> Any:
@@ -245,18 +209,13 @@ class _MeshGeometry(Geometry):
             (len(face) * width, len(self._vertices)),
         )
         if rows.quadrature is not None:
-            matrix = (
-                sparse.kron(rows.quadrature, sparse.identity(width), format="csr")
-                @ matrix
-            )
+            matrix = sparse.kron(rows.quadrature, sparse.identity(width), format="csr") @ matrix
         return matrix @ self._expand
 
     def zero_modes(self, rows: Rows) -> Array:
         return (self.design(rows) @ self._zero_modes).toarray()
 
-    def kernel(
-        self, t: float, kappa: float, with_zero_modes: bool
-    ) -> tuple[PairKernel, float]:
+    def kernel(self, t: float, kappa: float, with_zero_modes: bool) -> tuple[PairKernel, float]:
         reference = kappa**2 + 1 / self._areas.sum()
         constant = (reference / kappa**2) ** t if with_zero_modes and kappa else 0.0
         power = InversePower(self.elements, t, kappa, reference)
@@ -264,9 +223,7 @@ class _MeshGeometry(Geometry):
 
     def modes(self, count: int) -> Modes:
         if count > self.n_modes:
-            raise ValueError(
-                f"n_modes is {count}, but the mesh has only {self.n_modes}."
-            )
+            raise ValueError(f"n_modes is {count}, but the mesh has only {self.n_modes}.")
         operator, zeros = self.elements.operator, min(self.n_zero_modes, count)
         values, vectors = np.zeros(count), np.zeros((operator.shape[0], count))
         vectors[:, :zeros] = self._zero_modes[:, :zeros].toarray()
@@ -276,9 +233,7 @@ class _MeshGeometry(Geometry):
             )
         elif count > zeros:
             solve, project = self.elements.inverse(0.0), self.elements.project
-            inverse = LinearOperator(
-                operator.shape, lambda x: solve(project(x.reshape(-1, 1)))
-            )
+            inverse = LinearOperator(operator.shape, lambda x: solve(project(x.reshape(-1, 1))))
             start = np.random.default_rng(0).standard_normal(operator.shape[0])
             reciprocals, found = eigsh(inverse, count - zeros, v0=start)
             values[zeros:], vectors[:, zeros:] = 1 / reciprocals[::-1], found[:, ::-1]
@@ -292,9 +247,7 @@ def _edge_key(one: Array, other: Array, count: int) -> Array:
 class _MeshKernel(PairKernel):
     """Every column costs a set of sparse solves, whatever the number of rows."""
 
-    def __init__(
-        self, mesh: _MeshGeometry, power: InversePower, constant: float
-    ) -> None:
+    def __init__(self, mesh: _MeshGeometry, power: InversePower, constant: float) -> None:
         self._design, self._zero_modes = mesh.design, mesh.elements.zero_modes
         self._power, self._constant = power, constant
 
@@ -309,17 +262,13 @@ class _MeshKernel(PairKernel):
             return self.pointwise(b, a).T
         left, right = self._design(a), self._design(b)
         parts = slices(a.size, _SOLVE_WIDTH)
-        return np.hstack(
-            [right @ self._multiply(left[p].T.toarray("C")) for p in parts]
-        ).T
+        return np.hstack([right @ self._multiply(left[p].T.toarray("C")) for p in parts]).T
 
     block = pointwise
 
     def strips(self, a: Rows, b: Rows) -> list[slice]:
         few_columns = b.size < _SOLVE_WIDTH
-        return slices(
-            a.n_items, a.n_items if few_columns else _SOLVE_WIDTH / a.n_outputs
-        )
+        return slices(a.n_items, a.n_items if few_columns else _SOLVE_WIDTH / a.n_outputs)
 
     def matrix(self, a: Rows, b: Rows) -> Array:
         return super().matrix(a, b) if a.size <= b.size else super().matrix(b, a).T

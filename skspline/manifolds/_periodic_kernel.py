@@ -12,7 +12,9 @@ from scipy import special
 from skspline._threads import slices
 from skspline._typing import Array
 from skspline.manifolds._sphere_profile import panel_rule
-from skspline.summation._loops import profile_values
+from skspline.summation._jit import compiled
+from skspline.summation._lanes import LANES, load, splat, store
+from skspline.summation._loops import aligned_zeros, profile_values
 from skspline.summation._profile import Profile
 from skspline.summation._program import radial_shapes
 from skspline.summation._rows import Axes
@@ -24,16 +26,12 @@ _N_WAVES = 27  # at later times, the next wave is e^-45
 class _ShortTimes(Profile):
     costly = True
 
-    def __init__(
-        self, dim: int, t: float, kappa: float, stop: float, log_scale: float
-    ) -> None:
+    def __init__(self, dim: int, t: float, kappa: float, stop: float, log_scale: float) -> None:
         super().__init__()
         self.smoothness = 2 * t - dim
         self._times, weights = panel_rule(stop * 2.0 ** np.arange(-140, 1))
         self._log_weights = np.log(weights) + (t - 1) * np.log(self._times) + log_scale
-        self._log_weights -= kappa**2 * self._times + dim / 2 * np.log(
-            4 * np.pi * self._times
-        )
+        self._log_weights -= kappa**2 * self._times + dim / 2 * np.log(4 * np.pi * self._times)
 
     def derivative(self, u: Array, order: int) -> Array:
         log_weights = self._log_weights - order * np.log(4 * self._times)
@@ -42,9 +40,7 @@ class _ShortTimes(Profile):
 
     def at_zero(self, order: int) -> float:
         # Below the first panel the integrand is a pure power: a geometric series.
-        terms = (-1) ** order * np.exp(
-            self._log_weights - order * np.log(4 * self._times)
-        )
+        terms = (-1) ** order * np.exp(self._log_weights - order * np.log(4 * self._times))
         rate = (self.smoothness / 2 - order) * math.log(2)
         return float(terms.sum() + terms[:16].sum() / math.expm1(rate))
 
@@ -52,23 +48,21 @@ class _ShortTimes(Profile):
 class PeriodicKernel:
     """Periods are at most 2 pi, and the first nonconstant mode has weight one."""
 
-    def __init__(
-        self, periods: Array, t: float, kappa: float, with_constant: bool
-    ) -> None:
+    def __init__(self, periods: Array, t: float, kappa: float, with_constant: bool) -> None:
         self._periods = periods
+        self._collapsed = len(periods) == 1  # on a circle the times are summed beforehand
+        self._known: dict[tuple[int, int], tuple[Array, Array]] = {}
         log_scale = t * math.log(kappa**2 + 1) - math.lgamma(t)
-        last = (45 + 4 * t) / (kappa**2 + 1)
-        split = min(_ONE_IMAGE * periods.min() ** 2, last / 2)
+        split = _ONE_IMAGE * periods.min() ** 2
         log_volume = float(np.log(periods).sum())
         self._short = _ShortTimes(len(periods), t, kappa, split, log_scale + log_volume)
 
+        last = max((45 + 4 * t) / (kappa**2 + 1), 2 * split)
         span = math.log(last / split)
         order = math.ceil(8 + span * (5 + math.sqrt(t) / 2))
         log_times, weights = panel_rule(np.log([split, last]), order)
         self._times = np.exp(log_times)
-        self._weights = weights * np.exp(
-            log_scale + t * log_times - kappa**2 * self._times
-        )
+        self._weights = weights * np.exp(log_scale + t * log_times - kappa**2 * self._times)
         # The short part includes a share of the constant mode, which is taken out.
         early = split**t / t * special.hyp1f1(t, t + 1, -(kappa**2) * split)
         self._constant = -math.exp(log_scale) * early
@@ -81,8 +75,10 @@ class PeriodicKernel:
         for rows in slices(len(X), 4096 / len(Y)):
             for columns in slices(len(Y), 4096):
                 delta = X[rows].T[:, :, None] - Y[columns].T[:, None]
-                values = self._derivative(delta.reshape(len(delta), -1), axes)
-                out[rows, columns] = values.reshape(delta.shape[1:])
+                count = delta[0].size
+                padded = np.zeros((len(delta), count + -count % LANES))
+                padded[:, :count] = delta.reshape(len(delta), -1)
+                out[rows, columns] = self._derivative(padded, axes)[:count].reshape(delta.shape[1:])
         return (-1) ** len(right) * out
 
     def _derivative(self, delta: Array, axes: Axes) -> Array:
@@ -91,45 +87,79 @@ class PeriodicKernel:
         u = np.einsum("ij,ij->j", delta, delta)
         total = np.full(len(u), 0.0 if axes else self._constant)
         for (order, monomial), count in radial_shapes(axes).items():
-            shape = profile_values(self._short, u, order) * delta[list(monomial)].prod(
-                axis=0
-            )
+            shape = profile_values(self._short, u, order) * delta[list(monomial)].prod(axis=0)
             total += count * shape
-        if len(delta) == 1:
-            return total + self._heat(delta[0], 0, len(axes), summed=True)
-        # The product less its mean of one, which would swamp it at long times.
-        excess: Array | float = 0.0
-        for axis in set(range(len(delta))).difference(axes):
-            factor = self._heat(delta[axis], axis, 0)
-            factor += excess * (1 + factor)
-            excess = factor
-        slopes = [self._heat(delta[axis], axis, axes.count(axis)) for axis in set(axes)]
-        return total + self._weights @ (
-            math.prod(slopes) * (1 + excess) if axes else excess
+        # The product is kept less its mean of one, which would swamp it at long times.
+        product = np.zeros((1 if self._collapsed else len(self._times), len(u)))
+        plain = [axis for axis in range(len(delta)) if axis not in axes]
+        for axis in plain:
+            self._multiply(product, delta[axis], axis, 0)
+        if axes:
+            product += 1
+        for axis in set(axes):
+            self._multiply(product, delta[axis], axis, axes.count(axis))
+        return total + (product[0] if self._collapsed else self._weights @ product)
+
+    def _series(self, axis: int, order: int) -> tuple[Array, Array]:
+        """Per time, the cosine coefficients of a derivative, and how many of them matter."""
+        if (axis, order) not in self._known:
+            frequencies = 2 * np.pi / self._periods[axis] * np.arange(1, _N_WAVES)
+            decay = self._times[:, None] * frequencies**2
+            coef = 2 * frequencies**order * np.exp(-decay)
+            counts = (decay < decay[:, :1] + 45).sum(axis=1)
+            if self._collapsed:
+                coef, counts = (self._weights @ coef)[None], counts[:1]
+            self._known[axis, order] = coef, counts
+        return self._known[axis, order]
+
+    def _multiply(self, product: Array, delta: Array, axis: int, order: int) -> None:
+        """Multiply in a derivative of one dimension's heat kernel over its mean."""
+        period = self._periods[axis]
+        # Along a long axis, even these times may be short enough for one image.
+        early = np.count_nonzero(self._times < _ONE_IMAGE * period**2)
+        if early:
+            width = np.sqrt(4 * self._times[:early, None])
+            image = np.exp(-((delta / width) ** 2)) * (period / math.sqrt(math.pi) / width)
+            if order:
+                product[:early] *= (
+                    image * special.eval_hermite(order, delta / width) / (-width) ** order
+                )
+            else:
+                product[:early] = (product[:early] + 1) * image - 1
+        angle = 2 * np.pi / period * delta
+        cosine = np.cos(angle)
+        first = np.cos(angle + order * np.pi / 2) if order else cosine
+        coef, counts = self._series(axis, order)
+        waves = aligned_zeros(_N_WAVES, LANES)
+        waves[0] = (1, 0, -1, 0)[order % 4]
+        _multiply_series(
+            cosine, first, coef[early:], counts[early:], order == 0, waves, product[early:]
         )
 
-    def _heat(self, delta: Array, axis: int, order: int, summed: bool = False) -> Array:
-        """A derivative of one dimension's heat kernel over its mean, less one, by time."""
-        period = self._periods[axis]
-        frequencies = 2 * np.pi / period * np.arange(_N_WAVES)
-        coef = 2 * frequencies**order * np.exp(-self._times[:, None] * frequencies**2)
-        coef[:, 0] = 0.0
-        angle = frequencies[1] * delta
-        waves = np.empty((_N_WAVES, len(delta)))
-        twice_cosine = 2 * np.cos(angle)
-        waves[0] = (1, 0, -1, 0)[order % 4]
-        waves[1] = np.cos(angle + order * np.pi / 2) if order else twice_cosine / 2
-        for n in range(2, _N_WAVES):
-            np.multiply(twice_cosine, waves[n - 1], out=waves[n])
-            waves[n] -= waves[n - 2]
-        early = np.count_nonzero(self._times < _ONE_IMAGE * period**2)
-        if summed and not early:
-            return self._weights @ coef @ waves
-        out = coef @ waves
-        width = np.sqrt(4 * self._times[:early, None])
-        out[:early] = special.eval_hermite(order, delta / width) * np.exp(
-            -((delta / width) ** 2)
+
+@compiled
+def _multiply_series(
+    cosine: Array,
+    first: Array,
+    coef: Array,
+    counts: Array,
+    less_one: bool,
+    waves: Array,
+    product: Array,
+) -> None:
+    """With `less_one`, both the series and the product stand for one plus themselves."""
+    for j in range(0, cosine.shape[0], LANES):
+        twice, before, last = (
+            splat(2.0) * load(cosine, (j,)),
+            load(waves, (0, 0)),
+            load(first, (j,)),
         )
-        out[:early] *= period / (math.sqrt(math.pi) * width * (-width) ** order)
-        out[:early] -= order == 0
-        return self._weights @ out if summed else out
+        for n in range(1, waves.shape[0]):
+            store(waves, (n, 0), last)
+            before, last = last, twice * last - before
+        for time in range(coef.shape[0]):
+            series, current = splat(0.0), load(product, (time, j))
+            for n in range(counts[time]):
+                series = series + splat(coef[time, n]) * load(waves, (n + 1, 0))
+            both = current * series
+            store(product, (time, j), both + current + series if less_one else both)

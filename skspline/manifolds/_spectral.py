@@ -59,13 +59,8 @@ class _SpectralGeometry(Geometry):
             )
         if not callable(manifold.eigenfunctions):
             raise ValueError("eigenfunctions must be a function of X, not an array.")
-        self._function, self._by_size = (
-            manifold.eigenfunctions,
-            np.argsort(values, kind="stable"),
-        )
-        self._values = np.where(values > 1e-10 * values.max(), values, 0.0)[
-            self._by_size
-        ]
+        self._function, self._by_size = (manifold.eigenfunctions, np.argsort(values, kind="stable"))
+        self._values = np.where(values > 1e-10 * values.max(), values, 0.0)[self._by_size]
         self.n_modes, self.n_zero_modes = len(values), int(np.sum(self._values == 0))
         self._dim_is_known = manifold.dim is not None
         if self._dim_is_known:
@@ -87,9 +82,7 @@ class _SpectralGeometry(Geometry):
 
     def _apply(self, rows: Rows) -> Array:
         shape = (len(rows.points), len(self._values))
-        values = checked_output(
-            self._function(rows.points.copy()), shape, "eigenfunctions"
-        )
+        values = checked_output(self._function(rows.points.copy()), shape, "eigenfunctions")
         return rows.gather(values[:, self._by_size])
 
     def modes(self, count: int) -> Modes:
@@ -97,13 +90,8 @@ class _SpectralGeometry(Geometry):
             raise ValueError(f"n_modes is {count}, but only {self.n_modes} were given.")
         return self._values[:count], lambda rows: self._apply(rows)[:, :count]
 
-    def kernel(
-        self, t: float, kappa: float, with_zero_modes: bool
-    ) -> tuple[PairKernel, float]:
-        shifted, first = (
-            kappa**2 + self._values,
-            0 if with_zero_modes else self.n_zero_modes,
-        )
+    def kernel(self, t: float, kappa: float, with_zero_modes: bool) -> tuple[PairKernel, float]:
+        shifted, first = (kappa**2 + self._values, 0 if with_zero_modes else self.n_zero_modes)
         reference = shifted[self.n_zero_modes]
         weights = np.r_[np.zeros(first), (reference / shifted[first:]) ** t]
         return _ModeKernel(self._apply, weights), -t * float(np.log(reference))

@@ -73,18 +73,12 @@ class SphereGeometry(Geometry):
                 )
             ring = special.cosdg(np.clip(lat, -90, 90))
             return np.column_stack(
-                [
-                    ring * special.cosdg(lon),
-                    ring * special.sindg(lon),
-                    special.sindg(lat),
-                ]
+                [ring * special.cosdg(lon), ring * special.sindg(lon), special.sindg(lat)]
             )
         if X.shape[1] != self.dim + 1:
             self.check_width(X)
         length = np.linalg.norm(X, axis=1)
-        off = min(
-            (np.abs(length / r - 1) > 1e-5 for r in (1.0, self.radius)), key=np.sum
-        )
+        off = min((np.abs(length / r - 1) > 1e-5 for r in (1.0, self.radius)), key=np.sum)
         if off.any():
             raise ValueError(
                 f"Three or more columns must be unit vectors, but are not in "
@@ -103,10 +97,7 @@ class SphereGeometry(Geometry):
     def frame(self, X: Array) -> Array:
         """Per point and feature, the tangent vector along which that output is taken."""
         if X.shape[1] == 2:
-            (cos_lon, cos_lat), (sin_lon, sin_lat) = (
-                special.cosdg(X.T),
-                special.sindg(X.T),
-            )
+            (cos_lon, cos_lat), (sin_lon, sin_lat) = (special.cosdg(X.T), special.sindg(X.T))
             east = [-sin_lon, cos_lon, np.zeros(len(X))]
             north = [-sin_lat * cos_lon, -sin_lat * sin_lon, cos_lat]
             return np.array([east, north]).transpose(2, 0, 1)
@@ -128,13 +119,9 @@ class SphereGeometry(Geometry):
             factor = self.radius ** (self.dim - (radii == 0).astype(float))
         return Rows(self.embed(poles), (Term(0, IDENTITY, factor),), caps=radii)
 
-    def kernel(
-        self, t: float, kappa: float, with_zero_modes: bool
-    ) -> tuple[PairKernel, float]:
+    def kernel(self, t: float, kappa: float, with_zero_modes: bool) -> tuple[PairKernel, float]:
         first = kappa**2 + self.dim / self.radius**2
-        log_unit = -t * math.log(first) - math.log(
-            sphere_area(self.dim) * self.radius**self.dim
-        )
+        log_unit = -t * math.log(first) - math.log(sphere_area(self.dim) * self.radius**self.dim)
         return SphereKernel(self.dim, t, kappa * self.radius, with_zero_modes), log_unit
 
     def modes(self, count: int) -> Modes:
@@ -143,8 +130,7 @@ class SphereGeometry(Geometry):
 
         def apply(rows: Rows) -> Array:
             values = rows.evaluate(
-                lambda _, axes: solid_harmonics(rows.points, top, axes)[:, :count],
-                count,
+                lambda _, axes: solid_harmonics(rows.points, top, axes)[:, :count], count
             )
             if rows.caps is not None:
                 values *= multipliers(self.dim, rows.caps, top + 1)[degrees].T
@@ -161,9 +147,7 @@ class TangentDomain(Domain):
 
     def __init__(self, n_features: int, radius: float) -> None:
         if n_features != 2:
-            raise ValueError(
-                f"X must be (longitude, latitude); got n_features = {n_features}."
-            )
+            raise ValueError(f"X must be (longitude, latitude); got n_features = {n_features}.")
         super().__init__(n_features)
         self.sphere = SphereGeometry(n_features, radius)
 
@@ -201,11 +185,7 @@ class TangentDomain(Domain):
 
 def _along(frame: Array, channel: int) -> tuple[Term, ...]:
     return tuple(
-        Term(
-            output,
-            ((channel, (axis,), 1.0),),
-            np.ascontiguousarray(frame[:, output, axis]),
-        )
+        Term(output, ((channel, (axis,), 1.0),), np.ascontiguousarray(frame[:, output, axis]))
         for output, axis in np.ndindex(frame.shape[1:])
     )
 
@@ -214,15 +194,8 @@ def _laplace_beltrami(points: Array, channel: int, scale: float) -> tuple[Term, 
     """Holds for any smooth extension of the function off the unit sphere."""
     width = points.shape[1]
     second = [
-        Term(
-            0,
-            ((channel, (a, b), scale * (1 + (a < b))),),
-            (a == b) - points[:, a] * points[:, b],
-        )
+        Term(0, ((channel, (a, b), scale * (1 + (a < b))),), (a == b) - points[:, a] * points[:, b])
         for a, b in itertools.combinations_with_replacement(range(width), 2)
     ]
-    first = [
-        Term(0, ((channel, (a,), scale),), (1 - width) * points[:, a])
-        for a in range(width)
-    ]
+    first = [Term(0, ((channel, (a,), scale),), (1 - width) * points[:, a]) for a in range(width)]
     return (*second, *first)

@@ -67,9 +67,7 @@ class SphereProfile(Profile):
         if turn < stop:
             way = cmath.exp(1j * min(math.atan2(root, alpha + 1), _STEEPEST_RAY))
             rate = complex(alpha + 1, -root) * way
-            edges = _graded_edges(
-                turn, turn + decay / rate.real, min(1.0, 6 / abs(rate))
-            )
+            edges = _graded_edges(turn, turn + decay / rate.real, min(1.0, 6 / abs(rate)))
             along, weights = panel_rule(edges - turn)
             s = turn + way * along
             log_h = np.log(special.hankel1e(nu, root * s)) + 1j * root * s
@@ -95,8 +93,7 @@ class SphereProfile(Profile):
         # The Poisson kernel less its degree 0, safe from overflow and cancellation.
         return np.hstack(
             [
-                np.exp(log_weight[:split] + log_poisson[:, :split])
-                - np.exp(log_weight[:split]),
+                np.exp(log_weight[:split] + log_poisson[:, :split]) - np.exp(log_weight[:split]),
                 np.exp(log_weight[split:]) * special.expm1(log_poisson[:, split:]),
             ]
         )

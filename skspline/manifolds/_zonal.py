@@ -30,9 +30,7 @@ def _fill_gegenbauer(alpha: float, z: Array, out: Array) -> None:
         before, current = 0.0, 1.0
         for n in range(out.shape[0]):
             out[n, j] = current
-            after = ((2 * n + 2 * alpha) * z[j] * current - n * before) / (
-                n + 2 * alpha
-            )
+            after = ((2 * n + 2 * alpha) * z[j] * current - n * before) / (n + 2 * alpha)
             before, current = current, after
 
 
@@ -57,9 +55,7 @@ def _add_series(
 
 def _series(alpha: float, z: Array, coef: Array, weights: Array) -> Array:
     out = np.zeros(len(z))
-    _add_series(
-        alpha, np.ascontiguousarray(z), coef, weights, np.empty((2, len(z))), out
-    )
+    _add_series(alpha, np.ascontiguousarray(z), coef, weights, np.empty((2, len(z))), out)
     return out
 
 
@@ -87,16 +83,10 @@ class SphereKernel(RadialPairKernel):
         super().__init__(sphere_profile(dim, t, kappa, constant))
         self._dim = dim
         n = np.arange(1, _DEGREES)
-        log_count = (
-            special.gammaln(n + dim - 1) - special.gammaln(n + 1) - math.lgamma(dim)
-        )
+        log_count = special.gammaln(n + dim - 1) - special.gammaln(n + 1) - math.lgamma(dim)
         log_decay = t * np.log((kappa**2 + dim) / (kappa**2 + n * (n + dim - 1.0)))
-        self._spectrum = np.r_[
-            constant, (2 * n + dim - 1) * np.exp(log_count + log_decay)
-        ]
-        self._tables: dict[
-            tuple[float | None, float, int], Callable[[Array], Array]
-        ] = {}
+        self._spectrum = np.r_[constant, (2 * n + dim - 1) * np.exp(log_count + log_decay)]
+        self._tables: dict[tuple[float | None, float, int], Callable[[Array], Array]] = {}
 
     def apply(self, a: Rows, b: Rows, coef: Array) -> Array:
         if a.caps is None and b.caps is None:
@@ -121,17 +111,12 @@ class SphereKernel(RadialPairKernel):
         out = np.empty_like(z)
         left_radii = [None] if left is None else np.unique(left).tolist()
         right_radii = np.unique(right).tolist()
-        if (
-            len(left_radii) * len(right_radii) <= _MOST_TABLES
-            and len(self._tables) < 64
-        ):
+        if len(left_radii) * len(right_radii) <= _MOST_TABLES and len(self._tables) < 64:
             for one in left_radii:
                 rows = np.ones(len(z), dtype=bool) if left is None else left == one
                 for other in right_radii:
                     if (one, other, order) not in self._tables:
-                        self._tables[one, other, order] = self._tabulate(
-                            one, other, order
-                        )
+                        self._tables[one, other, order] = self._tabulate(one, other, order)
                     block = np.ix_(rows, right == other)
                     out[block] = self._tables[one, other, order](z[block])
             return out
@@ -144,9 +129,7 @@ class SphereKernel(RadialPairKernel):
 
     def _coefficients(self, radius: float, envelope: Array, order: int) -> Array:
         """The series of a derivative for one cap, as far as its terms matter."""
-        coef = (
-            self._spectrum * multipliers(self._dim, np.array([radius]), _DEGREES)[:, 0]
-        )
+        coef = self._spectrum * multipliers(self._dim, np.array([radius]), _DEGREES)[:, 0]
         for i in range(order):
             n, twice_alpha = np.arange(1, len(coef)), self._dim - 1 + 2 * i
             coef = coef[1:] * n * (n + twice_alpha) / (twice_alpha + 1)
@@ -159,9 +142,7 @@ class SphereKernel(RadialPairKernel):
             )
         return coef[: max(np.count_nonzero(tails > 1e-14 * tails[1]), 2)]
 
-    def _tabulate(
-        self, left: float | None, right: float, order: int
-    ) -> Callable[[Array], Array]:
+    def _tabulate(self, left: float | None, right: float, order: int) -> Callable[[Array], Array]:
         """The series is a cosine polynomial in the angle: sample it, and resample finely."""
         caps = None if left is None else np.array([left])
         weights = multipliers(self._dim, caps, _DEGREES)[order:]
@@ -170,9 +151,7 @@ class SphereKernel(RadialPairKernel):
         z = np.cos(np.pi * np.arange(count + 1) / count)
         alpha = (self._dim - 1) / 2 + order
         parts = np.array_split(z, count // 512 + 1)
-        samples = np.concatenate(
-            [_series(alpha, part, coef, weights) for part in parts]
-        )
+        samples = np.concatenate([_series(alpha, part, coef, weights) for part in parts])
         values = fft.dct(fft.idct(samples, 1), 1, n=fine + 1)
         spline = ndimage.spline_filter1d(values, mode="mirror")
         return lambda z: ndimage.map_coordinates(

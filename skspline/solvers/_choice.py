@@ -20,10 +20,7 @@ _SHORT_WAIT, _LONG_WAIT = 2.0, 90.0
 
 
 def _dense_seconds(size: int, smoothing: float | str) -> float:
-    return (
-        _DENSE_SECONDS_PER_CUBE.get(str(smoothing), _CHOLESKY_SECONDS_PER_CUBE)
-        * size**3
-    )
+    return _DENSE_SECONDS_PER_CUBE.get(str(smoothing), _CHOLESKY_SECONDS_PER_CUBE) * size**3
 
 
 def internal_smoothing(space: NativeSpace, smoothing: float | str) -> float | str:
@@ -63,16 +60,16 @@ def choose_solver(
             return "lowrank"
     ways_out = 'Use solver="fast" or "auto".'
     if obstacle:
-        ways_out = f'The fast solver does not apply: {obstacle}. Use solver="lowrank" with smoothing > 0, or fewer rows.'
+        ways_out = (
+            f"The fast solver does not apply: {obstacle}. "
+            'Use solver="lowrank" with smoothing > 0, or fewer rows.'
+        )
     require_memory(
-        dense_doubles(data, smoothing),
-        f"A dense fit of {data.size:,} equations",
-        ways_out,
+        dense_doubles(data, smoothing), f"A dense fit of {data.size:,} equations", ways_out
     )
     if wanted == "fast":
         warn(
-            f"Using the dense solver, since the fast one does not apply: {obstacle}.",
-            SplineWarning,
+            f"Using the dense solver, since the fast one does not apply: {obstacle}.", SplineWarning
         )
     return "dense"
 
@@ -89,11 +86,7 @@ def solve(
     if solver == "fast":
         solution = solve_fast(space, data, smoothing, options)
         affordable = _dense_seconds(data.size, smoothing) < _LONG_WAIT
-        rescue = (
-            options.solver == "auto"
-            and affordable
-            and fits(dense_doubles(data, smoothing))
-        )
+        rescue = options.solver == "auto" and affordable and fits(dense_doubles(data, smoothing))
         if solution.residual <= options.tol or not rescue:
             return solution
         log(options.verbose, "the iteration stalled; using the dense solver")

@@ -22,9 +22,7 @@ class Path(ABC):
     bounds: tuple[float, float]
 
     @abstractmethod
-    def statistics(
-        self, smoothing: float, target: int
-    ) -> tuple[float, float, float, float]:
+    def statistics(self, smoothing: float, target: int) -> tuple[float, float, float, float]:
         """y'c, the log-determinant, the weighted sum of squares, and n - edf."""
 
     def leave_one_out(self, smoothings: Array, target: int) -> Array:
@@ -43,9 +41,7 @@ class Path(ABC):
 
     def grid(self) -> Array:
         low, high = self.bounds
-        steps = np.arange(
-            math.ceil(_STEPS_PER_DECADE * math.log10(high / low) - 1e-6), 0, -1
-        )
+        steps = np.arange(math.ceil(_STEPS_PER_DECADE * math.log10(high / low) - 1e-6), 0, -1)
         return np.r_[low, high / 10 ** ((steps - 1) / _STEPS_PER_DECADE)]
 
     def choose(self, criterion: str) -> Array:

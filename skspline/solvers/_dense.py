@@ -44,11 +44,7 @@ def solve_dense(problem: Problem, smoothing: float | str) -> Solution:
         factor = Cholesky(problem, smoothing)
         solution = _refined(problem, factor.solve, chosen)
         dof = problem.dof - factor.dropped
-        edf = (
-            None
-            if smoothing
-            else np.full(count, float(problem.data.size - factor.dropped))
-        )
+        edf = None if smoothing else np.full(count, float(problem.data.size - factor.dropped))
         return replace(solution, dof=dof, dropped=factor.dropped, edf=edf)
     path = dense_path(problem, smoothing)
     chosen = path.choose(smoothing)
@@ -58,16 +54,12 @@ def solve_dense(problem: Problem, smoothing: float | str) -> Solution:
     del path
 
     def one_by_one(values: Array) -> Array:
-        return np.hstack(
-            [Cholesky(problem, x).solve(values[:, [j]]) for j, x in enumerate(chosen)]
-        )
+        return np.hstack([Cholesky(problem, x).solve(values[:, [j]]) for j, x in enumerate(chosen)])
 
     return _refined(problem, one_by_one, chosen)
 
 
-def _refined(
-    problem: Problem, solve: Callable[[Array], Array], smoothing: Array
-) -> Solution:
+def _refined(problem: Problem, solve: Callable[[Array], Array], smoothing: Array) -> Solution:
     """Solve, check the equations by kernel sums, and correct once if they are off."""
     kernel, groups = problem.space.kernel, problem.data.groups
 
@@ -108,19 +100,14 @@ class DensePosterior:
 
     def _conditioner(self, smoothing: float) -> _Conditioner:
         if self._eigen is not None and self._eigen.is_exact:
-            system, whiten = (
-                self._eigen.system,
-                partial(self._eigen.whiten, smoothing=smoothing),
-            )
+            system, whiten = (self._eigen.system, partial(self._eigen.whiten, smoothing=smoothing))
             return _Conditioner(system, system.aq + smoothing * system.q, whiten, 0)
         found = self._cache.get(smoothing)
         if found is None:
             if not fits(2 * self._problem.data.size**2):
                 self._cache = {}
             factor = Cholesky(self._problem, smoothing)
-            found = _Conditioner(
-                factor.system, factor.system.aq, factor.whiten, factor.dropped
-            )
+            found = _Conditioner(factor.system, factor.system.aq, factor.whiten, factor.dropped)
             self._cache[smoothing] = found
         return found
 
@@ -130,43 +117,31 @@ class DensePosterior:
     def _reductions(self, rows: Rows, full: bool) -> Array:
         """What conditioning subtracts from the prior covariance, or from its diagonal."""
         space, mix = self._problem.space, self._problem.mix
-        cross = np.vstack(
-            [space.kernel.matrix(g, rows) for g in self._problem.data.groups]
-        )
+        cross = np.vstack([space.kernel.matrix(g, rows) for g in self._problem.data.groups])
         trend, out = (space.trend.basis(rows) @ mix).T, []
         for smoothing in self._smoothings:
             system, aq, whiten, _ = self._conditioner(smoothing)
             scaled = cross * system.scale[:, None]
             # Start from weights that reproduce the trend, then improve them.
-            start = (
-                linalg.solve_triangular(system.r, trend, trans="T")
-                if len(trend)
-                else trend
-            )
+            start = linalg.solve_triangular(system.r, trend, trans="T") if len(trend) else trend
             gain = system.q.T @ scaled - system.q.T @ aq @ start / 2
             scaled -= aq @ start
             white = whiten(scaled)
             if full:
                 out.append(start.T @ gain + gain.T @ start + white.T @ white)
             else:
-                out.append(
-                    2 * (start * gain).sum(axis=0) + np.einsum("ij,ij->j", white, white)
-                )
+                out.append(2 * (start * gain).sum(axis=0) + np.einsum("ij,ij->j", white, white))
         return self._by_target(out)
 
     def variance(self, rows: Rows) -> Array:
-        parts = slices(
-            rows.n_items, _CHUNK / (self._problem.data.size * rows.n_outputs)
-        )
-        reduction = np.vstack(
-            [self._reductions(rows.take(part), False) for part in parts]
-        )
+        parts = slices(rows.n_items, _CHUNK / (self._problem.data.size * rows.n_outputs))
+        reduction = np.vstack([self._reductions(rows.take(part), False) for part in parts])
         return self._problem.space.kernel.diagonal(rows)[:, None] - reduction
 
     def covariance(self, rows: Rows) -> Array:
-        return self._problem.space.kernel.matrix(rows, rows)[
-            ..., None
-        ] - self._reductions(rows, True)
+        return self._problem.space.kernel.matrix(rows, rows)[..., None] - self._reductions(
+            rows, True
+        )
 
     def _inverse_blocks(self, smoothing: float, blocks: Array) -> Array:
         """Diagonal blocks of the matrix that maps values to coefficients."""
@@ -193,9 +168,7 @@ class DensePosterior:
         """Residuals by row; NaN for a sample without which the trend is undetermined."""
         problem, out = self._problem, np.empty_like(coef)
         blocks = problem.data.blocks()
-        usable = can_leave_out(
-            blocks, np.linalg.qr(problem.basis / problem.magnitudes[:, None])[0]
-        )
+        usable = can_leave_out(blocks, np.linalg.qr(problem.basis / problem.magnitudes[:, None])[0])
         for i, smoothing in enumerate(self._smoothings):
             if self._conditioner(smoothing).dropped:
                 warn(

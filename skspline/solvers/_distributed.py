@@ -72,14 +72,10 @@ def _observe(domain: Domain, block: _Block) -> Observations:
     X, y, weights = _pick(block, block[2] > 0)
     width = domain.n_components
     samples = np.repeat(np.arange(len(X)), width)
-    return Observations(
-        [domain.values(X)], y.reshape(len(samples), -1), weights[samples], samples
-    )
+    return Observations([domain.values(X)], y.reshape(len(samples), -1), weights[samples], samples)
 
 
-def _run(
-    task: Callable[[Observations], _Result], domain: Domain, block: _Block
-) -> _Result:
+def _run(task: Callable[[Observations], _Result], domain: Domain, block: _Block) -> _Result:
     with use_threads(1):
         return task(_observe(domain, block))
 
@@ -103,12 +99,8 @@ class DaskTable:
         hashes, given = (np.concatenate(column) for column in zip(*prints))
         active = np.flatnonzero(given)
         if not len(active):
-            raise ValueError(
-                "sample_weight is zero in every row; one must be positive."
-            )
-        _, first, which = np.unique(
-            hashes[active], return_index=True, return_inverse=True
-        )
+            raise ValueError("sample_weight is zero in every row; one must be positive.")
+        _, first, which = np.unique(hashes[active], return_index=True, return_inverse=True)
         merged = np.bincount(active[first][which], given[active], len(given))
         self.distinct, self._busy = np.flatnonzero(merged), []
         for i, (start, stop) in enumerate(itertools.pairwise(self._starts)):
@@ -120,20 +112,14 @@ class DaskTable:
             if merged[start:stop].any():
                 self._busy.append(self._blocks[i])
 
-    def _at(
-        self, rows: Array, task: Callable[[_Block, Array], _Result]
-    ) -> list[_Result]:
+    def _at(self, rows: Array, task: Callable[[_Block, Array], _Result]) -> list[_Result]:
         import dask
 
         parts = np.split(rows, np.searchsorted(rows, self._starts[1:-1]))
         jobs = zip(self._blocks, parts, self._starts)
         return list(
             dask.compute(
-                *(
-                    dask.delayed(task)(b, part - start)
-                    for b, part, start in jobs
-                    if len(part)
-                )
+                *(dask.delayed(task)(b, part - start) for b, part, start in jobs if len(part))
             )
         )
 
@@ -141,15 +127,11 @@ class DaskTable:
         return reduce(Sites.__add__, self._at(self.distinct, _sites))
 
     def take(self, rows: Array) -> _Block:
-        X, y, weights = (
-            np.concatenate(column) for column in zip(*self._at(rows, _pick))
-        )
+        X, y, weights = (np.concatenate(column) for column in zip(*self._at(rows, _pick)))
         return X, y, weights
 
     def reduce(
-        self,
-        task: Callable[[_Block], _Result],
-        combine: Callable[[_Result, _Result], _Result],
+        self, task: Callable[[_Block], _Result], combine: Callable[[_Result, _Result], _Result]
     ) -> _Result:
         import dask
 

@@ -29,16 +29,12 @@ class Projected:
     n x n array. Factorisations take `matrix` over.
     """
 
-    def __init__(
-        self, problem: Problem, scale: Array, noise: Array | float = 0.0
-    ) -> None:
+    def __init__(self, problem: Problem, scale: Array, noise: Array | float = 0.0) -> None:
         self.scale = scale
         matrix = problem.data.gram(problem.space.kernel, scale)
         diagonal = np.einsum("ii->i", matrix)
         diagonal += noise * scale**2
-        size = max(
-            np.abs(diagonal).max(), np.abs(matrix[:, 0]).max(), np.abs(matrix[-1]).max()
-        )
+        size = max(np.abs(diagonal).max(), np.abs(matrix[:, 0]).max(), np.abs(matrix[-1]).max())
         self.rounding = _EPS * math.sqrt(len(scale)) * float(size)
         self.q, self.r = np.linalg.qr(problem.basis * scale[:, None])
         width = self.q.shape[1]
@@ -48,9 +44,7 @@ class Projected:
         self.shift = max(float(mean), 1e6 * self.rounding) or 1.0
         if width:
             half = self.aq - self.q @ (inner + self.shift * np.eye(width)) / 2
-            matrix = blas.dsyr2k(
-                -1.0, self.q, half, 1.0, matrix, lower=1, overwrite_c=1
-            )
+            matrix = blas.dsyr2k(-1.0, self.q, half, 1.0, matrix, lower=1, overwrite_c=1)
         self.matrix = matrix
 
     def project(self, x: Array) -> Array:
@@ -67,9 +61,7 @@ class Cholesky:
         self.system = system = Projected(problem, scale, noise)
         self.kept: Array | slice = slice(None)
         self.dropped = 0
-        self._lower, failed = lapack.dpotrf(
-            system.matrix, lower=1, overwrite_a=1, clean=0
-        )
+        self._lower, failed = lapack.dpotrf(system.matrix, lower=1, overwrite_a=1, clean=0)
         if failed or np.diag(self._lower).min() ** 2 < system.rounding:
             del self._lower, system, self.system
             self.system = Projected(problem, scale, noise)
@@ -109,9 +101,7 @@ class _DensePath(Path):
         # A row of overwhelming weight is fitted exactly anyway, and would swamp the rest.
         weights = problem.data.weights
         influence = weights * problem.magnitudes**2
-        capped = weights * np.minimum(
-            _WEIGHT_RANGE * np.median(influence) / influence, 1
-        )
+        capped = weights * np.minimum(_WEIGHT_RANGE * np.median(influence) / influence, 1)
         self.is_exact = bool((capped == weights).all())
         self.system = Projected(problem, np.sqrt(capped))
         self.dof, (self.n_rows, self.n_targets) = problem.dof, problem.values.shape
@@ -154,9 +144,7 @@ class Tridiagonal(_DensePath):
             self.system.matrix, lower=1, lwork=64 * self.n_rows, overwrite_a=1
         )
         self._set_spectrum(
-            linalg.eigvalsh_tridiagonal(
-                self._diagonal, self._off, lapack_driver="sterf"
-            )
+            linalg.eigvalsh_tridiagonal(self._diagonal, self._off, lapack_driver="sterf")
         )
         self._rhs = self._rotate(self._forward(problem.values), "T")
 
@@ -177,20 +165,14 @@ class Tridiagonal(_DensePath):
     def _solve(self, rhs: Array, smoothing: float) -> Array:
         return lapack.dptsv(self._diagonal + smoothing, self._off, rhs)[2]
 
-    def statistics(
-        self, smoothing: float, target: int
-    ) -> tuple[float, float, float, float]:
+    def statistics(self, smoothing: float, target: int) -> tuple[float, float, float, float]:
         rhs = self._rhs[:, target]
         return self._statistics(rhs, self._solve(rhs, smoothing), smoothing)
 
     def solve(self, values: Array, smoothing: Array) -> Array:
         rotated = self._rotate(self._forward(values), "T")
-        solved = np.column_stack(
-            [self._solve(*pair) for pair in zip(rotated.T, smoothing)]
-        )
-        return self.system.scale[:, None] * self.system.project(
-            self._rotate(solved, "N")
-        )
+        solved = np.column_stack([self._solve(*pair) for pair in zip(rotated.T, smoothing)])
+        return self.system.scale[:, None] * self.system.project(self._rotate(solved, "N"))
 
 
 class Eigen(_DensePath):
@@ -209,18 +191,12 @@ class Eigen(_DensePath):
         self._set_spectrum(self._values)
         self._rhs = vectors.T @ self._forward(problem.values)
 
-    def statistics(
-        self, smoothing: float, target: int
-    ) -> tuple[float, float, float, float]:
+    def statistics(self, smoothing: float, target: int) -> tuple[float, float, float, float]:
         rhs = self._rhs[:, target]
         return self._statistics(rhs, rhs / (self._values + smoothing), smoothing)
 
     def solve(self, values: Array, smoothing: Array) -> Array:
-        rotated = (
-            self._vectors.T
-            @ self._forward(values)
-            / (self._values[:, None] + smoothing)
-        )
+        rotated = self._vectors.T @ self._forward(values) / (self._values[:, None] + smoothing)
         return self.system.scale[:, None] * (self._vectors @ rotated)
 
     def whiten(self, x: Array, smoothing: float) -> Array:

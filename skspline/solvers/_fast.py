@@ -37,9 +37,7 @@ def is_values(space: NativeSpace, rows: Rows) -> bool:
     ]
 
 
-def fast_obstacle(
-    space: NativeSpace, data: Observations, smoothing: float | str
-) -> str | None:
+def fast_obstacle(space: NativeSpace, data: Observations, smoothing: float | str) -> str | None:
     """Why the fast solver cannot take this problem, if so."""
     if not isinstance(space.kernel, RadialPairKernel):
         return "it needs a radial kernel, on R^d or a sphere"
@@ -64,9 +62,7 @@ def _sorted_iteration(
     in_order = Observations(
         [rows.take(items)], data.values[order], data.weights[order], data.samples
     )
-    return Iteration(
-        Problem(space, in_order, mix), space.kernel, cube, codes, verbose
-    ), order
+    return Iteration(Problem(space, in_order, mix), space.kernel, cube, codes, verbose), order
 
 
 def solve_fast(
@@ -80,24 +76,15 @@ def solve_fast(
     goal = options.tol / 2 * problem.spread
     coef, kernel_part = np.empty_like(problem.values), np.empty_like(problem.values)
     chosen, edf = np.empty(count), np.empty(count)
-    pilot = (
-        _pilot(space, data, smoothing, options.seed)
-        if isinstance(smoothing, str)
-        else None
-    )
+    pilot = _pilot(space, data, smoothing, options.seed) if isinstance(smoothing, str) else None
     with serial_blas:
         for first in range(0, count, _TARGETS_AT_ONCE if pilot is None else 1):
             part, start = slice(first, first + _TARGETS_AT_ONCE), None
             if pilot is None:
                 chosen[part] = smoothing
             else:
-                part, search = (
-                    slice(first, first + 1),
-                    _Search(iteration, first, options.seed),
-                )
-                chosen[part], edf[part], start = search.run(
-                    str(smoothing), *pilot[first]
-                )
+                part, search = (slice(first, first + 1), _Search(iteration, first, options.seed))
+                chosen[part], edf[part], start = search.run(str(smoothing), *pilot[first])
             coef[:, part], kernel_part[:, part] = iteration.solve(
                 problem.values[:, part], chosen[first], goal[part], start
             )
@@ -107,9 +94,7 @@ def solve_fast(
     if smoothing == 0:
         edf[:] = data.size
     known = smoothing == 0 or pilot is not None
-    return replace(
-        solution, coef=unsorted, n_iter=iteration.n_iter, edf=edf if known else None
-    )
+    return replace(solution, coef=unsorted, n_iter=iteration.n_iter, edf=edf if known else None)
 
 
 def _pilot(
@@ -138,22 +123,16 @@ class Probes:
         signs *= math.sqrt(iteration.problem.dof) / np.linalg.norm(signs, axis=0)
         self._values = signs / np.sqrt(weights)
 
-    def solve(
-        self, values: Array, smoothing: float, accuracy: float
-    ) -> tuple[Array, Array, float]:
+    def solve(self, values: Array, smoothing: float, accuracy: float) -> tuple[Array, Array, float]:
         """c and K c for `values`, and n - edf. Errors are `accuracy` of one degree of freedom."""
         both, dof = np.hstack([values, self._values]), self._iteration.problem.dof
 
         def stop(state: State) -> Array:
             energy = np.abs(state.energy)
-            return np.sqrt(
-                energy / (accuracy * state.objective / dof + 1e-30 * energy + 1e-300)
-            )
+            return np.sqrt(energy / (accuracy * state.objective / dof + 1e-30 * energy + 1e-300))
 
         while True:
-            coef, kernel_part, converged = self._iteration.descend(
-                both, smoothing, stop
-            )
+            coef, kernel_part, converged = self._iteration.descend(both, smoothing, stop)
             if converged or not self._iteration.sharpen():
                 break
         if not converged:
@@ -186,10 +165,7 @@ class _Search:
             change = math.log(noise / free) - math.log(signal / (problem.dof - free))
             edf = problem.data.size - free
             self._trials[x] = change, math.log(noise * smoothing / free**2), edf
-            log(
-                self._iteration.verbose,
-                f"smoothing trial {len(self._trials)}: edf {edf:.1f}",
-            )
+            log(self._iteration.verbose, f"smoothing trial {len(self._trials)}: edf {edf:.1f}")
         return self._trials[x]
 
     def run(
@@ -199,19 +175,12 @@ class _Search:
         if not self._values.any():
             return high, problem.data.size - problem.dof, None
         low = self._iteration.smallest_smoothing()
-        x, bounds = (
-            math.log(guess if exact else max(guess, low)),
-            (math.log(low), math.log(high)),
-        )
+        x, bounds = (math.log(guess if exact else max(guess, low)), (math.log(low), math.log(high)))
         try:
             if exact:
                 self._trial(x, 1e-3)
             else:
-                x = (
-                    self._reml(x, *bounds)
-                    if criterion == "reml"
-                    else self._gcv(x, *bounds)
-                )
+                x = self._reml(x, *bounds) if criterion == "reml" else self._gcv(x, *bounds)
         except ArithmeticError:
             x = list(self._trials)[-1] if self._trials else x
             warn(
@@ -222,14 +191,8 @@ class _Search:
         if not self._trials:
             return math.exp(x), math.nan, None
         tried = sorted(self._trials)
-        edf = math.exp(
-            np.interp(x, tried, [math.log(self._trials[t][2] + 1e-300) for t in tried])
-        )
-        return (
-            math.exp(x),
-            edf,
-            self._last * min(math.exp(list(self._trials)[-1] - x), 1.0),
-        )
+        edf = math.exp(np.interp(x, tried, [math.log(self._trials[t][2] + 1e-300) for t in tried]))
+        return (math.exp(x), edf, self._last * min(math.exp(list(self._trials)[-1] - x), 1.0))
 
     def _reml(self, x: float, low: float, high: float) -> float:
         """REML is stationary where the noise and the signal imply the same scale."""
@@ -237,19 +200,13 @@ class _Search:
         for _ in range(_MOST_TRIALS):
             change, _, edf = self._trial(x, 1e-2)
             free = self._iteration.problem.data.size - edf
-            slope = (
-                -0.7
-                if before is None
-                else min((change - before[1]) / (x - before[0]), -0.02)
-            )
+            slope = -0.7 if before is None else min((change - before[1]) / (x - before[0]), -0.02)
             step = float(np.clip(-change / slope, -6, 6))
             if change > 0:
                 low = x
             else:
                 high = x
-            flat = (change < 0 and free < 1e-3 * dof) or (
-                change > 0 and dof - free < 1e-2
-            )
+            flat = (change < 0 and free < 1e-3 * dof) or (change > 0 and dof - free < 1e-2)
             if abs(step) < 0.1 or flat or high - low < 0.1:
                 break
             before, x = (x, change), min(max(x + step, low), high)
@@ -275,9 +232,7 @@ class _Search:
 class LocalPosterior:
     """Variances from nearby data only, and a stochastic edf."""
 
-    def __init__(
-        self, space: NativeSpace, data: Observations, solution: Solution
-    ) -> None:
+    def __init__(self, space: NativeSpace, data: Observations, solution: Solution) -> None:
         self._iteration = _sorted_iteration(space, data, solution.mix, 0)[0]
         self._smoothing = solution.smoothing
         self._hierarchies = {
@@ -292,10 +247,7 @@ class LocalPosterior:
     def edf(self) -> Array:
         probes, size = Probes(self._iteration, 0), self._iteration.problem.data.size
         try:
-            free = {
-                x: probes.solve(np.zeros((size, 0)), x, 0.05)[2]
-                for x in self._hierarchies
-            }
+            free = {x: probes.solve(np.zeros((size, 0)), x, 0.05)[2] for x in self._hierarchies}
         except ArithmeticError:
             warn("The iteration for edf_ stalled; it is NaN.", ConvergenceWarning)
             return np.full(len(self._smoothing), np.nan)

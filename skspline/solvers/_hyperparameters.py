@@ -68,9 +68,7 @@ def learn(
     if problem.dof < 3 or not len(targets):
         return starts, 1.0
     targets = targets[:: math.ceil(len(targets) / _MOST_TARGETS)]
-    problem = Problem(
-        problem.space, replace(data, values=data.values[:, targets]), problem.mix
-    )
+    problem = Problem(problem.space, replace(data, values=data.values[:, targets]), problem.mix)
     objective = _Objective(make_space, unknowns, stretch, problem, smoothing)
     # At this size, NumPy's and SciPy's BLAS threads cost each other more than they gain.
     with serial_blas:
@@ -122,15 +120,10 @@ class _Objective:
         self._blocks = problem.data.blocks()
         self._usable = can_leave_out(self._blocks, self._q)
 
-        table = np.array(
-            [unknown.coordinates() for unknown in unknowns.values()]
-        ).reshape(-1, 3)
+        table = np.array([unknown.coordinates() for unknown in unknowns.values()]).reshape(-1, 3)
         self._center, self._width = table[:, 0], (table[:, 2] - table[:, 1]) / 3
         dim = problem.data.groups[0].points.shape[1] if stretch else 0
-        self._scalars, self._stretches = (
-            slice(len(table)),
-            slice(len(table), len(table) + dim),
-        )
+        self._scalars, self._stretches = (slice(len(table)), slice(len(table), len(table) + dim))
         noises = np.zeros(0)
         if isinstance(smoothing, str):
             path = dense_path(problem, smoothing)
@@ -150,9 +143,7 @@ class _Objective:
         log_stretch = x[self._stretches]
         return (
             values,
-            log_stretch - log_stretch.mean()
-            if self._stretch == "relative"
-            else log_stretch,
+            log_stretch - log_stretch.mean() if self._stretch == "relative" else log_stretch,
         )
 
     def _gram(self, x: Array) -> _Gram:
@@ -160,8 +151,7 @@ class _Objective:
         space, data = self._make_space(values), self._problem.data
         if self._stretch:
             data = replace(
-                data,
-                groups=[rows.stretched(np.exp(log_stretch)) for rows in data.groups],
+                data, groups=[rows.stretched(np.exp(log_stretch)) for rows in data.groups]
             )
         lower = data.gram(space.kernel, self._root)
         aq = blas.dsymm(1.0, lower, self._q, lower=1) if self._q.size else self._q
@@ -178,9 +168,7 @@ class _Objective:
         half = gram.aq - q @ (q.T @ gram.aq + gram.size * np.eye(q.shape[1])) / 2
         system = gram.lower / gram.size
         if q.size:
-            system = blas.dsyr2k(
-                -1 / gram.size, q, half, 1.0, system, lower=1, overwrite_c=1
-            )
+            system = blas.dsyr2k(-1 / gram.size, q, half, 1.0, system, lower=1, overwrite_c=1)
         gradient, total, adjoint = np.zeros(len(x)), 0.0, np.zeros_like(system)
         for target, values in enumerate(self._values.T):
             at = self._stretches.stop + target
@@ -214,14 +202,13 @@ class _Objective:
             by_differences = range(self._scalars.stop)
             through_size = paired(gram) / self._problem.dof
             gradient[self._stretches] = (
-                self._stretch_gradient(adjoint, through_size, kernel, groups[0].points)
-                / gram.size
+                self._stretch_gradient(adjoint, through_size, kernel, groups[0].points) / gram.size
             )
         for i in by_differences:
             step = _STEP * np.eye(len(x))[i]
-            gradient[i] = (
-                paired(self._gram(x + step)) - paired(self._gram(x - step))
-            ) / (2 * _STEP)
+            gradient[i] = (paired(self._gram(x + step)) - paired(self._gram(x - step))) / (
+                2 * _STEP
+            )
 
         pulls = (x[self._scalars] - self._center) / self._width
         gradient[self._scalars] += 2 * pulls / self._width
@@ -233,11 +220,7 @@ class _Objective:
         return total / 2, gradient / 2
 
     def _stretch_gradient(
-        self,
-        adjoint: Array,
-        through_size: float,
-        kernel: RadialPairKernel,
-        points: Array,
+        self, adjoint: Array, through_size: float, kernel: RadialPairKernel, points: Array
     ) -> Array:
         """Analytic: K changes by 2 g'(u) (x_k - y_k)^2, and so does its mean eigenvalue."""
         pull = (through_size * self._q) @ self._q.T
@@ -247,28 +230,21 @@ class _Objective:
         pull *= profile_values(kernel.profile, u, 1)
         weighted = self._root[:, None] * points
         gradient = 4 * (
-            (pull @ self._root) @ (weighted * points)
-            - np.sum(weighted * (pull @ weighted), axis=0)
+            (pull @ self._root) @ (weighted * points) - np.sum(weighted * (pull @ weighted), axis=0)
         )
         return gradient - gradient.mean() if self._stretch == "relative" else gradient
 
-    def _deviance(
-        self, system: Array, noise: float, values: Array
-    ) -> tuple[float, Array] | None:
+    def _deviance(self, system: Array, noise: float, values: Array) -> tuple[float, Array] | None:
         """The criterion on the scale of -2 log likelihood, and its derivative in the matrix."""
         dof, n, lower = self._problem.dof, len(system), system.copy(order="F")
         lower[np.diag_indices(n)] += noise
         lower, failed = lapack.dpotrf(lower, lower=1, overwrite_a=1)
         if failed:
             return None
-        log_determinant = 2 * np.log(np.diag(lower)).sum() - (n - dof) * math.log1p(
-            noise
-        )
+        log_determinant = 2 * np.log(np.diag(lower)).sum() - (n - dof) * math.log1p(noise)
         lower = lapack.dpotri(lower, lower=1, overwrite_c=1)[0]
         if self._q.size:
-            lower = blas.dsyrk(
-                -1 / (1 + noise), self._q, 1.0, lower, lower=1, overwrite_c=1
-            )
+            lower = blas.dsyrk(-1 / (1 + noise), self._q, 1.0, lower, lower=1, overwrite_c=1)
         inverse = np.add(lower, lower.T, order="F")
         np.fill_diagonal(inverse, np.diag(lower))
         coef = inverse @ values

@@ -31,11 +31,7 @@ class _Tuning(NamedTuple):
     fewest_digits: int
 
 
-_TUNING = {
-    1: _Tuning((12, 12), 9, 12),
-    2: _Tuning((30, 42), 3, 8),
-    3: _Tuning((66, 96), 4, 6),
-}
+_TUNING = {1: _Tuning((12, 12), 9, 12), 2: _Tuning((30, 42), 3, 8), 3: _Tuning((66, 96), 4, 6)}
 
 
 @dataclass
@@ -57,12 +53,7 @@ class Iteration:
     """Solves one group of value rows, which must be sorted along the Z curve of `cube`."""
 
     def __init__(
-        self,
-        problem: Problem,
-        kernel: RadialPairKernel,
-        cube: Cube,
-        codes: Array,
-        verbose: int,
+        self, problem: Problem, kernel: RadialPairKernel, cube: Cube, codes: Array, verbose: int
     ) -> None:
         self.problem, self.kernel, self.rows = problem, kernel, problem.data.groups[0]
         self._cube, self._codes, self.verbose = cube, codes, verbose
@@ -89,9 +80,7 @@ class Iteration:
 
     def smallest_smoothing(self) -> float:
         """Below this, rounding in the sums outweighs the smoothing."""
-        error = max(10.0 ** -MOST_DIGITS[self._dim] * 10, 1e-14) * math.sqrt(
-            self.rows.n_items
-        )
+        error = max(10.0 ** -MOST_DIGITS[self._dim] * 10, 1e-14) * math.sqrt(self.rows.n_items)
         return (
             error
             * kernel_size(self.kernel, self.rows)
@@ -100,20 +89,13 @@ class Iteration:
 
     def _preconditioner(self, smoothing: float) -> Preconditioner:
         """One that was built for a similar smoothing serves almost as well."""
-        if (
-            self._built is None
-            or not smoothing / 2.5 <= self._built[0] <= 2.5 * smoothing
-        ):
+        if self._built is None or not smoothing / 2.5 <= self._built[0] <= 2.5 * smoothing:
             self._built = None
             tuning, order = _TUNING[self._dim], self.rows.order
             smooth = self.problem.space.smoothness - 2 * order > 2.5
-            built = Preconditioner(
-                self.hierarchy(smoothing, 3.0), tuning.neighbors[smooth]
-            )
+            built = Preconditioner(self.hierarchy(smoothing, 3.0), tuning.neighbors[smooth])
             # The sums must resolve the variances that the solution depends on.
-            needed = (
-                math.ceil(math.log10(built.dynamic_range)) + tuning.spare_digits + order
-            )
+            needed = math.ceil(math.log10(built.dynamic_range)) + tuning.spare_digits + order
             self.digits = min(
                 max(needed, tuning.fewest_digits, self.digits), MOST_DIGITS[self._dim]
             )
@@ -128,9 +110,7 @@ class Iteration:
             self._sums[digits] = MultipoleSum(self.kernel, self.rows, self.rows, digits)
         return self._sums[digits]
 
-    def descend(
-        self, values: Array, smoothing: float, stop: Stop
-    ) -> tuple[Array, Array, bool]:
+    def descend(self, values: Array, smoothing: float, stop: Stop) -> tuple[Array, Array, bool]:
         """Run one iteration per column. Returns c, K c, and whether all converged."""
         precondition = self._preconditioner(smoothing)
         multiply, noise = (
@@ -145,10 +125,7 @@ class Iteration:
             search = precondition(residual)
             energy = np.einsum("ij,ij->j", search, residual)
             excess = stop(State(coef, kernel_part, residual, energy, objective))
-            log(
-                self.verbose,
-                f"iteration {self.n_iter}: error {excess.max():.2g} x goal",
-            )
+            log(self.verbose, f"iteration {self.n_iter}: error {excess.max():.2g} x goal")
             active = (excess > 1) & (energy > 0) & ~broken
             if excess.max() < 0.7 * best:
                 best, best_step = excess.max(), step
@@ -160,9 +137,7 @@ class Iteration:
             image = self.problem.split(product + noise * direction)[1]
             curvature = np.einsum("ij,ij->j", direction, image)
             broken |= active & ~(curvature > 0)
-            length = np.divide(
-                energy, curvature, out=np.zeros_like(energy), where=active & ~broken
-            )
+            length = np.divide(energy, curvature, out=np.zeros_like(energy), where=active & ~broken)
             coef += length * direction
             kernel_part += length * product
             residual -= length * image
@@ -191,9 +166,7 @@ class Iteration:
         digits, best = self.digits, np.inf
         residual = self.problem.split(values - kernel_part - noise * coef)[1]
         for _ in range(_MOST_ROUNDS):
-            change, product, converged = self.descend(
-                residual, smoothing, self._until(goal)
-            )
+            change, product, converged = self.descend(residual, smoothing, self._until(goal))
             new = coef + change
             digits, new_part = self._verified(new, kernel_part + product, digits, goal)
             misfit = self.problem.split(values - new_part - noise * new)[1]
@@ -204,9 +177,7 @@ class Iteration:
                 start is not None and best == np.inf
             ):
                 best, coef, kernel_part, residual = excess, new, new_part, misfit
-            if excess <= 1 or not (
-                (progress and converged) or self.sharpen() or progress
-            ):
+            if excess <= 1 or not ((progress and converged) or self.sharpen() or progress):
                 break
         return coef, kernel_part
 
@@ -218,9 +189,9 @@ class Iteration:
             nonlocal level
             largest = np.abs(state.residual).max(axis=0)
             if level is None and (largest < 1e3 * goal).all() and state.coef.any():
-                error = np.abs(
-                    state.kernel_part[self._checked] - self._exact(state.coef)
-                ).max(axis=0)
+                error = np.abs(state.kernel_part[self._checked] - self._exact(state.coef)).max(
+                    axis=0
+                )
                 level = np.maximum(0.8 * goal, error)
             return largest / (0.8 * goal if level is None else level)
 

@@ -55,12 +55,7 @@ class KnotBasis:
         free = pivots[:rank] - 1
         terms = np.hstack([cross[free], cardinal[free]])
         return cls(
-            space,
-            knots,
-            anchors,
-            free,
-            np.asfortranarray(np.tril(lower[:rank, :rank])),
-            terms,
+            space, knots, anchors, free, np.asfortranarray(np.tril(lower[:rank, :rank])), terms
         )
 
     @property
@@ -81,11 +76,7 @@ class KnotBasis:
         """The anchored kernel, of which the features explain a part."""
         cardinal, cross = self.anchors.terms(rows)
         if full:
-            return (
-                self.space.kernel.matrix(rows, rows)
-                - cardinal @ cross.T
-                - cross @ cardinal.T
-            )
+            return self.space.kernel.matrix(rows, rows) - cardinal @ cross.T - cross @ cardinal.T
         return self.space.kernel.diagonal(rows) - 2 * (cardinal * cross).sum(axis=1)
 
     def expand(self, weights: Array) -> tuple[Array, Array]:

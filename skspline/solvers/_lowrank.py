@@ -1,5 +1,6 @@
 """The low-rank solver: penalised regression on a knot basis, streamed over row chunks."""
 
+import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -14,6 +15,7 @@ from skspline._threads import slices
 from skspline._typing import Array
 from skspline.core._observations import Observations
 from skspline.core._space import NativeSpace
+from skspline.core._trend import triangular_factor
 from skspline.solvers._criteria import Path, search_bounds, solve_blocks
 from skspline.solvers._knots import CANDIDATES_PER_KNOT, KnotBasis, spread_out
 from skspline.solvers._memory import require_memory
@@ -71,16 +73,12 @@ def _chunks(
         yield data.subset(np.arange(part.start, part.stop))
 
 
-def _stack_triangles(one: Array, other: Array) -> Array:
-    return np.linalg.qr(np.vstack([one, other]), mode="r")
-
-
 def _trend_triangle(space: NativeSpace, data: Observations) -> Array:
     """The R factor of the trend's basis beside the values."""
     out = np.zeros((0, space.trend.width + data.values.shape[1]))
     for part, _ in _chunks(data, 8 * out.shape[1]):
         columns = np.hstack([space.trend.stacked(part.groups), part.values])
-        out = _stack_triangles(out, columns / part.magnitudes()[:, None])
+        out = triangular_factor(out, columns / part.magnitudes()[:, None])
     return out
 
 
@@ -93,25 +91,16 @@ class Design:
 
     def regressors(self, rows: Rows) -> Array:
         return np.vstack(
-            [
-                self.basis.features(rows),
-                (self.basis.space.trend.basis(rows) @ self.trend).T,
-            ]
+            [self.basis.features(rows), (self.basis.space.trend.basis(rows) @ self.trend).T]
         )
 
     def weighted(self, data: Observations) -> Array:
         """All columns, transposed and scaled by the root of the weights."""
         out = np.empty((self.width + data.values.shape[1], data.size), order="F")
-        trend, root, start = (
-            self.basis.space.trend.stacked(data.groups),
-            np.sqrt(data.weights),
-            0,
-        )
+        trend, root, start = (self.basis.space.trend.stacked(data.groups), np.sqrt(data.weights), 0)
         for rows in data.groups:
             span = slice(start, start := start + rows.size)
-            np.multiply(
-                self.basis.features(rows), root[span], out=out[: self.basis.rank, span]
-            )
+            np.multiply(self.basis.features(rows), root[span], out=out[: self.basis.rank, span])
         out[self.basis.rank :] = (
             np.hstack([trend @ self.trend, data.values - trend @ self.offset]).T * root
         )
@@ -128,9 +117,7 @@ class Design:
 class Regression(Path):
     """The normal equations, diagonalised; this is also the low-rank posterior."""
 
-    def __init__(
-        self, design: Design, gram: Array, n_rows: int, stream: Stream | None
-    ) -> None:
+    def __init__(self, design: Design, gram: Array, n_rows: int, stream: Stream | None) -> None:
         self.design, self._stream = design, stream
         rank, width = design.basis.rank, design.width
         gram = np.tril(gram) + np.tril(gram, -1).T
@@ -142,43 +129,25 @@ class Regression(Path):
         rounding = np.finfo(float).eps * float(np.trace(gram[:rank, :rank]))
         self.bounds = search_bounds(values, rounding) if rank else (1.0, 1.0)
         self._values = np.maximum(values, 0.0)
-        self._rhs, self._total = (
-            self._vectors.T @ reduced[:rank, rank:],
-            np.diag(reduced)[rank:],
-        )
-        self.n_rows, self.n_targets, self.dof = (
-            n_rows,
-            len(gram) - width,
-            n_rows - (width - rank),
-        )
+        self._rhs, self._total = (self._vectors.T @ reduced[:rank, rank:], np.diag(reduced)[rank:])
+        self.n_rows, self.n_targets, self.dof = (n_rows, len(gram) - width, n_rows - (width - rank))
         self.smoothing = np.zeros(self.n_targets)
         self._loo_curves: Any = None
 
-    def statistics(
-        self, smoothing: float, target: int
-    ) -> tuple[float, float, float, float]:
-        shifted, rhs, total = (
-            self._values + smoothing,
-            self._rhs[:, target],
-            self._total[target],
-        )
+    def statistics(self, smoothing: float, target: int) -> tuple[float, float, float, float]:
+        shifted, rhs, total = (self._values + smoothing, self._rhs[:, target], self._total[target])
         weights = rhs / shifted
         # A difference of sums of squares is noise below this.
         penalised = max(total - rhs @ weights, 0.0) + 1e-14 * abs(total)
         squares = max(penalised - smoothing * (weights @ weights), 1e-14 * abs(total))
-        log_determinant = np.log(shifted / smoothing).sum() + self.dof * np.log(
-            smoothing
-        )
+        log_determinant = np.log(shifted / smoothing).sum() + self.dof * np.log(smoothing)
         free = max(self.dof - len(shifted) + (smoothing / shifted).sum(), 1e-9)
         return penalised / smoothing, log_determinant, squares, free
 
     def weights(self) -> tuple[Array, Array]:
         """Of the features and of the trend, at the chosen smoothing."""
         weights = self._vectors @ (self._rhs / (self._values[:, None] + self.smoothing))
-        rest = (
-            self._coupling[:, len(weights) :]
-            - self._coupling[:, : len(weights)] @ weights
-        )
+        rest = self._coupling[:, len(weights) :] - self._coupling[:, : len(weights)] @ weights
         return weights, self._trend_root.T @ rest
 
     def edf(self) -> Array:
@@ -189,45 +158,33 @@ class Regression(Path):
         """Coordinates along the eigenvectors and along an orthonormal trend."""
         rank = self.design.basis.rank
         trend = self._trend_root @ regressors[rank:]
-        return self._vectors.T @ (
-            regressors[:rank] - self._coupling[:, :rank].T @ trend
-        ), trend
+        return self._vectors.T @ (regressors[:rank] - self._coupling[:, :rank].T @ trend), trend
 
     def variance(self, rows: Rows) -> Array:
         """That of the regression, plus the part of the kernel that the knots miss."""
         out, basis = [], self.design.basis
-        for part in slices(
-            rows.n_items, _CHUNK / ((self.design.width + 1) * rows.n_outputs)
-        ):
+        for part in slices(rows.n_items, _CHUNK / ((self.design.width + 1) * rows.n_outputs)):
             some = rows.take(part)
             regressors = self.design.regressors(some)
             modes, trend = self._decorrelated(regressors)
-            missed = basis.prior(some, False) - (regressors[: basis.rank] ** 2).sum(
-                axis=0
-            )
+            missed = basis.prior(some, False) - (regressors[: basis.rank] ** 2).sum(axis=0)
             fitted = (modes**2).T @ (1 / (self._values[:, None] + self.smoothing))
             out.append(
-                missed[:, None]
-                + self.smoothing * (fitted + (trend**2).sum(axis=0)[:, None])
+                missed[:, None] + self.smoothing * (fitted + (trend**2).sum(axis=0)[:, None])
             )
         return np.vstack(out)
 
     def covariance(self, rows: Rows) -> Array:
         regressors, basis = self.design.regressors(rows), self.design.basis
         modes, trend = self._decorrelated(regressors)
-        missed = (
-            basis.prior(rows, True)
-            - regressors[: basis.rank].T @ regressors[: basis.rank]
-        )
+        missed = basis.prior(rows, True) - regressors[: basis.rank].T @ regressors[: basis.rank]
         each = [
             missed + x * (modes.T / (self._values + x) @ modes + trend.T @ trend)
             for x in self.smoothing
         ]
         return np.stack(each, axis=-1)
 
-    def _left_out(
-        self, data: Observations, smoothings: Array
-    ) -> Iterator[tuple[Array, Array]]:
+    def _left_out(self, data: Observations, smoothings: Array) -> Iterator[tuple[Array, Array]]:
         """Per chunk, its rows and their weighted residuals as (smoothings, targets, rows)."""
         reciprocal, width = 1 / (self._values[:, None] + smoothings), self.design.width
         for part, index in _chunks(data, width):
@@ -238,40 +195,29 @@ class Regression(Path):
             kept = np.eye(blocks.shape[1]) - flat @ flat.transpose(0, 2, 1)
             usable = np.linalg.eigvalsh(kept)[:, 0] > 1e-10
             hats = np.stack(
-                [(own[:, [a]] * own) @ reciprocal for a in range(blocks.shape[1])],
-                axis=1,
+                [(own[:, [a]] * own) @ reciprocal for a in range(blocks.shape[1])], axis=1
             )
             out = np.empty((len(smoothings), self.n_targets, part.size))
             for target, rhs in enumerate(self._rhs.T):
                 residuals = values[target] - (rhs[:, None] * reciprocal).T @ modes
                 for i, residual in enumerate(residuals):
-                    out[i, target] = solve_blocks(
-                        blocks, kept - hats[..., i], residual, usable
-                    )
+                    out[i, target] = solve_blocks(blocks, kept - hats[..., i], residual, usable)
             out[..., ~usable[part.samples]] = np.nan
             yield index, out
 
     def _left_out_squares(self, smoothings: Array, data: Observations) -> Array:
         return np.sum(
-            [np.nansum(out**2, axis=2) for _, out in self._left_out(data, smoothings)],
-            axis=0,
+            [np.nansum(out**2, axis=2) for _, out in self._left_out(data, smoothings)], axis=0
         )
 
     def leave_one_out(self, smoothings: Array, target: int) -> Array:
         """Each evaluation is a pass over the data, so one grid is interpolated."""
         if self._stream is None:
-            raise ValueError(
-                'The data were not kept, so "loo" cannot be evaluated; use "gcv".'
-            )
+            raise ValueError('The data were not kept, so "loo" cannot be evaluated; use "gcv".')
         if self._loo_curves is None:
-            grid = np.geomspace(
-                self.bounds[0], 2 * self.bounds[1], 2 * len(self.grid()) + 2
-            )
-            stream, self._stream = (
-                self._stream,
-                None,
-            )  # workers must not be sent the stream
-            squares = stream.reduce(partial(self._left_out_squares, grid), np.add)
+            grid = np.geomspace(self.bounds[0], 2 * self.bounds[1], 2 * len(self.grid()) + 2)
+            stream, self._stream = (self._stream, None)  # workers must not be sent the stream
+            squares = stream.reduce(partial(self._left_out_squares, grid), operator.add)
             self._loo_curves, self._stream = (
                 interpolate.CubicSpline(np.log(grid), np.log(squares + 1e-300)),
                 stream,
@@ -281,29 +227,21 @@ class Regression(Path):
     def residuals_left_out(self, data: Observations) -> Array:
         out = np.empty_like(data.values)
         for index, residuals in self._left_out(data, self.smoothing):
-            out[index] = np.einsum("jji->ij", residuals) / np.sqrt(
-                data.weights[index, None]
-            )
+            out[index] = np.einsum("jji->ij", residuals) / np.sqrt(data.weights[index, None])
         return out
 
 
 def choose_knots(space: NativeSpace, stream: Stream, n_knots: int, seed: int) -> Rows:
     """Knots are the sampled rows themselves where those are all of one kind."""
-    sample = stream.sample(
-        CANDIDATES_PER_KNOT * n_knots * space.domain.n_components, seed
-    )
+    sample = stream.sample(CANDIDATES_PER_KNOT * n_knots * space.domain.n_components, seed)
     rng, groups = np.random.default_rng(seed), sample.groups
     if len(groups) == 1 and groups[0].quadrature is None:
         candidates = groups[0]
     else:
         points = np.vstack([rows.points for rows in groups])
         limit = min(len(points), CANDIDATES_PER_KNOT * n_knots)
-        candidates = space.domain.values_near(
-            points[rng.choice(len(points), limit, replace=False)]
-        )
-    return candidates.take(
-        spread_out(space.domain.positions(candidates.points), n_knots, rng)
-    )
+        candidates = space.domain.values_near(points[rng.choice(len(points), limit, replace=False)])
+    return candidates.take(spread_out(space.domain.positions(candidates.points), n_knots, rng))
 
 
 def _design(space: NativeSpace, knots: Rows, stream: Stream) -> tuple[Design, Array]:
@@ -313,13 +251,11 @@ def _design(space: NativeSpace, knots: Rows, stream: Stream) -> tuple[Design, Ar
         f"A fit on {knots.size:,} knot rows",
         "Lower n_knots, or m.",
     )
-    triangle = stream.reduce(partial(_trend_triangle, space), _stack_triangles)
+    triangle = stream.reduce(partial(_trend_triangle, space), triangular_factor)
     mix = space.trend.determined(triangle[:, :width], stream.size)
     q, r = np.linalg.qr(triangle[:, :width] @ mix)
     trend = mix @ np.linalg.inv(r)
-    return Design(
-        KnotBasis.build(space, knots), trend, trend @ (q.T @ triangle[:, width:])
-    ), mix
+    return Design(KnotBasis.build(space, knots), trend, trend @ (q.T @ triangle[:, width:])), mix
 
 
 def solve_lowrank(
@@ -327,7 +263,7 @@ def solve_lowrank(
 ) -> Solution:
     knots = choose_knots(space, stream, options.n_knots, options.seed)
     design, mix = _design(space, knots, stream)
-    gram = stream.reduce(partial(design.gram, verbose=options.verbose), np.add)
+    gram = stream.reduce(partial(design.gram, verbose=options.verbose), operator.add)
     regression = Regression(design, gram, stream.size, stream)
     if isinstance(smoothing, str):
         regression.smoothing = (
@@ -375,8 +311,6 @@ def rebuild_regression(
     else:
         assert solution.knots is not None
         design = _design(space, solution.knots, MemoryStream(data))[0]
-        regression = Regression(
-            design, design.gram(data), data.size, MemoryStream(data)
-        )
+        regression = Regression(design, design.gram(data), data.size, MemoryStream(data))
     regression.smoothing = solution.smoothing
     return regression

@@ -9,10 +9,7 @@ from skspline.exceptions import TooLargeError
 
 _ALWAYS_FITS = 2**28
 _ASSUMED = 2**33  # where the system does not say
-_CGROUP_LIMITS = (
-    "/sys/fs/cgroup/memory.max",
-    "/sys/fs/cgroup/memory/memory.limit_in_bytes",
-)
+_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def available_bytes() -> int:

@@ -28,11 +28,7 @@ class Model:
     """Factorisations are rebuilt on demand. `data` is None if it was never in memory."""
 
     def __init__(
-        self,
-        space: NativeSpace,
-        data: Observations | None,
-        solution: Solution,
-        tol: float,
+        self, space: NativeSpace, data: Observations | None, solution: Solution, tol: float
     ) -> None:
         self.space, self.data, self.solution, self.tol = space, data, solution, tol
         centers = [solution.knots] if solution.knots else self._kept_data().groups
@@ -50,7 +46,8 @@ class Model:
         require_memory(
             dense_doubles(data, criterion),
             f"This result comes from the dense matrix of {data.size:,} equations, which",
-            'At this size only predict(return_std=True) and edf_ are available; solver="lowrank" offers the rest.',
+            'At this size only predict(return_std=True) and edf_ are available; solver="lowrank" '
+            "offers the rest.",
         )
         return Problem(self.space, data, self.solution.mix)
 
@@ -72,10 +69,7 @@ class Model:
 
     @property
     def _is_large(self) -> bool:
-        return (
-            self.solution.solver == "fast"
-            and self._kept_data().size > EXACT_VARIANCE_UP_TO
-        )
+        return self.solution.solver == "fast" and self._kept_data().size > EXACT_VARIANCE_UP_TO
 
     @cached_property
     def spread(self) -> Array | float:
@@ -91,9 +85,7 @@ class Model:
         """The variance of the process, as a multiple of the kernel."""
         solution = self.solution
         return (
-            solution.objective / solution.dof
-            if solution.dof > 0
-            else solution.objective * np.nan
+            solution.objective / solution.dof if solution.dof > 0 else solution.objective * np.nan
         )
 
     def _error_scale(self) -> Array:
@@ -123,9 +115,7 @@ class Model:
     def power(self, rows: Rows) -> Array:
         """The power function, in the units of the true seminorm."""
         if self.solution.solver == "lowrank":
-            raise ValueError(
-                'Error bounds hold for exact fits only. Use solver="dense".'
-            )
+            raise ValueError('Error bounds hold for exact fits only. Use solver="dense".')
         power = np.sqrt(np.maximum(self._exact.variance(rows), 0.0)) * math.exp(
             self.space.log_green / 2
         )
@@ -133,21 +123,15 @@ class Model:
         return power
 
     def _sees_undetermined_trend(self, rows: Rows) -> Array:
-        trend, data, rank = (
-            self.space.trend,
-            self._kept_data(),
-            self.solution.mix.shape[1],
-        )
+        trend, data, rank = (self.space.trend, self._kept_data(), self.solution.mix.shape[1])
         if rank == trend.dim:
             return np.zeros(rows.size, dtype=bool)
-        seen = (
-            trend.allowed_part(trend.stacked(data.groups)) / data.magnitudes()[:, None]
-        )
+        seen = trend.allowed_part(trend.stacked(data.groups)) / data.magnitudes()[:, None]
         span = np.linalg.svd(seen, full_matrices=False)[2][:rank]
         wanted = trend.allowed_part(trend.basis(rows))
-        return np.linalg.norm(
-            wanted - wanted @ span.T @ span, axis=1
-        ) > 1e-6 * np.linalg.norm(wanted, axis=1)
+        return np.linalg.norm(wanted - wanted @ span.T @ span, axis=1) > 1e-6 * np.linalg.norm(
+            wanted, axis=1
+        )
 
     def true_norm(self, internal_squared: Array) -> Array:
         return np.sqrt(internal_squared) * math.exp(-self.space.log_green / 2)
@@ -160,18 +144,11 @@ class Model:
         )
         size = self.tol * self.spread / 100 if self._is_large else 0.0
         return max(
-            float(
-                np.vdot(
-                    self.solution.coef,
-                    np.vstack([part(rows, size) for rows in centers]),
-                )
-            ),
+            float(np.vdot(self.solution.coef, np.vstack([part(rows, size) for rows in centers]))),
             0.0,
         )
 
-    def with_variances(
-        self, variances: tuple[float, ...], trend_coef: Array
-    ) -> Expansion:
+    def with_variances(self, variances: tuple[float, ...], trend_coef: Array) -> Expansion:
         assert isinstance(self.space.kernel, RadialPairKernel)
         space = replace(self.space, kernel=self.space.kernel.with_variances(variances))
         return replace(self.expansion, space=space, trend_coef=trend_coef)
@@ -191,9 +168,7 @@ class Model:
 
     def path(self, criterion: str) -> Path:
         if self.solution.dof <= 0:
-            raise ValueError(
-                "The trend alone passes through the data, so smoothing has no effect."
-            )
+            raise ValueError("The trend alone passes through the data, so smoothing has no effect.")
         if self.solution.solver == "lowrank":
             return self._regression
         return dense_path(self._problem(criterion), criterion)

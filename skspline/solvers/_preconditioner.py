@@ -85,21 +85,16 @@ class Hierarchy:
                 signal[level] * precision.max() * (running[stops] - running[starts])
                 <= self._coarseness
             )
-            final = (stops - starts == 1) | quiet & (
-                stops - starts <= n / _FEWEST_CELLS
-            )
+            final = (stops - starts == 1) | quiet & (stops - starts <= n / _FEWEST_CELLS)
             done.append(starts[final])
             shift = dim * (depth - level)
             prefix = codes[starts[~final]] >> shift << dim
-            edges = np.searchsorted(
-                codes, prefix[:, None] + np.arange(2**dim + 1) << shift - dim
-            )
+            edges = np.searchsorted(codes, prefix[:, None] + np.arange(2**dim + 1) << shift - dim)
             occupied = np.diff(edges) > 0
             starts, stops = edges[:, :-1][occupied], edges[:, 1:][occupied]
         # Sites closer than the tree resolves stay apart unless noise hides their gap.
         quiet = (
-            signal[depth] * precision.max() * (running[stops] - running[starts])
-            <= self._coarseness
+            signal[depth] * precision.max() * (running[stops] - running[starts]) <= self._coarseness
         )
         done += [starts[quiet], *map(np.arange, starts[~quiet], stops[~quiet])]
         return np.sort(np.concatenate(done))
@@ -110,12 +105,9 @@ class Hierarchy:
         blocks = share[:, None, None] * np.eye(width)
         if self.rows.terms[0].factor is not None:
             own, pooled = (
-                r.factors().T.reshape(r.n_items, -1, width, 3)
-                for r in (self.rows, self.cells)
+                r.factors().T.reshape(r.n_items, -1, width, 3) for r in (self.rows, self.cells)
             )
-            blocks = np.einsum(
-                "i,iak,ibk->iab", share, pooled[self.cell_of, 0], own[:, 0]
-            )
+            blocks = np.einsum("i,iak,ibk->iab", share, pooled[self.cell_of, 0], own[:, 0])
         ends = np.r_[starts, len(share)]
         return sparse.bsr_matrix((blocks, np.arange(len(share)), ends)).tocsr()
 
@@ -129,9 +121,7 @@ class Hierarchy:
             members[:, -1] = n_cells + np.arange(rows.n_items)
             own = local_table(rows, self.anchors.terms(rows), np.zeros(rows.size))
             table = np.vstack([self.table, own])
-            out.append(
-                solve_locally(self.kernel, rows, table, members, self.floor)[1].ravel()
-            )
+            out.append(solve_locally(self.kernel, rows, table, members, self.floor)[1].ravel())
         return np.concatenate(out)
 
 
@@ -154,21 +144,14 @@ class Preconditioner:
     def __init__(self, hierarchy: Hierarchy, neighbors: int) -> None:
         self._hierarchy = h = hierarchy
         coarse = neighbors // 6
-        members = h.search(
-            h.cells.points, h.ranks, (neighbors - 2 * coarse, coarse, coarse)
-        )
+        members = h.search(h.cells.points, h.ranks, (neighbors - 2 * coarse, coarse, coarse))
         members[:, -1] = np.arange(len(members))
         self._factors = self._factorize(h.table, members, len(members))
         stride = members.shape[1] * h.rows.n_outputs
         pivots = np.concatenate([f.data[stride - 1 :: stride] for f in self._factors])
-        self.dynamic_range = max(
-            h.floor / _NUGGET * float(np.quantile(pivots, 0.75)) ** 2, 1.0
-        )
+        self.dynamic_range = max(h.floor / _NUGGET * float(np.quantile(pivots, 0.75)) ** 2, 1.0)
         """The size of the kernel over a typical conditional variance."""
-        self._cardinal, self._pooled = (
-            h.anchors.cardinal(h.rows),
-            np.zeros(0, dtype=np.intp),
-        )
+        self._cardinal, self._pooled = (h.anchors.cardinal(h.rows), np.zeros(0, dtype=np.intp))
         if h.pooling is None:
             return
         n_cells, width = len(members), h.rows.n_outputs
@@ -183,9 +166,7 @@ class Preconditioner:
         )
         self._factors += self._factorize(table, members, len(table))
 
-    def _factorize(
-        self, table: Array, members: Array, n_items: int
-    ) -> list[sparse.csr_matrix]:
+    def _factorize(self, table: Array, members: Array, n_items: int) -> list[sparse.csr_matrix]:
         """The rows of L', in a few blocks that threads can apply side by side."""
         h, width, blocks = self._hierarchy, self._hierarchy.rows.n_outputs, []
         for part in slices(len(members), max(len(members) / 4 + 1, 8192)):
@@ -193,16 +174,15 @@ class Preconditioner:
             index = np.maximum(members[part], 0)
             if width > 1:
                 index = np.tile(
-                    (
-                        index[..., None] * width + np.arange(width, dtype=np.int32)
-                    ).reshape(len(index), -1),
+                    (index[..., None] * width + np.arange(width, dtype=np.int32)).reshape(
+                        len(index), -1
+                    ),
                     width,
                 )
             ends = np.arange(0, columns.size + 1, columns.shape[2])
             blocks.append(
                 sparse.csr_matrix(
-                    (columns.ravel(), index.ravel(), ends),
-                    (len(ends) - 1, n_items * width),
+                    (columns.ravel(), index.ravel(), ends), (len(ends) - 1, n_items * width)
                 )
             )
         return blocks
@@ -213,9 +193,7 @@ class Preconditioner:
         if h.pooling is not None:
             x = np.vstack([h.pooling @ x, x[self._pooled]])
         total = np.zeros_like(x)
-        for part in run_tasks(
-            lambda block: block.T @ (block @ x[: block.shape[1]]), self._factors
-        ):
+        for part in run_tasks(lambda block: block.T @ (block @ x[: block.shape[1]]), self._factors):
             total[: len(part)] += part
         out = total
         if h.pooling is not None:

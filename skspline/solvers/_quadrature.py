@@ -23,9 +23,7 @@ def _change(model: Model, coarse: Rows, fine: Rows) -> float:
     difference: Array = (fine.gather(at_nodes) - model.evaluate(coarse)) / sizes
     largest = np.abs(at_nodes).max(axis=0)
     spread = np.maximum(np.minimum(np.ptp(at_nodes, axis=0), largest), model.spread)
-    return float(
-        (np.abs(difference).max(axis=0) / (spread + 1e-9 * largest + 1e-300)).max()
-    )
+    return float((np.abs(difference).max(axis=0) / (spread + 1e-9 * largest + 1e-300)).max())
 
 
 def _warn_unsettled(functional: Functional, change: float) -> None:
@@ -66,10 +64,7 @@ def settled_fit(dataset: Dataset, fit: Callable[[], Model]) -> Model:
             finer = batch.refined()
             if finer is None:
                 continue
-            coarse, fine = (
-                batch.rows(model.space.domain),
-                finer.rows(model.space.domain),
-            )
+            coarse, fine = (batch.rows(model.space.domain), finer.rows(model.space.domain))
             change = _change(model, coarse, fine)
             # The finer rule errs too, so the change understates the error.
             if 2 * change > batch.functional.rtol:

@@ -52,22 +52,16 @@ class Solution:
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> "Solution":
-        return cls(
-            **{**plain, "knots": plain["knots"] and Rows.from_plain(plain["knots"])}
-        )
+        return cls(**{**plain, "knots": plain["knots"] and Rows.from_plain(plain["knots"])})
 
 
 class Problem:
     """Observations with the determined trend taken out, for the exact solvers."""
 
-    def __init__(
-        self, space: NativeSpace, data: Observations, mix: Array | None = None
-    ) -> None:
+    def __init__(self, space: NativeSpace, data: Observations, mix: Array | None = None) -> None:
         self.space, self.data, self.magnitudes = space, data, data.magnitudes()
         basis, column = space.trend.stacked(data.groups), self.magnitudes[:, None]
-        self.mix = (
-            space.trend.determined(basis / column, data.size) if mix is None else mix
-        )
+        self.mix = space.trend.determined(basis / column, data.size) if mix is None else mix
         self.basis = basis @ self.mix
         self.dof = data.size - self.mix.shape[1]
         self._q, self._r = np.linalg.qr(self.basis / column)
@@ -76,9 +70,7 @@ class Problem:
         self.offset += correction
         # What is left of an exact trend is rounding error, which must not be fitted.
         largest = np.abs(data.values / column).max(axis=0)
-        self.values[:, np.abs(self.values / column).max(axis=0) <= 4e-15 * largest] = (
-            0.0
-        )
+        self.values[:, np.abs(self.values / column).max(axis=0) <= 4e-15 * largest] = 0.0
         spread = data.spread()
         self.spread = np.where(spread > 0, spread, 1.0)
 
@@ -90,22 +82,14 @@ class Problem:
         coef = linalg.solve_triangular(self._r, weights, check_finite=False)
         return coef, values - self.basis @ coef
 
-    def misfit(
-        self, coef: Array, kernel_part: Array, smoothing: Array
-    ) -> tuple[Array, Array]:
+    def misfit(self, coef: Array, kernel_part: Array, smoothing: Array) -> tuple[Array, Array]:
         """The best trend for these coefficients, and what the equations then miss by."""
-        return self.split(
-            self.values - kernel_part - smoothing * coef / self.data.weights[:, None]
-        )
+        return self.split(self.values - kernel_part - smoothing * coef / self.data.weights[:, None])
 
     def relative(self, misfit: Array) -> float:
-        return float(
-            (np.abs(misfit / self.magnitudes[:, None]).max(axis=0) / self.spread).max()
-        )
+        return float((np.abs(misfit / self.magnitudes[:, None]).max(axis=0) / self.spread).max())
 
-    def solution(
-        self, solver: str, coef: Array, kernel_part: Array, smoothing: Array
-    ) -> Solution:
+    def solution(self, solver: str, coef: Array, kernel_part: Array, smoothing: Array) -> Solution:
         trend, misfit = self.misfit(coef, kernel_part, smoothing)
         return Solution(
             solver,

@@ -31,17 +31,11 @@ def has_multipole(kernel: PairKernel, *groups: Rows) -> TypeGuard[RadialPairKern
 
 
 def _pays(n_targets: int, n_sources: int, dim: int) -> bool:
-    return n_targets * n_sources > _FIXED_COST[dim] + _POINT_COST[dim] * (
-        n_targets + n_sources
-    )
+    return n_targets * n_sources > _FIXED_COST[dim] + _POINT_COST[dim] * (n_targets + n_sources)
 
 
 def kernel_sum(
-    kernel: PairKernel,
-    targets: Rows,
-    sources: Rows,
-    coef: Array,
-    tolerance: Array | float,
+    kernel: PairKernel, targets: Rows, sources: Rows, coef: Array, tolerance: Array | float
 ) -> Array:
     """`kernel.apply`, allowed to err by `tolerance`."""
     dim = targets.points.shape[1]
@@ -53,9 +47,7 @@ def kernel_sum(
         return kernel.apply(targets, sources, coef)
     nodes, cube = targets.nodes(), Cube.around(sources.points)
     out = np.empty((nodes.n_items, nodes.n_outputs, coef.shape[1]))
-    distance = (
-        np.abs(nodes.points - (cube.corner + cube.width / 2)).max(axis=1) / cube.width
-    )
+    distance = np.abs(nodes.points - (cube.corner + cube.width / 2)).max(axis=1) / cube.width
     for distant in (False, True):
         index = np.flatnonzero((distance > _DISTANT) == distant)
         for part in slices(len(index), _MOST_TARGETS):
@@ -77,17 +69,10 @@ def digits_for(excess: float) -> float:
 
 def check_items(points: Array, count: int) -> Array:
     """A fixed sample of the points that includes the extreme ones."""
-    chosen = np.random.default_rng(0).choice(
-        len(points), min(count, len(points)), replace=False
-    )
+    chosen = np.random.default_rng(0).choice(len(points), min(count, len(points)), replace=False)
     diagonals = points @ (2.0 * octants(points.shape[1]) - 1).T
     return np.unique(
-        np.r_[
-            chosen,
-            points.argmin(axis=0),
-            points.argmax(axis=0),
-            diagonals.argmax(axis=0),
-        ]
+        np.r_[chosen, points.argmin(axis=0), points.argmax(axis=0), diagonals.argmax(axis=0)]
     )
 
 
@@ -102,18 +87,12 @@ class _Check:
         coef: Array,
         tolerance: Array | float,
     ) -> None:
-        self._kernel, self._targets, self._sources, self._coef = (
-            kernel,
-            targets,
-            sources,
-            coef,
-        )
+        self._kernel, self._targets, self._sources, self._coef = (kernel, targets, sources, coef)
         self._items = check_items(targets.points, _N_CHECKS)
         self._exact = kernel.apply(targets.take(self._items), sources, coef)
         # Direct sums are no better than the rounding of their terms.
         few = kernel.block(
-            targets.take(self._items[:16]),
-            sources.take(check_items(sources.points, 64)),
+            targets.take(self._items[:16]), sources.take(check_items(sources.points, 64))
         )
         rounding = 2e-15 * np.abs(few).max() * np.linalg.norm(coef, axis=0)
         self._allowed = np.maximum(tolerance / _MARGIN, rounding) + 1e-300
@@ -121,23 +100,17 @@ class _Check:
     def _excess(self, sums: Array) -> float:
         by_item = sums.reshape(self._targets.n_items, -1)[self._items]
         return float(
-            (
-                np.abs(by_item.reshape(self._exact.shape) - self._exact) / self._allowed
-            ).max()
+            (np.abs(by_item.reshape(self._exact.shape) - self._exact) / self._allowed).max()
         )
 
     def by_multipole(self) -> Array | None:
         """A cheap sum to the sample alone shows how many digits these coefficients need."""
         most, digits = MOST_DIGITS[self._targets.points.shape[1]], _PROBE_DIGITS
-        probe = MultipoleSum(
-            self._kernel, self._targets.take(self._items), self._sources, digits
-        )
+        probe = MultipoleSum(self._kernel, self._targets.take(self._items), self._sources, digits)
         excess = float((np.abs(probe(self._coef) - self._exact) / self._allowed).max())
         while True:
             digits = min(digits + digits_for(excess), most)
-            sums = MultipoleSum(self._kernel, self._targets, self._sources, digits)(
-                self._coef
-            )
+            sums = MultipoleSum(self._kernel, self._targets, self._sources, digits)(self._coef)
             excess = self._excess(sums)
             if excess <= 1 or digits == most:
                 return sums if excess <= _MARGIN else None
@@ -168,7 +141,5 @@ class _Check:
             tuple(t._replace(operator=op) for t, op in terms),
             self._targets.n_outputs,
         )
-        sums = RadialPairKernel(kernel.profile, kernel.variances).apply(
-            on_channels, grid, charges
-        )
+        sums = RadialPairKernel(kernel.profile, kernel.variances).apply(on_channels, grid, charges)
         return sums if self._excess(sums) <= 1 else None

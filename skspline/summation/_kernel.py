@@ -47,9 +47,7 @@ class PairKernel(ABC):
 
     def apply(self, a: Rows, b: Rows, coef: Array) -> Array:
         """`matrix(a, b) @ coef`, in bounded memory."""
-        parts = run_tasks(
-            lambda part: self.block(a.take(part), b) @ coef, self.strips(a, b)
-        )
+        parts = run_tasks(lambda part: self.block(a.take(part), b) @ coef, self.strips(a, b))
         return np.vstack(parts)
 
     def diagonal(self, a: Rows) -> Array:
@@ -73,8 +71,7 @@ class FunctionKernel(PairKernel):
 
         def against_b(_: int, left: Axes) -> Array:
             return b.evaluate(
-                lambda _, right: self._derivative(a.points, b.points, left, right).T,
-                len(a.points),
+                lambda _, right: self._derivative(a.points, b.points, left, right).T, len(a.points)
             ).T
 
         return a.evaluate(against_b, b.size)

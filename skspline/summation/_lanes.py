@@ -11,13 +11,7 @@ from typing import Any
 from llvmlite import ir  # a requirement of numba
 from numba import types
 from numba.core import cgutils
-from numba.extending import (
-    intrinsic,
-    lower_builtin,
-    models,
-    register_model,
-    type_callable,
-)
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 LANES = 32
 
@@ -59,9 +53,7 @@ def _load(typing_context: Any, array: Any, index: Any) -> Any:
 
 def _store(typing_context: Any, array: Any, index: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        builder.store(
-            arguments[2], _pointer(context, builder, signature, arguments), align=8
-        )
+        builder.store(arguments[2], _pointer(context, builder, signature, arguments), align=8)
         return context.get_dummy_value()
 
     return types.none(array, index, _lanes), generate
@@ -69,9 +61,7 @@ def _store(typing_context: Any, array: Any, index: Any, value: Any) -> Any:
 
 def _splat(typing_context: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        first = builder.insert_element(
-            ir.Constant(_VECTOR, None), arguments[0], ir.IntType(32)(0)
-        )
+        first = builder.insert_element(ir.Constant(_VECTOR, None), arguments[0], ir.IntType(32)(0))
         return _shuffle(builder, first, [0] * LANES)
 
     return _lanes(types.float64), generate
@@ -81,9 +71,7 @@ def _total(typing_context: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         vector, width = arguments[0], LANES
         while width := width // 2:
-            halves = (
-                _shuffle(builder, vector, list(range(i, i + width))) for i in (0, width)
-            )
+            halves = (_shuffle(builder, vector, list(range(i, i + width))) for i in (0, width))
             vector = builder.fadd(*halves)
         return builder.extract_element(vector, ir.IntType(32)(0))
 
@@ -94,9 +82,7 @@ def _sqrt(typing_context: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         kind = ir.FunctionType(_VECTOR, [_VECTOR])
         return builder.call(
-            cgutils.get_or_insert_function(
-                builder.module, kind, f"llvm.sqrt.v{LANES}f64"
-            ),
+            cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{LANES}f64"),
             arguments,
         )
 
@@ -107,9 +93,7 @@ def _define(function: Callable[..., Any], instruction: str) -> None:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return getattr(builder, instruction)(*arguments, flags=["contract"])
 
-    type_callable(function)(
-        lambda context: lambda a, b: _lanes if a == b == _lanes else None
-    )
+    type_callable(function)(lambda context: lambda a, b: _lanes if a == b == _lanes else None)
     lower_builtin(function, _LanesType, _LanesType)(generate)
 
 

@@ -59,9 +59,7 @@ def _assemble(
             shape = evaluate_shape(program.shapes[s], scratch.delta, n, radial)
             for entry in range(program.shapes[s, 1], program.shapes[s, 2]):
                 left, right = program.pairs[entry, 0], program.pairs[entry, 1]
-                own = splat(program.weights[entry]) * load(
-                    gathered, (dim + left, a * LANES)
-                )
+                own = splat(program.weights[entry]) * load(gathered, (dim + left, a * LANES))
                 for b in range(a + 1):
                     at = (a * width + outputs[left], b * width + outputs[right], 0)
                     other = load(gathered, (dim + right, b * LANES)) * load(
@@ -71,9 +69,7 @@ def _assemble(
 
 
 @helper
-def _factorize(
-    first: int, n_anchors: int, width: int, floor: float, batch: _Batch
-) -> None:
+def _factorize(first: int, n_anchors: int, width: int, floor: float, batch: _Batch) -> None:
     """Anchor the matrix, add its noise and factorise it. Dependent neighbours drop out."""
     matrix, gathered, scale = batch.matrix, batch.gathered, batch.scale
     size, stride = matrix.shape[0], 2 * n_anchors + 1
@@ -94,18 +90,12 @@ def _factorize(
             if column < row:
                 store(matrix, (row, column, 0), entry * load(scale, (column, 0)))
                 continue
-            store(
-                matrix,
-                (row, row, 0),
-                entry + load(gathered, (own + 2 * n_anchors, mine)),
-            )
+            store(matrix, (row, row, 0), entry + load(gathered, (own + 2 * n_anchors, mine)))
             pivots, reciprocal = matrix[row, row], scale[row]
             for j in range(LANES):
                 usable = pivots[j] > floor / 2
                 pivots[j] = np.sqrt(pivots[j] if usable else floor)
-                reciprocal[j] = (
-                    1.0 / pivots[j] if usable or row >= size - width else 0.0
-                )
+                reciprocal[j] = 1.0 / pivots[j] if usable or row >= size - width else 0.0
 
 
 @compiled
@@ -134,9 +124,7 @@ def _solve_all(
                 for field in range(source.shape[0]):
                     batch.gathered[field, a * LANES + j] = source[field]
                 for output in range(width if group[a] < 0 else 0):
-                    batch.gathered[first + (output + 1) * stride - 1, a * LANES + j] = (
-                        _ABSENT
-                    )
+                    batch.gathered[first + (output + 1) * stride - 1, a * LANES + j] = _ABSENT
         _assemble(dim, outputs, width, packed, program, scratch, batch)
         _factorize(first, stride // 2, width, floor, batch)
         for output in range(width):
@@ -169,17 +157,10 @@ def solve_locally(
     `rows` only supplies the operators. Returns, per output, the combination of the
     members' rows that is its innovation with unit variance, and its conditional variance.
     """
-    dim, width, operators = (
-        rows.points.shape[1],
-        rows.n_outputs,
-        kernel.on_channels(rows),
-    )
+    dim, width, operators = (rows.points.shape[1], rows.n_outputs, kernel.on_channels(rows))
     packed, program = kernel.prepare(operators, operators, reach(table[:, :dim]))
     size, tile = members.shape[1] * width, members.shape[1] * LANES
-    columns, variances = (
-        np.empty((len(members), width, size)),
-        np.zeros((len(members), width)),
-    )
+    columns, variances = (np.empty((len(members), width, size)), np.zeros((len(members), width)))
 
     def solve(part: slice) -> None:
         batch = _Batch(

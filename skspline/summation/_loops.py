@@ -12,14 +12,7 @@ import numpy as np
 from skspline._typing import Array
 from skspline.summation._jit import bits_to_float, compiled, float_to_bits, helper
 from skspline.summation._lanes import LANES, load, splat, sqrt, store, total
-from skspline.summation._profile import (
-    LOGARITHM,
-    LOWEST_EXPONENT,
-    ROOT,
-    TINY,
-    Packed,
-    Profile,
-)
+from skspline.summation._profile import LOGARITHM, LOWEST_EXPONENT, ROOT, TINY, Packed, Profile
 from skspline.summation._program import Program
 
 TILE = 512
@@ -57,14 +50,10 @@ def aligned_zeros(*shape: int) -> Array:
     return memory[start : start + math.prod(shape)].reshape(shape)
 
 
-def new_scratch(
-    dim: int, packed: Packed, n_strengths: int = 0, width: int = TILE
-) -> Scratch:
+def new_scratch(dim: int, packed: Packed, n_strengths: int = 0, width: int = TILE) -> Scratch:
     # The spare columns take padding, and keep rows out of each other's cache sets.
     heights = (dim, 1, len(packed.forms) + 1, dim, n_strengths, n_strengths)
-    delta, squared, *others = (
-        aligned_zeros(height, width + LANES + 8) for height in heights
-    )
+    delta, squared, *others = (aligned_zeros(height, width + LANES + 8) for height in heights)
     return Scratch(delta, squared[0], *others)
 
 
@@ -152,9 +141,7 @@ def _distances(point: Array, n: int, with_delta: bool, scratch: Scratch) -> None
 
 
 @helper
-def _odd_power_sum(
-    point: Array, n: int, cubed: bool, strength: float, scratch: Scratch
-) -> float:
+def _odd_power_sum(point: Array, n: int, cubed: bool, strength: float, scratch: Scratch) -> float:
     """The sum for r or r^3 in one pass, which hides all other work behind the root."""
     sums, own = splat(0.0), splat(strength)
     for j in range(0, n, LANES):
@@ -198,11 +185,8 @@ def add_sums(
     unless empty, receives the action of the targets on each source visited, in order.
     """
     shapes, radial, k = program.shapes, scratch.radial, out.shape[2]
-    mutual, visited = echoes.shape[0] > 0, 0
-    single = (
-        shapes.shape[0] == strengths.shape[1] == out.shape[1] == 1
-        and shapes.shape[1] == 4
-    )
+    mutual, visited = echoes.shape[0] > 0, np.int64(0)
+    single = shapes.shape[0] == strengths.shape[1] == out.shape[1] == 1 and shapes.shape[1] == 4
     odd_power = single and packed.forms[0, 0] == ROOT and 0 <= packed.forms[0, 1] <= 1
     for box in range(boxes.shape[0]):
         run, done = boxes[box, 2], np.int64(0)
@@ -217,7 +201,7 @@ def add_sums(
                 n += count
                 done += count
                 if count == left:
-                    run, done = run + 1, 0
+                    run, done = run + 1, np.int64(0)
             # Padding to whole vectors repeats a source, with no strength.
             for axis in range(sources.shape[1]):
                 store(scratch.sources, (axis, n), splat(scratch.sources[axis, 0]))
@@ -242,11 +226,7 @@ def add_sums(
                         slot, weight = program.pairs[entry, 0], program.weights[entry]
                         for column in range(k):
                             row, sums = program.pairs[entry, 1] * k + column, splat(0.0)
-                            own = splat(
-                                weight * strengths[i, slot * k + column]
-                                if mutual
-                                else 0.0
-                            )
+                            own = splat(weight * strengths[i, slot * k + column] if mutual else 0.0)
                             for j in range(0, n, LANES):
                                 value = load(radial, (shape, j))
                                 sums = sums + value * load(scratch.strengths, (row, j))

@@ -62,17 +62,11 @@ class _Sorted(NamedTuple):
         is_new[ties] = (points[ties] != points[ties - 1]).any(axis=1)
         position = np.empty_like(order)
         position[order] = np.cumsum(is_new) - 1
-        return cls(
-            points[is_new], codes[is_new], order, np.flatnonzero(is_new), position
-        )
+        return cls(points[is_new], codes[is_new], order, np.flatnonzero(is_new), position)
 
     def collect(self, values: Array) -> Array:
         values = values.take(self.order, axis=0)
-        return (
-            values
-            if len(values) == len(self.starts)
-            else np.add.reduceat(values, self.starts)
-        )
+        return values if len(values) == len(self.starts) else np.add.reduceat(values, self.starts)
 
 
 class _NearTask(NamedTuple):
@@ -111,21 +105,16 @@ class MultipoleSum:
         self._downward = Exchanger(left, channels, dim, self._far.order)
         pair_cost = len(self._packed.forms) + len(self._program.weights) / 5
         pair_cost *= 0.65 if self._mutual else 1
-        far_cost = (
-            len(channels) * (150 + expected_rank(dim, digits) ** 2 / 20) / pair_cost
-        )
+        far_cost = len(channels) * (150 + expected_rank(dim, digits) ** 2 / 20) / pair_cost
         self._levels = build_levels(cube, self._to.codes, self._from.codes, far_cost)
         self._near_tasks = [_near_tasks(level, self._mutual) for level in self._levels]
         first = next(
-            (i for i, level in enumerate(self._levels) if len(level.far)),
-            len(self._levels),
+            (i for i, level in enumerate(self._levels) if len(level.far)), len(self._levels)
         )
         self._levels = self._levels[first:]
         self._far_tasks = [_far_tasks(level) for level in self._levels]
         widths = [level.width for level in self._levels]
-        run_tasks(
-            self._far.skeleton, widths[:1] if kernel.profile.homogeneous else widths
-        )
+        run_tasks(self._far.skeleton, widths[:1] if kernel.profile.homogeneous else widths)
 
     def __call__(self, coef: Array) -> Array:
         with serial_blas:
@@ -155,15 +144,11 @@ class MultipoleSum:
         for tasks in self._near_tasks:
             for task, echoes in zip(tasks, run_tasks(add_near, tasks)):
                 if self._mutual:
-                    _add_echoes(
-                        echoes, task.boxes, task.ranges, sums.reshape(flat.shape)
-                    )
+                    _add_echoes(echoes, task.boxes, task.ranges, sums.reshape(flat.shape))
         self._descend(self._ascend(strengths), sums)
         return self._left.combine(sums.take(self._to.position, axis=0))
 
-    def _over_leaves(
-        self, level: Level, runs: Array, task: Callable[[Array], None]
-    ) -> None:
+    def _over_leaves(self, level: Level, runs: Array, task: Callable[[Array], None]) -> None:
         leaves = np.flatnonzero(level.is_leaf & (runs[:, 1] > runs[:, 0]))
         step = np.clip(len(leaves) / 4, 16, 2**16 / self._far.order**self._far.dim)
         run_tasks(task, [leaves[part] for part in slices(len(leaves), step)])
@@ -172,9 +157,7 @@ class MultipoleSum:
         """The skeleton charges of every box, as (boxes, channels, k, rank) per level."""
         shape = (len(self._variances), strengths.shape[2])
         charges = [
-            np.zeros(
-                (len(level.centers), *shape, len(self._far.skeleton(level.width).nodes))
-            )
+            np.zeros((len(level.centers), *shape, len(self._far.skeleton(level.width).nodes)))
             for level in self._levels
         ]
 
@@ -193,39 +176,25 @@ class MultipoleSum:
             out[boxes] = _times(moments, matrix) * self._variances
 
         for i, level in reversed(list(enumerate(self._levels))):
-            self._over_leaves(
-                level, level.sources, partial(from_points, level, charges[i])
-            )
+            self._over_leaves(level, level.sources, partial(from_points, level, charges[i]))
             for octant, lift in enumerate(self._far.lifts(level.width) if i else []):
                 boxes = np.flatnonzero(level.octant == octant)
                 if len(boxes):
-                    charges[i - 1][level.parent[boxes]] += _times(
-                        charges[i][boxes], lift
-                    )
+                    charges[i - 1][level.parent[boxes]] += _times(charges[i][boxes], lift)
         return charges
 
     def _descend(self, charges: list[Array], sums: Array) -> None:
         def translate(
-            level: Level,
-            source: Array,
-            field: Array,
-            task: list[tuple[int, Array, Array]],
+            level: Level, source: Array, field: Array, task: list[tuple[int, Array, Array]]
         ) -> None:
             for offset, targets, sources in task:
                 product = _times(
-                    source.take(sources, axis=0),
-                    self._far.transfer(level.width, offset),
+                    source.take(sources, axis=0), self._far.transfer(level.width, offset)
                 )
-                _add_rows(
-                    product.reshape(len(targets), -1),
-                    targets,
-                    field.reshape(len(field), -1),
-                )
+                _add_rows(product.reshape(len(targets), -1), targets, field.reshape(len(field), -1))
 
         def to_points(level: Level, field: Array, boxes: Array) -> None:
-            moments = _times(
-                field[boxes], self._far.skeleton(level.width).from_moments.T
-            )
+            moments = _times(field[boxes], self._far.skeleton(level.width).from_moments.T)
             self._downward(
                 False,
                 self._targets,
@@ -257,9 +226,7 @@ def _near_tasks(level: Level, mutual: bool) -> list[_NearTask]:
     a, b = pairs[np.argsort(pairs[:, 0], kind="stable")].T
     starts = np.flatnonzero(np.r_[True, a[1:] != a[:-1]])
     ranges = level.sources[b]
-    boxes = np.column_stack(
-        [level.targets[a[starts]], starts, np.r_[starts[1:], len(a)]]
-    )
+    boxes = np.column_stack([level.targets[a[starts]], starts, np.r_[starts[1:], len(a)]])
     visited = np.add.reduceat(np.diff(ranges)[:, 0], starts)
     work = np.cumsum((boxes[:, 1] - boxes[:, 0]) * (visited + 32))
     size = np.clip(work[-1] / 16, _PAIRS_PER_TASK / 32, _PAIRS_PER_TASK)
@@ -280,9 +247,7 @@ def _far_tasks(level: Level) -> list[list[tuple[int, Array, Array]]]:
     run = ((load - 1) * count // load[-1]).clip(0)[a]
     order = np.lexsort((offset.astype(np.int16), run.astype(np.int16)))
     a, b, offset, run = a[order], b[order], offset[order], run[order]
-    starts = np.flatnonzero(
-        np.r_[True, (offset[1:] != offset[:-1]) | (run[1:] != run[:-1])]
-    )
+    starts = np.flatnonzero(np.r_[True, (offset[1:] != offset[:-1]) | (run[1:] != run[:-1])])
     tasks: list[list[tuple[int, Array, Array]]] = [[] for _ in range(count)]
     for start, stop in zip(starts, [*starts[1:], len(a)]):
         tasks[run[start]].append((int(offset[start]), a[start:stop], b[start:stop]))

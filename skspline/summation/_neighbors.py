@@ -54,10 +54,7 @@ def coarse_to_fine(points: Array, codes: Array, cube: Cube) -> Array:
 def _box_distance(point: Array, bounds: Array, node: int) -> float:
     squared = 0.0
     for axis in range(point.shape[0]):
-        below, above = (
-            bounds[node, 0, axis] - point[axis],
-            point[axis] - bounds[node, 1, axis],
-        )
+        below, above = (bounds[node, 0, axis] - point[axis], point[axis] - bounds[node, 1, axis])
         gap = below if below > above else above
         gap = gap if gap > 0.0 else 0.0
         squared += gap * gap
@@ -129,9 +126,7 @@ def _search(
                 for j in range(LANES):
                     at, source = np.uint64(count), np.uint64(start + j)
                     distances[0, at], found[0, at] = tile[j], labels[source]
-                    count += (
-                        (tile[j] < radius) & (tile[j] > least) & (ranks[source] < limit)
-                    )
+                    count += (tile[j] < radius) & (tile[j] > least) & (ranks[source] < limit)
                 if count > 2 * wanted + LANES:
                     _keep_nearest(count, wanted, distances, found)
                     count, radius = wanted, distances[0, wanted - 1]
@@ -163,22 +158,14 @@ class NeighborSearch:
             bounds[width : width + len(starts), 0] = np.minimum.reduceat(points, starts)
             bounds[width : width + len(starts), 1] = np.maximum.reduceat(points, starts)
             while width > 1:
-                left, right = (
-                    bounds[width : 2 * width : 2],
-                    bounds[width + 1 : 2 * width : 2],
-                )
+                left, right = (bounds[width : 2 * width : 2], bounds[width + 1 : 2 * width : 2])
                 bounds[width // 2 : width, 0] = np.minimum(left[:, 0], right[:, 0])
                 bounds[width // 2 : width, 1] = np.maximum(left[:, 1], right[:, 1])
                 width //= 2
             spare = (0, -len(labels) % LANES)
             columns = np.pad(points.T, ((0, 0), spare), constant_values=np.inf)
             labels = np.pad(labels, spare)
-            self._trees[size] = (
-                np.ascontiguousarray(columns),
-                labels,
-                self._ranks[labels],
-                bounds,
-            )
+            self._trees[size] = (np.ascontiguousarray(columns), labels, self._ranks[labels], bounds)
         return self._trees[size]
 
     def __call__(self, queries: Array, limits: Array, counts: tuple[int, ...]) -> Array:
@@ -193,8 +180,7 @@ class NeighborSearch:
         for power in np.unique(octave).tolist():
             rows = np.flatnonzero(octave == power)
             trees = [
-                self._tree(max(2**power >> 2 * i, 4 * sum(counts)))
-                for i in range(len(counts))
+                self._tree(max(2**power >> 2 * i, 4 * sum(counts))) for i in range(len(counts))
             ]
             tasks += [(trees, rows[part]) for part in slices(len(rows), 4096)]
 
@@ -204,15 +190,7 @@ class NeighborSearch:
             buffers = np.empty((2, _BUFFER)), np.empty((2, _BUFFER), dtype=np.int32)
             work = (*buffers, np.empty(128, dtype=np.int64), np.empty(LANES))
             for tree, count, stop in zip(task[0], counts, np.cumsum(counts)):
-                _search(
-                    tree,
-                    queries,
-                    limits,
-                    task[1],
-                    beyond,
-                    work,
-                    out[:, stop - count : stop],
-                )
+                _search(tree, queries, limits, task[1], beyond, work, out[:, stop - count : stop])
 
         run_tasks(search, tasks)
         return out

@@ -40,18 +40,14 @@ def radial_shapes(axes: Axes) -> dict[Shape, float]:
 
 @lru_cache(maxsize=256)
 def build_program(
-    left: tuple[Operator, ...],
-    right: tuple[Operator, ...],
-    variances: tuple[float, ...],
+    left: tuple[Operator, ...], right: tuple[Operator, ...], variances: tuple[float, ...]
 ) -> tuple[tuple[int, ...], Program]:
     """The derivatives of g that are needed, and the program for independent channels."""
     by_channel = defaultdict(list)
     for j, operator in enumerate(right):
         for channel, axes, weight in operator:
             by_channel[channel].append((j, axes, (-1) ** len(axes) * weight))
-    entries = defaultdict[Shape, dict[tuple[int, int], float]](
-        lambda: defaultdict(float)
-    )
+    entries = defaultdict[Shape, dict[tuple[int, int], float]](lambda: defaultdict(float))
     for i, operator in enumerate(left):
         for channel, axes, weight in operator:
             for j, other_axes, other_weight in by_channel[channel]:

@@ -47,9 +47,7 @@ class Slots:
         out = np.zeros((len(sums), self.rows.n_outputs, sums.shape[2]))
         for term, slot in zip(self.rows.terms, self.slot_of_term):
             part = sums[:, slot]
-            out[:, term.output] += (
-                part if term.factor is None else part * term.factor[:, None]
-            )
+            out[:, term.output] += part if term.factor is None else part * term.factor[:, None]
         return self.rows.gather(out.reshape(-1, sums.shape[2]))
 
 
@@ -119,13 +117,8 @@ class RadialPairKernel(PairKernel):
         if k > _MOST_FUSED_COLUMNS or len(a.points) * len(b.points) <= BLOCK // 2:
             return super().apply(a, b, coef)
         left, right = self.slots(a), self.slots(b)
-        targets, sources = (
-            np.ascontiguousarray(a.points),
-            np.ascontiguousarray(b.points),
-        )
-        packed, program = self.prepare(
-            left.operators, right.operators, reach(targets, sources)
-        )
+        targets, sources = (np.ascontiguousarray(a.points), np.ascontiguousarray(b.points))
+        packed, program = self.prepare(left.operators, right.operators, reach(targets, sources))
         strengths = right.strengths(coef).reshape(len(sources), -1)
         everything = np.array([[0, len(sources)]], dtype=np.int64)
         sums = np.zeros((len(targets), len(left.operators), k))

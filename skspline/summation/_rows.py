@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -100,9 +101,7 @@ class Rows:
 
     def output(self, index: int) -> "Rows":
         """Only one of the outputs."""
-        terms = tuple(
-            term._replace(output=0) for term in self.terms if term.output == index
-        )
+        terms = tuple(term._replace(output=0) for term in self.terms if term.output == index)
         return replace(self, terms=terms, n_outputs=1)
 
     def stretched(self, factors: Array) -> "Rows":
@@ -167,9 +166,7 @@ class Rows:
             "points": self.points,
             "terms": [tuple(term) for term in self.terms],
             "n_outputs": self.n_outputs,
-            "quadrature": None
-            if rule is None
-            else (rule.data, rule.indices, rule.indptr),
+            "quadrature": None if rule is None else (rule.data, rule.indices, rule.indptr),
             "caps": self.caps,
         }
 
@@ -185,4 +182,4 @@ class Rows:
 def row_ranges(groups: Iterable[Rows]) -> list[slice]:
     """Where each group's rows lie when the groups are stacked."""
     ends = np.cumsum([0, *(rows.size for rows in groups)])
-    return [slice(int(lo), int(hi)) for lo, hi in zip(ends[:-1], ends[1:])]
+    return [slice(int(lo), int(hi)) for lo, hi in pairwise(ends)]

@@ -39,9 +39,9 @@ def tensor_chebyshev(points: Array, order: int) -> Array:
     """All products of Chebyshev polynomials at points of [-1, 1]^d."""
     out = np.ones((len(points), 1))
     for column in points.T:
-        out = (
-            out[:, :, None] * chebyshev.chebvander(column, order - 1)[:, None]
-        ).reshape(len(points), -1)
+        out = (out[:, :, None] * chebyshev.chebvander(column, order - 1)[:, None]).reshape(
+            len(points), -1
+        )
     return out
 
 
@@ -66,9 +66,7 @@ def _skeletonize(profile: Profile, dim: int, width: float, digits: float) -> Ske
     probes = rng.uniform(-1, 1, (count, dim))
     probes[np.arange(count), rng.integers(dim, size=count)] = rng.choice([-1, 1], count)
     probes *= 3 + 10 * rng.random((count, 1)) ** 5
-    field = profile_values(
-        profile, cdist(probes, nodes, "sqeuclidean") * (width / 2) ** 2, 0
-    )
+    field = profile_values(profile, cdist(probes, nodes, "sqeuclidean") * (width / 2) ** 2, 0)
     # Low moments are kept exactly, so growing kernels stay accurate at any distance.
     degrees = np.indices((order,) * dim).sum(axis=0).ravel()
     kept = degrees <= min(min(profile.smoothness, 6) + 1, order - 1)
@@ -76,16 +74,10 @@ def _skeletonize(profile: Profile, dim: int, width: float, digits: float) -> Ske
     sizes = np.ptp(field, axis=1)
     floor = max(1e-16 * np.abs(field).max() * 10.0**digits, np.median(sizes), 1e-300)
     field = (field - field @ moments.T @ moments) / np.maximum(sizes, floor)[:, None]
-    triangle, pivots = linalg.qr(
-        np.vstack([100 * moments, field]), mode="r", pivoting=True
-    )
-    rank = np.count_nonzero(
-        np.abs(np.diag(triangle)) > 10.0**-digits * math.sqrt(count)
-    )
+    triangle, pivots = linalg.qr(np.vstack([100 * moments, field]), mode="r", pivoting=True)
+    rank = np.count_nonzero(np.abs(np.diag(triangle)) > 10.0**-digits * math.sqrt(count))
     interpolation = np.empty((len(nodes), rank))
-    interpolation[pivots] = linalg.solve_triangular(
-        triangle[:rank, :rank], triangle[:rank]
-    ).T
+    interpolation[pivots] = linalg.solve_triangular(triangle[:rank, :rank], triangle[:rank]).T
     return Skeleton(nodes[pivots[:rank]], to_charges @ interpolation)
 
 
@@ -121,8 +113,7 @@ class FarField:
         if key not in self._lifts:
             nodes, parent = self.skeleton(width).nodes, self.skeleton(2 * width)
             self._lifts[key] = [
-                tensor_chebyshev(nodes / 2 + octant - 0.5, self.order)
-                @ parent.from_moments
+                tensor_chebyshev(nodes / 2 + octant - 0.5, self.order) @ parent.from_moments
                 for octant in octants(self.dim)
             ]
         return self._lifts[key]
@@ -162,9 +153,7 @@ def _fill_basis(points: Array, center: Array, scale: float, basis: Array) -> Non
             for k in range(2, basis.shape[2]):
                 before, last = last, twice * last - before
                 if n:
-                    last = last + splat(2.0 * n * scale) * load(
-                        basis, (at, n - 1, k - 1, 0)
-                    )
+                    last = last + splat(2.0 * n * scale) * load(basis, (at, n - 1, k - 1, 0))
                 store(basis, (at, n, k, 0), last)
 
 
@@ -202,22 +191,16 @@ def exchange_moments(
                     current = load(work, (0,))
                     for a in range(order if dim > 2 else 1):
                         for b in range(order if dim > 1 else 1):
-                            outer = load(basis, (0, nx, a, 0)) * load(
-                                basis, (1, ny, b, 0)
-                            )
+                            outer = load(basis, (0, nx, a, 0)) * load(basis, (1, ny, b, 0))
                             if upward:
                                 outer = outer * current
                                 for c in range(order):
-                                    coef[at] += total(
-                                        outer * load(basis, (2, nz, c, 0))
-                                    )
+                                    coef[at] += total(outer * load(basis, (2, nz, c, 0)))
                                     at += np.uint64(1)
                             else:
                                 inner = splat(0.0)
                                 for c in range(order):
-                                    inner = inner + splat(coef[at]) * load(
-                                        basis, (2, nz, c, 0)
-                                    )
+                                    inner = inner + splat(coef[at]) * load(basis, (2, nz, c, 0))
                                     at += np.uint64(1)
                                 current = current + outer * inner
                     store(work, (0,), current)
@@ -228,16 +211,9 @@ def exchange_moments(
 class Exchanger:
     """Binds `exchange_moments` to a set of operators."""
 
-    def __init__(
-        self, operators: tuple, channels: list[int], dim: int, order: int
-    ) -> None:
+    def __init__(self, operators: tuple, channels: list[int], dim: int, order: int) -> None:
         parts = [
-            (
-                slot,
-                channels.index(channel),
-                *(axes.count(a) for a in range(dim - 3, dim)),
-                weight,
-            )
+            (slot, channels.index(channel), *(axes.count(a) for a in range(dim - 3, dim)), weight)
             for slot, operator in enumerate(operators)
             for channel, axes, weight in operator
             if channel in channels

@@ -32,9 +32,7 @@ class Cube(NamedTuple):
     def sort(self, points: Array) -> tuple[Array, Array]:
         """The order of the points along the Z curve, and their sorted codes."""
         codes = np.empty(len(points), dtype=np.int64)
-        _interleave(
-            (points - self.corner) * (2.0**self.depth / self.width), self.depth, codes
-        )
+        _interleave((points - self.corner) * (2.0**self.depth / self.width), self.depth, codes)
         order = np.argsort(codes, kind="stable")
         return order, codes[order]
 
@@ -87,17 +85,12 @@ def build_levels(
 
     codes = parent = octant = np.zeros(1, dtype=np.int64)
     centers, width = cube.corner[None] + cube.width / 2, cube.width
-    targets, sources = (
-        np.array([[0, len(target_codes)]]),
-        np.array([[0, len(source_codes)]]),
-    )
+    targets, sources = (np.array([[0, len(target_codes)]]), np.array([[0, len(source_codes)]]))
     a = b = np.zeros(1, dtype=np.int32)
     offset, levels = np.array([7**dim // 2], dtype=np.int32), list[Level]()
     while True:
         cost = np.diff(targets)[a, 0] * np.diff(sources)[b, 0]
-        split = (
-            adjacent[offset] & (cost > fan**2 * far_cost) & (len(levels) < cube.depth)
-        )
+        split = adjacent[offset] & (cost > fan**2 * far_cost) & (len(levels) < cube.depth)
         far = ~adjacent[offset] & (cost > far_cost)
         near = ~split & ~far & (cost > 0)
         is_leaf = np.ones(len(codes), dtype=bool)
@@ -106,9 +99,7 @@ def build_levels(
             np.column_stack([a[near], b[near]]),
             np.column_stack([a[far], b[far], offset[far]]),
         )
-        levels.append(
-            Level(width, centers, targets, sources, parent, octant, is_leaf, *lists)
-        )
+        levels.append(Level(width, centers, targets, sources, parent, octant, is_leaf, *lists))
         if not split.any():
             return levels
 
@@ -126,14 +117,8 @@ def build_levels(
         children[parent, octant] = np.arange(len(parent))
         codes = codes[parent] * fan + octant
         centers = centers[parent] + (octants(dim)[octant] - 0.5) * width
-        targets = np.column_stack(
-            [target_ends[which, octant], target_ends[which, octant + 1]]
-        )
-        sources = np.column_stack(
-            [source_ends[which, octant], source_ends[which, octant + 1]]
-        )
-        a, b = np.broadcast_arrays(
-            children[a[split], :, None], children[b[split], None]
-        )
+        targets = np.column_stack([target_ends[which, octant], target_ends[which, octant + 1]])
+        sources = np.column_stack([source_ends[which, octant], source_ends[which, octant + 1]])
+        a, b = np.broadcast_arrays(children[a[split], :, None], children[b[split], None])
         exists = (a >= 0) & (b >= 0)
         a, b, offset = a[exists], b[exists], child_offset[offset[split]][exists]
