@@ -1,0 +1,64 @@
+"""Writes the models that every later release must still open.
+
+Run it once for each new format version, and never again for an old one.
+"""
+
+import pickle
+from pathlib import Path
+
+import dask.array
+import numpy as np
+from helpers import flow, grid_mesh, smooth
+
+import skspline as sk
+from skspline import functionals as fn
+from skspline.estimators._state import FORMAT_VERSION
+
+FOLDER = Path(__file__).with_name("pickles")
+POINTS = np.random.default_rng(1).random((4, 2))
+
+
+def fitted_models():
+    rng = np.random.default_rng(0)
+    X = rng.random((24, 2))
+    Y = flow(X) + 0.1 * rng.standard_normal((24, 2))
+    y, boxes = Y[:, 0], fn.BoxIntegral(X[:3], X[:3] + 0.2, order=3)
+    mesh = sk.manifolds.Mesh(*grid_mesh(6, 6))
+    return {
+        "duchon": sk.DuchonSpline(s=0.3, length_scale=[1, 2]).fit(X, Y, np.arange(24)),
+        "fast": sk.DuchonSpline(solver="fast", smoothing=0.01).fit(X, y),
+        "lowrank": sk.TensionSpline(solver="lowrank", n_knots=9).fit(X, y),
+        "dask": sk.DuchonSpline(n_knots=9).fit(dask.array.from_array(X, (10, 2)), y),
+        "functionals": sk.DuchonSpline(3, smoothing=0.01).fit_functionals(
+            [(fn.Value(X), smooth(X)), (fn.Directional(X[:4], X[4:8]), y[:4]), (boxes, y[:3])]
+        ),
+        "kernel": sk.KernelSpline(sk.kernels.Multiquadric()).fit(X, y),
+        "weight": sk.KernelSpline(sk.kernels.FourierWeight(np.cosh), smoothing=0.01).fit(X, y),
+        "vector": sk.VectorSpline(rho=np.inf, shift=0.1).fit(X, Y),
+        "sphere": sk.ManifoldSpline(smoothing=0.01).fit_functionals(
+            [(fn.Value(80 * X), y), (fn.Hemisphere(80 * X[:3]), y[:3])]
+        ),
+        "torus": sk.ManifoldSpline(sk.manifolds.Torus([1, 2])).fit(X, y),
+        "box": sk.ManifoldSpline(sk.manifolds.Box([(0, 1), (0, 1)])).fit(X, y),
+        "mesh": sk.ManifoldSpline(mesh, t=2.5).fit(X, y),
+        "tangent": sk.SphereVectorSpline(rho=3.0).fit(80 * X, Y),
+        "features": sk.SplineFeatures(n_knots=9).fit(X),
+    }
+
+
+def behaviour(name, model):
+    if name == "features":
+        return [model.transform(POINTS)]
+    results = [
+        *model.predict(POINTS, return_std=True),
+        model.smoothing_,
+        model.edf_,
+        model.seminorm_,
+    ]
+    return results if name == "dask" else [*results, model.loo_residuals_]
+
+
+if __name__ == "__main__":
+    saved = {name: (model, behaviour(name, model)) for name, model in fitted_models().items()}
+    with (FOLDER / f"format_{FORMAT_VERSION}.pickle").open("xb") as file:
+        pickle.dump(saved, file, protocol=4)
