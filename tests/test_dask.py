@@ -117,7 +117,7 @@ def test_grid_search_on_the_dask_backend(table, client):
 
 
 def test_data_frames_keep_their_names(table, client):
-    dd = pytest.importorskip("dask.dataframe", exc_type=ImportError)
+    dd = pytest.importorskip("dask.dataframe")
     frame = dd.from_array(table[0], chunksize=1000, columns=list("abcd"))
     spline = DuchonSpline(n_knots=30).fit(frame, table[1])
     assert_close(spline.predict(frame).compute(), spline.predict(frame.compute()))

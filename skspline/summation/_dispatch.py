@@ -92,7 +92,7 @@ class _Check:
         self._exact = kernel.apply(targets.take(self._items), sources, coef)
         # Direct sums are no better than the rounding of their terms.
         few = kernel.block(
-            targets.take(self._items[:16]), sources.take(check_items(sources.points, 64))
+            targets.take(self._items[:16]), sources.nodes().take(check_items(sources.points, 64))
         )
         rounding = 2e-15 * np.abs(few).max() * np.linalg.norm(coef, axis=0)
         self._allowed = np.maximum(tolerance / _MARGIN, rounding) + 1e-300
