@@ -20,7 +20,12 @@ from skspline import (
     TensionSpline,
     VectorSpline,
 )
-from skspline.exceptions import ScaleWarning, TooLargeError, UndeterminedTrendWarning
+from skspline.exceptions import (
+    AccuracyWarning,
+    ScaleWarning,
+    TooLargeError,
+    UndeterminedTrendWarning,
+)
 
 EUCLIDEAN = [DuchonSpline, TensionSpline, KernelSpline, VectorSpline]
 WITH_CONSTANTS = [*EUCLIDEAN, ManifoldSpline]
@@ -242,6 +247,34 @@ def test_missing_entries_are_located(cls, argument, fault, data):
 def test_unusable_input_says_how_to_convert(X, message):
     with pytest.raises((TypeError, ValueError), match=message):
         DuchonSpline().fit(X, [1, 2, 3])
+
+
+@every_solver
+def test_all_rows_at_one_site(solver):
+    with pytest.warns(UndeterminedTrendWarning):
+        spline = DuchonSpline(solver=solver).fit(np.ones((5, 2)), np.arange(5))
+    assert_close(spline.predict([[1, 1], [4, 2]]), [2.0, 2.0])
+    assert_close(spline.noise_std_, np.std(np.arange(5), ddof=1))
+
+
+@every_solver
+def test_negligible_weight_equals_none(solver, data):
+    X, y, T = data
+    found, expected = (
+        DuchonSpline(solver=solver).fit(X, y, np.r_[w, np.ones(59)]) for w in (1e-30, 0)
+    )
+    assert_close(found.predict(T), expected.predict(T))
+
+
+def test_numbers_beyond_floating_point_are_not_silent(data, rng):
+    X, y, _ = data
+    for scale in (1e200, 1e-200):
+        with pytest.raises(ValueError, match="Rescale"):
+            DuchonSpline().fit(X, scale * y)
+    with pytest.warns(AccuracyWarning, match="far from the sites in row 1"):
+        DuchonSpline(s=0.5).fit(X, y).predict([[1e4, 0], [1e11, 0]])
+    with pytest.warns(AccuracyWarning, match="range of floating point"):
+        assert np.isnan(DuchonSpline(1).fit(rng.random((60, 800)), y[:, 0]).seminorm_)
 
 
 def test_negative_weights(data):

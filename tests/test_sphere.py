@@ -167,6 +167,13 @@ def test_order_of_spherical_harmonics(rng):
     assert_close(ManifoldSpline().fit(X, x).eigenfunctions(X, 5), expected)
 
 
+@pytest.mark.parametrize("kappa", [1e-2, 1e-3, 1e-8])
+def test_small_kappa_approaches_zero(kappa, rng):
+    X, T = unit_vectors(rng, 40), unit_vectors(rng, 8)
+    found, limit = (ManifoldSpline(kappa=k, smoothing=0).fit(X, smooth(X)) for k in (kappa, 0))
+    assert_close(found.predict(T), limit.predict(T), kappa**2 + 1e-12)
+
+
 def test_t_must_exceed_half_the_dimension(rng):
     with pytest.raises(ValueError, match=r"dim / 2 = 1\.5"):
         ManifoldSpline(t=1.5).fit(unit_vectors(rng, 9, 4), np.arange(9))

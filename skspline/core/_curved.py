@@ -18,6 +18,8 @@ _NO_TREND = Trend(lambda rows: np.zeros((rows.size, 0)), [])
 def manifold_space(geometry: Geometry, t: float, kappa: float, free_constant: bool) -> NativeSpace:
     """With `free_constant`, the eigenfunctions of eigenvalue zero go unpenalised."""
     geometry.check_exponent(t)
+    # A penalty this slight changes nothing, but its huge variance would swamp the kernel.
+    free_constant |= kappa**2 <= (kappa**2 + geometry.gap) * 1e-9 ** (1 / t)
     kernel, log_green = geometry.kernel(t, kappa, not free_constant)
     trend = _NO_TREND
     if free_constant and geometry.n_zero_modes:

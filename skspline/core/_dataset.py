@@ -59,6 +59,12 @@ class Dataset:
         self, functional: Functional, values: Array, weights: Array, extra: Array | None = None
     ) -> None:
         """Add values of shape (items, outputs, targets) as new samples."""
+        sizes = np.abs(values).max(axis=(0, 1))
+        if sizes.max() > 1e120 or ((sizes > 0) & (sizes < 1e-120)).any():
+            raise ValueError("y is too large or too small to be squared. Rescale it.")
+        if self.smoothed and weights.any():
+            # Such a row cannot move the fit, but its rounding error could.
+            weights = np.where(weights < 1e-16 * np.median(weights[weights > 0]), 0.0, weights)
         if isinstance(functional, Value) and weights.any():
             X = functional._points(self.domain)
             comparable = self.domain.value_keys(X, values.reshape(len(X), -1))

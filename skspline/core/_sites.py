@@ -62,16 +62,25 @@ def _scatter(centered: Array) -> Array:
     return centered.T @ centered
 
 
+def _suspects(keys: Array, tolerance: Array) -> Array:
+    """Equal rows are adjacent along any direction, so a few sorts clear nearly all others."""
+    rows, run, offsets = np.arange(len(keys)), np.zeros(len(keys), dtype=np.intp), keys - keys[0]
+    for direction in np.random.default_rng(0).standard_normal((3, keys.shape[1])):
+        height = (offsets @ (direction / np.abs(direction).sum() / tolerance))[rows]
+        order = np.lexsort((height, run)) if run.any() else np.argsort(height)
+        close = (np.diff(height[order]) <= 1.01) & (np.diff(run[order]) == 0)
+        joined = np.r_[close, False] | np.r_[False, close]
+        rows, run = rows[order][joined], np.cumsum(np.r_[False, ~close])[joined]
+        if not len(rows):
+            break
+    return np.sort(rows)
+
+
 def first_equal(keys: Array, tolerance: Array) -> Array:
     """For each row, the index of the first row that equals it within the tolerance."""
     first = np.arange(len(keys))
     tolerance = np.where(tolerance > 0, tolerance, 1.0)
-    # Equal rows are adjacent along any direction, which clears most rows by one sort.
-    direction = np.random.default_rng(0).random(int(keys.shape[1])) + 1
-    height = (keys - keys[0]) @ (direction / direction.sum() / tolerance)
-    order = np.argsort(height)
-    close = np.diff(height[order]) <= 1.01
-    suspects = np.sort(order[np.r_[close, False] | np.r_[False, close]])
+    suspects = _suspects(keys, tolerance)
     if len(suspects):
         scaled = (keys[suspects] - keys[0]) / tolerance
         distinct, which = np.unique(np.round(8 * scaled) / 8, axis=0, return_inverse=True)

@@ -26,7 +26,12 @@ from skspline.estimators._fitted import FittedSpline
 from skspline.estimators._state import Fitted, Settings
 from skspline.functionals import Value
 from skspline.functionals._domain import Domain
-from skspline.solvers._choice import internal_smoothing, refuse_approximate_interpolation, solve
+from skspline.solvers._choice import (
+    choose_solver,
+    internal_smoothing,
+    refuse_approximate_interpolation,
+    solve,
+)
 from skspline.solvers._distributed import DaskStream, DaskTable, by_rows, is_dask
 from skspline.solvers._hyperparameters import LEARNING_ROWS, Unknown, learn
 from skspline.solvers._lowrank import solve_lowrank
@@ -245,12 +250,14 @@ class BaseSpline(MultiOutputMixin, RegressorMixin, FittedSpline, ABC):
     ) -> None:
         domain, n_samples = dataset.domain, dataset.n_samples
         settings = {**settings, **self._resolve(domain, dataset.sites, n_samples, dataset.order)}
-        settings = self._learned(
-            domain,
-            settings,
-            dataset.sites,
-            lambda space: dataset.observations(space).random_subset(LEARNING_ROWS, options.seed),
-        )
+
+        def sample(space: NativeSpace) -> Observations:
+            data = dataset.observations(space)
+            if self.solver == "dense":  # refuse what is too large before learning on it
+                choose_solver(space, data, self.smoothing, self.solver)
+            return data.random_subset(LEARNING_ROWS, options.seed)
+
+        settings = self._learned(domain, settings, dataset.sites, sample)
         space = self._space(domain, settings)
 
         def fit_once() -> Model:

@@ -81,12 +81,14 @@ class DuchonSpline(ScalarEuclideanSpline):
         self.s = s
         self.length_scale = length_scale
 
+    def _fixed_settings(self, n_features: int) -> Settings:
+        return {"n_features": n_features, "m": check_m(self.m)}
+
     def _resolve(
         self, domain: Domain, sites: Callable[[], Sites], n_samples: int, order: int
     ) -> Settings:
-        m = check_m(self.m)
-        s = s_setting(m, self.s, domain.n_features, order)
-        return {**super()._resolve(domain, sites, n_samples, order), "m": m, "s": s}
+        s = s_setting(int(self.m), self.s, domain.n_features, order)
+        return {**super()._resolve(domain, sites, n_samples, order), "s": s}
 
     def _space(self, domain: Domain, settings: Settings) -> NativeSpace:
         return duchon_space(Frame(**settings["frame"]), settings["m"], settings["s"])

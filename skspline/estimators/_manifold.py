@@ -45,11 +45,10 @@ def kappa_setting(kappa: float | str, geometry: Geometry, n_samples: int) -> flo
     spacing = size / n_samples ** (1 / geometry.dim)
     if isinstance(kappa, str):
         return Unknown(3 / size, 0.3 / size, 10 / spacing, logarithmic=True)
-    if geometry.volume and geometry.dim <= 3 and kappa * spacing > 20:
+    if kappa == 1 and size > 20 and spacing > 3:  # the default, in unsuitable units
         warn(
-            f"With kappa={kappa:g}, values are unrelated beyond a distance of {1 / kappa:.2g}, "
-            f"but sites spread over {geometry.name} would be {spacing:.2g} apart. Use kappa=0 or "
-            '"auto".',
+            "With kappa=1, values are unrelated beyond a distance of about 1, but sites spread "
+            f'over {geometry.name} are {spacing:.2g} apart. Use kappa=0 or "auto".',
             ScaleWarning,
         )
     return float(kappa)

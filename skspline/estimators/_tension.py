@@ -80,10 +80,13 @@ class TensionSpline(ScalarEuclideanSpline):
         self.tau = tau
         self.length_scale = length_scale
 
+    def _fixed_settings(self, n_features: int) -> Settings:
+        return {"n_features": n_features, "m": check_m(self.m)}
+
     def _resolve(
         self, domain: Domain, sites: Callable[[], Sites], n_samples: int, order: int
     ) -> Settings:
-        settings = {**super()._resolve(domain, sites, n_samples, order), "m": check_m(self.m)}
+        settings = super()._resolve(domain, sites, n_samples, order)
         if not (self.tau is None or isinstance(self.tau, str)):
             return {**settings, "tau": float(self.tau)}
         # As if the sites filled a cube of the same radius.

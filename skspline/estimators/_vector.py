@@ -96,18 +96,19 @@ class VectorSpline(FieldSpline):
             )
         return FlatDomain(np.zeros(dim), np.ones(dim), dim)
 
+    def _fixed_settings(self, n_features: int) -> Settings:
+        return {"n_features": n_features, "m": check_m(self.m)}
+
     def _resolve(
         self, domain: Domain, sites: Callable[[], Sites], n_samples: int, order: int
     ) -> Settings:
-        m = check_m(self.m)
         check_feature_ranges(
             sites(),
             "A vector field has no length_scale: give the coordinates one unit, as a scaler would.",
         )
         return {
             "frame": Frame.around(sites(), None)._asdict(),
-            "m": m,
-            "s": s_setting(m, self.s, domain.n_features, 0 if self.shift else order),
+            "s": s_setting(int(self.m), self.s, domain.n_features, 0 if self.shift else order),
             "rho": rho_setting(self.rho),
             "shift": float(self.shift),
         }

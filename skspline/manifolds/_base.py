@@ -23,6 +23,8 @@ class Geometry(Domain):
 
     dim: int
     volume: float | None = None
+    gap = 0.0
+    """A lower estimate of the least positive eigenvalue."""
     n_zero_modes = 1
     n_modes = np.inf
 

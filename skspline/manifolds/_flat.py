@@ -80,10 +80,11 @@ class _PeriodicGeometry(FlatDomain, Geometry):
     def __init__(self, origin: Array, periods: Array) -> None:
         self.dim, self._scale = len(periods), 2 * np.pi / periods.max()
         super().__init__(origin, np.full(self.dim, self._scale))
+        self.gap = self._scale**2
         self._user_periods, self._periods = periods, periods * self._scale
 
     def _periodic(self, t: float, kappa: float, constant: bool) -> tuple[PeriodicKernel, float]:
-        log_unit = -t * math.log(kappa**2 + self._scale**2) - np.log(self._user_periods).sum()
+        log_unit = -t * math.log(kappa**2 + self.gap) - np.log(self._user_periods).sum()
         return PeriodicKernel(self._periods, t, kappa / self._scale, constant), float(log_unit)
 
     def _waves(self) -> Iterator[tuple[float, tuple[int, ...]]]:

@@ -119,7 +119,7 @@ class _MeshGeometry(Geometry):
             (np.sqrt(share), (np.flatnonzero(floating[free]), label)), (free.sum(), len(labels))
         )
         self.volume, self.n_zero_modes = float(self._areas.sum()), len(labels)
-        self.n_modes = int(free.sum())
+        self.n_modes, self.gap = int(free.sum()), 1 / self.volume
 
     def _measure_faces(self) -> None:
         """Areas, sizes, and the gradient of each barycentric coordinate."""
@@ -216,7 +216,7 @@ class _MeshGeometry(Geometry):
         return (self.design(rows) @ self._zero_modes).toarray()
 
     def kernel(self, t: float, kappa: float, with_zero_modes: bool) -> tuple[PairKernel, float]:
-        reference = kappa**2 + 1 / self._areas.sum()
+        reference = kappa**2 + self.gap
         constant = (reference / kappa**2) ** t if with_zero_modes and kappa else 0.0
         power = InversePower(self.elements, t, kappa, reference)
         return _MeshKernel(self, power, constant), -t * math.log(reference)

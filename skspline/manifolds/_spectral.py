@@ -62,6 +62,7 @@ class _SpectralGeometry(Geometry):
         self._function, self._by_size = (manifold.eigenfunctions, np.argsort(values, kind="stable"))
         self._values = np.where(values > 1e-10 * values.max(), values, 0.0)[self._by_size]
         self.n_modes, self.n_zero_modes = len(values), int(np.sum(self._values == 0))
+        self.gap = float(self._values[self.n_zero_modes])
         self._dim_is_known = manifold.dim is not None
         if self._dim_is_known:
             self.dim = int(check_number(manifold.dim, "dim", at_least=1, whole=True))
@@ -92,7 +93,7 @@ class _SpectralGeometry(Geometry):
 
     def kernel(self, t: float, kappa: float, with_zero_modes: bool) -> tuple[PairKernel, float]:
         shifted, first = (kappa**2 + self._values, 0 if with_zero_modes else self.n_zero_modes)
-        reference = shifted[self.n_zero_modes]
+        reference = kappa**2 + self.gap
         weights = np.r_[np.zeros(first), (reference / shifted[first:]) ** t]
         return _ModeKernel(self._apply, weights), -t * float(np.log(reference))
 

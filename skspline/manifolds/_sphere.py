@@ -48,6 +48,7 @@ class SphereGeometry(Geometry):
         super().__init__(n_features)
         self.dim, self.radius = max(n_features - 1, 2), radius
         self.volume = sphere_area(self.dim) * radius**self.dim
+        self.gap = self.dim / radius**2
         self.name = f"the sphere S^{self.dim}"
 
     def check_names(self, names: Sequence[str]) -> None:
@@ -120,7 +121,7 @@ class SphereGeometry(Geometry):
         return Rows(self.embed(poles), (Term(0, IDENTITY, factor),), caps=radii)
 
     def kernel(self, t: float, kappa: float, with_zero_modes: bool) -> tuple[PairKernel, float]:
-        first = kappa**2 + self.dim / self.radius**2
+        first = kappa**2 + self.gap
         log_unit = -t * math.log(first) - math.log(sphere_area(self.dim) * self.radius**self.dim)
         return SphereKernel(self.dim, t, kappa * self.radius, with_zero_modes), log_unit
 

@@ -42,6 +42,7 @@ class Projected:
         inner = self.q.T @ self.aq
         mean = (diagonal.sum() - np.trace(inner)) / max(problem.dof, 1)
         self.shift = max(float(mean), 1e6 * self.rounding) or 1.0
+        self.rounding = max(self.rounding, _EPS * self.shift)
         if width:
             half = self.aq - self.q @ (inner + self.shift * np.eye(width)) / 2
             matrix = blas.dsyr2k(-1.0, self.q, half, 1.0, matrix, lower=1, overwrite_c=1)

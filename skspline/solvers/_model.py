@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from skspline._reporting import warn
+from skspline._reporting import name_rows, warn
 from skspline._typing import Array
 from skspline.core._expansion import Expansion
 from skspline.core._observations import Observations
@@ -18,10 +18,11 @@ from skspline.solvers._fast import LocalPosterior, is_values
 from skspline.solvers._lowrank import Regression, rebuild_regression
 from skspline.solvers._memory import require_memory
 from skspline.solvers._solution import Problem, Solution
-from skspline.summation._radial import RadialPairKernel
+from skspline.summation._radial import RadialPairKernel, reach
 from skspline.summation._rows import Rows
 
 EXACT_VARIANCE_UP_TO = 6000
+_FAR = 200.0  # radii of the sites
 
 
 class Model:
@@ -78,7 +79,23 @@ class Model:
     def evaluate(self, rows: Rows) -> Array:
         # The sites span a few internal units, so a derivative is smaller by as much.
         size = float(rows.nodes().take(slice(1024)).magnitudes().min()) / 4**rows.order
-        return self.expansion(rows, self.tol * self.spread * size)
+        values = self.expansion(rows, self.tol * self.spread * size)
+        if isinstance(self.space.kernel, RadialPairKernel) and reach(rows.points) > _FAR**2:
+            self._check_cancellation(rows, values, size)
+        return values
+
+    def _check_cancellation(self, rows: Rows, values: Array, size: float) -> None:
+        """Far away, a growing kernel's terms dwarf their sum."""
+        terms = np.abs(self.space.kernel.matrix(rows, self.expansion.centers[0].take(slice(1))))
+        error = 2e-16 * terms.max(axis=1)[:, None] * np.linalg.norm(self.solution.coef, axis=0)
+        lost = (error > 1e-3 * (np.abs(values) + self.spread * size)).any(axis=1)
+        if lost.any():
+            warn(
+                "X is so far from the sites in "
+                f"{name_rows(np.unique(np.flatnonzero(lost) // rows.n_outputs))} that rounding "
+                "may exceed 0.1% of the result. Check its units, or lower m or s.",
+                AccuracyWarning,
+            )
 
     @property
     def scale(self) -> Array:
@@ -116,9 +133,7 @@ class Model:
         """The power function, in the units of the true seminorm."""
         if self.solution.solver == "lowrank":
             raise ValueError('Error bounds hold for exact fits only. Use solver="dense".')
-        power = np.sqrt(np.maximum(self._exact.variance(rows), 0.0)) * math.exp(
-            self.space.log_green / 2
-        )
+        power = np.sqrt(np.maximum(self._exact.variance(rows), 0.0)) * self._true_unit(1)
         power[self._sees_undetermined_trend(rows)] = np.inf
         return power
 
@@ -133,8 +148,19 @@ class Model:
             wanted, axis=1
         )
 
+    def _true_unit(self, sign: int) -> float:
+        """The root of the Green's function over the internal kernel, or its reciprocal."""
+        if abs(self.space.log_green) < 1200:
+            return math.exp(sign * self.space.log_green / 2)
+        warn(
+            "With so many features the true seminorm is beyond the range of floating point, "
+            "so it and the error bounds are NaN. Use return_std.",
+            AccuracyWarning,
+        )
+        return math.nan
+
     def true_norm(self, internal_squared: Array) -> Array:
-        return np.sqrt(internal_squared) * math.exp(-self.space.log_green / 2)
+        return np.sqrt(internal_squared) * self._true_unit(-1)
 
     def channel_energy(self, variances: tuple[float, ...]) -> float:
         """c'Kc for the kernel with other variances of its channels."""
