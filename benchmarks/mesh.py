@@ -14,7 +14,7 @@ def field(X: np.ndarray) -> np.ndarray:
 
 if __name__ == "__main__":
     n, rng = 100000, np.random.default_rng(0)
-    height, angle = (1 - (2 * np.arange(n) + 1) / n, np.pi * (3 - np.sqrt(5)) * np.arange(n))
+    height, angle = 1 - (2 * np.arange(n) + 1) / n, np.pi * (3 - np.sqrt(5)) * np.arange(n)
     ring = np.sqrt(1 - height**2)
     vertices = np.column_stack([ring * np.cos(angle), ring * np.sin(angle), height])
     spline, X = (

@@ -20,7 +20,7 @@ def test_hermite_equals_scipy(rng):
 
 
 def test_gradients_with_gaps_equal_functionals(rng):
-    X, y, G = (rng.random((20, 2)), rng.standard_normal((20, 3)), rng.standard_normal((20, 3, 2)))
+    X, y, G = rng.random((20, 2)), rng.standard_normal((20, 3)), rng.standard_normal((20, 3, 2))
     G[5:, :, 1] = np.nan
     spline = DuchonSpline(3, smoothing=0.01)
     groups = [
@@ -119,7 +119,7 @@ def test_quadrature_meets_its_tolerance(rng):
 
 
 def test_areal_data_keep_their_mass(rng):
-    corners, totals = (1e3 * grid(np.arange(4), np.arange(3)), 1e6 * rng.uniform(1, 2, 12))
+    corners, totals = 1e3 * grid(np.arange(4), np.arange(3)), 1e6 * rng.uniform(1, 2, 12)
     spline = DuchonSpline(smoothing=0).fit_functionals(
         [(fn.BoxIntegral(corners, corners + 1e3), totals), (fn.Value([[500, 500]]), [3.0])]
     )

@@ -47,7 +47,7 @@ def test_rho_and_tau_follow_the_data(rng):
 
 @pytest.mark.parametrize("cls", [DuchonSpline, TensionSpline, KernelSpline])
 def test_length_scales_ignore_idle_features_and_units(cls, rng):
-    X, T, units = (rng.random((120, 4)), rng.random((200, 4)), np.array([1e-3, 1, 1e5, 7]))
+    X, T, units = rng.random((120, 4)), rng.random((200, 4)), np.array([1e-3, 1, 1e5, 7])
     y = smooth(X[:, :2]) + 0.02 * rng.standard_normal(120)
     spline = cls(length_scale="auto").fit(X, y)
     assert spline.length_scale_[2:].min() > 2 * spline.length_scale_[:2].max()

@@ -53,7 +53,7 @@ def test_torus_kernel_equals_its_series(periods, t, kappa, waves, rng):
 @pytest.mark.parametrize("kappa", [0, 2])
 def test_box_kernel_equals_its_series(kappa, rng):
     sides = np.array([1.0, 2.0])
-    X, frequencies = (sides * rng.random((5, 2)), grid(*[np.arange(1, 400)] * 2) * np.pi / sides)
+    X, frequencies = sides * rng.random((5, 2)), grid(*[np.arange(1, 400)] * 2) * np.pi / sides
     modes = np.sin(X[:, None] * frequencies).prod(axis=2) * 2 / np.sqrt(sides.prod())
     expected = modes * ((frequencies**2).sum(axis=1) + kappa**2) ** -3.5 @ modes.T
     assert_close(Box([(3, 4), (3, 5)]).kernel(X + 3, X + 3, 3.5, kappa), expected, 1e-10)

@@ -70,7 +70,7 @@ def test_no_leak_across_a_horseshoe(rng):
         ), along
 
     square, faces = grid_mesh(141, 12)
-    (X, y), (T, truth) = (horseshoe(rng.random((300, 2))), horseshoe(rng.random((1000, 2))))
+    (X, y), (T, truth) = horseshoe(rng.random((300, 2))), horseshoe(rng.random((1000, 2)))
     y = y + 0.1 * rng.standard_normal(300)
     mesh = ManifoldSpline(Mesh(horseshoe(square)[0], faces)).fit(X, y)
     assert rmse(mesh.predict(T), truth) < rmse(DuchonSpline().fit(X, y).predict(T), truth) / 3

@@ -37,7 +37,7 @@ exact_solvers = pytest.mark.parametrize("solver", ["dense", "fast"])
 @pytest.fixture
 def data(rng):
     X = rng.random((60, 2))
-    return (60 * X, flow(X) + 0.1 * rng.standard_normal((60, 2)), 60 * rng.random((10, 2)))
+    return 60 * X, flow(X) + 0.1 * rng.standard_normal((60, 2)), 60 * rng.random((10, 2))
 
 
 @every_solver
@@ -65,6 +65,14 @@ def test_offset_constant_and_lone_y(cls, solver, data):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UndeterminedTrendWarning)
         assert_close(spline.fit(X[:1], y[:1]).predict(T), np.tile(y[0], (10, 1)), 1e-12)
+
+
+def test_offset_does_not_loosen_the_fast_solver(data):
+    X, y, T = data
+    spline = DuchonSpline(solver="fast", smoothing=0)
+    assert_close(
+        spline.fit(X, y / 100 + 1e8).predict(T) - 1e8, spline.fit(X, y / 100).predict(T), 1e-4
+    )
 
 
 def read_only(a):

@@ -21,7 +21,7 @@ def powers_of_ten(low, high):
 @st.composite
 def problems(draw):
     rng = np.random.default_rng(draw(st.integers(0, 999)))
-    n, dim, m = (draw(st.integers(1, 45)), draw(st.integers(1, 4)), draw(st.integers(1, 4)))
+    n, dim, m = draw(st.integers(1, 45)), draw(st.integers(1, 4)), draw(st.integers(1, 4))
     X = rng.random((n, dim))
     layout = draw(st.sampled_from(["uniform", "lattice", "line", "pairs"]))
     if layout == "lattice":

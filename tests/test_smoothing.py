@@ -106,7 +106,7 @@ def test_posterior_equals_gaussian_process(rng):
 def test_std_covariance_and_samples_agree(spline, rng):
     X, T = rng.random((40, 2)), rng.random((5, 2))
     spline.fit(X, flow(X) + 0.1 * rng.standard_normal((40, 2)))
-    (mean, std), cov = (spline.predict(T, return_std=True), spline.predict(T, return_cov=True)[1])
+    (mean, std), cov = spline.predict(T, return_std=True), spline.predict(T, return_cov=True)[1]
     assert_close(np.einsum("iik->ik", cov), std**2)
     draws = spline.sample_y(T, 20000)
     assert_close((draws.mean(axis=2) - mean) / std + 1, np.ones((5, 2)), 0.03)

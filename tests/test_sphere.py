@@ -146,7 +146,7 @@ def test_coefficients_sum_to_the_fit(width, kappa, rng):
     ]
     spline = ManifoldSpline(Sphere(1.5), t=7, kappa=kappa, smoothing=0).fit_functionals(groups)
     count = {3: 26**2, 4: 2109}[width]
-    spectrum, modes = (spline.spectral_coefficients(count), spline.eigenfunctions(T, count))
+    spectrum, modes = spline.spectral_coefficients(count), spline.eigenfunctions(T, count)
     assert_close(modes @ spectrum.coefficients, spline.predict(T), 1e-7)
     assert_close(
         -modes @ (spectrum.eigenvalues * spectrum.coefficients), spline.apply(fn.Laplacian(T)), 1e-5

@@ -31,7 +31,7 @@ def test_equals_scipy(kernel, m, s, dim, smoothing, rng):
 
 
 def test_equals_natural_cubic_spline_and_its_energy(rng):
-    x, y, t = (np.cumsum(rng.uniform(0.2, 1, 15)), rng.standard_normal(15), np.linspace(1, 6, 40))
+    x, y, t = np.cumsum(rng.uniform(0.2, 1, 15)), rng.standard_normal(15), np.linspace(1, 6, 40)
     cubic, spline = (
         CubicSpline(x, y, bc_type="natural"),
         DuchonSpline(smoothing=0).fit(x[:, None], y),
@@ -70,7 +70,7 @@ def test_reproduces_polynomials(spline, rng):
     ids=repr,
 )
 def test_invariant_under_similarities(spline, rng):
-    X, T, Q = (rng.random((60, 3)), rng.random((10, 3)), special_ortho_group.rvs(3, random_state=0))
+    X, T, Q = rng.random((60, 3)), rng.random((10, 3)), special_ortho_group.rvs(3, random_state=0)
     y = flow(X) + 0.1 * rng.standard_normal((60, 3))
     turn = Q if isinstance(spline, VectorSpline) else np.eye(3)
     expected = spline.fit(X, y).predict(T) @ turn
@@ -146,7 +146,7 @@ def test_gradient_equals_differences(spline, rng):
 
 
 def test_length_scales_equal_transformed_sites(rng):
-    X, T, L = (rng.random((50, 2)), rng.random((9, 2)), np.array([[2.0, 1.0], [-0.5, 3.0]]))
+    X, T, L = rng.random((50, 2)), rng.random((9, 2)), np.array([[2.0, 1.0], [-0.5, 3.0]])
     for scale, inverse in [
         (2.0, np.eye(2) / 2),
         ([1, 4], np.diag([1, 0.25])),

@@ -92,8 +92,13 @@ class Dataset:
         """The highest derivative among the data."""
         return max(batch.functional._order_of_derivative for batch in self.batches)
 
-    def add_gradients(self, X: Array, gradients: Array, weight: float) -> None:
-        """Attach (items, outputs, targets) gradients, NaN where missing, to the first batch."""
+    def add_hermite(
+        self, X: Array, values: Array, weights: Array, gradients: Array, weight: float | None
+    ) -> float:
+        """Add values with (items, outputs, targets) gradients, NaN where missing.
+
+        Returns the relative `weight` of the gradients, which by default balances them.
+        """
         missing = np.isnan(gradients)
         uneven = np.flatnonzero((missing.any(axis=2) != missing.all(axis=2)).any(axis=1))
         if len(uneven):
@@ -101,13 +106,17 @@ class Dataset:
                 f"gradients is missing for some targets only in {name_rows(uneven)}. Fit the "
                 "targets separately."
             )
-        base, functional = self.batches[0], Gradient(X)
+        both = np.concatenate([np.nan_to_num(gradients), missing], axis=1)
+        self.add(Value(X), values, weights, both.reshape(len(X), -1))
+        base, functional = self.batches[-1], Gradient(X)
+        weight = weight or _balanced_weight(values[base.items], gradients[base.items])
         for output in range(gradients.shape[1]):
             present = ~missing[base.items, output, 0]
             if present.any():
-                items, weights = base.items[present], weight * base.weights[present]
-                values, samples = gradients[items, output], base.samples[present]
-                self.batches.append(Batch(functional, items, values, weights, samples, output))
+                items, scaled = base.items[present], weight * base.weights[present]
+                slopes, samples = gradients[items, output], base.samples[present]
+                self.batches.append(Batch(functional, items, slopes, scaled, samples, output))
+        return weight
 
     def sites(self) -> Sites:
         """Statistics of where the samples lie; only for functionals with coordinates."""
@@ -147,3 +156,14 @@ class Dataset:
                     distance / extent,
                 )
         return "", 1.0
+
+
+def _balanced_weight(y: Array, gradients: Array) -> float:
+    """The weight that gives values and slopes the same noise relative to their sizes."""
+    present = ~np.isnan(gradients)
+    slopes = (np.where(present, gradients, 0.0) ** 2).sum(axis=(0, 1)) / max(
+        present[..., 0].sum(), 1
+    )
+    spread = y.var(axis=0).mean(axis=0)
+    both = (slopes > 0) & (spread > 0)
+    return float(np.exp(np.log(spread[both] / slopes[both]).mean())) if both.any() else 1.0

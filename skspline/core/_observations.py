@@ -40,8 +40,7 @@ class Observations:
     def spread(self) -> Array:
         """Per target, the size of the data that errors are measured against."""
         values = self.values / self.magnitudes()[:, None]
-        width, largest = np.ptp(values, axis=0), np.abs(values).max(axis=0)
-        return np.where(width > 1e-9 * largest, np.minimum(width, largest), largest)
+        return np.minimum(np.ptp(values, axis=0), np.abs(values).max(axis=0))
 
     def subset(self, samples: Array) -> tuple["Observations", Array]:
         """The given samples, renumbered, and the positions of their rows."""
@@ -65,7 +64,7 @@ class Observations:
 
     def blocks(self) -> Array:
         """The rows of each sample, padded with -1."""
-        order, counts = (np.argsort(self.samples, kind="stable"), np.bincount(self.samples))
+        order, counts = np.argsort(self.samples, kind="stable"), np.bincount(self.samples)
         out = np.full((len(counts), counts.max()), -1)
         out[np.arange(counts.max()) < counts[:, None]] = order
         return out
@@ -80,7 +79,7 @@ class Observations:
             start = spans[i].start + items.start * left.n_outputs
             rows, columns = slice(start, start + left.size), spans[j]
             if i == j:
-                right, columns = (right.take(slice(items.start, None)), slice(start, columns.stop))
+                right, columns = right.take(slice(items.start, None)), slice(start, columns.stop)
             block = kernel.block(left, right) * scale[rows, None]
             np.multiply(block, scale[columns], out=out[rows, columns])
 

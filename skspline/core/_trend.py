@@ -123,7 +123,7 @@ class Polynomials(Trend):
 
     def _partial(self, component: int, axis: int) -> Array:
         """Maps a field's coefficients to those of one of its partial derivatives."""
-        count, position = (len(self._monomials), {m: i for i, m in enumerate(self._monomials)})
+        count, position = len(self._monomials), {m: i for i, m in enumerate(self._monomials)}
         out = np.zeros((count, self._n_components, count))
         for j, monomial in enumerate(self._monomials):
             factor, rest = _differentiate(monomial, (axis,))

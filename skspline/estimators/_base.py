@@ -156,7 +156,7 @@ class BaseSpline(MultiOutputMixin, RegressorMixin, FittedSpline, ABC):
                     )
                 self._fit_dask(X, y, sample_weight, options)
                 return self
-            points, targets = (_inputs.check_features(self, X, reset=True), as_floats(y, "y"))
+            points, targets = _inputs.check_features(self, X, reset=True), as_floats(y, "y")
             settings = self._fixed_settings(points.shape[1])
             dataset = Dataset(self._domain(settings), self.smoothing != 0)
             dataset.domain.check_names([str(name) for name in getattr(X, "columns", [])])
@@ -170,19 +170,13 @@ class BaseSpline(MultiOutputMixin, RegressorMixin, FittedSpline, ABC):
                 slopes = _inputs.check_gradients(
                     gradients, targets.shape, points.shape[1], width > 1
                 )
-                flat = slopes.reshape(len(slopes), -1)
-                dataset.add(
-                    Value(points), values, weights, np.hstack([np.nan_to_num(flat), np.isnan(flat)])
+                if gradient_weight is not None:
+                    gradient_weight = check_number(gradient_weight, "gradient_weight", above=0)
+                elif not isinstance(self.smoothing, str):
+                    gradient_weight = 1.0
+                self.gradient_weight_ = dataset.add_hermite(
+                    points, values, weights, slopes, gradient_weight
                 )
-                if gradient_weight is None:
-                    kept, chosen = (dataset.batches[0].items, isinstance(self.smoothing, str))
-                    gradient_weight = (
-                        _inputs.balanced_gradient_weight(values[kept], slopes[kept])
-                        if chosen
-                        else 1.0
-                    )
-                self.gradient_weight_ = check_number(gradient_weight, "gradient_weight", above=0)
-                dataset.add_gradients(points, slopes, self.gradient_weight_)
             self._fit_dataset(settings, dataset, targets.shape[1:] if width == 1 else (), options)
         return self
 
@@ -206,7 +200,7 @@ class BaseSpline(MultiOutputMixin, RegressorMixin, FittedSpline, ABC):
             widths = [points.shape[1] for points in extents if points is not None]
             self.n_features_in_ = widths[0] if widths else self._n_features_without_points() or 2
             settings = self._fixed_settings(self.n_features_in_)
-            dataset, shapes = (Dataset(self._domain(settings), self.smoothing != 0), set())
+            dataset, shapes = Dataset(self._domain(settings), self.smoothing != 0), set()
             for i, (functional, values, weights) in enumerate(groups):
                 width = functional._lower(dataset.domain).n_outputs
                 array, shape = _inputs.check_group_values(
@@ -276,11 +270,8 @@ class BaseSpline(MultiOutputMixin, RegressorMixin, FittedSpline, ABC):
     def _origin(self, source: Source) -> dict[str, Array]:
         """Record where rows went. Those of zero weight were left out from the start."""
         ignored = np.flatnonzero(source.position < 0)
-        shape = (
-            *self._fitted.target_shape,
-            *([source.values.shape[1]] if source.values.shape[1] > 1 else []),
-        )
-        residuals = np.zeros((0, *shape))
+        width = source.values.shape[1]
+        residuals = np.zeros((0, *self._fitted.target_shape, *[width] * (width > 1)))
         if len(ignored):
             rows = source.functional._lower(self._model.space.domain).take(ignored)
             values = source.values[ignored].reshape(rows.size, -1)
@@ -333,11 +324,10 @@ class BaseSpline(MultiOutputMixin, RegressorMixin, FittedSpline, ABC):
 
     def _store(self, fitted: Fitted) -> None:
         self._fitted, solution = fitted, fitted.model.solution
-        smoothing = np.full_like(
-            solution.smoothing, 0.0 if isinstance(self.smoothing, str) else self.smoothing
-        )
         if isinstance(self.smoothing, str):
             smoothing = solution.smoothing * math.exp(min(fitted.model.space.log_unit, 700))
+        else:
+            smoothing = np.full_like(solution.smoothing, self.smoothing)
         self.smoothing_ = self._per_target(smoothing)
         self.solver_, self.n_iter_ = solution.solver, solution.n_iter
         for name in self._reported:

@@ -58,7 +58,7 @@ def check_equations(space: NativeSpace, solution: Solution, tol: float, dataset:
                 AccuracyWarning,
             )
         return
-    (pair, gap), hopeless = (dataset.closest_sites(), not residual <= max(tol, _REFUSE_ABOVE))
+    (pair, gap), hopeless = dataset.closest_sites(), not residual <= max(tol, _REFUSE_ABOVE)
     if solution.solver == "fast" and not (hopeless and gap < _COINCIDENT):
         warn(
             f"The fast solver stopped after {solution.n_iter} iterations at a relative "

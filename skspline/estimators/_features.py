@@ -23,7 +23,8 @@ from skspline.estimators._state import Settings, Versioned
 from skspline.functionals import Value
 from skspline.functionals._domain import FlatDomain
 from skspline.solvers._knots import KnotBasis
-from skspline.solvers._lowrank import MemoryStream, choose_knots
+from skspline.solvers._lowrank import choose_knots
+from skspline.solvers._stream import MemoryStream
 
 
 class SplineFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versioned):

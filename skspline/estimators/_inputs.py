@@ -51,22 +51,11 @@ def check_gradients(
     gradients: Any, y_shape: tuple[int, ...], n_features: int, is_vector: bool
 ) -> Array:
     """As (samples, outputs, targets), with NaN for what is missing."""
-    array, wanted = (as_floats(gradients, "gradients", allow_nan=True), (*y_shape, n_features))
+    array, wanted = as_floats(gradients, "gradients", allow_nan=True), (*y_shape, n_features)
     if array.shape != wanted and not (n_features == 1 and array.shape == y_shape):
         raise ValueError(f"gradients has shape {array.shape}; expected {wanted}.")
     array = array.reshape(len(array), -1, n_features)
     return array.reshape(len(array), -1, 1) if is_vector else array.transpose(0, 2, 1)
-
-
-def balanced_gradient_weight(y: Array, gradients: Array) -> float:
-    """The weight that gives values and slopes the same noise relative to their sizes."""
-    present = ~np.isnan(gradients)
-    slopes = (np.where(present, gradients, 0.0) ** 2).sum(axis=(0, 1)) / max(
-        present[..., 0].sum(), 1
-    )
-    spread = y.var(axis=0).mean(axis=0)
-    both = (slopes > 0) & (spread > 0)
-    return float(np.exp(np.log(spread[both] / slopes[both]).mean())) if both.any() else 1.0
 
 
 def check_groups(observations: Any) -> list[tuple[Functional, Any, Any]]:
@@ -88,7 +77,7 @@ def check_group_values(
     values: Any, n: int, width: int, is_vector: bool, group: int
 ) -> tuple[Array, tuple[int, ...]]:
     """As (items, outputs, targets), and the shape of one row's targets."""
-    array, outputs = (as_floats(values, f"values of group {group}"), (width,) if width > 1 else ())
+    array, outputs = as_floats(values, f"values of group {group}"), (width,) if width > 1 else ()
     if array.ndim == 0:
         array = np.full((n, *outputs), array)
     if array.shape == (n, *outputs):

@@ -131,7 +131,7 @@ class _TorusGeometry(_PeriodicGeometry):
 
     def __init__(self, origin: Array, periods: Array) -> None:
         super().__init__(origin, periods)
-        self.volume, self.name = (float(periods.prod()), f"a torus of dimension {self.dim}")
+        self.volume, self.name = float(periods.prod()), f"a torus of dimension {self.dim}"
 
     def embed(self, X: Array) -> Array:
         self.check_width(X)
@@ -155,7 +155,7 @@ class _BoxGeometry(_PeriodicGeometry):
 
     def __init__(self, origin: Array, periods: Array) -> None:
         super().__init__(origin, periods)
-        self.volume, self.name = (float((periods / 2).prod()), f"a box of dimension {self.dim}")
+        self.volume, self.name = float((periods / 2).prod()), f"a box of dimension {self.dim}"
 
     def embed(self, X: Array) -> Array:
         points, sides = super().embed(X), self._periods / 2

@@ -54,6 +54,6 @@ def _raise_dimension(lower: list[list[Array]], points: Array) -> list[list[Array
             new, half = [current * column for column in columns], len(columns) // 2
             out[k + n - 1] = new[:half] + out[k + n - 1] + new[half:]
             next_link = math.sqrt(n * (n + 2 * a - 1) / ((n + a) * (n + a - 1))) / 2
-            before, current = (current, (height * current - link * squared * before) / next_link)
+            before, current = current, (height * current - link * squared * before) / next_link
             link = next_link
     return out

@@ -61,7 +61,7 @@ class Mesh(BuiltinManifold):
         return as_points(self.vertices, "vertices").shape[1]
 
     def _geometry(self, n_features: int) -> Geometry:
-        vertices, faces = (as_points(self.vertices, "vertices"), as_floats(self.faces, "faces"))
+        vertices, faces = as_points(self.vertices, "vertices"), as_floats(self.faces, "faces")
         if vertices.shape[1] != n_features or n_features < 2:
             raise ValueError(
                 f"X has {n_features} features and the vertices have {vertices.shape[1]}; "

@@ -59,7 +59,7 @@ class _SpectralGeometry(Geometry):
             )
         if not callable(manifold.eigenfunctions):
             raise ValueError("eigenfunctions must be a function of X, not an array.")
-        self._function, self._by_size = (manifold.eigenfunctions, np.argsort(values, kind="stable"))
+        self._function, self._by_size = manifold.eigenfunctions, np.argsort(values, kind="stable")
         self._values = np.where(values > 1e-10 * values.max(), values, 0.0)[self._by_size]
         self.n_modes, self.n_zero_modes = len(values), int(np.sum(self._values == 0))
         self.gap = float(self._values[self.n_zero_modes])
@@ -92,7 +92,7 @@ class _SpectralGeometry(Geometry):
         return self._values[:count], lambda rows: self._apply(rows)[:, :count]
 
     def kernel(self, t: float, kappa: float, with_zero_modes: bool) -> tuple[PairKernel, float]:
-        shifted, first = (kappa**2 + self._values, 0 if with_zero_modes else self.n_zero_modes)
+        shifted, first = kappa**2 + self._values, 0 if with_zero_modes else self.n_zero_modes
         reference = kappa**2 + self.gap
         weights = np.r_[np.zeros(first), (reference / shifted[first:]) ** t]
         return _ModeKernel(self._apply, weights), -t * float(np.log(reference))

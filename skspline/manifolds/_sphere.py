@@ -98,7 +98,7 @@ class SphereGeometry(Geometry):
     def frame(self, X: Array) -> Array:
         """Per point and feature, the tangent vector along which that output is taken."""
         if X.shape[1] == 2:
-            (cos_lon, cos_lat), (sin_lon, sin_lat) = (special.cosdg(X.T), special.sindg(X.T))
+            (cos_lon, cos_lat), (sin_lon, sin_lat) = special.cosdg(X.T), special.sindg(X.T)
             east = [-sin_lon, cos_lon, np.zeros(len(X))]
             north = [-sin_lat * cos_lon, -sin_lat * sin_lon, cos_lat]
             return np.array([east, north]).transpose(2, 0, 1)

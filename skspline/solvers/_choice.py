@@ -8,9 +8,10 @@ from skspline.core._space import NativeSpace
 from skspline.exceptions import SplineWarning
 from skspline.solvers._dense import dense_doubles, solve_dense
 from skspline.solvers._fast import fast_obstacle, solve_fast
-from skspline.solvers._lowrank import MemoryStream, solve_lowrank
+from skspline.solvers._lowrank import solve_lowrank
 from skspline.solvers._memory import fits, require_memory
 from skspline.solvers._solution import Options, Problem, Solution
+from skspline.solvers._stream import MemoryStream
 
 # Seconds on two cores. The dense solver is exact to rounding, which is worth a short wait.
 _DENSE_SECONDS_PER_CUBE = {"reml": 6e-11, "gcv": 6e-11, "loo": 1.6e-10}

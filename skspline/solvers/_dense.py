@@ -100,7 +100,7 @@ class DensePosterior:
 
     def _conditioner(self, smoothing: float) -> _Conditioner:
         if self._eigen is not None and self._eigen.is_exact:
-            system, whiten = (self._eigen.system, partial(self._eigen.whiten, smoothing=smoothing))
+            system, whiten = self._eigen.system, partial(self._eigen.whiten, smoothing=smoothing)
             return _Conditioner(system, system.aq + smoothing * system.q, whiten, 0)
         found = self._cache.get(smoothing)
         if found is None:

@@ -13,7 +13,7 @@ from skspline._validation import as_floats, as_weights
 from skspline.core._observations import Observations, choose_samples
 from skspline.core._sites import Sites
 from skspline.functionals._domain import Domain
-from skspline.solvers._lowrank import Stream
+from skspline.solvers._stream import Stream
 
 _Result = TypeVar("_Result")
 _Block = tuple[Array, Array, Array]  # X, y, weights

@@ -123,7 +123,7 @@ class _Objective:
         table = np.array([unknown.coordinates() for unknown in unknowns.values()]).reshape(-1, 3)
         self._center, self._width = table[:, 0], (table[:, 2] - table[:, 1]) / 3
         dim = problem.data.groups[0].points.shape[1] if stretch else 0
-        self._scalars, self._stretches = (slice(len(table)), slice(len(table), len(table) + dim))
+        self._scalars, self._stretches = slice(len(table)), slice(len(table), len(table) + dim)
         noises = np.zeros(0)
         if isinstance(smoothing, str):
             path = dense_path(problem, smoothing)

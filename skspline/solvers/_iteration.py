@@ -81,11 +81,8 @@ class Iteration:
     def smallest_smoothing(self) -> float:
         """Below this, rounding in the sums outweighs the smoothing."""
         error = max(10.0 ** -MOST_DIGITS[self._dim] * 10, 1e-14) * math.sqrt(self.rows.n_items)
-        return (
-            error
-            * kernel_size(self.kernel, self.rows)
-            * float(np.median(self.problem.data.weights))
-        )
+        weight = float(np.median(self.problem.data.weights))
+        return error * weight * kernel_size(self.kernel, self.rows)
 
     def _preconditioner(self, smoothing: float) -> Preconditioner:
         """One that was built for a similar smoothing serves almost as well."""
@@ -113,10 +110,8 @@ class Iteration:
     def descend(self, values: Array, smoothing: float, stop: Stop) -> tuple[Array, Array, bool]:
         """Run one iteration per column. Returns c, K c, and whether all converged."""
         precondition = self._preconditioner(smoothing)
-        multiply, noise = (
-            self._multiplier(self.digits),
-            smoothing / self.problem.data.weights[:, None],
-        )
+        multiply = self._multiplier(self.digits)
+        noise = smoothing / self.problem.data.weights[:, None]
         residual = self.problem.split(values)[1]
         coef, kernel_part, direction = (np.zeros_like(values) for _ in range(3))
         previous, objective = np.ones(values.shape[1]), np.zeros(values.shape[1])
@@ -145,41 +140,42 @@ class Iteration:
             previous, self.n_iter = np.where(energy > 0, energy, 1.0), self.n_iter + 1
         return coef, kernel_part, bool((excess <= 1).all())
 
-    def sharpen(self, more: int = 2) -> bool:
+    def sharpen(self) -> bool:
         """Iterate on more accurate sums from now on, if there are any."""
         if self.rows.n_items <= _DIRECT_UP_TO or self.digits >= MOST_DIGITS[self._dim]:
             return False
-        self.digits = min(self.digits + more, MOST_DIGITS[self._dim])
+        self.digits = min(self.digits + 2, MOST_DIGITS[self._dim])
         return True
 
     def solve(
         self, values: Array, smoothing: float, goal: Array, start: Array | None = None
-    ) -> tuple[Array, Array]:
+    ) -> tuple[Array, Array, Array]:
         """c and K c with residuals below `goal`, or the best that could be reached.
 
         Rounds of iteration on cheap sums correct residuals that come from accurate ones.
+        Also returns, per column, the error that direct sums show K c still to have.
         """
         noise = smoothing / self.problem.data.weights[:, None]
         self._preconditioner(smoothing)
         coef = np.zeros_like(values) if start is None else start
         kernel_part = coef if start is None else self._multiplier(self.digits)(start)
-        digits, best = self.digits, np.inf
         residual = self.problem.split(values - kernel_part - noise * coef)[1]
+        digits, error = self.digits, np.zeros_like(goal)
+        # A start has not been checked, so its residual is no record to beat.
+        best = float(np.abs(residual / goal).max()) if start is None else np.inf
         for _ in range(_MOST_ROUNDS):
             change, product, converged = self.descend(residual, smoothing, self._until(goal))
             new = coef + change
-            digits, new_part = self._verified(new, kernel_part + product, digits, goal)
+            digits, new_part, new_error = self._verified(new, kernel_part + product, digits, goal)
             misfit = self.problem.split(values - new_part - noise * new)[1]
-            excess = float(np.abs(misfit / goal).max())
+            excess = float((np.maximum(np.abs(misfit), new_error) / goal).max())
             log(self.verbose, f"checked by direct sums: error {excess:.2g} x goal")
-            progress = excess < min(best, np.abs(residual / goal).max()) / 10
-            if excess < min(best, np.abs(residual / goal).max()) or (
-                start is not None and best == np.inf
-            ):
-                best, coef, kernel_part, residual = excess, new, new_part, misfit
+            progress = excess < best / 10
+            if excess < best:
+                best, coef, kernel_part, residual, error = excess, new, new_part, misfit, new_error
             if excess <= 1 or not ((progress and converged) or self.sharpen() or progress):
                 break
-        return coef, kernel_part
+        return coef, kernel_part, error
 
     def _until(self, goal: Array) -> Stop:
         """Stop at the goal, or sooner at the error of the sums being used."""
@@ -189,9 +185,7 @@ class Iteration:
             nonlocal level
             largest = np.abs(state.residual).max(axis=0)
             if level is None and (largest < 1e3 * goal).all() and state.coef.any():
-                error = np.abs(state.kernel_part[self._checked] - self._exact(state.coef)).max(
-                    axis=0
-                )
+                error = self._error(state.kernel_part, self._exact(state.coef))
                 level = np.maximum(0.8 * goal, error)
             return largest / (0.8 * goal if level is None else level)
 
@@ -200,16 +194,19 @@ class Iteration:
     def _exact(self, coef: Array) -> Array:
         return self.kernel.apply(self.rows.take(self._items), self.rows, coef)
 
+    def _error(self, kernel_part: Array, exact: Array) -> Array:
+        return np.abs(kernel_part[self._checked] - exact).max(axis=0)
+
     def _verified(
         self, coef: Array, kernel_part: Array, digits: float, goal: Array
-    ) -> tuple[float, Array]:
-        """K c, recomputed until it agrees with direct sums; failing that, with those put in."""
+    ) -> tuple[float, Array, Array]:
+        """Recompute K c until it agrees with direct sums, or no more digits can be had."""
         exact, most, recomputed = self._exact(coef), MOST_DIGITS[self._dim], False
-        while (excess := np.abs((kernel_part[self._checked] - exact) / goal).max()) > 1:
-            if recomputed and digits == most:
-                kernel_part[self._checked] = exact
-                break
+        while True:
+            error = self._error(kernel_part, exact)
+            excess = float((error / goal).max())
+            if not excess > 1 or (recomputed and digits == most):
+                return digits, kernel_part, error
             if recomputed or digits <= self.digits:
                 digits = min(max(digits, self.digits) + digits_for(excess), most)
             recomputed, kernel_part = True, self._multiplier(digits)(coef)
-        return digits, kernel_part

@@ -15,8 +15,9 @@ from skspline.exceptions import AccuracyWarning
 from skspline.solvers._criteria import Path
 from skspline.solvers._dense import DensePosterior, dense_doubles, dense_path
 from skspline.solvers._fast import LocalPosterior, is_values
-from skspline.solvers._lowrank import Regression, rebuild_regression
+from skspline.solvers._lowrank import rebuild_regression
 from skspline.solvers._memory import require_memory
+from skspline.solvers._regression import Regression
 from skspline.solvers._solution import Problem, Solution
 from skspline.summation._radial import RadialPairKernel, reach
 from skspline.summation._rows import Rows
@@ -90,9 +91,9 @@ class Model:
         error = 2e-16 * terms.max(axis=1)[:, None] * np.linalg.norm(self.solution.coef, axis=0)
         lost = (error > 1e-3 * (np.abs(values) + self.spread * size)).any(axis=1)
         if lost.any():
+            items = np.unique(np.flatnonzero(lost) // rows.n_outputs)
             warn(
-                "X is so far from the sites in "
-                f"{name_rows(np.unique(np.flatnonzero(lost) // rows.n_outputs))} that rounding "
+                f"X is so far from the sites in {name_rows(items)} that rounding "
                 "may exceed 0.1% of the result. Check its units, or lower m or s.",
                 AccuracyWarning,
             )
@@ -100,10 +101,7 @@ class Model:
     @property
     def scale(self) -> Array:
         """The variance of the process, as a multiple of the kernel."""
-        solution = self.solution
-        return (
-            solution.objective / solution.dof if solution.dof > 0 else solution.objective * np.nan
-        )
+        return self.solution.objective / (self.solution.dof or np.nan)
 
     def _error_scale(self) -> Array:
         if self.solution.dof <= 0:
@@ -138,15 +136,14 @@ class Model:
         return power
 
     def _sees_undetermined_trend(self, rows: Rows) -> Array:
-        trend, data, rank = (self.space.trend, self._kept_data(), self.solution.mix.shape[1])
+        trend, data, rank = self.space.trend, self._kept_data(), self.solution.mix.shape[1]
         if rank == trend.dim:
             return np.zeros(rows.size, dtype=bool)
         seen = trend.allowed_part(trend.stacked(data.groups)) / data.magnitudes()[:, None]
         span = np.linalg.svd(seen, full_matrices=False)[2][:rank]
         wanted = trend.allowed_part(trend.basis(rows))
-        return np.linalg.norm(wanted - wanted @ span.T @ span, axis=1) > 1e-6 * np.linalg.norm(
-            wanted, axis=1
-        )
+        unseen = np.linalg.norm(wanted - wanted @ span.T @ span, axis=1)
+        return unseen > 1e-6 * np.linalg.norm(wanted, axis=1)
 
     def _true_unit(self, sign: int) -> float:
         """The root of the Green's function over the internal kernel, or its reciprocal."""
@@ -164,15 +161,10 @@ class Model:
 
     def channel_energy(self, variances: tuple[float, ...]) -> float:
         """c'Kc for the kernel with other variances of its channels."""
-        part, centers = (
-            self.with_variances(variances, 0 * self.solution.trend_coef),
-            self.expansion.centers,
-        )
-        size = self.tol * self.spread / 100 if self._is_large else 0.0
-        return max(
-            float(np.vdot(self.solution.coef, np.vstack([part(rows, size) for rows in centers]))),
-            0.0,
-        )
+        part = self.with_variances(variances, 0 * self.solution.trend_coef)
+        tolerance = self.tol * self.spread / 100 if self._is_large else 0.0
+        at_data = np.vstack([part(rows, tolerance) for rows in part.centers])
+        return max(float(np.vdot(part.coef, at_data)), 0.0)
 
     def with_variances(self, variances: tuple[float, ...], trend_coef: Array) -> Expansion:
         assert isinstance(self.space.kernel, RadialPairKernel)

@@ -151,7 +151,7 @@ class Preconditioner:
         pivots = np.concatenate([f.data[stride - 1 :: stride] for f in self._factors])
         self.dynamic_range = max(h.floor / _NUGGET * float(np.quantile(pivots, 0.75)) ** 2, 1.0)
         """The size of the kernel over a typical conditional variance."""
-        self._cardinal, self._pooled = (h.anchors.cardinal(h.rows), np.zeros(0, dtype=np.intp))
+        self._cardinal, self._pooled = h.anchors.cardinal(h.rows), np.zeros(0, dtype=np.intp)
         if h.pooling is None:
             return
         n_cells, width = len(members), h.rows.n_outputs

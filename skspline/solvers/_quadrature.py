@@ -64,7 +64,7 @@ def settled_fit(dataset: Dataset, fit: Callable[[], Model]) -> Model:
             finer = batch.refined()
             if finer is None:
                 continue
-            coarse, fine = (batch.rows(model.space.domain), finer.rows(model.space.domain))
+            coarse, fine = batch.rows(model.space.domain), finer.rows(model.space.domain)
             change = _change(model, coarse, fine)
             # The finer rule errs too, so the change understates the error.
             if 2 * change > batch.functional.rtol:

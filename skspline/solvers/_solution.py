@@ -70,8 +70,9 @@ class Problem:
         self.offset += correction
         # What is left of an exact trend is rounding error, which must not be fitted.
         largest = np.abs(data.values / column).max(axis=0)
-        self.values[:, np.abs(self.values / column).max(axis=0) <= 4e-15 * largest] = 0.0
-        spread = data.spread()
+        remainder = np.abs(self.values / column).max(axis=0)
+        self.values[:, remainder <= 4e-15 * largest] = 0.0
+        spread = np.maximum(data.spread(), remainder)
         self.spread = np.where(spread > 0, spread, 1.0)
 
     def split(self, values: Array) -> tuple[Array, Array]:

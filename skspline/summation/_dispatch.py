@@ -87,7 +87,7 @@ class _Check:
         coef: Array,
         tolerance: Array | float,
     ) -> None:
-        self._kernel, self._targets, self._sources, self._coef = (kernel, targets, sources, coef)
+        self._kernel, self._targets, self._sources, self._coef = kernel, targets, sources, coef
         self._items = check_items(targets.points, _N_CHECKS)
         self._exact = kernel.apply(targets.take(self._items), sources, coef)
         # Direct sums are no better than the rounding of their terms.

@@ -157,10 +157,10 @@ def solve_locally(
     `rows` only supplies the operators. Returns, per output, the combination of the
     members' rows that is its innovation with unit variance, and its conditional variance.
     """
-    dim, width, operators = (rows.points.shape[1], rows.n_outputs, kernel.on_channels(rows))
+    dim, width, operators = rows.points.shape[1], rows.n_outputs, kernel.on_channels(rows)
     packed, program = kernel.prepare(operators, operators, reach(table[:, :dim]))
     size, tile = members.shape[1] * width, members.shape[1] * LANES
-    columns, variances = (np.empty((len(members), width, size)), np.zeros((len(members), width)))
+    columns, variances = np.empty((len(members), width, size)), np.zeros((len(members), width))
 
     def solve(part: slice) -> None:
         batch = _Batch(

@@ -54,7 +54,7 @@ def coarse_to_fine(points: Array, codes: Array, cube: Cube) -> Array:
 def _box_distance(point: Array, bounds: Array, node: int) -> float:
     squared = 0.0
     for axis in range(point.shape[0]):
-        below, above = (bounds[node, 0, axis] - point[axis], point[axis] - bounds[node, 1, axis])
+        below, above = bounds[node, 0, axis] - point[axis], point[axis] - bounds[node, 1, axis]
         gap = below if below > above else above
         gap = gap if gap > 0.0 else 0.0
         squared += gap * gap
@@ -158,7 +158,7 @@ class NeighborSearch:
             bounds[width : width + len(starts), 0] = np.minimum.reduceat(points, starts)
             bounds[width : width + len(starts), 1] = np.maximum.reduceat(points, starts)
             while width > 1:
-                left, right = (bounds[width : 2 * width : 2], bounds[width + 1 : 2 * width : 2])
+                left, right = bounds[width : 2 * width : 2], bounds[width + 1 : 2 * width : 2]
                 bounds[width // 2 : width, 0] = np.minimum(left[:, 0], right[:, 0])
                 bounds[width // 2 : width, 1] = np.maximum(left[:, 1], right[:, 1])
                 width //= 2

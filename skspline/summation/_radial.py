@@ -117,7 +117,7 @@ class RadialPairKernel(PairKernel):
         if k > _MOST_FUSED_COLUMNS or len(a.points) * len(b.points) <= BLOCK // 2:
             return super().apply(a, b, coef)
         left, right = self.slots(a), self.slots(b)
-        targets, sources = (np.ascontiguousarray(a.points), np.ascontiguousarray(b.points))
+        targets, sources = np.ascontiguousarray(a.points), np.ascontiguousarray(b.points)
         packed, program = self.prepare(left.operators, right.operators, reach(targets, sources))
         strengths = right.strengths(coef).reshape(len(sources), -1)
         everything = np.array([[0, len(sources)]], dtype=np.int64)

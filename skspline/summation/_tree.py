@@ -85,7 +85,7 @@ def build_levels(
 
     codes = parent = octant = np.zeros(1, dtype=np.int64)
     centers, width = cube.corner[None] + cube.width / 2, cube.width
-    targets, sources = (np.array([[0, len(target_codes)]]), np.array([[0, len(source_codes)]]))
+    targets, sources = np.array([[0, len(target_codes)]]), np.array([[0, len(source_codes)]])
     a = b = np.zeros(1, dtype=np.int32)
     offset, levels = np.array([7**dim // 2], dtype=np.int32), list[Level]()
     while True:
