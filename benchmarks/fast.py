@@ -32,7 +32,10 @@ def run(case: str, peer: bool) -> tuple[float, float, float, float, float]:
 
     fit(X[:5000], franke(X[:5000]))(T[:100])  # loads compiled code
     y = franke(X)
-    fit_seconds, predict = timed(lambda: fit(X, y), 1 if n > 10**5 or kernel == "Cubic" else 2)
+    # The best of two runs, except where the peer takes over a minute.
+    fit_seconds, predict = timed(
+        lambda: fit(X, y), 1 if peer and (n > 10**5 or kernel == "Cubic") else 2
+    )
     predict_seconds, found = timed(lambda: predict(T).ravel())
     peak = peak_bytes() / 1e6
     return (

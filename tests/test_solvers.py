@@ -172,6 +172,13 @@ def test_local_error_bars_are_close_to_exact(name, smoothing, rng, monkeypatch):
     assert_close(fast.edf_, dense.edf_, 0.2)
 
 
+@pytest.mark.parametrize("criterion", ["reml", "gcv"])
+def test_smoothing_finds_detail_that_a_subsample_misses(criterion, rng):
+    X = rng.random((20000, 2))
+    y = X[:, 0] + np.sin(130 * X).prod(axis=1) + 0.1 * rng.standard_normal(20000)
+    assert DuchonSpline(smoothing=criterion).fit(X, y).noise_std_ < 0.12
+
+
 def test_few_distinct_sites_with_many_rows(rng):
     sites = grid(np.arange(6), np.arange(5))
     X = np.repeat(sites, 4000, axis=0)

@@ -59,7 +59,8 @@ def check_equations(space: NativeSpace, solution: Solution, tol: float, dataset:
             )
         return
     (pair, gap), hopeless = dataset.closest_sites(), not residual <= max(tol, _REFUSE_ABOVE)
-    if solution.solver == "fast" and not (hopeless and gap < _COINCIDENT):
+    coincident = hopeless and gap < _COINCIDENT and not solution.smoothing.any()
+    if solution.solver == "fast" and not coincident:
         warn(
             f"The fast solver stopped after {solution.n_iter} iterations at a relative "
             f"residual of {residual:.2g}, checked by direct sums on a sample; tol is "

@@ -109,7 +109,8 @@ class LocalPosterior:
         self._iteration = _sorted_iteration(space, data, solution.mix, 0)[0]
         self._smoothing = solution.smoothing
         self._hierarchies = {
-            x: self._iteration.hierarchy(x, 1.0) for x in np.unique(solution.smoothing)
+            x: self._iteration.hierarchy(x, for_variance=True)
+            for x in np.unique(solution.smoothing)
         }
 
     def variance(self, rows: Rows) -> Array:

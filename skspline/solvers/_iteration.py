@@ -56,7 +56,7 @@ class Iteration:
         self, problem: Problem, kernel: RadialPairKernel, cube: Cube, codes: Array, verbose: int
     ) -> None:
         self.problem, self.kernel, self.rows = problem, kernel, problem.data.groups[0]
-        self._cube, self._codes, self.verbose = cube, codes, verbose
+        self.cube, self.codes, self.verbose = cube, codes, verbose
         self._dim, self.n_iter = len(cube.corner), 0
         self._sums: dict[float, Callable[[Array], Array]] = {}
         self._built: tuple[float, Preconditioner] | None = None
@@ -65,7 +65,7 @@ class Iteration:
         self._checked = (self._items[:, None] * width + np.arange(width)).ravel()
         self.digits = 0.0
 
-    def hierarchy(self, smoothing: float, coarseness: float) -> Hierarchy:
+    def hierarchy(self, smoothing: float, for_variance: bool) -> Hierarchy:
         problem, noise = self.problem, smoothing / self.problem.data.weights
         return Hierarchy(
             problem.space,
@@ -73,9 +73,9 @@ class Iteration:
             self.rows,
             problem.mix,
             noise,
-            self._cube,
-            self._codes,
-            coarseness,
+            self.cube,
+            self.codes,
+            for_variance,
         )
 
     def smallest_smoothing(self) -> float:
@@ -90,7 +90,7 @@ class Iteration:
             self._built = None
             tuning, order = _TUNING[self._dim], self.rows.order
             smooth = self.problem.space.smoothness - 2 * order > 2.5
-            built = Preconditioner(self.hierarchy(smoothing, 3.0), tuning.neighbors[smooth])
+            built = Preconditioner(self.hierarchy(smoothing, False), tuning.neighbors[smooth])
             # The sums must resolve the variances that the solution depends on.
             needed = math.ceil(math.log10(built.dynamic_range)) + tuning.spare_digits + order
             self.digits = min(

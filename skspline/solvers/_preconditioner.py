@@ -34,8 +34,9 @@ def kernel_size(kernel: RadialPairKernel, rows: Rows) -> float:
 class Hierarchy:
     """Value rows, sorted along the Z curve of `cube`, pooled for a given noise.
 
-    A cell is pooled while the signal's variance across it is below `coarseness` times
-    the noise of its mean.
+    A cell is pooled while the signal's variance across it is below a multiple of the noise
+    of its mean. For variances that multiple is small, and the anchors, which are also
+    among the sites, are made so noisy that they do not count twice.
     """
 
     def __init__(
@@ -47,12 +48,12 @@ class Hierarchy:
         noise: Array,
         cube: Cube,
         codes: Array,
-        coarseness: float,
+        for_variance: bool,
     ) -> None:
-        self._coarseness = coarseness
+        self._coarseness = 0.06 if for_variance else 3.0
         self.kernel, self.rows, self._cube = kernel, rows, cube
         self.floor = _NUGGET * kernel_size(kernel, rows)
-        self.anchors = Anchors.choose(space, rows, mix, noise)
+        self.anchors = Anchors.choose(space, rows, mix, noise * (1e3 if for_variance else 1))
         self.noise = noise + self.floor
         width = rows.n_outputs
         precision = 1 / self.noise[::width]
@@ -75,7 +76,7 @@ class Hierarchy:
     def _cell_starts(self, codes: Array, precision: Array) -> Array:
         """Cut the sorted sites into the largest tree cells that may be pooled."""
         dim, depth, n = len(self._cube.corner), self._cube.depth, len(codes)
-        signal = _local_variance(
+        signal = local_variance(
             self.kernel, self.rows, self._cube.width / 2.0 ** np.arange(depth + 1)
         )
         running = np.r_[0, np.cumsum(precision / precision.max())]
@@ -125,7 +126,7 @@ class Hierarchy:
         return np.concatenate(out)
 
 
-def _local_variance(kernel: RadialPairKernel, rows: Rows, spacings: Array) -> Array:
+def local_variance(kernel: RadialPairKernel, rows: Rows, spacings: Array) -> Array:
     """Roughly, the variance of a value given neighbours at each of the falling spacings."""
     order = 2 * math.ceil(min(kernel.profile.smoothness, 8) / 4 + 0.01)
     stencil = np.array([(-1) ** i * math.comb(order, i) for i in range(order + 1)])
@@ -173,18 +174,11 @@ class Preconditioner:
             columns = solve_locally(h.kernel, h.rows, table, members[part], h.floor)[0]
             index = np.maximum(members[part], 0)
             if width > 1:
-                index = np.tile(
-                    (index[..., None] * width + np.arange(width, dtype=np.int32)).reshape(
-                        len(index), -1
-                    ),
-                    width,
-                )
+                by_row = index[..., None] * width + np.arange(width, dtype=np.int32)
+                index = np.tile(by_row.reshape(len(index), -1), width)
             ends = np.arange(0, columns.size + 1, columns.shape[2])
-            blocks.append(
-                sparse.csr_matrix(
-                    (columns.ravel(), index.ravel(), ends), (len(ends) - 1, n_items * width)
-                )
-            )
+            shape = (len(ends) - 1, n_items * width)
+            blocks.append(sparse.csr_matrix((columns.ravel(), index.ravel(), ends), shape))
         return blocks
 
     def __call__(self, residual: Array) -> Array:

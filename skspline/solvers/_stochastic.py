@@ -12,6 +12,7 @@ from skspline.core._observations import Observations
 from skspline.core._space import NativeSpace
 from skspline.solvers._factors import Tridiagonal
 from skspline.solvers._iteration import Iteration, State
+from skspline.solvers._preconditioner import local_variance
 from skspline.solvers._solution import Problem
 
 _PILOT_SIZE = 1200
@@ -67,6 +68,31 @@ class Probes:
         return coef[:, :k], kernel_part[:, :k], min(free, dof * (1 - 1e-12))
 
 
+def _smoothing_for_detail(iteration: Iteration, coef: Array) -> float:
+    """The smoothing that would resolve what structure the residuals have; inf if none.
+
+    Sums of weighted white noise over the cells of any tree level have a known variance.
+    """
+    cube, codes, width = iteration.cube, iteration.codes, iteration.rows.n_outputs
+    sums, weights = coef.reshape(-1, width), iteration.problem.data.weights[::width]
+    n, noise = len(sums), float(np.mean(sums**2 / weights[:, None]))
+    signal = local_variance(
+        iteration.kernel, iteration.rows, cube.width / 2.0 ** np.arange(cube.depth)
+    )
+    most, smoothing = 0.005, math.inf
+    for level in range(cube.depth - 1, 1, -1):
+        codes = codes >> len(cube.corner)
+        starts = np.flatnonzero(np.r_[True, codes[1:] != codes[:-1]])
+        if len(starts) < len(codes):
+            codes = codes[starts]
+            sums, weights = np.add.reduceat(sums, starts), np.add.reduceat(weights, starts)
+        excess = float(np.mean(sums**2 / weights[:, None])) / noise - 1
+        explained = excess * len(codes) / n
+        if excess > 6 * math.sqrt(2 / len(codes)) and explained > most:
+            most, smoothing = explained, signal[level] * float(weights.mean()) / max(excess, 1.0)
+    return smoothing
+
+
 class SmoothingSearch:
     """Chooses one target's smoothing from a few loose solves, starting at the pilot's."""
 
@@ -76,6 +102,8 @@ class SmoothingSearch:
         self._trials: dict[float, tuple[float, float, float]] = {}
         self._last = np.zeros_like(self._values)
         self._wiggles = 30.0
+        # The more data, the less a slightly wrong smoothing matters and the more a solve costs.
+        self._accuracy = float(np.clip(1e-8 * len(self._values), 3e-4, 1e-2))
 
     def _trial(self, x: float, accuracy: float) -> tuple[float, float, float]:
         """At log smoothing x: the log of REML's proposed change, log GCV, and edf."""
@@ -103,9 +131,15 @@ class SmoothingSearch:
         x, bounds = math.log(guess if exact else max(guess, low)), (math.log(low), math.log(high))
         try:
             if exact:
-                self._trial(x, 1e-3)
+                self._trial(x, self._accuracy)
             else:
-                x = self._reml(x, *bounds) if criterion == "reml" else self._gcv(x, *bounds)
+                search = self._reml if criterion == "reml" else self._gcv
+                x = search(x, *bounds)
+                # Detail too fine for the pilot to see makes a second optimum.
+                finer = math.log(max(_smoothing_for_detail(self._iteration, self._last), low))
+                if finer < x - 3:
+                    other = search(finer, bounds[0], x)
+                    x = min(x, other, key=lambda at: self._trial(at, self._accuracy)[1])
         except StalledError:
             x = list(self._trials)[-1] if self._trials else x
             warn(
@@ -115,15 +149,13 @@ class SmoothingSearch:
             )
         if not self._trials:
             return math.exp(x), math.nan, None
-        tried = sorted(self._trials)
-        edf = math.exp(np.interp(x, tried, [math.log(self._trials[t][2] + 1e-300) for t in tried]))
-        return math.exp(x), edf, self._last * min(math.exp(list(self._trials)[-1] - x), 1.0)
+        return math.exp(x), self._trials[x][2], self._last if list(self._trials)[-1] == x else None
 
     def _reml(self, x: float, low: float, high: float) -> float:
         """REML is stationary where the noise and the signal imply the same scale."""
         dof, before = self._iteration.problem.dof, None
         for _ in range(_MOST_TRIALS):
-            change, _, edf = self._trial(x, 1e-2)
+            change, _, edf = self._trial(x, self._accuracy)
             free = self._iteration.problem.data.size - edf
             slope = -0.7 if before is None else min((change - before[1]) / (x - before[0]), -0.02)
             step = float(np.clip(-change / slope, -6, 6))
@@ -137,6 +169,7 @@ class SmoothingSearch:
             before, x = (x, change), min(max(x + step, low), high)
             if x in self._trials:
                 x = (low + high) / 2
+        self._trial(x, self._accuracy)
         return x
 
     def _gcv(self, x: float, low: float, high: float) -> float:

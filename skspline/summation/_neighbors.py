@@ -15,7 +15,11 @@ _Tree = tuple[Array, Array, Array, Array]
 
 @compiled
 def _assign_levels(cells: Array, codes: Array, depth: int, levels: Array) -> None:
-    """At each level, a cell with no chosen point chooses the one nearest its centre."""
+    """At each level, a cell with no chosen point chooses one.
+
+    It aims as far across itself as it lies across the cube, so that the rim is chosen early
+    and later points are interpolated rather than extrapolated.
+    """
     n, dim = cells.shape
     for level in range(depth + 1):
         shift, scale = dim * (depth - level), 2.0**level
@@ -29,7 +33,8 @@ def _assign_levels(cells: Array, codes: Array, depth: int, levels: Array) -> Non
                 distance = 0.0
                 for axis in range(dim):
                     x = cells[i, axis] * scale
-                    distance += (x - np.int64(x) - 0.5) * (x - np.int64(x) - 0.5)
+                    gap = x - np.int64(x) - (np.int64(x) + 0.01) / (scale - 0.98)
+                    distance += gap * gap
                 if distance < nearest:
                     best, nearest = i, distance
             if not taken:

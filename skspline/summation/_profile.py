@@ -12,7 +12,7 @@ from skspline._reporting import warn
 from skspline._typing import Array
 from skspline.exceptions import AccuracyWarning
 
-TABLE, ROOT, LOGARITHM = 0, 1, 2
+ROOT, LOGARITHM = 1, 2  # kinds of closed form; kind 0 is a table
 LOWEST_EXPONENT = -120
 TINY = 2.0**LOWEST_EXPONENT  # smaller squared distances count as zero
 TABLE_TERMS = 8
