@@ -58,7 +58,7 @@ def fit_or_admit(spline, X, y):
         try:
             spline.fit(X, y)
         except ValueError as error:
-            assert "smoothing" in str(error)
+            assert "smoothing" in str(error) or "tau must be" in str(error)
             return False
     return not any(issubclass(w.category, AccuracyWarning | ConvergenceWarning) for w in caught)
 

@@ -179,6 +179,12 @@ def test_smoothing_finds_detail_that_a_subsample_misses(criterion, rng):
     assert DuchonSpline(smoothing=criterion).fit(X, y).noise_std_ < 0.12
 
 
+def test_fast_smoothing_on_three_rows():
+    X, y = [[0.0], [1.0], [3.0]], [0.0, 2.0, 1.0]
+    fast, dense = (DuchonSpline(solver=s).fit(X, y).predict(X) for s in ("fast", "dense"))
+    assert_close(fast, dense, 1e-6)
+
+
 def test_few_distinct_sites_with_many_rows(rng):
     sites = grid(np.arange(6), np.arange(5))
     X = np.repeat(sites, 4000, axis=0)

@@ -42,7 +42,9 @@ class Probes:
     def __init__(self, iteration: Iteration, seed: int) -> None:
         self._iteration, weights = iteration, iteration.problem.data.weights[:, None]
         count = int(np.clip(1e5 / len(weights), 1, 16))
-        signs = np.random.default_rng(seed).choice([-1.0, 1.0], (len(weights), count))
+        rng, shape = np.random.default_rng(seed), (len(weights), count)
+        # A short run of signs could lie in the trend, and vanish with it.
+        signs = rng.choice([-1.0, 1.0], shape) if len(weights) > 100 else rng.normal(size=shape)
         # The trend's share of the trace is known, so the probes avoid it.
         q = np.linalg.qr(iteration.problem.basis * np.sqrt(weights))[0]
         signs -= q @ (q.T @ signs)
