@@ -6,7 +6,7 @@ function may converge faster than they promise, but not slower.
 
 import matplotlib.pyplot as plt
 import numpy as np
-from common import report
+from common import fibonacci_sphere, report
 
 from skspline import (
     DuchonSpline,
@@ -40,11 +40,7 @@ FAMILIES = {
 def sites(side: int, on_sphere: bool) -> np.ndarray:
     if not on_sphere:
         return np.indices((side, side)).reshape(2, -1).T / (side - 1)
-    index = np.arange(side**2)
-    height, angle = 1 - (2 * index + 1) / side**2, np.pi * (3 - np.sqrt(5)) * index
-    return np.column_stack(
-        [np.sqrt(1 - height**2) * np.cos(angle), np.sqrt(1 - height**2) * np.sin(angle), height]
-    )
+    return fibonacci_sphere(side**2)
 
 
 def target(X: np.ndarray, spline) -> np.ndarray:

@@ -1,7 +1,7 @@
 """A mesh of 100,000 vertices with 2,000 observations."""
 
 import numpy as np
-from common import peak_bytes, report, rmse, timed, unit_vectors
+from common import fibonacci_sphere, peak_bytes, report, rmse, timed, unit_vectors
 from scipy.spatial import ConvexHull
 
 from skspline import ManifoldSpline
@@ -13,10 +13,7 @@ def field(X: np.ndarray) -> np.ndarray:
 
 
 if __name__ == "__main__":
-    n, rng = 100000, np.random.default_rng(0)
-    height, angle = 1 - (2 * np.arange(n) + 1) / n, np.pi * (3 - np.sqrt(5)) * np.arange(n)
-    ring = np.sqrt(1 - height**2)
-    vertices = np.column_stack([ring * np.cos(angle), ring * np.sin(angle), height])
+    vertices, rng = fibonacci_sphere(100000), np.random.default_rng(0)
     spline, X = (
         ManifoldSpline(Mesh(vertices, ConvexHull(vertices).simplices), t=2),
         unit_vectors(rng, 2000),

@@ -73,6 +73,10 @@ class FittedSpline(Versioned):
         with use_threads(self.n_jobs):
             return self._shaped(self._model.std(rows), rows)
 
+    def _covariance(self, rows: Rows) -> Array:
+        with use_threads(self.n_jobs):
+            return self._model.covariance(rows)
+
     def predict(self, X: ArrayLike, return_std: bool = False, return_cov: bool = False) -> Any:
         """Evaluate the spline.
 
@@ -103,8 +107,7 @@ class FittedSpline(Versioned):
             return predict_lazily(self, X, shape, return_std, return_cov)
         rows = self._values_at(X)
         if return_cov:
-            with use_threads(self.n_jobs):
-                joint = self._model.covariance(rows)
+            joint = self._covariance(rows)
             mean, n, width = self._evaluate(rows), rows.n_items, rows.n_outputs
             each = np.einsum("iajak->ijak", joint.reshape(n, width, n, width, -1))
             return mean, each.reshape(n, *mean.shape)
@@ -127,9 +130,8 @@ class FittedSpline(Versioned):
         ndarray of shape (n_points, n_samples) or (n_points, n_columns, n_samples)
         """
         rows, rng, draws = self._values_at(X), check_random_state(random_state), []
-        with use_threads(self.n_jobs):
-            joint = self._model.covariance(rows)
-        for covariance in np.moveaxis(joint, 2, 0):
+        for covariance in np.moveaxis(self._covariance(rows), 2, 0):
+            # An undefined covariance must give NaN draws, but eigh refuses NaN.
             values, vectors = np.linalg.eigh(np.nan_to_num(covariance))
             root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T + 0 * covariance
             draws.append(root @ rng.standard_normal((rows.size, n_samples)))

@@ -14,6 +14,13 @@ def cube_rule(dim: int, order: int) -> tuple[Array, Array]:
     return (nodes[index] + 1) / 2, (weights[index] / 2).prod(axis=1)
 
 
+def panel_rule(edges: Array, order: int = 16) -> tuple[Array, Array]:
+    """Composite Gauss rule between consecutive edges."""
+    nodes, weights = cube_rule(1, order)
+    widths = np.diff(edges)[:, None]
+    return (edges[:-1, None] + widths * nodes.T).ravel(), (widths * weights).ravel()
+
+
 def ball_rule(dim: int, order: int) -> tuple[Array, Array]:
     """Product rule on the unit ball: Gauss-Jacobi in the radius and in each angle."""
     if dim == 1:

@@ -11,7 +11,7 @@ from scipy import special
 
 from skspline._threads import slices
 from skspline._typing import Array
-from skspline.manifolds._sphere_profile import panel_rule
+from skspline.functionals._quadrature import panel_rule
 from skspline.summation._jit import compiled
 from skspline.summation._lanes import LANES, load, splat, store
 from skspline.summation._loops import aligned_zeros, profile_values

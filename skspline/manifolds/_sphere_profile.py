@@ -14,19 +14,12 @@ from scipy import special
 
 from skspline._threads import slices
 from skspline._typing import Array
-from skspline.functionals._quadrature import cube_rule
+from skspline.functionals._quadrature import panel_rule
 from skspline.summation._profile import Profile
 
 _SMALLEST = 2.0**-80
 # Steeper rays would meet the Poisson kernel's poles for the chords a tree can ask for.
 _STEEPEST_RAY = math.radians(25)
-
-
-def panel_rule(edges: Array, order: int = 16) -> tuple[Array, Array]:
-    """Composite Gauss rule between consecutive edges."""
-    nodes, weights = cube_rule(1, order)
-    widths = np.diff(edges)[:, None]
-    return (edges[:-1, None] + widths * nodes.T).ravel(), (widths * weights).ravel()
 
 
 def _graded_edges(start: float, stop: float, widest: float) -> Array:

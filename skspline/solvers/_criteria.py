@@ -20,6 +20,7 @@ class Path(ABC):
     n_rows: int
     n_targets: int
     bounds: tuple[float, float]
+    _spectrum: Array  # the eigenvalues of the penalised part
 
     @abstractmethod
     def statistics(self, smoothing: float, target: int) -> tuple[float, float, float, float]:
@@ -38,6 +39,10 @@ class Path(ABC):
         if criterion == "reml":
             return np.log(objective / self.dof + 1e-300) + log_determinant / self.dof
         return np.log(self.n_rows * squares / free**2 + 1e-300)
+
+    def edf(self, smoothing: Array) -> Array:
+        shares = self._spectrum / (self._spectrum + smoothing[:, None])
+        return self.n_rows - self.dof + shares.sum(axis=1)
 
     def grid(self) -> Array:
         low, high = self.bounds

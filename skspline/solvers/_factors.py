@@ -128,10 +128,6 @@ class _DensePath(Path):
             float((smoothing / shifted).sum()),
         )
 
-    def edf(self, smoothing: Array) -> Array:
-        shares = self._spectrum / (self._spectrum + smoothing[:, None])
-        return self.n_rows - self.dof + shares.sum(axis=1)
-
     def solve(self, values: Array, smoothing: Array) -> Array:
         raise NotImplementedError
 

@@ -52,10 +52,10 @@ def _sorted_iteration(
 ) -> tuple[Iteration, Array]:
     """Nearby sites are put nearby in memory; also returns the order of the rows."""
     assert isinstance(space.kernel, RadialPairKernel)
-    rows, width = data.groups[0], data.groups[0].n_outputs
+    rows = data.groups[0]
     cube = Cube.around(rows.points)
     items, codes = cube.sort(rows.points)
-    order = (items[:, None] * width + np.arange(width)).ravel()
+    order = rows.rows_of(items)
     in_order = Observations(
         [rows.take(items)], data.values[order], data.weights[order], data.samples
     )

@@ -61,8 +61,7 @@ class Iteration:
         self._sums: dict[float, Callable[[Array], Array]] = {}
         self._built: tuple[float, Preconditioner] | None = None
         self._items = check_items(self.rows.points, _N_CHECKS)
-        width = self.rows.n_outputs
-        self._checked = (self._items[:, None] * width + np.arange(width)).ravel()
+        self._checked = self.rows.rows_of(self._items)
         self.digits = 0.0
 
     def hierarchy(self, smoothing: float, for_variance: bool) -> Hierarchy:

@@ -60,12 +60,10 @@ def solve_lowrank(
     design, mix = _design(space, knots, stream)
     gram = stream.reduce(partial(design.gram, verbose=options.verbose), operator.add)
     regression = Regression(design, gram, stream.size, stream)
-    if isinstance(smoothing, str):
-        regression.smoothing = (
-            regression.choose(smoothing) if regression.dof else regression.smoothing + 1
-        )
-    else:
-        regression.smoothing += smoothing
+    if not isinstance(smoothing, str):
+        regression.smoothing[:] = smoothing
+    else:  # where the trend alone fits the data, any smoothing will do
+        regression.smoothing[:] = regression.choose(smoothing) if regression.dof else 1.0
     weights, trend = regression.weights()
     coef, anchor_trend = design.basis.expand(weights)
     saved = {}
@@ -88,7 +86,7 @@ def solve_lowrank(
             [regression.statistics(x, j)[0] for j, x in enumerate(regression.smoothing)]
         ),
         dof=regression.dof,
-        edf=regression.edf(),
+        edf=regression.edf(regression.smoothing),
         knots=knots,
         saved=saved,
     )

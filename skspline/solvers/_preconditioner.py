@@ -155,9 +155,9 @@ class Preconditioner:
         self._cardinal, self._pooled = h.anchors.cardinal(h.rows), np.zeros(0, dtype=np.intp)
         if h.pooling is None:
             return
-        n_cells, width = len(members), h.rows.n_outputs
+        n_cells = len(members)
         items = np.flatnonzero(h.counts[h.cell_of] > 1)
-        self._pooled = (items[:, None] * width + np.arange(width)).ravel()
+        self._pooled = h.rows.rows_of(items)
         nearby = h.search(h.cells.points, np.full(n_cells, n_cells), (neighbors // 3,))
         members = nearby[h.cell_of[items]]
         members[:, -1] = n_cells + np.arange(len(items))

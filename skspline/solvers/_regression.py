@@ -1,5 +1,6 @@
 """Penalised regression on a knot basis: its normal equations, and their posterior."""
 
+import copy
 import operator
 from collections.abc import Iterator
 from functools import partial
@@ -15,7 +16,7 @@ from skspline.core._observations import Observations
 from skspline.solvers._criteria import Path, search_bounds, solve_blocks
 from skspline.solvers._knots import KnotBasis
 from skspline.solvers._stream import CHUNK, Stream, chunks
-from skspline.summation._rows import Rows
+from skspline.summation._rows import Rows, row_ranges
 
 
 class Design:
@@ -33,9 +34,8 @@ class Design:
     def weighted(self, data: Observations) -> Array:
         """All columns, transposed and scaled by the root of the weights."""
         out = np.empty((self.width + data.values.shape[1], data.size), order="F")
-        trend, root, start = self.basis.space.trend.stacked(data.groups), np.sqrt(data.weights), 0
-        for rows in data.groups:
-            span = slice(start, start := start + rows.size)
+        trend, root = self.basis.space.trend.stacked(data.groups), np.sqrt(data.weights)
+        for rows, span in zip(data.groups, row_ranges(data.groups)):
             np.multiply(self.basis.features(rows), root[span], out=out[: self.basis.rank, span])
         out[self.basis.rank :] = (
             np.hstack([trend @ self.trend, data.values - trend @ self.offset]).T * root
@@ -64,14 +64,14 @@ class Regression(Path):
         values, self._vectors = np.linalg.eigh(reduced[:rank, :rank])
         rounding = np.finfo(float).eps * float(np.trace(gram[:rank, :rank]))
         self.bounds = search_bounds(values, rounding) if rank else (1.0, 1.0)
-        self._values = np.maximum(values, 0.0)
+        self._spectrum = np.maximum(values, 0.0)
         self._rhs, self._total = self._vectors.T @ reduced[:rank, rank:], np.diag(reduced)[rank:]
         self.n_rows, self.n_targets, self.dof = n_rows, len(gram) - width, n_rows - (width - rank)
         self.smoothing = np.zeros(self.n_targets)
         self._loo_curves: Any = None
 
     def statistics(self, smoothing: float, target: int) -> tuple[float, float, float, float]:
-        shifted, rhs, total = self._values + smoothing, self._rhs[:, target], self._total[target]
+        shifted, rhs, total = self._spectrum + smoothing, self._rhs[:, target], self._total[target]
         weights = rhs / shifted
         # A difference of sums of squares is noise below this.
         penalised = max(total - rhs @ weights, 0.0) + 1e-14 * abs(total)
@@ -82,13 +82,9 @@ class Regression(Path):
 
     def weights(self) -> tuple[Array, Array]:
         """Of the features and of the trend, at the chosen smoothing."""
-        weights = self._vectors @ (self._rhs / (self._values[:, None] + self.smoothing))
+        weights = self._vectors @ (self._rhs / (self._spectrum[:, None] + self.smoothing))
         rest = self._coupling[:, len(weights) :] - self._coupling[:, : len(weights)] @ weights
         return weights, self._trend_root.T @ rest
-
-    def edf(self) -> Array:
-        shares = self._values / (self._values + self.smoothing[:, None])
-        return self.n_rows - self.dof + shares.sum(axis=1)
 
     def _decorrelated(self, regressors: Array) -> tuple[Array, Array]:
         """Coordinates along the eigenvectors and along an orthonormal trend."""
@@ -104,7 +100,7 @@ class Regression(Path):
             regressors = self.design.regressors(some)
             modes, trend = self._decorrelated(regressors)
             missed = basis.prior(some, False) - (regressors[: basis.rank] ** 2).sum(axis=0)
-            fitted = (modes**2).T @ (1 / (self._values[:, None] + self.smoothing))
+            fitted = (modes**2).T @ (1 / (self._spectrum[:, None] + self.smoothing))
             out.append(
                 missed[:, None] + self.smoothing * (fitted + (trend**2).sum(axis=0)[:, None])
             )
@@ -115,14 +111,14 @@ class Regression(Path):
         modes, trend = self._decorrelated(regressors)
         missed = basis.prior(rows, True) - regressors[: basis.rank].T @ regressors[: basis.rank]
         each = [
-            missed + x * (modes.T / (self._values + x) @ modes + trend.T @ trend)
+            missed + x * (modes.T / (self._spectrum + x) @ modes + trend.T @ trend)
             for x in self.smoothing
         ]
         return np.stack(each, axis=-1)
 
     def _left_out(self, data: Observations, smoothings: Array) -> Iterator[tuple[Array, Array]]:
         """Per chunk, its rows and their weighted residuals as (smoothings, targets, rows)."""
-        reciprocal, width = 1 / (self._values[:, None] + smoothings), self.design.width
+        reciprocal, width = 1 / (self._spectrum[:, None] + smoothings), self.design.width
         for part, index in chunks(data, width):
             columns, blocks = self.design.weighted(part), part.blocks()
             modes, trend = self._decorrelated(columns[:width])
@@ -152,12 +148,10 @@ class Regression(Path):
             raise ValueError('The data were not kept, so "loo" cannot be evaluated; use "gcv".')
         if self._loo_curves is None:
             grid = np.geomspace(self.bounds[0], 2 * self.bounds[1], 2 * len(self.grid()) + 2)
-            stream, self._stream = self._stream, None  # workers must not be sent the stream
-            squares = stream.reduce(partial(self._left_out_squares, grid), operator.add)
-            self._loo_curves, self._stream = (
-                interpolate.CubicSpline(np.log(grid), np.log(squares + 1e-300)),
-                stream,
-            )
+            detached = copy.copy(self)
+            detached._stream = None  # workers must not be sent the stream
+            squares = self._stream.reduce(partial(detached._left_out_squares, grid), operator.add)
+            self._loo_curves = interpolate.CubicSpline(np.log(grid), np.log(squares + 1e-300))
         return np.exp(self._loo_curves(np.log(smoothings))[:, target])
 
     def residuals_left_out(self, data: Observations) -> Array:

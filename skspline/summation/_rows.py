@@ -84,6 +84,10 @@ class Rows:
         """The same functionals before quadrature."""
         return replace(self, quadrature=None)
 
+    def rows_of(self, items: Array) -> Array:
+        """The positions of all outputs of the given items."""
+        return (items[:, None] * self.n_outputs + np.arange(self.n_outputs)).ravel()
+
     def take(self, items: slice | Array) -> "Rows":
         quadrature, index = None, items
         if self.quadrature is not None:
