@@ -1,20 +1,14 @@
-"""Threads, worker processes, memory bounds and a read-only installation."""
+"""Threads, worker processes and memory bounds."""
 
 import multiprocessing
-import os
-import shutil
-import subprocess
-import sys
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from pathlib import Path
 
 import pytest
 from helpers import assert_close, smooth
 from threadpoolctl import threadpool_info, threadpool_limits
 
-import skspline
 from skspline import DuchonSpline, TensionSpline, _threads
 
 
@@ -60,33 +54,3 @@ def test_prediction_needs_no_matrix(rng):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 6 * T.nbytes
-
-
-def test_runs_where_no_cache_can_be_written(tmp_path):
-    """Files stand where the cache folders would go, which stops even the superuser."""
-    copy = tmp_path / "skspline"
-    shutil.copytree(
-        Path(skspline.__file__).parent, copy, ignore=shutil.ignore_patterns("__pycache__")
-    )
-    for package in copy.rglob("__init__.py"):
-        package.with_name("__pycache__").touch()
-    blocked = str(copy / "__pycache__")
-    environment = {
-        **os.environ,
-        "HOME": blocked,
-        "XDG_CACHE_HOME": blocked,
-        "NUMBA_CACHE_DIR": blocked,
-    }
-    script = (
-        "import skspline as s; f = s.DuchonSpline(1, smoothing=0).fit([[0], [1], [3]], [0, 2, 0]);"
-        "print(s.__file__, f.predict([[2]]).round(9))"
-    )
-    result = subprocess.run(
-        [sys.executable, "-c", script],
-        cwd=tmp_path,
-        env=environment,
-        capture_output=True,
-        text=True,
-        check=True,
-    )
-    assert result.stdout.strip() == f"{copy / '__init__.py'} [1.]"

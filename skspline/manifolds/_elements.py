@@ -9,7 +9,7 @@ from scipy import sparse, special
 from scipy.sparse.linalg import splu
 
 from skspline._typing import Array
-from skspline.summation._jit import compiled
+from skspline.compiler._jit import compiled
 
 
 @compiled

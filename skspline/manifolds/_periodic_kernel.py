@@ -11,9 +11,9 @@ from scipy import special
 
 from skspline._threads import slices
 from skspline._typing import Array
+from skspline.compiler._jit import compiled
+from skspline.compiler._lanes import LANES, load, splat, store
 from skspline.functionals._quadrature import panel_rule
-from skspline.summation._jit import compiled
-from skspline.summation._lanes import LANES, load, splat, store
 from skspline.summation._loops import aligned_zeros, profile_values
 from skspline.summation._profile import Profile
 from skspline.summation._program import radial_shapes

@@ -8,9 +8,9 @@ from scipy import fft, ndimage, special
 
 from skspline._reporting import warn
 from skspline._typing import Array
+from skspline.compiler._jit import compiled
 from skspline.exceptions import AccuracyWarning
 from skspline.manifolds._sphere_profile import sphere_profile
-from skspline.summation._jit import compiled
 from skspline.summation._kernel import PairKernel
 from skspline.summation._radial import RadialPairKernel
 from skspline.summation._rows import Axes, Rows

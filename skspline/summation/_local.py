@@ -6,8 +6,8 @@ import numpy as np
 
 from skspline._threads import run_tasks, slices
 from skspline._typing import Array
-from skspline.summation._jit import compiled, helper
-from skspline.summation._lanes import LANES, load, splat, store
+from skspline.compiler._jit import compiled, helper
+from skspline.compiler._lanes import LANES, load, splat, store
 from skspline.summation._loops import (
     Scratch,
     aligned_zeros,

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from skspline._typing import Array
-from skspline.summation._jit import bits_to_float, compiled, float_to_bits, helper
-from skspline.summation._lanes import LANES, load, splat, sqrt, store, total
+from skspline.compiler._jit import bits_to_float, compiled, float_to_bits, helper
+from skspline.compiler._lanes import LANES, load, splat, sqrt, store, total
 from skspline.summation._profile import LOGARITHM, LOWEST_EXPONENT, ROOT, TINY, Packed, Profile
 from skspline.summation._program import Program
 

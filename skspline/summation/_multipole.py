@@ -12,7 +12,7 @@ import numpy as np
 
 from skspline._threads import run_tasks, serial_blas, slices
 from skspline._typing import Array
-from skspline.summation._jit import compiled
+from skspline.compiler._jit import compiled
 from skspline.summation._loops import add_sums, new_scratch
 from skspline.summation._radial import RadialPairKernel, reach
 from skspline.summation._rows import Rows

@@ -4,8 +4,8 @@ import numpy as np
 
 from skspline._threads import run_tasks, slices
 from skspline._typing import Array
-from skspline.summation._jit import bits_to_float, compiled, float_to_bits, helper
-from skspline.summation._lanes import LANES, load, splat, store
+from skspline.compiler._jit import bits_to_float, compiled, float_to_bits, helper
+from skspline.compiler._lanes import LANES, load, splat, store
 from skspline.summation._tree import Cube
 
 _BUFFER = 512

@@ -15,8 +15,8 @@ from scipy import linalg
 from scipy.spatial.distance import cdist
 
 from skspline._typing import Array
-from skspline.summation._jit import compiled, helper
-from skspline.summation._lanes import LANES, load, splat, store, total
+from skspline.compiler._jit import compiled, helper
+from skspline.compiler._lanes import LANES, load, splat, store, total
 from skspline.summation._loops import aligned_zeros, profile_values
 from skspline.summation._profile import Profile
 from skspline.summation._tree import octants, offsets

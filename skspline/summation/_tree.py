@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skspline._typing import Array
-from skspline.summation._jit import compiled
+from skspline.compiler._jit import compiled
 
 
 class Cube(NamedTuple):

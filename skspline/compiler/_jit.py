@@ -6,6 +6,8 @@ from typing import Any
 import numba
 from numba.extending import intrinsic
 
+from skspline.compiler._cache import keep_on_disk
+
 _OPTIONS = {
     "nogil": True,
     "fastmath": {"contract", "reassoc", "nsz"},
@@ -18,10 +20,9 @@ _OPTIONS = {
 
 def compiled(function: Callable[..., Any]) -> Any:
     """Compile on first use, with a disk cache wherever one can be written."""
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:
-        return numba.njit(**_OPTIONS)(function)
+    dispatcher = numba.njit(**_OPTIONS)(function)
+    keep_on_disk(dispatcher)
+    return dispatcher
 
 
 def helper(function: Callable[..., Any]) -> Any:

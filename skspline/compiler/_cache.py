@@ -1,0 +1,93 @@
+"""The disk cache of machine code, kept outside the package.
+
+Numba's own cache lies beside the source, where it outlives an uninstall, and is keyed on a
+function's own file, although constants and helpers from other files are compiled in too.
+"""
+
+import contextlib
+import hashlib
+import re
+import sys
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numba
+import platformdirs
+from numba.core import caching
+
+_ROOT = Path(__file__).parents[2]
+# Ruff refuses relative imports, so this finds every import from the package.
+_IMPORT = re.compile(rb"^\s*(?:from|import) (skspline[\w.]*)", re.MULTILINE)
+
+
+@cache
+def _source(module: str) -> bytes:
+    path = _ROOT.joinpath(*module.split("."))
+    file = path.with_suffix(".py")
+    return (file if file.exists() else path / "__init__.py").read_bytes()
+
+
+@cache
+def source_key(module: str) -> str:
+    """A hash of the module, of all that it imports from the package, and of the compiler."""
+    seen, pending = set(), [module]
+    while pending:
+        if (name := pending.pop()) not in seen:
+            seen.add(name)
+            pending += [found.decode() for found in _IMPORT.findall(_source(name))]
+    digest = hashlib.sha256(f"{numba.__version__} {sys.version}".encode())
+    for name in sorted(seen):
+        digest.update(_source(name))
+    return digest.hexdigest()[:20]
+
+
+def cache_folder() -> Path:
+    chosen = numba.config.CACHE_DIR
+    return Path(chosen, "skspline") if chosen else platformdirs.user_cache_path("skspline", False)
+
+
+class _Locator(caching._CacheLocator):
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._py_file, self._key = function.__code__.co_filename, source_key(function.__module__)
+        self._folder = cache_folder() / self._key
+
+    def get_cache_path(self) -> str:
+        return str(self._folder)
+
+    def get_source_stamp(self) -> str:
+        return self._key
+
+    def get_disambiguator(self) -> str:
+        return "0"  # a folder holds one module
+
+
+class _Files(caching.CompileResultCacheImpl):
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._lineno, self._locator = function.__code__.co_firstlineno, _Locator(function)
+        self._filename_base = function.__name__
+
+
+class _Cache(caching.FunctionCache):
+    """A full disk or a damaged file costs a compilation, and never fails a fit."""
+
+    _impl_class = _Files
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return super().load_overload(signature, context)
+        except Exception:
+            with contextlib.suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        with contextlib.suppress(Exception):
+            super().save_overload(signature, result)
+
+
+def keep_on_disk(dispatcher: Any) -> None:
+    """Cache one compiled function, unless there is no source to key it on or no home folder."""
+    with contextlib.suppress(OSError, RuntimeError):
+        dispatcher._cache = _Cache(dispatcher.py_func)

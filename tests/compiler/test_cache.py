@@ -1,0 +1,66 @@
+"""The cache of machine code, tried on copies of the package in processes of their own."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import skspline
+
+# The thin plate's kernel at r = 2, by the compiled loop; and whether that came from disk.
+SCRIPT = """
+import numba, numpy as np
+from skspline.kernels._green import PowerProfile
+from skspline.summation import _loops
+value = _loops.profile_values(PowerProfile(2, 2), np.array([4.0]), 0)[0]
+print(round(value, 6), bool(_loops._profiles_at.stats.cache_hits), repr(numba.config.CACHE_DIR))
+"""
+COMPILED, LOADED = "2.772589 False ''", "2.772589 True ''"
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="sets XDG_CACHE_HOME")
+
+
+@pytest.fixture
+def package(tmp_path):
+    ignore = shutil.ignore_patterns("__pycache__")
+    return shutil.copytree(Path(skspline.__file__).parent, tmp_path / "skspline", ignore=ignore)
+
+
+def run(package, before="", **variables):
+    inherited = {k: v for k, v in os.environ.items() if k != "NUMBA_CACHE_DIR"}
+    environment = {**inherited, "XDG_CACHE_HOME": str(package.parent / "cache"), **variables}
+    command = [sys.executable, "-B", "-c", before + SCRIPT]
+    return subprocess.check_output(command, cwd=package.parent, env=environment, text=True).strip()
+
+
+def test_lies_outside_the_package_and_follows_imported_constants(package):
+    files = set(package.rglob("*"))
+    assert [run(package), run(package)] == [COMPILED, LOADED]
+    assert set(package.rglob("*")) == files
+    # The loop's own file is untouched, but all distances now count as zero.
+    profile = package / "summation" / "_profile.py"
+    profile.write_text(profile.read_text().replace("TINY = 2.0**LOWEST_EXPONENT", "TINY = 9.0"))
+    assert run(package) == "0.0 False ''"
+
+
+def test_damaged_files_are_replaced(package):
+    folder = package.parent / "chosen"
+    run(package, NUMBA_CACHE_DIR=str(folder))
+    (index,) = folder.rglob("*.nbi")
+    index.write_bytes(b"")
+    loaded = [run(package, NUMBA_CACHE_DIR=str(folder)).split()[:2] for _ in range(2)]
+    assert loaded == [["2.772589", "False"], ["2.772589", "True"]]
+
+
+def test_runs_where_no_folder_can_be_made(package):
+    """A file stands in the way, which stops even the superuser."""
+    (package.parent / "cache").touch()
+    assert run(package) == COMPILED
+
+
+def test_runs_on_a_full_disk(package):
+    limit = "import resource, skspline; resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))"
+    assert run(package, before=limit) == COMPILED
