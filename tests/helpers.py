@@ -1,10 +1,13 @@
 """Data and comparisons that several test modules use."""
 
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from scipy.spatial import ConvexHull
+from scipy.spatial.distance import cdist
+from sklearn.preprocessing import PolynomialFeatures
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
@@ -70,3 +73,23 @@ def grid_mesh(nx, ny):
 def central_differences(function, X, step=1e-5):
     shifts = step * np.eye(X.shape[1])
     return np.stack([function(X + h) - function(X - h) for h in shifts], axis=-1) / (2 * step)
+
+
+def direct_fit(X, y, T, power, m, noise):
+    """Universal kriging with +-r^power and polynomials below degree m, by the bordered matrix."""
+    n, polynomials = len(X), PolynomialFeatures(m - 1).fit(X).transform
+
+    def kernel(A, B):
+        return (-1) ** np.ceil(power / 2) * cdist(A, B) ** power
+
+    P, cross = polynomials(X), np.hstack([kernel(T, X), polynomials(T)])
+    top = kernel(X, X) + noise * np.eye(n)
+    inverse = np.linalg.inv(np.block([[top, P], [P.T, np.zeros((P.shape[1],) * 2)]]))
+    coef, diagonal = inverse[:, :n] @ y, np.diag(inverse)[:n]
+    scale = y @ coef[:n] / (n - P.shape[1])
+    return SimpleNamespace(
+        mean=cross @ coef,
+        cov=scale * (kernel(T, T) - cross @ inverse @ cross.T),
+        edf=n - np.sum(noise * diagonal),
+        left_out=coef[:n] / diagonal,
+    )

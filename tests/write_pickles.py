@@ -1,6 +1,6 @@
 """Writes the models that every later release must still open.
 
-Run it once for each new format version, and never again for an old one.
+Run it whenever the unreleased format changes. The file of a released one is never rewritten.
 """
 
 import pickle
@@ -12,7 +12,7 @@ from helpers import flow, grid_mesh, smooth
 
 import skspline as sk
 from skspline import functionals as fn
-from skspline.estimators._state import FORMAT_VERSION
+from skspline.estimators._migrations import FORMAT_VERSION
 
 FOLDER = Path(__file__).with_name("pickles")
 POINTS = np.random.default_rng(1).random((4, 2))

@@ -1,6 +1,14 @@
-"""Eliminating the side conditions through a few well-placed rows."""
+"""Eliminating the side conditions through a few well-placed rows.
+
+The anchors just determine the trend, and cardinal(x) holds their Lagrange functions.
+Subtracting from a functional its trend interpolant on them makes the kernel positive definite:
+
+    G(x, y) = K(x, y) - cardinal(x) cross(y)' - cross(x) cardinal(y)',
+    cross(x) = K(x, anchors) - cardinal(x) gram / 2,    gram = K(anchors, anchors) + noise.
+"""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -10,15 +18,17 @@ from skspline._typing import Array
 from skspline.core._space import NativeSpace
 from skspline.summation._rows import Rows
 
+_NOISE_RANGE = 1e8  # a noisier row must still be able to anchor what no other can
+_TOURNAMENT = 4096  # rows of one pivoted QR, which then stays in the cache
+
+
+class AnchorTerms(NamedTuple):
+    cardinal: Array
+    cross: Array
+
 
 @dataclass(frozen=True, eq=False)
 class Anchors:
-    """Rows that just determine the trend.
-
-    Subtracting from a functional its trend interpolant on the anchors makes the kernel
-    positive definite: it becomes `K - E F' - F E'`, with `(E, F) = anchors.terms(rows)`.
-    """
-
     space: NativeSpace
     index: Array  # among the rows they were chosen from
     lagrange: Array  # trend coefficients of their cardinal functions
@@ -27,36 +37,35 @@ class Anchors:
     gram: Array
 
     @classmethod
-    def choose(cls, space: NativeSpace, rows: Rows, mix: Array, noise: Array) -> "Anchors":
-        """Pivot on the trend basis `mix`, preferring rows of little noise."""
-        if not mix.shape[1]:
-            return cls.at(space, rows, mix, np.zeros(0, dtype=np.intp), noise)
-        basis = space.trend.basis(rows) @ mix
+    def choose(cls, space: NativeSpace, rows: Rows, determined: Array, noise: Array) -> "Anchors":
+        """Pivot on the trend basis `determined`, preferring rows of little noise."""
+        if not determined.shape[1]:
+            return cls.at(space, rows, determined, np.zeros(0, dtype=np.intp), noise)
+        basis = space.trend.basis(rows) @ determined
         if noise.any():
-            basis /= np.sqrt(np.clip(noise / np.median(noise), 1, 1e8))[:, None]
-        # A tournament of pivoted QRs keeps each of them in the cache.
-        parts = slices(len(basis), max(4096, 4 * mix.shape[1]))
+            basis /= np.sqrt(np.clip(noise / np.median(noise), 1, _NOISE_RANGE))[:, None]
+        parts = slices(len(basis), max(_TOURNAMENT, 4 * determined.shape[1]))
         winners = np.concatenate([part.start + _pivots(basis[part]) for part in parts])
-        return cls.at(space, rows, mix, winners[_pivots(basis[winners])], noise)
+        return cls.at(space, rows, determined, winners[_pivots(basis[winners])], noise)
 
     @classmethod
     def at(
-        cls, space: NativeSpace, rows: Rows, mix: Array, index: Array, noise: Array
+        cls, space: NativeSpace, rows: Rows, determined: Array, index: Array, noise: Array
     ) -> "Anchors":
         width = rows.n_outputs
         items = rows.take(index // width if len(index) else slice(1))
         within = np.arange(len(index)) * width + index % width
-        lagrange = mix @ np.linalg.inv(space.trend.basis(items)[within] @ mix)
+        lagrange = determined @ np.linalg.inv(space.trend.basis(items)[within] @ determined)
         gram = space.kernel.block(items, items)[np.ix_(within, within)] + np.diag(noise[index])
         return cls(space, index, lagrange, items, within, gram)
 
     def cardinal(self, rows: Rows) -> Array:
         return self.space.trend.basis(rows) @ self.lagrange
 
-    def terms(self, rows: Rows) -> tuple[Array, Array]:
+    def terms(self, rows: Rows) -> AnchorTerms:
         cardinal = self.cardinal(rows)
         cross = self.space.kernel.matrix(self.items, rows)[self.within].T
-        return cardinal, np.ascontiguousarray(cross - cardinal @ self.gram / 2)
+        return AnchorTerms(cardinal, np.ascontiguousarray(cross - cardinal @ self.gram / 2))
 
 
 def _pivots(basis: Array) -> Array:

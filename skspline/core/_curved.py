@@ -1,4 +1,8 @@
-"""The native spaces on manifolds."""
+"""The native spaces on manifolds.
+
+For the eigenpairs (lambda, phi) of the Laplacian, K = sum (kappa^2 + lambda)^-t phi phi'. The
+trend, if there is one, is the eigenfunctions of eigenvalue zero.
+"""
 
 import math
 
@@ -13,13 +17,13 @@ from skspline.manifolds._sphere_profile import sphere_profile
 from skspline.summation._radial import RadialPairKernel
 
 _NO_TREND = Trend(lambda rows: np.zeros((rows.size, 0)), [])
+_SLIGHT_PENALTY = 1e-9  # on the constants: it changes nothing, but would swamp the kernel
 
 
 def manifold_space(geometry: Geometry, t: float, kappa: float, free_constant: bool) -> NativeSpace:
     """With `free_constant`, the eigenfunctions of eigenvalue zero go unpenalised."""
     geometry.check_exponent(t)
-    # A penalty this slight changes nothing, but its huge variance would swamp the kernel.
-    free_constant |= kappa**2 <= (kappa**2 + geometry.gap) * 1e-9 ** (1 / t)
+    free_constant |= kappa**2 <= (kappa**2 + geometry.gap) * _SLIGHT_PENALTY ** (1 / t)
     kernel, log_green = geometry.kernel(t, kappa, not free_constant)
     trend = _NO_TREND
     if free_constant and geometry.n_zero_modes:

@@ -1,4 +1,11 @@
-"""The native spaces on R^d."""
+"""The native spaces on R^d, each a radial profile and the polynomials of degree below m.
+
+    Duchon:   r^(2 (m + s) - d), the Green's function of (-Laplacian)^(m + s)
+    tension:  the Green's function of (-Laplacian)^m (tau^2 - Laplacian)
+    vector:   derivatives of potentials that have Duchon's kernel of order m + 1
+
+Kernels are of size one in the `Frame`; `log_green` and `log_unit` lead back to the user's units.
+"""
 
 import itertools
 import math
@@ -17,6 +24,8 @@ from skspline.summation._kernel import FunctionKernel
 from skspline.summation._profile import Profile, Rescaled
 from skspline.summation._radial import RadialPairKernel
 from skspline.summation._rows import Axes, collect
+
+_LEAST_TAU, _MOST_TAU = 1e-9, 1e13  # times the radius: beyond them only rounding changes
 
 
 def resolve_s(m: int, s: float | None, dim: int) -> float:
@@ -62,10 +71,11 @@ def duchon_space(frame: Frame, m: int, s: float) -> NativeSpace:
 
 def tension_space(frame: Frame, m: int, tau: float) -> NativeSpace:
     dim = len(frame.center) if len(frame.center) <= 3 else 1
-    if not 1e-9 <= tau * frame.radius <= 1e13:
+    if not _LEAST_TAU <= tau * frame.radius <= _MOST_TAU:
         raise ValueError(
-            f"tau must be between {1e-9 / frame.radius:.1g} and {1e13 / frame.radius:.1g} for "
-            f"these sites; got {tau}. It is in units of 1 / X; the limits are Duchon splines."
+            f"tau must be between {_LEAST_TAU / frame.radius:.1g} and "
+            f"{_MOST_TAU / frame.radius:.1g} for these sites; got {tau}. It is in units of 1 / X; "
+            "the limits are Duchon splines."
         )
     profile = TensionProfile(m, tau * frame.radius, dim)
     log_green = profile.log_green_ratio + profile.smoothness * math.log(frame.radius)

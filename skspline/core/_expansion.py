@@ -1,4 +1,7 @@
-"""A function of a native space: kernels at some rows, plus a trend."""
+"""A function of a native space.
+
+f(x) = sum_j coef[j] K(x, centers[j]) + trend(x) trend_coef
+"""
 
 from dataclasses import dataclass
 

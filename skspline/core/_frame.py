@@ -1,4 +1,7 @@
-"""Internal coordinates of R^d: centred on the sites, and of unit radius."""
+"""Internal coordinates of R^d, centred on the sites and of unit radius.
+
+point = (x - center) whitening / radius
+"""
 
 from typing import Any, NamedTuple
 
@@ -9,6 +12,9 @@ from skspline._validation import as_floats
 from skspline.core._sites import Sites
 from skspline.core._trend import Polynomials
 from skspline.functionals._domain import FlatDomain
+
+_LARGEST_RADIUS = 1e100  # its cube is still a float
+_NARROW = 1e-3  # of the radius, and the reciprocal of how far above rounding it must stand
 
 
 class Frame(NamedTuple):
@@ -29,9 +35,9 @@ class Frame(NamedTuple):
         noise = 4 * np.finfo(float).eps * np.maximum(-sites.low, sites.high)
         noise = noise * whitening if whitening.ndim == 1 else noise @ np.abs(whitening)
         radius = float(np.linalg.norm(spread)) if sites.varies.any() else 1.0
-        if not 1e-100 < radius < 1e100:
+        if not 1 / _LARGEST_RADIUS < radius < _LARGEST_RADIUS:
             raise ValueError(f"The spread of X is {radius:.1g}. Rescale it to ordinary numbers.")
-        narrow = (spread > 1e3 * noise) & (spread < 1e-3 * radius)
+        narrow = (spread > noise / _NARROW) & (spread < _NARROW * radius)
         boost = np.divide(radius, spread, out=np.ones(len(spread)), where=narrow)
         return cls(sites.mean, whitening, radius, boost, float((noise * boost).max() / radius))
 

@@ -1,12 +1,11 @@
 """Data in internal form: rows, their values and their weights."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from skspline._threads import run_tasks
-from skspline._typing import Array
+from skspline._typing import Array, Plain
 from skspline.summation._kernel import PairKernel
 from skspline.summation._rows import Rows, row_ranges
 
@@ -91,9 +90,9 @@ class Observations:
         )
         return out.T
 
-    def to_plain(self) -> dict[str, Any]:
+    def to_plain(self) -> Plain:
         return {**vars(self), "groups": [rows.to_plain() for rows in self.groups]}
 
     @classmethod
-    def from_plain(cls, plain: dict[str, Any]) -> "Observations":
+    def from_plain(cls, plain: Plain) -> "Observations":
         return cls(**{**plain, "groups": [Rows.from_plain(rows) for rows in plain["groups"]]})

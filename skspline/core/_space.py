@@ -4,10 +4,13 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from skspline._typing import Smoothing
 from skspline.core._trend import Trend
 from skspline.functionals._domain import Domain
 from skspline.summation._kernel import PairKernel
 from skspline.summation._rows import Rows
+
+_LOG_SMOOTHING_RANGE = (-600, 200)  # beyond this the fit is its limit, and products overflow
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +30,12 @@ class NativeSpace:
     """Says which parameters would give more than a certain smoothness."""
     n_modes: float = math.inf
     """The dimension of the space."""
+
+    def internal_smoothing(self, smoothing: Smoothing) -> Smoothing:
+        if isinstance(smoothing, str) or smoothing == 0:
+            return smoothing
+        low, high = _LOG_SMOOTHING_RANGE
+        return math.exp(min(max(math.log(smoothing) - self.log_unit, low), high))
 
     def require_bounded(self, rows: Rows, purpose: str) -> None:
         """Derivatives are bounded functionals only below half the smoothness."""

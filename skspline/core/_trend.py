@@ -1,4 +1,8 @@
-"""The unpenalised functions of a space, and the part of them that data determine."""
+"""The unpenalised functions of a space, and the part of them that data determine.
+
+Grade by grade, the basis at the rows is made orthogonal to what lower grades span. Its right
+singular vectors above a tolerance are the combinations that the rows determine.
+"""
 
 import itertools
 import math
@@ -12,7 +16,9 @@ from skspline._typing import Array
 from skspline.functionals._domain import multinomial
 from skspline.summation._rows import Axes, Rows
 
-MOST_POLYNOMIALS = 3000
+MOST_POLYNOMIALS = 3000  # their QR factorisation then takes seconds
+_TOLERANCE_RANGE = (3e-7, 1e-2)  # rounded coordinates, even float32, must not pass for a dimension
+_SMALLEST_COLUMN = 1e-2  # in root mean square: a smaller grade is judged as if it were this large
 
 
 def triangular_factor(*blocks: Array) -> Array:
@@ -34,8 +40,7 @@ class Trend:
         self, basis: Callable[[Rows], Array], grades: Sequence[Grade], resolution: float = 0.0
     ) -> None:
         self.basis, self.grades = basis, grades
-        # Rounded coordinates, float32 included, must not pass for another dimension.
-        self._tolerance = min(max(3e-7, resolution), 1e-2)
+        self._tolerance = float(np.clip(resolution, *_TOLERANCE_RANGE))
         self.width = sum(len(grade.columns) for grade in grades)
         self.dim = sum(len(c) if allowed is None else allowed.shape[1] for c, allowed in grades)
 
@@ -52,7 +57,9 @@ class Trend:
         span, kept = np.zeros((len(basis), 0)), [np.zeros((self.width, 0))]
         for columns, allowed in self.grades:
             block = basis[:, columns] if allowed is None else basis[:, columns] @ allowed
-            size = max(np.linalg.norm(block, axis=0).max(initial=0), math.sqrt(n_rows) / 100)
+            size = max(
+                np.linalg.norm(block, axis=0).max(initial=0), math.sqrt(n_rows) * _SMALLEST_COLUMN
+            )
             for _ in range(2):
                 block = block - span @ (span.T @ block)
             left, singular, right = np.linalg.svd(block, full_matrices=False)

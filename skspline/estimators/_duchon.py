@@ -1,21 +1,37 @@
 """Duchon's rotation-invariant splines."""
 
-from collections.abc import Callable
+from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
 from numpy.typing import ArrayLike
 from sklearn.utils._param_validation import Interval
 
+from skspline.core._dataset import Dataset
 from skspline.core._euclidean import duchon_space
-from skspline.core._frame import Frame
-from skspline.core._sites import Sites
 from skspline.core._space import NativeSpace
 from skspline.estimators._base import AUTO, BaseSpline
 from skspline.estimators._docs import with_shared_docs
-from skspline.estimators._euclidean import LENGTH_SCALE, ScalarEuclideanSpline, check_m, s_setting
-from skspline.estimators._state import Settings
+from skspline.estimators._euclidean import (
+    LENGTH_SCALE,
+    ScalarEuclideanSpline,
+    ScaledSettings,
+    check_m,
+    s_setting,
+    scale_sites,
+)
+from skspline.estimators._settings import Plan, start, unknowns
 from skspline.functionals._domain import Domain
+from skspline.selection._unknowns import Stretch
+
+
+@dataclass(frozen=True, eq=False)
+class DuchonSettings(ScaledSettings):
+    m: int
+    s: float
+
+    def space(self, domain: Domain) -> NativeSpace:
+        return duchon_space(self.frame, self.m, self.s)
 
 
 @with_shared_docs
@@ -60,6 +76,7 @@ class DuchonSpline(ScalarEuclideanSpline):
         "s": [Real, AUTO, None],
         "length_scale": LENGTH_SCALE,
     }
+    _settings_type = DuchonSettings
     _reported = ("s", "length_scale")
 
     def __init__(
@@ -81,14 +98,8 @@ class DuchonSpline(ScalarEuclideanSpline):
         self.s = s
         self.length_scale = length_scale
 
-    def _fixed_settings(self, n_features: int) -> Settings:
-        return {"n_features": n_features, "m": check_m(self.m)}
-
-    def _resolve(
-        self, domain: Domain, sites: Callable[[], Sites], n_samples: int, order: int
-    ) -> Settings:
-        s = s_setting(int(self.m), self.s, domain.n_features, order)
-        return {**super()._resolve(domain, sites, n_samples, order), "s": s}
-
-    def _space(self, domain: Domain, settings: Settings) -> NativeSpace:
-        return duchon_space(Frame(**settings["frame"]), settings["m"], settings["s"])
+    def _plan(self, dataset: Dataset) -> Plan:
+        m = check_m(self.m)
+        s = s_setting(m, self.s, dataset.domain.n_features, dataset.order)
+        settings = DuchonSettings(*scale_sites(dataset.sites, self.length_scale), m, start(s))
+        return Plan(settings, unknowns(s=s), self._stretch(Stretch.RELATIVE))

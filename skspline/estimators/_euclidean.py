@@ -1,7 +1,7 @@
 """What the estimators on R^d share: their frame, and length scales."""
 
-from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,11 +12,13 @@ from skspline.core._frame import Frame
 from skspline.core._sites import Sites
 from skspline.estimators._base import AUTO, BaseSpline, is_auto
 from skspline.estimators._diagnostics import check_feature_ranges
-from skspline.estimators._state import Settings
+from skspline.estimators._settings import Settings
 from skspline.functionals._domain import Domain, FlatDomain
-from skspline.solvers._hyperparameters import Unknown
+from skspline.selection._unknowns import Stretch, Unknown
 
 HIGHEST_M = 10
+_S_MARGINS = (0.1, 0.02)  # inside the open range of s, at whose ends the kernel degenerates
+_S_START = 0.4  # at least this far inside, where the likelihood still has a slope
 LENGTH_SCALE = [None, AUTO, "array-like", float, int, np.floating, np.integer]
 
 
@@ -34,13 +36,18 @@ def s_setting(m: int, s: float | str | None, dim: int, order: int) -> float | Un
     """With "auto", the exponent 2 (m + s) - d may vary between what the data need and 2 m."""
     if not isinstance(s, str):
         return resolve_s(m, s, dim)
-    low, high = dim / 2 - m + order + 0.1, dim / 2 - 0.02
+    low, high = dim / 2 - m + order + _S_MARGINS[0], dim / 2 - _S_MARGINS[1]
     if low >= high:
         return resolve_s(m, None, dim)
-    return Unknown(max(resolve_s(m, None, dim), min(low + 0.4, high)), low, high)
+    return Unknown(max(resolve_s(m, None, dim), min(low + _S_START, high)), low, high)
 
 
-def frame_settings(sites: Sites, length_scale: Any) -> Settings:
+class Scaled(NamedTuple):
+    frame: Frame
+    length_scale: Array
+
+
+def scale_sites(sites: Sites, length_scale: Any) -> Scaled:
     """With "auto", learning starts from the spread of each feature."""
     if is_auto(length_scale):
         spread = sites.spread(np.ones(len(sites.mean)))
@@ -50,23 +57,26 @@ def frame_settings(sites: Sites, length_scale: Any) -> Settings:
     else:
         length_scale = np.array(as_floats(length_scale, "length_scale"))
     frame = Frame.around(sites, length_scale)
-    reported = 1 / frame.whitening if frame.whitening.ndim == 1 else length_scale
-    return {"frame": frame._asdict(), "length_scale": reported}
+    return Scaled(frame, 1 / frame.whitening if frame.whitening.ndim == 1 else length_scale)
+
+
+@dataclass(frozen=True, eq=False)
+class ScaledSettings(Settings):
+    frame: Frame
+    length_scale: Array
+
+    def domain(self) -> Domain:
+        return self.frame.domain()
+
+    def stretched(self, factors: Array | float, sites: Sites) -> "ScaledSettings":
+        return replace(self, **scale_sites(sites, self.length_scale / factors)._asdict())
 
 
 class ScalarEuclideanSpline(BaseSpline):
     length_scale: Any
 
-    def _domain(self, settings: Settings) -> Domain:
-        return FlatDomain(np.zeros(settings["n_features"]), np.ones(settings["n_features"]))
+    def _domain(self, n_features: int) -> Domain:
+        return FlatDomain(np.zeros(n_features), np.ones(n_features))
 
-    def _resolve(
-        self, domain: Domain, sites: Callable[[], Sites], n_samples: int, order: int
-    ) -> Settings:
-        return frame_settings(sites(), self.length_scale)
-
-    def _stretch(self) -> str | None:
-        return "relative" if is_auto(self.length_scale) else None
-
-    def _stretched(self, settings: Settings, factors: Array | float, sites: Sites) -> Settings:
-        return {**settings, **frame_settings(sites, settings["length_scale"] / factors)}
+    def _stretch(self, kind: Stretch) -> Stretch | None:
+        return kind if is_auto(self.length_scale) else None

@@ -2,7 +2,7 @@
 
 import math
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,20 +11,32 @@ from sklearn.utils._param_validation import Interval
 from sklearn.utils.validation import check_is_fitted
 
 from skspline._threads import slices, use_threads
-from skspline._typing import Array
-from skspline.core._dataset import Dataset
-from skspline.core._euclidean import duchon_space, resolve_s
-from skspline.core._frame import Frame
-from skspline.core._space import NativeSpace
+from skspline._typing import Array, Plain
+from skspline.core._euclidean import resolve_s
+from skspline.core._in_memory import MemoryDataset
 from skspline.estimators._base import AUTO, BaseSpline
-from skspline.estimators._euclidean import LENGTH_SCALE, check_m, frame_settings
+from skspline.estimators._duchon import DuchonSettings
+from skspline.estimators._euclidean import LENGTH_SCALE, check_m, scale_sites
 from skspline.estimators._inputs import check_features
-from skspline.estimators._state import Settings, Versioned
+from skspline.estimators._state import Versioned
 from skspline.functionals import Value
 from skspline.functionals._domain import FlatDomain
-from skspline.solvers._knots import KnotBasis
-from skspline.solvers._lowrank import choose_knots
-from skspline.solvers._stream import MemoryStream
+from skspline.solvers.lowrank._knots import KnotBasis, choose_knots
+
+_ROWS_PER_KNOT, _FEWEST_ROWS = 8, 4096  # enough to make the features orthogonal to a few percent
+
+
+class _Features(NamedTuple):
+    settings: DuchonSettings
+    basis: KnotBasis
+    trend: Array
+    """From the polynomials to the trend's features."""
+    overlap: Array
+    """From the polynomials to their share in the knots' features."""
+
+    def to_plain(self) -> Plain:
+        parts = {"settings": self.settings.to_plain(), "basis": self.basis.to_plain()}
+        return {**self._asdict(), **parts}
 
 
 class SplineFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versioned):
@@ -121,35 +133,27 @@ class SplineFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versione
         with self._fitting() as seed:
             points = check_features(self, X, reset=True)
             n, dim = points.shape
-            dataset = Dataset(FlatDomain(np.zeros(dim), np.ones(dim)))
+            dataset = MemoryDataset(FlatDomain(np.zeros(dim), np.ones(dim)))
             dataset.add(Value(points), np.zeros((n, 1, 1)), np.ones(n))
-            m, frame = (
-                check_m(self.m),
-                frame_settings(dataset.sites(), self.length_scale)["frame"],
-            )
-            settings = {"frame": frame, "m": m, "s": resolve_s(m, self.s, dim)}
-            space = _space(settings)
-            stream = MemoryStream(dataset.observations(space))
+            m, scaled = check_m(self.m), scale_sites(dataset.sites, self.length_scale)
+            settings = DuchonSettings(*scaled, m, resolve_s(m, self.s, dim))
+            space = settings.space(dataset.domain)
+            stream = dataset.stream(space)
             basis = KnotBasis.build(space, choose_knots(space, stream, self.n_knots, seed))
-            rows = stream.sample(max(8 * self.n_knots, 4096), seed).groups[0]
+            rows = stream.sample(max(_ROWS_PER_KNOT * self.n_knots, _FEWEST_ROWS), seed).groups[0]
 
             # Features that are orthogonal to the trend keep the linear model well conditioned.
             polynomials, features = space.trend.basis(rows), basis.features(rows).T
-            mix = space.trend.determined(polynomials, rows.size)
-            q, r = np.linalg.qr(polynomials @ mix)
-            trend, overlap = mix @ np.linalg.inv(r), q.T @ features
+            determined = space.trend.determined(polynomials, rows.size)
+            q, r = np.linalg.qr(polynomials @ determined)
+            trend, overlap = determined @ np.linalg.inv(r), q.T @ features
             unit = math.exp(space.log_unit / 2)
             size = self.trend_scale * (
                 unit * np.linalg.norm(features - q @ overlap) or math.sqrt(rows.size)
             )
             # A lone site leaves nothing but the constant, which is then kept.
             shown = trend[:, 1:] if trend.shape[1] + basis.rank > 1 else trend
-            self._fitted = {
-                "settings": settings,
-                "basis": basis,
-                "trend": size * shown,
-                "overlap": trend @ overlap,
-            }
+            self._fitted = _Features(settings, basis, size * shown, trend @ overlap)
             domain = space.domain
             assert isinstance(domain, FlatDomain)
             self.knots_ = domain.restore(basis.knots.points)
@@ -157,7 +161,7 @@ class SplineFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versione
 
     @property
     def _n_features_out(self) -> int:
-        return self._fitted["trend"].shape[1] + self._fitted["basis"].rank
+        return self._fitted.trend.shape[1] + self._fitted.basis.rank
 
     def transform(self, X: ArrayLike) -> Array:
         """Evaluate the basis.
@@ -172,7 +176,7 @@ class SplineFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versione
         ndarray of shape (n_samples, n_features_out)
         """
         check_is_fitted(self)
-        basis, trend, overlap = (self._fitted[name] for name in ("basis", "trend", "overlap"))
+        _, basis, trend, overlap = self._fitted
         rows = basis.space.domain.values(check_features(self, X, reset=False))
         out, unit = (
             np.empty((rows.size, self._n_features_out)),
@@ -187,12 +191,7 @@ class SplineFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versione
                 )
         return out
 
-    def _fitted_to_plain(self) -> dict[str, Any]:
-        return {**self._fitted, "basis": self._fitted["basis"].to_plain()}
-
-    def _fitted_from_plain(self, plain: dict[str, Any]) -> dict[str, Any]:
-        return {**plain, "basis": KnotBasis.from_plain(_space(plain["settings"]), plain["basis"])}
-
-
-def _space(settings: Settings) -> NativeSpace:
-    return duchon_space(Frame(**settings["frame"]), settings["m"], settings["s"])
+    def _fitted_from_plain(self, plain: Plain) -> _Features:
+        settings = DuchonSettings.from_plain(plain["settings"])
+        basis = KnotBasis.from_plain(settings.space(settings.domain()), plain["basis"])
+        return _Features(settings, basis, plain["trend"], plain["overlap"])

@@ -14,20 +14,24 @@ from skspline._typing import Array
 from skspline._validation import check_number
 from skspline.core._trend import Polynomials
 from skspline.estimators._base import AUTO, BaseSpline
-from skspline.solvers._hyperparameters import Unknown
+from skspline.selection._unknowns import Unknown
 from skspline.summation._radial import RadialPairKernel
 
 RHO = [Interval(Real, 0, math.inf, closed="both"), AUTO]
+_MOST_RHO = 1e6  # the weaker part of the field is then a thousandth of the other
 
 
 def rho_setting(rho: float | str) -> float | Unknown:
-    return Unknown(1.0, 1e-6, 1e6, logarithmic=True) if isinstance(rho, str) else float(rho)
+    if isinstance(rho, str):
+        return Unknown(1.0, 1 / _MOST_RHO, _MOST_RHO, logarithmic=True)
+    return float(rho)
 
 
 class FieldSpline(BaseSpline):
     """Channel 0 of the kernel is the curl-free part, and the others are divergence-free."""
 
     rho: float | str
+    rho_: float
 
     def divergence(self, X: ArrayLike) -> Array:
         """Evaluate the divergence.
@@ -96,7 +100,7 @@ class FieldSpline(BaseSpline):
     def _curl_free_trend(self) -> Array:
         model = self._model
         trend, whole = model.space.trend, model.solution.trend_coef
-        if self._fitted.settings["rho"] == 0 or not isinstance(trend, Polynomials):
+        if self.rho_ == 0 or not isinstance(trend, Polynomials):
             return whole
         points = np.vstack([centers.points for centers in model.expansion.centers])
         sites = model.space.domain.values_near(points[:: len(points) // 2000 + 1])
@@ -111,7 +115,7 @@ class FieldSpline(BaseSpline):
     @property
     def divergence_seminorm_(self) -> float:
         """The seminorm of the divergence, before it is weighted by rho."""
-        norm, rho = self._part_seminorm(0), self._fitted.settings["rho"]
+        norm, rho = self._part_seminorm(0), self.rho_
         return norm / math.sqrt(rho) if rho else norm
 
     @property

@@ -12,14 +12,15 @@ from skspline._reporting import name_rows, warn
 from skspline._threads import use_threads
 from skspline._typing import Array
 from skspline._validation import as_floats
+from skspline.core._distributed import is_dask
 from skspline.estimators._inputs import check_features
 from skspline.estimators._lazy import predict_lazily
+from skspline.estimators._model import Model
+from skspline.estimators._quadrature import settled_rows
 from skspline.estimators._state import Fitted, Versioned
 from skspline.exceptions import AccuracyWarning
 from skspline.functionals import Functional
-from skspline.solvers._distributed import is_dask
-from skspline.solvers._model import Model
-from skspline.solvers._quadrature import settled_rows
+from skspline.selection._criteria import CRITERIA
 from skspline.summation._rows import Rows, row_ranges
 
 
@@ -73,10 +74,6 @@ class FittedSpline(Versioned):
         with use_threads(self.n_jobs):
             return self._shaped(self._model.std(rows), rows)
 
-    def _covariance(self, rows: Rows) -> Array:
-        with use_threads(self.n_jobs):
-            return self._model.covariance(rows)
-
     def predict(self, X: ArrayLike, return_std: bool = False, return_cov: bool = False) -> Any:
         """Evaluate the spline.
 
@@ -107,7 +104,8 @@ class FittedSpline(Versioned):
             return predict_lazily(self, X, shape, return_std, return_cov)
         rows = self._values_at(X)
         if return_cov:
-            joint = self._covariance(rows)
+            with use_threads(self.n_jobs):
+                joint = self._model.covariance(rows)
             mean, n, width = self._evaluate(rows), rows.n_items, rows.n_outputs
             each = np.einsum("iajak->ijak", joint.reshape(n, width, n, width, -1))
             return mean, each.reshape(n, *mean.shape)
@@ -129,14 +127,11 @@ class FittedSpline(Versioned):
         -------
         ndarray of shape (n_points, n_samples) or (n_points, n_columns, n_samples)
         """
-        rows, rng, draws = self._values_at(X), check_random_state(random_state), []
-        for covariance in np.moveaxis(self._covariance(rows), 2, 0):
-            # An undefined covariance must give NaN draws, but eigh refuses NaN.
-            values, vectors = np.linalg.eigh(np.nan_to_num(covariance))
-            root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T + 0 * covariance
-            draws.append(root @ rng.standard_normal((rows.size, n_samples)))
+        rows, rng = self._values_at(X), check_random_state(random_state)
+        with use_threads(self.n_jobs):
+            draws = self._model.draws(rows, n_samples, rng)
         mean = self._evaluate(rows)
-        return mean[..., None] + np.stack(draws, axis=1).reshape(*mean.shape, n_samples)
+        return mean[..., None] + draws.transpose(0, 2, 1).reshape(*mean.shape, n_samples)
 
     def gradient(self, X: ArrayLike) -> Array:
         """Evaluate the analytic gradient.
@@ -252,7 +247,7 @@ class FittedSpline(Versioned):
             Lower is better. "gcv" and "loo" estimate the weighted mean squared error;
             "reml" is -2 log likelihood above its least value here.
         """
-        if criterion not in ("reml", "gcv", "loo"):
+        if criterion not in CRITERIA:
             raise ValueError(f'criterion must be "reml", "gcv" or "loo"; got {criterion!r}.')
         with use_threads(self.n_jobs):
             path = self._model.path(criterion)
@@ -297,17 +292,14 @@ class FittedSpline(Versioned):
             )
         assert model.data is not None
         groups, out = iter(zip(model.data.groups, row_ranges(model.data.groups))), []
-        for origin in self._fitted.origins:
-            position, ignored = origin["position"], origin["ignored"]
+        for position, ignored, turned, turns in self._fitted.origins:
             part = np.empty((len(position), *ignored.shape[1:]))
             part[position < 0] = ignored
             if (position >= 0).any():
                 rows, span = next(groups)
                 part[position >= 0] = self._shaped(residuals[span], rows)[position[position >= 0]]
-            if "turns" in origin:
-                part[origin["turned"]] = np.einsum(
-                    "iab,ib->ia", origin["turns"], part[origin["turned"]]
-                )
+            if turns is not None:
+                part[turned] = np.einsum("iab,ib->ia", turns, part[turned])
             out.append(part)
         if len({part.shape[1:] for part in out}) > 1:
             out = [

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable
+from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
@@ -9,17 +10,31 @@ from numpy.typing import ArrayLike
 from sklearn.utils._param_validation import Interval
 
 from skspline._typing import Array
+from skspline.core._dataset import Dataset
 from skspline.core._euclidean import kernel_space
-from skspline.core._frame import Frame
-from skspline.core._sites import Sites
 from skspline.core._space import NativeSpace
 from skspline.estimators._base import BaseSpline, is_auto
 from skspline.estimators._docs import with_shared_docs
-from skspline.estimators._euclidean import LENGTH_SCALE, ScalarEuclideanSpline, frame_settings
-from skspline.estimators._state import Settings
+from skspline.estimators._euclidean import (
+    LENGTH_SCALE,
+    ScalarEuclideanSpline,
+    ScaledSettings,
+    scale_sites,
+)
+from skspline.estimators._settings import Plan
 from skspline.functionals._domain import Domain
 from skspline.kernels import Kernel, Matern
 from skspline.kernels._base import CallableKernel
+from skspline.selection._unknowns import Stretch
+
+
+@dataclass(frozen=True, eq=False)
+class KernelSettings(ScaledSettings):
+    kernel: Kernel | Callable[[Array, Array], Array]
+    degree: int
+
+    def space(self, domain: Domain) -> NativeSpace:
+        return kernel_space(self.frame, _as_kernel(self.kernel), self.degree)
 
 
 @with_shared_docs
@@ -67,6 +82,7 @@ class KernelSpline(ScalarEuclideanSpline):
         "degree": [Interval(Integral, -1, None, closed="left"), None],
         "length_scale": LENGTH_SCALE,
     }
+    _settings_type = KernelSettings
     _reported = ("kernel", "degree", "length_scale")
 
     def __init__(
@@ -88,9 +104,7 @@ class KernelSpline(ScalarEuclideanSpline):
         self.degree = degree
         self.length_scale = length_scale
 
-    def _resolve(
-        self, domain: Domain, sites: Callable[[], Sites], n_samples: int, order: int
-    ) -> Settings:
+    def _plan(self, dataset: Dataset) -> Plan:
         if isinstance(self.kernel, type):
             raise ValueError(f"kernel must be an instance: write {self.kernel.__name__}().")
         kernel = Matern() if self.kernel is None else copy.deepcopy(self.kernel)
@@ -98,22 +112,12 @@ class KernelSpline(ScalarEuclideanSpline):
         degree = max(least, 0) if self.degree is None else int(self.degree)
         if not least <= degree <= 30:
             raise ValueError(f"degree must be from {least} to 30 for {kernel!r}; got {degree}.")
-        settings = super()._resolve(domain, sites, n_samples, order)
+        scaled = scale_sites(dataset.sites, self.length_scale)
         if is_auto(self.length_scale) or (
             self.length_scale is None and _as_kernel(kernel)._scaled_to_data
         ):
-            settings = frame_settings(
-                sites(), settings["length_scale"] * settings["frame"]["radius"]
-            )
-        return {**settings, "kernel": kernel, "degree": degree}
-
-    def _stretch(self) -> str | None:
-        return "absolute" if is_auto(self.length_scale) else None
-
-    def _space(self, domain: Domain, settings: Settings) -> NativeSpace:
-        return kernel_space(
-            Frame(**settings["frame"]), _as_kernel(settings["kernel"]), settings["degree"]
-        )
+            scaled = scale_sites(dataset.sites, scaled.length_scale * scaled.frame.radius)
+        return Plan(KernelSettings(*scaled, kernel, degree), {}, self._stretch(Stretch.ABSOLUTE))
 
 
 def _as_kernel(kernel: Any) -> Kernel:

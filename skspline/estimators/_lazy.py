@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.utils.validation import validate_data
 
 from skspline._typing import Array
-from skspline.solvers._distributed import by_rows
+from skspline.core._distributed import by_rows
 
 
 def _predict_block(block: Array, estimator: Any, shape: tuple[int, ...], return_std: bool) -> Array:

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
@@ -16,26 +16,31 @@ from skspline._threads import slices
 from skspline._typing import Array
 from skspline._validation import check_number
 from skspline.core._curved import manifold_space
-from skspline.core._sites import Sites
+from skspline.core._dataset import Dataset
 from skspline.core._space import NativeSpace
 from skspline.estimators._base import AUTO, BaseSpline, is_auto
 from skspline.estimators._docs import with_shared_docs
-from skspline.estimators._state import Settings
+from skspline.estimators._settings import Plan, Settings, start, unknowns
 from skspline.exceptions import ScaleWarning
 from skspline.functionals._domain import Domain
 from skspline.manifolds import Manifold, Sphere, Torus
 from skspline.manifolds._base import Geometry, Modes
-from skspline.solvers._hyperparameters import Unknown
+from skspline.selection._unknowns import Unknown
 from skspline.summation._rows import row_ranges
 
 KAPPA = [Interval(Real, 0, None, closed="left"), AUTO]
+
+_T_RANGE = (0.15, 4)  # above the least t: rougher is all but noise, smoother all but singular
+_FIRST_KAPPA = 3  # over the size, which on the unit sphere is close to the default
+_LEAST_KAPPA, _MOST_KAPPA = 0.3, 10  # over size and spacing; beyond them nothing changes
+_LARGE_SIZE, _UNRELATED = 20, 3  # correlation lengths
 
 
 def t_setting(t: float | str | None, dim: int, order: int) -> float | Unknown:
     """With "auto", t stays above what derivative data of this order need."""
     if isinstance(t, str):
         least = dim / 2 + order
-        return Unknown(least + 1, least + 0.15, least + 4)
+        return Unknown(least + 1, least + _T_RANGE[0], least + _T_RANGE[1])
     return dim / 2 + 1 if t is None else float(t)
 
 
@@ -44,14 +49,30 @@ def kappa_setting(kappa: float | str, geometry: Geometry, n_samples: int) -> flo
     size = (geometry.volume or 1.0) ** (1 / geometry.dim)
     spacing = size / n_samples ** (1 / geometry.dim)
     if isinstance(kappa, str):
-        return Unknown(3 / size, 0.3 / size, 10 / spacing, logarithmic=True)
-    if kappa == 1 and size > 20 and spacing > 3:  # the default, in unsuitable units
+        return Unknown(_FIRST_KAPPA / size, _LEAST_KAPPA / size, _MOST_KAPPA / spacing, True)
+    if kappa == 1 and size > _LARGE_SIZE and spacing > _UNRELATED:  # a default in the wrong unit
         warn(
             "With kappa=1, values are unrelated beyond a distance of about 1, but sites spread "
             f'over {geometry.name} are {spacing:.2g} apart. Use kappa=0 or "auto".',
             ScaleWarning,
         )
     return float(kappa)
+
+
+@dataclass(frozen=True, eq=False)
+class ManifoldSettings(Settings):
+    manifold: Manifold
+    n_features: int
+    t: float
+    kappa: float
+    fit_intercept: bool
+
+    def domain(self) -> Domain:
+        return self.manifold._geometry(self.n_features)
+
+    def space(self, domain: Domain) -> NativeSpace:
+        assert isinstance(domain, Geometry)
+        return manifold_space(domain, self.t, self.kappa, self.fit_intercept)
 
 
 @with_shared_docs
@@ -103,6 +124,7 @@ class ManifoldSpline(BaseSpline):
         "kappa": KAPPA,
         "fit_intercept": ["boolean", AUTO],
     }
+    _settings_type = ManifoldSettings
     _reported = ("t", "kappa", "fit_intercept")
 
     def __init__(
@@ -129,37 +151,33 @@ class ManifoldSpline(BaseSpline):
     def _n_features_without_points(self) -> int | None:
         return self.manifold._n_features() if isinstance(self.manifold, Manifold) else None
 
-    def _fixed_settings(self, n_features: int) -> Settings:
+    def _own_manifold(self) -> Manifold:
         if isinstance(self.manifold, Manifold):
-            return {"n_features": n_features, "manifold": copy.deepcopy(self.manifold)}
+            return copy.deepcopy(self.manifold)
+        return Sphere() if self.manifold == "sphere" else Torus()
+
+    def _domain(self, n_features: int) -> Domain:
         if self.manifold == "circle" and n_features != 1:
             raise ValueError(
                 f'"circle" takes one angle, but X has {n_features} features. Use "torus".'
             )
-        return {
-            "n_features": n_features,
-            "manifold": Sphere() if self.manifold == "sphere" else Torus(),
-        }
+        return self._own_manifold()._geometry(n_features)
 
-    def _domain(self, settings: Settings) -> Domain:
-        return settings["manifold"]._geometry(settings["n_features"])
-
-    def _resolve(
-        self, domain: Domain, sites: Callable[[], Sites], n_samples: int, order: int
-    ) -> Settings:
-        assert isinstance(domain, Geometry)
-        free = (
-            isinstance(self.smoothing, str) if is_auto(self.fit_intercept) else self.fit_intercept
+    def _plan(self, dataset: Dataset) -> Plan:
+        geometry, free = dataset.domain, self.fit_intercept
+        assert isinstance(geometry, Geometry)
+        if is_auto(free):
+            free = isinstance(self.smoothing, str)
+        t = t_setting(self.t, geometry.dim, dataset.order)
+        kappa = kappa_setting(self.kappa, geometry, dataset.n_samples)
+        settings = ManifoldSettings(
+            self._own_manifold(),
+            geometry.n_features,
+            start(t),
+            start(kappa),
+            bool(free or self.kappa == 0),
         )
-        return {
-            "t": t_setting(self.t, domain.dim, order),
-            "kappa": kappa_setting(self.kappa, domain, n_samples),
-            "fit_intercept": bool(free or self.kappa == 0),
-        }
-
-    def _space(self, domain: Domain, settings: Settings) -> NativeSpace:
-        assert isinstance(domain, Geometry)
-        return manifold_space(domain, settings["t"], settings["kappa"], settings["fit_intercept"])
+        return Plan(settings, unknowns(t=t, kappa=kappa))
 
     def _modes(self, n_modes: int) -> tuple[Geometry, Modes]:
         geometry = self._model.space.domain
@@ -202,14 +220,14 @@ class ManifoldSpline(BaseSpline):
             or (n_modes, n_targets).
         """
         geometry, (eigenvalues, apply) = self._modes(n_modes)
-        settings, expansion = self._fitted.settings, self._model.expansion
+        expansion = self._model.expansion
         total = np.zeros((n_modes, expansion.coef.shape[1]))
         for rows, span in zip(expansion.centers, row_ranges(expansion.centers)):
             coef = expansion.coef[span].reshape(rows.n_items, rows.n_outputs, -1)
             for part in slices(rows.n_items, 2**22 / n_modes):
                 total += apply(rows.take(part)).T @ coef[part].reshape(-1, total.shape[1])
         free = len(expansion.trend_coef)
-        log_weights = -settings["t"] * np.log(settings["kappa"] ** 2 + eigenvalues[free:])
+        log_weights = -self.t_ * np.log(self.kappa_**2 + eigenvalues[free:])
         total[free:] *= np.exp(log_weights - expansion.space.log_green)[:, None]
         total[:free] = expansion.trend_coef[:n_modes] * math.sqrt(geometry.volume or 1.0)
         return Bunch(

@@ -3,20 +3,31 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from sklearn.base import BaseEstimator
 from sklearn.utils import check_random_state
 
 from skspline._threads import use_threads
-from skspline._typing import Array
-from skspline.solvers._model import Model
+from skspline._typing import Array, Plain
+from skspline.estimators._migrations import FORMAT_VERSION, MIGRATIONS
+from skspline.estimators._model import Model
+from skspline.estimators._settings import Settings
 
-FORMAT_VERSION = 1
 _VERSION_KEY = "skspline_format"
 
-Settings = dict[str, Any]
-"""Plain values, and public kernels or manifolds, from which a space is rebuilt."""
+
+class Origin(NamedTuple):
+    """Where the rows of one group of the user's data went."""
+
+    position: Array
+    """Among the rows that were kept, or -1 for a weight of zero."""
+    ignored: Array
+    """The residuals of those of weight zero."""
+    turned: Array | None = None
+    """The rows that were merged with one in another frame, as at a pole."""
+    turns: Array | None = None
+    """For each of them, the rotation into its own frame."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,8 +36,22 @@ class Fitted:
     model: Model
     target_shape: tuple[int, ...]
     """() for a single target or a vector field, else (n_targets,)."""
-    origins: list[dict[str, Array]]
-    """Per group of the user's data: where its rows went, and the residuals of those left out."""
+    origins: list[Origin]
+
+    def to_plain(self) -> Plain:
+        return {
+            "settings": self.settings.to_plain(),
+            "model": self.model.to_plain(),
+            "target_shape": self.target_shape,
+            "origins": [origin._asdict() for origin in self.origins],
+        }
+
+    @classmethod
+    def from_plain(cls, plain: Plain, settings_type: type[Settings]) -> "Fitted":
+        settings = settings_type.from_plain(plain["settings"])
+        model = Model.from_plain(settings.space(settings.domain()), plain["model"])
+        origins = [Origin(**origin) for origin in plain["origins"]]
+        return cls(settings, model, plain["target_shape"], origins)
 
 
 class Versioned(BaseEstimator):
@@ -36,10 +61,7 @@ class Versioned(BaseEstimator):
     n_jobs: int | None
     random_state: Any
 
-    def _fitted_to_plain(self) -> dict[str, Any]:
-        raise NotImplementedError
-
-    def _fitted_from_plain(self, plain: dict[str, Any]) -> Any:
+    def _fitted_from_plain(self, plain: Plain) -> Any:
         raise NotImplementedError
 
     def _forget(self) -> None:
@@ -61,20 +83,22 @@ class Versioned(BaseEstimator):
     def __sklearn_is_fitted__(self) -> bool:
         return "_fitted" in vars(self)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> Plain:
         state = {**vars(self), _VERSION_KEY: FORMAT_VERSION}
         if "_fitted" in state:
-            state["_fitted"] = self._fitted_to_plain()
+            state["_fitted"] = self._fitted.to_plain()
         return state
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: Plain) -> None:
         state = dict(state)
         version = state.pop(_VERSION_KEY, None)
-        if version != FORMAT_VERSION:
+        if version not in (*MIGRATIONS, FORMAT_VERSION):
             raise ValueError(
                 f"This {type(self).__name__} was saved in format version {version}, but this "
-                f"release reads version {FORMAT_VERSION}. Upgrade skspline."
+                f"release reads up to version {FORMAT_VERSION}. Upgrade skspline."
             )
+        for old in range(version, FORMAT_VERSION):
+            state = MIGRATIONS[old](state)
         plain = state.pop("_fitted", None)
         self.__dict__.update(state)
         if plain is not None:

@@ -1,25 +1,40 @@
 """Div-curl splines of tangent fields on the sphere."""
 
-from collections.abc import Callable
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
 import numpy as np
 from sklearn.utils._param_validation import Interval
 
-from skspline._typing import Array
 from skspline.core._curved import tangent_space
-from skspline.core._dataset import Source
-from skspline.core._sites import Sites
+from skspline.core._dataset import Dataset, Group
 from skspline.core._space import NativeSpace
 from skspline.estimators._base import AUTO, BaseSpline
 from skspline.estimators._docs import with_shared_docs
 from skspline.estimators._fields import RHO, FieldSpline, rho_setting
 from skspline.estimators._manifold import KAPPA, kappa_setting, t_setting
-from skspline.estimators._state import Settings
+from skspline.estimators._settings import Plan, Settings, start, unknowns
+from skspline.estimators._state import Origin
 from skspline.functionals import Value
 from skspline.functionals._domain import Domain
 from skspline.manifolds._sphere import TangentDomain
+
+
+@dataclass(frozen=True, eq=False)
+class TangentSettings(Settings):
+    n_features: int
+    radius: float
+    t: float
+    rho: float
+    kappa: float
+
+    def domain(self) -> Domain:
+        return TangentDomain(self.n_features, self.radius)
+
+    def space(self, domain: Domain) -> NativeSpace:
+        assert isinstance(domain, TangentDomain)
+        return tangent_space(domain, self.t, self.rho, self.kappa)
 
 
 @with_shared_docs
@@ -67,6 +82,7 @@ class SphereVectorSpline(FieldSpline):
         "kappa": KAPPA,
         "radius": [Interval(Real, 0, None, closed="neither")],
     }
+    _settings_type = TangentSettings
     _reported = ("t", "rho", "kappa")
 
     def __init__(
@@ -90,33 +106,26 @@ class SphereVectorSpline(FieldSpline):
         self.kappa = kappa
         self.radius = radius
 
-    def _fixed_settings(self, n_features: int) -> Settings:
-        return {"n_features": n_features, "radius": float(self.radius)}
+    def _domain(self, n_features: int) -> Domain:
+        return TangentDomain(n_features, float(self.radius))
 
-    def _domain(self, settings: Settings) -> Domain:
-        return TangentDomain(settings["n_features"], settings["radius"])
-
-    def _resolve(
-        self, domain: Domain, sites: Callable[[], Sites], n_samples: int, order: int
-    ) -> Settings:
+    def _plan(self, dataset: Dataset) -> Plan:
+        domain = dataset.domain
         assert isinstance(domain, TangentDomain)
-        return {
-            "t": t_setting(self.t, 2, order),
-            "rho": rho_setting(self.rho),
-            "kappa": kappa_setting(self.kappa, domain.sphere, n_samples),
-        }
+        t, rho = t_setting(self.t, 2, dataset.order), rho_setting(self.rho)
+        kappa = kappa_setting(self.kappa, domain.sphere, dataset.n_samples)
+        settings = TangentSettings(
+            domain.n_features, domain.sphere.radius, start(t), start(rho), start(kappa)
+        )
+        return Plan(settings, unknowns(t=t, rho=rho, kappa=kappa))
 
-    def _space(self, domain: Domain, settings: Settings) -> NativeSpace:
-        assert isinstance(domain, TangentDomain)
-        return tangent_space(domain, settings["t"], settings["rho"], settings["kappa"])
-
-    def _origin(self, source: Source) -> dict[str, Array]:
+    def _origin(self, group: Group) -> Origin:
         """Rows merged at a pole differ in their frames, and so must their residuals."""
-        origin, domain = super()._origin(source), self._model.space.domain
+        origin, domain = super()._origin(group), self._model.space.domain
         assert isinstance(domain, TangentDomain)
-        if isinstance(source.functional, Value):
-            X, position = source.functional.X, source.position
-            turned = np.flatnonzero((np.abs(X[:, 1]) > 90 - 1e-9) & (position >= 0))
-            own, kept = (domain.sphere.frame(X[i]) for i in (turned, source.kept[position[turned]]))
-            origin.update(turned=turned, turns=own @ kept.transpose(0, 2, 1))
-        return origin
+        if not isinstance(group.functional, Value):
+            return origin
+        X, position = group.functional.X, group.position
+        turned = np.flatnonzero((np.abs(X[:, 1]) > 90 - 1e-9) & (position >= 0))
+        own, kept = (domain.sphere.frame(X[i]) for i in (turned, group.kept[position[turned]]))
+        return origin._replace(turned=turned, turns=own @ kept.transpose(0, 2, 1))

@@ -1,23 +1,51 @@
 """Splines under tension."""
 
 import math
-from collections.abc import Callable
+from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
 from numpy.typing import ArrayLike
 from sklearn.utils._param_validation import Interval
 
+from skspline.core._dataset import Dataset
 from skspline.core._euclidean import tension_space
 from skspline.core._frame import Frame
-from skspline.core._sites import Sites
 from skspline.core._space import NativeSpace
 from skspline.estimators._base import AUTO, BaseSpline
 from skspline.estimators._docs import with_shared_docs
-from skspline.estimators._euclidean import LENGTH_SCALE, ScalarEuclideanSpline, check_m
-from skspline.estimators._state import Settings
+from skspline.estimators._euclidean import (
+    LENGTH_SCALE,
+    ScalarEuclideanSpline,
+    ScaledSettings,
+    check_m,
+    scale_sites,
+)
+from skspline.estimators._settings import Plan, start, unknowns
 from skspline.functionals._domain import Domain
-from skspline.solvers._hyperparameters import Unknown
+from skspline.selection._unknowns import Stretch, Unknown
+
+# Beyond these, over the radius and times the default, the fit is a Duchon spline.
+_SLACKEST, _TAUTEST = 1e-2, 30
+
+
+@dataclass(frozen=True, eq=False)
+class TensionSettings(ScaledSettings):
+    m: int
+    tau: float
+
+    def space(self, domain: Domain) -> NativeSpace:
+        return tension_space(self.frame, self.m, self.tau)
+
+
+def tau_setting(tau: float | str | None, frame: Frame, dataset: Dataset) -> float | Unknown:
+    if not (tau is None or isinstance(tau, str)):
+        return float(tau)
+    # As if the sites filled a cube of the same radius.
+    dim = max(int(dataset.sites.varies.sum()), 1)
+    default = dataset.n_samples ** (1 / dim) / (2 * frame.radius * math.sqrt(12 / dim))
+    unknown = Unknown(default, _SLACKEST / frame.radius, _TAUTEST * default, logarithmic=True)
+    return unknown if tau else default
 
 
 @with_shared_docs
@@ -59,6 +87,7 @@ class TensionSpline(ScalarEuclideanSpline):
         "tau": [Interval(Real, 0, None, closed="neither"), AUTO, None],
         "length_scale": LENGTH_SCALE,
     }
+    _settings_type = TensionSettings
     _reported = ("tau", "length_scale")
 
     def __init__(
@@ -80,20 +109,8 @@ class TensionSpline(ScalarEuclideanSpline):
         self.tau = tau
         self.length_scale = length_scale
 
-    def _fixed_settings(self, n_features: int) -> Settings:
-        return {"n_features": n_features, "m": check_m(self.m)}
-
-    def _resolve(
-        self, domain: Domain, sites: Callable[[], Sites], n_samples: int, order: int
-    ) -> Settings:
-        settings = super()._resolve(domain, sites, n_samples, order)
-        if not (self.tau is None or isinstance(self.tau, str)):
-            return {**settings, "tau": float(self.tau)}
-        # As if the sites filled a cube of the same radius.
-        radius, dim = settings["frame"]["radius"], max(int(sites().varies.sum()), 1)
-        tau = n_samples ** (1 / dim) / (2 * radius * math.sqrt(12 / dim))
-        unknown = Unknown(tau, 1e-2 / radius, 30 * tau, logarithmic=True)
-        return {**settings, "tau": unknown if self.tau else tau}
-
-    def _space(self, domain: Domain, settings: Settings) -> NativeSpace:
-        return tension_space(Frame(**settings["frame"]), settings["m"], settings["tau"])
+    def _plan(self, dataset: Dataset) -> Plan:
+        m, scaled = check_m(self.m), scale_sites(dataset.sites, self.length_scale)
+        tau = tau_setting(self.tau, scaled.frame, dataset)
+        settings = TensionSettings(*scaled, m, start(tau))
+        return Plan(settings, unknowns(tau=tau), self._stretch(Stretch.RELATIVE))

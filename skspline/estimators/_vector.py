@@ -1,23 +1,38 @@
 """Div-curl splines of vector fields on R^d."""
 
-from collections.abc import Callable
+from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 from sklearn.utils._param_validation import Interval
 
+from skspline.core._dataset import Dataset
 from skspline.core._euclidean import vector_space
 from skspline.core._frame import Frame
-from skspline.core._sites import Sites
 from skspline.core._space import NativeSpace
 from skspline.estimators._base import AUTO, BaseSpline
 from skspline.estimators._diagnostics import check_feature_ranges
 from skspline.estimators._docs import with_shared_docs
 from skspline.estimators._euclidean import check_m, s_setting
 from skspline.estimators._fields import RHO, FieldSpline, rho_setting
-from skspline.estimators._state import Settings
+from skspline.estimators._settings import Plan, Settings, start, unknowns
 from skspline.functionals._domain import Domain, FlatDomain
+
+
+@dataclass(frozen=True, eq=False)
+class VectorSettings(Settings):
+    frame: Frame
+    m: int
+    s: float
+    rho: float
+    shift: float
+
+    def domain(self) -> Domain:
+        return self.frame.domain(len(self.frame.center))
+
+    def space(self, domain: Domain) -> NativeSpace:
+        return vector_space(self.frame, self.m, self.s, self.rho, self.shift)
 
 
 @with_shared_docs
@@ -65,6 +80,7 @@ class VectorSpline(FieldSpline):
         "s": [Real, AUTO, None],
         "shift": [Interval(Real, 0, None, closed="left")],
     }
+    _settings_type = VectorSettings
     _reported = ("rho", "s")
 
     def __init__(
@@ -88,31 +104,19 @@ class VectorSpline(FieldSpline):
         self.s = s
         self.shift = shift
 
-    def _domain(self, settings: Settings) -> Domain:
-        dim = settings["n_features"]
-        if dim < 2:
+    def _domain(self, n_features: int) -> Domain:
+        if n_features < 2:
             raise ValueError(
                 "VectorSpline needs at least two features; got n_features = 1. Use DuchonSpline."
             )
-        return FlatDomain(np.zeros(dim), np.ones(dim), dim)
+        return FlatDomain(np.zeros(n_features), np.ones(n_features), n_features)
 
-    def _fixed_settings(self, n_features: int) -> Settings:
-        return {"n_features": n_features, "m": check_m(self.m)}
-
-    def _resolve(
-        self, domain: Domain, sites: Callable[[], Sites], n_samples: int, order: int
-    ) -> Settings:
+    def _plan(self, dataset: Dataset) -> Plan:
         check_feature_ranges(
-            sites(),
+            dataset.sites,
             "A vector field has no length_scale: give the coordinates one unit, as a scaler would.",
         )
-        return {
-            "frame": Frame.around(sites(), None)._asdict(),
-            "s": s_setting(int(self.m), self.s, domain.n_features, 0 if self.shift else order),
-            "rho": rho_setting(self.rho),
-            "shift": float(self.shift),
-        }
-
-    def _space(self, domain: Domain, settings: Settings) -> NativeSpace:
-        parameters = (settings[name] for name in ("m", "s", "rho", "shift"))
-        return vector_space(Frame(**settings["frame"]), *parameters)
+        m, frame, rho = check_m(self.m), Frame.around(dataset.sites, None), rho_setting(self.rho)
+        s = s_setting(m, self.s, dataset.domain.n_features, 0 if self.shift else dataset.order)
+        settings = VectorSettings(frame, m, start(s), start(rho), float(self.shift))
+        return Plan(settings, unknowns(s=s, rho=rho))

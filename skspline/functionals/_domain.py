@@ -66,6 +66,16 @@ class Domain(ABC):
         """Values at internal points that may be just off the domain, such as centroids."""
         return Rows.values(points, self.n_components)
 
+    def are_values(self, rows: Rows) -> bool:
+        """Whether the rows are the values of every component at points."""
+        if rows.quadrature is not None or rows.caps is not None:
+            return False
+        found, wanted = (
+            [(term.output, term.operator, term.factor is None) for term in some.terms]
+            for some in (rows, self.values_near(rows.points[:1]))
+        )
+        return found == wanted
+
     def gradient(self, X: Array) -> Rows:
         """One output per component and feature."""
         self.refuse("A derivative")

@@ -1,4 +1,7 @@
-"""A kernel computed from a radial Fourier weight."""
+"""A kernel computed from a radial Fourier weight.
+
+K(r) = const * int 0F1(dim / 2; -(w r)^2 / 4) w^(dim - 1 - 2 order) / weight(w) dw
+"""
 
 import math
 from collections.abc import Callable
@@ -18,7 +21,10 @@ from skspline.summation._profile import TINY, Profile
 
 _LOWEST, _HIGHEST = -64, 76  # octaves of frequency, relative to 1 / extent
 _WAVE_OCTAVES = 9  # oscillation is followed this far, then tapered off
-_TAYLOR_TERMS = 14
+_TAYLOR_TERMS = 14  # reach rounding for a phase of one
+_RIVAL_RULES = (80, 72)  # Gauss nodes an octave; their difference estimates the error
+_WARN_ABOVE = 1e-8  # a smooth weight gives 1e-12
+_TAPER_CENTER, _TAPER_WIDTH = 100, 14  # in phase: the taper leaves out e^-49 at either end
 
 
 class FourierWeight(RadialKernel):
@@ -61,12 +67,12 @@ class FourierWeight(RadialKernel):
     def _profile(self, dim: int, extent: float) -> Profile:
         order = int(check_number(self.order, "order", at_least=0, whole=True))
         profile, rival = (
-            _HankelProfile(self.weight, order, dim, extent, n_nodes) for n_nodes in (80, 72)
+            _HankelProfile(self.weight, order, dim, extent, n_nodes) for n_nodes in _RIVAL_RULES
         )
         u = extent**2 * np.geomspace(1e-3, 16, 24)
         values = profile.derivative(u, 0)
         error = np.abs(values - rival.derivative(u, 0)).max() / np.abs(values).max()
-        if error > 1e-8:
+        if error > _WARN_ABOVE:
             warn(
                 f"The kernel of this weight is accurate to only {error:.1g}. Use a "
                 "weight without jumps, kinks or narrow peaks.",
@@ -158,7 +164,7 @@ class _HankelProfile(Profile):
             phase = distinct[:, None] * frequencies
             waves = special.hyp0f1(self._dim / 2 + order, -(phase**2) / 4)
             waves *= self._taylor(order, order) * phase ** (2 * order)
-            waves *= special.erfc((phase - 100) / 14) / 2
+            waves *= special.erfc((phase - _TAPER_CENTER) / _TAPER_WIDTH) / 2
             mass = self._mass[octave[part, None] + steps].reshape(len(which), -1)
             total[part] += np.einsum("ij,ij->i", waves[which], mass)
         return total / u**order

@@ -1,4 +1,8 @@
-"""Green's functions of the Duchon and tension seminorms."""
+"""Green's functions of the Duchon and tension seminorms, as profiles of u = r^2.
+
+Duchon:   +-u^(beta / 2), times log(u) / 2 where beta is even
+tension:  z^nu K_nu(z) less the head of its series, with z = tau r and nu = 1 - dim / 2
+"""
 
 import math
 
@@ -7,6 +11,8 @@ from scipy import special
 
 from skspline._typing import Array
 from skspline.summation._profile import LOGARITHM, ROOT, Profile
+
+_NEAR_EVEN = 0.1  # in beta / 2: nearer than this, the bare power would lose a digit
 
 
 def _falling(exponent: float, order: int, near: float | None = None) -> tuple[float, float]:
@@ -47,7 +53,7 @@ class PowerProfile(Profile):
         self._gap = beta / 2 - self._whole if abs(beta / 2 - self._whole) > 4e-15 else 0.0
         self._half = self._whole + self._gap
         self.smoothness = 2 * self._half
-        self._subtracts = not self._gap or (abs(self._gap) < 0.1 and self._whole < m)
+        self._subtracts = not self._gap or (abs(self._gap) < _NEAR_EVEN and self._whole < m)
         self.homogeneous = not self._subtracts
         self._sign = (-1.0) ** (self._whole + 1 if self._subtracts else math.ceil(self._half))
 

@@ -1,4 +1,8 @@
-"""Negative powers of a finite-element Laplacian, by sparse solves."""
+"""Negative powers of a finite-element Laplacian, by sparse solves.
+
+(A + kappa^2)^-t = (A + kappa^2)^-whole * sum weight / (A + kappa^2 + shift), where the sum is a
+rational approximation of the fractional part of the power.
+"""
 
 import math
 from functools import cached_property
@@ -10,6 +14,10 @@ from scipy.sparse.linalg import splu
 
 from skspline._typing import Array
 from skspline.compiler._jit import compiled
+
+_RATIONAL_ERROR = 1e-6  # far below that of any mesh
+_NEGLIGIBLE_SHIFT = 1e-14  # of the largest eigenvalue: A + shift is then singular to rounding
+_POWER_STEPS = 12  # the smallest eigenvalue is wanted within a factor of two only
 
 
 @compiled
@@ -63,7 +71,7 @@ class Elements:
     def inverse(self, shift: float) -> Any:
         """A function that solves (A + shift) x = b, both orthogonal to the zero modes."""
         diagonal = np.full(self.operator.shape[0], shift)
-        if shift < 1e-14 * self.largest:
+        if shift < _NEGLIGIBLE_SHIFT * self.largest:
             diagonal[self._pinned] += self.operator.diagonal()[self._pinned]
         factor = _SparseCholesky(self.operator + sparse.diags(diagonal))
         return lambda rhs: self.project(factor.solve(rhs))
@@ -73,7 +81,7 @@ class Elements:
         """An estimate from above of the smallest positive eigenvalue."""
         solve = self.inverse(0.0)
         x = self.project(np.random.default_rng(0).standard_normal((self.operator.shape[0], 1)))
-        for _ in range(12):
+        for _ in range(_POWER_STEPS):
             x = solve(x / np.linalg.norm(x))
         return float(1 / np.linalg.norm(x))
 
@@ -109,7 +117,7 @@ def rational_power(power: float, low: float, high: float) -> tuple[Array, Array]
     """Positive shifts and weights with `sum w / (x + shift) = x^-power` on [low, high].
 
     Gauss-Jacobi quadrature gives many poles; projecting them on a rational Krylov space
-    leaves the fewest that keep the relative error below 1e-6.
+    leaves the fewest that keep the relative error below `_RATIONAL_ERROR`.
     """
     middle = math.sqrt(low * high)
     count = 40 + int(8 * (high / low) ** 0.25)
@@ -129,6 +137,9 @@ def rational_power(power: float, low: float, high: float) -> tuple[Array, Array]
             basis = np.linalg.qr(np.column_stack([basis, new]))[0]
         _, singular, rotation = np.linalg.svd(np.sqrt(poles)[:, None] * basis, full_matrices=False)
         shifts, weights = singular**2, (rotation @ (basis.T @ root)) ** 2
-        if np.abs((weights / (x[:, None] + shifts)).sum(axis=1) * x**power - 1).max() < 1e-6:
+        if (
+            np.abs((weights / (x[:, None] + shifts)).sum(axis=1) * x**power - 1).max()
+            < _RATIONAL_ERROR
+        ):
             return shifts, weights
     raise ValueError("The mesh is too strongly graded for a fractional t. Use an integer t.")

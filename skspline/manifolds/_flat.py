@@ -1,4 +1,8 @@
-"""Flat tori, and boxes with zero boundary values."""
+"""Flat tori, and boxes with zero boundary values.
+
+A box's kernel is that of the torus of twice its size, made odd: the sum over reflections
+`signs` of prod(signs) periodic(x, signs y).
+"""
 
 import heapq
 import itertools

@@ -1,4 +1,8 @@
-"""Real orthonormal spherical harmonics in any dimension."""
+"""Real orthonormal spherical harmonics in any dimension.
+
+Those of S^dim of degree k + n are the harmonics of degree k of its equator, times orthonormal
+Gegenbauer polynomials of degree n in the height.
+"""
 
 import math
 

@@ -1,4 +1,8 @@
-"""Finds the closest point of a triangulated surface."""
+"""Finds the closest point of a triangulated surface.
+
+A triangle is at least as far away as its centre less its radius, so centres are visited in
+order of distance until that bound exceeds the best distance found.
+"""
 
 import numpy as np
 from scipy.spatial import cKDTree

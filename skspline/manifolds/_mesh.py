@@ -1,4 +1,8 @@
-"""Triangulated surfaces, with linear finite elements and a lumped mass matrix."""
+"""Triangulated surfaces, with linear finite elements and a lumped mass matrix.
+
+With A = mass^-1/2 stiffness mass^-1/2, and `design` applying rows to the unknowns, the kernel
+is design (A + kappa^2)^-t design'.
+"""
 
 import math
 from functools import cached_property
@@ -22,7 +26,7 @@ from skspline.manifolds._locate import Locator
 from skspline.summation._kernel import PairKernel
 from skspline.summation._rows import Rows, Term
 
-_SOLVE_WIDTH = 32
+_SOLVE_WIDTH = 32  # columns that share one pass over a sparse factor
 
 
 class Mesh(BuiltinManifold):

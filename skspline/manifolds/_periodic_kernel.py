@@ -1,5 +1,7 @@
 """The kernel of a flat torus, as an integral of its heat kernel over time.
 
+    K = int time^(t - 1) exp(-kappa^2 time) heat(time) d time / Gamma(t)
+
 At short times only the nearest image counts, so that part is a radial profile. At long
 times the heat kernel is a product of short cosine series, one per dimension.
 """

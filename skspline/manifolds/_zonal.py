@@ -1,4 +1,8 @@
-"""Caps and great subspheres, which act on each degree by a multiplier."""
+"""Caps and great subspheres, which act on each degree n by a multiplier (Funk and Hecke).
+
+K(a, b) = sum_n spectrum[n] multiplier_a[n] multiplier_b[n] G_n(z), for the Gegenbauer
+polynomials G_n and the cosine z of the angle between the poles.
+"""
 
 import math
 from collections.abc import Callable
@@ -15,8 +19,9 @@ from skspline.summation._kernel import PairKernel
 from skspline.summation._radial import RadialPairKernel
 from skspline.summation._rows import Axes, Rows
 
-_DEGREES = 16384
-_MOST_TABLES = 9
+_DEGREES = 16384  # resolves caps of a hundredth of a degree
+_MOST_TABLES = 9  # pairs of radii; for more, summing the series is cheaper
+_WARN_ABOVE = 1e-5  # the share of the last octave in the series, as in the default rtol
 
 
 def sphere_area(dim: int) -> float:
@@ -134,10 +139,10 @@ class SphereKernel(RadialPairKernel):
             n, twice_alpha = np.arange(1, len(coef)), self._dim - 1 + 2 * i
             coef = coef[1:] * n * (n + twice_alpha) / (twice_alpha + 1)
         tails = np.cumsum(np.abs(coef * envelope)[::-1])[::-1]
-        if tails[len(tails) // 2] > 1e-5 * tails[0]:
+        if tails[len(tails) // 2] > _WARN_ABOVE * tails[0]:
             warn(
                 f"The series for these spherical integrals, cut at degree {_DEGREES}, may "
-                "be off by more than 1e-5. Raise t, lower kappa, or use larger caps.",
+                f"be off by more than {_WARN_ABOVE:g}. Raise t, lower kappa, or use larger caps.",
                 AccuracyWarning,
             )
         return coef[: max(np.count_nonzero(tails > 1e-14 * tails[1]), 2)]

@@ -1,1 +1,1 @@
-"""Private: the dense, fast and low-rank solvers, and the choice of parameters."""
+"""Private: the solver interface, the choice of a solver, and a folder for each."""

@@ -1,23 +1,12 @@
-"""What every solver is given and what it returns."""
+"""What every solver returns."""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg
 
-from skspline._typing import Array
-from skspline.core._observations import Observations
-from skspline.core._space import NativeSpace
+from skspline._typing import Array, Plain
+from skspline.core._problem import Problem
 from skspline.summation._rows import Rows
-
-
-class Options(NamedTuple):
-    solver: str
-    tol: float
-    n_knots: int
-    seed: int
-    verbose: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +16,7 @@ class Solution:
     solver: str
     coef: Array
     trend_coef: Array
-    mix: Array
+    determined: Array
     """The combinations of the trend's basis that the data determine."""
     smoothing: Array
     energy: Array
@@ -44,62 +33,30 @@ class Solution:
     edf: Array | None = None
     knots: Rows | None = None
     """Where the kernels are centred, if not at the data."""
-    saved: dict[str, Any] = field(default_factory=dict)
-    """What cannot be rebuilt because the data were not kept."""
+    saved: Plain = field(default_factory=dict)
+    """What the solver cannot rebuild because the data were not kept."""
 
-    def to_plain(self) -> dict[str, Any]:
+    @classmethod
+    def of(
+        cls, solver: str, problem: Problem, coef: Array, kernel_part: Array, smoothing: Array
+    ) -> "Solution":
+        """From the coefficients of an exact fit, and K times them."""
+        trend, misfit = problem.misfit(coef, kernel_part, smoothing)
+        return cls(
+            solver,
+            coef,
+            problem.determined @ (problem.offset + trend),
+            problem.determined,
+            smoothing,
+            energy=np.maximum((coef * problem.split(kernel_part).rest).sum(axis=0), 0.0),
+            objective=np.maximum((coef * problem.values).sum(axis=0), 0.0),
+            dof=problem.dof,
+            residual=problem.relative(misfit),
+        )
+
+    def to_plain(self) -> Plain:
         return {**vars(self), "knots": self.knots and self.knots.to_plain()}
 
     @classmethod
-    def from_plain(cls, plain: dict[str, Any]) -> "Solution":
+    def from_plain(cls, plain: Plain) -> "Solution":
         return cls(**{**plain, "knots": plain["knots"] and Rows.from_plain(plain["knots"])})
-
-
-class Problem:
-    """Observations with the determined trend taken out, for the exact solvers."""
-
-    def __init__(self, space: NativeSpace, data: Observations, mix: Array | None = None) -> None:
-        self.space, self.data, self.magnitudes = space, data, data.magnitudes()
-        basis, column = space.trend.stacked(data.groups), self.magnitudes[:, None]
-        self.mix = space.trend.determined(basis / column, data.size) if mix is None else mix
-        self.basis = basis @ self.mix
-        self.dof = data.size - self.mix.shape[1]
-        self._q, self._r = np.linalg.qr(self.basis / column)
-        self.offset, self.values = self.split(data.values)
-        correction, self.values = self.split(self.values)
-        self.offset += correction
-        # What is left of an exact trend is rounding error, which must not be fitted.
-        largest = np.abs(data.values / column).max(axis=0)
-        remainder = np.abs(self.values / column).max(axis=0)
-        self.values[:, remainder <= 4e-15 * largest] = 0.0
-        spread = np.maximum(data.spread(), remainder)
-        self.spread = np.where(spread > 0, spread, 1.0)
-
-    def split(self, values: Array) -> tuple[Array, Array]:
-        """Least-squares trend coefficients, and the remainder."""
-        if not self.mix.shape[1]:
-            return np.zeros((0, values.shape[1])), values.copy()
-        weights = self._q.T @ (values / self.magnitudes[:, None])
-        coef = linalg.solve_triangular(self._r, weights, check_finite=False)
-        return coef, values - self.basis @ coef
-
-    def misfit(self, coef: Array, kernel_part: Array, smoothing: Array) -> tuple[Array, Array]:
-        """The best trend for these coefficients, and what the equations then miss by."""
-        return self.split(self.values - kernel_part - smoothing * coef / self.data.weights[:, None])
-
-    def relative(self, misfit: Array) -> float:
-        return float((np.abs(misfit / self.magnitudes[:, None]).max(axis=0) / self.spread).max())
-
-    def solution(self, solver: str, coef: Array, kernel_part: Array, smoothing: Array) -> Solution:
-        trend, misfit = self.misfit(coef, kernel_part, smoothing)
-        return Solution(
-            solver,
-            coef,
-            self.mix @ (self.offset + trend),
-            self.mix,
-            smoothing,
-            energy=np.maximum((coef * self.split(kernel_part)[1]).sum(axis=0), 0.0),
-            objective=np.maximum((coef * self.values).sum(axis=0), 0.0),
-            dof=self.dof,
-            residual=self.relative(misfit),
-        )

@@ -1,1 +1,1 @@
-"""Private: compiled kernel sums, trees and the multipole method."""
+"""Private: compiled kernel sums, direct and by multipoles."""

@@ -7,21 +7,23 @@ import numpy as np
 
 from skspline._threads import slices
 from skspline._typing import Array
+from skspline.geometry._tree import Cube, octants
 from skspline.summation._kernel import PairKernel
 from skspline.summation._multipole import MultipoleSum
 from skspline.summation._radial import RadialPairKernel
 from skspline.summation._rows import Rows
 from skspline.summation._skeleton import MOST_DIGITS, Exchanger, chebyshev_grid
-from skspline.summation._tree import Cube, octants
 
 # The multipole sum's price in direct pairs, by dimension: per call and per point.
 _FIXED_COST = {1: 2e8, 2: 3e8, 3: 1.5e9}
 _POINT_COST = {1: 500, 2: 1000, 3: 5000}
-_MOST_TARGETS = 2**20
-_DISTANT = 4.0  # widths of the sources, from their centre
-_N_CHECKS = 128
+_MOST_TARGETS = 2**20  # in one tree, which bounds its memory
+_DISTANT = 4.0  # widths of the sources, from their centre: one grid of charges then serves
+_N_CHECKS = 128  # targets summed directly, at a fraction of the cost of the fast sum
 _MARGIN = 4.0  # for the errors that the sample does not see
-_PROBE_DIGITS = 5.0
+_PROBE_DIGITS = 5.0  # cheap, yet where the error already falls tenfold a digit
+_AFAR_ORDER = 12  # Chebyshev nodes an axis, which at that distance reach rounding
+_TERM_ROUNDING = 2e-15  # of one kernel value
 
 
 def has_multipole(kernel: PairKernel, *groups: Rows) -> TypeGuard[RadialPairKernel]:
@@ -94,7 +96,7 @@ class _Check:
         few = kernel.block(
             targets.take(self._items[:16]), sources.nodes().take(check_items(sources.points, 64))
         )
-        rounding = 2e-15 * np.abs(few).max() * np.linalg.norm(coef, axis=0)
+        rounding = _TERM_ROUNDING * np.abs(few).max() * np.linalg.norm(coef, axis=0)
         self._allowed = np.maximum(tolerance / _MARGIN, rounding) + 1e-300
 
     def _excess(self, sums: Array) -> float:
@@ -118,7 +120,7 @@ class _Check:
     def from_afar(self, cube: Cube) -> Array | None:
         """Replace all sources by charges on one Chebyshev grid."""
         kernel, dim, k = self._kernel, len(cube.corner), self._coef.shape[1]
-        order, channels = 12, list(range(len(kernel.variances)))
+        order, channels = _AFAR_ORDER, list(range(len(kernel.variances)))
         slots, center = kernel.slots(self._sources), cube.corner + cube.width / 2
         points = np.ascontiguousarray(self._sources.points)
         moments = np.zeros((1, len(channels), k, order**dim))

@@ -1,4 +1,9 @@
-"""Many small kriging systems at once, with one system in each SIMD lane."""
+"""Many small kriging systems at once, with one system in each SIMD lane.
+
+With lower lower' the anchored kernel plus noise on a neighbourhood, whose last member is the
+target, the last diagonal entry of `lower` is the target's conditional standard deviation, and
+lower'^-1 e_last holds the weights of its innovation.
+"""
 
 from typing import NamedTuple
 

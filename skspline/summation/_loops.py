@@ -1,7 +1,10 @@
 """The compiled inner loops.
 
-Work is done on tiles that stay in the L1 cache, in simple passes that vectorise. The
-kernel's form is data, so each loop is compiled once for every kernel and parameter.
+    out[i, left] += sum_j weight * shape(x_i - y_j) * strengths[j, right]
+
+for each entry (shape, left, right, weight) of a `Program`. Work is done on tiles that stay in
+the L1 cache, in simple passes that vectorise. The kernel's form is data, so each loop is
+compiled once for every kernel and parameter.
 """
 
 import math
@@ -15,7 +18,7 @@ from skspline.compiler._lanes import LANES, load, splat, sqrt, store, total
 from skspline.summation._profile import LOGARITHM, LOWEST_EXPONENT, ROOT, TINY, Packed, Profile
 from skspline.summation._program import Program
 
-TILE = 512
+TILE = 512  # sources whose scratch rows fit in the L1 cache
 
 _SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 _LOG_2 = math.log(2.0)

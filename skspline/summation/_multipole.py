@@ -1,7 +1,11 @@
 """A kernel-independent fast multipole sum, for d <= 3.
 
-Derivatives act on the Chebyshev polynomials of the leaves, so the far field only ever
-deals with the scalar profile, once per channel.
+    upward:    charges(box) = moments(its sources) from_moments + sum_children charges lift
+    across:    field(box) = sum_(well separated boxes) charges transfer
+    downward:  field(child) += field(box) lift', and leaves evaluate theirs at the targets
+
+Adjacent boxes are summed directly. Derivatives act on the Chebyshev polynomials of the leaves,
+so the far field only ever deals with the scalar profile, once per channel.
 """
 
 from collections.abc import Callable
@@ -13,14 +17,18 @@ import numpy as np
 from skspline._threads import run_tasks, serial_blas, slices
 from skspline._typing import Array
 from skspline.compiler._jit import compiled
+from skspline.geometry._tree import Cube, Level, build_levels
 from skspline.summation._loops import add_sums, new_scratch
 from skspline.summation._radial import RadialPairKernel, reach
 from skspline.summation._rows import Rows
 from skspline.summation._skeleton import Exchanger, FarField, expected_rank
-from skspline.summation._tree import Cube, Level, build_levels
 
-_PAIRS_PER_TASK = 2**24
-_MOST_COLUMNS = 8
+_PAIRS_PER_TASK = 2**24  # about 10 ms
+_MOST_COLUMNS = 8  # of charges at once, which bounds their memory
+# Measured prices, in directly summed pairs of one profile.
+_ENTRY_COST = 0.2  # of each entry of a program
+_MUTUAL_COST = 0.65  # of a pair that serves both ways
+_TRANSFER_COST, _PRODUCT_COST = 150, 0.05  # of a pair of boxes, and of each entry of its matrix
 
 
 @compiled
@@ -103,9 +111,10 @@ class MultipoleSum:
         self._far = FarField(kernel.profile, dim, digits)
         self._upward = Exchanger(right, channels, dim, self._far.order)
         self._downward = Exchanger(left, channels, dim, self._far.order)
-        pair_cost = len(self._packed.forms) + len(self._program.weights) / 5
-        pair_cost *= 0.65 if self._mutual else 1
-        far_cost = len(channels) * (150 + expected_rank(dim, digits) ** 2 / 20) / pair_cost
+        pair_cost = len(self._packed.forms) + len(self._program.weights) * _ENTRY_COST
+        pair_cost *= _MUTUAL_COST if self._mutual else 1
+        box_cost = _TRANSFER_COST + _PRODUCT_COST * expected_rank(dim, digits) ** 2
+        far_cost = len(channels) * box_cost / pair_cost
         self._levels = build_levels(cube, self._to.codes, self._from.codes, far_cost)
         self._near_tasks = [_near_tasks(level, self._mutual) for level in self._levels]
         first = next(

@@ -1,4 +1,8 @@
-"""Radial profiles, as functions of the squared distance u, and their tables."""
+"""Radial profiles, as functions of the squared distance u, and their tables.
+
+A table cuts each octave of u into 2^bits segments, on each of which g is a polynomial of
+TABLE_TERMS terms. The segment is the leading bits of the float u, so no logarithm is needed.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -15,7 +19,9 @@ from skspline.exceptions import AccuracyWarning
 ROOT, LOGARITHM = 1, 2  # kinds of closed form; kind 0 is a table
 LOWEST_EXPONENT = -120
 TINY = 2.0**LOWEST_EXPONENT  # smaller squared distances count as zero
-TABLE_TERMS = 8
+TABLE_TERMS = 8  # one cache line; with 16 segments an octave, a power errs by rounding
+_TABLE_GOAL, _MOST_BITS = 1e-11, 10  # for the user's profiles; finer tables leave the cache
+TABLE_ERROR = 1e-7  # the largest that passes without a warning
 
 
 class Packed(NamedTuple):
@@ -125,10 +131,10 @@ class Profile(ABC):
                 size = np.maximum(size, np.abs(exact[u < 4]).max() * (order == 0))
                 size = np.maximum(size, np.abs(exact[(u > 0.25) & (u < 4)]).max())
                 error = (np.abs(found - exact).max(axis=1) / size).max()
-                if error < 1e-11 or self._bits >= 10:
+                if error < _TABLE_GOAL or self._bits >= _MOST_BITS:
                     break
                 self._bits += 2
-            if not error < 1e-7:
+            if not error < TABLE_ERROR:
                 warn(
                     f"The kernel's profile is tabulated to a relative error of only "
                     f"{error:.1g}: it is not smooth away from r = 0. Subclass "

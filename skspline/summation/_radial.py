@@ -1,4 +1,7 @@
-"""Radial kernels, and the vector kernels derived from them, on the compiled loops."""
+"""Radial kernels, and the vector kernels derived from them, on the compiled loops.
+
+K(a, b) = sum_channels variance * a_x b_y profile(|x - y|^2), for the operators of rows a and b.
+"""
 
 from dataclasses import dataclass
 
@@ -12,7 +15,7 @@ from skspline.summation._profile import Packed, Profile
 from skspline.summation._program import Program, build_program
 from skspline.summation._rows import Operator, Rows, collect
 
-_PAIRS_PER_TASK = 2**23
+_PAIRS_PER_TASK = 2**23  # about 5 ms
 _MOST_FUSED_COLUMNS = 12  # beyond this a matrix product is faster than the fused sum
 
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from skspline._typing import Array
+from skspline._typing import Array, Plain
 
 Axes = tuple[int, ...]
 """A partial derivative or a monomial as sorted axes: (0, 0, 1) is d3/dx2dy, or x*x*y."""
@@ -163,7 +163,7 @@ class Rows:
             out = abs(self.quadrature) @ out
         return np.where(out > 0, out, 1.0).ravel()
 
-    def to_plain(self) -> dict[str, Any]:
+    def to_plain(self) -> Plain:
         """Built-in types and arrays only, for pickles."""
         rule = self.quadrature
         return {
@@ -175,7 +175,7 @@ class Rows:
         }
 
     @classmethod
-    def from_plain(cls, plain: dict[str, Any]) -> "Rows":
+    def from_plain(cls, plain: Plain) -> "Rows":
         points, rule = np.array(plain["points"]), plain["quadrature"]
         if rule is not None:
             rule = sparse.csr_matrix(rule, (len(rule[2]) - 1, len(points)), copy=True)

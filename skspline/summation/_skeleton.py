@@ -1,7 +1,10 @@
 """Far fields of boxes, for any radial profile.
 
 Sources are reduced to Chebyshev moments, and those to charges at a few *skeleton*
-nodes, chosen so that they give the same field well away from the box.
+nodes, chosen so that they give the same field well away from the box. That is an interpolative
+decomposition, by pivoted QR, of the kernel between probes and Chebyshev nodes:
+
+    field[:, all nodes] = field[:, skeleton] interpolation'.
 """
 
 import itertools
@@ -17,17 +20,20 @@ from scipy.spatial.distance import cdist
 from skspline._typing import Array
 from skspline.compiler._jit import compiled, helper
 from skspline.compiler._lanes import LANES, load, splat, store, total
+from skspline.geometry._tree import octants, offsets
 from skspline.summation._loops import aligned_zeros, profile_values
 from skspline.summation._profile import Profile
-from skspline.summation._tree import octants, offsets
 
-MOST_DIGITS = {1: 15, 2: 15, 3: 11}
-_CACHE_BYTES = 2**28
+MOST_DIGITS = {1: 15, 2: 15, 3: 11}  # rounding; in 3-D, the cost of finding a skeleton
+_CACHE_BYTES = 2**28  # of translation matrices; further ones are computed when used
+_DIGITS_PER_NODE, _FREE_NODES = 0.766, 1.6  # log10(3 + sqrt 8), and a measured offset
+_PROBES_PER_RANK = 5  # enough random points to reveal the rank of the far field
+_MOMENT_WEIGHT = 100  # makes pivoting keep the low moments first
 
 
 def chebyshev_order(digits: float) -> int:
     """Nodes per axis. A neighbour's far edge lets the error fall 5.8-fold per node."""
-    return max(math.ceil(digits / 0.766 - 1.6), 4)
+    return max(math.ceil(digits / _DIGITS_PER_NODE - _FREE_NODES), 4)
 
 
 def expected_rank(dim: int, digits: float) -> float:
@@ -62,7 +68,7 @@ def _skeletonize(profile: Profile, dim: int, width: float, digits: float) -> Ske
     order = chebyshev_order(digits)
     nodes, to_charges = chebyshev_grid(dim, order)
     rng = np.random.default_rng(0)
-    count = int(min(5 * expected_rank(dim, digits), 3 * len(nodes))) + 60
+    count = int(min(_PROBES_PER_RANK * expected_rank(dim, digits), 3 * len(nodes))) + 60
     probes = rng.uniform(-1, 1, (count, dim))
     probes[np.arange(count), rng.integers(dim, size=count)] = rng.choice([-1, 1], count)
     probes *= 3 + 10 * rng.random((count, 1)) ** 5
@@ -74,7 +80,9 @@ def _skeletonize(profile: Profile, dim: int, width: float, digits: float) -> Ske
     sizes = np.ptp(field, axis=1)
     floor = max(1e-16 * np.abs(field).max() * 10.0**digits, np.median(sizes), 1e-300)
     field = (field - field @ moments.T @ moments) / np.maximum(sizes, floor)[:, None]
-    triangle, pivots = linalg.qr(np.vstack([100 * moments, field]), mode="r", pivoting=True)
+    triangle, pivots = linalg.qr(
+        np.vstack([_MOMENT_WEIGHT * moments, field]), mode="r", pivoting=True
+    )
     rank = np.count_nonzero(np.abs(np.diag(triangle)) > 10.0**-digits * math.sqrt(count))
     interpolation = np.empty((len(nodes), rank))
     interpolation[pivots] = linalg.solve_triangular(triangle[:rank, :rank], triangle[:rank]).T

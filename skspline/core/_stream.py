@@ -1,0 +1,64 @@
+"""Observations that are visited a part at a time."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from typing import TypeVar
+
+import numpy as np
+
+from skspline._reporting import log
+from skspline._threads import slices
+from skspline._typing import Array
+from skspline.core._observations import Observations
+
+_Result = TypeVar("_Result")
+CHUNK = 2**23  # entries of a block of features
+
+
+class Stream(ABC):
+    size: int
+    kept: Observations | None = None
+    """All the observations, if they are in memory."""
+
+    @property
+    def data(self) -> Observations:
+        assert self.kept is not None
+        return self.kept
+
+    @abstractmethod
+    def sample(self, size: int, seed: int) -> Observations:
+        """A random subset of about `size` rows."""
+
+    @abstractmethod
+    def reduce(
+        self,
+        task: Callable[[Observations], _Result],
+        combine: Callable[[_Result, _Result], _Result],
+    ) -> _Result:
+        """Combine the results of a task on each part."""
+
+
+class MemoryStream(Stream):
+    def __init__(self, data: Observations) -> None:
+        self.kept, self.size = data, data.size
+
+    def sample(self, size: int, seed: int) -> Observations:
+        return self.data.random_subset(size, seed)
+
+    def reduce(
+        self,
+        task: Callable[[Observations], _Result],
+        combine: Callable[[_Result, _Result], _Result],
+    ) -> _Result:
+        return task(self.data)
+
+
+def chunks(
+    data: Observations, width: int, verbose: int = 0
+) -> Iterator[tuple[Observations, Array]]:
+    n_samples = data.n_samples
+    parts = slices(n_samples, max(CHUNK / (width + 1), 256) * n_samples / data.size)
+    for i, part in enumerate(parts):
+        if i % max(len(parts) // 10, 1) == 0:
+            log(verbose, f"accumulating chunk {i + 1} of {len(parts)}")
+        yield data.subset(np.arange(part.start, part.stop))

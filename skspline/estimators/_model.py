@@ -1,0 +1,153 @@
+"""A fitted spline in internal form, whichever solver made it.
+
+Read as a Gaussian process, the function has the covariance `scale` times the kernel, with
+scale = y'c / dof, and the noise has the variance scale * smoothing / weight.
+"""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from skspline._reporting import name_rows, warn
+from skspline._typing import Array, Plain
+from skspline.core._expansion import Expansion
+from skspline.core._observations import Observations
+from skspline.core._space import NativeSpace
+from skspline.exceptions import AccuracyWarning
+from skspline.selection._criteria import Path
+from skspline.solvers._registry import SOLVERS
+from skspline.solvers._solution import Solution
+from skspline.summation._radial import RadialPairKernel, reach
+from skspline.summation._rows import Rows
+
+_FAR = 200.0  # radii of the sites, within which no kernel's terms cancel noticeably
+_VISIBLE_ERROR = 1e-3
+_UNSEEN_TREND = 1e-6  # a smaller share of a functional's trend is rounding
+_LARGEST_LOG = 1200  # of a number whose root is still a float
+_ENERGY_MARGIN = 100  # on tol, as the terms of c'Kc cancel
+
+
+class Model:
+    """`data` is None if it was never in memory."""
+
+    def __init__(
+        self, space: NativeSpace, data: Observations | None, solution: Solution, tol: float
+    ) -> None:
+        self.space, self.data, self.solution, self.tol = space, data, solution, tol
+        self.solver = SOLVERS[solution.solver]
+        self.posterior = self.solver.posterior(space, data, solution)
+        centers = [solution.knots] if solution.knots else self.posterior.data.groups
+        self.expansion = Expansion(space, centers, solution.coef, solution.trend_coef)
+
+    def to_plain(self) -> Plain:
+        data = self.data and self.data.to_plain()
+        return {"data": data, "solution": self.solution.to_plain(), "tol": self.tol}
+
+    @classmethod
+    def from_plain(cls, space: NativeSpace, plain: Plain) -> "Model":
+        data = plain["data"] and Observations.from_plain(plain["data"])
+        return cls(space, data, Solution.from_plain(plain["solution"]), plain["tol"])
+
+    @cached_property
+    def spread(self) -> Array | float:
+        return 0.0 if self.data is None else self.data.spread()
+
+    def evaluate(self, rows: Rows) -> Array:
+        # The sites span a few internal units, so a derivative is smaller by as much.
+        size = float(rows.nodes().take(slice(1024)).magnitudes().min()) / 4**rows.order
+        values = self.expansion(rows, self.tol * self.spread * size)
+        if isinstance(self.space.kernel, RadialPairKernel) and reach(rows.points) > _FAR**2:
+            self._check_cancellation(rows, values, size)
+        return values
+
+    def _check_cancellation(self, rows: Rows, values: Array, size: float) -> None:
+        """Far away, a growing kernel's terms dwarf their sum."""
+        terms = np.abs(self.space.kernel.matrix(rows, self.expansion.centers[0].take(slice(1))))
+        error = 2e-16 * terms.max(axis=1)[:, None] * np.linalg.norm(self.solution.coef, axis=0)
+        lost = (error > _VISIBLE_ERROR * (np.abs(values) + self.spread * size)).any(axis=1)
+        if lost.any():
+            items = np.unique(np.flatnonzero(lost) // rows.n_outputs)
+            warn(
+                f"X is so far from the sites in {name_rows(items)} that rounding "
+                f"may exceed {_VISIBLE_ERROR:.1%} of the result. Check its units, or lower m or s.",
+                AccuracyWarning,
+            )
+
+    @property
+    def scale(self) -> Array:
+        return self.solution.objective / (self.solution.dof or np.nan)
+
+    def _error_scale(self) -> Array:
+        if self.solution.dof <= 0:
+            warn(
+                "The trend alone passes through the data, so they say nothing of the errors, "
+                "which are NaN. Add rows, or lower m.",
+                AccuracyWarning,
+            )
+        return self.scale
+
+    def std(self, rows: Rows) -> Array:
+        return np.sqrt(np.maximum(self.posterior.variance(rows), 0.0) * self._error_scale())
+
+    def covariance(self, rows: Rows) -> Array:
+        return self.posterior.covariance(rows) * self._error_scale()
+
+    def draws(self, rows: Rows, count: int, rng: np.random.RandomState) -> Array:
+        return self.posterior.draws(rows, count, rng) * np.sqrt(self._error_scale())
+
+    def power(self, rows: Rows) -> Array:
+        """The power function, in the units of the true seminorm."""
+        power = np.sqrt(np.maximum(self.posterior.squared_power(rows), 0.0)) * self._true_unit(1)
+        power[self._sees_undetermined_trend(rows)] = np.inf
+        return power
+
+    def _sees_undetermined_trend(self, rows: Rows) -> Array:
+        trend, data, rank = self.space.trend, self.posterior.data, self.solution.determined.shape[1]
+        if rank == trend.dim:
+            return np.zeros(rows.size, dtype=bool)
+        seen = trend.allowed_part(trend.stacked(data.groups)) / data.magnitudes()[:, None]
+        span = np.linalg.svd(seen, full_matrices=False)[2][:rank]
+        wanted = trend.allowed_part(trend.basis(rows))
+        unseen = np.linalg.norm(wanted - wanted @ span.T @ span, axis=1)
+        return unseen > _UNSEEN_TREND * np.linalg.norm(wanted, axis=1)
+
+    def _true_unit(self, sign: int) -> float:
+        """The root of the Green's function over the internal kernel, or its reciprocal."""
+        if abs(self.space.log_green) < _LARGEST_LOG:
+            return math.exp(sign * self.space.log_green / 2)
+        warn(
+            "With so many features the true seminorm is beyond the range of floating point, "
+            "so it and the error bounds are NaN. Use return_std.",
+            AccuracyWarning,
+        )
+        return math.nan
+
+    def true_norm(self, internal_squared: Array) -> Array:
+        return np.sqrt(internal_squared) * self._true_unit(-1)
+
+    def channel_energy(self, variances: tuple[float, ...]) -> float:
+        """c'Kc for the kernel with other variances of its channels."""
+        part = self.with_variances(variances, 0 * self.solution.trend_coef)
+        tolerance = self.tol * self.spread / _ENERGY_MARGIN
+        at_data = np.vstack([part(rows, tolerance) for rows in part.centers])
+        return max(float(np.vdot(part.coef, at_data)), 0.0)
+
+    def with_variances(self, variances: tuple[float, ...], trend_coef: Array) -> Expansion:
+        assert isinstance(self.space.kernel, RadialPairKernel)
+        space = replace(self.space, kernel=self.space.kernel.with_variances(variances))
+        return replace(self.expansion, space=space, trend_coef=trend_coef)
+
+    @cached_property
+    def edf(self) -> Array:
+        return self.posterior.edf()
+
+    @cached_property
+    def left_out(self) -> Array:
+        return self.posterior.leave_one_out()
+
+    def path(self, criterion: str) -> Path:
+        if self.solution.dof <= 0:
+            raise ValueError("The trend alone passes through the data, so smoothing has no effect.")
+        return self.posterior.path(criterion)

@@ -1,0 +1,1 @@
+"""Private: trees, orderings and neighbours of points in up to three dimensions."""

@@ -1,0 +1,224 @@
+"""Coarse-to-fine orderings and nearest earlier neighbours, for points along the Z curve.
+
+A point's level is that of the coarsest tree cell that it stands for, and its rank orders the
+levels, at random within each. So the first k ranks cover the set at a spacing of k^(-1/d).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skspline._threads import run_tasks, slices
+from skspline._typing import Array
+from skspline.compiler._jit import bits_to_float, compiled, float_to_bits, helper
+from skspline.compiler._lanes import LANES, load, splat, store
+from skspline.geometry._tree import Cube
+
+_BUFFER = 512  # candidates held at once; a power of two, as their index is packed into bits
+_SLACK, _SLACK_PER_NEIGHBOR = 1.15, 3.0  # on the last squared radius; fewer neighbours vary more
+_WIDEN = 2.5  # a squared radius that held too few
+_QUERIES_PER_TASK = 4096
+
+
+class _Tree(NamedTuple):
+    columns: Array  # the points, by axis
+    labels: Array
+    ranks: Array
+    bounds: Array  # per node of a binary heap, the corners of its box
+
+
+class _Work(NamedTuple):
+    distances: Array
+    found: Array
+    stack: Array
+    tile: Array
+
+
+@compiled
+def _assign_levels(cells: Array, codes: Array, depth: int, levels: Array) -> None:
+    """At each level, a cell with no chosen point chooses one.
+
+    It aims as far across itself as it lies across the cube, so that the rim is chosen early
+    and later points are interpolated rather than extrapolated.
+    """
+    n, dim = cells.shape
+    for level in range(depth + 1):
+        shift, scale = dim * (depth - level), 2.0**level
+        start, waiting = 0, False
+        while start < n:
+            stop, best, nearest, taken = start, start, np.inf, False
+            while stop < n and codes[stop] >> shift == codes[start] >> shift:
+                taken |= levels[stop] < level
+                stop += 1
+            for i in range(start, start if taken else stop):
+                distance = 0.0
+                for axis in range(dim):
+                    x = cells[i, axis] * scale
+                    gap = x - np.int64(x) - (np.int64(x) + 0.01) / (scale - 0.98)
+                    distance += gap * gap
+                if distance < nearest:
+                    best, nearest = i, distance
+            if not taken:
+                levels[best] = level
+            waiting |= stop - start > 1
+            start = stop
+        if not waiting:
+            return
+
+
+def coarse_to_fine(points: Array, codes: Array, cube: Cube) -> Array:
+    """A rank for each point, such that every prefix covers the set evenly."""
+    levels = np.full(len(points), cube.depth + 1, dtype=np.int8)
+    _assign_levels((points - cube.corner) / cube.width, codes, cube.depth, levels)
+    shuffle = np.random.default_rng(0).permutation(len(points))
+    ranks = np.empty(len(points), dtype=np.int64)
+    ranks[shuffle[np.argsort(levels[shuffle], kind="stable")]] = np.arange(len(points))
+    return ranks
+
+
+@helper
+def _box_distance(point: Array, bounds: Array, node: int) -> float:
+    squared = 0.0
+    for axis in range(point.shape[0]):
+        below, above = bounds[node, 0, axis] - point[axis], point[axis] - bounds[node, 1, axis]
+        gap = below if below > above else above
+        gap = gap if gap > 0.0 else 0.0
+        squared += gap * gap
+    return squared
+
+
+@helper
+def _keep_nearest(count: int, wanted: int, distances: Array, labels: Array) -> None:
+    """Move the nearest to the front, in order. Ranking by counting needs no branches."""
+    found, spare = distances[0], distances[1]
+    for i in range(count):
+        # Writing the position into the last bits breaks ties.
+        spare[i] = bits_to_float(float_to_bits(found[i] + 1e-300) & -_BUFFER | i)
+        labels[1, i] = labels[0, i]
+    padded = (count + LANES - 1) // LANES * LANES
+    for i in range(count, padded):
+        spare[i] = np.inf
+    for i in range(count):
+        own, rank = spare[i], 0
+        for j in range(padded):
+            rank += spare[j] < own
+        rank = rank if rank < wanted else wanted
+        found[rank], labels[0, rank] = own, labels[1, i]
+
+
+@compiled
+def _search(
+    tree: _Tree,
+    queries: Array,
+    limits: Array,
+    rows: Array,
+    beyond: Array,
+    work: _Work,
+    out: Array,
+) -> None:
+    """Fill out[row] with the nearest points of rank below the row's limit.
+
+    Only squared distances above `beyond[row]` count, and that is moved past those found.
+    Each search starts from the radius of the one before, which is nearly always enough.
+    """
+    columns, labels, ranks, bounds = tree
+    distances, found, stack, tile = work
+    n_leaves, wanted, radius = bounds.shape[0] // 2, out.shape[1], np.inf
+    slack = _SLACK + _SLACK_PER_NEIGHBOR / wanted
+    for row in rows:
+        point, limit, least = queries[row], limits[row], beyond[row]
+        while True:
+            count, top, stack[0] = np.int64(0), 1, 1
+            while top:
+                top -= 1
+                node = stack[top]
+                if node < n_leaves:
+                    left, right = (
+                        _box_distance(point, bounds, 2 * node),
+                        _box_distance(point, bounds, 2 * node + 1),
+                    )
+                    stack[top] = 2 * node + (left <= right)
+                    top += (right if left <= right else left) < radius
+                    stack[top] = 2 * node + (left > right)
+                    top += (left if left <= right else right) < radius
+                    continue
+                if _box_distance(point, bounds, node) >= radius:
+                    continue
+                start, u = (node - n_leaves) * LANES, splat(0.0)
+                for axis in range(point.shape[0]):
+                    gap = splat(point[axis]) - load(columns, (axis, start))
+                    u = u + gap * gap
+                store(tile, (0,), u)
+                for j in range(LANES):
+                    at, source = np.uint64(count), np.uint64(start + j)
+                    distances[0, at], found[0, at] = tile[j], labels[source]
+                    count += (tile[j] < radius) & (tile[j] > least) & (ranks[source] < limit)
+                if count > 2 * wanted + LANES:
+                    _keep_nearest(count, wanted, distances, found)
+                    count, radius = wanted, distances[0, wanted - 1]
+            if count >= wanted or radius == np.inf:
+                break
+            radius = _WIDEN * radius if count or radius < 3.0 * least else np.inf
+        _keep_nearest(count, wanted, distances, found)
+        for slot in range(count if count < wanted else wanted):
+            out[row, slot] = found[0, slot]
+        last = distances[0, wanted - 1] if count >= wanted else np.inf
+        beyond[row], radius = last * (1 + 1e-12), slack * last
+
+
+class NeighborSearch:
+    """Finds neighbours among prefixes of a coarse-to-fine ordering."""
+
+    def __init__(self, points: Array, ranks: Array) -> None:
+        self._points, self._ranks = points, ranks
+        self._trees: dict[int, _Tree] = {}
+
+    def _tree(self, size: int) -> _Tree:
+        """A binary heap of bounding boxes over runs of the first `size` points."""
+        if size not in self._trees:
+            labels = np.flatnonzero(self._ranks < size).astype(np.int32)
+            points, starts = self._points[labels], np.arange(0, len(labels), LANES)
+            width = 1 << (len(starts) - 1).bit_length()
+            bounds = np.empty((2 * width, 2, points.shape[1]))
+            bounds[:, 0], bounds[:, 1] = np.inf, -np.inf
+            bounds[width : width + len(starts), 0] = np.minimum.reduceat(points, starts)
+            bounds[width : width + len(starts), 1] = np.maximum.reduceat(points, starts)
+            while width > 1:
+                left, right = bounds[width : 2 * width : 2], bounds[width + 1 : 2 * width : 2]
+                bounds[width // 2 : width, 0] = np.minimum(left[:, 0], right[:, 0])
+                bounds[width // 2 : width, 1] = np.maximum(left[:, 1], right[:, 1])
+                width //= 2
+            spare = (0, -len(labels) % LANES)
+            columns = np.pad(points.T, ((0, 0), spare), constant_values=np.inf)
+            labels = np.pad(labels, spare)
+            self._trees[size] = _Tree(
+                np.ascontiguousarray(columns), labels, self._ranks[labels], bounds
+            )
+        return self._trees[size]
+
+    def __call__(self, queries: Array, limits: Array, counts: tuple[int, ...]) -> Array:
+        """Neighbours of rank below `limits`, padded with -1, and one spare column.
+
+        `counts[i]` of them come from the first `limit / 4**i` points, which lets a
+        neighbourhood reach across the gaps of uneven data.
+        """
+        out = np.full((len(queries), sum(counts) + 1), -1, dtype=np.int32)
+        octave = np.ceil(np.log2(np.maximum(limits, 1))).astype(np.int8)
+        tasks = []
+        for power in np.unique(octave).tolist():
+            rows = np.flatnonzero(octave == power)
+            trees = [
+                self._tree(max(2**power >> 2 * i, 4 * sum(counts))) for i in range(len(counts))
+            ]
+            tasks += [(trees, rows[part]) for part in slices(len(rows), _QUERIES_PER_TASK)]
+
+        beyond = np.full(len(queries), -1.0)
+
+        def search(task: tuple[list[_Tree], Array]) -> None:
+            buffers = np.empty((2, _BUFFER)), np.empty((2, _BUFFER), dtype=np.int32)
+            work = _Work(*buffers, np.empty(128, dtype=np.int64), np.empty(LANES))
+            for tree, count, stop in zip(task[0], counts, np.cumsum(counts)):
+                _search(tree, queries, limits, task[1], beyond, work, out[:, stop - count : stop])
+
+        run_tasks(search, tasks)
+        return out

@@ -1,0 +1,1 @@
+"""Private: the criteria, and the learning of smoothing, parameters and scales."""

@@ -1,0 +1,115 @@
+"""The criteria for the smoothing, and the search for their minimum.
+
+In the `Statistics` of the fit at one smoothing, the scores are
+
+    reml:  log(objective / dof) + log_determinant / dof
+    gcv:   log(n_rows squares / free^2)
+    loo:   log(weighted mean of the squared leave-one-out residuals)
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from skspline._typing import Array
+from skspline.core._projected import require_positive
+
+CRITERIA = ("reml", "gcv", "loo")
+
+_STEPS_PER_DECADE = 3  # a criterion's basins are over a decade wide
+_FLAT = 1e-9  # scores closer than this differ by rounding
+_PARABOLA_STEP = 3e-3  # in log smoothing: rounding and the cubic term then err alike
+_BEYOND = 1e7  # this far outside the spectrum, a fit equals its limit to seven digits
+_RESOLUTION = 1e-15  # of an eigenvalue, relative to the largest
+_CLEARANCE = 10.0  # how far a smoothing must exceed the error of the eigenvalues
+
+
+class Statistics(NamedTuple):
+    objective: float
+    """y'c."""
+    log_determinant: float
+    """Of the projected system."""
+    squares: float
+    """The weighted sum of squared residuals."""
+    free: float
+    """n - edf."""
+
+
+class Path(ABC):
+    """The fits of some data at every smoothing, cheap to explore once built."""
+
+    dof: int
+    n_rows: int
+    n_targets: int
+    bounds: tuple[float, float]
+    _spectrum: Array  # the eigenvalues of the penalised part
+
+    @abstractmethod
+    def statistics(self, smoothing: float, target: int) -> Statistics: ...
+
+    def leave_one_out(self, smoothings: Array, target: int) -> Array:
+        """The weighted sum of squared leave-one-out residuals."""
+        raise NotImplementedError
+
+    def scores(self, criterion: str, smoothings: Array, target: int) -> Array:
+        """The log of the criterion; for REML, its deviance per degree of freedom."""
+        if criterion == "loo":
+            return np.log(self.leave_one_out(smoothings, target) / self.n_rows + 1e-300)
+        table = np.array([self.statistics(value, target) for value in smoothings])
+        objective, log_determinant, squares, free = table.T
+        if criterion == "reml":
+            return np.log(objective / self.dof + 1e-300) + log_determinant / self.dof
+        return np.log(self.n_rows * squares / free**2 + 1e-300)
+
+    def edf(self, smoothing: Array) -> Array:
+        shares = self._spectrum / (self._spectrum + smoothing[:, None])
+        return self.n_rows - self.dof + shares.sum(axis=1)
+
+    def grid(self) -> Array:
+        low, high = self.bounds
+        steps = np.arange(math.ceil(_STEPS_PER_DECADE * math.log10(high / low) - 1e-6), 0, -1)
+        return np.r_[low, high / 10 ** ((steps - 1) / _STEPS_PER_DECADE)]
+
+    def choose(self, criterion: str) -> Array:
+        def best(target: int) -> float:
+            return _minimize(
+                lambda x: self.scores(criterion, np.exp(x), target), np.log(self.grid())
+            )
+
+        return np.exp([best(target) for target in range(self.n_targets)])
+
+
+def _minimize(score: Callable[[Array], Array], grid: Array) -> float:
+    """A grid first, as the criteria have local minima; of equal scores, the smoothest."""
+    values = score(grid)
+    best = int(np.flatnonzero(values <= values.min() + _FLAT)[-1])
+    if best in (0, len(grid) - 1) or values[best - 1] <= values[best] + _FLAT:
+        return float(grid[best])
+    x = optimize.minimize_scalar(
+        lambda x: score(np.array([x]))[0],
+        bounds=(grid[best - 1], grid[best + 1]),
+        method="bounded",
+        options={"xatol": 1e-4},
+    ).x
+    # Comparing values finds a minimum to half the digits; a parabola finds the rest.
+    step = _PARABOLA_STEP
+    before, middle, after = score(x + step * np.arange(-1, 2))
+    curvature = before - 2 * middle + after
+    if abs(before - after) < 2 * curvature:
+        x += step * (before - after) / (2 * curvature)
+    return float(x)
+
+
+def search_bounds(eigenvalues: Array, rounding: float) -> tuple[float, float]:
+    """The smoothings that differ from both limits and stand clear of rounding error."""
+    smallest, largest = float(eigenvalues.min()), float(eigenvalues.max())
+    require_positive(smallest, largest, rounding)
+    floor = _CLEARANCE * max(rounding + _RESOLUTION * largest, -smallest)
+    if largest <= floor:  # the kernel adds nothing to the trend
+        size = rounding / (_CLEARANCE * _RESOLUTION) or 1.0
+        return size, size
+    return max(floor, smallest / _BEYOND), _BEYOND * largest

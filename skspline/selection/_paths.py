@@ -1,0 +1,155 @@
+"""The criteria of an exact fit, from one decomposition of the projected system.
+
+With rows scaled by the root of their weights, the smoothing adds a multiple of the identity:
+
+    solved = (matrix + smoothing)^-1 rhs,    coef = scale solved,    residuals = smoothing solved.
+
+After a reduction of `matrix` to tridiagonal form, each trial of the smoothing costs O(n).
+Leave-one-out also needs the diagonal of the inverse, and hence the eigenvectors.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+from scipy.linalg import blas, lapack
+
+from skspline._threads import slices
+from skspline._typing import Array, Smoothing
+from skspline.core._observations import Observations
+from skspline.core._problem import Problem
+from skspline.core._projected import Projected
+from skspline.selection._criteria import Path, Statistics, search_bounds
+from skspline.selection._leave_one_out import can_leave_out, solve_blocks
+
+_WEIGHT_RANGE = 1e7  # over the median; a heavier row is fitted exactly, and would swamp the rest
+_PANEL = 64  # reflectors that LAPACK applies at once
+
+
+class _DensePath(Path):
+    def __init__(self, problem: Problem) -> None:
+        weights = problem.data.weights
+        influence = weights * problem.magnitudes**2
+        capped = weights * np.minimum(_WEIGHT_RANGE * np.median(influence) / influence, 1)
+        self.is_exact = bool((capped == weights).all())
+        self.system = Projected(problem, np.sqrt(capped))
+        self.dof, (self.n_rows, self.n_targets) = problem.dof, problem.values.shape
+
+    def _set_spectrum(self, eigenvalues: Array) -> None:
+        """Set aside the eigenvalues that stand for the trend."""
+        by_distance = np.argsort(np.abs(eigenvalues - self.system.shift))
+        self._spectrum = eigenvalues[by_distance[self.n_rows - self.dof :]]
+        self.bounds = search_bounds(self._spectrum, self.system.rounding)
+
+    def _forward(self, values: Array) -> Array:
+        return self.system.project(self.system.scale[:, None] * values)
+
+    def _statistics(self, rhs: Array, solved: Array, smoothing: float) -> Statistics:
+        shifted = self._spectrum + smoothing
+        squares = float(np.sum((smoothing * solved) ** 2))
+        return Statistics(
+            float(rhs @ solved),
+            float(np.log(shifted).sum()),
+            squares,
+            float((smoothing / shifted).sum()),
+        )
+
+    def solve(self, values: Array, smoothing: Array) -> Array:
+        raise NotImplementedError
+
+
+class Tridiagonal(_DensePath):
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self._reflectors, self._diagonal, self._off, self._tau, _ = lapack.dsytrd(
+            self.system.matrix, lower=1, lwork=_PANEL * self.n_rows, overwrite_a=1
+        )
+        self._set_spectrum(
+            linalg.eigvalsh_tridiagonal(self._diagonal, self._off, lapack_driver="sterf")
+        )
+        self._rhs = self._rotate(self._forward(problem.values), "T")
+
+    def _rotate(self, x: Array, transpose: str) -> Array:
+        panels = slices(self.n_rows - 1, _PANEL)
+        for panel in panels if transpose == "T" else reversed(panels):
+            below = slice(panel.start + 1, None)
+            x[below] = lapack.dormqr(
+                "L",
+                transpose,
+                self._reflectors[below, panel],
+                self._tau[panel],
+                x[below],
+                _PANEL * (x.shape[1] + _PANEL + 2),
+            )[0]
+        return x
+
+    def _solve(self, rhs: Array, smoothing: float) -> Array:
+        return lapack.dptsv(self._diagonal + smoothing, self._off, rhs)[2]
+
+    def statistics(self, smoothing: float, target: int) -> Statistics:
+        rhs = self._rhs[:, target]
+        return self._statistics(rhs, self._solve(rhs, smoothing), smoothing)
+
+    def solve(self, values: Array, smoothing: Array) -> Array:
+        rotated = self._rotate(self._forward(values), "T")
+        solved = np.column_stack([self._solve(*pair) for pair in zip(rotated.T, smoothing)])
+        return self.system.scale[:, None] * self.system.project(self._rotate(solved, "N"))
+
+
+class Eigen(_DensePath):
+    """The full decomposition, for leave-one-out and for the variances of many targets."""
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self._blocks = problem.data.blocks()
+        self._values, vectors = linalg.eigh(
+            self.system.matrix, overwrite_a=True, check_finite=False, driver="evd"
+        )
+        if self.dof < self.n_rows:
+            q = self.system.q
+            vectors = blas.dgemm(-1.0, q, q.T @ vectors, 1.0, vectors, overwrite_c=1)
+        self._vectors = vectors
+        self._set_spectrum(self._values)
+        self._rhs = vectors.T @ self._forward(problem.values)
+
+    def statistics(self, smoothing: float, target: int) -> Statistics:
+        rhs = self._rhs[:, target]
+        return self._statistics(rhs, rhs / (self._values + smoothing), smoothing)
+
+    def solve(self, values: Array, smoothing: Array) -> Array:
+        rotated = self._vectors.T @ self._forward(values) / (self._values[:, None] + smoothing)
+        return self.system.scale[:, None] * (self._vectors @ rotated)
+
+    def whiten(self, x: Array, smoothing: float) -> Array:
+        return self._vectors.T @ x / np.sqrt(self._values + smoothing)[:, None]
+
+    @cached_property
+    def _usable(self) -> Array:
+        return can_leave_out(self._blocks, self.system.q)
+
+    @cached_property
+    def _products(self) -> Array:
+        """Per sample, the products of its rows of each eigenvector."""
+        rows = self._vectors[self._blocks]
+        return rows**2 if rows.shape[1] == 1 else rows[:, :, None] * rows[:, None]
+
+    def leave_one_out(self, smoothings: Array, target: int) -> Array:
+        reciprocal = 1 / (self._values[:, None] + smoothings)
+        coef = self._vectors @ (self._rhs[:, target, None] * reciprocal)
+        inverse = self._products.reshape(-1, self.n_rows) @ reciprocal
+        shape = (*self._blocks.shape, -1)
+        residuals = [
+            solve_blocks(self._blocks, blocks.reshape(shape), c, self._usable)
+            for blocks, c in zip(inverse.T, coef.T)
+        ]
+        return np.sum(np.square(residuals), axis=1)
+
+
+def dense_doubles(data: Observations, smoothing: Smoothing) -> float:
+    """The peak memory: the matrix, and for "loo" its eigenvectors and their products."""
+    copies = 3.1 + data.size / data.n_samples if smoothing == "loo" else 1.05
+    return copies * float(data.size) ** 2
+
+
+def dense_path(problem: Problem, criterion: str) -> Eigen | Tridiagonal:
+    return Eigen(problem) if criterion == "loo" else Tridiagonal(problem)

@@ -1,0 +1,119 @@
+"""What a solver is: it takes a task or says why not, prices it, and solves it."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from skspline._memory import require_memory
+from skspline._typing import Array, Smoothing
+from skspline.core._observations import Observations
+from skspline.core._space import NativeSpace
+from skspline.core._stream import Stream
+from skspline.selection._criteria import Path
+from skspline.solvers._solution import Solution
+from skspline.summation._rows import Rows
+
+NEEDS_MEMORY = "it needs X in memory, as from X.compute()"
+
+
+class Options(NamedTuple):
+    solver: str
+    tol: float
+    n_knots: int
+    seed: int
+    verbose: int
+
+
+class Task(NamedTuple):
+    space: NativeSpace
+    stream: Stream
+    smoothing: Smoothing
+    """In internal units."""
+    options: Options
+
+
+class Cost(NamedTuple):
+    seconds: float
+    """On two cores. It only ranks solvers, so it may be rough."""
+    doubles: float
+    """The peak of memory."""
+
+
+class Posterior(ABC):
+    """What a solution knows of its own error, in units of each target's scale.
+
+    Making one is free: factorisations wait until they are needed. The last axis of every
+    result is that of the targets.
+    """
+
+    def __init__(self, space: NativeSpace, data: Observations | None, solution: Solution) -> None:
+        self.space, self.solution, self._data = space, solution, data
+
+    @property
+    def data(self) -> Observations:
+        if self._data is None:
+            raise ValueError(
+                "This needs the training data, which a fit on Dask arrays does not keep."
+            )
+        return self._data
+
+    @abstractmethod
+    def variance(self, rows: Rows) -> Array: ...
+
+    @abstractmethod
+    def _covariance(self, rows: Rows) -> Array: ...
+
+    @abstractmethod
+    def edf(self) -> Array: ...
+
+    @abstractmethod
+    def leave_one_out(self) -> Array:
+        """Residuals by row; NaN for a sample without which the trend is undetermined."""
+
+    @abstractmethod
+    def path(self, criterion: str) -> Path:
+        """The fits at all other smoothings."""
+
+    def squared_power(self, rows: Rows) -> Array:
+        """The variance without approximation, which bounds the error."""
+        raise ValueError('Error bounds hold for exact fits only. Use solver="dense".')
+
+    def covariance(self, rows: Rows) -> Array:
+        n_centers, n_targets = self.solution.coef.shape
+        require_memory(
+            rows.size * (rows.size * (3.0 + n_targets) + 3.0 * n_centers),
+            f"The covariance of {rows.size:,} values",
+            "Use return_std, or fewer points.",
+        )
+        covariance = self._covariance(rows)
+        return (covariance + covariance.transpose(1, 0, 2)) / 2
+
+    def draws(self, rows: Rows, count: int, rng: np.random.RandomState) -> Array:
+        """Random departures from the fit, as (rows, count, targets)."""
+        out = []
+        for covariance in np.moveaxis(self.covariance(rows), 2, 0):
+            values, vectors = np.linalg.eigh(covariance)
+            root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
+            out.append(root @ rng.standard_normal((rows.size, count)))
+        return np.stack(out, axis=-1)
+
+
+class Solver(ABC):
+    name: str
+    """The value of the parameter `solver`, which pickles hold too."""
+    posterior: type[Posterior]
+    is_exact = True
+    is_iterative = False
+    """Whether it is exact to `tol` rather than to rounding, and may stop short."""
+    memory_remedy = "Use fewer rows."
+
+    @abstractmethod
+    def obstacle(self, task: Task) -> str | None:
+        """Why it cannot take the task, if so."""
+
+    @abstractmethod
+    def cost(self, task: Task) -> Cost: ...
+
+    @abstractmethod
+    def solve(self, task: Task) -> Solution: ...

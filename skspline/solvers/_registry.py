@@ -1,0 +1,10 @@
+"""The solvers that exist. A new one is a folder, and an entry here."""
+
+from skspline.solvers._interface import Solver
+from skspline.solvers.dense._solver import DenseSolver
+from skspline.solvers.fast._solver import FastSolver
+from skspline.solvers.lowrank._solver import LowRankSolver
+
+SOLVERS: dict[str, Solver] = {
+    solver.name: solver for solver in (DenseSolver(), FastSolver(), LowRankSolver())
+}

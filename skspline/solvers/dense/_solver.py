@@ -1,0 +1,84 @@
+"""Solves the equations of a `Problem` by factorising them.
+
+A given smoothing takes a Cholesky factorisation. A criterion takes a `Path`, which then
+solves too. One step of iterative refinement follows if kernel sums show a residual.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from skspline._typing import Array, Smoothing
+from skspline.core._problem import Problem
+from skspline.selection._paths import dense_doubles, dense_path
+from skspline.solvers._interface import NEEDS_MEMORY, Cost, Solver, Task
+from skspline.solvers._solution import Solution
+from skspline.solvers.dense._cholesky import Cholesky
+from skspline.solvers.dense._posterior import DensePosterior
+from skspline.summation._rows import row_ranges
+
+# Measured on two cores.
+_CRITERION_SECONDS_PER_CUBE = {"reml": 6e-11, "gcv": 6e-11, "loo": 1.6e-10}
+_CHOLESKY_SECONDS_PER_CUBE = 6e-12
+_REFINE_ABOVE = 1e-9  # a smaller residual is not worth a second solve
+
+
+class DenseSolver(Solver):
+    name, posterior = "dense", DensePosterior
+
+    def obstacle(self, task: Task) -> str | None:
+        return NEEDS_MEMORY if task.stream.kept is None else None
+
+    def cost(self, task: Task) -> Cost:
+        rate = _CRITERION_SECONDS_PER_CUBE.get(str(task.smoothing), _CHOLESKY_SECONDS_PER_CUBE)
+        return Cost(rate * task.stream.size**3, dense_doubles(task.stream.data, task.smoothing))
+
+    def solve(self, task: Task) -> Solution:
+        return solve_dense(Problem(task.space, task.stream.data), task.smoothing)
+
+
+def solve_dense(problem: Problem, smoothing: Smoothing) -> Solution:
+    count = problem.values.shape[1]
+    chosen = np.full(count, 0.0 if isinstance(smoothing, str) else smoothing)
+    if problem.dof == 0:
+        nothing = np.zeros_like(problem.values)
+        solution = Solution.of(DenseSolver.name, problem, nothing, nothing, chosen)
+        return replace(solution, edf=np.full(count, float(problem.data.size)))
+    if not isinstance(smoothing, str):
+        factor = Cholesky(problem, smoothing)
+        solution = _refined(problem, factor.solve, chosen)
+        dof = problem.dof - factor.dropped
+        edf = None if smoothing else np.full(count, float(problem.data.size - factor.dropped))
+        return replace(solution, dof=dof, dropped=factor.dropped, edf=edf)
+    path = dense_path(problem, smoothing)
+    chosen = path.choose(smoothing)
+    if path.is_exact:
+        solution = _refined(problem, partial(path.solve, smoothing=chosen), chosen)
+        return replace(solution, edf=path.edf(chosen))
+    del path
+
+    def one_by_one(values: Array) -> Array:
+        return np.hstack([Cholesky(problem, x).solve(values[:, [j]]) for j, x in enumerate(chosen)])
+
+    return _refined(problem, one_by_one, chosen)
+
+
+def _refined(problem: Problem, solve: Callable[[Array], Array], smoothing: Array) -> Solution:
+    kernel, groups = problem.space.kernel, problem.data.groups
+
+    def multiply(coef: Array) -> Array:
+        columns = list(zip(groups, row_ranges(groups)))
+        return np.vstack(
+            [sum(kernel.apply(a, b, coef[span]) for b, span in columns) for a in groups]
+        )
+
+    coef = solve(problem.values)
+    kernel_part = multiply(coef)
+    solution = Solution.of(DenseSolver.name, problem, coef, kernel_part, smoothing)
+    if solution.residual < _REFINE_ABOVE:
+        return solution
+    coef = coef + solve(problem.misfit(coef, kernel_part, smoothing).rest)
+    corrected = Solution.of(DenseSolver.name, problem, coef, multiply(coef), smoothing)
+    return corrected if corrected.residual < solution.residual else solution

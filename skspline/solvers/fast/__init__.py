@@ -1,0 +1,1 @@
+"""Private: the fast solver, for point values in up to three dimensions."""

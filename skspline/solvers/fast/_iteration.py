@@ -1,0 +1,247 @@
+"""Preconditioned conjugate gradients on fast sums, checked by direct ones.
+
+The operator is coef -> rest(K coef + noise coef), where `rest` removes the trend; on
+coefficients that meet the side conditions it is positive definite. Rounds of iteration on
+sums of few digits correct residuals that come from accurate sums, as in iterative refinement.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from skspline._reporting import log
+from skspline._typing import Array
+from skspline.core._observations import Observations
+from skspline.core._problem import Problem
+from skspline.core._space import NativeSpace
+from skspline.geometry._tree import Cube
+from skspline.solvers.fast._hierarchy import Hierarchy, kernel_size
+from skspline.solvers.fast._preconditioner import Preconditioner
+from skspline.summation._dispatch import check_items, digits_for
+from skspline.summation._multipole import MultipoleSum
+from skspline.summation._radial import RadialPairKernel
+from skspline.summation._skeleton import MOST_DIGITS
+
+_MOST_STEPS = 150  # in one round; a sound preconditioner needs under 50
+_PROGRESS, _PATIENCE = 0.7, 25  # an error that falls less in so many steps has stalled
+_MOST_ROUNDS = 8
+_ROUND_GAIN = 10.0  # a round that gains less needs more accurate sums
+_SHARPEN_DIGITS = 2
+_DIRECT_UP_TO = 1500  # sites, for which direct sums beat setting up a tree
+_N_CHECKS = 200  # rows summed directly, which costs about a tenth of a fast sum
+_CHECK_WITHIN = 1e3  # goals: by then the coefficients, and so the sums' error, have settled
+_UNDERSHOOT = 0.8  # of the goal, which leaves room for the error of the sums
+_REUSE_WITHIN = 2.5  # a preconditioner serves smoothings within this factor almost as well
+_SMOOTH_ABOVE = 2.5  # kernels from r^3 on screen less, and need more neighbours
+_SUM_ERROR, _LEAST_SUM_ERROR = 10.0, 1e-14  # over the nominal digits, and from rounding alone
+
+
+class _Tuning(NamedTuple):
+    neighbors: tuple[int, int]  # for rough and for smooth kernels
+    spare_digits: int  # of the sums, beyond the preconditioner's dynamic range
+    fewest_digits: int
+
+
+# By dimension, the settings that gave the shortest solves on uniform and uneven sites.
+_TUNING = {1: _Tuning((12, 12), 9, 12), 2: _Tuning((30, 42), 3, 8), 3: _Tuning((66, 96), 4, 6)}
+
+
+class Descent(NamedTuple):
+    coef: Array
+    kernel_part: Array
+    converged: bool
+
+
+class Solved(NamedTuple):
+    coef: Array
+    kernel_part: Array
+    error: Array
+    """Per column, what direct sums show the kernel part still to miss by."""
+
+
+class _Verified(NamedTuple):
+    digits: float
+    kernel_part: Array
+    error: Array
+
+
+@dataclass
+class State:
+    """One column per system."""
+
+    coef: Array
+    kernel_part: Array
+    residual: Array
+    energy: Array  # r'Mr, about the squared error in the energy norm
+    objective: Array  # y'c
+
+
+Stop = Callable[[State], Array]
+"""Each column's error over what is wanted."""
+
+
+class Iteration:
+    """Solves one group of value rows. They are put in `order`, nearby sites nearby in memory."""
+
+    def __init__(
+        self, space: NativeSpace, data: Observations, determined: Array | None, verbose: int
+    ) -> None:
+        assert isinstance(space.kernel, RadialPairKernel)
+        self.kernel, self.verbose, (rows,) = space.kernel, verbose, data.groups
+        self.cube = Cube.around(rows.points)
+        items, self.codes = self.cube.sort(rows.points)
+        self.rows, self.order = rows.take(items), rows.rows_of(items)
+        values, weights = data.values[self.order], data.weights[self.order]
+        in_order = Observations([self.rows], values, weights, data.samples)
+        self.problem = Problem(space, in_order, determined)
+        self._dim, self.n_iter = len(self.cube.corner), 0
+        self._sums: dict[float, Callable[[Array], Array]] = {}
+        self._built: tuple[float, Preconditioner] | None = None
+        self._items = check_items(self.rows.points, _N_CHECKS)
+        self._checked = self.rows.rows_of(self._items)
+        self.digits = 0.0
+
+    def hierarchy(self, smoothing: float, for_variance: bool) -> Hierarchy:
+        problem, noise = self.problem, smoothing / self.problem.data.weights
+        return Hierarchy(
+            problem.space,
+            self.kernel,
+            self.rows,
+            problem.determined,
+            noise,
+            self.cube,
+            self.codes,
+            for_variance,
+        )
+
+    def smallest_smoothing(self) -> float:
+        """Below this, rounding in the sums outweighs the smoothing."""
+        error = max(10.0 ** -MOST_DIGITS[self._dim] * _SUM_ERROR, _LEAST_SUM_ERROR)
+        error *= math.sqrt(self.rows.n_items)
+        weight = float(np.median(self.problem.data.weights))
+        return error * weight * kernel_size(self.kernel, self.rows)
+
+    def _preconditioner(self, smoothing: float) -> Preconditioner:
+        low, high = smoothing / _REUSE_WITHIN, smoothing * _REUSE_WITHIN
+        if self._built is None or not low <= self._built[0] <= high:
+            self._built = None
+            tuning, order = _TUNING[self._dim], self.rows.order
+            smooth = self.problem.space.smoothness - 2 * order > _SMOOTH_ABOVE
+            built = Preconditioner(self.hierarchy(smoothing, False), tuning.neighbors[smooth])
+            # The sums must resolve the variances that the solution depends on.
+            needed = math.ceil(math.log10(built.dynamic_range)) + tuning.spare_digits + order
+            self.digits = min(
+                max(needed, tuning.fewest_digits, self.digits), MOST_DIGITS[self._dim]
+            )
+            self._built = smoothing, built
+        return self._built[1]
+
+    def _multiplier(self, digits: float) -> Callable[[Array], Array]:
+        if self.rows.n_items <= _DIRECT_UP_TO:
+            return partial(self.kernel.apply, self.rows, self.rows)
+        if digits not in self._sums:
+            self._sums = {d: s for d, s in self._sums.items() if d == self.digits}
+            self._sums[digits] = MultipoleSum(self.kernel, self.rows, self.rows, digits)
+        return self._sums[digits]
+
+    def descend(self, values: Array, smoothing: float, stop: Stop) -> Descent:
+        """Run one iteration per column."""
+        precondition = self._preconditioner(smoothing)
+        multiply = self._multiplier(self.digits)
+        noise = smoothing / self.problem.data.weights[:, None]
+        residual = self.problem.split(values).rest
+        coef, kernel_part, direction = (np.zeros_like(values) for _ in range(3))
+        previous, objective = np.ones(values.shape[1]), np.zeros(values.shape[1])
+        best, best_step, broken = np.inf, 0, np.zeros(values.shape[1], dtype=bool)
+        for step in range(_MOST_STEPS + 1):
+            search = precondition(residual)
+            energy = np.einsum("ij,ij->j", search, residual)
+            excess = stop(State(coef, kernel_part, residual, energy, objective))
+            log(self.verbose, f"iteration {self.n_iter}: error {excess.max():.2g} x goal")
+            active = (excess > 1) & (energy > 0) & ~broken
+            if excess.max() < _PROGRESS * best:
+                best, best_step = excess.max(), step
+            if not active.any() or step == _MOST_STEPS or step > best_step + _PATIENCE:
+                break
+            direction = search + direction * (active * energy / previous)
+            product = np.zeros_like(direction)
+            product[:, active] = multiply(direction[:, active])
+            image = self.problem.split(product + noise * direction).rest
+            curvature = np.einsum("ij,ij->j", direction, image)
+            broken |= active & ~(curvature > 0)
+            length = np.divide(energy, curvature, out=np.zeros_like(energy), where=active & ~broken)
+            coef += length * direction
+            kernel_part += length * product
+            residual -= length * image
+            objective += length * energy
+            previous, self.n_iter = np.where(energy > 0, energy, 1.0), self.n_iter + 1
+        return Descent(coef, kernel_part, bool((excess <= 1).all()))
+
+    def sharpen(self) -> bool:
+        """Iterate on more accurate sums from now on, if there are any."""
+        if self.rows.n_items <= _DIRECT_UP_TO or self.digits >= MOST_DIGITS[self._dim]:
+            return False
+        self.digits = min(self.digits + _SHARPEN_DIGITS, MOST_DIGITS[self._dim])
+        return True
+
+    def solve(
+        self, values: Array, smoothing: float, goal: Array, start: Array | None = None
+    ) -> Solved:
+        """Bring the residuals below `goal`, or as near as they will come."""
+        noise = smoothing / self.problem.data.weights[:, None]
+        self._preconditioner(smoothing)
+        coef = np.zeros_like(values) if start is None else start
+        kernel_part = coef if start is None else self._multiplier(self.digits)(start)
+        residual = self.problem.split(values - kernel_part - noise * coef).rest
+        digits, error = self.digits, np.zeros_like(goal)
+        # A start has not been checked, so its residual is no record to beat.
+        best = float(np.abs(residual / goal).max()) if start is None else np.inf
+        for _ in range(_MOST_ROUNDS):
+            change, product, converged = self.descend(residual, smoothing, self._until(goal))
+            new = coef + change
+            digits, new_part, new_error = self._verified(new, kernel_part + product, digits, goal)
+            misfit = self.problem.split(values - new_part - noise * new).rest
+            excess = float((np.maximum(np.abs(misfit), new_error) / goal).max())
+            log(self.verbose, f"checked by direct sums: error {excess:.2g} x goal")
+            progress = excess < best / _ROUND_GAIN
+            if excess < best:
+                best, coef, kernel_part, residual, error = excess, new, new_part, misfit, new_error
+            if excess <= 1 or not ((progress and converged) or self.sharpen() or progress):
+                break
+        return Solved(coef, kernel_part, error)
+
+    def _until(self, goal: Array) -> Stop:
+        """Stop at the goal, or sooner at the error of the sums being used."""
+        level = None
+
+        def stop(state: State) -> Array:
+            nonlocal level
+            largest = np.abs(state.residual).max(axis=0)
+            if level is None and (largest < _CHECK_WITHIN * goal).all() and state.coef.any():
+                error = self._error(state.kernel_part, self._exact(state.coef))
+                level = np.maximum(_UNDERSHOOT * goal, error)
+            return largest / (_UNDERSHOOT * goal if level is None else level)
+
+        return stop
+
+    def _exact(self, coef: Array) -> Array:
+        return self.kernel.apply(self.rows.take(self._items), self.rows, coef)
+
+    def _error(self, kernel_part: Array, exact: Array) -> Array:
+        return np.abs(kernel_part[self._checked] - exact).max(axis=0)
+
+    def _verified(self, coef: Array, kernel_part: Array, digits: float, goal: Array) -> _Verified:
+        """Recompute K c until it agrees with direct sums, or no more digits can be had."""
+        exact, most, recomputed = self._exact(coef), MOST_DIGITS[self._dim], False
+        while True:
+            error = self._error(kernel_part, exact)
+            excess = float((error / goal).max())
+            if not excess > 1 or (recomputed and digits == most):
+                return _Verified(digits, kernel_part, error)
+            if recomputed or digits <= self.digits:
+                digits = min(max(digits, self.digits) + digits_for(excess), most)
+            recomputed, kernel_part = True, self._multiplier(digits)(coef)

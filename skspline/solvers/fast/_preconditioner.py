@@ -1,0 +1,82 @@
+"""A sparse approximate inverse from local kriging, at any amount of smoothing.
+
+The innovations of an ordered set, each value less its prediction from all earlier ones, are
+independent. With a row of `factors` the weights of one innovation of unit variance,
+
+    inverse = factors' factors.
+
+Predicting from a few earlier neighbours instead makes the factors sparse. The cells of a
+`Hierarchy` are conditioned on each other, and their members on nearby cells.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from skspline._threads import run_tasks, slices
+from skspline._typing import Array
+from skspline.solvers.fast._hierarchy import NUGGET, Hierarchy
+from skspline.summation._local import local_table, solve_locally
+
+_COARSE_SHARE = 6  # one neighbour in six from each of two coarser levels, to cross survey lines
+_POOLED_SHARE = 3  # a member of a cell is mostly noise, so a third of the neighbours do
+_TYPICAL_PIVOT = 0.75  # a quantile that a few close pairs of sites do not move
+
+
+class Preconditioner:
+    """A symmetric approximate inverse whose results meet the side conditions."""
+
+    def __init__(self, hierarchy: Hierarchy, neighbors: int) -> None:
+        self._hierarchy = h = hierarchy
+        coarse = neighbors // _COARSE_SHARE
+        members = h.search(h.cells.points, h.ranks, (neighbors - 2 * coarse, coarse, coarse))
+        members[:, -1] = np.arange(len(members))
+        self._factors = self._factorize(h.table, members, len(members))
+        stride = members.shape[1] * h.rows.n_outputs
+        pivots = np.concatenate([f.data[stride - 1 :: stride] for f in self._factors])
+        self.dynamic_range = max(
+            h.floor / NUGGET * float(np.quantile(pivots, _TYPICAL_PIVOT)) ** 2, 1.0
+        )
+        """The size of the kernel over a typical conditional variance."""
+        self._cardinal, self._pooled = h.anchors.cardinal(h.rows), np.zeros(0, dtype=np.intp)
+        if h.pooling is None:
+            return
+        n_cells = len(members)
+        items = np.flatnonzero(h.counts[h.cell_of] > 1)
+        self._pooled = h.rows.rows_of(items)
+        nearby = h.search(h.cells.points, np.full(n_cells, n_cells), (neighbors // _POOLED_SHARE,))
+        members = nearby[h.cell_of[items]]
+        members[:, -1] = n_cells + np.arange(len(items))
+        rows = h.rows.take(items)
+        table = np.vstack(
+            [h.table, local_table(rows, h.anchors.terms(rows), h.noise[self._pooled])]
+        )
+        self._factors += self._factorize(table, members, len(table))
+
+    def _factorize(self, table: Array, members: Array, n_items: int) -> list[sparse.csr_matrix]:
+        """The rows of the factors, in a few blocks that threads can apply side by side."""
+        h, width, blocks = self._hierarchy, self._hierarchy.rows.n_outputs, []
+        for part in slices(len(members), max(len(members) / 4 + 1, 8192)):
+            columns = solve_locally(h.kernel, h.rows, table, members[part], h.floor)[0]
+            index = np.maximum(members[part], 0)
+            if width > 1:
+                by_row = index[..., None] * width + np.arange(width, dtype=np.int32)
+                index = np.tile(by_row.reshape(len(index), -1), width)
+            ends = np.arange(0, columns.size + 1, columns.shape[2])
+            shape = (len(ends) - 1, n_items * width)
+            blocks.append(sparse.csr_matrix((columns.ravel(), index.ravel(), ends), shape))
+        return blocks
+
+    def __call__(self, residual: Array) -> Array:
+        h = self._hierarchy
+        x = residual - self._cardinal @ residual[h.anchors.index]
+        if h.pooling is not None:
+            x = np.vstack([h.pooling @ x, x[self._pooled]])
+        total = np.zeros_like(x)
+        for part in run_tasks(lambda block: block.T @ (block @ x[: block.shape[1]]), self._factors):
+            total[: len(part)] += part
+        out = total
+        if h.pooling is not None:
+            out = h.pooling.T @ total[: h.cells.size]
+            out[self._pooled] += total[h.cells.size :]
+        out[h.anchors.index] -= self._cardinal.T @ out
+        return out

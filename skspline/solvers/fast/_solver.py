@@ -1,0 +1,82 @@
+"""The fast solver: what it takes, and its solve for each target."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from skspline._threads import serial_blas, slices
+from skspline.core._problem import Problem
+from skspline.solvers._interface import NEEDS_MEMORY, Cost, Solver, Task
+from skspline.solvers._solution import Solution
+from skspline.solvers.dense._solver import solve_dense
+from skspline.solvers.fast._iteration import Iteration
+from skspline.solvers.fast._posterior import FastPosterior
+from skspline.solvers.fast._smoothing import choose_smoothing, pilot_choice
+from skspline.summation._dispatch import has_multipole
+from skspline.summation._radial import RadialPairKernel
+
+_SECONDS_PER_ROW = 1e-4  # of one solve in 3-D, measured on two cores
+_HANDICAP = 2.0  # seconds a solve: exactness to rounding is worth a short wait
+_SOLVES_PER_CRITERION = 4
+_DOUBLES_PER_ROW = 130  # measured in 2-D; most of them are the preconditioner
+_TARGETS_AT_ONCE = 4  # they share each kernel value; more would spill the cache
+_MARGIN = 2.0  # on tol, for errors that grow between and beyond the sites
+
+
+class FastSolver(Solver):
+    name, posterior, is_iterative = "fast", FastPosterior, True
+
+    def obstacle(self, task: Task) -> str | None:
+        space, data = task.space, task.stream.kept
+        if data is None:
+            return NEEDS_MEMORY
+        if not isinstance(space.kernel, RadialPairKernel):
+            return "it needs a radial kernel, on R^d or a sphere"
+        if len(data.groups) > 1 or not space.domain.are_values(data.groups[0]):
+            return "it takes one set of point values, not other functionals"
+        if not has_multipole(space.kernel, *data.groups):
+            return "it works in at most three dimensions"
+        if task.smoothing == "loo":
+            return 'it has no leave-one-out residuals; "gcv" is their usual stand-in'
+        return None
+
+    def cost(self, task: Task) -> Cost:
+        size, solves = task.stream.size, 1
+        if isinstance(task.smoothing, str):
+            solves = _SOLVES_PER_CRITERION
+        return Cost(solves * (_HANDICAP + _SECONDS_PER_ROW * size), _DOUBLES_PER_ROW * size)
+
+    def solve(self, task: Task) -> Solution:
+        space, stream, smoothing, options = task
+        data = stream.data
+        iteration = Iteration(space, data, None, options.verbose)
+        problem, count = iteration.problem, data.values.shape[1]
+        if problem.dof == 0:
+            return replace(solve_dense(Problem(space, data), smoothing), solver=self.name)
+        goal = options.tol / _MARGIN * problem.spread
+        coef, kernel_part = np.empty_like(problem.values), np.empty_like(problem.values)
+        chosen, edf, error = np.empty(count), np.full(count, float(data.size)), np.empty(count)
+        criterion = smoothing if isinstance(smoothing, str) else None
+        pilots = pilot_choice(space, data, criterion, options.seed) if criterion else []
+        with serial_blas:
+            for part in slices(count, 1 if criterion else _TARGETS_AT_ONCE):
+                first, start = part.start, None
+                if criterion:
+                    chosen[part], edf[part], start = choose_smoothing(
+                        iteration, first, criterion, pilots[first], options.seed
+                    )
+                else:
+                    chosen[part] = smoothing
+                coef[:, part], kernel_part[:, part], error[part] = iteration.solve(
+                    problem.values[:, part], chosen[first], goal[part], start
+                )
+        solution = Solution.of(self.name, problem, coef, kernel_part, chosen)
+        unsorted = np.empty_like(coef)
+        unsorted[iteration.order] = coef
+        return replace(
+            solution,
+            coef=unsorted,
+            residual=max(solution.residual, float((error / problem.spread).max())),
+            n_iter=iteration.n_iter,
+            edf=edf if criterion or smoothing == 0 else None,
+        )

@@ -1,0 +1,1 @@
+"""Private: the low-rank solver, which approximates on a few knots."""

@@ -1,0 +1,128 @@
+"""The low-rank basis: kernels at a few knots, in which the penalty is a sum of squares.
+
+With G the anchored kernel (see `Anchors`) and lower lower' = G(knots, knots),
+
+    features(x) = lower^-1 G(knots, x),    |weights' features|^2 = weights' weights.
+
+Whitening before the cross products are taken avoids squaring the condition number of G.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from skspline._typing import Array, Plain
+from skspline.core._anchors import Anchors
+from skspline.core._space import NativeSpace
+from skspline.core._stream import Stream
+from skspline.summation._rows import Rows
+
+_CANDIDATES_PER_KNOT = 8  # enough choice to spread the knots, at a cost linear in it
+_LEAST_PIVOT = 1e-13  # relative to the kernel: a smaller one is its rounding error
+
+
+def spread_out(points: Array, count: int, rng: np.random.Generator) -> Array:
+    """Draw points with odds that grow with the distance from those already drawn.
+
+    This follows the density of the data, yet leaves neither gaps nor duplicates.
+    """
+    columns, chosen = np.ascontiguousarray(points.T), list[int]()
+    odds, distance = np.ones(len(points)), np.full(len(points), np.inf)
+    for draw in rng.random(count):
+        running = np.cumsum(odds)
+        if not running[-1]:
+            break
+        chosen.append(int(np.searchsorted(running, draw * running[-1], side="right")))
+        gaps = columns - columns[:, chosen[-1], None]
+        odds = distance = np.minimum(distance, np.einsum("ij,ij->j", gaps, gaps))
+    return np.sort(chosen)
+
+
+def choose_knots(space: NativeSpace, stream: Stream, n_knots: int, seed: int) -> Rows:
+    """Knots are the sampled rows themselves where those are all of one kind."""
+    sample = stream.sample(_CANDIDATES_PER_KNOT * n_knots * space.domain.n_components, seed)
+    rng, groups = np.random.default_rng(seed), sample.groups
+    if len(groups) == 1 and groups[0].quadrature is None:
+        candidates = groups[0]
+    else:
+        points = np.vstack([rows.points for rows in groups])
+        limit = min(len(points), _CANDIDATES_PER_KNOT * n_knots)
+        candidates = space.domain.values_near(points[rng.choice(len(points), limit, replace=False)])
+    return candidates.take(spread_out(space.domain.positions(candidates.points), n_knots, rng))
+
+
+@dataclass(frozen=True, eq=False)
+class KnotBasis:
+    space: NativeSpace
+    knots: Rows
+    anchors: Anchors
+    free: Array  # the knots' rows that carry a basis function
+    lower: Array  # the Cholesky factor of their anchored kernel
+    terms: Array  # their anchoring terms: cross, then cardinal
+
+    @classmethod
+    def build(cls, space: NativeSpace, knots: Rows) -> "KnotBasis":
+        determined = space.trend.determined(space.trend.basis(knots), knots.size)
+        anchors = Anchors.choose(space, knots, determined, np.zeros(knots.size))
+        cardinal, cross = anchors.terms(knots)
+        gram = space.kernel.matrix(knots, knots)
+        size = np.abs(gram).max()
+        gram -= cardinal @ cross.T + cross @ cardinal.T
+        # Pivoting drops the anchors, and any knot that the others already represent.
+        gram[anchors.index] = gram[:, anchors.index] = 0.0
+        lower, pivots, rank, _ = lapack.dpstrf(gram, _LEAST_PIVOT * size, lower=1)
+        rank = rank if np.diag(gram).max() > _LEAST_PIVOT * size else 0
+        free = pivots[:rank] - 1
+        terms = np.hstack([cross[free], cardinal[free]])
+        return cls(
+            space, knots, anchors, free, np.asfortranarray(np.tril(lower[:rank, :rank])), terms
+        )
+
+    @property
+    def rank(self) -> int:
+        return len(self.free)
+
+    def features(self, rows: Rows) -> Array:
+        """The basis functions, of unit seminorm and zero at the anchors: (rank, size)."""
+        if not self.rank:
+            return np.zeros((0, rows.size))
+        cross = self.space.kernel.matrix(rows, self.knots).take(self.free, axis=1).T
+        if self.terms.size:
+            own = np.hstack(self.anchors.terms(rows))
+            cross = blas.dgemm(-1.0, self.terms, own.T, 1.0, cross, overwrite_c=1)
+        return blas.dtrsm(1.0, self.lower, cross, lower=1, overwrite_b=1)
+
+    def prior(self, rows: Rows, full: bool) -> Array:
+        """The anchored kernel, of which the features explain a part."""
+        cardinal, cross = self.anchors.terms(rows)
+        if full:
+            return self.space.kernel.matrix(rows, rows) - cardinal @ cross.T - cross @ cardinal.T
+        return self.space.kernel.diagonal(rows) - 2 * (cardinal * cross).sum(axis=1)
+
+    def expand(self, weights: Array) -> tuple[Array, Array]:
+        """The kernel and trend coefficients of a combination of the features."""
+        coef, anchors = np.zeros((self.knots.size, weights.shape[1])), self.anchors
+        if self.rank:
+            coef[self.free] = blas.dtrsm(1.0, self.lower, weights, lower=1, trans_a=1)
+        cross, cardinal = np.split(self.terms.T @ coef[self.free], 2)
+        coef[anchors.index] = -cardinal
+        return coef, anchors.lagrange @ (anchors.gram @ cardinal / 2 - cross)
+
+    def to_plain(self) -> Plain:
+        return {
+            "knots": self.knots.to_plain(),
+            "anchors": self.anchors.index,
+            "lagrange": self.anchors.lagrange,
+            "free": self.free,
+            "lower": self.lower,
+            "terms": self.terms,
+        }
+
+    @classmethod
+    def from_plain(cls, space: NativeSpace, plain: Plain) -> "KnotBasis":
+        knots = Rows.from_plain(plain["knots"])
+        anchors = Anchors.at(
+            space, knots, plain["lagrange"], plain["anchors"], np.zeros(knots.size)
+        )
+        return cls(space, knots, anchors, plain["free"], plain["lower"], plain["terms"])

@@ -1,0 +1,171 @@
+"""Penalised regression on a knot basis: its normal equations, and their posterior.
+
+With the trend eliminated, the features' weighted cross products are vectors spectrum vectors',
+and `rhs` holds their products with the values along those vectors. Then
+
+    weights = vectors rhs / (spectrum + smoothing)
+    variance(x) = missed(x) + smoothing (sum modes(x)^2 / (spectrum + smoothing) + |trend(x)|^2)
+
+where `missed` is the part of the kernel that the knots do not represent.
+"""
+
+import copy
+import operator
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import interpolate
+from scipy.linalg import blas
+
+from skspline._threads import slices
+from skspline._typing import Array
+from skspline.core._observations import Observations
+from skspline.core._stream import CHUNK, Stream, chunks
+from skspline.selection._criteria import Path, Statistics, search_bounds
+from skspline.selection._leave_one_out import LEAST_FREEDOM, solve_blocks
+from skspline.solvers.lowrank._knots import KnotBasis
+from skspline.summation._rows import Rows, row_ranges
+
+_CANCELLATION = 1e-14  # a difference of sums of squares is noise below this share of them
+
+
+class Design:
+    """The columns of the regression: knot features, trend, and detrended values."""
+
+    def __init__(self, basis: KnotBasis, trend: Array, offset: Array) -> None:
+        self.basis, self.trend, self.offset = basis, trend, offset
+        self.width = basis.rank + trend.shape[1]
+
+    def regressors(self, rows: Rows) -> Array:
+        return np.vstack(
+            [self.basis.features(rows), (self.basis.space.trend.basis(rows) @ self.trend).T]
+        )
+
+    def weighted(self, data: Observations) -> Array:
+        """All columns, transposed and scaled by the root of the weights."""
+        out = np.empty((self.width + data.values.shape[1], data.size), order="F")
+        trend, root = self.basis.space.trend.stacked(data.groups), np.sqrt(data.weights)
+        for rows, span in zip(data.groups, row_ranges(data.groups)):
+            np.multiply(self.basis.features(rows), root[span], out=out[: self.basis.rank, span])
+        out[self.basis.rank :] = (
+            np.hstack([trend @ self.trend, data.values - trend @ self.offset]).T * root
+        )
+        return out
+
+    def gram(self, data: Observations, verbose: int = 0) -> Array:
+        """The lower triangle of the weighted cross products."""
+        out = np.zeros((self.width + data.values.shape[1],) * 2, order="F")
+        for part, _ in chunks(data, self.width, verbose):
+            out = blas.dsyrk(1.0, self.weighted(part), 1.0, out, lower=1, overwrite_c=1)
+        return out
+
+
+class Regression(Path):
+    """The normal equations, diagonalised."""
+
+    def __init__(self, design: Design, gram: Array, n_rows: int, stream: Stream | None) -> None:
+        self.design, self._stream = design, stream
+        rank, width = design.basis.rank, design.width
+        gram = np.tril(gram) + np.tril(gram, -1).T
+        trend, others = slice(rank, width), np.r_[:rank, width : len(gram)]
+        self._trend_root = np.linalg.inv(np.linalg.cholesky(gram[trend, trend]))
+        self._coupling = self._trend_root @ gram[trend][:, others]
+        reduced = gram[np.ix_(others, others)] - self._coupling.T @ self._coupling
+        values, self._vectors = np.linalg.eigh(reduced[:rank, :rank])
+        rounding = np.finfo(float).eps * float(np.trace(gram[:rank, :rank]))
+        self.bounds = search_bounds(values, rounding) if rank else (1.0, 1.0)
+        self._spectrum = np.maximum(values, 0.0)
+        self._rhs, self._total = self._vectors.T @ reduced[:rank, rank:], np.diag(reduced)[rank:]
+        self.n_rows, self.n_targets, self.dof = n_rows, len(gram) - width, n_rows - (width - rank)
+        self.smoothing = np.zeros(self.n_targets)
+        self._loo_curves: Any = None
+
+    def statistics(self, smoothing: float, target: int) -> Statistics:
+        shifted, rhs, total = self._spectrum + smoothing, self._rhs[:, target], self._total[target]
+        weights = rhs / shifted
+        penalised = max(total - rhs @ weights, 0.0) + _CANCELLATION * abs(total)
+        squares = max(penalised - smoothing * (weights @ weights), _CANCELLATION * abs(total))
+        log_determinant = np.log(shifted / smoothing).sum() + self.dof * np.log(smoothing)
+        free = max(self.dof - len(shifted) + (smoothing / shifted).sum(), 1e-9)
+        return Statistics(penalised / smoothing, log_determinant, squares, free)
+
+    def weights(self) -> tuple[Array, Array]:
+        """Of the features and of the trend, at the chosen smoothing."""
+        weights = self._vectors @ (self._rhs / (self._spectrum[:, None] + self.smoothing))
+        rest = self._coupling[:, len(weights) :] - self._coupling[:, : len(weights)] @ weights
+        return weights, self._trend_root.T @ rest
+
+    def _decorrelated(self, regressors: Array) -> tuple[Array, Array]:
+        """Coordinates along the eigenvectors and along an orthonormal trend."""
+        rank = self.design.basis.rank
+        trend = self._trend_root @ regressors[rank:]
+        return self._vectors.T @ (regressors[:rank] - self._coupling[:, :rank].T @ trend), trend
+
+    def variance(self, rows: Rows) -> Array:
+        out, basis = [], self.design.basis
+        for part in slices(rows.n_items, CHUNK / ((self.design.width + 1) * rows.n_outputs)):
+            some = rows.take(part)
+            regressors = self.design.regressors(some)
+            modes, trend = self._decorrelated(regressors)
+            missed = basis.prior(some, False) - (regressors[: basis.rank] ** 2).sum(axis=0)
+            fitted = (modes**2).T @ (1 / (self._spectrum[:, None] + self.smoothing))
+            out.append(
+                missed[:, None] + self.smoothing * (fitted + (trend**2).sum(axis=0)[:, None])
+            )
+        return np.vstack(out)
+
+    def covariance(self, rows: Rows) -> Array:
+        regressors, basis = self.design.regressors(rows), self.design.basis
+        modes, trend = self._decorrelated(regressors)
+        missed = basis.prior(rows, True) - regressors[: basis.rank].T @ regressors[: basis.rank]
+        each = [
+            missed + x * (modes.T / (self._spectrum + x) @ modes + trend.T @ trend)
+            for x in self.smoothing
+        ]
+        return np.stack(each, axis=-1)
+
+    def _left_out(self, data: Observations, smoothings: Array) -> Iterator[tuple[Array, Array]]:
+        """Per chunk, its rows and their weighted residuals as (smoothings, targets, rows)."""
+        reciprocal, width = 1 / (self._spectrum[:, None] + smoothings), self.design.width
+        for part, index in chunks(data, width):
+            columns, blocks = self.design.weighted(part), part.blocks()
+            modes, trend = self._decorrelated(columns[:width])
+            values = columns[width:] - self._coupling[:, len(modes) :].T @ trend
+            own, flat = modes.T[blocks], trend.T[blocks] * (blocks >= 0)[..., None]
+            kept = np.eye(blocks.shape[1]) - flat @ flat.transpose(0, 2, 1)
+            usable = np.linalg.eigvalsh(kept)[:, 0] > LEAST_FREEDOM
+            hats = np.stack(
+                [(own[:, [a]] * own) @ reciprocal for a in range(blocks.shape[1])], axis=1
+            )
+            out = np.empty((len(smoothings), self.n_targets, part.size))
+            for target, rhs in enumerate(self._rhs.T):
+                residuals = values[target] - (rhs[:, None] * reciprocal).T @ modes
+                for i, residual in enumerate(residuals):
+                    out[i, target] = solve_blocks(blocks, kept - hats[..., i], residual, usable)
+            out[..., ~usable[part.samples]] = np.nan
+            yield index, out
+
+    def _left_out_squares(self, smoothings: Array, data: Observations) -> Array:
+        return np.sum(
+            [np.nansum(out**2, axis=2) for _, out in self._left_out(data, smoothings)], axis=0
+        )
+
+    def leave_one_out(self, smoothings: Array, target: int) -> Array:
+        """Each evaluation is a pass over the data, so one grid is interpolated."""
+        if self._stream is None:
+            raise ValueError('The data were not kept, so "loo" cannot be evaluated; use "gcv".')
+        if self._loo_curves is None:
+            grid = np.geomspace(self.bounds[0], 2 * self.bounds[1], 2 * len(self.grid()) + 2)
+            detached = copy.copy(self)
+            detached._stream = None  # workers must not be sent the stream
+            squares = self._stream.reduce(partial(detached._left_out_squares, grid), operator.add)
+            self._loo_curves = interpolate.CubicSpline(np.log(grid), np.log(squares + 1e-300))
+        return np.exp(self._loo_curves(np.log(smoothings))[:, target])
+
+    def residuals_left_out(self, data: Observations) -> Array:
+        out = np.empty_like(data.values)
+        for index, residuals in self._left_out(data, self.smoothing):
+            out[index] = np.einsum("jji->ij", residuals) / np.sqrt(data.weights[index, None])
+        return out

@@ -1,0 +1,131 @@
+"""The low-rank solver: penalised regression on a knot basis, streamed over row chunks.
+
+One pass over the rows finds the trend that they determine, and a second the cross products of
+the `Design`. All else is of the size of the knots.
+"""
+
+import operator
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from skspline._typing import Array, Plain
+from skspline.core._observations import Observations
+from skspline.core._space import NativeSpace
+from skspline.core._stream import MemoryStream, Stream, chunks
+from skspline.core._trend import triangular_factor
+from skspline.selection._criteria import Path
+from skspline.solvers._interface import Cost, Posterior, Solver, Task
+from skspline.solvers._solution import Solution
+from skspline.solvers.lowrank._knots import KnotBasis, choose_knots
+from skspline.solvers.lowrank._regression import Design, Regression
+from skspline.summation._rows import Rows
+
+_SECONDS_PER_PRODUCT = 4e-11  # per row and pair of columns, measured on two cores
+_COPIES = 7.0  # matrices of the knots' size that are alive at once
+
+
+def _trend_triangle(space: NativeSpace, data: Observations) -> Array:
+    """The R factor of the trend's basis beside the values."""
+    out = np.zeros((0, space.trend.width + data.values.shape[1]))
+    for part, _ in chunks(data, 8 * out.shape[1]):
+        columns = np.hstack([space.trend.stacked(part.groups), part.values])
+        out = triangular_factor(out, columns / part.magnitudes()[:, None])
+    return out
+
+
+def _design(space: NativeSpace, knots: Rows, stream: Stream) -> tuple[Design, Array]:
+    width = space.trend.width
+    triangle = stream.reduce(partial(_trend_triangle, space), triangular_factor)
+    determined = space.trend.determined(triangle[:, :width], stream.size)
+    q, r = np.linalg.qr(triangle[:, :width] @ determined)
+    trend = determined @ np.linalg.inv(r)
+    offset = trend @ (q.T @ triangle[:, width:])
+    return Design(KnotBasis.build(space, knots), trend, offset), determined
+
+
+class _Saved(NamedTuple):
+    """The normal equations, which stand in for data that are not kept."""
+
+    basis: Plain
+    trend: Array
+    offset: Array
+    gram: Array
+    n_rows: int
+
+
+class LowRankPosterior(Posterior):
+    @cached_property
+    def _regression(self) -> Regression:
+        if self.solution.saved:
+            saved = _Saved(**self.solution.saved)
+            basis = KnotBasis.from_plain(self.space, saved.basis)
+            design = Design(basis, saved.trend, saved.offset)
+            regression = Regression(design, saved.gram, saved.n_rows, None)
+        else:
+            assert self.solution.knots is not None
+            stream = MemoryStream(self.data)
+            design = _design(self.space, self.solution.knots, stream)[0]
+            regression = Regression(design, design.gram(self.data), stream.size, stream)
+        regression.smoothing = self.solution.smoothing
+        return regression
+
+    def variance(self, rows: Rows) -> Array:
+        return self._regression.variance(rows)
+
+    def _covariance(self, rows: Rows) -> Array:
+        return self._regression.covariance(rows)
+
+    def edf(self) -> Array:
+        assert self.solution.edf is not None
+        return self.solution.edf
+
+    def leave_one_out(self) -> Array:
+        return self._regression.residuals_left_out(self.data)
+
+    def path(self, criterion: str) -> Path:
+        return self._regression
+
+
+class LowRankSolver(Solver):
+    name, posterior, is_exact = "lowrank", LowRankPosterior, False
+    memory_remedy = "Lower n_knots, or m."
+
+    def obstacle(self, task: Task) -> str | None:
+        if task.smoothing == 0:
+            return 'it approximates, so it cannot interpolate and needs smoothing > 0 or "reml"'
+        return None
+
+    def cost(self, task: Task) -> Cost:
+        space, size = task.space, task.stream.size
+        width = min(task.options.n_knots * space.domain.n_components, size) + space.trend.width
+        return Cost(_SECONDS_PER_PRODUCT * size * width**2, _COPIES * width**2)
+
+    def solve(self, task: Task) -> Solution:
+        space, stream, smoothing, options = task
+        knots = choose_knots(space, stream, options.n_knots, options.seed)
+        design, determined = _design(space, knots, stream)
+        gram = stream.reduce(partial(design.gram, verbose=options.verbose), operator.add)
+        regression = Regression(design, gram, stream.size, stream)
+        if not isinstance(smoothing, str):
+            regression.smoothing[:] = smoothing
+        else:  # where the trend alone fits the data, any smoothing will do
+            regression.smoothing[:] = regression.choose(smoothing) if regression.dof else 1.0
+        chosen, (weights, trend) = regression.smoothing, regression.weights()
+        coef, anchor_trend = design.basis.expand(weights)
+        saved = _Saved(design.basis.to_plain(), design.trend, design.offset, gram, stream.size)
+        objective = [regression.statistics(x, j).objective for j, x in enumerate(chosen)]
+        return Solution(
+            self.name,
+            coef,
+            design.offset + design.trend @ trend + anchor_trend,
+            determined,
+            chosen,
+            energy=(weights**2).sum(axis=0),
+            objective=np.array(objective),
+            dof=regression.dof,
+            edf=regression.edf(chosen),
+            knots=knots,
+            saved=saved._asdict() if stream.kept is None else {},
+        )

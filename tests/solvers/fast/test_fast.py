@@ -1,0 +1,124 @@
+"""The fast solver against the dense one."""
+
+import os
+import signal
+import threading
+
+import numpy as np
+import pytest
+from cases import CASES, layout, make_case
+from helpers import assert_close, grid, rmse, smooth
+from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning, NotFittedError
+from sklearn.utils.validation import check_is_fitted
+
+from skspline import (
+    DuchonSpline,
+)
+from skspline.solvers.fast import _posterior
+
+
+@pytest.mark.parametrize("n", [5, 40, 1600])
+@pytest.mark.parametrize("name", CASES)
+def test_fast_equals_dense(name, n, rng):
+    spline, X, y, T = make_case(name, n, rng)
+    noisy, weights = y + 0.1 * rng.standard_normal(y.shape), rng.uniform(0.1, 10, n)
+    for smoothing, data in [(0, (X, y)), (0.01, (X, noisy, weights))]:
+        fast, dense = (
+            clone(spline).set_params(smoothing=smoothing, solver=s).fit(*data)
+            for s in ("fast", "dense")
+        )
+        assert (fast.solver_, dense.solver_) == ("fast", "dense")
+        assert_close(fast.predict(T), dense.predict(T), 1e-6)
+        assert_close(fast.seminorm_, dense.seminorm_, 1e-4)
+
+
+@pytest.mark.parametrize("kind", ["lines", "clusters", "grid"])
+def test_uneven_sites_interpolate_in_few_iterations(kind, rng):
+    X = layout(kind, 20000, rng)
+    spline = DuchonSpline(smoothing=0).fit(X, smooth(X))
+    assert spline.solver_ == "fast"
+    assert spline.n_iter_ < 25
+    assert_close(spline.predict(X[::20]), smooth(X[::20]), 1e-6)
+
+
+@pytest.mark.parametrize("criterion", ["reml", "gcv"])
+@pytest.mark.parametrize("noise", [0.003, 0.2])
+def test_fast_smoothing_matches_dense(criterion, noise, rng):
+    X, T = rng.random((2500, 2)), rng.random((2000, 2))
+    y, held_out = (smooth(P) + noise * rng.standard_normal(len(P)) for P in (X, T))
+    fast, dense = (DuchonSpline(smoothing=criterion, solver=s).fit(X, y) for s in ("fast", "dense"))
+    assert_close(rmse(fast.predict(T), held_out), rmse(dense.predict(T), held_out), 0.01)
+    if criterion == "reml":  # the minimum of GCV is too flat to pin the noise down
+        assert_close(fast.noise_std_, dense.noise_std_, 0.02)
+
+
+@pytest.mark.parametrize("smoothing", [0, 1e-3, 1.0])
+@pytest.mark.parametrize("name", ["plate", "tension", "vector", "sphere"])
+def test_local_error_bars_are_close_to_exact(name, smoothing, rng, monkeypatch):
+    spline, X, y, T = make_case(name, 1500, rng)
+    spline.set_params(smoothing=smoothing)
+    dense = clone(spline).fit(X, y)
+    monkeypatch.setattr(_posterior, "EXACT_VARIANCE_UP_TO", 0)
+    fast = spline.set_params(solver="fast").fit(X, y)
+    ratio = fast.predict(T, return_std=True)[1] / dense.predict(T, return_std=True)[1]
+    assert ratio.min() > 0.9
+    assert ratio.max() < 1.15
+    assert_close(fast.edf_, dense.edf_, 0.2)
+
+
+@pytest.mark.parametrize("criterion", ["reml", "gcv"])
+def test_smoothing_finds_detail_that_a_subsample_misses(criterion, rng):
+    X = rng.random((20000, 2))
+    y = X[:, 0] + np.sin(130 * X).prod(axis=1) + 0.1 * rng.standard_normal(20000)
+    assert DuchonSpline(smoothing=criterion).fit(X, y).noise_std_ < 0.12
+
+
+def test_fast_smoothing_on_three_rows():
+    X, y = [[0.0], [1.0], [3.0]], [0.0, 2.0, 1.0]
+    fast, dense = (DuchonSpline(solver=s).fit(X, y).predict(X) for s in ("fast", "dense"))
+    assert_close(fast, dense, 1e-6)
+
+
+def test_few_distinct_sites_with_many_rows(rng):
+    sites = grid(np.arange(6), np.arange(5))
+    X = np.repeat(sites, 4000, axis=0)
+    y = smooth(X) + rng.standard_normal(len(X))
+    expected = DuchonSpline(smoothing=500.0).fit(sites, y.reshape(30, -1).mean(axis=1), 4000)
+    assert_close(
+        DuchonSpline(smoothing=500.0).fit(X, y).predict(sites + 0.3),
+        expected.predict(sites + 0.3),
+        1e-5,
+    )
+
+
+def test_unreachable_tolerance_warns_with_the_residual(rng):
+    X = rng.random((2000, 2))
+    with pytest.warns(ConvergenceWarning, match=r"residual of \d.*direct sums"):
+        spline = DuchonSpline(smoothing=0, solver="fast", tol=1e-17).fit(X, smooth(X))
+    assert_close(spline.predict(X), smooth(X), 1e-9)
+
+
+def test_verbose_logs_iterations(rng, capsys):
+    X = rng.random((100, 2))
+    DuchonSpline(smoothing=0, solver="fast").fit(X, smooth(X))
+    assert not capsys.readouterr().out
+    DuchonSpline(smoothing=0, solver="fast", verbose=1).fit(X, smooth(X))
+    assert "iteration 2" in capsys.readouterr().out
+
+
+@pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals")
+def test_ctrl_c_leaves_an_unfitted_estimator(rng):
+    X, spline = rng.random((400000, 2)), DuchonSpline(n_jobs=2)
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    timer = threading.Timer(1.0, signal.raise_signal, [signal.SIGINT])
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            timer.start()
+            while True:
+                spline.fit(X, smooth(X))
+    finally:
+        timer.cancel()
+        signal.signal(signal.SIGINT, previous)
+    with pytest.raises(NotFittedError):
+        check_is_fitted(spline)
