@@ -1,9 +1,11 @@
 """The dense solver and direct prediction, against SciPy and scikit-learn."""
 
 import os
+import signal
 import subprocess
 import sys
 import tempfile
+import time
 from functools import partial
 
 import numpy as np
@@ -29,6 +31,16 @@ def extra_memory(smoothing: float | str) -> float:
     before = peak_bytes()
     DuchonSpline(smoothing=smoothing, solver="dense").fit(X, franke(X))
     return (peak_bytes() - before) / (8 * N**2)
+
+
+def longest_stall(smoothing: float | str) -> float:
+    """The longest wait of a signal handler, which needs both the GIL and the main thread."""
+    X, times = np.random.default_rng(0).random((N, 2)), [time.perf_counter()]
+    signal.signal(signal.SIGALRM, lambda *_: times.append(time.perf_counter()))
+    signal.setitimer(signal.ITIMER_REAL, 0.02, 0.02)
+    DuchonSpline(smoothing=smoothing, solver="dense").fit(X, franke(X)).predict(X, return_std=True)
+    signal.setitimer(signal.ITIMER_REAL, 0)
+    return float(np.diff(times).max())
 
 
 def main() -> None:
@@ -83,6 +95,14 @@ def main() -> None:
         15,
         f"{ours:.2f} s",
     )
+
+    for smoothing in (0, "reml", "loo"):
+        report(
+            f"longest wait of Ctrl-C, smoothing={smoothing}: seconds",
+            longest_stall(smoothing),
+            "<=",
+            1,
+        )
 
     with tempfile.TemporaryDirectory() as cache:
         for name, target in [("cold", 5), ("warm", 1)]:

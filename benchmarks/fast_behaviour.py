@@ -1,9 +1,9 @@
 """The fast solver on uneven sites and noisy data, and the error of its error bars."""
 
 import numpy as np
-from common import franke, report, rmse, timed, unit_vectors
+from common import franke, report, rmse, timed
 
-from skspline import DuchonSpline, ManifoldSpline, TensionSpline, VectorSpline
+from skspline import DuchonSpline, KernelSpline, ManifoldSpline, TensionSpline, VectorSpline
 
 
 def layouts(rng: np.random.Generator, n: int = 316**2) -> None:
@@ -47,30 +47,40 @@ def smoothing(rng: np.random.Generator) -> None:
     )
 
 
-def error_bars(rng: np.random.Generator, n: int = 7000) -> None:
-    print("approximate / exact std at 7,000 equations: least, median, largest")
-    for name, spline, draw in [
-        ("thin plate", DuchonSpline(), lambda n: rng.random((n, 2))),
-        ("tension", TensionSpline(), lambda n: rng.random((n, 2))),
-        ("3-D", DuchonSpline(), lambda n: rng.random((n, 3))),
-        ("vector", VectorSpline(rho=10.0), lambda n: rng.random((n // 2, 2))),
-        ("sphere", ManifoldSpline(), lambda n: unit_vectors(rng, n)),
-    ]:
-        X, T = draw(n), draw(1000)
-        signal = (
-            np.column_stack([franke(X), franke(X[:, ::-1])])
-            if name == "vector"
-            else franke(np.abs(X))
+def uneven_sites(rng: np.random.Generator, kind: str, n: int, dim: int) -> np.ndarray:
+    if kind == "tracks":
+        (starts, ends), along = (
+            rng.random((2, 10, dim))[:, rng.integers(10, size=n)],
+            rng.random((n, 1)),
         )
-        for noise in (0, 0.01, 0.3):
-            y = signal + noise * rng.standard_normal(signal.shape)
-            spline.set_params(solver="fast", smoothing="reml" if noise else 0).fit(X, y)
-            approximate = spline.predict(T, return_std=True)[1]
-            variances = np.diagonal(spline.predict(T, return_cov=True)[1]).T
-            ratios = np.quantile(approximate / np.sqrt(variances), [0, 0.5, 1])
-            print(
-                f"  {name:<11} noise {noise:<5}", *(f"{ratio:.3f}" for ratio in ratios), flush=True
-            )
+        return starts + along * (ends - starts) + 0.03 * np.sin(9 * along + np.arange(dim))
+    if kind == "clusters":
+        return rng.random((20, dim))[rng.integers(20, size=n)] + 5e-3 * rng.standard_normal(
+            (n, dim)
+        )
+    return rng.random((n, dim))
+
+
+def error_bars(rng: np.random.Generator, n: int = 7000) -> None:
+    print("approximate / exact std at 7,000 equations, over noises of 0.001, 0.03 and 0.3")
+    for name, spline, dim, unit in [
+        ("thin plate", DuchonSpline(), 2, 1),
+        ("tension", TensionSpline(), 2, 1),
+        ("Matern", KernelSpline(), 2, 1),
+        ("3-D", DuchonSpline(), 3, 1),
+        ("vector", VectorSpline(rho=10.0), 2, 1),
+        ("sphere", ManifoldSpline(), 2, 70),
+    ]:
+        for kind in ("uniform", "tracks", "clusters"):
+            X, ratios = uneven_sites(rng, kind, n // 2 if name == "vector" else n, dim), []
+            T = unit * np.r_[rng.random((400, dim)), X[:100] + 1e-3]
+            signal = np.c_[franke(X), franke(X[:, ::-1])] if name == "vector" else franke(X)
+            for noise in (0.001, 0.03, 0.3):
+                spline.set_params(solver="fast", tol=1e-4).fit(unit * X, rng.normal(signal, noise))
+                variances = np.diagonal(spline.predict(T, return_cov=True)[1]).T
+                ratios.append(spline.predict(T, return_std=True)[1] / np.sqrt(variances))
+            detail = f"least {np.min(ratios):.3f}, median {np.median(ratios):.3f}"
+            report(f"  {name}, {kind}: largest", np.max(ratios), "<=", 1.15, detail)
 
 
 if __name__ == "__main__":

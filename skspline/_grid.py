@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from sklearn import config_context
 from sklearn.utils import Bunch
 
 from skspline._typing import Array
@@ -27,7 +28,11 @@ def with_names(estimator: Any, points: Array) -> Any:
 
 def predict_named(estimator: Any, points: Array, return_std: bool) -> tuple[Array, Array | None]:
     X = with_names(estimator, points)
-    return estimator.predict(X, return_std=True) if return_std else (estimator.predict(X), None)
+    if not return_std:
+        return estimator.predict(X), None
+    # With routing on, a pipeline passes return_std on only if its last step has asked for it.
+    with config_context(enable_metadata_routing=False):
+        return estimator.predict(X, return_std=True)
 
 
 def grid_axes(bounds: ArrayLike, shape: int | Sequence[int]) -> list[Array]:

@@ -1,29 +1,77 @@
 """Refuses what cannot fit in memory, before anything is allocated."""
 
 import contextlib
-import os
 import re
-from pathlib import Path
+import sys
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
+from typing import NamedTuple
+
+import psutil
 
 from skspline.exceptions import TooLargeError
 
-_ALWAYS_FITS = 2**28  # bytes that are not worth asking the system about
+_ALWAYS_FITS = 2**24  # bytes that are not worth asking the system about
 _USABLE = 0.85  # of what is free; the rest is for temporaries and other programs
-_ASSUMED = 2**33  # where the system does not say
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_ROOT = Path("/")
+
+
+class _Hierarchy(NamedTuple):
+    """Where a version of Linux's control groups keeps its figures, which psutil does not read."""
+
+    folder: str
+    limit: str
+    usage: str
+    reclaimable: str
+
+
+_VERSION_2 = _Hierarchy("sys/fs/cgroup", "memory.max", "memory.current", "(?:in)?active_file")
+_VERSION_1 = _Hierarchy(
+    "sys/fs/cgroup/memory",
+    "memory.limit_in_bytes",
+    "memory.usage_in_bytes",
+    "total_(?:in)?active_file",
+)
+
+
+def _read(path: Path) -> str:
+    try:
+        return path.read_text()
+    except OSError:
+        return ""
+
+
+def _room_in_control_groups() -> Iterator[int]:
+    """The limit of every group that the process is nested in holds, less what that group uses."""
+    for line in _read(_ROOT / "proc/self/cgroup").splitlines():
+        _, controllers, name = line.split(":", 2)
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        files, group = _VERSION_1 if controllers else _VERSION_2, PurePosixPath(name.lstrip("/"))
+        for level in (group, *group.parents):
+            folder = _ROOT / files.folder / level
+            with contextlib.suppress(ValueError):  # no such file, or "max"
+                limit, used = int(_read(folder / files.limit)), _read(folder / files.usage)
+                cached = re.findall(
+                    rf"(?m)^{files.reclaimable} (\d+)", _read(folder / "memory.stat")
+                )
+                yield limit - max(int(used or 0) - sum(map(int, cached)), 0)
+
+
+def _room_under_limits() -> Iterator[int]:
+    if sys.platform != "win32":
+        import resource
+
+        used = psutil.Process().memory_info()
+        for kind, field in [(resource.RLIMIT_AS, "vms"), (resource.RLIMIT_DATA, "data")]:
+            limit = resource.getrlimit(kind)[0]
+            if limit != resource.RLIM_INFINITY and hasattr(used, field):
+                yield limit - getattr(used, field)
 
 
 def available_bytes() -> int:
-    limits = []
-    with contextlib.suppress(OSError):
-        found = re.findall(r"MemAvailable:\s+(\d+)", Path("/proc/meminfo").read_text())
-        limits += [1024 * int(kilobytes) for kilobytes in found]
-    with contextlib.suppress(AttributeError, OSError, ValueError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for path in _CGROUP_LIMITS:
-        with contextlib.suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()))
-    return min(limits, default=_ASSUMED)
+    rooms = [psutil.virtual_memory().available, *_room_in_control_groups(), *_room_under_limits()]
+    return max(min(rooms), 0)
 
 
 def fits(n_doubles: float) -> bool:
@@ -33,6 +81,6 @@ def fits(n_doubles: float) -> bool:
 def require_memory(n_doubles: float, task: str, remedy: str) -> None:
     if not fits(n_doubles):
         raise TooLargeError(
-            f"{task} needs {8 * n_doubles / 1e9:,.1f} GB of memory, and the limit here is "
-            f"{_USABLE * available_bytes() / 1e9:,.1f} GB. {remedy}"
+            f"{task} needs {8 * n_doubles / 1e9:,.2f} GB of memory, and the limit here is "
+            f"{_USABLE * available_bytes() / 1e9:,.2f} GB. {remedy}"
         )

@@ -1,6 +1,7 @@
 """Conversion of the user's arrays and numbers, with errors that name the remedy."""
 
 import math
+from collections.abc import Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -22,30 +23,67 @@ _CONVERT_STRINGS = (
 
 def as_floats(data: Any, name: str, *, allow_nan: bool = False) -> Array:
     """Convert to a finite float64 array, which may share memory with `data`."""
+    array, masked = as_raw_floats(data, name)
+    require_finite(np.where(np.isnan(array), 0.0, array) if allow_nan else array, name, masked)
+    return array
+
+
+def as_raw_floats(data: Any, name: str) -> tuple[Array, bool]:
+    """Convert to float64, with NaN for what is missing; also whether a mask marked that."""
     if sparse.issparse(data):
         raise TypeError(
             f"{name} is sparse, but dense data is required. Convert it with .toarray()."
         )
     if isinstance(data, list | tuple) and any(map(np.ma.isMaskedArray, data)):
         data = np.ma.stack([np.ma.asarray(row) for row in data])
-    if np.ma.is_masked(data):
-        if not allow_nan:
-            raise ValueError(
-                f"{name} has masked entries in {_rows_where(np.ma.getmaskarray(data))}. "
-                "Drop those rows or fill the entries."
-            )
+    if masked := np.ma.is_masked(data):
         data = data.astype(float).filled(np.nan)
-    array = _to_float(_unwrap(data, name), name)
-    bad = np.isinf(array) if allow_nan else ~np.isfinite(array)
-    if bad.any():
-        what = "NaN" if np.isnan(array[bad]).all() else "infinity"
-        if what == "infinity" and np.isnan(array[bad]).any():
-            what = "NaN and infinity"
+    return _to_float(_unwrap(data, name), name), masked
+
+
+def require_finite(array: Array, name: str, masked: bool = False) -> None:
+    if np.isfinite(array).all():
+        return
+    missing, infinite = np.isnan(array), np.isinf(array)
+    found = ["masked entries" if masked else "NaN"] * bool(missing.any())
+    what = " and ".join(found + ["infinity"] * bool(infinite.any()))
+    remedy = "Every entry must be a finite number."
+    if name in ("X", "y"):
+        remedy = "Drop those rows, or fill the entries"
+        remedy += ", for example with sklearn.impute.SimpleImputer." if missing.any() else "."
+    where = f" in {_rows_where(missing | infinite)}" if array.ndim else ""
+    raise ValueError(f"Input {name} contains {what}{where}. {remedy}")
+
+
+def as_weighted_floats(data: Any, name: str, weights: Array) -> Array:
+    """As `as_floats`, but a row of weight zero may hold anything; what is not finite is NaN."""
+    array, masked = as_raw_floats(data, name)
+    if weights.all() or array.shape[:1] != weights.shape:
+        require_finite(array, name, masked)
+        return array
+    counts = (weights > 0).reshape(-1, *[1] * (array.ndim - 1))
+    require_finite(np.where(counts, array, 0.0), name, masked)
+    return np.where(np.isfinite(array), array, np.nan)
+
+
+def column_names(data: Any) -> list[str]:
+    """Those of a pandas, polars, Dask or Arrow table, if they are strings."""
+    names = data.column_names if _is_arrow(data) else getattr(data, "columns", [])
+    return list(names) if all(isinstance(name, str) for name in names) else []
+
+
+def _is_arrow(data: Any) -> bool:
+    return hasattr(type(data), "column_names")
+
+
+def check_column_order(names: Sequence[str], expected: Sequence[str]) -> None:
+    """Refuse a column that bears the name of another feature."""
+    expected = list(expected)
+    if any(name in expected and name != own for name, own in zip(names, expected)):
         raise ValueError(
-            f"Input {name} contains {what} in {_rows_where(bad)}. Drop those rows or "
-            "fill the entries, for example with sklearn.impute.SimpleImputer."
+            f"The columns are {list(names)}, but the feature names must be in the same order as "
+            f"in fit: {expected}. Reorder them."
         )
-    return array
 
 
 def _rows_where(mask: Array) -> str:

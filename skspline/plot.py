@@ -9,7 +9,13 @@ from sklearn.pipeline import Pipeline
 
 from skspline._grid import grid_axes, grid_points, predict_named, with_names
 from skspline._typing import Array
-from skspline._validation import as_floats, as_points, check_number
+from skspline._validation import (
+    as_floats,
+    as_points,
+    check_column_order,
+    check_number,
+    column_names,
+)
 
 __all__ = ["CurveDisplay", "SmoothingCriterionDisplay", "SurfaceDisplay", "VectorFieldDisplay"]
 
@@ -29,6 +35,7 @@ def _on_grid(
 ) -> tuple[Array, list[Array], Array, Array | None]:
     """The sites, the axes of a grid over them, and predictions with a last axis of columns."""
     sites = as_points(X, "X")
+    check_column_order(column_names(X), getattr(estimator, "feature_names_in_", []))
     if sites.shape[1] != dim:
         raise ValueError(f"This display needs {dim} feature(s), but X has {sites.shape[1]}.")
     axes = grid_axes(np.column_stack([sites.min(axis=0), sites.max(axis=0)]), resolution)
@@ -38,7 +45,7 @@ def _on_grid(
 
 
 def _label(ax: Any, X: ArrayLike) -> None:
-    ax.set(**dict(zip(("xlabel", "ylabel"), getattr(X, "columns", []))))
+    ax.set(**dict(zip(("xlabel", "ylabel"), column_names(X))))
 
 
 class CurveDisplay:
@@ -226,7 +233,7 @@ class VectorFieldDisplay:
         self.ax_ = _axes(ax)
         self.figure_, (u, v) = self.ax_.figure, self.field.T
         self.quiver_ = self.ax_.quiver(
-            *self.axes, u, v, np.hypot(u, v), **{"pivot": "mid", **quiver_kw}
+            *self.axes, u, v, np.hypot(u, v), **{"pivot": "mid", "angles": "xy", **quiver_kw}
         )
         return self
 

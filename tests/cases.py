@@ -44,6 +44,13 @@ def make_case(name, n, rng):
 def layout(kind, n, rng):
     if kind == "lines":
         return np.column_stack([rng.random(n), rng.integers(12, size=n) / 11])
+    if kind == "tracks":
+        (starts, ends), track, along = (
+            rng.random((2, 10, 2)),
+            rng.integers(10, size=n),
+            rng.random((n, 1)),
+        )
+        return starts[track] + along * (ends - starts)[track] + 0.03 * np.sin(9 * along + [0, 1])
     if kind == "clusters":
         return rng.random((8, 2))[rng.integers(8, size=n)] + 2e-3 * rng.standard_normal((n, 2))
     return grid(*[np.linspace(0, 1, round(n**0.5))] * 2)

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from helpers import assert_close, flow, smooth
 from matplotlib import pyplot
+from sklearn import config_context
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
@@ -76,3 +77,21 @@ def test_grid_with_and_without_xarray(X, monkeypatch):
     plain = predict_grid(spline, [(0, 1), (0, 2)], (5, 3))
     assert_close(plain["prediction"], labelled["prediction"])
     assert_close(plain["north"], [0, 1, 2])
+
+
+def test_arrows_follow_the_field_on_unequal_axes(X):
+    spline = VectorSpline().fit(X, np.tile([1.0, 2.0], (60, 1)))
+    display = plot.VectorFieldDisplay.from_estimator(spline, X, resolution=3)
+    display.figure_.canvas.draw()
+    outline = display.quiver_.get_paths()[0].vertices
+    along = outline[3] - (outline[0] + outline[6]) / 2
+    on_screen = np.diff(display.ax_.transData.transform([[0, 0], [1, 2]]), axis=0)[0]
+    assert_close(np.arctan2(*along), np.arctan2(*on_screen), 1e-3)
+
+
+def test_grid_of_a_pipeline_with_metadata_routing(X):
+    with config_context(enable_metadata_routing=True):
+        model = make_pipeline(StandardScaler(), DuchonSpline()).fit(X, smooth(X.to_numpy()))
+        found = predict_grid(model, [(0, 1), (0, 2)], 2, return_std=True)["uncertainty"]
+    corners = pd.DataFrame([[0, 0], [0, 2], [1, 0], [1, 2]], columns=X.columns)
+    assert_close(found.to_numpy().ravel(), model.predict(corners, return_std=True)[1])

@@ -1,15 +1,19 @@
 """Threads, worker processes and memory bounds."""
 
 import multiprocessing
+import os
+import signal
+import threading
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
+import numpy as np
 import pytest
 from helpers import assert_close, smooth
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from skspline import DuchonSpline, TensionSpline, _threads
+from skspline import DuchonSpline, TensionSpline, _linalg, _threads
 
 
 @pytest.fixture
@@ -54,3 +58,48 @@ def test_prediction_needs_no_matrix(rng):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 6 * T.nbytes
+
+
+def test_blas_limit_is_restored_by_whichever_thread_leaves_last():
+    with threadpool_limits(2), ThreadPoolExecutor(1) as one, ThreadPoolExecutor(1) as other:
+        before = threadpool_info()
+        one.submit(_threads.serial_blas.__enter__).result()
+        other.submit(_threads.serial_blas.__enter__).result()
+        one.submit(_threads.serial_blas.__exit__).result()
+        assert {
+            pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"
+        } == {1}
+        other.submit(_threads.serial_blas.__exit__).result()
+        assert threadpool_info() == before
+
+
+def test_other_threads_run_inside_lapack(rng):
+    """The watcher can see a matrix half factorised only if the call has let go of the GIL."""
+    matrix = np.asfortranarray(4 * np.eye(2500))
+    with ThreadPoolExecutor(1) as pool:
+        future, halfway = (
+            pool.submit(_linalg.call, "dpotrf", "L", 2500, matrix, _linalg.integers(1)),
+            False,
+        )
+        while not future.done():
+            halfway |= matrix[0, 0] == 2 and matrix[-1, -1] == 4
+    assert halfway
+
+
+@pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals")
+def test_ctrl_c_does_not_wait_for_a_long_call():
+    release, finished = threading.Event(), threading.Event()
+
+    def task():
+        signal.raise_signal(signal.SIGINT)
+        release.wait(60)
+        finished.set()
+
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            _threads.interruptibly(task)
+        assert not finished.is_set()
+    finally:
+        release.set()
+        signal.signal(signal.SIGINT, previous)

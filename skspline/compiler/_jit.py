@@ -1,7 +1,7 @@
 """The one way in which functions are compiled."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NoReturn
 
 import numba
 from numba.extending import intrinsic
@@ -18,8 +18,17 @@ _OPTIONS = {
 }
 
 
+def _refuse(*arguments: Any) -> NoReturn:
+    raise RuntimeError(
+        "NUMBA_DISABLE_JIT is set, but skspline's loops use vector instructions that exist only "
+        "in compiled code. Unset it."
+    )
+
+
 def compiled(function: Callable[..., Any]) -> Any:
     """Compile on first use, with a disk cache wherever one can be written."""
+    if numba.config.DISABLE_JIT:
+        return _refuse
     dispatcher = numba.njit(**_OPTIONS)(function)
     keep_on_disk(dispatcher)
     return dispatcher

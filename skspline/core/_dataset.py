@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
+
 from skspline._typing import Array
 from skspline.core._sites import Sites
 from skspline.core._space import NativeSpace
@@ -46,10 +48,11 @@ class Group(NamedTuple):
     """Of each item among the kept ones, or -1."""
 
 
-class ClosestPair(NamedTuple):
-    sentence: str
-    gap: float
-    """Their distance over the extent of the sites."""
+class ClosePair(NamedTuple):
+    rows: tuple[int, int]
+    distance: float
+    extent: float
+    """Of all the sites."""
 
 
 class Dataset(ABC):
@@ -85,5 +88,13 @@ class Dataset(ABC):
         """The highest derivative among the data."""
         return max((batch.functional._order_of_derivative for batch in self.batches), default=0)
 
-    def closest_sites(self) -> ClosestPair:
-        return ClosestPair("", 1.0)
+    def check_agreement(self) -> None:  # noqa: B027
+        """Warn if parts of the data plainly contradict each other."""
+
+    def close_pair(self) -> ClosePair | None:
+        """The closest two sites, if they are far closer than is usual among them."""
+        return None
+
+    def wild_rows(self) -> Array:
+        """Those that lie far from all the others."""
+        return np.zeros(0, dtype=np.intp)

@@ -1,196 +1,199 @@
-"""Dask arrays as a stream of observations. Rows of X stay on the workers."""
+"""Dask collections as a dataset. Rows of X stay on the workers.
 
-import itertools
-from collections.abc import Callable
+The client holds a hash and a weight for each row. Later passes name rows by their hashes, never
+by their positions, and a checksum shows that every pass saw the same rows.
+"""
+
+import operator
+from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from skspline._threads import use_threads
-from skspline._typing import Array
-from skspline._validation import as_floats, as_weights
+from skspline._threads import slices, use_threads
+from skspline._typing import Array, Smoothing
 from skspline.core._dataset import Dataset
+from skspline.core._merging import merge_rows
 from skspline.core._observations import Observations, choose_samples
+from skspline.core._partitions import Block
 from skspline.core._sites import Sites
 from skspline.core._space import NativeSpace
 from skspline.core._stream import Stream
-from skspline.functionals._domain import Domain
+from skspline.core._ties import are_ties
+from skspline.functionals._domain import Domain, rounding_level
 
 _Result = TypeVar("_Result")
 _FAN_IN = 4  # partial results that one task adds up, and so holds at once
+_ROWS_PER_KNOT = 4  # with fewer, a fit can follow near copies, so the client looks for them
 
 
-class _Block(NamedTuple):
-    X: Array
-    y: Array
-    weights: Array
-
-
-def is_dask(data: Any) -> bool:
-    return type(data).__module__.startswith(("dask.", "dask_expr."))
-
-
-def by_rows(data: Any) -> Any:
-    """A Dask array whose blocks are whole rows, of known number."""
-    array = data.to_dask_array(lengths=True) if hasattr(data, "to_dask_array") else data
-    if np.isnan(array.shape).any():
-        array = array.copy().compute_chunk_sizes()
-    return array.rechunk(dict.fromkeys(range(1, array.ndim), -1))
-
-
-def _clean(start: int, X: Any, y: Any, weights: Any) -> _Block:
-    try:
-        values = as_floats(y, "y")
-        return _Block(
-            as_floats(X, "X"),
-            values.reshape(len(values), -1),
-            as_weights(weights, len(values)),
-        )
-    except ValueError as error:
-        raise ValueError(f"In the block that starts at row {start}: {error}") from None
-
-
-def _fingerprints(block: _Block) -> tuple[Array, Array]:
-    """A hash of each row, and its weight."""
-    hashes = np.zeros(len(block.X), dtype=np.uint64)
-    for column in (np.hstack(block[:2]) + 0.0).T:
+def _hashes(*columns: Array) -> Array:
+    """Of each row, by the mixing steps of SplitMix64."""
+    hashes = np.zeros(len(columns[0]), dtype=np.uint64)
+    for column in (np.column_stack(columns) + 0.0).T:
         hashes ^= np.ascontiguousarray(column).view(np.uint64)
         for factor in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
             hashes = (hashes ^ hashes >> np.uint64(31)) * np.uint64(factor)
-    return hashes, block.weights
+    return hashes
 
 
-def _reweigh(block: _Block, index: Array, new: Array) -> _Block:
-    weights = block.weights.copy()
-    weights[index] = new
-    return block._replace(weights=weights)
+def _fingerprints(block: Block) -> tuple[Array, Array]:
+    return _hashes(block.X, block.y), block.weights
 
 
-def _pick(block: _Block, index: Array) -> _Block:
-    return _Block(*(column[index] for column in block))
+def _checksum(hashes: Array, weights: Array) -> int:
+    """It adds up over blocks, and does not depend on the order of the rows."""
+    return int((hashes * (_hashes(weights) | np.uint64(1))).sum())
 
 
-def _sites(block: _Block, keep: Array) -> Sites:
-    return Sites.of(block.X[keep])
+def _reweigh(block: Block, changed: Array, weights: Array) -> Block:
+    """One row of each of the sorted hashes `changed` gets its weight, and the others go."""
+    hashes, new = _hashes(block.X, block.y), block.weights.copy()
+    rows = np.flatnonzero(np.isin(hashes, changed))
+    found, first = np.unique(hashes[rows], return_index=True)
+    new[rows] = 0.0
+    new[rows[first]] = weights[np.searchsorted(changed, found)]
+    return block._replace(weights=new).take(new > 0)
 
 
-def _observe(domain: Domain, block: _Block) -> Observations:
-    X, y, weights = _pick(block, block.weights > 0)
-    width = domain.n_components
-    samples = np.repeat(np.arange(len(X)), width)
-    return Observations([domain.values(X)], y.reshape(len(samples), -1), weights[samples], samples)
+def _rows_among(wanted: Array, block: Block) -> list[Block]:
+    found, first = np.unique(_hashes(block.X, block.y), return_index=True)
+    return [block.take(first[np.isin(found, wanted)])]
 
 
-def _run(task: Callable[[Observations], _Result], domain: Domain, block: _Block) -> _Result:
+def _sites_and_values(block: Block) -> list[tuple[Array, Array]]:
+    return [(_hashes(block.X), block.y)]
+
+
+def _block_sites(block: Block) -> Sites:
+    return Sites.of(block.X)
+
+
+def _observe(domain: Domain, block: Block) -> Observations:
+    samples = np.repeat(np.arange(len(block.X)), domain.n_components)
+    values = block.y.reshape(len(samples), -1)
+    return Observations([domain.values(block.X)], values, block.weights[samples], samples)
+
+
+def _run(task: Callable[[Observations], _Result], domain: Domain, block: Block) -> _Result:
     with use_threads(1):
         return task(_observe(domain, block))
 
 
-class DaskTable:
-    """The client holds a hash and a weight per row, with which it merges repeated rows."""
+class _Partial(NamedTuple):
+    result: Any
+    """None for no rows."""
+    checksum: int
 
-    def __init__(self, X: Any, y: Any, weights: Any) -> None:
+
+class _Pass:
+    """Goes into the graph once, as data, rather than once per block."""
+
+    def __init__(self, task: Callable[[Block], Any], combine: Callable[[Any, Any], Any]) -> None:
+        self._task, self._combine = task, combine
+
+    def run(self, block: Block) -> _Partial:
+        result = self._task(block) if len(block.X) else None
+        return _Partial(result, _checksum(*_fingerprints(block)))
+
+    def join(self, *parts: _Partial) -> _Partial:
+        results = [part.result for part in parts if part.result is not None]
+        total = reduce(self._combine, results) if results else None
+        return _Partial(total, sum(part.checksum for part in parts) % 2**64)
+
+
+class DaskDataset(Dataset):
+    def __init__(
+        self, domain: Domain, blocks: Sequence[Any], smoothing: Smoothing, n_knots: int
+    ) -> None:
         import dask
-        import dask.array
 
-        def aligned(data: Any) -> Any:
-            array = by_rows(data if is_dask(data) else dask.array.from_array(data))
-            return array.rechunk({0: X.chunks[0]}).to_delayed().ravel()
-
-        self._starts = np.cumsum([0, *X.chunks[0]])
-        masses = aligned(weights) if np.ndim(weights) else [weights] * X.numblocks[0]
-        parts = zip(self._starts.tolist(), X.to_delayed().ravel(), aligned(y), masses)
-        self._blocks = [dask.delayed(_clean)(*part) for part in parts]
-        prints = dask.compute(*map(dask.delayed(_fingerprints), self._blocks))
-        hashes, given = (np.concatenate(column) for column in zip(*prints))
-        active = np.flatnonzero(given)
-        if not len(active):
+        super().__init__(domain)
+        self._blocks = list(blocks)
+        hashes, weights = zip(*dask.compute(*map(dask.delayed(_fingerprints), blocks)))
+        self._hashes, self._weights = np.concatenate(hashes), np.concatenate(weights)
+        self._block_of = np.repeat(np.arange(len(blocks), dtype=np.int32), list(map(len, hashes)))
+        if not len(self._hashes):
             raise ValueError("sample_weight is zero in every row; one must be positive.")
-        _, first, which = np.unique(hashes[active], return_index=True, return_inverse=True)
-        merged = np.bincount(active[first][which], given[active], len(given))
-        self.distinct, self._busy = np.flatnonzero(merged), []
-        for i, (start, stop) in enumerate(itertools.pairwise(self._starts)):
-            changed = np.flatnonzero(merged[start:stop] != given[start:stop])
-            if len(changed):
-                self._blocks[i] = dask.delayed(_reweigh)(
-                    self._blocks[i], changed, merged[start + changed]
-                )
-            if merged[start:stop].any():
-                self._busy.append(self._blocks[i])
+        _, first, which = np.unique(self._hashes, return_index=True, return_inverse=True)
+        if len(first) < len(which) and self._are_ties():
+            return
+        merged = np.bincount(first[which], self._weights, len(which))
+        if len(first) <= _ROWS_PER_KNOT * n_knots:
+            distinct = np.sort(first)
+            X, y, _ = self.take(distinct)
+            kept, total, _, _ = merge_rows(domain, X, y, merged[distinct], smoothing)
+            merged = np.bincount(distinct[kept], total, len(which))
+        self._set_weights(merged)
 
-    def _at(self, rows: Array, task: Callable[[_Block, Array], _Result]) -> list[_Result]:
+    def _are_ties(self) -> bool:
+        sites, y = map(np.concatenate, zip(*self.reduce(_sites_and_values, operator.add)))
+        return are_ties(np.unique(sites, return_inverse=True)[1], y, rounding_level(y))
+
+    def _set_weights(self, weights: Array) -> None:
         import dask
 
-        parts = np.split(rows, np.searchsorted(rows, self._starts[1:-1]))
-        jobs = zip(self._blocks, parts, self._starts)
-        return list(
-            dask.compute(
-                *(dask.delayed(task)(b, part - start) for b, part, start in jobs if len(part))
-            )
-        )
-
-    def sites(self) -> Sites:
-        return reduce(Sites.__add__, self._at(self.distinct, _sites))
-
-    def take(self, rows: Array) -> _Block:
-        X, y, weights = (np.concatenate(column) for column in zip(*self._at(rows, _pick)))
-        return _Block(X, y, weights)
+        rows = np.flatnonzero(weights != self._weights)
+        blocks, starts = np.unique(self._block_of[rows], return_index=True)
+        for i, some in zip(blocks, np.split(rows, starts[1:])):
+            changed, which = np.unique(self._hashes[some], return_inverse=True)
+            totals = np.bincount(which, weights[some])
+            self._blocks[i] = dask.delayed(_reweigh)(self._blocks[i], changed, totals)
+        kept = weights > 0
+        self._hashes, self._weights = self._hashes[kept], weights[kept]
+        self._block_of = self._block_of[kept]
 
     def reduce(
-        self, task: Callable[[_Block], _Result], combine: Callable[[_Result, _Result], _Result]
+        self, task: Callable[[Block], _Result], combine: Callable[[_Result, _Result], _Result]
     ) -> _Result:
         import dask
 
-        shared = dask.delayed(_Shared(task), traverse=False)
-        parts = [dask.delayed(_Shared.run)(shared, block) for block in self._busy]
+        shared = dask.delayed(_Pass(task, combine), traverse=False)
+        parts = [dask.delayed(_Pass.run)(shared, block) for block in self._blocks]
         while len(parts) > 1:
-            parts = [
-                dask.delayed(reduce)(combine, parts[i : i + _FAN_IN])
-                for i in range(0, len(parts), _FAN_IN)
-            ]
-        return parts[0].compute()
+            groups = slices(len(parts), _FAN_IN)
+            parts = [dask.delayed(_Pass.join)(shared, *parts[group]) for group in groups]
+        total = parts[0].compute()
+        if total.checksum != _checksum(self._hashes, self._weights):
+            raise ValueError(
+                "The rows differ from one computation to the next, so X, y and sample_weight "
+                "cannot be paired: they are random, or come from separate shuffles. Persist the "
+                "table first, and pass columns of that one table."
+            )
+        return total.result
+
+    def take(self, rows: Array) -> Block:
+        wanted = self._hashes[rows]
+        parts = self.reduce(partial(_rows_among, wanted), operator.add)
+        found = Block(*map(np.concatenate, zip(*parts)))
+        hashes, first = np.unique(_hashes(found.X, found.y), return_index=True)
+        in_order = found.take(first[np.searchsorted(hashes, wanted)])
+        return in_order._replace(weights=self._weights[rows])
+
+    @property
+    def n_samples(self) -> int:
+        return len(self._hashes)
+
+    def _sites(self) -> Sites:
+        return self.reduce(_block_sites, operator.add)
+
+    def stream(self, space: NativeSpace) -> Stream:
+        return _DaskStream(self, space.domain)
 
 
-class _Shared:
-    """Puts a large task into the graph once, as data, rather than once per block."""
-
-    def __init__(self, task: Callable[[_Block], Any]) -> None:
-        self._task = task
-
-    def run(self, block: _Block) -> Any:
-        return self._task(block)
-
-
-class DaskStream(Stream):
-    def __init__(self, table: DaskTable, domain: Domain) -> None:
-        self._table, self._domain = table, domain
-        self.size = len(table.distinct) * domain.n_components
+class _DaskStream(Stream):
+    def __init__(self, dataset: DaskDataset, domain: Domain) -> None:
+        self._dataset, self._domain = dataset, domain
+        self.size = dataset.n_samples * domain.n_components
 
     def sample(self, size: int, seed: int) -> Observations:
-        rows = self._table.distinct
-        chosen = choose_samples(len(rows), self.size, size, seed)
-        return _observe(self._domain, self._table.take(rows[chosen]))
+        chosen = choose_samples(self._dataset.n_samples, self.size, size, seed)
+        return _observe(self._domain, self._dataset.take(chosen))
 
     def reduce(
         self,
         task: Callable[[Observations], _Result],
         combine: Callable[[_Result, _Result], _Result],
     ) -> _Result:
-        return self._table.reduce(partial(_run, task, self._domain), combine)
-
-
-class DaskDataset(Dataset):
-    def __init__(self, domain: Domain, table: DaskTable) -> None:
-        super().__init__(domain)
-        self._table = table
-
-    @property
-    def n_samples(self) -> int:
-        return len(self._table.distinct)
-
-    def _sites(self) -> Sites:
-        return self._table.sites()
-
-    def stream(self, space: NativeSpace) -> Stream:
-        return DaskStream(self._table, space.domain)
+        return self._dataset.reduce(partial(_run, task, self._domain), combine)

@@ -150,5 +150,5 @@ def kernel_space(frame: Frame, kernel: Kernel, degree: int) -> NativeSpace:
     center = domain.embed(frame.center[None])[0]
     trend = Polynomials(center, frame.radius / frame.boost, degree, frame.resolution)
     return NativeSpace(
-        domain, FunctionKernel(derivative), trend, 0.0, 0.0, kernel.smoothness, remedy
+        domain, FunctionKernel(derivative), trend, 0.0, 0.0, float(kernel.smoothness), remedy
     )

@@ -1,42 +1,48 @@
 """Arrays and functionals as a dataset."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from skspline._reporting import name_rows
-from skspline._typing import Array
-from skspline.core._dataset import Batch, ClosestPair, Dataset, Group
+from skspline._typing import Array, Smoothing
+from skspline.core._dataset import Batch, ClosePair, Dataset, Group
+from skspline.core._merging import Merged, merge_rows
 from skspline.core._observations import Observations
-from skspline.core._sites import Merged, Sites, closest_pair, merge_rows
+from skspline.core._sites import Sites, bulk, closest_pair
+from skspline.core._slopes import balanced_weights, check_slopes
 from skspline.core._space import NativeSpace
 from skspline.core._stream import MemoryStream
 from skspline.functionals import Functional, Gradient, Value
 from skspline.functionals._domain import Domain
 
+_CLOSE = 0.03  # one set of random sites in a thousand has so close a pair
+_MEDIAN_ROWS = 4096
+_WILD = 100  # median deviations, which even skewed features seldom reach
 _LARGEST_Y = 1e120  # its square must leave room for weights and sums
 _NEGLIGIBLE_WEIGHT = 1e-16  # such a row cannot move the fit, but its rounding error could
 
 
 class MemoryDataset(Dataset):
-    def __init__(self, domain: Domain, smoothed: bool = False) -> None:
+    def __init__(self, domain: Domain, smoothing: Smoothing = 0.0) -> None:
         super().__init__(domain)
-        self._smoothed = smoothed
+        self._smoothing = smoothing
+        self._hermite: tuple[Array, Array, Array] | None = None
 
     def add(
         self, functional: Functional, values: Array, weights: Array, extra: Array | None = None
     ) -> None:
         """Add values of shape (items, outputs, targets) as new samples."""
-        sizes = np.abs(values).max(axis=(0, 1))
+        sizes = np.abs(values[weights > 0]).max(axis=(0, 1), initial=0)
         if sizes.max() > _LARGEST_Y or ((sizes > 0) & (sizes < 1 / _LARGEST_Y)).any():
             raise ValueError("y is too large or too small to be squared. Rescale it.")
-        if self._smoothed and weights.any():
+        if self._smoothing != 0 and weights.any():
             least = _NEGLIGIBLE_WEIGHT * np.median(weights[weights > 0])
             weights = np.where(weights < least, 0.0, weights)
         if isinstance(functional, Value) and weights.any():
             X = functional._points(self.domain)
-            comparable = self.domain.value_keys(X, values.reshape(len(X), -1))
-            merged = merge_rows(
-                *self.domain.site_keys(X), comparable, weights, extra, self._smoothed
-            )
+            flat = values.reshape(len(X), -1)
+            merged = merge_rows(self.domain, X, flat, weights, self._smoothing, extra)
         else:
             kept = np.flatnonzero(weights)
             position = np.where(weights > 0, np.cumsum(weights > 0) - 1, -1)
@@ -54,11 +60,18 @@ class MemoryDataset(Dataset):
         return sum(len(group.kept) for group in self.groups)
 
     def add_hermite(
-        self, X: Array, values: Array, weights: Array, gradients: Array, weight: float | None
-    ) -> float:
+        self,
+        X: Array,
+        values: Array,
+        weights: Array,
+        gradients: Array,
+        relative: Array | None,
+        lengths: Callable[[Sites], Array],
+    ) -> Array:
         """Add values with (items, outputs, targets) gradients, NaN where missing.
 
-        Returns the relative `weight` of the gradients, which by default balances them.
+        Returns the weight of each feature's slopes `relative` to the values. By default it
+        balances them, per the length scales that `lengths` gives for the sites.
         """
         missing = np.isnan(gradients)
         uneven = np.flatnonzero((missing.any(axis=2) != missing.all(axis=2)).any(axis=1))
@@ -70,14 +83,25 @@ class MemoryDataset(Dataset):
         both = np.concatenate([np.nan_to_num(gradients), missing], axis=1)
         self.add(Value(X), values, weights, both.reshape(len(X), -1))
         base, functional = self.batches[-1], Gradient(X)
-        weight = weight or _balanced_weight(values[base.items], gradients[base.items])
+        n_features, (y, given) = X.shape[1], (values[base.items], gradients[base.items])
+        self._hermite = X[base.items], y, given
+        if relative is None:
+            by_output = np.resize(lengths(self.sites), gradients.shape[1])
+            relative = balanced_weights(y, given, by_output)[:n_features]
         for output in range(gradients.shape[1]):
             present = ~missing[base.items, output, 0]
             if present.any():
-                items, scaled = base.items[present], weight * base.weights[present]
+                items, scaled = (
+                    base.items[present],
+                    relative[output % n_features] * base.weights[present],
+                )
                 slopes, samples = gradients[items, output], base.samples[present]
                 self.batches.append(Batch(functional, items, slopes, scaled, samples, output))
-        return weight
+        return relative
+
+    def check_agreement(self) -> None:
+        if self._hermite:
+            check_slopes(self.domain, *self._hermite)
 
     def _sites(self) -> Sites:
         """Statistics of where the samples lie; only for functionals with coordinates."""
@@ -105,26 +129,33 @@ class MemoryDataset(Dataset):
         )
         return MemoryStream(data)
 
-    def closest_sites(self) -> ClosestPair:
+    def _value_sites(self) -> tuple[Array, Array]:
+        """The rows of the first group of several point values, and their keys."""
         for batch in self.batches:
             if isinstance(batch.functional, Value) and len(batch.items) > 1:
-                keys = self.domain.site_keys(batch.functional.X[batch.items])[0]
-                one, other, distance = closest_pair(keys)
-                rows = f"rows {batch.items[one]} and {batch.items[other]}"
-                extent = np.ptp(keys, axis=0).max() or 1.0
-                return ClosestPair(
-                    f" The closest pair of sites is {rows}, {distance:.2g} apart.",
-                    distance / extent,
-                )
-        return super().closest_sites()
+                return batch.items, self.domain.site_keys(batch.functional.X[batch.items])[0]
+        return np.zeros(0, dtype=np.intp), np.zeros((0, 1))
 
+    def close_pair(self) -> ClosePair | None:
+        rows, keys = self._value_sites()
+        if not len(rows):
+            return None
+        one, other, distance = closest_pair(keys)
+        extent = float(np.ptp(keys, axis=0).max()) or 1.0
+        # Among n random sites, the closest two are about n^(-2/d) of their range apart.
+        usual = (bulk(keys).max() or extent) * len(keys) ** (-2 / max(keys.shape[1], 2))
+        return (
+            ClosePair((rows[one], rows[other]), distance, extent)
+            if distance < _CLOSE * usual
+            else None
+        )
 
-def _balanced_weight(y: Array, gradients: Array) -> float:
-    """The weight that gives values and slopes the same noise relative to their sizes."""
-    present = ~np.isnan(gradients)
-    slopes = (np.where(present, gradients, 0.0) ** 2).sum(axis=(0, 1)) / max(
-        present[..., 0].sum(), 1
-    )
-    spread = y.var(axis=0).mean(axis=0)
-    both = (slopes > 0) & (spread > 0)
-    return float(np.exp(np.log(spread[both] / slopes[both]).mean())) if both.any() else 1.0
+    def wild_rows(self) -> Array:
+        rows, keys = self._value_sites()
+        if not len(rows):
+            return rows
+        some = slice(None, None, len(keys) // _MEDIAN_ROWS + 1)
+        offsets = np.abs(keys - np.median(keys[some], axis=0))
+        usual = np.median(offsets[some], axis=0)
+        usual = np.where(usual > 0, usual, np.median(offsets[some].max(axis=1)) or np.inf)
+        return rows[(offsets > _WILD * usual).any(axis=1)]

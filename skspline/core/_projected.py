@@ -12,8 +12,8 @@ form needs no memory beside A.
 import math
 
 import numpy as np
-from scipy.linalg import blas
 
+from skspline._linalg import add_products, times_symmetric
 from skspline._typing import Array
 from skspline.core._problem import Problem
 from skspline.summation._profile import TABLE_ERROR
@@ -23,16 +23,11 @@ _LEAST_SHIFT = 1e6  # roundings: the trend's eigenvalues must not pass for zeros
 _MOST_ROUNDINGS = 1e5  # `rounding` is a typical error; this covers the worst
 
 
-def times_symmetric(lower: Array, q: Array) -> Array:
-    return blas.dsymm(1.0, lower, q, lower=1) if q.size else q
-
-
 def project_trend(lower: Array, q: Array, a_q: Array, shift: float) -> Array:
     """Turn the lower triangle of A into that of `matrix`, in place."""
-    if not q.size:
-        return lower
     update = a_q - q @ (q.T @ a_q + shift * np.eye(q.shape[1])) / 2
-    return blas.dsyr2k(-1.0, q, update, 1.0, lower, lower=1, overwrite_c=1)
+    add_products(lower, -1.0, np.hstack([q, update]), np.hstack([update, q]))
+    return lower
 
 
 class Projected:

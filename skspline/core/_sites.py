@@ -1,7 +1,6 @@
-"""Statistics of the sites, and the detection of sites and rows that repeat."""
+"""Statistics of the sites, and the detection of those that coincide."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -11,8 +10,8 @@ from scipy.spatial import cKDTree
 from skspline._typing import Array
 from skspline.functionals._domain import rounding_level
 
-_MOST_CORRELATED_FEATURES = 1000
-_NEARLY = 1e-4
+_QUANTILE_ROWS = 4096  # enough for quartiles within 3%
+_MOST_CORRELATED_FEATURES = 1000  # beyond this, their scatter matrix is not worth its memory
 
 
 @dataclass(frozen=True)
@@ -76,6 +75,15 @@ def _suspects(keys: Array, tolerance: Array) -> Array:
     return np.sort(rows)
 
 
+def first_connected(n: int, one: Array, other: Array) -> Array:
+    """For each of n nodes, the first that the links between `one` and `other` join it to."""
+    if not len(one):
+        return np.arange(n)
+    graph = sparse.coo_matrix((np.ones(len(one)), (one, other)), (n, n))
+    label = connected_components(graph, directed=False)[1]
+    return np.unique(label, return_index=True)[1][label]
+
+
 def first_equal(keys: Array, tolerance: Array) -> Array:
     """For each row, the index of the first row that equals it within the tolerance."""
     first = np.arange(len(keys))
@@ -85,55 +93,15 @@ def first_equal(keys: Array, tolerance: Array) -> Array:
         scaled = (keys[suspects] - keys[0]) / tolerance
         distinct, which = np.unique(np.round(8 * scaled) / 8, axis=0, return_inverse=True)
         pairs = cKDTree(distinct).query_pairs(1.0, p=np.inf, output_type="ndarray")
-        graph = sparse.coo_matrix((np.ones(len(pairs)), pairs.T), (len(distinct),) * 2)
-        label = connected_components(graph, directed=False)[1][which.ravel()]
-        first[suspects] = suspects[np.unique(label, return_index=True)[1][label]]
+        label = first_connected(len(distinct), *pairs.T)[which.ravel()]
+        _, starts, label = np.unique(label, return_index=True, return_inverse=True)
+        first[suspects] = suspects[starts[label]]
     return first
 
 
-class Merged(NamedTuple):
-    """What is left of a table when repeated rows are merged and weightless ones dropped."""
-
-    kept: Array
-    weights: Array
-    position: Array  # of each original row among the kept ones, or -1
-    conflict: tuple[int, int] | None  # two rows with one site and different values
-
-
-def merge_rows(
-    keys: Array, tolerance: Array, values: Array, weights: Array, extra: Array | None, nearly: bool
-) -> Merged:
-    """Rows merge if site, values and `extra` columns agree to rounding.
-
-    With `nearly`, a minute fraction of the spacing counts as rounding too. Such rows are
-    one measurement listed twice: a criterion would take their agreement for proof that
-    there is no noise, while a smoothing spline cannot tell them apart.
-    """
-    active = np.flatnonzero(weights > 0)
-    if len(active) < len(keys):
-        keys, values = keys[active], values[active]
-    slack = nearly * _NEARLY / len(keys) ** max(1 / keys.shape[1], 0.5)
-    first = site = first_equal(keys, np.maximum(tolerance, slack * _bulk(keys)))
-    conflict = None
-    if (site != np.arange(len(site))).any():
-        level = rounding_level(values)
-        differs = np.flatnonzero((np.abs(values - values[site]) > 1.25 * level).any(axis=1))
-        if len(differs):
-            conflict = int(active[site[differs[0]]]), int(active[differs[0]])
-        if extra is not None:
-            values = np.hstack([values, extra[active]])
-        level = np.maximum(rounding_level(values), slack * _bulk(values))
-        first = first_equal(np.column_stack([site, values]), np.r_[0.5, level])
-    is_first = first == np.arange(len(first))
-    position = np.full(len(weights), -1)
-    position[active] = (np.cumsum(is_first) - 1)[first]
-    total = np.bincount(position[active], weights[active])
-    return Merged(active[is_first], total, position, conflict)
-
-
-def _bulk(values: Array) -> Array:
+def bulk(values: Array) -> Array:
     """The range of each column, unmoved by outliers."""
-    low, high = np.quantile(values[:: len(values) // 4096 + 1], [0.25, 0.75], axis=0)
+    low, high = np.quantile(values[:: len(values) // _QUANTILE_ROWS + 1], [0.25, 0.75], axis=0)
     return 2 * (high - low)
 
 

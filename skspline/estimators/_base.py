@@ -11,11 +11,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.utils._param_validation import Interval, StrOptions
+from sklearn.utils.validation import check_is_fitted
 
-from skspline._typing import Plain
+from skspline._typing import Array, Plain
+from skspline._validation import as_weighted_floats, as_weights
 from skspline.core._dataset import Dataset, Group
-from skspline.core._distributed import is_dask
+from skspline.core._partitions import is_dask
+from skspline.core._sites import Sites
 from skspline.estimators._fitted import FittedSpline
+from skspline.estimators._lazy import score_by_blocks
 from skspline.estimators._procedure import fit_model, learn_settings
 from skspline.estimators._reading import read_arrays, read_dask, read_functionals
 from skspline.estimators._settings import Plan, Settings
@@ -77,6 +81,10 @@ class BaseSpline(MultiOutputMixin, RegressorMixin, FittedSpline, ABC):
     @abstractmethod
     def _plan(self, dataset: Dataset) -> Plan: ...
 
+    def _length_scales(self, sites: Sites) -> Array:
+        """Per feature, before any learning."""
+        return np.ones(len(sites.mean))
+
     def _n_features_without_points(self) -> int | None:
         return None
 
@@ -86,7 +94,7 @@ class BaseSpline(MultiOutputMixin, RegressorMixin, FittedSpline, ABC):
         y: ArrayLike,
         sample_weight: ArrayLike | None = None,
         gradients: ArrayLike | None = None,
-        gradient_weight: float | None = None,
+        gradient_weight: ArrayLike | None = None,
     ) -> _Spline:
         """Fit the spline to values, and optionally slopes, at points.
 
@@ -97,13 +105,15 @@ class BaseSpline(MultiOutputMixin, RegressorMixin, FittedSpline, ABC):
         y : array-like of shape (n_samples,) or (n_samples, n_columns)
             The values: one column per target or vector component.
         sample_weight : array-like of shape (n_samples,), optional
-            Precisions, not normalised. Zero removes a row.
+            Precisions, not normalised. Zero removes a row, whose y may then be NaN.
         gradients : array-like, optional
             Shaped like the result of `gradient`, with NaN for a missing entry.
-        gradient_weight : float, optional
+        gradient_weight : float or array-like of shape (n_features,), optional
             The precision of a slope relative to that of its row's value. The default is 1
             with a numeric smoothing. With a criterion it is var(y) / mean(gradients**2),
-            which does not depend on the units. It is kept in ``gradient_weight_``.
+            with the slopes taken per `length_scale`, so that the units of X matter no more
+            than they do without slopes. It is kept by feature in ``gradient_weights_``, whose
+            geometric mean is ``gradient_weight_``.
 
         Returns
         -------
@@ -130,6 +140,26 @@ class BaseSpline(MultiOutputMixin, RegressorMixin, FittedSpline, ABC):
         with self._fitting() as seed:
             self._fit(read_functionals(self, observations), seed)
         return self
+
+    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """Return the coefficient of determination, R^2, averaged over the columns of y.
+
+        Parameters
+        ----------
+        X, y, sample_weight : array-like
+            As in `fit`.
+
+        Returns
+        -------
+        float
+        """
+        if is_dask(X):
+            check_is_fitted(self)
+            return score_by_blocks(self, X, y, sample_weight)
+        if sample_weight is not None:
+            weights = as_weights(sample_weight, len(np.asarray(y)))
+            y = np.nan_to_num(as_weighted_floats(y, "y", weights))
+        return super().score(X, y, sample_weight)
 
     def _fit(self, dataset: Dataset, seed: int) -> None:
         options = Options(self.solver, float(self.tol), int(self.n_knots), seed, self.verbose)

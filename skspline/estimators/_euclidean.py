@@ -78,5 +78,11 @@ class ScalarEuclideanSpline(BaseSpline):
     def _domain(self, n_features: int) -> Domain:
         return FlatDomain(np.zeros(n_features), np.ones(n_features))
 
+    def _length_scales(self, sites: Sites) -> Array:
+        if self.length_scale is None:
+            return super()._length_scales(sites)
+        scale = scale_sites(sites, self.length_scale).length_scale
+        return scale if scale.ndim == 1 else np.linalg.norm(scale, axis=1)
+
     def _stretch(self, kind: Stretch) -> Stretch | None:
         return kind if is_auto(self.length_scale) else None

@@ -10,15 +10,17 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils._param_validation import Interval
 from sklearn.utils.validation import check_is_fitted
 
+from skspline._reporting import warn
 from skspline._threads import slices, use_threads
 from skspline._typing import Array, Plain
 from skspline.core._euclidean import resolve_s
 from skspline.core._in_memory import MemoryDataset
-from skspline.estimators._base import AUTO, BaseSpline
+from skspline.estimators._base import BaseSpline
 from skspline.estimators._duchon import DuchonSettings
 from skspline.estimators._euclidean import LENGTH_SCALE, check_m, scale_sites
 from skspline.estimators._inputs import check_features
 from skspline.estimators._state import Versioned
+from skspline.exceptions import UndeterminedTrendWarning
 from skspline.functionals import Value
 from skspline.functionals._domain import FlatDomain
 from skspline.solvers.lowrank._knots import KnotBasis, choose_knots
@@ -54,9 +56,12 @@ class SplineFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versione
     s : float, optional
         As in `DuchonSpline`.
     n_knots : int, default=100
-        The number of knots, drawn from the rows of X. There is one feature fewer.
-    length_scale : float or array-like, optional
-        As in `DuchonSpline`, without "auto".
+        The number of knots, drawn from the rows of X. There is one feature fewer,
+        and the polynomial trend is among them, so it must exceed the size of that.
+    length_scale : float, array-like or "auto", optional
+        As in `DuchonSpline`. By default the features grow with the unit of X, and so the
+        penalty that suits them depends on it. "auto" divides each column of X by its standard
+        deviation, which makes them free of units.
     trend_scale : float, default=10.0
         The size of each trend feature over that of all the others together. More
         penalises the trend less, but slows iterative optimisers down.
@@ -89,7 +94,7 @@ class SplineFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versione
     _parameter_constraints: dict[str, list[Any]] = {
         "m": [Interval(Integral, 1, None, closed="left")],
         "s": [Real, None],
-        "length_scale": [kind for kind in LENGTH_SCALE if kind is not AUTO],
+        "length_scale": LENGTH_SCALE,
         "trend_scale": [Interval(Real, 0, None, closed="neither")],
         **{
             name: BaseSpline._parameter_constraints[name]
@@ -140,6 +145,14 @@ class SplineFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versione
             space = settings.space(dataset.domain)
             stream = dataset.stream(space)
             basis = KnotBasis.build(space, choose_knots(space, stream, self.n_knots, seed))
+            if not basis.rank:
+                warn(
+                    f"All {basis.knots.n_items} knots are used up by the polynomial trend of "
+                    f"{space.trend.dim} functions, so the features are purely "
+                    f"{'linear' if m == 2 else 'polynomial'}. Raise n_knots well above that, if "
+                    "there are the rows for it, or lower m.",
+                    UndeterminedTrendWarning,
+                )
             rows = stream.sample(max(_ROWS_PER_KNOT * self.n_knots, _FEWEST_ROWS), seed).groups[0]
 
             # Features that are orthogonal to the trend keep the linear model well conditioned.

@@ -14,6 +14,7 @@ from skspline._typing import Array
 from skspline._validation import check_number
 from skspline.core._trend import Polynomials
 from skspline.estimators._base import AUTO, BaseSpline
+from skspline.estimators._fitted import costly_property
 from skspline.selection._unknowns import Unknown
 from skspline.summation._radial import RadialPairKernel
 
@@ -112,13 +113,13 @@ class FieldSpline(BaseSpline):
             energy = self._model.channel_energy(self._part_variances()[part])
         return float(self._model.true_norm(np.array(energy)))
 
-    @property
+    @costly_property
     def divergence_seminorm_(self) -> float:
         """The seminorm of the divergence, before it is weighted by rho."""
         norm, rho = self._part_seminorm(0), self.rho_
         return norm / math.sqrt(rho) if rho else norm
 
-    @property
+    @costly_property
     def curl_seminorm_(self) -> float:
         """The seminorm of the curl."""
         return self._part_seminorm(1)

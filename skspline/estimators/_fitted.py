@@ -1,6 +1,6 @@
 """Everything that can be asked of a fitted spline."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,8 +11,8 @@ from sklearn.utils.validation import check_is_fitted
 from skspline._reporting import name_rows, warn
 from skspline._threads import use_threads
 from skspline._typing import Array
-from skspline._validation import as_floats
-from skspline.core._distributed import is_dask
+from skspline._validation import as_floats, check_column_order
+from skspline.core._partitions import is_dask
 from skspline.estimators._inputs import check_features
 from skspline.estimators._lazy import predict_lazily
 from skspline.estimators._model import Model
@@ -22,6 +22,16 @@ from skspline.exceptions import AccuracyWarning
 from skspline.functionals import Functional
 from skspline.selection._criteria import CRITERIA
 from skspline.summation._rows import Rows, row_ranges
+
+
+class CostlyProperty(property):
+    """A fitted attribute that may cost as much as a fit, and so is hidden from `dir`."""
+
+
+if TYPE_CHECKING:
+    costly_property = property
+else:
+    costly_property = CostlyProperty
 
 
 class FittedSpline(Versioned):
@@ -156,6 +166,7 @@ class FittedSpline(Versioned):
     def _lower(self, functional: Functional | ArrayLike) -> Rows:
         if not isinstance(functional, Functional):
             return self._values_at(functional)
+        check_column_order(functional._names, getattr(self, "feature_names_in_", []))
         with use_threads(self.n_jobs):
             return settled_rows(self._model, functional)
 
@@ -258,7 +269,7 @@ class FittedSpline(Versioned):
             -1, *self._fitted.target_shape
         )
 
-    @property
+    @costly_property
     def edf_(self) -> Any:
         """The effective degrees of freedom: the trace of the hat matrix, per target."""
         with use_threads(self.n_jobs):
@@ -275,7 +286,7 @@ class FittedSpline(Versioned):
         """The seminorm of the fit (not its square), per target."""
         return self._per_target(self._model.true_norm(self._model.solution.energy))
 
-    @property
+    @costly_property
     def loo_residuals_(self) -> Any:
         """Each y less its prediction without that row, at the same smoothing.
 
@@ -309,5 +320,10 @@ class FittedSpline(Versioned):
         return np.concatenate(out)
 
     def __dir__(self) -> list[str]:
-        # Tools that walk over attributes must not set off an O(n^3) computation.
-        return [name for name in super().__dir__() if name not in ("edf_", "loo_residuals_")]
+        # scikit-learn's version reads every attribute, as do notebooks with what it lists.
+        return [
+            name
+            for name in object.__dir__(self)
+            if not isinstance(getattr(type(self), name, None), CostlyProperty)
+            and hasattr(self, name)
+        ]

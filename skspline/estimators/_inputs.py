@@ -6,14 +6,25 @@ import numpy as np
 from sklearn.utils.validation import check_array, validate_data
 
 from skspline._typing import Array
-from skspline._validation import as_floats, as_weights
+from skspline._validation import (
+    as_floats,
+    as_weighted_floats,
+    as_weights,
+    check_column_order,
+    check_number,
+    column_names,
+)
 from skspline.functionals import Functional
 
 
 def check_features(estimator: Any, X: Any, *, reset: bool) -> Array:
     """Convert X, and record or compare its width and column names."""
+    names = column_names(X)
     if hasattr(X, "columns"):
         validate_data(estimator, X, reset=reset, skip_check_array=True)
+    if names and reset:  # older versions of scikit-learn do not read an Arrow table's
+        estimator.feature_names_in_ = np.array(names, dtype=object)
+    check_column_order(names, getattr(estimator, "feature_names_in_", []))
     array = check_array(as_floats(X, "X"), ensure_all_finite=False, estimator=estimator)
     if not hasattr(X, "columns"):
         validate_data(estimator, array, reset=reset, skip_check_array=True)
@@ -58,6 +69,18 @@ def check_gradients(
     return array.reshape(len(array), -1, 1) if is_vector else array.transpose(0, 2, 1)
 
 
+def check_gradient_weight(weight: Any, n_features: int) -> Array:
+    if np.ndim(weight) == 0:
+        number = 1.0 if weight is None else check_number(weight, "gradient_weight", above=0)
+        return np.full(n_features, number)
+    each = np.array(as_floats(weight, "gradient_weight"))
+    if each.shape != (n_features,) or (each <= 0).any():
+        raise ValueError(
+            f"gradient_weight must be one positive number, or {n_features}; got {weight!r}."
+        )
+    return each
+
+
 def check_groups(observations: Any) -> list[tuple[Functional, Any, Any]]:
     groups = list(observations)
     if not groups or not all(
@@ -70,14 +93,18 @@ def check_groups(observations: Any) -> list[tuple[Functional, Any, Any]]:
             "observations must be a list of (functional, values) or (functional, values, weights), "
             "such as [(Value(X), y)]."
         )
+    named = [group[0]._names for group in groups if group[0]._names]
+    for names in named:
+        check_column_order(names, named[0])
     return [(group[0], group[1], group[2] if len(group) == 3 else None) for group in groups]
 
 
 def check_group_values(
-    values: Any, n: int, width: int, is_vector: bool, group: int
+    values: Any, weights: Array, width: int, is_vector: bool, group: int
 ) -> tuple[Array, tuple[int, ...]]:
     """As (items, outputs, targets), and the shape of one row's targets."""
-    array, outputs = as_floats(values, f"values of group {group}"), (width,) if width > 1 else ()
+    array = as_weighted_floats(values, f"values of group {group}", weights)
+    n, outputs = len(weights), (width,) if width > 1 else ()
     if array.ndim == 0:
         array = np.full((n, *outputs), array)
     if array.shape == (n, *outputs):

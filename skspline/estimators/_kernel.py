@@ -7,9 +7,11 @@ from numbers import Integral
 from typing import Any
 
 from numpy.typing import ArrayLike
+from sklearn.gaussian_process.kernels import Kernel as ProcessKernel
 from sklearn.utils._param_validation import Interval
 
-from skspline._typing import Array
+from skspline._reporting import warn
+from skspline._typing import Array, Smoothing
 from skspline.core._dataset import Dataset
 from skspline.core._euclidean import kernel_space
 from skspline.core._space import NativeSpace
@@ -22,10 +24,13 @@ from skspline.estimators._euclidean import (
     scale_sites,
 )
 from skspline.estimators._settings import Plan
+from skspline.exceptions import SplineWarning
 from skspline.functionals._domain import Domain
 from skspline.kernels import Kernel, Matern
 from skspline.kernels._base import CallableKernel
 from skspline.selection._unknowns import Stretch
+
+_KERNEL_ROUNDING = 1e-14
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,6 +113,7 @@ class KernelSpline(ScalarEuclideanSpline):
         if isinstance(self.kernel, type):
             raise ValueError(f"kernel must be an instance: write {self.kernel.__name__}().")
         kernel = Matern() if self.kernel is None else copy.deepcopy(self.kernel)
+        _check_white_noise(kernel, dataset.sites.mean[None], self.smoothing)
         least = _as_kernel(kernel).order - 1
         degree = max(least, 0) if self.degree is None else int(self.degree)
         if not least <= degree <= 30:
@@ -122,3 +128,19 @@ class KernelSpline(ScalarEuclideanSpline):
 
 def _as_kernel(kernel: Any) -> Kernel:
     return kernel if isinstance(kernel, Kernel) else CallableKernel(kernel)
+
+
+def _check_white_noise(kernel: Any, point: Array, smoothing: Smoothing) -> None:
+    """scikit-learn's WhiteKernel is zero between two sets of points, which is all a spline asks."""
+    if not isinstance(kernel, ProcessKernel) or isinstance(smoothing, str):
+        return
+    alone, paired = kernel(point)[0, 0], kernel(point, point)[0, 0]
+    if alone - paired <= _KERNEL_ROUNDING * abs(alone):
+        return
+    message = (
+        "The kernel includes a WhiteKernel, which has no effect here: a spline's noise is its "
+        f'smoothing. Remove it, and use smoothing={alone - paired + smoothing:.3g} or "reml".'
+    )
+    if smoothing == 0:
+        raise ValueError(message)
+    warn(message, SplineWarning)

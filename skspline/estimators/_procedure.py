@@ -5,7 +5,12 @@ from collections.abc import Mapping
 from skspline._typing import Smoothing
 from skspline.core._dataset import Dataset
 from skspline.core._space import NativeSpace
-from skspline.estimators._diagnostics import check_capacity, check_equations, check_interpolation
+from skspline.estimators._diagnostics import (
+    check_capacity,
+    check_equations,
+    check_floor,
+    check_interpolation,
+)
 from skspline.estimators._model import Model
 from skspline.estimators._quadrature import settled_fit
 from skspline.estimators._settings import Plan, Settings
@@ -45,6 +50,8 @@ def fit_model(
         return Model(space, task.stream.kept, solve(task), options.tol)
 
     model = settled_fit(dataset, fit_once)
-    check_equations(model, dataset)
-    check_capacity(space, model.solution)
+    check_equations(model, dataset, isinstance(smoothing, str))
+    check_floor(model, dataset)
+    dataset.check_agreement()
+    check_capacity(space, model.solution, dataset)
     return model

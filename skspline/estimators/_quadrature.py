@@ -1,6 +1,9 @@
 """Refines the quadrature of region integrals until it no longer matters."""
 
+import math
 from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,8 +11,10 @@ from skspline._reporting import warn
 from skspline._typing import Array
 from skspline.core._dataset import Dataset
 from skspline.estimators._model import Model
+from skspline.estimators._resolution import wanted_orders
 from skspline.exceptions import AccuracyWarning
 from skspline.functionals import Functional
+from skspline.functionals._regions import RegionIntegral
 from skspline.summation._rows import Rows
 
 _STRIKING = 1e-3  # of rtol: two rules do not agree so well by chance
@@ -28,10 +33,15 @@ def _change(model: Model, coarse: Rows, fine: Rows) -> float:
 
 
 def _warn_unsettled(functional: Functional, change: float) -> None:
+    """An infinite change stands for a rule that does not resolve the sites."""
+    reached = (
+        f"at a relative error of about {change:.1g}, above"
+        if change < math.inf
+        else "before it resolved the sites in a region, so its error may exceed"
+    )
     warn(
-        f"The quadrature of {functional!r} reached its limit of nodes at a relative error of "
-        f"about {change:.1g}, above rtol={functional.rtol:g}. Raise rtol, fix order, or use a "
-        "smoother spline.",
+        f"The quadrature of {functional!r} reached its limit of nodes {reached} "
+        f"rtol={functional.rtol:g}. Raise rtol, fix order, or use a smoother spline.",
         AccuracyWarning,
     )
 
@@ -40,9 +50,35 @@ def _grows_beyond(coarse: Rows, fine: Rows, limit: int) -> bool:
     return len(fine.points) ** 2 / len(coarse.points) > limit
 
 
+class _Resolving(NamedTuple):
+    functional: Functional
+    suffices: bool
+
+
+def _resolving(model: Model, functional: Functional, limit: int) -> _Resolving:
+    """The same integrals by rules that see every peak of the fit, as far as `limit` allows."""
+    if not isinstance(functional, RegionIntegral) or functional.order:
+        return _Resolving(functional, True)
+    wanted = wanted_orders(model, functional)
+    # The check by a finer rule counts too, so the rule may start one step short.
+    orders = wanted / functional._growth
+    finer, limit = functional._at_least(orders), max(limit, int(functional._n_nodes()))
+    suffices = finer._n_nodes() <= limit
+    while finer._n_nodes() > limit:
+        orders = np.minimum(orders, orders.max() / functional._growth)
+        finer = functional._at_least(orders)
+    return _Resolving(finer if finer._n_nodes() > functional._n_nodes() else functional, suffices)
+
+
 def settled_rows(model: Model, functional: Functional) -> Rows:
     """Lower a functional, with a rule that is fine enough for this fit."""
     rows, agreed = functional._lower(model.space.domain), False
+    resolving, suffices = _resolving(model, functional, _MOST_OUTPUT_NODES // 2)
+    if resolving is not functional:
+        functional, rows = resolving, resolving._lower(model.space.domain)
+    if not suffices:
+        _warn_unsettled(functional, math.inf)
+        return rows
     while (finer := functional._refined()) is not None:
         coarse, functional, rows = rows, finer, finer._lower(model.space.domain)
         change = _change(model, coarse, rows)
@@ -58,22 +94,24 @@ def settled_rows(model: Model, functional: Functional) -> Rows:
 
 
 def settled_fit(dataset: Dataset, fit: Callable[[], Model]) -> Model:
-    """Refit until a finer rule gives the same integrals of the fit."""
+    """Refit until the rules resolve the fit, and finer ones give the same integrals of it."""
     while True:
         model, unsettled, again = fit(), [], False
         for i, batch in enumerate(dataset.batches):
-            finer = batch.refined()
-            if finer is None:
-                continue
-            coarse, fine = batch.rows(model.space.domain), finer.rows(model.space.domain)
-            change = _change(model, coarse, fine)
-            # The finer rule errs too, so the change understates the error.
-            if 2 * change > batch.functional.rtol:
-                if len(fine.points) <= _MOST_DATA_NODES:
+            resolving, suffices = _resolving(model, batch.functional, _MOST_DATA_NODES)
+            if resolving is not batch.functional:
+                dataset.batches[i], again = replace(batch, functional=resolving), True
+            elif not suffices:
+                unsettled.append((batch.functional, math.inf))
+            elif (finer := batch.refined()) is not None:
+                coarse, fine = batch.rows(model.space.domain), finer.rows(model.space.domain)
+                # The finer rule errs too, so the change understates the error.
+                error = 2 * _change(model, coarse, fine)
+                if error > batch.functional.rtol and len(fine.points) <= _MOST_DATA_NODES:
                     dataset.batches[i], again = finer, True
-                else:
-                    unsettled.append((batch.functional, 2 * change))
+                elif error > batch.functional.rtol:
+                    unsettled.append((batch.functional, error))
         if not again:
-            for functional, change in unsettled:
-                _warn_unsettled(functional, change)
+            for functional, error in unsettled:
+                _warn_unsettled(functional, error)
             return model

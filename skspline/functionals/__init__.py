@@ -1,13 +1,7 @@
 """Linear functionals: data for ``fit_functionals`` and outputs for ``apply``."""
 
 from skspline.functionals._base import Functional
-from skspline.functionals._integrals import (
-    BallIntegral,
-    BoxIntegral,
-    Integral,
-    PolygonIntegral,
-    SegmentIntegral,
-)
+from skspline.functionals._integrals import Integral
 from skspline.functionals._pointwise import (
     Component,
     Curl,
@@ -17,6 +11,12 @@ from skspline.functionals._pointwise import (
     Gradient,
     Laplacian,
     Value,
+)
+from skspline.functionals._polygons import PolygonIntegral
+from skspline.functionals._regions import (
+    BallIntegral,
+    BoxIntegral,
+    SegmentIntegral,
 )
 from skspline.functionals._surfaces import Cap, FaceIntegral, GreatCircle, Hemisphere, PathIntegral
 

@@ -1,6 +1,7 @@
 """The base of all functionals."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,6 +20,8 @@ class Functional(ABC):
 
     rtol: float = 0.0
     _order_of_derivative = 0
+    _names: Sequence[str] = ()
+    """Of the columns of its points, if they came in a table."""
 
     @abstractmethod
     def __len__(self) -> int: ...

@@ -25,7 +25,6 @@ class Domain(ABC):
 
     name = "this domain"
     n_components = 1
-    is_flat = False
 
     def __init__(self, n_features: int) -> None:
         self.n_features = n_features
@@ -55,6 +54,10 @@ class Domain(ABC):
     def value_keys(self, X: Array, values: Array) -> Array:
         """Values in a form that does not depend on how their site is spelled."""
         return values
+
+    def steps(self, X: Array, Y: Array) -> Array:
+        """From X to the nearby Y, in the terms of the gradient at X."""
+        return Y - X
 
     def refuse(self, what: str) -> NoReturn:
         raise ValueError(f"{what} is not defined for {self.name}.")
@@ -129,7 +132,8 @@ def _contract(rows: Rows, directions: Array) -> Rows:
 class FlatDomain(Domain):
     """R^d, in the coordinates `(x - center) @ transform`; a vector is a diagonal."""
 
-    is_flat = True
+    periods: Array | None = None
+    """Of the internal coordinates, if they wrap around."""
 
     def __init__(self, center: Array, transform: Array, n_components: int = 1) -> None:
         super().__init__(len(center))
@@ -139,10 +143,14 @@ class FlatDomain(Domain):
 
     def embed(self, X: Array) -> Array:
         self.check_width(X)
+        return self.embed_steps(X - self.center)
+
+    def embed_steps(self, steps: Array) -> Array:
+        """Differences of points, in internal units."""
         if self.transform.ndim == 1:
-            return (X - self.center) * self.transform
+            return steps * self.transform
         # Unlike a matrix product, this rounds a row alike whatever its neighbours.
-        return np.einsum("ij,jk->ik", X - self.center, self.transform)
+        return np.einsum("ij,jk->ik", steps, self.transform)
 
     def restore(self, points: Array) -> Array:
         """The inverse of `embed`."""

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from skspline._typing import Array
-from skspline._validation import as_floats, as_points, check_number
+from skspline._validation import as_floats, as_points, check_number, column_names
 from skspline.functionals._base import Functional, broadcast
 from skspline.functionals._domain import Domain
 from skspline.summation._rows import Rows
@@ -15,7 +15,7 @@ class AtPoints(Functional):
 
     def __init__(self, X: ArrayLike) -> None:
         self.X = as_points(X, "X")
-        self._names = [str(name) for name in getattr(X, "columns", [])]
+        self._names = column_names(X)
 
     def __len__(self) -> int:
         return len(self.X)

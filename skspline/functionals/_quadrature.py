@@ -4,7 +4,11 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy import special
 
+from skspline._threads import slices
 from skspline._typing import Array
+
+_ENTRIES = 2**21  # of a temporary matrix
+_FRAMES = 32  # the longest edges, along one of which the tightest rectangle is sought
 
 
 def cube_rule(dim: int, order: int) -> tuple[Array, Array]:
@@ -22,10 +26,7 @@ def panel_rule(edges: Array, order: int = 16) -> tuple[Array, Array]:
 
 
 def ball_rule(dim: int, order: int) -> tuple[Array, Array]:
-    """Product rule on the unit ball: Gauss-Jacobi in the radius and in each angle."""
-    if dim == 1:
-        nodes, weights = special.roots_legendre(order)
-        return nodes[:, None], weights
+    """Product rule on the unit ball, for dim > 1: Gauss-Jacobi in the radius and in each angle."""
     angles = np.pi * (np.arange(2 * order) + 0.5) / order
     nodes = np.column_stack([np.cos(angles), np.sin(angles)])
     weights = np.full(2 * order, np.pi / order)
@@ -52,7 +53,7 @@ def polygon_rule(rings: list[Array], order: int) -> tuple[Array, Array]:
     origin = rings[0][0]
     edges = np.roll(rings[0], -1, axis=0) - rings[0]
     lengths = np.linalg.norm(edges, axis=1)
-    longest = np.argsort(-lengths, kind="stable")[: min(32, np.count_nonzero(lengths))]
+    longest = np.argsort(-lengths, kind="stable")[: min(_FRAMES, np.count_nonzero(lengths))]
     frames = [np.array([[x, -y], [y, x]]) for x, y in edges[longest] / lengths[longest, None]]
     areas = np.array([np.ptp((rings[0] - origin) @ f, axis=0).prod() for f in frames])
     frame = frames[np.argmax(areas <= areas.min() * (1 + 1e-6))]
@@ -60,17 +61,18 @@ def polygon_rule(rings: list[Array], order: int) -> tuple[Array, Array]:
     middle, half = (outline.max(0) + outline.min(0)) / 2, np.ptp(outline, axis=0) / 2
 
     along, edge_weights = cube_rule(1, order + 1)
-    antiderivative = legendre.legint(np.eye(order))
-    moments = np.zeros((order, order))
+    moments = np.zeros((order + 1, order))
     for i, ring in enumerate(rings):
         local = ((ring - origin) @ frame - middle) / half
         step = np.roll(local, -1, axis=0) - local
-        x, y = (local[:, None] + along * step[:, None]).reshape(-1, 2).T
         sign = np.sign(signed_area(local)) * (-1 if i else 1)
-        dy = sign * np.outer(step[:, 1], edge_weights).ravel()
-        moments += (legendre.legvander(x, order) @ antiderivative).T @ (
-            dy[:, None] * legendre.legvander(y, order - 1)
-        )
+        for part in slices(len(ring), _ENTRIES / (order + 1) ** 2):
+            x, y = (local[part, None] + along * step[part, None]).reshape(-1, 2).T
+            dy = sign * np.outer(step[part, 1], edge_weights).ravel()
+            moments += legendre.legvander(x, order).T @ (
+                dy[:, None] * legendre.legvander(y, order - 1)
+            )
+    moments = legendre.legint(np.eye(order)).T @ moments
     nodes, weights = special.roots_legendre(order)
     lagrange = weights[:, None] * legendre.legvander(nodes, order - 1) * (np.arange(order) + 0.5)
     grid = 2 * cube_rule(2, order)[0] - 1

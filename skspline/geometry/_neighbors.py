@@ -77,7 +77,7 @@ def coarse_to_fine(points: Array, codes: Array, cube: Cube) -> Array:
 
 
 @helper
-def _box_distance(point: Array, bounds: Array, node: int) -> float:
+def box_distance(point: Array, bounds: Array, node: int) -> float:
     squared = 0.0
     for axis in range(point.shape[0]):
         below, above = bounds[node, 0, axis] - point[axis], point[axis] - bounds[node, 1, axis]
@@ -134,15 +134,15 @@ def _search(
                 node = stack[top]
                 if node < n_leaves:
                     left, right = (
-                        _box_distance(point, bounds, 2 * node),
-                        _box_distance(point, bounds, 2 * node + 1),
+                        box_distance(point, bounds, 2 * node),
+                        box_distance(point, bounds, 2 * node + 1),
                     )
                     stack[top] = 2 * node + (left <= right)
                     top += (right if left <= right else left) < radius
                     stack[top] = 2 * node + (left > right)
                     top += (left if left <= right else right) < radius
                     continue
-                if _box_distance(point, bounds, node) >= radius:
+                if box_distance(point, bounds, node) >= radius:
                     continue
                 start, u = (node - n_leaves) * LANES, splat(0.0)
                 for axis in range(point.shape[0]):

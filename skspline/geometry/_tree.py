@@ -85,7 +85,8 @@ def build_levels(
 
     codes = parent = octant = np.zeros(1, dtype=np.int64)
     centers, width = cube.corner[None] + cube.width / 2, cube.width
-    targets, sources = np.array([[0, len(target_codes)]]), np.array([[0, len(source_codes)]])
+    # Their products overflow the 32 bits that NumPy 1 defaults to on Windows.
+    targets, sources = np.array([[[0, len(target_codes)]], [[0, len(source_codes)]]], np.int64)
     a = b = np.zeros(1, dtype=np.int32)
     offset, levels = np.array([7**dim // 2], dtype=np.int32), list[Level]()
     while True:

@@ -89,7 +89,7 @@ class CallableKernel(Kernel):
 class _MethodProfile(Profile):
     def __init__(self, kernel: RadialKernel) -> None:
         super().__init__()
-        self._kernel, self.smoothness = kernel, kernel.smoothness
+        self._kernel, self.smoothness = kernel, float(kernel.smoothness)
         self.trusted = kernel._scaled_to_data
 
     def derivative(self, u: Array, order: int) -> Array:

@@ -135,11 +135,15 @@ class _TorusGeometry(_PeriodicGeometry):
 
     def __init__(self, origin: Array, periods: Array) -> None:
         super().__init__(origin, periods)
+        self.periods = self._periods
         self.volume, self.name = float(periods.prod()), f"a torus of dimension {self.dim}"
 
     def embed(self, X: Array) -> Array:
         self.check_width(X)
         return np.mod(X, self._user_periods) * self._scale
+
+    def steps(self, X: Array, Y: Array) -> Array:
+        return Y - X - self._user_periods * np.rint((Y - X) / self._user_periods)
 
     def site_keys(self, X: Array) -> tuple[Array, Array]:
         angles = self.embed(X) * (2 * np.pi / self._periods)

@@ -18,6 +18,8 @@ from skspline.manifolds._zonal import SphereKernel, multipliers, sphere_area
 from skspline.summation._kernel import PairKernel
 from skspline.summation._rows import IDENTITY, Rows, Term
 
+_LAST_DECIMAL = 1e-3  # unit vectors are often printed with three
+
 
 class Sphere(BuiltinManifold):
     """The sphere S^d.
@@ -79,7 +81,8 @@ class SphereGeometry(Geometry):
         if X.shape[1] != self.dim + 1:
             self.check_width(X)
         length = np.linalg.norm(X, axis=1)
-        off = min((np.abs(length / r - 1) > 1e-5 for r in (1.0, self.radius)), key=np.sum)
+        slack = _LAST_DECIMAL * math.sqrt(X.shape[1])
+        off = min((np.abs(length / r - 1) > slack for r in (1.0, self.radius)), key=np.sum)
         if off.any():
             raise ValueError(
                 f"Three or more columns must be unit vectors, but are not in "
@@ -94,6 +97,9 @@ class SphereGeometry(Geometry):
 
     def values_near(self, points: Array) -> Rows:
         return Rows(points / np.linalg.norm(points, axis=1, keepdims=True))
+
+    def steps(self, X: Array, Y: Array) -> Array:
+        return self.radius * np.einsum("ijk,ik->ij", self.frame(X), self.embed(Y))
 
     def frame(self, X: Array) -> Array:
         """Per point and feature, the tangent vector along which that output is taken."""

@@ -21,6 +21,7 @@ from skspline.core._projected import require_positive
 CRITERIA = ("reml", "gcv", "loo")
 
 _STEPS_PER_DECADE = 3  # a criterion's basins are over a decade wide
+_LEAST_SUPPORT = 0.1  # of the dof; fewer residuals say little of the error at a typical site
 _FLAT = 1e-9  # scores closer than this differ by rounding
 _PARABOLA_STEP = 3e-3  # in log smoothing: rounding and the cubic term then err alike
 _BEYOND = 1e7  # this far outside the spectrum, a fit equals its limit to seven digits
@@ -69,23 +70,52 @@ class Path(ABC):
         shares = self._spectrum / (self._spectrum + smoothing[:, None])
         return self.n_rows - self.dof + shares.sum(axis=1)
 
+    @property
+    def floor(self) -> float:
+        """The lowest smoothing tried, if rounding set it; inf if there was none to try."""
+        low, high = self.bounds
+        if low == high:
+            return math.inf
+        return low if low > self._spectrum.min() / _BEYOND else 0.0
+
+    @property
+    def is_mostly_rounding(self) -> bool:
+        """Whether no smoothing that can be tried lets the fit follow even half of its modes."""
+        return bool(np.median(self._spectrum) < self.floor < math.inf)
+
     def grid(self) -> Array:
         low, high = self.bounds
         steps = np.arange(math.ceil(_STEPS_PER_DECADE * math.log10(high / low) - 1e-6), 0, -1)
         return np.r_[low, high / 10 ** ((steps - 1) / _STEPS_PER_DECADE)]
 
     def choose(self, criterion: str) -> Array:
+        grid = np.log(self.grid())
+        first = self._first_supported(np.exp(grid)) if criterion == "gcv" else 0
+
         def best(target: int) -> float:
-            return _minimize(
-                lambda x: self.scores(criterion, np.exp(x), target), np.log(self.grid())
-            )
+            return _minimize(lambda x: self.scores(criterion, np.exp(x), target), grid, first)
 
         return np.exp([best(target) for target in range(self.n_targets)])
 
+    def _first_supported(self, smoothings: Array) -> int:
+        """From where on GCV averages enough residuals to be trusted.
 
-def _minimize(score: Callable[[Array], Array], grid: Array) -> float:
-    """A grid first, as the criteria have local minima; of equal scores, the smoothest."""
+        Near interpolation it sees only the closest pairs of sites, and vanishes if they agree.
+        """
+        shares = smoothings[:, None] / (self._spectrum + smoothings[:, None])
+        unfitted = self.dof - len(self._spectrum)
+        count = (shares.sum(axis=1) + unfitted) ** 2 / ((shares**2).sum(axis=1) + unfitted)
+        return int(np.argmax(count >= _LEAST_SUPPORT * self.dof))
+
+
+def _minimize(score: Callable[[Array], Array], grid: Array, first: int) -> float:
+    """A grid first, as the criteria have local minima; of equal scores, the smoothest.
+
+    The grid before `first` counts only if the score is still falling there.
+    """
     values = score(grid)
+    if values[first] > values[first:].min():
+        values[:first] = np.inf
     best = int(np.flatnonzero(values <= values.min() + _FLAT)[-1])
     if best in (0, len(grid) - 1) or values[best - 1] <= values[best] + _FLAT:
         return float(grid[best])

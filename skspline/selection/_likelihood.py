@@ -17,10 +17,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from skspline._linalg import times_symmetric
 from skspline._typing import Array, Smoothing
 from skspline.core._observations import Observations
 from skspline.core._problem import Problem
-from skspline.core._projected import project_trend, times_symmetric
+from skspline.core._projected import project_trend
 from skspline.core._space import NativeSpace
 from skspline.selection._deviance import Deviance
 from skspline.selection._paths import dense_path

@@ -11,10 +11,9 @@ Leave-one-out also needs the diagonal of the inverse, and hence the eigenvectors
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg
 from scipy.linalg import blas, lapack
 
-from skspline._threads import slices
+from skspline._linalg import Reduction
 from skspline._typing import Array, Smoothing
 from skspline.core._observations import Observations
 from skspline.core._problem import Problem
@@ -23,7 +22,6 @@ from skspline.selection._criteria import Path, Statistics, search_bounds
 from skspline.selection._leave_one_out import can_leave_out, solve_blocks
 
 _WEIGHT_RANGE = 1e7  # over the median; a heavier row is fitted exactly, and would swamp the rest
-_PANEL = 64  # reflectors that LAPACK applies at once
 
 
 class _DensePath(Path):
@@ -61,39 +59,21 @@ class _DensePath(Path):
 class Tridiagonal(_DensePath):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        self._reflectors, self._diagonal, self._off, self._tau, _ = lapack.dsytrd(
-            self.system.matrix, lower=1, lwork=_PANEL * self.n_rows, overwrite_a=1
-        )
-        self._set_spectrum(
-            linalg.eigvalsh_tridiagonal(self._diagonal, self._off, lapack_driver="sterf")
-        )
-        self._rhs = self._rotate(self._forward(problem.values), "T")
-
-    def _rotate(self, x: Array, transpose: str) -> Array:
-        panels = slices(self.n_rows - 1, _PANEL)
-        for panel in panels if transpose == "T" else reversed(panels):
-            below = slice(panel.start + 1, None)
-            x[below] = lapack.dormqr(
-                "L",
-                transpose,
-                self._reflectors[below, panel],
-                self._tau[panel],
-                x[below],
-                _PANEL * (x.shape[1] + _PANEL + 2),
-            )[0]
-        return x
+        self._reduction = Reduction(self.system.matrix)
+        self._set_spectrum(self._reduction.eigenvalues())
+        self._rhs = self._reduction.rotate(self._forward(problem.values), transposed=True)
 
     def _solve(self, rhs: Array, smoothing: float) -> Array:
-        return lapack.dptsv(self._diagonal + smoothing, self._off, rhs)[2]
+        return lapack.dptsv(self._reduction.diagonal + smoothing, self._reduction.off, rhs)[2]
 
     def statistics(self, smoothing: float, target: int) -> Statistics:
         rhs = self._rhs[:, target]
         return self._statistics(rhs, self._solve(rhs, smoothing), smoothing)
 
     def solve(self, values: Array, smoothing: Array) -> Array:
-        rotated = self._rotate(self._forward(values), "T")
+        rotated = self._reduction.rotate(self._forward(values), transposed=True)
         solved = np.column_stack([self._solve(*pair) for pair in zip(rotated.T, smoothing)])
-        return self.system.scale[:, None] * self.system.project(self._rotate(solved, "N"))
+        return self.system.scale[:, None] * self.system.project(self._reduction.rotate(solved))
 
 
 class Eigen(_DensePath):
@@ -102,9 +82,7 @@ class Eigen(_DensePath):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         self._blocks = problem.data.blocks()
-        self._values, vectors = linalg.eigh(
-            self.system.matrix, overwrite_a=True, check_finite=False, driver="evd"
-        )
+        self._values, vectors = Reduction(self.system.matrix).eigenpairs()
         if self.dof < self.n_rows:
             q = self.system.q
             vectors = blas.dgemm(-1.0, q, q.T @ vectors, 1.0, vectors, overwrite_c=1)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skspline._linalg import eigenpairs
 from skspline._memory import require_memory
 from skspline._typing import Array, Smoothing
 from skspline.core._observations import Observations
@@ -93,9 +94,9 @@ class Posterior(ABC):
         """Random departures from the fit, as (rows, count, targets)."""
         out = []
         for covariance in np.moveaxis(self.covariance(rows), 2, 0):
-            values, vectors = np.linalg.eigh(covariance)
-            root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
-            out.append(root @ rng.standard_normal((rows.size, count)))
+            values, vectors = eigenpairs(covariance)
+            modes = vectors.T @ rng.standard_normal((rows.size, count))
+            out.append(vectors @ (np.sqrt(np.maximum(values, 0))[:, None] * modes))
         return np.stack(out, axis=-1)
 
 

@@ -29,6 +29,8 @@ class Solution:
     """The largest error in the equations, relative to the spread of the data."""
     dropped: int = 0
     """Equations that depend on the others to rounding."""
+    floor: Array | float = 0.0
+    """The smoothing below which rounding decides the fit; inf if it hides the whole kernel."""
     n_iter: int = 0
     edf: Array | None = None
     knots: Rows | None = None

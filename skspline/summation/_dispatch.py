@@ -129,7 +129,7 @@ class _Check:
             True,
             points,
             slots.strengths(self._coef),
-            np.array([[0, len(points)]]),
+            np.array([[0, len(points)]], np.int64),
             center[None],
             cube.width,
             moments,

@@ -64,3 +64,10 @@ def test_runs_where_no_folder_can_be_made(package):
 def test_runs_on_a_full_disk(package):
     limit = "import resource, skspline; resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))"
     assert run(package, before=limit) == COMPILED
+
+
+def test_disabled_compiler_is_named():
+    script = "import skspline; skspline.DuchonSpline().fit([[0], [1], [3]], [0, 2, 0])"
+    environment = {**os.environ, "NUMBA_DISABLE_JIT": "1"}
+    result = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True)
+    assert b"RuntimeError: NUMBA_DISABLE_JIT is set" in result.stderr

@@ -6,6 +6,7 @@ import signal
 
 import joblib
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import assert_close, flow, smooth
 from sklearn.base import clone
@@ -157,3 +158,52 @@ def test_survives_the_death_of_a_worker(table, client, tmp_path):
     found = clone(spline).fit(da.from_array(X, (500, 4)).map_blocks(read, meta=X[:0]), y, weights)
     assert marker.exists()
     assert_close(found.predict(X[:50]), spline.fit(X, y, weights).predict(X[:50]), 1e-6)
+
+
+@pytest.mark.parametrize("how", ["set_index", "shuffle", "repartition"])
+def test_shuffled_frames_keep_their_rows_together(how, table, rng):
+    dd = pytest.importorskip("dask.dataframe")
+    X, y, weights = (column[: 2000 if how == "repartition" else None] for column in table)
+    columns = {"y": y, "w": weights, "k": rng.integers(50, size=len(y))}
+    frame = dd.from_pandas(pd.DataFrame(X, columns=list("abcd")).assign(**columns), npartitions=8)
+    frame = frame.shuffle("k") if how == "shuffle" else frame.set_index("k")
+    frame = frame.repartition(npartitions=11) if how == "repartition" else frame
+    arguments = frame[list("abcd")], frame["y"], frame["w"]
+    spline = DuchonSpline(n_knots=150).fit(*arguments)
+    local = pd.DataFrame(X, columns=list("abcd"))
+    assert spline.score(local, y) > 0.95
+    assert_close(spline.score(*arguments), spline.score(local, y, weights))
+
+
+def test_no_pass_relies_on_the_order_of_another(table):
+    whole = da.from_array(np.column_stack(table), (700, -1))
+    whole = whole.map_blocks(lambda block: np.random.default_rng().permutation(block), dtype=float)
+    spline = DuchonSpline(n_knots=150).fit(whole[:, :4], whole[:, 4], whole[:, 5])
+    expected = DuchonSpline(n_knots=150, solver="lowrank").fit(*table)
+    assert spline._model.solution.dof == expected._model.solution.dof
+    assert_close(spline.noise_std_, expected.noise_std_, 0.1)
+    with pytest.raises(ValueError, match="differ from one computation"):
+        spline.fit(whole[:, :4], table[1])
+
+
+def test_empty_partitions_and_missing_values_of_no_weight(table):
+    dd = pytest.importorskip("dask.dataframe")
+    X, y, weights = table
+    weights[1500:2000] = 0
+    columns = {"y": np.where(weights > 0, y, np.nan), "w": weights, "i": np.arange(3000)}
+    frame = dd.from_pandas(pd.DataFrame(X, columns=list("abcd")).assign(**columns), npartitions=6)
+    frame = frame[frame["i"] >= 1000]
+    spline = DuchonSpline(n_knots=50).fit(frame[list("abcd")], frame["y"], frame["w"])
+    expected = DuchonSpline(n_knots=50, solver="lowrank").fit(X[1000:], y[1000:], weights[1000:])
+    assert_close(spline.predict(frame[list("abcd")]).compute(), expected.predict(X[1000:]), 1e-6)
+
+
+def test_ties_and_near_copies_are_told_apart_as_in_memory(rng):
+    hour, X = rng.integers(24, size=(2000, 1)) * 1.0, rng.random((200, 2))
+    y = rng.normal(smooth(X), 0.2)
+    for sites, values in [
+        (hour, 1.0 * (rng.random(2000) < 0.5 + 0.3 * np.sin(hour[:, 0] / 2))),
+        (np.r_[X, X[:40].round(4)], np.r_[y, y[:40]]),
+    ]:
+        found = DuchonSpline().fit(da.from_array(sites, (150, -1)), values)
+        assert_close(found.noise_std_, DuchonSpline().fit(sites, values).noise_std_, 1e-5)

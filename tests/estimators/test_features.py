@@ -10,6 +10,7 @@ from skspline import (
     DuchonSpline,
     SplineFeatures,
 )
+from skspline.exceptions import UndeterminedTrendWarning
 
 
 @pytest.mark.parametrize(("m", "s", "dim"), [(2, None, 2), (1, None, 5), (3, 0.2, 2)])
@@ -33,3 +34,18 @@ def test_features_model_counts(rng):
     )
     log_linear = PoissonRegressor(alpha=0).fit(X, rate)
     assert rmse(model.predict(X), rate) < rmse(log_linear.predict(X), rate) / 3
+
+
+def test_purely_linear_features_warn(rng):
+    X = rng.random((300, 99))
+    with pytest.warns(UndeterminedTrendWarning, match=r"purely linear.*n_knots"):
+        SplineFeatures().fit(X)
+    assert np.linalg.matrix_rank(SplineFeatures(n_knots=150).fit_transform(X)) == 149
+
+
+def test_automatic_length_scale_is_free_of_units(rng):
+    X, units = rng.random((300, 2)), np.array([1e-3, 1e3])
+    model = make_pipeline(SplineFeatures(length_scale="auto"), Ridge())
+    expected = model.fit(X, smooth(X)).predict(X)
+    assert rmse(expected, smooth(X)) < 0.03
+    assert_close(model.fit(X * units, smooth(X)).predict(X * units), expected, 1e-7)

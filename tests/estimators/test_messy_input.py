@@ -6,6 +6,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow
 import pytest
 from helpers import assert_close, flow, rmse, shared_table, smooth, to_lonlat, unit_vectors
 from scipy import sparse
@@ -19,13 +20,16 @@ from skspline import (
     SphereVectorSpline,
     TensionSpline,
     VectorSpline,
+    plot,
 )
+from skspline import functionals as fn
 from skspline.exceptions import (
     AccuracyWarning,
     ScaleWarning,
     TooLargeError,
     UndeterminedTrendWarning,
 )
+from skspline.manifolds import Torus
 from skspline.solvers._registry import SOLVERS
 
 EUCLIDEAN = [DuchonSpline, TensionSpline, KernelSpline, VectorSpline]
@@ -344,3 +348,58 @@ def test_impossible_requests_are_refused(rng):
     for cls in (DuchonSpline, TensionSpline, VectorSpline):
         with pytest.raises(ValueError, match="limit of 10"):
             cls(m=50).fit(X[:99], X[:99])
+
+
+@every_spline
+def test_y_may_be_missing_where_it_has_no_weight(cls, data):
+    X, y, T = data
+    weights, gappy = np.r_[0, 0, np.ones(58)], np.r_[[[np.nan, 1], [2, np.inf]], y[2:]]
+    expected, spline = cls().fit(X[2:], y[2:]), cls().fit(X, gappy, weights)
+    assert_close(spline.predict(T), expected.predict(T))
+    assert_close(spline.score(X, gappy, weights), expected.score(X[2:], y[2:]))
+    assert np.isnan(spline.loo_residuals_).sum() == 2
+    assert_close(
+        spline.fit_functionals([(fn.Value(X), gappy, weights)]).predict(T), expected.predict(T)
+    )
+    with pytest.raises(ValueError, match="NaN in row 0"):
+        spline.fit(X, gappy, np.r_[1, weights[1:]])
+
+
+@pytest.mark.parametrize("table", [pd.DataFrame, pl.DataFrame, pyarrow.table])
+def test_swapped_columns_are_refused_everywhere(table, data):
+    (lon, lat), y = data[0].T, data[1]
+    right, swapped = table({"lon": lon, "lat": lat}), table({"lat": lat, "lon": lon})
+    spline = VectorSpline().fit(right, y)
+    assert_close(spline.apply(fn.Value(right)), spline.predict(right))
+    for attempt in [
+        lambda: spline.predict(swapped),
+        lambda: spline.apply(fn.Value(swapped)),
+        lambda: spline.power_function(fn.BallIntegral(swapped, 1.0)),
+        lambda: plot.SurfaceDisplay.from_estimator(spline, swapped),
+        lambda: plot.VectorFieldDisplay.from_estimator(spline, swapped),
+        lambda: clone(spline).fit_functionals([(fn.Value(right), y), (fn.Value(swapped), y)]),
+    ]:
+        with pytest.raises(ValueError, match="same order"):
+            attempt()
+    with pytest.raises(ValueError, match="Swap"):
+        ManifoldSpline().fit(swapped, y)
+    with pytest.raises(ValueError, match="Swap"):
+        ManifoldSpline().fit_functionals([(fn.Value(swapped), y)])
+
+
+@pytest.mark.parametrize("width", [3, 6])
+def test_unit_vectors_of_three_decimals(width, rng):
+    X = unit_vectors(rng, 200, width)
+    found, expected = (ManifoldSpline(smoothing=1e-3).fit(P, X[:, 0]) for P in (X.round(3), X))
+    assert_close(found.predict(X.round(3)), expected.predict(X), 2e-3)
+    with pytest.raises(ValueError, match="unit vectors"):
+        found.predict(1.01 * X)
+
+
+@pytest.mark.parametrize(
+    "spline", [DuchonSpline(length_scale=np.inf), ManifoldSpline(Torus([1, np.nan]))], ids=repr
+)
+def test_parameters_are_not_to_be_imputed(spline, data):
+    with pytest.raises(ValueError, match="must be a finite number") as caught:
+        spline.fit(*data[:2])
+    assert "Imputer" not in str(caught.value)

@@ -1,5 +1,7 @@
 """scikit-learn's estimator checks, pipelines and searches."""
 
+import inspect
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,7 +10,7 @@ from sklearn.base import BaseEstimator, RegressorMixin, clone
 from sklearn.model_selection import GridSearchCV, KFold, cross_val_predict
 from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import FunctionTransformer, StandardScaler
-from sklearn.utils import estimator_checks
+from sklearn.utils import estimator_checks, estimator_html_repr
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skspline import (
@@ -126,3 +128,15 @@ def test_cross_validation_slices_gradients(rng):
     spline = DuchonSpline(s=0.5, smoothing=0)
     found = cross_val_predict(spline, X, y, cv=KFold(3), params={"gradients": slopes})
     assert_close(found[:10], spline.fit(X[10:], y[10:], gradients=slopes[10:]).predict(X[:10]))
+
+
+@pytest.mark.parametrize("cls", [DuchonSpline, VectorSpline])
+def test_showing_a_model_computes_nothing(cls, rng, monkeypatch):
+    X = rng.random((30, 2))
+    spline = cls(smoothing=0.1).fit(X, flow(X))
+    monkeypatch.setattr(spline._model, "channel_energy", lambda *_: pytest.fail("computed"))
+    for name in ("edf", "leave_one_out"):
+        monkeypatch.setattr(spline._model.posterior, name, lambda: pytest.fail("computed"))
+    assert {"noise_std_", "smoothing_", "predict"} <= dict(inspect.getmembers(spline)).keys()
+    assert cls.__name__ in estimator_html_repr(spline)
+    assert "noise_std_" not in dir(cls())

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 from helpers import assert_close, smooth
 from scipy.interpolate import RBFInterpolator
-from sklearn.gaussian_process.kernels import RBF
+from sklearn.gaussian_process.kernels import RBF, WhiteKernel
 
 from skspline import DuchonSpline, KernelSpline, TensionSpline, kernels
-from skspline.exceptions import AccuracyWarning
+from skspline.exceptions import AccuracyWarning, SplineWarning
 from skspline.kernels._green import PowerProfile, TensionProfile
 from skspline.summation._radial import RadialPairKernel
 from skspline.summation._rows import Rows, Term
@@ -224,3 +224,21 @@ def test_flat_kernel_is_never_silent(rng):
 def test_degree_must_suit_the_kernel(rng):
     with pytest.raises(ValueError, match="degree must be from 1"):
         KernelSpline(kernels.Multiquadric(1.5), degree=0).fit(rng.random((9, 2)), rng.random(9))
+
+
+def test_smoothness_may_be_a_numpy_number(rng):
+    X, kernel = rng.random((60, 2)), Wendland()
+    kernel.smoothness = np.float32(3)
+    fast, dense = (
+        KernelSpline(kernel, solver=s, smoothing=0).fit(X, smooth(X)) for s in ("fast", "dense")
+    )
+    assert_close(fast.predict(X / 2), dense.predict(X / 2), 1e-6)
+
+
+def test_white_kernel_is_not_ignored_in_silence(rng):
+    X, kernel = rng.random((30, 2)), RBF(0.3) + WhiteKernel(0.25)
+    with pytest.raises(ValueError, match=r"WhiteKernel.*smoothing=0\.25"):
+        KernelSpline(kernel, smoothing=0).fit(X, smooth(X))
+    with pytest.warns(SplineWarning, match="WhiteKernel"):
+        KernelSpline(kernel, smoothing=0.1).fit(X, smooth(X))
+    assert KernelSpline(kernel).fit(X, smooth(X)).score(X, smooth(X)) > 0.99

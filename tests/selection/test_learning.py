@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import assert_close, flow, rmse, smooth, sphere_mesh, unit_vectors
+from helpers import assert_close, central_differences, flow, rmse, smooth, sphere_mesh, unit_vectors
 from scipy import linalg, optimize
 from scipy.spatial.distance import cdist
 from sklearn.base import clone
@@ -105,7 +105,11 @@ def test_gradient_of_the_objective(kind, smoothing, rng, monkeypatch):
     if kind == "vector":
         VectorSpline(rho="auto", smoothing=smoothing).fit(X, y, weights)
     else:
-        slopes = np.where(X > 0.3, X, np.nan) if kind == "slopes" else None
+        slopes = (
+            np.where(X > 0.3, central_differences(flow, X)[:, 0], np.nan)
+            if kind == "slopes"
+            else None
+        )
         DuchonSpline(s="auto", length_scale="auto", smoothing=smoothing).fit(
             X, y[:, 0], weights, slopes
         )

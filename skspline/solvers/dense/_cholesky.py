@@ -5,8 +5,8 @@ Equations that depend on the others, to rounding, are pivoted out and get no coe
 """
 
 import numpy as np
-from scipy.linalg import blas, lapack
 
+from skspline._linalg import cholesky, pivoted_cholesky, solve_lower
 from skspline._typing import Array
 from skspline.core._problem import Problem
 from skspline.core._projected import Projected, require_positive
@@ -20,20 +20,19 @@ class Cholesky:
         self.system = system = Projected(problem, scale, noise)
         self.kept: Array | slice = slice(None)
         self.dropped = 0
-        self._lower, failed = lapack.dpotrf(system.matrix, lower=1, overwrite_a=1, clean=0)
-        if failed or np.diag(self._lower).min() ** 2 < system.rounding:
+        self._lower = system.matrix
+        if not cholesky(self._lower) or np.diag(self._lower).min() ** 2 < system.rounding:
             del self._lower, system, self.system
             self.system = Projected(problem, scale, noise)
             self._pivot(self.system)
 
     def _pivot(self, system: Projected) -> None:
         diagonal = np.diag(system.matrix).copy()
-        lower, pivots, rank, _ = lapack.dpstrf(
-            system.matrix, system.rounding, lower=1, overwrite_a=1
-        )
-        left = diagonal[pivots[rank:] - 1] - (lower[rank:, :rank] ** 2).sum(axis=1)
+        lower = system.matrix
+        pivots, rank = pivoted_cholesky(lower, system.rounding)
+        left = diagonal[pivots[rank:]] - (lower[rank:, :rank] ** 2).sum(axis=1)
         require_positive(left.min(initial=0), diagonal.max(), system.rounding)
-        self.kept, self.dropped = pivots[:rank] - 1, len(pivots) - rank
+        self.kept, self.dropped = pivots[:rank], len(pivots) - rank
         # Pack the leading block to the front, so that no second matrix is needed.
         memory = lower.reshape(-1, order="F")
         for j in range(rank if self.dropped else 0):
@@ -42,11 +41,9 @@ class Cholesky:
 
     def whiten(self, x: Array) -> Array:
         """A square root of the inverse, applied to scaled rows."""
-        return blas.dtrsm(1.0, self._lower, self.system.project(x)[self.kept], lower=1)
+        return solve_lower(self._lower, self.system.project(x)[self.kept])
 
     def solve(self, values: Array) -> Array:
         scale, out = self.system.scale[:, None], np.zeros_like(values)
-        out[self.kept] = blas.dtrsm(
-            1.0, self._lower, self.whiten(scale * values), lower=1, trans_a=1
-        )
+        out[self.kept] = solve_lower(self._lower, self.whiten(scale * values), transposed=True)
         return scale * self.system.project(out)

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from skspline._linalg import cross_products
 from skspline._memory import fits, require_memory
 from skspline._reporting import warn
 from skspline._threads import slices
@@ -113,7 +114,7 @@ class _Kriging:
             scaled -= a_q @ along
             white = whiten(scaled)
             if full:
-                out.append(along.T @ gain + gain.T @ along + white.T @ white)
+                out.append(along.T @ gain + gain.T @ along + cross_products(white))
             else:
                 out.append(2 * (along * gain).sum(axis=0) + np.einsum("ij,ij->j", white, white))
         return self._by_target(out)

@@ -12,6 +12,7 @@ import numpy as np
 
 from skspline._typing import Array, Smoothing
 from skspline.core._problem import Problem
+from skspline.core._residuals import hold_a_signal
 from skspline.selection._paths import dense_doubles, dense_path
 from skspline.solvers._interface import NEEDS_MEMORY, Cost, Solver, Task
 from skspline.solvers._solution import Solution
@@ -53,16 +54,21 @@ def solve_dense(problem: Problem, smoothing: Smoothing) -> Solution:
         edf = None if smoothing else np.full(count, float(problem.data.size - factor.dropped))
         return replace(solution, dof=dof, dropped=factor.dropped, edf=edf)
     path = dense_path(problem, smoothing)
-    chosen = path.choose(smoothing)
+    chosen, floor = path.choose(smoothing), np.full(count, path.floor)
+    if path.is_mostly_rounding:
+        residuals = floor * path.solve(problem.values, floor) / problem.data.weights[:, None]
+        floor = np.where(
+            hold_a_signal(problem.space.domain, problem.data, residuals), chosen, floor
+        )
     if path.is_exact:
         solution = _refined(problem, partial(path.solve, smoothing=chosen), chosen)
-        return replace(solution, edf=path.edf(chosen))
+        return replace(solution, edf=path.edf(chosen), floor=floor)
     del path
 
     def one_by_one(values: Array) -> Array:
         return np.hstack([Cholesky(problem, x).solve(values[:, [j]]) for j, x in enumerate(chosen)])
 
-    return _refined(problem, one_by_one, chosen)
+    return replace(_refined(problem, one_by_one, chosen), floor=floor)
 
 
 def _refined(problem: Problem, solve: Callable[[Array], Array], smoothing: Array) -> Solution:

@@ -12,22 +12,19 @@ import math
 import numpy as np
 from scipy import sparse
 
-from skspline._threads import slices
 from skspline._typing import Array
 from skspline.core._anchors import Anchors
 from skspline.core._space import NativeSpace
 from skspline.geometry._neighbors import NeighborSearch, coarse_to_fine
 from skspline.geometry._tree import Cube
-from skspline.summation._local import local_table, solve_locally
+from skspline.summation._local import local_table
 from skspline.summation._loops import profile_values
 from skspline.summation._radial import RadialPairKernel
 from skspline.summation._rows import Rows
 
 NUGGET = 2e-14  # relative to the kernel: finer detail is lost to rounding
 _FEWEST_CELLS = 25  # however great the noise, so that the cells still determine the trend
-_SOLVING_COARSENESS = 3.0  # gave the fewest iterations over a wide range of smoothings
-_VARIANCE_COARSENESS = 0.06  # pooling then moves an error bar by about 2%
-_ANCHOR_DISCOUNT = 1e3  # anchors are among the sites too, and must not count twice in a variance
+_COARSENESS = 3.0  # gave the fewest iterations over a wide range of smoothings
 _CANCELLED = 1e-13  # a difference of kernel values below this share of them is rounding
 
 
@@ -48,14 +45,10 @@ class Hierarchy:
         noise: Array,
         cube: Cube,
         codes: Array,
-        for_variance: bool,
     ) -> None:
-        self._coarseness = _VARIANCE_COARSENESS if for_variance else _SOLVING_COARSENESS
         self.kernel, self.rows, self._cube = kernel, rows, cube
         self.floor = NUGGET * kernel_size(kernel, rows)
-        self.anchors = Anchors.choose(
-            space, rows, determined, noise * (_ANCHOR_DISCOUNT if for_variance else 1)
-        )
+        self.anchors = Anchors.choose(space, rows, determined, noise)
         self.noise = noise + self.floor
         width = rows.n_outputs
         precision = 1 / self.noise[::width]
@@ -85,8 +78,7 @@ class Hierarchy:
         starts, stops, done = np.array([0]), np.array([n]), []
         for level in range(depth):
             quiet = (
-                signal[level] * precision.max() * (running[stops] - running[starts])
-                <= self._coarseness
+                signal[level] * precision.max() * (running[stops] - running[starts]) <= _COARSENESS
             )
             final = (stops - starts == 1) | quiet & (stops - starts <= n / _FEWEST_CELLS)
             done.append(starts[final])
@@ -96,9 +88,7 @@ class Hierarchy:
             occupied = np.diff(edges) > 0
             starts, stops = edges[:, :-1][occupied], edges[:, 1:][occupied]
         # Sites closer than the tree resolves stay apart unless noise hides their gap.
-        quiet = (
-            signal[depth] * precision.max() * (running[stops] - running[starts]) <= self._coarseness
-        )
+        quiet = signal[depth] * precision.max() * (running[stops] - running[starts]) <= _COARSENESS
         done += [starts[quiet], *map(np.arange, starts[~quiet], stops[~quiet])]
         return np.sort(np.concatenate(done))
 
@@ -113,19 +103,6 @@ class Hierarchy:
             blocks = np.einsum("i,iak,ibk->iab", share, pooled[self.cell_of, 0], own[:, 0])
         ends = np.r_[starts, len(share)]
         return sparse.bsr_matrix((blocks, np.arange(len(share)), ends)).tocsr()
-
-    def variance(self, targets: Rows, counts: tuple[int, ...]) -> Array:
-        """The kriging variance of value rows, given nearby cells."""
-        n_cells, out = self.cells.n_items, []
-        for part in slices(targets.n_items, 2**16):
-            rows = targets.take(part)
-            points = np.ascontiguousarray(rows.points)
-            members = self.search(points, np.full(rows.n_items, n_cells), counts)
-            members[:, -1] = n_cells + np.arange(rows.n_items)
-            own = local_table(rows, self.anchors.terms(rows), np.zeros(rows.size))
-            table = np.vstack([self.table, own])
-            out.append(solve_locally(self.kernel, rows, table, members, self.floor)[1].ravel())
-        return np.concatenate(out)
 
 
 def local_variance(kernel: RadialPairKernel, rows: Rows, spacings: Array) -> Array:

@@ -105,18 +105,10 @@ class Iteration:
         self._checked = self.rows.rows_of(self._items)
         self.digits = 0.0
 
-    def hierarchy(self, smoothing: float, for_variance: bool) -> Hierarchy:
-        problem, noise = self.problem, smoothing / self.problem.data.weights
-        return Hierarchy(
-            problem.space,
-            self.kernel,
-            self.rows,
-            problem.determined,
-            noise,
-            self.cube,
-            self.codes,
-            for_variance,
-        )
+    def _hierarchy(self, smoothing: float) -> Hierarchy:
+        space, noise = self.problem.space, smoothing / self.problem.data.weights
+        determined = self.problem.determined
+        return Hierarchy(space, self.kernel, self.rows, determined, noise, self.cube, self.codes)
 
     def smallest_smoothing(self) -> float:
         """Below this, rounding in the sums outweighs the smoothing."""
@@ -131,7 +123,7 @@ class Iteration:
             self._built = None
             tuning, order = _TUNING[self._dim], self.rows.order
             smooth = self.problem.space.smoothness - 2 * order > _SMOOTH_ABOVE
-            built = Preconditioner(self.hierarchy(smoothing, False), tuning.neighbors[smooth])
+            built = Preconditioner(self._hierarchy(smoothing), tuning.neighbors[int(smooth)])
             # The sums must resolve the variances that the solution depends on.
             needed = math.ceil(math.log10(built.dynamic_range)) + tuning.spare_digits + order
             self.digits = min(

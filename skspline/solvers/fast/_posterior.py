@@ -1,8 +1,4 @@
-"""The error of a fast fit: exact while that is affordable, and then from nearby data.
-
-Conditioning on fewer data can only raise a kriging variance, and the nearest data screen off
-most of the others.
-"""
+"""The error of a fast fit: exact while that is affordable, and then approximate."""
 
 from functools import cached_property
 
@@ -12,13 +8,12 @@ from sklearn.exceptions import ConvergenceWarning
 from skspline._reporting import warn
 from skspline._typing import Array
 from skspline.solvers.dense._posterior import DensePosterior
-from skspline.solvers.fast._hierarchy import Hierarchy
 from skspline.solvers.fast._iteration import Iteration
 from skspline.solvers.fast._probes import Probes, StalledError
+from skspline.solvers.fast._variance import LocalVariance
 from skspline.summation._rows import Rows
 
 EXACT_VARIANCE_UP_TO = 6000  # equations, whose factorisation takes about a second
-_NEIGHBORS = {1: (16, 4, 4), 2: (48, 8, 8), 3: (72, 12, 12)}  # by dimension, then coarseness
 _EDF_ACCURACY = 0.05  # degrees of freedom; the probes' own scatter is larger
 
 
@@ -32,15 +27,13 @@ class FastPosterior(DensePosterior):
         return Iteration(self.space, self.data, self.solution.determined, 0)
 
     @cached_property
-    def _hierarchies(self) -> dict[float, Hierarchy]:
-        smoothings = np.unique(self.solution.smoothing)
-        return {x: self._iteration.hierarchy(x, for_variance=True) for x in smoothings}
+    def _local_variance(self) -> LocalVariance:
+        return LocalVariance(self._iteration)
 
     def variance(self, rows: Rows) -> Array:
         if not (self._is_large and self.space.domain.are_values(rows)):
             return super().variance(rows)
-        counts = _NEIGHBORS[rows.points.shape[1]]
-        found = {x: h.variance(rows, counts) for x, h in self._hierarchies.items()}
+        found = {x: self._local_variance(rows, x) for x in np.unique(self.solution.smoothing)}
         return np.column_stack([found[x] for x in self.solution.smoothing])
 
     def edf(self) -> Array:

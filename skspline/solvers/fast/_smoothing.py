@@ -33,12 +33,14 @@ _ACCURACY_PER_ROW, _ACCURACY_RANGE = 1e-8, (3e-4, 1e-2)
 
 class Pilot(NamedTuple):
     smoothing: float
+    floor: float
     highest: float
     saw_all: bool
 
 
 class Choice(NamedTuple):
     smoothing: float
+    floor: float
     edf: float
     coef: Array | None
     """A loose solution at that smoothing, to start from."""
@@ -48,10 +50,10 @@ def pilot_choice(space: NativeSpace, data: Observations, criterion: str, seed: i
     some = data.random_subset(_PILOT_SIZE, seed)
     problem = Problem(space, some)
     if problem.dof == 0:
-        return [Pilot(1.0, 1e9, False)] * data.values.shape[1]
+        return [Pilot(1.0, 0.0, 1e9, False)] * data.values.shape[1]
     path = Tridiagonal(problem)
     highest = path.bounds[1] * data.size / some.size
-    return [Pilot(value, highest, some is data) for value in path.choose(criterion)]
+    return [Pilot(value, path.floor, highest, some is data) for value in path.choose(criterion)]
 
 
 def _smoothing_for_detail(iteration: Iteration, coef: Array) -> float:
@@ -105,18 +107,22 @@ def choose_smoothing(
 ) -> Choice:
     problem = iteration.problem
     if not problem.values[:, target].any():
-        return Choice(pilot.highest, problem.data.size - problem.dof, None)
+        return Choice(pilot.highest, 0.0, problem.data.size - problem.dof, None)
     solves, lowest = _LooseSolves(iteration, target, seed), iteration.smallest_smoothing()
+    floor = max(lowest, pilot.floor)
     x = math.log(pilot.smoothing if pilot.saw_all else max(pilot.smoothing, lowest))
     try:
         if pilot.saw_all:
             solves.trial(x)
         else:
             x = solves.search(criterion, x, math.log(lowest), math.log(pilot.highest))
-            finer = math.log(max(_smoothing_for_detail(iteration, solves.last_coef), lowest))
+            wanted = _smoothing_for_detail(iteration, solves.last_coef)
+            first, finer = x, math.log(max(wanted, lowest))
             if finer < x - _SECOND_OPTIMUM:
                 other = solves.search(criterion, finer, math.log(lowest), x)
                 x = min(x, other, key=lambda at: solves.trial(at).log_gcv)
+            if wanted < lowest and x == first:  # the second optimum is out of reach
+                floor = max(floor, math.exp(x))
     except StalledError:
         x = next(reversed(solves.trials), x)
         warn(
@@ -125,6 +131,6 @@ def choose_smoothing(
             ConvergenceWarning,
         )
     if not solves.trials:
-        return Choice(math.exp(x), math.nan, None)
+        return Choice(math.exp(x), floor, math.nan, None)
     start = solves.last_coef if next(reversed(solves.trials)) == x else None
-    return Choice(math.exp(x), problem.data.size - solves.trials[x].free, start)
+    return Choice(math.exp(x), floor, problem.data.size - solves.trials[x].free, start)

@@ -55,14 +55,14 @@ class FastSolver(Solver):
             return replace(solve_dense(Problem(space, data), smoothing), solver=self.name)
         goal = options.tol / _MARGIN * problem.spread
         coef, kernel_part = np.empty_like(problem.values), np.empty_like(problem.values)
-        chosen, edf, error = np.empty(count), np.full(count, float(data.size)), np.empty(count)
+        (chosen, floor, error), edf = np.zeros((3, count)), np.full(count, float(data.size))
         criterion = smoothing if isinstance(smoothing, str) else None
         pilots = pilot_choice(space, data, criterion, options.seed) if criterion else []
         with serial_blas:
             for part in slices(count, 1 if criterion else _TARGETS_AT_ONCE):
                 first, start = part.start, None
                 if criterion:
-                    chosen[part], edf[part], start = choose_smoothing(
+                    chosen[part], floor[part], edf[part], start = choose_smoothing(
                         iteration, first, criterion, pilots[first], options.seed
                     )
                 else:
@@ -77,6 +77,7 @@ class FastSolver(Solver):
             solution,
             coef=unsorted,
             residual=max(solution.residual, float((error / problem.spread).max())),
+            floor=floor,
             n_iter=iteration.n_iter,
             edf=edf if criterion or smoothing == 0 else None,
         )

@@ -7,11 +7,13 @@ With G the anchored kernel (see `Anchors`) and lower lower' = G(knots, knots),
 Whitening before the cross products are taken avoids squaring the condition number of G.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import blas
 
+from skspline._linalg import pivoted_cholesky, solve_lower
 from skspline._typing import Array, Plain
 from skspline.core._anchors import Anchors
 from skspline.core._space import NativeSpace
@@ -71,9 +73,10 @@ class KnotBasis:
         gram -= cardinal @ cross.T + cross @ cardinal.T
         # Pivoting drops the anchors, and any knot that the others already represent.
         gram[anchors.index] = gram[:, anchors.index] = 0.0
-        lower, pivots, rank, _ = lapack.dpstrf(gram, _LEAST_PIVOT * size, lower=1)
-        rank = rank if np.diag(gram).max() > _LEAST_PIVOT * size else 0
-        free = pivots[:rank] - 1
+        least, lower = _LEAST_PIVOT * size, np.array(gram, order="F")
+        pivots, rank = pivoted_cholesky(lower, least)
+        rank = rank if np.diag(gram).max() > least else 0
+        free = pivots[:rank]
         terms = np.hstack([cross[free], cardinal[free]])
         return cls(
             space, knots, anchors, free, np.asfortranarray(np.tril(lower[:rank, :rank])), terms
@@ -83,6 +86,16 @@ class KnotBasis:
     def rank(self) -> int:
         return len(self.free)
 
+    def floor(self, total_weight: float) -> float:
+        """A smoothing that would let the knots which rounding removed take part in the fit."""
+        if self.rank + len(self.anchors.index) >= min(self.knots.size, self.space.n_modes):
+            return 0.0
+        if not self.rank:
+            return math.inf
+        # They leave each row the least pivot of variance, in about as many directions as are kept.
+        size = np.abs(self.space.kernel.matrix(self.anchors.items, self.knots)).max()
+        return float(_LEAST_PIVOT * size * total_weight / self.rank)
+
     def features(self, rows: Rows) -> Array:
         """The basis functions, of unit seminorm and zero at the anchors: (rank, size)."""
         if not self.rank:
@@ -91,7 +104,7 @@ class KnotBasis:
         if self.terms.size:
             own = np.hstack(self.anchors.terms(rows))
             cross = blas.dgemm(-1.0, self.terms, own.T, 1.0, cross, overwrite_c=1)
-        return blas.dtrsm(1.0, self.lower, cross, lower=1, overwrite_b=1)
+        return solve_lower(self.lower, cross, overwrite=True)
 
     def prior(self, rows: Rows, full: bool) -> Array:
         """The anchored kernel, of which the features explain a part."""
@@ -104,7 +117,7 @@ class KnotBasis:
         """The kernel and trend coefficients of a combination of the features."""
         coef, anchors = np.zeros((self.knots.size, weights.shape[1])), self.anchors
         if self.rank:
-            coef[self.free] = blas.dtrsm(1.0, self.lower, weights, lower=1, trans_a=1)
+            coef[self.free] = solve_lower(self.lower, weights, transposed=True)
         cross, cardinal = np.split(self.terms.T @ coef[self.free], 2)
         coef[anchors.index] = -cardinal
         return coef, anchors.lagrange @ (anchors.gram @ cardinal / 2 - cross)

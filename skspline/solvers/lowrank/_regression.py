@@ -17,8 +17,8 @@ from typing import Any
 
 import numpy as np
 from scipy import interpolate
-from scipy.linalg import blas
 
+from skspline._linalg import add_square, cross_products, eigenpairs
 from skspline._threads import slices
 from skspline._typing import Array
 from skspline.core._observations import Observations
@@ -58,7 +58,7 @@ class Design:
         """The lower triangle of the weighted cross products."""
         out = np.zeros((self.width + data.values.shape[1],) * 2, order="F")
         for part, _ in chunks(data, self.width, verbose):
-            out = blas.dsyrk(1.0, self.weighted(part), 1.0, out, lower=1, overwrite_c=1)
+            add_square(out, 1.0, self.weighted(part))
         return out
 
 
@@ -70,10 +70,12 @@ class Regression(Path):
         rank, width = design.basis.rank, design.width
         gram = np.tril(gram) + np.tril(gram, -1).T
         trend, others = slice(rank, width), np.r_[:rank, width : len(gram)]
+        # The trend's columns are orthonormal without the weights.
+        self.total_weight = n_rows * (np.diag(gram)[trend].mean() if width > rank else 1.0)
         self._trend_root = np.linalg.inv(np.linalg.cholesky(gram[trend, trend]))
         self._coupling = self._trend_root @ gram[trend][:, others]
-        reduced = gram[np.ix_(others, others)] - self._coupling.T @ self._coupling
-        values, self._vectors = np.linalg.eigh(reduced[:rank, :rank])
+        reduced = gram[np.ix_(others, others)] - cross_products(self._coupling)
+        values, self._vectors = eigenpairs(reduced[:rank, :rank])
         rounding = np.finfo(float).eps * float(np.trace(gram[:rank, :rank]))
         self.bounds = search_bounds(values, rounding) if rank else (1.0, 1.0)
         self._spectrum = np.maximum(values, 0.0)
@@ -119,9 +121,9 @@ class Regression(Path):
     def covariance(self, rows: Rows) -> Array:
         regressors, basis = self.design.regressors(rows), self.design.basis
         modes, trend = self._decorrelated(regressors)
-        missed = basis.prior(rows, True) - regressors[: basis.rank].T @ regressors[: basis.rank]
+        missed = basis.prior(rows, True) - cross_products(regressors[: basis.rank])
         each = [
-            missed + x * (modes.T / (self._spectrum + x) @ modes + trend.T @ trend)
+            missed + x * (modes.T / (self._spectrum + x) @ modes + cross_products(trend))
             for x in self.smoothing
         ]
         return np.stack(each, axis=-1)

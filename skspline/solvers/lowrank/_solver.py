@@ -112,6 +112,7 @@ class LowRankSolver(Solver):
             regression.smoothing[:] = smoothing
         else:  # where the trend alone fits the data, any smoothing will do
             regression.smoothing[:] = regression.choose(smoothing) if regression.dof else 1.0
+        floor = regression.floor if isinstance(smoothing, str) and design.basis.rank else 0.0
         chosen, (weights, trend) = regression.smoothing, regression.weights()
         coef, anchor_trend = design.basis.expand(weights)
         saved = _Saved(design.basis.to_plain(), design.trend, design.offset, gram, stream.size)
@@ -126,6 +127,7 @@ class LowRankSolver(Solver):
             objective=np.array(objective),
             dof=regression.dof,
             edf=regression.edf(chosen),
+            floor=max(floor, design.basis.floor(regression.total_weight)),
             knots=knots,
             saved=saved._asdict() if stream.kept is None else {},
         )

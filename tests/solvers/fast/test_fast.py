@@ -7,7 +7,7 @@ import threading
 import numpy as np
 import pytest
 from cases import CASES, layout, make_case
-from helpers import assert_close, grid, rmse, smooth
+from helpers import assert_close, flow, grid, rmse, smooth
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from sklearn.utils.validation import check_is_fitted
@@ -122,3 +122,22 @@ def test_ctrl_c_leaves_an_unfitted_estimator(rng):
         signal.signal(signal.SIGINT, previous)
     with pytest.raises(NotFittedError):
         check_is_fitted(spline)
+
+
+@pytest.mark.parametrize("smoothing", [1e-6, 1e-3, 1.0])
+@pytest.mark.parametrize("kind", ["lines", "tracks", "clusters"])
+@pytest.mark.parametrize("name", ["plate", "tension", "matern", "vector", "sphere", "cubic"])
+def test_local_error_bars_on_uneven_sites(name, kind, smoothing, rng, monkeypatch):
+    spline, dim = (
+        clone(CASES[name][0]).set_params(smoothing=smoothing, solver="fast"),
+        CASES[name][1],
+    )
+    X = layout(kind, 700 if name == "vector" else 1400, rng)
+    T = np.r_[rng.random((80, 2)), X[:40] + 1e-3]
+    if dim != 2:
+        X, T = (80 * P if dim == "sphere" else np.c_[P, P.prod(axis=1)] for P in (X, T))
+    exact = spline.fit(X, flow(X)[:, :2]).predict(T, return_std=True)[1]
+    monkeypatch.setattr(_posterior, "EXACT_VARIANCE_UP_TO", 0)
+    ratio = spline.predict(T, return_std=True)[1] / exact
+    assert 0.95 < ratio.min() <= ratio.max() < 1.15
+    assert (ratio != 1).any()

@@ -1,0 +1,97 @@
+"""Kriging variances from a few dozen clusters of the data.
+
+A cluster stands for its weighted mean, as a value at its centroid with the noise
+smoothing / weight. Splitting one tells more, the larger and nearer it is and the more its
+signal stands above that noise:
+
+    importance = spread * signal / (signal + _HIDDEN * noise).
+
+Where more clusters still change a variance, more are taken.
+"""
+
+import numpy as np
+
+from skspline._threads import slices
+from skspline._typing import Array
+from skspline.core._anchors import Anchors
+from skspline.geometry._clusters import Clusters
+from skspline.solvers.fast._hierarchy import NUGGET, kernel_size, local_variance
+from skspline.solvers.fast._iteration import Iteration
+from skspline.summation._local import local_table, solve_locally
+from skspline.summation._rows import Rows
+
+# These gave the least error on uniform sites, lines, tracks and clusters, for ten kernels.
+_HIDDEN = 0.1
+_INHERITED = 0.5  # of the parent's spread: a tight cluster's slope matters far beyond its size
+_SPLITS = {1: (6, 16, 64), 2: (16, 48, 150), 3: (26, 84, 230)}  # by dimension, in three stages
+_PADDING = 8  # neighbourhoods are solved together if they are within so many of one size
+_SETTLED = 0.05  # a change in the error bar after which about as much again is left at worst
+_ANCHOR_DISCOUNT = 1e3  # anchors are among the sites too, and must not count twice
+_TARGETS_AT_ONCE = 2**15
+
+
+class LocalVariance:
+    def __init__(self, iteration: Iteration) -> None:
+        self._problem, self._kernel, self._rows = (
+            iteration.problem,
+            iteration.kernel,
+            iteration.rows,
+        )
+        self._floor = NUGGET * kernel_size(self._kernel, self._rows)
+        weights = self._problem.data.weights[:: self._rows.n_outputs]
+        self._tree = tree = Clusters.of(self._rows.points, weights, iteration.codes)
+        widths = iteration.cube.width * 2.0 ** -np.arange(0, iteration.cube.depth, 0.5)
+        signal = local_variance(self._kernel, self._rows, widths)
+        self._signal = np.interp(2 * np.sqrt(tree.spreads), widths[::-1], signal[::-1])
+        parents, inherited = np.flatnonzero(tree.children), tree.spreads.copy()
+        for child in (tree.children[parents], tree.children[parents] + 1):
+            inherited[child] = tree.spreads[parents]
+        self._size = tree.spreads ** (1 - _INHERITED) * inherited**_INHERITED
+        self._anchors: dict[float, Anchors] = {}
+
+    def __call__(self, targets: Rows, smoothing: float) -> Array:
+        problem, noise = self._problem, smoothing / self._tree.weights + self._floor
+        if smoothing not in self._anchors:
+            discounted = _ANCHOR_DISCOUNT * smoothing / problem.data.weights
+            self._anchors[smoothing] = Anchors.choose(
+                problem.space, self._rows, problem.determined, discounted
+            )
+        visible = self._signal / (self._signal + _HIDDEN * noise)
+        importance, blur = self._size * visible, self._tree.spreads * (1 - visible) ** 2
+        out = np.full((targets.n_items, targets.n_outputs), np.inf)
+        for part in slices(targets.n_items, _TARGETS_AT_ONCE):
+            items = np.arange(part.start, part.stop)
+            for splits in _SPLITS[targets.points.shape[1]]:
+                rows = targets.take(items)
+                members = self._tree.cuts(
+                    np.ascontiguousarray(rows.points), importance, blur, splits
+                )
+                found = self._condition(rows, members, noise, self._anchors[smoothing])
+                unsettled = (np.abs(np.sqrt(out[items] / found) - 1) > _SETTLED).any(axis=1)
+                out[items], items = found, items[unsettled]
+                if not len(items):
+                    break
+        return out.ravel()
+
+    def _condition(self, rows: Rows, members: Array, noise: Array, anchors: Anchors) -> Array:
+        is_used = np.zeros(len(noise) + 1, dtype=bool)  # the last entry takes the padding
+        is_used[members] = True
+        used = np.flatnonzero(is_used[:-1])
+        renumbered = np.full(len(is_used), -1, dtype=np.int32)
+        renumbered[used] = np.arange(len(used))
+        clusters = self._problem.space.domain.values_near(self._tree.centroids[used])
+        table = np.vstack(
+            [
+                local_table(
+                    clusters, anchors.terms(clusters), np.repeat(noise[used], rows.n_outputs)
+                ),
+                local_table(rows, anchors.terms(rows), np.zeros(rows.size)),
+            ]
+        )
+        sizes = _PADDING * np.ceil((members >= 0).sum(axis=1) / _PADDING).astype(int)
+        out = np.empty((rows.n_items, rows.n_outputs))
+        for size in np.unique(sizes):
+            items = np.flatnonzero(sizes == size)
+            some = np.c_[renumbered[members[items, :size]], len(used) + items].astype(np.int32)
+            out[items] = solve_locally(self._kernel, rows, table, some, self._floor)[1]
+        return out
