@@ -80,7 +80,10 @@ def main() -> None:
         seconds = timed(partial(other.predict, points), 3)[0]
         report(f"predict, {name}: time / thin plate's", seconds / plate, "<=", 5)
 
-    cubic, slopes = DuchonSpline(s=0.5, smoothing=1e-8, solver="dense"), rng.random((1600, 2))
+    cubic, slopes = (
+        DuchonSpline(s=0.5, smoothing=1e-8, solver="dense"),
+        np.tile([1.0, 0], (1600, 1)),
+    )
     values = timed(lambda: cubic.fit(X[:4800], y[:4800]), 3)[0]
     hermite = timed(lambda: cubic.fit(X[:1600], X[:1600, 0], gradients=slopes), 3)[0]
     report("Hermite fit: time / value fit's", hermite / values, "<=", 1.5)

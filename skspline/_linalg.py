@@ -15,7 +15,7 @@ from skspline._typing import Array
 from skspline.exceptions import TooLargeError
 
 _STEP_FLOPS = 1e10  # a fifth of a second on one core
-_STRIP = 512  # columns, enough for matrix products to run at full speed
+_STRIP = 256  # columns, enough for matrix products to run at full speed
 _SAFE_UPDATE = 4096  # rows of a rank-k update, far below the crash
 _STEP_ENTRIES = 8e8  # that a tridiagonal panel reads from memory, in a third of a second
 _PANEL_WIDTHS = (8, 32)  # a narrower panel wastes passes over the matrix; LAPACK uses 32

@@ -14,12 +14,14 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from skspline._linalg import Reduction
+from skspline._threads import slices
 from skspline._typing import Array, Smoothing
 from skspline.core._observations import Observations
 from skspline.core._problem import Problem
 from skspline.core._projected import Projected
 from skspline.selection._criteria import Path, Statistics, search_bounds
 from skspline.selection._leave_one_out import can_leave_out, solve_blocks
+from skspline.summation._kernel import BLOCK
 
 _WEIGHT_RANGE = 1e7  # over the median; a heavier row is fitted exactly, and would swamp the rest
 
@@ -108,8 +110,12 @@ class Eigen(_DensePath):
     @cached_property
     def _products(self) -> Array:
         """Per sample, the products of its rows of each eigenvector."""
-        rows = self._vectors[self._blocks]
-        return rows**2 if rows.shape[1] == 1 else rows[:, :, None] * rows[:, None]
+        count, width = self._blocks.shape
+        out = np.empty((count, width, width, self.n_rows))
+        for part in slices(count, BLOCK / self.n_rows):
+            rows = self._vectors[self._blocks[part]]
+            np.multiply(rows[:, :, None], rows[:, None], out=out[part])
+        return out
 
     def leave_one_out(self, smoothings: Array, target: int) -> Array:
         reciprocal = 1 / (self._values[:, None] + smoothings)

@@ -98,6 +98,7 @@ class Iteration:
         values, weights = data.values[self.order], data.weights[self.order]
         in_order = Observations([self.rows], values, weights, data.samples)
         self.problem = Problem(space, in_order, determined)
+        self.is_smooth = bool(space.smoothness - 2 * rows.order > _SMOOTH_ABOVE)
         self._dim, self.n_iter = len(self.cube.corner), 0
         self._sums: dict[float, Callable[[Array], Array]] = {}
         self._built: tuple[float, Preconditioner] | None = None
@@ -122,8 +123,7 @@ class Iteration:
         if self._built is None or not low <= self._built[0] <= high:
             self._built = None
             tuning, order = _TUNING[self._dim], self.rows.order
-            smooth = self.problem.space.smoothness - 2 * order > _SMOOTH_ABOVE
-            built = Preconditioner(self._hierarchy(smoothing), tuning.neighbors[int(smooth)])
+            built = Preconditioner(self._hierarchy(smoothing), tuning.neighbors[self.is_smooth])
             # The sums must resolve the variances that the solution depends on.
             needed = math.ceil(math.log10(built.dynamic_range)) + tuning.spare_digits + order
             self.digits = min(

@@ -25,7 +25,8 @@ _HIDDEN = 0.1
 _INHERITED = 0.5  # of the parent's spread: a tight cluster's slope matters far beyond its size
 _SPLITS = {1: (6, 16, 64), 2: (16, 48, 150), 3: (26, 84, 230)}  # by dimension, in three stages
 _PADDING = 8  # neighbourhoods are solved together if they are within so many of one size
-_SETTLED = 0.05  # a change in the error bar after which about as much again is left at worst
+# A change in the error bar after which little is left; for rough kernels, and for smooth ones.
+_SETTLED = (0.05, 0.02)
 _ANCHOR_DISCOUNT = 1e3  # anchors are among the sites too, and must not count twice
 _TARGETS_AT_ONCE = 2**15
 
@@ -47,6 +48,7 @@ class LocalVariance:
         for child in (tree.children[parents], tree.children[parents] + 1):
             inherited[child] = tree.spreads[parents]
         self._size = tree.spreads ** (1 - _INHERITED) * inherited**_INHERITED
+        self._settled = _SETTLED[iteration.is_smooth]
         self._anchors: dict[float, Anchors] = {}
 
     def __call__(self, targets: Rows, smoothing: float) -> Array:
@@ -67,7 +69,7 @@ class LocalVariance:
                     np.ascontiguousarray(rows.points), importance, blur, splits
                 )
                 found = self._condition(rows, members, noise, self._anchors[smoothing])
-                unsettled = (np.abs(np.sqrt(out[items] / found) - 1) > _SETTLED).any(axis=1)
+                unsettled = (np.abs(np.sqrt(out[items] / found) - 1) > self._settled).any(axis=1)
                 out[items], items = found, items[unsettled]
                 if not len(items):
                     break
