@@ -3,6 +3,7 @@
 from skspline import exceptions, functionals, kernels, manifolds, plot
 from skspline._grid import predict_grid
 from skspline._spacing import fill_distance, separation_distance
+from skspline.estimators._auto import AutoSpline
 from skspline.estimators._duchon import DuchonSpline
 from skspline.estimators._features import SplineFeatures
 from skspline.estimators._kernel import KernelSpline
@@ -14,6 +15,7 @@ from skspline.estimators._vector import VectorSpline
 __version__ = "0.1.0"
 
 __all__ = [
+    "AutoSpline",
     "DuchonSpline",
     "KernelSpline",
     "ManifoldSpline",

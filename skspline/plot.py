@@ -16,8 +16,15 @@ from skspline._validation import (
     check_number,
     column_names,
 )
+from skspline.estimators._variogram import variogram
 
-__all__ = ["CurveDisplay", "SmoothingCriterionDisplay", "SurfaceDisplay", "VectorFieldDisplay"]
+__all__ = [
+    "CurveDisplay",
+    "SmoothingCriterionDisplay",
+    "SurfaceDisplay",
+    "VariogramDisplay",
+    "VectorFieldDisplay",
+]
 
 
 def _axes(ax: Any, count: int = 1) -> Any:
@@ -30,12 +37,16 @@ def _axes(ax: Any, count: int = 1) -> Any:
     return pyplot.subplots(1, count, figsize=(6 * count, 4.5), layout="constrained")[1]
 
 
+def _sites(estimator: Any, X: ArrayLike) -> Array:
+    check_column_order(column_names(X), getattr(estimator, "feature_names_in_", []))
+    return as_points(X, "X")
+
+
 def _on_grid(
     estimator: Any, X: ArrayLike, dim: int, resolution: int, return_std: bool
 ) -> tuple[Array, list[Array], Array, Array | None]:
     """The sites, the axes of a grid over them, and predictions with a last axis of columns."""
-    sites = as_points(X, "X")
-    check_column_order(column_names(X), getattr(estimator, "feature_names_in_", []))
+    sites = _sites(estimator, X)
     if sites.shape[1] != dim:
         raise ValueError(f"This display needs {dim} feature(s), but X has {sites.shape[1]}.")
     axes = grid_axes(np.column_stack([sites.min(axis=0), sites.max(axis=0)]), resolution)
@@ -334,7 +345,7 @@ class SmoothingCriterionDisplay:
         Parameters
         ----------
         estimator : fitted estimator
-            A spline, or a pipeline that ends in one.
+            A spline, or a pipeline that ends in one; of an `~skspline.AutoSpline`, the first.
         criterion : {"reml", "gcv", "loo"}, optional
             By default the estimator's own, or "reml" if its smoothing is a number.
         target : int, default=0
@@ -345,9 +356,114 @@ class SmoothingCriterionDisplay:
             Passed to ``Axes.plot``.
         """
         spline = estimator[-1] if isinstance(estimator, Pipeline) else estimator
+        spline = getattr(spline, "estimators_", [spline])[0]
         criterion = criterion or (spline.smoothing if isinstance(spline.smoothing, str) else "reml")
         smoothing, score = spline.smoothing_curve(criterion)
         chosen = float(np.atleast_1d(spline.smoothing_)[target])
         return cls(smoothing, score.reshape(len(score), -1)[:, target], chosen, criterion).plot(
             ax, **line_kw
         )
+
+
+class VariogramDisplay:
+    """The empirical variogram beside the fitted model's. Make one with `from_estimator`.
+
+    Parameters
+    ----------
+    lags, empirical, model : ndarray of shape (n_directions, n_bins)
+        The mean distance of the pairs in each bin, half their mean squared difference, and
+        what the model expects of that; NaN for a bin of under five pairs.
+    labels : list of str
+        The names of the directions.
+
+    Attributes
+    ----------
+    lines_, markers_ : list of matplotlib lines, one per direction
+    ax_, figure_ : matplotlib objects
+    """
+
+    def __init__(self, lags: Array, empirical: Array, model: Array, labels: list[str]) -> None:
+        self.lags, self.empirical, self.model, self.labels = lags, empirical, model, labels
+
+    def plot(self, ax: Any = None, **line_kw: Any) -> "VariogramDisplay":
+        """Draw on `ax`, or on new axes; `line_kw` go to ``Axes.plot`` for the model."""
+        self.ax_, self.lines_, self.markers_ = _axes(ax), [], []
+        self.figure_ = self.ax_.figure
+        for lags, empirical, model, label in zip(
+            self.lags, self.empirical, self.model, self.labels
+        ):
+            seen = ~np.isnan(lags)
+            self.lines_ += self.ax_.plot(lags[seen], model[seen], **{"label": label, **line_kw})
+            color = self.lines_[-1].get_color()
+            self.markers_ += self.ax_.plot(
+                lags[seen], empirical[seen], "o", color=color, markersize=4
+            )
+        self.ax_.set(xlabel="distance", ylabel="semivariance", xlim=(0, None), ylim=(0, None))
+        self.ax_.legend(title="dots: data; lines: model")
+        return self
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: ArrayLike,
+        y: ArrayLike,
+        *,
+        directions: ArrayLike | str | None = None,
+        n_bins: int = 15,
+        max_lag: float | None = None,
+        target: int = 0,
+        ax: Any = None,
+        **line_kw: Any,
+    ) -> "VariogramDisplay":
+        """Draw the variogram of y about its trend, from the pairs among 1,500 random rows.
+
+        The model's includes the noise at unit weight. At long distances one field can stray far
+        from what its own model expects.
+
+        Parameters
+        ----------
+        estimator : fitted estimator
+            A spline, or a pipeline that ends in one.
+        X : array-like of shape (n_samples, n_features)
+            The sites. On a sphere, distances are arcs and directions are (east, north).
+        y : array-like of shape (n_samples,) or (n_samples, n_columns)
+            The values.
+        directions : array-like of shape (n_directions, n_features) or "all", optional
+            A pair counts within 22.5 degrees of a direction. The default is every 45 degrees
+            for two features, each feature for three, and otherwise "all": all pairs together.
+        n_bins : int, default=15
+            The number of bins of distance.
+        max_lag : float, optional
+            The longest distance. The default is half the longest in each direction.
+        target : int, default=0
+            Which column of y.
+        ax : matplotlib axes, optional
+            Where to draw.
+        **line_kw : dict
+            Passed to ``Axes.plot`` for the model.
+        """
+        sites, values = _sites(estimator, X), as_floats(y, "y")
+        if len(values) != len(sites):
+            raise ValueError(f"X has {len(sites)} rows, but y has {len(values)}.")
+        vectors, labels = _directions(directions, sites.shape[1], column_names(X))
+        n_bins = int(check_number(n_bins, "n_bins", at_least=1, whole=True))
+        if max_lag is not None:
+            check_number(max_lag, "max_lag", above=0)
+        column = values.reshape(len(sites), -1)[:, target]
+        found = variogram(estimator, X, sites, column, target, vectors, n_bins, max_lag)
+        return cls(*found, labels).plot(ax, **line_kw)
+
+
+def _directions(given: Any, dim: int, names: list[str]) -> tuple[Array | None, list[str]]:
+    if given is None and dim == 2:
+        angles = np.arange(0, 180, 45)
+        return np.c_[special.cosdg(angles), special.sindg(angles)], [f"{a}°" for a in angles]
+    if given is None and dim == 3:
+        return np.eye(3), names or [f"x{i}" for i in range(3)]
+    if given is None or (isinstance(given, str) and given == "all"):
+        return None, ["all directions"]
+    vectors = as_points(given, "directions")
+    if vectors.shape[1] != dim or not vectors.any(axis=1).all():
+        raise ValueError(f"directions must be non-zero vectors of {dim} features.")
+    return vectors, [f"({', '.join(f'{x:.2g}' for x in vector)})" for vector in vectors]

@@ -7,7 +7,7 @@ Subtracting from a functional its trend interpolant on them makes the kernel pos
     cross(x) = K(x, anchors) - cardinal(x) gram / 2,    gram = K(anchors, anchors) + noise.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from scipy import linalg
 from skspline._threads import slices
 from skspline._typing import Array
 from skspline.core._space import NativeSpace
+from skspline.summation._local import ABSENT
 from skspline.summation._rows import Rows
 
 _NOISE_RANGE = 1e8  # a noisier row must still be able to anchor what no other can
@@ -43,7 +44,9 @@ class Anchors:
             return cls.at(space, rows, determined, np.zeros(0, dtype=np.intp), noise)
         basis = space.trend.basis(rows) @ determined
         if noise.any():
-            basis /= np.sqrt(np.clip(noise / np.median(noise), 1, _NOISE_RANGE))[:, None]
+            present = noise < ABSENT
+            basis /= np.sqrt(np.clip(noise / np.median(noise[present]), 1, _NOISE_RANGE))[:, None]
+            basis[~present] = 0.0
         parts = slices(len(basis), max(_TOURNAMENT, 4 * determined.shape[1]))
         winners = np.concatenate([part.start + _pivots(basis[part]) for part in parts])
         return cls.at(space, rows, determined, winners[_pivots(basis[winners])], noise)
@@ -56,16 +59,24 @@ class Anchors:
         items = rows.take(index // width if len(index) else slice(1))
         within = np.arange(len(index)) * width + index % width
         lagrange = determined @ np.linalg.inv(space.trend.basis(items)[within] @ determined)
-        gram = space.kernel.block(items, items)[np.ix_(within, within)] + np.diag(noise[index])
-        return cls(space, index, lagrange, items, within, gram)
+        return cls(space, index, lagrange, items, within, np.zeros(0)).moved(space, rows, noise)
+
+    def moved(self, space: NativeSpace, rows: Rows, noise: Array) -> "Anchors":
+        """The same anchors for another kernel, noise or stretch of the rows."""
+        items = rows.take(self.index // rows.n_outputs if len(self.index) else slice(1))
+        gram = space.kernel.block(items, items)[np.ix_(self.within, self.within)]
+        return replace(self, space=space, items=items, gram=gram + np.diag(noise[self.index]))
 
     def cardinal(self, rows: Rows) -> Array:
         return self.space.trend.basis(rows) @ self.lagrange
 
+    def cross(self, rows: Rows, cardinal: Array) -> Array:
+        kernel = self.space.kernel.matrix(self.items, rows)[self.within].T
+        return np.ascontiguousarray(kernel - cardinal @ self.gram / 2)
+
     def terms(self, rows: Rows) -> AnchorTerms:
         cardinal = self.cardinal(rows)
-        cross = self.space.kernel.matrix(self.items, rows)[self.within].T
-        return AnchorTerms(cardinal, np.ascontiguousarray(cross - cardinal @ self.gram / 2))
+        return AnchorTerms(cardinal, self.cross(rows, cardinal))
 
 
 def _pivots(basis: Array) -> Array:

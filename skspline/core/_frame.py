@@ -66,8 +66,8 @@ def _whitening(length_scale: Any, dim: int) -> Array:
     if scale.shape == (dim, dim) and scale.any(axis=1).all():
         balanced = scale / np.abs(scale).max(axis=1, keepdims=True)
         if np.linalg.matrix_rank(balanced) == dim:
-            return np.linalg.inv(scale).T
+            return (np.linalg.inv(balanced) / np.abs(scale).max(axis=1)).T
     raise ValueError(
-        f'length_scale must be None, "auto", a positive number, {dim} positive numbers or '
+        f'length_scale must be None, "auto", "full", a positive number, {dim} positive numbers or '
         f"an invertible {dim} x {dim} matrix; got {length_scale!r}."
     )

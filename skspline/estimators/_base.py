@@ -1,92 +1,38 @@
-"""What every estimator shares. A subclass only turns its parameters into settings."""
+"""A single spline. A subclass only turns its parameters into settings."""
 
 import copy
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Sequence
-from numbers import Integral, Real
 from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import MultiOutputMixin, RegressorMixin
-from sklearn.utils._param_validation import Interval, StrOptions
-from sklearn.utils.validation import check_is_fitted
+from sklearn.utils._param_validation import StrOptions
 
-from skspline._typing import Array, Plain
-from skspline._validation import as_weighted_floats, as_weights
+from skspline._typing import Plain
 from skspline.core._dataset import Dataset, Group
 from skspline.core._partitions import is_dask
-from skspline.core._sites import Sites
 from skspline.estimators._fitted import FittedSpline
-from skspline.estimators._lazy import score_by_blocks
-from skspline.estimators._procedure import fit_model, learn_settings
+from skspline.estimators._model import Model
+from skspline.estimators._procedure import check_model, fit_model, learn_settings
 from skspline.estimators._reading import read_arrays, read_dask, read_functionals
+from skspline.estimators._regressor import Regressor
 from skspline.estimators._settings import Plan, Settings
 from skspline.estimators._state import Fitted, Origin
-from skspline.functionals._domain import Domain
-from skspline.selection._criteria import CRITERIA
-from skspline.solvers._interface import Options
-from skspline.solvers._registry import SOLVERS
 
 _Spline = TypeVar("_Spline", bound="BaseSpline")
 
 AUTO = StrOptions({"auto"})
 
 
-def is_auto(value: Any) -> bool:
-    return isinstance(value, str) and value == "auto"
-
-
-class BaseSpline(MultiOutputMixin, RegressorMixin, FittedSpline, ABC):
-    _parameter_constraints: dict[str, list[Any]] = {
-        "smoothing": [Interval(Real, 0, None, closed="left"), StrOptions({*CRITERIA})],
-        "solver": [StrOptions({"auto", *SOLVERS})],
-        "tol": [Interval(Real, 0, 1, closed="neither")],
-        "n_knots": [Interval(Integral, 1, None, closed="left")],
-        "n_jobs": [
-            Interval(Integral, 1, None, closed="left"),
-            Interval(Integral, None, -1, closed="right"),
-            None,
-        ],
-        "verbose": ["verbose"],
-        "random_state": ["random_state"],
-    }
+class BaseSpline(Regressor, FittedSpline):
     _settings_type: type[Settings]
     _reported: tuple[str, ...] = ()
     """The settings that become fitted attributes."""
 
-    def __init__(
-        self,
-        smoothing: float | str,
-        solver: str,
-        tol: float,
-        n_knots: int,
-        n_jobs: int | None,
-        verbose: int,
-        random_state: Any,
-    ) -> None:
-        self.smoothing = smoothing
-        self.solver = solver
-        self.tol = tol
-        self.n_knots = n_knots
-        self.n_jobs = n_jobs
-        self.verbose = verbose
-        self.random_state = random_state
-
-    @abstractmethod
-    def _domain(self, n_features: int) -> Domain:
-        """The domain in which the user's data are checked and merged."""
-
     @abstractmethod
     def _plan(self, dataset: Dataset) -> Plan: ...
-
-    def _length_scales(self, sites: Sites) -> Array:
-        """Per feature, before any learning."""
-        return np.ones(len(sites.mean))
-
-    def _n_features_without_points(self) -> int | None:
-        return None
 
     def fit(
         self: _Spline,
@@ -141,30 +87,15 @@ class BaseSpline(MultiOutputMixin, RegressorMixin, FittedSpline, ABC):
             self._fit(read_functionals(self, observations), seed)
         return self
 
-    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
-        """Return the coefficient of determination, R^2, averaged over the columns of y.
-
-        Parameters
-        ----------
-        X, y, sample_weight : array-like
-            As in `fit`.
-
-        Returns
-        -------
-        float
-        """
-        if is_dask(X):
-            check_is_fitted(self)
-            return score_by_blocks(self, X, y, sample_weight)
-        if sample_weight is not None:
-            weights = as_weights(sample_weight, len(np.asarray(y)))
-            y = np.nan_to_num(as_weighted_floats(y, "y", weights))
-        return super().score(X, y, sample_weight)
-
     def _fit(self, dataset: Dataset, seed: int) -> None:
-        options = Options(self.solver, float(self.tol), int(self.n_knots), seed, self.verbose)
-        settings = learn_settings(self._plan(dataset), dataset, self.smoothing, options)
+        settings, options = learn_settings(
+            self._plan(dataset), dataset, self.smoothing, self._options(seed)
+        )
         model = fit_model(settings.space(dataset.domain), dataset, self.smoothing, options)
+        check_model(model, dataset, self.smoothing)
+        self._store(settings, model, dataset)
+
+    def _store(self, settings: Settings, model: Model, dataset: Dataset) -> None:
         self._fitted = Fitted(settings, model, dataset.target_shape, [])
         self._fitted.origins.extend(map(self._origin, dataset.groups))
         if isinstance(self.smoothing, str):

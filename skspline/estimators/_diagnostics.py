@@ -82,11 +82,15 @@ def _cause_and_remedy(model: Model, dataset: Dataset, chosen: bool) -> str:
     )
 
 
+def meets_equations(model: Model) -> bool:
+    allowed = model.tol if model.solver.is_iterative else max(model.tol, _WARN_ABOVE)
+    return model.solution.residual <= allowed
+
+
 def check_equations(model: Model, dataset: Dataset, chosen: bool) -> None:
-    """An exact fit must meet its equations."""
     solution, tol, iterative = model.solution, model.tol, model.solver.is_iterative
     residual = solution.residual
-    if residual <= (tol if iterative else max(tol, _WARN_ABOVE)):
+    if meets_equations(model):
         if solution.dropped and model.space.smoothness == np.inf:
             warn(
                 f"The kernel is so flat that {solution.dropped} equations are singular to "

@@ -7,10 +7,10 @@ _Class = TypeVar("_Class", bound=type)
 
 _SECTIONS = {
     "{length_scale}": """\
-length_scale : float, array-like or "auto", optional
+length_scale : float, array-like or {"auto", "full"}, optional
     Distances are measured between ``x / length_scale``, with one number or one per
     feature; or between ``inv(length_scale) @ x``, with a square matrix. "auto" learns
-    one per feature.""",
+    one per feature, and "full" the whole matrix, whose axes are then in ``anisotropy_``.""",
     "{common_parameters}": """\
 smoothing : float or {"reml", "gcv", "loo"}, default="reml"
     The weight of the squared seminorm against the weighted sum of squared residuals;

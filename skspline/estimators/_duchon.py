@@ -22,7 +22,6 @@ from skspline.estimators._euclidean import (
 )
 from skspline.estimators._settings import Plan, start, unknowns
 from skspline.functionals._domain import Domain
-from skspline.selection._unknowns import Stretch
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,4 +101,4 @@ class DuchonSpline(ScalarEuclideanSpline):
         m = check_m(self.m)
         s = s_setting(m, self.s, dataset.domain.n_features, dataset.order)
         settings = DuchonSettings(*scale_sites(dataset.sites, self.length_scale), m, start(s))
-        return Plan(settings, unknowns(s=s), self._stretch(Stretch.RELATIVE))
+        return Plan(settings, unknowns(s=s), self._stretch(absolute=False))

@@ -4,22 +4,27 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from sklearn.utils import Bunch
+from sklearn.utils._param_validation import StrOptions
+from sklearn.utils.validation import check_is_fitted
 
 from skspline._typing import Array
+from skspline._unknown import Unknown
 from skspline._validation import as_floats
 from skspline.core._euclidean import resolve_s
 from skspline.core._frame import Frame
 from skspline.core._sites import Sites
-from skspline.estimators._base import AUTO, BaseSpline, is_auto
+from skspline.estimators._base import BaseSpline
 from skspline.estimators._diagnostics import check_feature_ranges
 from skspline.estimators._settings import Settings
 from skspline.functionals._domain import Domain, FlatDomain
-from skspline.selection._unknowns import Stretch, Unknown
+from skspline.selection._family import Stretch
 
 HIGHEST_M = 10
 _S_MARGINS = (0.1, 0.02)  # inside the open range of s, at whose ends the kernel degenerates
 _S_START = 0.4  # at least this far inside, where the likelihood still has a slope
-LENGTH_SCALE = [None, AUTO, "array-like", float, int, np.floating, np.integer]
+FIXED_SCALE = [None, "array-like", float, int, np.floating, np.integer]
+LENGTH_SCALE = [*FIXED_SCALE, StrOptions({"auto", "full"})]
 
 
 def check_m(m: int) -> int:
@@ -48,8 +53,8 @@ class Scaled(NamedTuple):
 
 
 def scale_sites(sites: Sites, length_scale: Any) -> Scaled:
-    """With "auto", learning starts from the spread of each feature."""
-    if is_auto(length_scale):
+    """Learning starts from the spread of each feature."""
+    if isinstance(length_scale, str):
         spread = sites.spread(np.ones(len(sites.mean)))
         length_scale = np.where(sites.varies, spread, spread.max() or 1.0)
     elif length_scale is None:
@@ -68,12 +73,20 @@ class ScaledSettings(Settings):
     def domain(self) -> Domain:
         return self.frame.domain()
 
-    def stretched(self, factors: Array | float, sites: Sites) -> "ScaledSettings":
-        return replace(self, **scale_sites(sites, self.length_scale / factors)._asdict())
+    def stretched(self, factors: Array, sites: Sites) -> "ScaledSettings":
+        if factors.ndim == 1:
+            scale = self.length_scale / factors
+        else:
+            scale = self.length_scale[:, None] * np.linalg.inv(factors)
+            # A rotation after it changes no distance, and makes it symmetric.
+            left, _, right = np.linalg.svd(scale)
+            scale = scale @ (left @ right).T
+        return replace(self, **scale_sites(sites, scale)._asdict())
 
 
 class ScalarEuclideanSpline(BaseSpline):
     length_scale: Any
+    length_scale_: Array
 
     def _domain(self, n_features: int) -> Domain:
         return FlatDomain(np.zeros(n_features), np.ones(n_features))
@@ -84,5 +97,25 @@ class ScalarEuclideanSpline(BaseSpline):
         scale = scale_sites(sites, self.length_scale).length_scale
         return scale if scale.ndim == 1 else np.linalg.norm(scale, axis=1)
 
-    def _stretch(self, kind: Stretch) -> Stretch | None:
-        return kind if is_auto(self.length_scale) else None
+    def _stretch(self, absolute: bool) -> Stretch | None:
+        if not isinstance(self.length_scale, str):
+            return None
+        return Stretch(absolute, rotates=self.length_scale == "full")
+
+    @property
+    def anisotropy_(self) -> Bunch:
+        """The principal axes of ``length_scale_``, where that is a matrix.
+
+        ``axes`` are unit vectors, one per row, and ``lengths`` the length scales along them,
+        longest first. ``ratio`` is the longest over the shortest. With two features, ``angle``
+        is that of the longest axis, in degrees from the first feature towards the second.
+        """
+        check_is_fitted(self)
+        if self.length_scale_.ndim == 1:
+            raise AttributeError('anisotropy_ needs length_scale="full", or a matrix.')
+        left, lengths, _ = np.linalg.svd(self.length_scale_)
+        axes = left.T * np.sign(left[np.abs(left).argmax(axis=0), np.arange(len(left))])[:, None]
+        found = Bunch(axes=axes, lengths=lengths, ratio=float(lengths[0] / lengths[-1]))
+        if len(axes) == 2:
+            found.angle = float(np.degrees(np.arctan2(axes[0, 1], axes[0, 0])) % 180)
+        return found

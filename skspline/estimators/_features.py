@@ -15,9 +15,9 @@ from skspline._threads import slices, use_threads
 from skspline._typing import Array, Plain
 from skspline.core._euclidean import resolve_s
 from skspline.core._in_memory import MemoryDataset
-from skspline.estimators._base import BaseSpline
+from skspline.estimators._base import AUTO, BaseSpline
 from skspline.estimators._duchon import DuchonSettings
-from skspline.estimators._euclidean import LENGTH_SCALE, check_m, scale_sites
+from skspline.estimators._euclidean import FIXED_SCALE, check_m, scale_sites
 from skspline.estimators._inputs import check_features
 from skspline.estimators._state import Versioned
 from skspline.exceptions import UndeterminedTrendWarning
@@ -94,7 +94,7 @@ class SplineFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versione
     _parameter_constraints: dict[str, list[Any]] = {
         "m": [Interval(Integral, 1, None, closed="left")],
         "s": [Real, None],
-        "length_scale": LENGTH_SCALE,
+        "length_scale": [*FIXED_SCALE, AUTO],
         "trend_scale": [Interval(Real, 0, None, closed="neither")],
         **{
             name: BaseSpline._parameter_constraints[name]

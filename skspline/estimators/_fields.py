@@ -11,11 +11,11 @@ from sklearn.utils._param_validation import Interval
 
 from skspline._threads import use_threads
 from skspline._typing import Array
+from skspline._unknown import Unknown
 from skspline._validation import check_number
 from skspline.core._trend import Polynomials
 from skspline.estimators._base import AUTO, BaseSpline
 from skspline.estimators._fitted import costly_property
-from skspline.selection._unknowns import Unknown
 from skspline.summation._radial import RadialPairKernel
 
 RHO = [Interval(Real, 0, math.inf, closed="both"), AUTO]

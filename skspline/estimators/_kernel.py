@@ -1,8 +1,8 @@
 """Splines in the native space of any kernel."""
 
 import copy
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
@@ -15,7 +15,7 @@ from skspline._typing import Array, Smoothing
 from skspline.core._dataset import Dataset
 from skspline.core._euclidean import kernel_space
 from skspline.core._space import NativeSpace
-from skspline.estimators._base import BaseSpline, is_auto
+from skspline.estimators._base import BaseSpline
 from skspline.estimators._docs import with_shared_docs
 from skspline.estimators._euclidean import (
     LENGTH_SCALE,
@@ -28,7 +28,6 @@ from skspline.exceptions import SplineWarning
 from skspline.functionals._domain import Domain
 from skspline.kernels import Kernel, Matern
 from skspline.kernels._base import CallableKernel
-from skspline.selection._unknowns import Stretch
 
 _KERNEL_ROUNDING = 1e-14
 
@@ -40,6 +39,11 @@ class KernelSettings(ScaledSettings):
 
     def space(self, domain: Domain) -> NativeSpace:
         return kernel_space(self.frame, _as_kernel(self.kernel), self.degree)
+
+    def with_values(self, values: Mapping[str, float]) -> "KernelSettings":
+        if not values:
+            return self
+        return replace(self, kernel=_as_kernel(copy.copy(self.kernel)).set_params(**values))
 
 
 @with_shared_docs
@@ -63,7 +67,7 @@ class KernelSpline(ScalarEuclideanSpline):
     Attributes
     ----------
     kernel_ : Kernel
-        A copy of the kernel.
+        A copy of the kernel, with its "auto" parameters learned.
     degree_ : int
         The degree used.
     length_scale_ : ndarray
@@ -113,17 +117,22 @@ class KernelSpline(ScalarEuclideanSpline):
         if isinstance(self.kernel, type):
             raise ValueError(f"kernel must be an instance: write {self.kernel.__name__}().")
         kernel = Matern() if self.kernel is None else copy.deepcopy(self.kernel)
+        unknowns = _as_kernel(kernel)._unknowns(dataset.order)
+        if unknowns:
+            kernel = _as_kernel(kernel).set_params(
+                **{name: u.start for name, u in unknowns.items()}
+            )
         _check_white_noise(kernel, dataset.sites.mean[None], self.smoothing)
         least = _as_kernel(kernel).order - 1
         degree = max(least, 0) if self.degree is None else int(self.degree)
         if not least <= degree <= 30:
             raise ValueError(f"degree must be from {least} to 30 for {kernel!r}; got {degree}.")
         scaled = scale_sites(dataset.sites, self.length_scale)
-        if is_auto(self.length_scale) or (
+        if isinstance(self.length_scale, str) or (
             self.length_scale is None and _as_kernel(kernel)._scaled_to_data
         ):
             scaled = scale_sites(dataset.sites, scaled.length_scale * scaled.frame.radius)
-        return Plan(KernelSettings(*scaled, kernel, degree), {}, self._stretch(Stretch.ABSOLUTE))
+        return Plan(KernelSettings(*scaled, kernel, degree), unknowns, self._stretch(absolute=True))
 
 
 def _as_kernel(kernel: Any) -> Kernel:

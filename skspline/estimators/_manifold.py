@@ -14,18 +14,18 @@ from sklearn.utils._param_validation import Interval, StrOptions
 from skspline._reporting import warn
 from skspline._threads import slices
 from skspline._typing import Array
+from skspline._unknown import Unknown, is_auto
 from skspline._validation import check_number
 from skspline.core._curved import manifold_space
 from skspline.core._dataset import Dataset
 from skspline.core._space import NativeSpace
-from skspline.estimators._base import AUTO, BaseSpline, is_auto
+from skspline.estimators._base import AUTO, BaseSpline
 from skspline.estimators._docs import with_shared_docs
 from skspline.estimators._settings import Plan, Settings, start, unknowns
 from skspline.exceptions import ScaleWarning
 from skspline.functionals._domain import Domain
 from skspline.manifolds import Manifold, Sphere, Torus
 from skspline.manifolds._base import Geometry, Modes
-from skspline.selection._unknowns import Unknown
 from skspline.summation._rows import row_ranges
 
 KAPPA = [Interval(Real, 0, None, closed="left"), AUTO]

@@ -2,8 +2,9 @@
 
 from collections.abc import Mapping
 
-from skspline._typing import Smoothing
+from skspline._typing import Array, Smoothing
 from skspline.core._dataset import Dataset
+from skspline.core._observations import Observations
 from skspline.core._space import NativeSpace
 from skspline.estimators._diagnostics import (
     check_capacity,
@@ -14,30 +15,54 @@ from skspline.estimators._diagnostics import (
 from skspline.estimators._model import Model
 from skspline.estimators._quadrature import settled_fit
 from skspline.estimators._settings import Plan, Settings
-from skspline.selection._learning import LEARNING_ROWS, learn
+from skspline.selection._family import Family
+from skspline.selection._learning import EXACT_ROWS, learn
 from skspline.solvers._choice import choose_solver, solve
 from skspline.solvers._interface import Options, Task
+
+_SAMPLE_PER_KNOT = 8  # which shows scales well below those that the knots can follow
 
 
 def _task(space: NativeSpace, dataset: Dataset, smoothing: Smoothing, options: Options) -> Task:
     return Task(space, dataset.stream(space), space.internal_smoothing(smoothing), options)
 
 
-def learn_settings(
-    plan: Plan, dataset: Dataset, smoothing: Smoothing, options: Options
-) -> Settings:
-    if not plan.unknowns and not plan.stretch:
-        return plan.settings
-
+def family_of(plan: Plan, dataset: Dataset) -> Family:
     def make_space(values: Mapping[str, float]) -> NativeSpace:
         return plan.settings.with_values(values).space(dataset.domain)
 
-    task = _task(make_space({}), dataset, smoothing, options)
+    return Family(
+        make_space, plan.unknowns, plan.stretch, dataset.domain.n_features if plan.stretch else 1
+    )
+
+
+def learning_rows(
+    space: NativeSpace, dataset: Dataset, smoothing: Smoothing, options: Options
+) -> Observations:
+    """All the rows if they are in memory; else as many as the knots are drawn from."""
+    task = _task(space, dataset, smoothing, options)
     choose_solver(task)  # what cannot be fitted is refused before anything is learned for it
-    sample = task.stream.sample(LEARNING_ROWS, options.seed)
-    learned = learn(make_space, plan.unknowns, plan.stretch, sample, smoothing, options.verbose)
-    settings = plan.settings.with_values(learned.values)
-    return settings.stretched(learned.factors, dataset.sites) if plan.stretch else settings
+    size = max(_SAMPLE_PER_KNOT * options.n_knots, EXACT_ROWS)
+    return task.stream.kept or task.stream.sample(size, options.seed)
+
+
+def settings_at(plan: Plan, family: Family, x: Array, dataset: Dataset) -> Settings:
+    settings = plan.settings.with_values(family.values(x))
+    return settings.stretched(family.factors(x), dataset.sites) if plan.stretch else settings
+
+
+def learn_settings(
+    plan: Plan, dataset: Dataset, smoothing: Smoothing, options: Options
+) -> tuple[Settings, Options]:
+    """The options gain a start for the smoothing, if learning found one."""
+    if not plan.unknowns and not plan.stretch:
+        return plan.settings, options
+    family = family_of(plan, dataset)
+    data = learning_rows(family.space(family.start), dataset, smoothing, options)
+    learned = learn(family, data, smoothing, options.seed, options.verbose)
+    return settings_at(plan, family, learned.x, dataset), options._replace(
+        guesses=learned.smoothing
+    )
 
 
 def fit_model(
@@ -49,9 +74,11 @@ def fit_model(
             check_interpolation(space, task.stream.size, dataset)
         return Model(space, task.stream.kept, solve(task), options.tol)
 
-    model = settled_fit(dataset, fit_once)
+    return settled_fit(dataset, fit_once)
+
+
+def check_model(model: Model, dataset: Dataset, smoothing: Smoothing) -> None:
     check_equations(model, dataset, isinstance(smoothing, str))
     check_floor(model, dataset)
     dataset.check_agreement()
-    check_capacity(space, model.solution, dataset)
-    return model
+    check_capacity(model.space, model.solution, dataset)

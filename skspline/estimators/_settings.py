@@ -6,11 +6,12 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeVar
 
 from skspline._typing import Array, Plain
+from skspline._unknown import Unknown
 from skspline.core._frame import Frame
 from skspline.core._sites import Sites
 from skspline.core._space import NativeSpace
 from skspline.functionals._domain import Domain
-from skspline.selection._unknowns import Stretch, Unknown
+from skspline.selection._family import Stretch
 
 _Settings = TypeVar("_Settings", bound="Settings")
 
@@ -29,8 +30,8 @@ class Settings(ABC):
     def with_values(self: _Settings, values: Mapping[str, float]) -> _Settings:
         return replace(self, **values)
 
-    def stretched(self: _Settings, factors: Array | float, sites: Sites) -> _Settings:
-        """The settings after each coordinate was multiplied by a learned factor."""
+    def stretched(self: _Settings, factors: Array, sites: Sites) -> _Settings:
+        """The settings after the points were multiplied by a learned matrix or diagonal."""
         raise NotImplementedError
 
     def to_plain(self) -> Plain:

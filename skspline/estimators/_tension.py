@@ -8,6 +8,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 from sklearn.utils._param_validation import Interval
 
+from skspline._unknown import Unknown
 from skspline.core._dataset import Dataset
 from skspline.core._euclidean import tension_space
 from skspline.core._frame import Frame
@@ -23,7 +24,6 @@ from skspline.estimators._euclidean import (
 )
 from skspline.estimators._settings import Plan, start, unknowns
 from skspline.functionals._domain import Domain
-from skspline.selection._unknowns import Stretch, Unknown
 
 # Beyond these, over the radius and times the default, the fit is a Duchon spline.
 _SLACKEST, _TAUTEST = 1e-2, 30
@@ -113,4 +113,4 @@ class TensionSpline(ScalarEuclideanSpline):
         m, scaled = check_m(self.m), scale_sites(dataset.sites, self.length_scale)
         tau = tau_setting(self.tau, scaled.frame, dataset)
         settings = TensionSettings(*scaled, m, start(tau))
-        return Plan(settings, unknowns(tau=tau), self._stretch(Stretch.RELATIVE))
+        return Plan(settings, unknowns(tau=tau), self._stretch(absolute=False))

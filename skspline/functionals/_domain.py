@@ -9,7 +9,7 @@ from typing import NoReturn
 import numpy as np
 
 from skspline._typing import Array
-from skspline.summation._rows import Axes, Operator, Rows, Term, collect
+from skspline.summation._rows import Axes, Operator, Rows, Term, chain_rule, collect
 
 _EPS = np.finfo(float).eps
 
@@ -163,12 +163,7 @@ class FlatDomain(Domain):
 
     def _derivative(self, component: int, axes: Axes, weight: float = 1.0) -> Operator:
         """A derivative in the user's coordinates, by the chain rule."""
-        T = self.transform
-        choices = [[(a, T[a])] if T.ndim == 1 else list(enumerate(T[a])) for a in axes]
-        return collect(
-            (component, tuple(b for b, _ in pick), weight * math.prod(x for _, x in pick))
-            for pick in itertools.product(*choices)
-        )
+        return chain_rule(((component, axes, weight),), self.transform)
 
     def _rows(self, X: Array, operators: list[Operator]) -> Rows:
         terms = tuple(Term(i, collect(operator)) for i, operator in enumerate(operators))

@@ -2,9 +2,10 @@
 
 from skspline.kernels._base import Kernel, RadialKernel
 from skspline.kernels._fourier import FourierWeight
-from skspline.kernels._standard import Gaussian, InverseMultiquadric, Matern, Multiquadric
+from skspline.kernels._standard import Bridging, Gaussian, InverseMultiquadric, Matern, Multiquadric
 
 __all__ = [
+    "Bridging",
     "FourierWeight",
     "Gaussian",
     "InverseMultiquadric",

@@ -11,6 +11,7 @@ from scipy.spatial.distance import cdist
 from sklearn.base import BaseEstimator
 
 from skspline._typing import Array
+from skspline._unknown import Unknown
 from skspline.summation._profile import Profile
 
 
@@ -38,6 +39,10 @@ class Kernel(BaseEstimator, ABC):
     @abstractmethod
     def __call__(self, X: Array, Y: Array) -> Array:
         """Return the matrix of shape (len(X), len(Y))."""
+
+    def _unknowns(self, order: int) -> dict[str, Unknown]:
+        """The parameters set to "auto", in the range that data of this derivative order allow."""
+        return {}
 
     def derivative(
         self, X: Array, Y: Array, x_index: tuple[int, ...], y_index: tuple[int, ...]

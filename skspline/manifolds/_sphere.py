@@ -99,7 +99,10 @@ class SphereGeometry(Geometry):
         return Rows(points / np.linalg.norm(points, axis=1, keepdims=True))
 
     def steps(self, X: Array, Y: Array) -> Array:
-        return self.radius * np.einsum("ijk,ik->ij", self.frame(X), self.embed(Y))
+        start, end = self.embed(X), self.embed(Y)
+        angle = 2 * np.arcsin(np.minimum(np.linalg.norm(end - start, axis=1) / 2, 1))
+        along = np.einsum("ijk,ik->ij", self.frame(X), end)
+        return self.radius * along / np.sinc(angle / np.pi)[:, None]
 
     def frame(self, X: Array) -> Array:
         """Per point and feature, the tangent vector along which that output is taken."""
@@ -167,6 +170,9 @@ class TangentDomain(Domain):
 
     def site_keys(self, X: Array) -> tuple[Array, Array]:
         return self.sphere.site_keys(X)
+
+    def steps(self, X: Array, Y: Array) -> Array:
+        return self.sphere.steps(X, Y)
 
     def value_keys(self, X: Array, values: Array) -> Array:
         return np.einsum("ij,ijk->ik", values, self.sphere.frame(X))

@@ -17,7 +17,8 @@ from skspline._typing import Array
 from skspline.functionals._quadrature import panel_rule
 from skspline.summation._profile import Profile
 
-_SMALLEST = 2.0**-80
+_SMALLEST = 2.0**-80  # far below any chord in a table
+_NEGLIGIBLE = 1e-19
 # Steeper rays would meet the Poisson kernel's poles for the chords a tree can ask for.
 _STEEPEST_RAY = math.radians(25)
 
@@ -47,6 +48,7 @@ class SphereProfile(Profile):
         stop = decay / (alpha + 1 - (root if c < 0 else 0))
         # Before h changes sign, turn into the complex plane, where it decays instead.
         turn = min(t / root, stop) if c > 0 else stop
+        self._t, self._turn = t, min(turn, 1.0)
         s, weights = panel_rule(_graded_edges(_SMALLEST, turn, 1.5))
         near = root * s < t + 1
         log_h = np.empty_like(s)
@@ -94,8 +96,12 @@ class SphereProfile(Profile):
     def derivative(self, u: Array, order: int) -> Array:
         total = np.full_like(u, 0.0 if order else self._constant)
         for part in slices(len(u), 64):
-            for path in self._paths:
-                total[part] += self._integrand(u[part], order, *path).sum(axis=1).real
+            # Below the chord, the integrand is a power of s, and its integral one of at least 2 t.
+            least = min(math.sqrt(u[part].min()), self._turn) * _NEGLIGIBLE ** (1 / (2 * self._t))
+            for s, log_weight in self._paths:
+                first = np.searchsorted(s.real, least)
+                terms = self._integrand(u[part], order, s[first:], log_weight[first:])
+                total[part] += terms.sum(axis=1).real
         return total
 
     def at_zero(self, order: int) -> float:

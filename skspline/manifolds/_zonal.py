@@ -6,6 +6,7 @@ polynomials G_n and the cosine z of the angle between the poles.
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 from scipy import fft, ndimage, special
@@ -86,12 +87,15 @@ class SphereKernel(RadialPairKernel):
     def __init__(self, dim: int, t: float, kappa: float, with_constant: bool) -> None:
         constant = ((kappa**2 + dim) / kappa**2) ** t if with_constant else 0.0
         super().__init__(sphere_profile(dim, t, kappa, constant))
-        self._dim = dim
-        n = np.arange(1, _DEGREES)
-        log_count = special.gammaln(n + dim - 1) - special.gammaln(n + 1) - math.lgamma(dim)
-        log_decay = t * np.log((kappa**2 + dim) / (kappa**2 + n * (n + dim - 1.0)))
-        self._spectrum = np.r_[constant, (2 * n + dim - 1) * np.exp(log_count + log_decay)]
+        self._dim, self._t, self._kappa, self._constant = dim, t, kappa, constant
         self._tables: dict[tuple[float | None, float, int], Callable[[Array], Array]] = {}
+
+    @cached_property
+    def _spectrum(self) -> Array:
+        n, dim, shift = np.arange(1, _DEGREES), self._dim, self._kappa**2
+        log_count = special.gammaln(n + dim - 1) - special.gammaln(n + 1) - math.lgamma(dim)
+        log_decay = self._t * np.log((shift + dim) / (shift + n * (n + dim - 1.0)))
+        return np.r_[self._constant, (2 * n + dim - 1) * np.exp(log_count + log_decay)]
 
     def apply(self, a: Rows, b: Rows, coef: Array) -> Array:
         if a.caps is None and b.caps is None:

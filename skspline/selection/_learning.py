@@ -1,12 +1,10 @@
 """Learns kernel parameters and length scales jointly with the smoothing.
 
-The search minimises half a deviance plus weak normal priors, over
-
-    x = (coordinates of the unknowns, log stretches of the axes, log noise of each target).
+Small data get their exact criterion. Larger ones get the likelihood of their innovations, which
+sees every scale; where that does not apply, the exact criterion of a random sample.
 """
 
 import math
-from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -18,52 +16,110 @@ from skspline._threads import serial_blas
 from skspline._typing import Array, Smoothing
 from skspline.core._observations import Observations
 from skspline.core._problem import Problem
-from skspline.core._space import NativeSpace
+from skspline.selection._family import Family
+from skspline.selection._innovations import Conditioner, Neighborhoods, Samples, takes_innovations
 from skspline.selection._likelihood import Objective
-from skspline.selection._unknowns import Stretch, Unknown
+from skspline.selection._scoring import Scored, Scoring
 
-LEARNING_ROWS = 1500  # an evaluation then takes about a third of a second
+EXACT_ROWS = 1500  # an evaluation of the exact criterion then takes about a third of a second
+EVIDENCE = 2.5  # the gain in log likelihood below which the defaults are kept
 _MOST_TARGETS = 4  # each costs a factorisation
-_EVIDENCE = 2.5  # the gain in log likelihood below which the defaults are kept
-_SEARCH = {"maxiter": 80, "maxcor": 30, "ftol": 1e-7, "gtol": 1e-2}  # far finer than _EVIDENCE
+_SEARCH = {"maxiter": 80, "maxcor": 30, "ftol": 1e-7, "gtol": 1e-2}  # far finer than EVIDENCE
+_MOST_ORDERINGS = 4
+_STALE = 1.5  # a ratio of stretches beyond which the nearest neighbours are others
 
 
 class Learned(NamedTuple):
-    values: dict[str, float]
-    factors: Array | float
-    """By which to multiply each coordinate."""
+    x: Array
+    smoothing: dict[int, float]
+    """Per target that was looked at, in the user's units; a start for the solver's own search."""
+
+
+def informative_targets(problem: Problem) -> Array:
+    targets = np.flatnonzero(problem.values.any(axis=0) & (problem.dof >= 3))
+    return targets[:: max(math.ceil(len(targets) / _MOST_TARGETS), 1)]
 
 
 def learn(
-    make_space: Callable[[dict[str, float]], NativeSpace],
-    unknowns: Mapping[str, Unknown],
-    stretch: Stretch | None,
-    data: Observations,
-    smoothing: Smoothing,
-    verbose: int,
+    family: Family, data: Observations, smoothing: Smoothing, seed: int, verbose: int
 ) -> Learned:
-    starts = {name: unknown.start for name, unknown in unknowns.items()}
-    problem = Problem(make_space(starts), data)
-    targets = np.flatnonzero(problem.values.any(axis=0))
-    if problem.dof < 3 or not len(targets):
-        return Learned(starts, 1.0)
-    targets = targets[:: math.ceil(len(targets) / _MOST_TARGETS)]
-    data = replace(data, values=data.values[:, targets])
-    problem = Problem(problem.space, data, problem.determined)
-    objective = Objective(make_space, unknowns, stretch, problem, smoothing)
-    # At this size, NumPy's and SciPy's BLAS threads cost each other more than they gain.
+    space = family.space(family.start)
+    by_innovations = data.size > EXACT_ROWS and takes_innovations(space, data)
+    problem = Problem(space, data if by_innovations else data.random_subset(EXACT_ROWS, seed))
+    targets = informative_targets(problem)
+    if not len(targets) or not family.size:
+        return Learned(family.start, {})
+    # At these sizes, NumPy's and SciPy's BLAS threads cost each other more than they gain.
     with serial_blas:
-        result = optimize.minimize(
-            objective,
-            objective.start,
-            jac=True,
-            method="L-BFGS-B",
-            bounds=objective.bounds,
-            options=_SEARCH,
+        if by_innovations:
+            search = InnovationSearch(family, problem, targets, smoothing, seed)
+            learned = search.learned(search.with_evidence(search.run(family.start)))
+        else:
+            learned = Learned(learn_exactly(family, problem, targets, smoothing), {})
+    log(verbose, f"learned {family.values(learned.x)} on {problem.data.size:,} rows")
+    return learned
+
+
+def learn_exactly(family: Family, problem: Problem, targets: Array, smoothing: Smoothing) -> Array:
+    data = replace(problem.data, values=problem.data.values[:, targets])
+    objective = Objective(
+        family, Problem(problem.space, data, problem.determined), smoothing, family.start
+    )
+    first = objective(objective.start)[0]
+    result = optimize.minimize(
+        objective,
+        objective.start,
+        jac=True,
+        method="L-BFGS-B",
+        bounds=objective.bounds,
+        options=_SEARCH,
+    )
+    return result.x[: family.size] if first - result.fun >= EVIDENCE else family.start
+
+
+class InnovationSearch:
+    """Neighbours depend on the stretch, so they are found anew until that settles."""
+
+    def __init__(
+        self, family: Family, problem: Problem, targets: Array, smoothing: Smoothing, seed: int
+    ) -> None:
+        self.family, self._problem, self.targets = family, problem, targets
+        self._smoothing, self._seed = smoothing, seed
+        self._samples = Samples.of(replace(problem.data, values=problem.values[:, targets]))
+
+    def use(self, neighborhoods: Neighborhoods) -> None:
+        self.neighborhoods = neighborhoods
+        conditioner = Conditioner(self._problem, self._samples, neighborhoods)
+        self.scoring = Scoring(self.family, conditioner, self._smoothing, len(self.targets))
+
+    def _order(self, x: Array) -> None:
+        self.use(
+            Neighborhoods.of(
+                self._samples.rows.stretched(self.family.factors(x)).points, self._seed
+            )
         )
-        gain = objective(objective.start)[0] - result.fun
-    values, log_stretch = objective.unpack(result.x)
-    if gain < _EVIDENCE:
-        values, log_stretch = starts, 0 * log_stretch
-    log(verbose, f"learned {values} on {data.size:,} rows in {result.nfev} evaluations")
-    return Learned(values, np.exp(log_stretch) if stretch else 1.0)
+
+    def from_scratch(self, x: Array) -> Scored:
+        n, dim = self._samples.rows.points.shape
+        return self.scoring.maximise(self.scoring.best_start(x, math.log(n) / dim))
+
+    def run(self, x: Array) -> Scored:
+        self._order(x)
+        found = self.from_scratch(x)
+        for _ in range(_MOST_ORDERINGS - 1):
+            if self.family.distortion(x, found.x) < _STALE:
+                break
+            self._order(x := found.x)
+            found = self.scoring.maximise(self.scoring.at(x))
+        return found
+
+    def with_evidence(self, found: Scored) -> Scored:
+        """The defaults with their best noise, unless the data speak against them."""
+        default = self.scoring.best_noise(self.family.start)
+        default = self.scoring.maximise(default, noise_only=True)
+        return found if default.value - found.value >= 2 * EVIDENCE else default
+
+    def learned(self, found: Scored) -> Learned:
+        unit = math.exp(min(self.family.space(found.x).log_unit, 700))
+        each = zip(self.targets.tolist(), found.innovations)
+        return Learned(found.x[: self.family.size], {j: unit * one.smoothing for j, one in each})

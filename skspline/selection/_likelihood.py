@@ -1,4 +1,4 @@
-"""The exact criterion as a function of the unknowns, with its gradient.
+"""The exact criterion as a function of a family's coordinates, with its gradient.
 
 The system is the projected kernel matrix over its mean eigenvalue, `size`, plus the noise. One
 factorisation gives the deviance and its `adjoint` (see `_deviance`), and then
@@ -10,11 +10,11 @@ difference.
 """
 
 import math
-from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import cKDTree
 from scipy.spatial.distance import cdist
 
 from skspline._linalg import times_symmetric
@@ -24,19 +24,22 @@ from skspline.core._problem import Problem
 from skspline.core._projected import project_trend
 from skspline.core._space import NativeSpace
 from skspline.selection._deviance import Deviance
+from skspline.selection._family import Family
 from skspline.selection._paths import dense_path
-from skspline.selection._unknowns import Stretch, Unknown
 from skspline.summation._loops import profile_values
-from skspline.summation._radial import RadialPairKernel
+from skspline.summation._radial import RadialPairKernel, reach
 
 _STEP = 1e-3  # of the differences: their error, its square, is below the search's tolerance
-_STRETCH_LIMIT = 7.0  # a feature stretched by e^-7 is switched off
-_STRETCH_PRIOR = 0.4  # the standard deviation of the log length scales about their mean
-_PRIORS_PER_RANGE = 3  # an unknown's range is this many standard deviations of its prior
 _NOISE_LIMITS = (math.log(1e-11), math.log(1e7))  # relative to the mean eigenvalue
 _FIRST_NOISE_LIMITS = (-20, 5)  # beyond these the criterion is too flat to lead the search back
 _INDEFINITE = 1e3  # per row: a deviance that sends the search back
 _COINCIDENT = 1e-18  # a squared distance that is the rounding of zero
+
+
+def distance_window(points: Array) -> tuple[float, float]:
+    """Bounds on the positive squared distances."""
+    distinct, largest = np.unique(points, axis=0), reach(points) or 1.0
+    return min(float(cKDTree(distinct).query(distinct, [2])[0].min()) ** 2, largest), largest
 
 
 class _Gram(NamedTuple):
@@ -51,58 +54,37 @@ class _Gram(NamedTuple):
 
 
 class Objective:
-    """Half the deviance plus weak priors, in the parameters, log stretches and log noises."""
+    """Half the deviance plus the priors. The family's coordinates are followed by log noises."""
 
     def __init__(
-        self,
-        make_space: Callable[[dict[str, float]], NativeSpace],
-        unknowns: Mapping[str, Unknown],
-        stretch: Stretch | None,
-        problem: Problem,
-        smoothing: Smoothing,
+        self, family: Family, problem: Problem, smoothing: Smoothing, first: Array
     ) -> None:
-        self._make_space, self._unknowns, self._stretch = make_space, unknowns, stretch
-        self._problem, self._smoothing = problem, smoothing
+        self._family, self._problem, self._smoothing = family, problem, smoothing
         self._root = np.sqrt(problem.data.weights)
         self._q = np.linalg.qr(problem.basis * self._root[:, None])[0]
-        values = self._project(problem.values * self._root[:, None])
+        values = problem.values * self._root[:, None]
+        values -= self._q @ (self._q.T @ values)
         self._values = values / np.linalg.norm(values, axis=0)
         criterion = smoothing if isinstance(smoothing, str) else "reml"
         self._deviance = Deviance(criterion, problem, self._q)
-
-        table = np.array([unknown.coordinates() for unknown in unknowns.values()]).reshape(-1, 3)
-        self._center, self._width = table[:, 0], (table[:, 2] - table[:, 1]) / _PRIORS_PER_RANGE
-        dim = problem.data.groups[0].points.shape[1] if stretch else 0
-        self._scalars, self._stretches = slice(len(table)), slice(len(table), len(table) + dim)
+        self._window = None
+        if isinstance(problem.space.kernel, RadialPairKernel):
+            self._window = distance_window(np.vstack([rows.points for rows in problem.data.groups]))
         noises = np.zeros(0)
         if isinstance(smoothing, str):
-            path = dense_path(problem, smoothing)
+            path = dense_path(Problem(*self._stretched(first), problem.determined), smoothing)
             noises = np.log(path.choose(smoothing) / path.system.shift).clip(*_FIRST_NOISE_LIMITS)
-        self.start = np.r_[self._center, np.zeros(dim), noises]
-        self.bounds = [
-            *table[:, 1:],
-            *[(-_STRETCH_LIMIT, _STRETCH_LIMIT)] * dim,
-            *[_NOISE_LIMITS] * len(noises),
-        ]
+        self.start = np.r_[first, noises]
+        self.bounds = [*family.bounds, *[_NOISE_LIMITS] * len(noises)]
 
-    def _project(self, x: Array) -> Array:
-        return x - self._q @ (self._q.T @ x)
-
-    def unpack(self, x: Array) -> tuple[dict[str, float], Array]:
-        values = {name: u.value(at) for (name, u), at in zip(self._unknowns.items(), x)}
-        log_stretch = x[self._stretches]
-        return (
-            values,
-            log_stretch - log_stretch.mean() if self._stretch is Stretch.RELATIVE else log_stretch,
-        )
+    def _stretched(self, x: Array) -> tuple[NativeSpace, Observations]:
+        family, data = self._family, self._problem.data
+        if family.stretch:
+            data = replace(data, groups=[rows.stretched(family.factors(x)) for rows in data.groups])
+        return family.space(x, self._window and family.stretch_window(x, self._window)), data
 
     def _gram(self, x: Array) -> _Gram:
-        values, log_stretch = self.unpack(x)
-        space, data = self._make_space(values), self._problem.data
-        if self._stretch:
-            data = replace(
-                data, groups=[rows.stretched(np.exp(log_stretch)) for rows in data.groups]
-            )
+        space, data = self._stretched(x)
         lower = data.gram(space.kernel, self._root)
         a_q = times_symmetric(lower, self._q)
         size = abs(np.trace(lower) - np.vdot(self._q, a_q)) / self._problem.dof or 1.0
@@ -113,11 +95,10 @@ class Objective:
         return _Gram(lower, a_q, size, fixed, space, data)
 
     def __call__(self, x: Array) -> tuple[float, Array]:
-        gram = self._gram(x)
+        gram, family = self._gram(x), self._family
         system = project_trend(gram.lower / gram.size, self._q, gram.a_q / gram.size, 1.0)
         gradient, total, adjoint = np.zeros(len(x)), 0.0, np.zeros_like(system)
-        for target, values in enumerate(self._values.T):
-            at = self._stretches.stop + target
+        for at, values in enumerate(self._values.T, start=family.size):
             noise = math.exp(x[at]) if at < len(x) else gram.fixed
             found = self._deviance(system, noise, values)
             if found is None:
@@ -133,45 +114,30 @@ class Objective:
         def linearised(gram: _Gram) -> float:
             return 2 * np.vdot(lower_adjoint.T, gram.lower.T) / gram.size + gram.fixed * trace
 
-        kernel, groups = gram.space.kernel, gram.data.groups
-        by_differences = range(self._stretches.stop)
-        if (
-            self._stretch
-            and len(groups) == 1
-            and groups[0].is_plain
-            and isinstance(kernel, RadialPairKernel)
-        ):
-            by_differences = range(self._scalars.stop)
-            through_size = linearised(gram) / self._problem.dof
-            gradient[self._stretches] = (
-                self._stretch_gradient(adjoint, through_size, kernel, groups[0].points) / gram.size
-            )
+        kernel, (rows, *others) = gram.space.kernel, gram.data.groups
+        by_differences = range(family.size)
+        if family.stretch and not others and rows.is_plain and isinstance(kernel, RadialPairKernel):
+            by_differences, through_size = range(len(family.unknowns)), linearised(gram)
+            by_metric = self._by_metric(adjoint, through_size, kernel, rows.points) / gram.size
+            gradient[family.stretches] = family.stretch_gradient(x, by_metric)
         for i in by_differences:
             step = _STEP * np.eye(len(x))[i]
             after, before = (linearised(self._gram(at)) for at in (x + step, x - step))
             gradient[i] = (after - before) / (2 * _STEP)
 
-        deviations = (x[self._scalars] - self._center) / self._width
-        gradient[self._scalars] += 2 * deviations / self._width
-        total += deviations @ deviations
-        if self._stretch:
-            spread = (x[self._stretches] - x[self._stretches].mean()) / _STRETCH_PRIOR
-            gradient[self._stretches] += 2 * spread / _STRETCH_PRIOR
-            total += spread @ spread
-        return total / 2, gradient / 2
+        penalty = family.penalty(x)
+        gradient[: family.size] += penalty.gradient
+        return (total + penalty.value) / 2, gradient / 2
 
-    def _stretch_gradient(
+    def _by_metric(
         self, adjoint: Array, through_size: float, kernel: RadialPairKernel, points: Array
     ) -> Array:
-        """Analytic: K changes by 2 g'(u) (x_k - y_k)^2, and so does its mean eigenvalue."""
-        by_distance = (through_size * self._q) @ self._q.T
+        """K changes by g'(u) (x - y)' dM (x - y), and so does its mean eigenvalue."""
+        by_distance = (through_size / self._problem.dof * self._q) @ self._q.T
         by_distance += adjoint.T
         u = cdist(points, points, "sqeuclidean")
         u[u < _COINCIDENT] = 0.0
         by_distance *= profile_values(kernel.profile, u, 1)
         weighted = self._root[:, None] * points
-        gradient = 4 * (
-            (by_distance @ self._root) @ (weighted * points)
-            - np.sum(weighted * (by_distance @ weighted), axis=0)
-        )
-        return gradient - gradient.mean() if self._stretch is Stretch.RELATIVE else gradient
+        along = (by_distance @ self._root)[:, None] * points - by_distance @ weighted
+        return 2 * weighted.T @ along

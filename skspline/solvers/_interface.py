@@ -1,6 +1,7 @@
 """What a solver is: it takes a task or says why not, prices it, and solves it."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,8 @@ class Options(NamedTuple):
     n_knots: int
     seed: int
     verbose: int
+    guesses: Mapping[int, float] = {}
+    """Per target, a smoothing in the user's units from which a search may start."""
 
 
 class Task(NamedTuple):

@@ -25,7 +25,8 @@ from skspline.summation._program import Program
 from skspline.summation._radial import RadialPairKernel, reach, term_outputs
 from skspline.summation._rows import Rows
 
-_ABSENT = 1e100  # the noise of a missing neighbour
+NUGGET = 2e-14  # relative to the kernel: finer detail is lost to rounding
+ABSENT = 1e100  # the noise of a missing neighbour
 
 
 class _Batch(NamedTuple):
@@ -129,7 +130,7 @@ def _solve_all(
                 for field in range(source.shape[0]):
                     batch.gathered[field, a * LANES + j] = source[field]
                 for output in range(width if group[a] < 0 else 0):
-                    batch.gathered[first + (output + 1) * stride - 1, a * LANES + j] = _ABSENT
+                    batch.gathered[first + (output + 1) * stride - 1, a * LANES + j] = ABSENT
         _assemble(dim, outputs, width, packed, program, scratch, batch)
         _factorize(first, stride // 2, width, floor, batch)
         for output in range(width):
@@ -146,6 +147,11 @@ def _solve_all(
                     variances[start + j, output] += (
                         matrix[last, column, j] * matrix[last, column, j]
                     )
+
+
+def kernel_size(kernel: RadialPairKernel, rows: Rows) -> float:
+    some = rows.take(np.linspace(0, rows.n_items - 1, 24).astype(np.intp))
+    return float(np.abs(kernel.block(some, some)).max()) or 1.0
 
 
 def local_table(rows: Rows, terms: tuple[Array, Array], noise: Array) -> Array:

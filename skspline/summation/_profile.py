@@ -4,6 +4,7 @@ A table cuts each octave of u into 2^bits segments, on each of which g is a poly
 TABLE_TERMS terms. The segment is the leading bits of the float u, so no logarithm is needed.
 """
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from functools import cache
@@ -47,6 +48,15 @@ class Profile(ABC):
         self._tables: dict[tuple[int, int], Array] = {}
         self._packs: dict[tuple[tuple[int, ...], int], Packed] = {}
         self._bits = 4
+        self._window = (LOWEST_EXPONENT, math.inf)
+
+    def windowed(self, low: int, high: int) -> "Profile":
+        """A copy that is tabulated for 2^low <= u < 2^high only, and constant below."""
+        other = copy.copy(self)
+        if self.trusted:
+            Profile.__init__(other)
+            other._window = (max(low, LOWEST_EXPONENT), high)
+        return other
 
     @abstractmethod
     def derivative(self, u: Array, order: int) -> Array:
@@ -97,12 +107,16 @@ class Profile(ABC):
         table = self._tables.get((order, bits))
         if table is None or len(table) < (top - LOWEST_EXPONENT) << bits:
             nodes, to_chebyshev, to_powers = _segment_rule()
-            u = _segment_points(top, bits, nodes)
+            low, high = self._window[0], int(min(self._window[1], top))
+            u = _segment_points(min(low, high - 1), high, bits, nodes)
             sample = self._sparse_sample if self.costly else self.derivative
             values = sample(u.ravel(), order).reshape(u.shape)
             mean = values.mean(axis=1)
             table = (values - mean[:, None]) @ to_chebyshev @ to_powers
             table[:, 0] += mean
+            below = ((high - LOWEST_EXPONENT) << bits) - len(table)
+            table = np.pad(table, ((below, (top - high) << bits), (0, 0)))
+            table[:below, 0] = mean[0]
             self._tables[order, bits] = table
         return table
 
@@ -123,7 +137,7 @@ class Profile(ABC):
         probes = np.array([-0.999, 0.37, 0.999])
         for order in orders:
             while True:
-                u = _segment_points(top, self._bits, probes)
+                u = _segment_points(LOWEST_EXPONENT, top, self._bits, probes)
                 exact = self.derivative(u.ravel(), order).reshape(u.shape)
                 table = self._table(order, top, self._bits)[: len(u)]
                 found = table @ np.vander(probes, TABLE_TERMS, increasing=True).T
@@ -173,8 +187,8 @@ def _segment_rule() -> tuple[Array, Array, Array]:
     return nodes, to_chebyshev, to_powers
 
 
-def _segment_points(top: int, bits: int, local: Array) -> Array:
+def _segment_points(low: int, top: int, bits: int, local: Array) -> Array:
     """The points at `local` coordinates in [-1, 1] of every segment."""
     mantissa = 1 + (np.arange(2**bits)[:, None] + (local + 1) / 2) / 2**bits
-    octaves = 2.0 ** np.arange(LOWEST_EXPONENT, top)
+    octaves = 2.0 ** np.arange(low, top)
     return (octaves[:, None, None] * mantissa).reshape(-1, len(local))

@@ -3,6 +3,7 @@
 K(a, b) = sum_channels variance * a_x b_y profile(|x - y|^2), for the operators of rows a and b.
 """
 
+import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -71,6 +72,12 @@ class RadialPairKernel(PairKernel):
 
     def with_variances(self, variances: tuple[float, ...]) -> "RadialPairKernel":
         return RadialPairKernel(self.profile, variances, self.components)
+
+    def windowed(self, low: int, high: int) -> "RadialPairKernel":
+        """A copy for squared distances from 2^low to 2^high, whose tables are quick to make."""
+        other = copy.copy(self)
+        other.profile = self.profile.windowed(low, high)
+        return other
 
     def on_channels(self, rows: Rows) -> tuple[Operator, ...]:
         """The operator of each term, acting on the channels."""

@@ -1,8 +1,9 @@
 """Linear functionals in the one form that kernels understand."""
 
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +27,21 @@ def collect(parts: Iterable[tuple[int, Axes, float]]) -> Operator:
         key = (component, tuple(sorted(axes)))
         total[key] = total.get(key, 0.0) + float(coefficient)
     return tuple((*key, value) for key, value in sorted(total.items()) if value)
+
+
+def chain_rule(operator: Operator, transform: Array) -> Operator:
+    """An operator on x, in the coordinates `x @ transform`; a vector is a diagonal."""
+
+    def images(axis: int) -> list[tuple[int, float]]:
+        return (
+            [(axis, transform[axis])] if transform.ndim == 1 else list(enumerate(transform[axis]))
+        )
+
+    return collect(
+        (component, tuple(axis for axis, _ in pick), weight * math.prod(x for _, x in pick))
+        for component, axes, weight in operator
+        for pick in product(*map(images, axes))
+    )
 
 
 class Term(NamedTuple):
@@ -109,17 +125,12 @@ class Rows:
         return replace(self, terms=terms, n_outputs=1)
 
     def stretched(self, factors: Array) -> "Rows":
-        """The same functionals in coordinates multiplied by `factors`."""
+        """The same functionals in the coordinates `points @ factors`; a vector is a diagonal."""
         terms = tuple(
-            term._replace(
-                operator=tuple(
-                    (component, axes, weight * float(factors[list(axes)].prod()))
-                    for component, axes, weight in term.operator
-                )
-            )
-            for term in self.terms
+            term._replace(operator=chain_rule(term.operator, factors)) for term in self.terms
         )
-        return replace(self, points=self.points * factors, terms=terms)
+        points = self.points * factors if factors.ndim == 1 else self.points @ factors
+        return replace(self, points=points, terms=terms)
 
     def gather(self, at_nodes: Array) -> Array:
         """Sum values at the nodes, of shape (nodes * outputs, k), into (size, k)."""

@@ -17,20 +17,14 @@ from skspline.core._anchors import Anchors
 from skspline.core._space import NativeSpace
 from skspline.geometry._neighbors import NeighborSearch, coarse_to_fine
 from skspline.geometry._tree import Cube
-from skspline.summation._local import local_table
+from skspline.summation._local import NUGGET, kernel_size, local_table
 from skspline.summation._loops import profile_values
 from skspline.summation._radial import RadialPairKernel
 from skspline.summation._rows import Rows
 
-NUGGET = 2e-14  # relative to the kernel: finer detail is lost to rounding
 _FEWEST_CELLS = 25  # however great the noise, so that the cells still determine the trend
 _COARSENESS = 3.0  # gave the fewest iterations over a wide range of smoothings
 _CANCELLED = 1e-13  # a difference of kernel values below this share of them is rounding
-
-
-def kernel_size(kernel: RadialPairKernel, rows: Rows) -> float:
-    some = rows.take(np.linspace(0, rows.n_items - 1, 24).astype(np.intp))
-    return float(np.abs(kernel.block(some, some)).max()) or 1.0
 
 
 class Hierarchy:

@@ -19,9 +19,10 @@ from skspline.core._observations import Observations
 from skspline.core._problem import Problem
 from skspline.core._space import NativeSpace
 from skspline.geometry._tree import Cube
-from skspline.solvers.fast._hierarchy import Hierarchy, kernel_size
+from skspline.solvers.fast._hierarchy import Hierarchy
 from skspline.solvers.fast._preconditioner import Preconditioner
 from skspline.summation._dispatch import check_items, digits_for
+from skspline.summation._local import kernel_size
 from skspline.summation._multipole import MultipoleSum
 from skspline.summation._radial import RadialPairKernel
 from skspline.summation._skeleton import MOST_DIGITS

@@ -14,8 +14,8 @@ from scipy import sparse
 
 from skspline._threads import run_tasks, slices
 from skspline._typing import Array
-from skspline.solvers.fast._hierarchy import NUGGET, Hierarchy
-from skspline.summation._local import local_table, solve_locally
+from skspline.solvers.fast._hierarchy import Hierarchy
+from skspline.summation._local import NUGGET, local_table, solve_locally
 
 _COARSE_SHARE = 6  # one neighbour in six from each of two coarser levels, to cross survey lines
 _POOLED_SHARE = 3  # a member of a cell is mostly noise, so a third of the neighbours do

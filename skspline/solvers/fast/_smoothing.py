@@ -37,6 +37,10 @@ class Pilot(NamedTuple):
     highest: float
     saw_all: bool
 
+    def improved(self, guess: float) -> "Pilot":
+        """A guess from all rows is the better start, unless the pilot saw them too."""
+        return self if self.saw_all else self._replace(smoothing=min(guess, self.highest))
+
 
 class Choice(NamedTuple):
     smoothing: float

@@ -58,6 +58,8 @@ class FastSolver(Solver):
         (chosen, floor, error), edf = np.zeros((3, count)), np.full(count, float(data.size))
         criterion = smoothing if isinstance(smoothing, str) else None
         pilots = pilot_choice(space, data, criterion, options.seed) if criterion else []
+        for target, guess in options.guesses.items() if criterion else ():
+            pilots[target] = pilots[target].improved(float(space.internal_smoothing(guess)))
         with serial_blas:
             for part in slices(count, 1 if criterion else _TARGETS_AT_ONCE):
                 first, start = part.start, None

@@ -15,9 +15,9 @@ from skspline._threads import slices
 from skspline._typing import Array
 from skspline.core._anchors import Anchors
 from skspline.geometry._clusters import Clusters
-from skspline.solvers.fast._hierarchy import NUGGET, kernel_size, local_variance
+from skspline.solvers.fast._hierarchy import local_variance
 from skspline.solvers.fast._iteration import Iteration
-from skspline.summation._local import local_table, solve_locally
+from skspline.summation._local import NUGGET, kernel_size, local_table, solve_locally
 from skspline.summation._rows import Rows
 
 # These gave the least error on uniform sites, lines, tracks and clusters, for ten kernels.

@@ -1,8 +1,7 @@
-"""What an estimator leaves to be learned."""
+"""A parameter that is left to be learned."""
 
 import math
-from enum import Enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from skspline._typing import Array
 
 
 class Unknown(NamedTuple):
-    """A parameter to learn: where to start, and its range."""
+    """Where to start, and the range."""
 
     start: float
     low: float
@@ -24,8 +23,5 @@ class Unknown(NamedTuple):
         return math.exp(x) if self.logarithmic else float(x)
 
 
-class Stretch(Enum):
-    """How the length scales are learned."""
-
-    RELATIVE = "their geometric mean is fixed, as the kernel has no scale or one of its own"
-    ABSOLUTE = "each is free"
+def is_auto(value: Any) -> bool:
+    return isinstance(value, str) and value == "auto"

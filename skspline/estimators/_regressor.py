@@ -1,0 +1,91 @@
+"""What all regressors share: their common parameters, and their score."""
+
+from abc import ABC, abstractmethod
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import MultiOutputMixin, RegressorMixin
+from sklearn.utils._param_validation import Interval, StrOptions
+from sklearn.utils.validation import check_is_fitted
+
+from skspline._typing import Array
+from skspline._validation import as_weighted_floats, as_weights
+from skspline.core._partitions import is_dask
+from skspline.core._sites import Sites
+from skspline.estimators._lazy import score_by_blocks
+from skspline.estimators._state import Versioned
+from skspline.functionals._domain import Domain
+from skspline.selection._criteria import CRITERIA
+from skspline.solvers._interface import Options
+from skspline.solvers._registry import SOLVERS
+
+
+class Regressor(MultiOutputMixin, RegressorMixin, Versioned, ABC):
+    _parameter_constraints: dict[str, list[Any]] = {
+        "smoothing": [Interval(Real, 0, None, closed="left"), StrOptions({*CRITERIA})],
+        "solver": [StrOptions({"auto", *SOLVERS})],
+        "tol": [Interval(Real, 0, 1, closed="neither")],
+        "n_knots": [Interval(Integral, 1, None, closed="left")],
+        "n_jobs": [
+            Interval(Integral, 1, None, closed="left"),
+            Interval(Integral, None, -1, closed="right"),
+            None,
+        ],
+        "verbose": ["verbose"],
+        "random_state": ["random_state"],
+    }
+    n_features_in_: int
+
+    def __init__(
+        self,
+        smoothing: float | str,
+        solver: str,
+        tol: float,
+        n_knots: int,
+        n_jobs: int | None,
+        verbose: int,
+        random_state: Any,
+    ) -> None:
+        self.smoothing = smoothing
+        self.solver = solver
+        self.tol = tol
+        self.n_knots = n_knots
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+        self.random_state = random_state
+
+    @abstractmethod
+    def _domain(self, n_features: int) -> Domain:
+        """The domain in which the user's data are checked and merged."""
+
+    def _length_scales(self, sites: Sites) -> Array:
+        """Per feature, before any learning."""
+        return np.ones(len(sites.mean))
+
+    def _n_features_without_points(self) -> int | None:
+        return None
+
+    def _options(self, seed: int) -> Options:
+        return Options(self.solver, float(self.tol), int(self.n_knots), seed, self.verbose)
+
+    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """Return the coefficient of determination, R^2, averaged over the columns of y.
+
+        Parameters
+        ----------
+        X, y, sample_weight : array-like
+            As in `fit`.
+
+        Returns
+        -------
+        float
+        """
+        if is_dask(X):
+            check_is_fitted(self)
+            return score_by_blocks(self, X, y, sample_weight)
+        if sample_weight is not None:
+            weights = as_weights(sample_weight, len(np.asarray(y)))
+            y = np.nan_to_num(as_weighted_floats(y, "y", weights))
+        return super().score(X, y, sample_weight)

@@ -1,0 +1,174 @@
+"""The likelihood of many rows, as a product over sites given a few earlier ones (Vecchia).
+
+Sites are ordered coarse to fine, so each rank stands for a spacing and the product holds all
+scales. With `errors` each value less its prediction from the neighbours, and `variances` theirs,
+
+    -2 log likelihood = sum weights (log variances + errors^2 / (scale variances)) + const.
+
+The sum is sampled from every band of ranks, and `weights` make up for the rest of the band.
+Values are taken less their trend through the anchors, which makes the likelihood restricted.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from skspline._typing import Array
+from skspline.core._anchors import Anchors
+from skspline.core._observations import Observations
+from skspline.core._problem import Problem
+from skspline.core._space import NativeSpace
+from skspline.geometry._neighbors import NeighborSearch, coarse_to_fine
+from skspline.geometry._tree import Cube
+from skspline.summation._dispatch import has_multipole
+from skspline.summation._local import ABSENT, NUGGET, kernel_size, local_table, solve_locally
+from skspline.summation._radial import RadialPairKernel, reach
+from skspline.summation._rows import Rows, row_ranges
+
+_BAND_GROWTH = 1.5
+_PER_BAND = 300  # sites, whose mean square is known to 8%
+_BY_SIZE = 2500  # further sites, shared among the bands by their size, as the information is
+_NEIGHBORS = (18, 4, 4)  # the nearest, and some from coarser levels, which cross tracks and noise
+_COINCIDENT = 2.0**-56  # a squared distance at which any kernel's change is lost in its size
+_SIZE_SITES = 23  # the size only sets the unit of the noise, so a few will do
+_ALL_NEIGHBORS_UP_TO = 64  # sites, for which the exact product is as cheap
+
+
+class Samples(NamedTuple):
+    """Observations as one item per sample, which has the outputs of every group."""
+
+    rows: Rows
+    values: Array  # (items, outputs, targets)
+    weights: Array  # (items, outputs); zero where a sample lacks that output
+
+    @classmethod
+    def of(cls, data: Observations) -> "Samples":
+        n, width = data.n_samples, sum(rows.n_outputs for rows in data.groups)
+        points, terms, first = np.empty((n, data.groups[0].points.shape[1])), [], 0
+        values, weights = np.zeros((n, width, data.values.shape[1])), np.zeros((n, width))
+        for rows, span in zip(data.groups, row_ranges(data.groups)):
+            items, outputs = (
+                data.samples[span][:: rows.n_outputs],
+                slice(first, first + rows.n_outputs),
+            )
+            points[items] = rows.points
+            values[items, outputs] = data.values[span].reshape(len(items), rows.n_outputs, -1)
+            weights[items, outputs] = data.weights[span].reshape(len(items), -1)
+            for term in rows.terms:
+                factor = None if term.factor is None else np.bincount(items, term.factor, n)
+                terms.append(term._replace(output=first + term.output, factor=factor))
+            first = outputs.stop
+        return cls(Rows(points, tuple(terms), width), values, weights)
+
+
+def takes_innovations(space: NativeSpace, data: Observations) -> bool:
+    at_points = all(rows.quadrature is None for rows in data.groups)
+    return at_points and has_multipole(space.kernel, *data.groups)
+
+
+class Neighborhoods(NamedTuple):
+    members: Array
+    """Per sampled site, its earlier neighbours, padded with -1, and last itself."""
+    weights: Array
+    ranks: Array
+
+    @classmethod
+    def of(cls, points: Array, seed: int) -> "Neighborhoods":
+        cube, n, rng = Cube.around(points), len(points), np.random.default_rng(seed)
+        order, codes = cube.sort(points)
+        points = points[order]
+        ranks = coarse_to_fine(points, codes, cube)
+        by_rank, start, chosen, weights = np.argsort(ranks), 0, [], []
+        while start < n:
+            band = by_rank[start : max(int(_BAND_GROWTH * start), _PER_BAND)]
+            count = min(_PER_BAND + _BY_SIZE * len(band) // n, len(band))
+            chosen.append(np.sort(rng.choice(band, count, replace=False)))
+            weights.append(np.full(count, len(band) / count))
+            start += len(band)
+        sites = np.concatenate(chosen)
+        counts = (n,) if n <= _ALL_NEIGHBORS_UP_TO else _NEIGHBORS
+        members = NeighborSearch(points, ranks)(points[sites], ranks[sites], counts)
+        members[:, -1] = sites
+        return cls(
+            np.where(members >= 0, order[members], -1), np.concatenate(weights), ranks[sites]
+        )
+
+
+class Innovations(NamedTuple):
+    """One entry per sampled site and output; weights are zero where there is nothing to predict."""
+
+    errors: Array
+    variances: Array
+    weights: Array
+    smoothing: float
+
+    @property
+    def scale(self) -> float:
+        return float(self.weights @ (self.errors**2 / self.variances) / self.weights.sum()) + 1e-300
+
+    @property
+    def deviance(self) -> float:
+        return float(self.weights @ np.log(self.scale * self.variances))
+
+
+class Conditioner:
+    """Keeps only the samples that the neighbourhoods or the anchors use."""
+
+    def __init__(self, problem: Problem, samples: Samples, neighborhoods: Neighborhoods) -> None:
+        rows, width, space = samples.rows, samples.rows.n_outputs, problem.space
+        typical = np.median(samples.weights[samples.weights > 0])
+        noise = np.where(samples.weights > 0, typical / np.maximum(samples.weights, 1e-300), ABSENT)
+        index = Anchors.choose(space, rows, problem.determined, noise.ravel()).index
+        members = neighborhoods.members
+        used = np.unique(np.r_[members[members >= 0], index // width])
+        self._members = np.where(members >= 0, np.searchsorted(used, members), -1).astype(np.int32)
+        self._index = np.searchsorted(used, index // width) * width + index % width
+        self._rows, self._noise = rows.take(used), noise[used].ravel()
+        self.typical_weight = float(typical)
+        values = samples.values[used].reshape(self._rows.size, -1)
+        self._anchors = Anchors.at(space, self._rows, problem.determined, self._index, self._noise)
+        self._cardinal = self._anchors.cardinal(self._rows)
+        values = values - self._cardinal @ values[self._index]
+        self._is_absent = self._noise == ABSENT
+        self._is_absent[self._index] = True
+        values[self._is_absent] = 0.0
+        self._values = values.reshape(len(used), width, -1)
+        is_target = ~self._is_absent.reshape(-1, width)[self._members[:, -1]]
+        self._weights = (neighborhoods.weights[:, None] * is_target).ravel()
+        self.window = _COINCIDENT, reach(self._rows.points) or 1.0
+
+    def _size(self, space: NativeSpace, rows: Rows) -> float:
+        """The variance about the trend, which no polynomial in the kernel changes."""
+        some = np.linspace(0, rows.n_items - 1, _SIZE_SITES).astype(np.intp)
+        index, anchors = rows.rows_of(some), self._anchors.moved(space, rows, 0 * self._noise)
+        sites, cardinal = rows.take(some), self._cardinal[index]
+        variances = space.kernel.diagonal(sites) - 2 * (
+            cardinal * anchors.cross(sites, cardinal)
+        ).sum(axis=1)
+        return float(np.abs(variances).mean()) or 1.0
+
+    def __call__(
+        self,
+        space: NativeSpace,
+        factors: Array | None,
+        noise: Callable[[float], float],
+        target: int,
+    ) -> Innovations:
+        """`noise` gives that of a row of the typical weight, from the size of the kernel."""
+        kernel, width = space.kernel, self._rows.n_outputs
+        assert isinstance(kernel, RadialPairKernel)
+        rows = self._rows if factors is None else self._rows.stretched(factors)
+        typical, floor = noise(self._size(space, rows)), NUGGET * kernel_size(kernel, rows)
+        noises = typical * self._noise + floor
+        # A stretch leaves the trend's cardinal functions as they are.
+        anchors = self._anchors.moved(space, rows, noises)
+        terms = self._cardinal, anchors.cross(rows, self._cardinal)
+        table = local_table(rows, terms, np.where(self._is_absent, ABSENT, noises))
+        columns = solve_locally(kernel, rows, table, self._members, floor)[0]
+        values = self._values[self._members, :, target].reshape(len(columns), -1)
+        own = np.einsum("iaa->ia", columns[:, :, -width:]).ravel()
+        errors = np.einsum("iak,ik->ia", columns, values).ravel() / own
+        counts = self._weights > 0
+        errors, variances = np.where(counts, errors, 0.0), np.where(counts, own**-2.0, 1.0)
+        return Innovations(errors, variances, self._weights, typical * self.typical_weight)
