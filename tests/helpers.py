@@ -75,6 +75,17 @@ def central_differences(function, X, step=1e-5):
     return np.stack([function(X + h) - function(X - h) for h in shifts], axis=-1) / (2 * step)
 
 
+def matern_field(rng, X, nu, axes):
+    """A draw of unit variance by random waves, with Matern(nu) at the rows of `axes`."""
+    waves = rng.standard_normal((1500, X.shape[1])) / np.sqrt(
+        rng.chisquare(2 * nu, (1500, 1)) / (2 * nu)
+    )
+    waves, phases = np.linalg.solve(axes, waves.T), rng.uniform(0, 2 * np.pi, 1500)
+    return np.concatenate(
+        [np.cos(part @ waves + phases).sum(axis=1) for part in np.array_split(X, 20)]
+    ) / np.sqrt(750)
+
+
 def direct_fit(X, y, T, power, m, noise):
     """Universal kriging with +-r^power and polynomials below degree m, by the bordered matrix."""
     n, polynomials = len(X), PolynomialFeatures(m - 1).fit(X).transform

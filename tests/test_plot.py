@@ -5,13 +5,23 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import assert_close, flow, smooth
+from helpers import assert_close, flow, matern_field, smooth
 from matplotlib import pyplot
+from scipy.spatial.distance import pdist
 from sklearn import config_context
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from skspline import DuchonSpline, VectorSpline, plot, predict_grid
+from skspline import (
+    AutoSpline,
+    DuchonSpline,
+    KernelSpline,
+    ManifoldSpline,
+    VectorSpline,
+    plot,
+    predict_grid,
+)
+from skspline.kernels import Matern
 
 pytestmark = pytest.mark.filterwarnings("error:X does not have valid feature names")
 
@@ -95,3 +105,42 @@ def test_grid_of_a_pipeline_with_metadata_routing(X):
         found = predict_grid(model, [(0, 1), (0, 2)], 2, return_std=True)["uncertainty"]
     corners = pd.DataFrame([[0, 0], [0, 2], [1, 0], [1, 2]], columns=X.columns)
     assert_close(found.to_numpy().ravel(), model.predict(corners, return_std=True)[1])
+
+
+def test_variogram_equals_its_definition(X, rng):
+    X = X.to_numpy()
+    y = rng.normal(smooth(X), 0.1)
+    spline = KernelSpline(Matern(0.5), length_scale=0.4, smoothing=0.05).fit(X, y)
+    display = plot.VariogramDisplay.from_estimator(spline, X, y, n_bins=4, max_lag=1.0)
+    lags, across = pdist(X), pdist(X[:, :1])
+    pairs = (lags >= 0.25) & (lags < 0.5) & (across <= np.sin(np.pi / 8) * lags)
+    sill = spline.noise_std_**2 / 0.05
+    assert display.labels[2] == "90°"
+    assert_close(display.empirical[2, 1], np.mean(pdist(y[:, None])[pairs] ** 2) / 2)
+    assert_close(display.model[2, 1], sill * (1.05 - np.exp(-lags[pairs] / 0.4).mean()))
+    assert_close(display.lines_[2].get_ydata(), display.model[2])
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        AutoSpline(),
+        make_pipeline(StandardScaler(), DuchonSpline(s="auto", length_scale="full")),
+        VectorSpline(s="auto"),
+        ManifoldSpline(t="auto", kappa="auto"),
+    ],
+    ids=["auto", "pipeline", "vector", "sphere"],
+)
+def test_variogram_of_a_good_model_follows_the_data(model, X, rng):
+    X = 20 * rng.random((400, 2))
+    y = rng.normal([matern_field(rng, X, 1.0, 3 * np.eye(2)) for _ in range(2)], 0.1).T
+    display = plot.VariogramDisplay.from_estimator(
+        model.fit(X, y),
+        X,
+        y,
+        target=1,
+        directions="all",
+        n_bins=2,
+        max_lag=1 / 57 if isinstance(model, ManifoldSpline) else 1,
+    )
+    assert_close(display.model, display.empirical, 0.25)

@@ -42,6 +42,8 @@ def fitted_models():
         "box": sk.ManifoldSpline(sk.manifolds.Box([(0, 1), (0, 1)])).fit(X, y),
         "mesh": sk.ManifoldSpline(mesh, t=2.5).fit(X, y),
         "tangent": sk.SphereVectorSpline(rho=3.0).fit(80 * X, Y),
+        "auto": sk.AutoSpline().fit(X, y),
+        "bridging": sk.KernelSpline(sk.kernels.Bridging("auto"), length_scale="full").fit(X, y),
         "features": sk.SplineFeatures(n_knots=9).fit(X),
     }
 
@@ -49,6 +51,8 @@ def fitted_models():
 def behaviour(name, model):
     if name == "features":
         return [model.transform(POINTS)]
+    if name == "auto":
+        return [*model.predict(POINTS, return_std=True), model.noise_std_, model.gradient(POINTS)]
     results = [
         *model.predict(POINTS, return_std=True),
         model.smoothing_,

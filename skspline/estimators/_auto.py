@@ -1,10 +1,12 @@
 """The spline that chooses its own space."""
 
+import math
 from numbers import Real
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import special
 from sklearn.utils import Bunch, check_random_state
 from sklearn.utils._param_validation import Options, StrOptions
 from sklearn.utils.validation import check_is_fitted
@@ -22,7 +24,7 @@ from skspline.estimators._inputs import check_features
 from skspline.estimators._kernel import KernelSpline
 from skspline.estimators._lazy import predict_lazily
 from skspline.estimators._model import Model
-from skspline.estimators._procedure import check_model, fit_model
+from skspline.estimators._procedure import check_model, fit_model, task_for
 from skspline.estimators._reading import read_arrays, read_dask
 from skspline.estimators._regressor import Regressor
 from skspline.estimators._tension import TensionSpline
@@ -31,8 +33,23 @@ from skspline.functionals._domain import Domain, FlatDomain
 from skspline.kernels import Bridging, Matern
 from skspline.selection._blending import blend_weights
 from skspline.selection._criteria import CRITERIA
+from skspline.solvers._choice import choose_solver
 
 _MAP_FEATURES = 3
+_SPENT_ROWS = 4  # on the mean, the smoothness, the range and the noise
+# Beyond Matern's nu = 2.5, with less noise than this share of its variance, iterations stall.
+_VERY_SMOOTH, _NOISELESS = 5.0, 1e-8
+
+
+def _is_sound(model: Model) -> bool:
+    return meets_equations(model) and not model.solution.stalled
+
+
+def _widening(n_samples: int) -> float:
+    """Student's 95% interval over the normal one, for a variance fitted beside some parameters."""
+    free = max(n_samples - _SPENT_ROWS, 3)
+    student = special.stdtrit(free, 0.975) / special.ndtri(0.975)
+    return float(student * math.sqrt(1 + _SPENT_ROWS / free))
 
 
 class AutoSpline(Regressor):
@@ -69,6 +86,8 @@ class AutoSpline(Regressor):
         Their shares in the average.
     noise_std_ : float or ndarray of shape (n_targets,)
         The estimated standard deviation of the noise at unit weight.
+    widening_ : float
+        The factor on their error bars that allows for what was learned from few rows.
     length_scale_ : ndarray
         That of the first estimator.
     n_features_in_ : int
@@ -132,7 +151,8 @@ class AutoSpline(Regressor):
         """
         with self._fitting() as seed:
             read = read_dask if is_dask(X) else read_arrays
-            chosen = self._choose(read(self, X, y, sample_weight, None, None), seed)
+            dataset = read(self, X, y, sample_weight, None, None)
+            chosen, self.widening_ = self._choose(dataset, seed), _widening(dataset.n_samples)
             chosen.sort(key=lambda pair: -pair[0])
             self.weights_ = np.array([weight for weight, _ in chosen])
             self.estimators_ = [estimator for _, estimator in chosen]
@@ -165,15 +185,32 @@ class AutoSpline(Regressor):
         # A learned kernel may be too smooth for double precision; then the next takes its place.
         for rival in sorted(flexible, key=lambda entrant: entrant.scored.value):
             pair = [rival, tension]
-            weights = blend_weights([entrant.scored.innovations for entrant in pair], rival.ranks)
+            weights = blend_weights(
+                [entrant.scored.innovations for entrant in pair], rival.relevance
+            )
             if not weights[0]:
                 break
-            if meets_equations(model := self._solve(rival, dataset)):
+            if self._would_stall(rival, dataset):
+                continue
+            if _is_sound(model := self._solve(rival, dataset)):
                 chosen = [(weights[0], self._adopt(rival, model, dataset))]
-                if weights[1] and meets_equations(model := self._solve(tension, dataset)):
+                if weights[1] and _is_sound(model := self._solve(tension, dataset)):
                     return [*chosen, (weights[1], self._adopt(tension, model, dataset))]
                 return [(1.0, chosen[0][1])]
         return [(1.0, self._adopt(tension, self._solve(tension, dataset), dataset))]
+
+    def _would_stall(self, entrant: Entrant, dataset: Dataset) -> bool:
+        """Whether an iteration would all but interpolate with a very smooth kernel."""
+        space = entrant.settings.space(dataset.domain)
+        if space.smoothness <= _VERY_SMOOTH or dataset.domain.n_features == 1:
+            return False
+        noise = min(each.noise for each in entrant.scored.innovations)
+        return (
+            noise < _NOISELESS
+            and choose_solver(
+                task_for(space, dataset, self.smoothing, entrant.options)
+            ).is_iterative
+        )
 
     def _solve(self, entrant: Entrant, dataset: Dataset) -> Model:
         space = entrant.settings.space(dataset.domain)
@@ -202,7 +239,8 @@ class AutoSpline(Regressor):
     def _with_std(self, results: list[tuple[Array, Array]]) -> tuple[Array, Array]:
         """Of the mixture, in which the estimators' disagreement adds to their own errors."""
         mean = self._average([own for own, _ in results])
-        return mean, np.sqrt(self._average([std**2 + (own - mean) ** 2 for own, std in results]))
+        variances = [(self.widening_ * std) ** 2 + (own - mean) ** 2 for own, std in results]
+        return mean, np.sqrt(self._average(variances))
 
     def predict(self, X: ArrayLike, return_std: bool = False, return_cov: bool = False) -> Any:
         """Evaluate the average of the chosen splines.
@@ -231,7 +269,10 @@ class AutoSpline(Regressor):
         results = [e.predict(points, return_std, return_cov) for e in self.estimators_]
         if return_cov:
             mean = self._average([own for own, _ in results])
-            spreads = [cov + (own - mean)[:, None] * (own - mean) for own, cov in results]
+            spreads = [
+                self.widening_**2 * cov + (own - mean)[:, None] * (own - mean)
+                for own, cov in results
+            ]
             return mean, self._average(spreads)
         return self._with_std(results) if return_std else self._average(results)
 
@@ -255,7 +296,12 @@ class AutoSpline(Regressor):
         picks = rng.choice(len(self.weights_), n_samples, p=self.weights_)
         out = np.empty((len(points), *np.shape(self.noise_std_), n_samples))
         for i, count in zip(*np.unique(picks, return_counts=True)):
-            out[..., picks == i] = self.estimators_[i].sample_y(points, count, rng)
+            estimator = self.estimators_[i]
+            own, draws = (
+                estimator.predict(points)[..., None],
+                estimator.sample_y(points, count, rng),
+            )
+            out[..., picks == i] = own + self.widening_ * (draws - own)
         return out
 
     def gradient(self, X: ArrayLike) -> Array:

@@ -12,6 +12,7 @@ from skspline.core._problem import Problem
 from skspline.estimators._euclidean import ScalarEuclideanSpline, ScaledSettings
 from skspline.estimators._procedure import family_of, learning_rows, settings_at
 from skspline.estimators._settings import Plan, Settings
+from skspline.selection._blending import relevance
 from skspline.selection._learning import EVIDENCE, InnovationSearch, informative_targets
 from skspline.selection._scoring import Scored
 from skspline.solvers._interface import Options
@@ -26,8 +27,8 @@ class Entrant(NamedTuple):
     settings: Settings
     options: Options
     scored: Scored
-    ranks: Array
-    """Of the sites that its innovations are for."""
+    relevance: Array
+    """Of each site that its innovations are for."""
 
 
 class _Shape(NamedTuple):
@@ -54,11 +55,12 @@ class Contest:
         ratio, price = spreads.max() / spreads.min(), 2 * EVIDENCE
         if self._dataset.n_samples > _FEW_SITES or len(spreads) == 1:
             return [_Shape(spreads, False, 0.0)]
+        extra = len(spreads) * (len(spreads) + 1) / 4 - 0.5  # half the further parameters
         starts = [np.ones(len(spreads))] * bool(ratio < _COMMON_UNIT) + [spreads] * bool(
             ratio > _ALIKE
         )
         return [
-            _Shape(scales, isotropic, price * (i + (not isotropic)))
+            _Shape(scales, isotropic, price * (i + (0 if isotropic else extra)))
             for i, scales in enumerate(starts)
             for isotropic in (True, False)
         ]
@@ -93,10 +95,12 @@ class Contest:
                 search.use(first.search.neighborhoods)
                 start = search.family.shaped_like(first.search.family, first.found.x)
                 runs.append(_Run(plan, search, search.from_scratch(start)))
-        return [self._entrant(*pair) for pair in zip(estimators, runs)]
+        search = first.search
+        weights = relevance(search.points(first.found.x), search.neighborhoods, self._options.seed)
+        return [self._entrant(*pair, weights) for pair in zip(estimators, runs)]
 
-    def _entrant(self, estimator: ScalarEuclideanSpline, run: _Run) -> Entrant:
+    def _entrant(self, estimator: ScalarEuclideanSpline, run: _Run, weights: Array) -> Entrant:
         learned = run.search.learned(run.found)
         settings = settings_at(run.plan, run.search.family, learned.x, self._dataset)
         options = self._options._replace(guesses=learned.smoothing)
-        return Entrant(estimator, settings, options, run.found, run.search.neighborhoods.ranks)
+        return Entrant(estimator, settings, options, run.found, weights)

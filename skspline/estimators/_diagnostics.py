@@ -90,6 +90,12 @@ def meets_equations(model: Model) -> bool:
 def check_equations(model: Model, dataset: Dataset, chosen: bool) -> None:
     solution, tol, iterative = model.solution, model.tol, model.solver.is_iterative
     residual = solution.residual
+    if solution.stalled:
+        warn(
+            "The iteration stalled while the smoothing was being chosen, so the choice is "
+            'rough. Give a number, lower m, or use solver="lowrank".',
+            ConvergenceWarning,
+        )
     if meets_equations(model):
         if solution.dropped and model.space.smoothness == np.inf:
             warn(

@@ -23,7 +23,7 @@ from skspline.solvers._interface import Options, Task
 _SAMPLE_PER_KNOT = 8  # which shows scales well below those that the knots can follow
 
 
-def _task(space: NativeSpace, dataset: Dataset, smoothing: Smoothing, options: Options) -> Task:
+def task_for(space: NativeSpace, dataset: Dataset, smoothing: Smoothing, options: Options) -> Task:
     return Task(space, dataset.stream(space), space.internal_smoothing(smoothing), options)
 
 
@@ -40,7 +40,7 @@ def learning_rows(
     space: NativeSpace, dataset: Dataset, smoothing: Smoothing, options: Options
 ) -> Observations:
     """All the rows if they are in memory; else as many as the knots are drawn from."""
-    task = _task(space, dataset, smoothing, options)
+    task = task_for(space, dataset, smoothing, options)
     choose_solver(task)  # what cannot be fitted is refused before anything is learned for it
     size = max(_SAMPLE_PER_KNOT * options.n_knots, EXACT_ROWS)
     return task.stream.kept or task.stream.sample(size, options.seed)
@@ -69,7 +69,7 @@ def fit_model(
     space: NativeSpace, dataset: Dataset, smoothing: Smoothing, options: Options
 ) -> Model:
     def fit_once() -> Model:
-        task = _task(space, dataset, smoothing, options)
+        task = task_for(space, dataset, smoothing, options)
         if smoothing == 0:
             check_interpolation(space, task.stream.size, dataset)
         return Model(space, task.stream.kept, solve(task), options.tol)

@@ -135,7 +135,7 @@ class Family:
             by_log = 2 * linalg.expm_frechet(2 * self.log_stretch(x), by_square, compute_expm=False)
         else:
             by_log = 2 * np.diag(by_metric)
-        return self._basis.reshape(len(self._basis), -1) @ by_log.ravel()
+        return self._basis.reshape(len(self._basis), by_log.size) @ by_log.ravel()
 
     def penalty(self, x: Array) -> Penalty:
         offset = x[: self.size] - self.start

@@ -71,7 +71,6 @@ class Neighborhoods(NamedTuple):
     members: Array
     """Per sampled site, its earlier neighbours, padded with -1, and last itself."""
     weights: Array
-    ranks: Array
 
     @classmethod
     def of(cls, points: Array, seed: int) -> "Neighborhoods":
@@ -90,9 +89,7 @@ class Neighborhoods(NamedTuple):
         counts = (n,) if n <= _ALL_NEIGHBORS_UP_TO else _NEIGHBORS
         members = NeighborSearch(points, ranks)(points[sites], ranks[sites], counts)
         members[:, -1] = sites
-        return cls(
-            np.where(members >= 0, order[members], -1), np.concatenate(weights), ranks[sites]
-        )
+        return cls(np.where(members >= 0, order[members], -1), np.concatenate(weights))
 
 
 class Innovations(NamedTuple):
@@ -101,7 +98,8 @@ class Innovations(NamedTuple):
     errors: Array
     variances: Array
     weights: Array
-    smoothing: float
+    noise: float
+    """That of a row of the typical weight."""
 
     @property
     def scale(self) -> float:
@@ -171,4 +169,4 @@ class Conditioner:
         errors = np.einsum("iak,ik->ia", columns, values).ravel() / own
         counts = self._weights > 0
         errors, variances = np.where(counts, errors, 0.0), np.where(counts, own**-2.0, 1.0)
-        return Innovations(errors, variances, self._weights, typical * self.typical_weight)
+        return Innovations(errors, variances, self._weights, typical)

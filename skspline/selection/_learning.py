@@ -90,14 +90,15 @@ class InnovationSearch:
     def use(self, neighborhoods: Neighborhoods) -> None:
         self.neighborhoods = neighborhoods
         conditioner = Conditioner(self._problem, self._samples, neighborhoods)
+        self._typical_weight = conditioner.typical_weight
         self.scoring = Scoring(self.family, conditioner, self._smoothing, len(self.targets))
 
+    def points(self, x: Array) -> Array:
+        rows = self._samples.rows
+        return (rows.stretched(self.family.factors(x)) if self.family.stretch else rows).points
+
     def _order(self, x: Array) -> None:
-        self.use(
-            Neighborhoods.of(
-                self._samples.rows.stretched(self.family.factors(x)).points, self._seed
-            )
-        )
+        self.use(Neighborhoods.of(self.points(x), self._seed))
 
     def from_scratch(self, x: Array) -> Scored:
         n, dim = self._samples.rows.points.shape
@@ -120,6 +121,6 @@ class InnovationSearch:
         return found if default.value - found.value >= 2 * EVIDENCE else default
 
     def learned(self, found: Scored) -> Learned:
-        unit = math.exp(min(self.family.space(found.x).log_unit, 700))
+        unit = self._typical_weight * math.exp(min(self.family.space(found.x).log_unit, 700))
         each = zip(self.targets.tolist(), found.innovations)
-        return Learned(found.x[: self.family.size], {j: unit * one.smoothing for j, one in each})
+        return Learned(found.x[: self.family.size], {j: unit * one.noise for j, one in each})

@@ -31,6 +31,8 @@ class Solution:
     """Equations that depend on the others to rounding."""
     floor: Array | float = 0.0
     """The smoothing below which rounding decides the fit; inf if it hides the whole kernel."""
+    stalled: bool = False
+    """Whether the search for the smoothing had to stop early."""
     n_iter: int = 0
     edf: Array | None = None
     knots: Rows | None = None

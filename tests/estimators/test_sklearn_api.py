@@ -14,6 +14,7 @@ from sklearn.utils import estimator_checks, estimator_html_repr
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skspline import (
+    AutoSpline,
     DuchonSpline,
     KernelSpline,
     ManifoldSpline,
@@ -56,6 +57,7 @@ class Adapter(RegressorMixin, BaseEstimator):
 
 @estimator_checks.parametrize_with_checks(
     [
+        AutoSpline(),
         DuchonSpline(),
         DuchonSpline(s="auto", length_scale="auto"),
         DuchonSpline(solver="lowrank"),
@@ -71,7 +73,7 @@ def test_estimator_checks(estimator, check):
     check(estimator)
 
 
-@pytest.mark.parametrize("estimator", [DuchonSpline(), SplineFeatures()], ids=repr)
+@pytest.mark.parametrize("estimator", [AutoSpline(), DuchonSpline(), SplineFeatures()], ids=repr)
 def test_column_names(estimator):
     estimator_checks.check_dataframe_column_names_consistency(type(estimator).__name__, estimator)
 

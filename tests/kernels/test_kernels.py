@@ -79,6 +79,15 @@ PROFILES = {
         lambda r: (1 + r**2) * mp.log(1 + r**2) / 2,
     ),
     "inverse": (standard(kernels.InverseMultiquadric(0.7)), lambda r: (1 + r**2) ** -0.7),
+    "bridging": (
+        standard(kernels.Bridging(1.75, 0.5)),
+        lambda r: -2 * ((1 + r**1.75) ** (mp.mpf(2) / 7) - 1),
+    ),
+    "bridging, logarithm": (
+        standard(kernels.Bridging(0.75, 0)),
+        lambda r: -mp.log(1 + r**0.75) / 0.75,
+    ),
+    "bridging, Cauchy": (standard(kernels.Bridging(2, -3)), lambda r: ((1 + r**2) ** -1.5 - 1) / 3),
     "matern 2.5": (standard(kernels.Matern(2.5)), matern(mp.mpf(2.5))),
     "matern 2.75": (standard(kernels.Matern(2.75)), matern(mp.mpf(2.75))),
     "weight": (
@@ -242,3 +251,14 @@ def test_white_kernel_is_not_ignored_in_silence(rng):
     with pytest.warns(SplineWarning, match="WhiteKernel"):
         KernelSpline(kernel, smoothing=0.1).fit(X, smooth(X))
     assert KernelSpline(kernel).fit(X, smooth(X)).score(X, smooth(X)) > 0.99
+
+
+def test_bridging_with_equal_exponents_is_duchon(rng):
+    X = rng.random((50, 3))
+    found = KernelSpline(kernels.Bridging(1.4, 1.4), smoothing=0).fit(X, smooth(X))
+    assert_close(
+        found.predict(X / 2), DuchonSpline(1, 1.2, smoothing=0).fit(X, smooth(X)).predict(X / 2)
+    )
+    for kernel in (kernels.Bridging(2.1), kernels.Bridging(0), kernels.Bridging(1, 2.5)):
+        with pytest.raises(ValueError, match=r"(alpha|beta) must be"):
+            KernelSpline(kernel).fit(X, smooth(X))

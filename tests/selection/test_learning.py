@@ -90,8 +90,17 @@ def test_on_a_mesh(rng):
 
 
 @pytest.mark.parametrize("smoothing", ["reml", "gcv", "loo", 0.01])
-@pytest.mark.parametrize("kind", ["values", "slopes", "vector"])
-def test_gradient_of_the_objective(kind, smoothing, rng, monkeypatch):
+@pytest.mark.parametrize(
+    ("kind", "scales"),
+    [
+        ("values", "auto"),
+        ("values", "full"),
+        ("slopes", "auto"),
+        ("slopes", "full"),
+        ("vector", None),
+    ],
+)
+def test_gradient_of_the_objective(kind, scales, smoothing, rng, monkeypatch):
     errors = []
 
     def check(objective, start, **options):
@@ -110,7 +119,7 @@ def test_gradient_of_the_objective(kind, smoothing, rng, monkeypatch):
             if kind == "slopes"
             else None
         )
-        DuchonSpline(s="auto", length_scale="auto", smoothing=smoothing).fit(
+        DuchonSpline(s="auto", length_scale=scales, smoothing=smoothing).fit(
             X, y[:, 0], weights, slopes
         )
     assert_close(*errors[0], 1e-3)

@@ -9,9 +9,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
 
-from skspline._reporting import log, warn
+from skspline._reporting import log
 from skspline._typing import Array
 from skspline.core._observations import Observations
 from skspline.core._problem import Problem
@@ -44,6 +43,7 @@ class Pilot(NamedTuple):
 
 class Choice(NamedTuple):
     smoothing: float
+    stalled: bool
     floor: float
     edf: float
     coef: Array | None
@@ -111,9 +111,9 @@ def choose_smoothing(
 ) -> Choice:
     problem = iteration.problem
     if not problem.values[:, target].any():
-        return Choice(pilot.highest, 0.0, problem.data.size - problem.dof, None)
+        return Choice(pilot.highest, False, 0.0, problem.data.size - problem.dof, None)
     solves, lowest = _LooseSolves(iteration, target, seed), iteration.smallest_smoothing()
-    floor = max(lowest, pilot.floor)
+    floor, stalled = max(lowest, pilot.floor), False
     x = math.log(pilot.smoothing if pilot.saw_all else max(pilot.smoothing, lowest))
     try:
         if pilot.saw_all:
@@ -129,12 +129,8 @@ def choose_smoothing(
                 floor = max(floor, math.exp(x))
     except StalledError:
         x = next(reversed(solves.trials), x)
-        warn(
-            "The iteration stalled while the smoothing was being chosen, so the choice is "
-            'rough. Give a number, lower m, or use solver="lowrank".',
-            ConvergenceWarning,
-        )
+        stalled = True
     if not solves.trials:
-        return Choice(math.exp(x), floor, math.nan, None)
+        return Choice(math.exp(x), stalled, floor, math.nan, None)
     start = solves.last_coef if next(reversed(solves.trials)) == x else None
-    return Choice(math.exp(x), floor, problem.data.size - solves.trials[x].free, start)
+    return Choice(math.exp(x), stalled, floor, problem.data.size - solves.trials[x].free, start)

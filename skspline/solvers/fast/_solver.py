@@ -56,6 +56,7 @@ class FastSolver(Solver):
         goal = options.tol / _MARGIN * problem.spread
         coef, kernel_part = np.empty_like(problem.values), np.empty_like(problem.values)
         (chosen, floor, error), edf = np.zeros((3, count)), np.full(count, float(data.size))
+        stalled = np.zeros(count, dtype=bool)
         criterion = smoothing if isinstance(smoothing, str) else None
         pilots = pilot_choice(space, data, criterion, options.seed) if criterion else []
         for target, guess in options.guesses.items() if criterion else ():
@@ -64,7 +65,7 @@ class FastSolver(Solver):
             for part in slices(count, 1 if criterion else _TARGETS_AT_ONCE):
                 first, start = part.start, None
                 if criterion:
-                    chosen[part], floor[part], edf[part], start = choose_smoothing(
+                    chosen[part], stalled[part], floor[part], edf[part], start = choose_smoothing(
                         iteration, first, criterion, pilots[first], options.seed
                     )
                 else:
@@ -80,6 +81,7 @@ class FastSolver(Solver):
             coef=unsorted,
             residual=max(solution.residual, float((error / problem.spread).max())),
             floor=floor,
+            stalled=bool(stalled.any()),
             n_iter=iteration.n_iter,
             edf=edf if criterion or smoothing == 0 else None,
         )

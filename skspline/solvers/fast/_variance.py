@@ -25,8 +25,8 @@ _HIDDEN = 0.1
 _INHERITED = 0.5  # of the parent's spread: a tight cluster's slope matters far beyond its size
 _SPLITS = {1: (6, 16, 64), 2: (16, 48, 150), 3: (26, 84, 230)}  # by dimension, in three stages
 _PADDING = 8  # neighbourhoods are solved together if they are within so many of one size
-# A change in the error bar after which little is left; for rough kernels, and for smooth ones.
-_SETTLED = (0.05, 0.02)
+_SETTLED = 0.04  # a change in the error bar after which little is left
+_GAP = 4.0  # times the size of the nearest cluster and its sibling
 _ANCHOR_DISCOUNT = 1e3  # anchors are among the sites too, and must not count twice
 _TARGETS_AT_ONCE = 2**15
 
@@ -48,7 +48,7 @@ class LocalVariance:
         for child in (tree.children[parents], tree.children[parents] + 1):
             inherited[child] = tree.spreads[parents]
         self._size = tree.spreads ** (1 - _INHERITED) * inherited**_INHERITED
-        self._settled = _SETTLED[iteration.is_smooth]
+        self._is_smooth, self._parent_spreads = iteration.is_smooth, inherited
         self._anchors: dict[float, Anchors] = {}
 
     def __call__(self, targets: Rows, smoothing: float) -> Array:
@@ -69,11 +69,20 @@ class LocalVariance:
                     np.ascontiguousarray(rows.points), importance, blur, splits
                 )
                 found = self._condition(rows, members, noise, self._anchors[smoothing])
-                unsettled = (np.abs(np.sqrt(out[items] / found) - 1) > self._settled).any(axis=1)
+                unsettled = (np.abs(np.sqrt(out[items] / found) - 1) > _SETTLED).any(axis=1)
+                if self._is_smooth:
+                    unsettled |= self._in_gaps(rows.points, members)
                 out[items], items = found, items[unsettled]
                 if not len(items):
                     break
         return out.ravel()
+
+    def _in_gaps(self, points: Array, members: Array) -> Array:
+        """There a smooth kernel draws on distant detail, which two cuts may both lack."""
+        squared = ((self._tree.centroids[members] - points[:, None]) ** 2).sum(axis=2)
+        nearest = np.where(members >= 0, squared, np.inf).argmin(axis=1)
+        at = np.arange(len(points)), nearest
+        return squared[at] > _GAP**2 * self._parent_spreads[members[at]]
 
     def _condition(self, rows: Rows, members: Array, noise: Array, anchors: Anchors) -> Array:
         is_used = np.zeros(len(noise) + 1, dtype=bool)  # the last entry takes the padding
