@@ -78,13 +78,34 @@ def _total(typing_context: Any, value: Any) -> Any:
     return types.float64(_lanes), generate
 
 
-def _sqrt(typing_context: Any, value: Any) -> Any:
+def _unary(name: str) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         kind = ir.FunctionType(_VECTOR, [_VECTOR])
         return builder.call(
-            cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{LANES}f64"),
+            cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f64"),
             arguments,
         )
+
+    return _lanes(_lanes), generate
+
+
+def _sqrt(typing_context: Any, value: Any) -> Any:
+    return _unary("sqrt")
+
+
+def _absolute(typing_context: Any, value: Any) -> Any:
+    return _unary("fabs")
+
+
+def _clip(typing_context: Any, value: Any) -> Any:
+    """clip(value): the nearest numbers from -1 to 1."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector = arguments[0]
+        for relation, bound in (("<", 1.0), (">", -1.0)):
+            limit = ir.Constant(_VECTOR, [bound] * LANES)
+            vector = builder.select(builder.fcmp_ordered(relation, vector, limit), vector, limit)
+        return vector
 
     return _lanes(_lanes), generate
 
@@ -101,6 +122,8 @@ load: Any = intrinsic(_load)
 store: Any = intrinsic(_store)
 splat: Any = intrinsic(_splat)
 sqrt: Any = intrinsic(_sqrt)
+absolute: Any = intrinsic(_absolute)
+clip: Any = intrinsic(_clip)
 total: Any = intrinsic(_total)
 _define(operator.add, "fadd")
 _define(operator.sub, "fsub")

@@ -7,32 +7,21 @@ the L1 cache, in simple passes that vectorise. The kernel's form is data, so eac
 compiled once for every kernel and parameter.
 """
 
+from skspline.compiler._elementary import log
 import math
 from typing import NamedTuple
 
 import numpy as np
 
 from skspline._typing import Array
-from skspline.compiler._jit import bits_to_float, compiled, float_to_bits, helper
+from skspline.compiler._jit import compiled, float_to_bits, helper
 from skspline.compiler._lanes import LANES, load, splat, sqrt, store, total
 from skspline.summation._profile import LOGARITHM, LOWEST_EXPONENT, ROOT, TINY, Packed, Profile
 from skspline.summation._program import Program
 
 TILE = 512  # sources whose scratch rows fit in the L1 cache
 
-_SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
-_LOG_2 = math.log(2.0)
 _ONE = np.int64(1)
-# Chebyshev fit of 2 atanh(z) / z in z^2, for |z| < 3 - 2 sqrt(2); its error is 4e-16.
-_ATANH = (
-    2.0000000000000004,
-    0.6666666666655292,
-    0.40000000061741614,
-    0.2857141602110767,
-    0.22223434547517906,
-    0.18121934431215214,
-    0.16837659970680488,
-)
 
 
 class Scratch(NamedTuple):
@@ -70,16 +59,7 @@ def evaluate_profiles(packed: Packed, u: Array, n: int, radial: Array) -> None:
         a, b, at_zero = forms[slot, 2], forms[slot, 3], forms[slot, 4]
         if kind == LOGARITHM:
             for j in range(n):
-                # log u = exponent * log 2 + 2 atanh(z); libm's log does not vectorise.
-                bits = float_to_bits(u[j])
-                exponent = (bits - _SQRT_HALF_BITS) >> 52
-                mantissa = bits_to_float(bits - (exponent << 52))
-                z = (mantissa - 1.0) / (mantissa + 1.0)
-                w = z * z
-                w2 = w * w
-                low = (_ATANH[0] + w * _ATANH[1]) + w2 * (_ATANH[2] + w * _ATANH[3])
-                high = (_ATANH[4] + w * _ATANH[5]) + w2 * _ATANH[6]
-                value = a * (z * (low + w2 * w2 * high) + exponent * _LOG_2) + b
+                value = a * log(u[j]) + b
                 value *= u[j] if power > 0 else 1.0
                 out[j] = value if u[j] >= TINY else at_zero
         elif kind == ROOT:
