@@ -1,10 +1,18 @@
-"""The logarithm and exponential in forms that vectorise, which those of libm do not."""
+"""The logarithm and exponential in forms that vectorise, which those of libm do not.
+
+Each takes a number, or lanes of them.
+"""
 
 import math
+from typing import Any
 
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
 
-from skspline.compiler._jit import bits_to_float, float_to_bits, inlined
+from skspline.compiler._jit import inlined
 
 _SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 _LOG_2 = math.log(2.0)
@@ -20,15 +28,58 @@ _ATANH = (
 )
 _TAYLOR = tuple(1 / math.factorial(n) for n in range(13))  # errs by 2e-16 up to log(2) / 2
 _UNDERFLOW = -300.0  # products of such exponentials are not yet subnormal, and so slow
-_INTEGER_BITS = 1023 + 2.0**52  # in a sum with this, the last bits are a biased exponent
+_BIASED = 1023 + 2.0**52  # the last bits of a whole number plus this are a biased exponent
+
+
+def _integers(value: Any, bits: int) -> Any:
+    is_vector = isinstance(value.type, ir.VectorType)
+    return ir.VectorType(ir.IntType(bits), value.type.count) if is_vector else ir.IntType(bits)
+
+
+def _like(value: Any, number: float) -> Any:
+    is_vector = isinstance(value.type, ir.VectorType)
+    return ir.Constant(value.type, [number] * value.type.count if is_vector else number)
+
+
+def _split(typing_context: Any, value: Any) -> Any:
+    """(n, m) with value = 2^n m, and m within a factor sqrt(2) of one."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        x, bits = arguments[0], builder.bitcast(arguments[0], _integers(arguments[0], 64))
+        n = builder.ashr(builder.sub(bits, _like(bits, _SQRT_HALF_BITS)), _like(bits, 52))
+        mantissa = builder.bitcast(builder.sub(bits, builder.shl(n, _like(bits, 52))), x.type)
+        exponent = builder.sitofp(builder.trunc(n, _integers(x, 32)), x.type)
+        return context.make_tuple(builder, signature.return_type, [exponent, mantissa])
+
+    return types.UniTuple(value, 2)(value), generate
+
+
+def _reduce(typing_context: Any, value: Any) -> Any:
+    """(2^n, z) with value = n log 2 + z, and z as small as can be."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        least = _like(arguments[0], _UNDERFLOW)
+        x = builder.select(builder.fcmp_ordered(">", arguments[0], least), arguments[0], least)
+        name = f"v{x.type.count}f64" if isinstance(x.type, ir.VectorType) else "f64"
+        kind = ir.FunctionType(x.type, [x.type])
+        rint = cgutils.get_or_insert_function(builder.module, kind, f"llvm.rint.{name}")
+        n = builder.call(rint, [builder.fmul(x, _like(x, 1 / _LOG_2))])
+        bits = builder.bitcast(builder.fadd(n, _like(x, _BIASED)), _integers(x, 64))
+        whole = builder.fmul(n, _like(x, _LOG_2))
+        power = builder.bitcast(builder.shl(bits, _like(bits, 52)), x.type)
+        return context.make_tuple(builder, signature.return_type, [power, builder.fsub(x, whole)])
+
+    return types.UniTuple(value, 2)(value), generate
+
+
+_exponent_and_mantissa: Any = intrinsic(_split)
+_power_and_remainder: Any = intrinsic(_reduce)
 
 
 @inlined
-def log(x: float) -> float:
+def log(x: Any) -> Any:
     """exponent * log 2 + 2 atanh(z), for a positive normal number."""
-    bits = float_to_bits(x)
-    exponent = (bits - _SQRT_HALF_BITS) >> 52
-    mantissa = bits_to_float(bits - (exponent << 52))
+    exponent, mantissa = _exponent_and_mantissa(x)
     z = (mantissa - 1.0) / (mantissa + 1.0)
     w = z * z
     w2 = w * w
@@ -38,14 +89,9 @@ def log(x: float) -> float:
 
 
 @inlined
-def exp(x: float) -> float:
-    """2^n exp(z), for x below 700."""
-    x = x if x > _UNDERFLOW else _UNDERFLOW
-    n = np.floor(x * (1 / _LOG_2) + 0.5)
-    z, c = x - n * _LOG_2, _TAYLOR
-    z2 = z * z
-    z4 = z2 * z2
-    low = (c[0] + z * c[1]) + z2 * (c[2] + z * c[3])
-    middle = (c[4] + z * c[5]) + z2 * (c[6] + z * c[7])
-    high = (c[8] + z * c[9]) + z2 * (c[10] + z * c[11]) + z4 * c[12]
-    return (low + z4 * (middle + z4 * high)) * bits_to_float(float_to_bits(n + _INTEGER_BITS) << 52)
+def exp(x: Any) -> Any:
+    """For x below 700."""
+    (power, z), c = _power_and_remainder(x), _TAYLOR
+    value = c[8] + z * (c[9] + z * (c[10] + z * (c[11] + z * c[12])))
+    value = c[4] + z * (c[5] + z * (c[6] + z * (c[7] + z * value)))
+    return power * (c[0] + z * (c[1] + z * (c[2] + z * (c[3] + z * value))))

@@ -59,12 +59,13 @@ def _store(typing_context: Any, array: Any, index: Any, value: Any) -> Any:
     return types.none(array, index, _lanes), generate
 
 
-def _splat(typing_context: Any, value: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        first = builder.insert_element(ir.Constant(_VECTOR, None), arguments[0], ir.IntType(32)(0))
-        return _shuffle(builder, first, [0] * LANES)
+def _broadcast(builder: Any, value: Any) -> Any:
+    first = builder.insert_element(ir.Constant(_VECTOR, None), value, ir.IntType(32)(0))
+    return _shuffle(builder, first, [0] * LANES)
 
-    return _lanes(types.float64), generate
+
+def _splat(typing_context: Any, value: Any) -> Any:
+    return _lanes(types.float64), lambda *call: _broadcast(call[1], call[3][0])
 
 
 def _total(typing_context: Any, value: Any) -> Any:
@@ -111,11 +112,16 @@ def _clip(typing_context: Any, value: Any) -> Any:
 
 
 def _define(function: Callable[..., Any], instruction: str) -> None:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return getattr(builder, instruction)(*arguments, flags=["contract"])
+    """Either operand may be a single number."""
 
-    type_callable(function)(lambda context: lambda a, b: _lanes if a == b == _lanes else None)
-    lower_builtin(function, _LanesType, _LanesType)(generate)
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vectors = [x if x.type == _VECTOR else _broadcast(builder, x) for x in arguments]
+        return getattr(builder, instruction)(*vectors, flags=["contract"])
+
+    pairs = [(_lanes, _lanes), (_lanes, types.float64), (types.float64, _lanes)]
+    type_callable(function)(lambda context: lambda a, b: _lanes if (a, b) in pairs else None)
+    for pair in pairs:
+        lower_builtin(function, *pair)(generate)
 
 
 load: Any = intrinsic(_load)
@@ -128,3 +134,4 @@ total: Any = intrinsic(_total)
 _define(operator.add, "fadd")
 _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")

@@ -4,10 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skspline._threads import run_tasks
+from skspline._threads import run_tasks, slices
 from skspline._typing import Array, Plain
 from skspline.summation._kernel import PairKernel
 from skspline.summation._rows import Rows, row_ranges
+
+_TILE = 1024  # rows: a million kernel values outweigh the Python around them
+_STRIPS_AT_ONCE = 64  # each returns a vector; more keep more threads busy
 
 
 def choose_samples(n_samples: int, n_rows: int, size: int, seed: int) -> Array:
@@ -60,6 +63,34 @@ class Observations:
         if self.size <= size:
             return self
         return self.subset(choose_samples(self.n_samples, self.size, size, seed))[0]
+
+    def centers(self) -> Array:
+        """A point for each sample: its site, or the middle of its quadrature."""
+        out = np.empty((self.n_samples, self.groups[0].points.shape[1]))
+        for rows, span in zip(self.groups, row_ranges(self.groups)):
+            out[self.samples[span][:: rows.n_outputs]] = rows.centers()
+        return out
+
+    def times(self, kernel: PairKernel, coef: Array) -> Array:
+        """K coef, by tiles of the lower triangle that each serve twice."""
+        tiles = [
+            (rows.take(part), span.start + rows.rows_of(np.arange(part.start, part.stop)))
+            for rows, span in zip(self.groups, row_ranges(self.groups))
+            for part in slices(rows.n_items, _TILE / rows.n_outputs)
+        ]
+        out, parts = np.zeros_like(coef), [coef[index] for _, index in tiles]
+
+        def strip(i: int) -> Array:
+            (rows, own), total = tiles[i], np.zeros_like(coef)
+            for (others, index), part in zip(tiles[:i], parts):
+                forth, total[index] = kernel.exchange(rows, others, parts[i], part)
+                total[own] += forth
+            total[own] += kernel.block(rows, rows) @ parts[i]
+            return total
+
+        for some in slices(len(tiles), _STRIPS_AT_ONCE):
+            out += sum(run_tasks(strip, reversed(range(some.start, some.stop))))
+        return out
 
     def blocks(self) -> Array:
         """The rows of each sample, padded with -1."""

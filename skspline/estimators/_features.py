@@ -23,7 +23,7 @@ from skspline.estimators._state import Versioned
 from skspline.exceptions import UndeterminedTrendWarning
 from skspline.functionals import Value
 from skspline.functionals._domain import FlatDomain
-from skspline.solvers.lowrank._knots import KnotBasis, choose_knots
+from skspline.solvers._knots import KnotBasis, choose_knots
 
 _ROWS_PER_KNOT, _FEWEST_ROWS = 8, 4096  # enough to make the features orthogonal to a few percent
 

@@ -33,6 +33,10 @@ class Domain(ABC):
     def embed(self, X: Array) -> Array:
         """Check points, and return them in internal coordinates."""
 
+    @property
+    def is_euclidean(self) -> bool:
+        return False
+
     def check_width(self, X: Array) -> None:
         if X.shape[1] != self.n_features:
             raise ValueError(
@@ -144,6 +148,10 @@ class FlatDomain(Domain):
     def embed(self, X: Array) -> Array:
         self.check_width(X)
         return self.embed_steps(X - self.center)
+
+    @property
+    def is_euclidean(self) -> bool:
+        return type(self) is FlatDomain
 
     def embed_steps(self, steps: Array) -> Array:
         """Differences of points, in internal units."""

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from skspline._typing import Array
-from skspline.summation._profile import LOGARITHM, ROOT, Profile
+from skspline.summation._profile import LOGARITHM, POWER, ROOT, Profile
 
 _NEAR_EVEN = 0.1  # in beta / 2: nearer than this, the bare power would lose a digit
 
@@ -91,6 +91,8 @@ class PowerProfile(Profile):
             return LOGARITHM, self._whole - order, sign * value, sign * slope
         if abs(self._gap) == 0.5:
             return ROOT, math.floor(self._half) - order, self._sign * value, 0.0
+        if not self._subtracts:
+            return POWER, self._whole - order, self._sign * value, self._gap
         return None
 
 

@@ -1,5 +1,7 @@
 """Picks a solver by what it takes and what it costs, and runs it."""
 
+import math
+
 from skspline._memory import fits, require_memory
 from skspline._reporting import log, warn
 from skspline.exceptions import SplineWarning
@@ -36,11 +38,15 @@ def _why_not(solver: Solver, task: Task) -> str:
     return f"The {solver.name} solver does not apply: {solver.obstacle(task)}."
 
 
-def _automatic(task: Task, willing: list[Solver]) -> Solver:
+def _suits(solver: Solver, task: Task) -> bool:
     domain = task.space.domain
     patient = getattr(domain, "dim", domain.n_features) <= _FEW_DIMENSIONS
-    suits = _fits if patient else _is_affordable
-    exact = [solver for solver in willing if solver.is_exact and suits(solver, task)]
+    wait = solver.longest_wait or (math.inf if patient else _LONG_WAIT)
+    return solver.cost(task).seconds < wait and _fits(solver, task)
+
+
+def _automatic(task: Task, willing: list[Solver]) -> Solver:
+    exact = [solver for solver in willing if solver.is_exact and _suits(solver, task)]
     approximate = [solver for solver in willing if not solver.is_exact]
     return (exact or approximate or willing)[0]
 

@@ -110,6 +110,8 @@ class Solver(ABC):
     is_exact = True
     is_iterative = False
     """Whether it is exact to `tol` rather than to rounding, and may stop short."""
+    longest_wait: float | None = None
+    """The cost in seconds beyond which "auto" would rather approximate, if it has its own."""
     memory_remedy = "Use fewer rows."
 
     @abstractmethod

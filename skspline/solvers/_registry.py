@@ -3,8 +3,10 @@
 from skspline.solvers._interface import Solver
 from skspline.solvers.dense._solver import DenseSolver
 from skspline.solvers.fast._solver import FastSolver
+from skspline.solvers.iterative._solver import IterativeSolver
 from skspline.solvers.lowrank._solver import LowRankSolver
 
 SOLVERS: dict[str, Solver] = {
-    solver.name: solver for solver in (DenseSolver(), FastSolver(), LowRankSolver())
+    solver.name: solver
+    for solver in (DenseSolver(), FastSolver(), IterativeSolver(), LowRankSolver())
 }

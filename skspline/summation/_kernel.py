@@ -50,6 +50,11 @@ class PairKernel(ABC):
         parts = run_tasks(lambda part: self.block(a.take(part), b) @ coef, self.strips(a, b))
         return np.vstack(parts)
 
+    def exchange(self, a: Rows, b: Rows, on_a: Array, on_b: Array) -> tuple[Array, Array]:
+        """What the coefficients on b give at a, and those on a at b."""
+        block = self.block(a, b)
+        return block @ on_b, block.T @ on_a
+
     def diagonal(self, a: Rows) -> Array:
         def part_of(items: slice) -> Array:
             rows = a.take(items)

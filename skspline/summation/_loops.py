@@ -7,16 +7,16 @@ the L1 cache, in simple passes that vectorise. The kernel's form is data, so eac
 compiled once for every kernel and parameter.
 """
 
-from skspline.compiler._elementary import log
 import math
 from typing import NamedTuple
 
 import numpy as np
 
 from skspline._typing import Array
+from skspline.compiler._elementary import exp, log
 from skspline.compiler._jit import compiled, float_to_bits, helper
 from skspline.compiler._lanes import LANES, load, splat, sqrt, store, total
-from skspline.summation._profile import LOGARITHM, LOWEST_EXPONENT, ROOT, TINY, Packed, Profile
+from skspline.summation._profile import LOGARITHM, LOWEST_EXPONENT, POWER, ROOT, TINY, Packed, Profile
 from skspline.summation._program import Program
 
 TILE = 512  # sources whose scratch rows fit in the L1 cache
@@ -66,6 +66,14 @@ def evaluate_profiles(packed: Packed, u: Array, n: int, radial: Array) -> None:
             for j in range(n):
                 value = a * math.sqrt(u[j]) * (u[j] if power > 0 else 1.0)
                 out[j] = value if u[j] >= TINY else at_zero
+        elif kind == POWER:
+            whole = n - n % LANES
+            for j in range(0, whole, LANES):
+                store(out, (j,), a * exp(b * log(load(u, (j,)))))
+            for j in range(whole, n):
+                out[j] = a * exp(b * log(u[j]))
+            for j in range(n):
+                out[j] = (out[j] * u[j] if power > 0 else out[j]) if u[j] >= TINY else at_zero
         else:
             table, shift = packed.tables[slot], 52 - packed.bits
             first = ((1023 + LOWEST_EXPONENT) << packed.bits) - 1

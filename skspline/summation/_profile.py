@@ -17,7 +17,7 @@ from skspline._reporting import warn
 from skspline._typing import Array
 from skspline.exceptions import AccuracyWarning
 
-ROOT, LOGARITHM = 1, 2  # kinds of closed form; kind 0 is a table
+ROOT, LOGARITHM, POWER = 1, 2, 3  # kinds of closed form; kind 0 is a table
 LOWEST_EXPONENT = -120
 TINY = 2.0**LOWEST_EXPONENT  # smaller squared distances count as zero
 TABLE_TERMS = 8  # one cache line; with 16 segments an octave, a power errs by rounding
@@ -67,7 +67,10 @@ class Profile(ABC):
         """The derivative at u = 0; only called where it is finite."""
 
     def closed_form(self, order: int) -> tuple[int, int, float, float] | None:
-        """(ROOT, p, a, 0) for a u^p sqrt(u); (LOGARITHM, p, a, b) for u^p (a log u + b)."""
+        """(ROOT, p, a, 0) for a u^p sqrt(u); (LOGARITHM, p, a, b) for u^p (a log u + b).
+
+        (POWER, p, a, b) is for a u^p u^b.
+        """
         return None
 
     def packed(self, orders: tuple[int, ...], largest: float) -> Packed:

@@ -14,7 +14,7 @@ from skspline.summation._kernel import BLOCK, PairKernel
 from skspline.summation._loops import add_matrix, add_sums, new_scratch
 from skspline.summation._profile import Packed, Profile
 from skspline.summation._program import Program, build_program
-from skspline.summation._rows import Operator, Rows, collect
+from skspline.summation._rows import IDENTITY, Operator, Rows, collect
 
 _PAIRS_PER_TASK = 2**23  # about 5 ms
 _MOST_FUSED_COLUMNS = 12  # beyond this a matrix product is faster than the fused sum
@@ -151,6 +151,18 @@ class RadialPairKernel(PairKernel):
 
         run_tasks(add, slices(len(targets), max(_PAIRS_PER_TASK / len(sources), 64)))
         return left.combine(sums)
+
+    def exchange(self, a: Rows, b: Rows, on_a: Array, on_b: Array) -> tuple[Array, Array]:
+        if on_a.shape[1] > _MOST_FUSED_COLUMNS or self.components or not a.is_plain & b.is_plain:
+            return super().exchange(a, b, on_a, on_b)
+        points = np.ascontiguousarray(np.vstack([a.points, b.points]))
+        strengths, n = np.ascontiguousarray(np.vstack([on_a, on_b])), a.size
+        packed, program = self.prepare((IDENTITY,), (IDENTITY,), reach(points))
+        runs = np.array([[0, n, 0, 1]], dtype=np.int64), np.array([[n, len(points)]], np.int64)
+        scratch = new_scratch(points.shape[1], packed, on_a.shape[1])
+        sums, echoes = np.zeros((n, 1, on_a.shape[1])), np.zeros(on_b.shape)
+        add_sums(points, points, strengths, *runs, packed, program, scratch, sums, echoes)
+        return sums[:, 0], echoes
 
 
 def term_outputs(rows: Rows) -> Array:

@@ -96,6 +96,13 @@ class Rows:
             and self.terms[0].factor is None
         )
 
+    def centers(self) -> Array:
+        """A point for each item."""
+        if self.quadrature is None:
+            return self.points
+        sizes = abs(self.quadrature)
+        return sizes @ self.points / (sizes @ np.ones((len(self.points), 1)) + 1e-300)
+
     def nodes(self) -> "Rows":
         """The same functionals before quadrature."""
         return replace(self, quadrature=None)

@@ -79,16 +79,16 @@ def _fill(
     targets: Array, sources: Array, shape: Shape, unit: float, tile: Array, work: Array, out: Array
 ) -> None:
     power, steepness, roughness = shape.power, 1 / shape.shift, shape.roughness
-    squared, taxicab = work[0], work[1]
     for start in range(0, sources.shape[0], _TILE):
         n = _load_tile(sources, start, tile)
         for i in range(targets.shape[0]):
             _distances(targets[i], tile, n, shape, work)
+            for j in range(0, n, LANES):
+                rise = exp(power * log(1.0 + steepness * load(work, (0, j)))) - 1.0
+                store(work, (0, j), roughness * exp(0.0 - load(work, (1, j))) - unit * rise)
             row = out[i][start:]
             for j in range(n):
-                squared[j] = power * log(1.0 + steepness * squared[j])
-            for j in range(n):
-                row[j] = roughness * exp(-taxicab[j]) - unit * (exp(squared[j]) - 1.0)
+                row[j] = work[0, j]
 
 
 @compiled
@@ -104,31 +104,30 @@ def _add_derivatives(
 ) -> None:
     """Sums over the sources, weighted by `adjoint`; `TableKernel.derivatives` scales them."""
     power, steepness, n_categories = shape.power, 1 / shape.shift, shape.smooth_steps.shape[0]
-    width, smooth, rough, logs = (targets.shape[1] - n_categories) // 2, work[0], work[1], work[2]
+    width = (targets.shape[1] - n_categories) // 2
     for start in range(0, sources.shape[0], _TILE):
         n = _load_tile(sources, start, tile)
         for i in range(targets.shape[0]):
             point, weights = targets[i], adjoint[i][start:]
             _distances(point, tile, n, shape, work)
-            rise = by_power = by_shift = by_roughness = 0.0
             for j in range(n):
-                logs[j] = log(1.0 + steepness * smooth[j])
-            for j in range(n):
-                value = weights[j] * exp(power * logs[j])
-                slope = value / (1.0 + steepness * smooth[j])
-                rise += value - weights[j]
-                by_power += value * logs[j]
-                by_shift += slope * smooth[j]
-                smooth[j] = slope
-            for j in range(n):
-                rough[j] = weights[j] * exp(-rough[j])
-                by_roughness += rough[j]
-            sums[0] += rise
-            sums[1] += by_power
-            sums[2] += by_shift
-            sums[3] += by_roughness
-            store(work, (0, n), splat(0.0))
-            store(work, (1, n), splat(0.0))
+                work[2, j] = weights[j]
+            store(work, (2, n), splat(0.0))
+            rise = by_power = by_shift = by_roughness = splat(0.0)
+            for j in range(0, n, LANES):
+                squared, weight = load(work, (0, j)), load(work, (2, j))
+                base = 1.0 + steepness * squared
+                log_base = log(base)
+                value = weight * exp(power * log_base)
+                slope, rough = value / base, weight * exp(0.0 - load(work, (1, j)))
+                rise, by_power = rise + (value - weight), by_power + value * log_base
+                by_shift, by_roughness = by_shift + slope * squared, by_roughness + rough
+                store(work, (0, j), slope)
+                store(work, (1, j), rough)
+            sums[0] += total(rise)
+            sums[1] += total(by_power)
+            sums[2] += total(by_shift)
+            sums[3] += total(by_roughness)
             for axis in range(width):
                 pull, push, other = splat(0.0), splat(0.0), width + axis
                 for j in range(0, n, LANES):

@@ -1,13 +1,11 @@
-"""Preconditioned conjugate gradients on fast sums, checked by direct ones.
+"""Conjugate gradients on fast sums, checked by direct ones.
 
-The operator is coef -> rest(K coef + noise coef), where `rest` removes the trend; on
-coefficients that meet the side conditions it is positive definite. Rounds of iteration on
-sums of few digits correct residuals that come from accurate sums, as in iterative refinement.
+Rounds of iteration on sums of few digits correct residuals that come from accurate sums, as in
+iterative refinement.
 """
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -19,6 +17,7 @@ from skspline.core._observations import Observations
 from skspline.core._problem import Problem
 from skspline.core._space import NativeSpace
 from skspline.geometry._tree import Cube
+from skspline.solvers._descent import REUSE_WITHIN, ConjugateGradients, State, Stop
 from skspline.solvers.fast._hierarchy import Hierarchy
 from skspline.solvers.fast._preconditioner import Preconditioner
 from skspline.summation._dispatch import check_items, digits_for
@@ -27,8 +26,6 @@ from skspline.summation._multipole import MultipoleSum
 from skspline.summation._radial import RadialPairKernel
 from skspline.summation._skeleton import MOST_DIGITS
 
-_MOST_STEPS = 150  # in one round; a sound preconditioner needs under 50
-_PROGRESS, _PATIENCE = 0.7, 25  # an error that falls less in so many steps has stalled
 _MOST_ROUNDS = 8
 _ROUND_GAIN = 10.0  # a round that gains less needs more accurate sums
 _SHARPEN_DIGITS = 2
@@ -36,7 +33,6 @@ _DIRECT_UP_TO = 1500  # sites, for which direct sums beat setting up a tree
 _N_CHECKS = 200  # rows summed directly, which costs about a tenth of a fast sum
 _CHECK_WITHIN = 1e3  # goals: by then the coefficients, and so the sums' error, have settled
 _UNDERSHOOT = 0.8  # of the goal, which leaves room for the error of the sums
-_REUSE_WITHIN = 2.5  # a preconditioner serves smoothings within this factor almost as well
 _SMOOTH_ABOVE = 2.5  # kernels from r^3 on screen less, and need more neighbours
 _SUM_ERROR, _LEAST_SUM_ERROR = 10.0, 1e-14  # over the nominal digits, and from rounding alone
 
@@ -49,12 +45,6 @@ class _Tuning(NamedTuple):
 
 # By dimension, the settings that gave the shortest solves on uniform and uneven sites.
 _TUNING = {1: _Tuning((12, 12), 9, 12), 2: _Tuning((30, 42), 3, 8), 3: _Tuning((66, 96), 4, 6)}
-
-
-class Descent(NamedTuple):
-    coef: Array
-    kernel_part: Array
-    converged: bool
 
 
 class Solved(NamedTuple):
@@ -70,37 +60,22 @@ class _Verified(NamedTuple):
     error: Array
 
 
-@dataclass
-class State:
-    """One column per system."""
-
-    coef: Array
-    kernel_part: Array
-    residual: Array
-    energy: Array  # r'Mr, about the squared error in the energy norm
-    objective: Array  # y'c
-
-
-Stop = Callable[[State], Array]
-"""Each column's error over what is wanted."""
-
-
-class Iteration:
+class Iteration(ConjugateGradients):
     """Solves one group of value rows. They are put in `order`, nearby sites nearby in memory."""
 
     def __init__(
         self, space: NativeSpace, data: Observations, determined: Array | None, verbose: int
     ) -> None:
         assert isinstance(space.kernel, RadialPairKernel)
-        self.kernel, self.verbose, (rows,) = space.kernel, verbose, data.groups
+        self.kernel, (rows,) = space.kernel, data.groups
         self.cube = Cube.around(rows.points)
         items, self.codes = self.cube.sort(rows.points)
         self.rows, self.order = rows.take(items), rows.rows_of(items)
         values, weights = data.values[self.order], data.weights[self.order]
         in_order = Observations([self.rows], values, weights, data.samples)
-        self.problem = Problem(space, in_order, determined)
+        super().__init__(Problem(space, in_order, determined), verbose)
         self.is_smooth = bool(space.smoothness - 2 * rows.order > _SMOOTH_ABOVE)
-        self._dim, self.n_iter = len(self.cube.corner), 0
+        self._dim = len(self.cube.corner)
         self._sums: dict[float, Callable[[Array], Array]] = {}
         self._built: tuple[float, Preconditioner] | None = None
         self._items = check_items(self.rows.points, _N_CHECKS)
@@ -120,7 +95,7 @@ class Iteration:
         return error * weight * kernel_size(self.kernel, self.rows)
 
     def _preconditioner(self, smoothing: float) -> Preconditioner:
-        low, high = smoothing / _REUSE_WITHIN, smoothing * _REUSE_WITHIN
+        low, high = smoothing / REUSE_WITHIN, smoothing * REUSE_WITHIN
         if self._built is None or not low <= self._built[0] <= high:
             self._built = None
             tuning, order = _TUNING[self._dim], self.rows.order
@@ -141,41 +116,10 @@ class Iteration:
             self._sums[digits] = MultipoleSum(self.kernel, self.rows, self.rows, digits)
         return self._sums[digits]
 
-    def descend(self, values: Array, smoothing: float, stop: Stop) -> Descent:
-        """Run one iteration per column."""
-        precondition = self._preconditioner(smoothing)
-        multiply = self._multiplier(self.digits)
-        noise = smoothing / self.problem.data.weights[:, None]
-        residual = self.problem.split(values).rest
-        coef, kernel_part, direction = (np.zeros_like(values) for _ in range(3))
-        previous, objective = np.ones(values.shape[1]), np.zeros(values.shape[1])
-        best, best_step, broken = np.inf, 0, np.zeros(values.shape[1], dtype=bool)
-        for step in range(_MOST_STEPS + 1):
-            search = precondition(residual)
-            energy = np.einsum("ij,ij->j", search, residual)
-            excess = stop(State(coef, kernel_part, residual, energy, objective))
-            log(self.verbose, f"iteration {self.n_iter}: error {excess.max():.2g} x goal")
-            active = (excess > 1) & (energy > 0) & ~broken
-            if excess.max() < _PROGRESS * best:
-                best, best_step = excess.max(), step
-            if not active.any() or step == _MOST_STEPS or step > best_step + _PATIENCE:
-                break
-            direction = search + direction * (active * energy / previous)
-            product = np.zeros_like(direction)
-            product[:, active] = multiply(direction[:, active])
-            image = self.problem.split(product + noise * direction).rest
-            curvature = np.einsum("ij,ij->j", direction, image)
-            broken |= active & ~(curvature > 0)
-            length = np.divide(energy, curvature, out=np.zeros_like(energy), where=active & ~broken)
-            coef += length * direction
-            kernel_part += length * product
-            residual -= length * image
-            objective += length * energy
-            previous, self.n_iter = np.where(energy > 0, energy, 1.0), self.n_iter + 1
-        return Descent(coef, kernel_part, bool((excess <= 1).all()))
+    def _multiply(self, coef: Array) -> Array:
+        return self._multiplier(self.digits)(coef)
 
     def sharpen(self) -> bool:
-        """Iterate on more accurate sums from now on, if there are any."""
         if self.rows.n_items <= _DIRECT_UP_TO or self.digits >= MOST_DIGITS[self._dim]:
             return False
         self.digits = min(self.digits + _SHARPEN_DIGITS, MOST_DIGITS[self._dim])

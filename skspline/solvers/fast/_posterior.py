@@ -3,18 +3,15 @@
 from functools import cached_property
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
 
-from skspline._reporting import warn
 from skspline._typing import Array
+from skspline.solvers._probes import estimate_edf
 from skspline.solvers.dense._posterior import DensePosterior
 from skspline.solvers.fast._iteration import Iteration
-from skspline.solvers.fast._probes import Probes, StalledError
 from skspline.solvers.fast._variance import LocalVariance
 from skspline.summation._rows import Rows
 
 EXACT_VARIANCE_UP_TO = 6000  # equations, whose factorisation takes about a second
-_EDF_ACCURACY = 0.05  # degrees of freedom; the probes' own scatter is larger
 
 
 class FastPosterior(DensePosterior):
@@ -41,11 +38,4 @@ class FastPosterior(DensePosterior):
             return self._kriging.edf()
         if self.solution.edf is not None:
             return self.solution.edf
-        probes, smoothing = Probes(self._iteration, 0), self.solution.smoothing
-        nothing = np.zeros((self.data.size, 0))
-        try:
-            free = {x: probes.solve(nothing, x, _EDF_ACCURACY).free for x in np.unique(smoothing)}
-        except StalledError:
-            warn("The iteration for edf_ stalled; it is NaN.", ConvergenceWarning)
-            return np.full(len(smoothing), np.nan)
-        return self.data.size - np.array([free[x] for x in smoothing])
+        return estimate_edf(self._iteration, self.solution.smoothing)

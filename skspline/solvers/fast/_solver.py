@@ -7,11 +7,12 @@ import numpy as np
 from skspline._threads import serial_blas, slices
 from skspline.core._problem import Problem
 from skspline.solvers._interface import NEEDS_MEMORY, Cost, Solver, Task
+from skspline.solvers._pilot import pilot_choice
 from skspline.solvers._solution import Solution
 from skspline.solvers.dense._solver import solve_dense
 from skspline.solvers.fast._iteration import Iteration
 from skspline.solvers.fast._posterior import FastPosterior
-from skspline.solvers.fast._smoothing import choose_smoothing, pilot_choice
+from skspline.solvers.fast._smoothing import PILOT_SIZE, choose_smoothing
 from skspline.summation._dispatch import has_multipole
 from skspline.summation._radial import RadialPairKernel
 
@@ -58,7 +59,11 @@ class FastSolver(Solver):
         (chosen, floor, error), edf = np.zeros((3, count)), np.full(count, float(data.size))
         stalled = np.zeros(count, dtype=bool)
         criterion = smoothing if isinstance(smoothing, str) else None
-        pilots = pilot_choice(space, data, criterion, options.seed) if criterion else []
+        pilots = []
+        if criterion:
+            pilots = pilot_choice(
+                space, data, data.random_subset(PILOT_SIZE, options.seed), criterion
+            )
         for target, guess in options.guesses.items() if criterion else ():
             pilots[target] = pilots[target].improved(float(space.internal_smoothing(guess)))
         with serial_blas:

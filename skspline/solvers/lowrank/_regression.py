@@ -25,7 +25,7 @@ from skspline.core._observations import Observations
 from skspline.core._stream import CHUNK, Stream, chunks
 from skspline.selection._criteria import Path, Statistics, search_bounds
 from skspline.selection._leave_one_out import LEAST_FREEDOM, solve_blocks
-from skspline.solvers.lowrank._knots import KnotBasis
+from skspline.solvers._knots import KnotBasis
 from skspline.summation._rows import Rows, row_ranges
 
 _CANCELLATION = 1e-14  # a difference of sums of squares is noise below this share of them

@@ -17,8 +17,8 @@ from skspline.core._stream import MemoryStream, Stream, chunks
 from skspline.core._trend import triangular_factor
 from skspline.selection._criteria import Path
 from skspline.solvers._interface import Cost, Posterior, Solver, Task
+from skspline.solvers._knots import KnotBasis, choose_knots
 from skspline.solvers._solution import Solution
-from skspline.solvers.lowrank._knots import KnotBasis, choose_knots
 from skspline.solvers.lowrank._regression import Design, Regression
 from skspline.summation._rows import Rows
 

@@ -1,0 +1,166 @@
+"""An approximation of the system that is cheap to invert: low rank, plus local remainders.
+
+With `regressors` the features of a `KnotBasis` followed by the trend,
+
+    K + noise = features features' + remainder,    to within terms of the trend.
+
+The remainder has a short range, so compact blocks of rows are conditioned on a few earlier rows:
+remainder^-1 is about white' white. The regressors' coefficients then have the precision
+`prior + regressors' white' white regressors`, and Woodbury's identity gives the inverse.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from skspline._linalg import add_square, cholesky, cross_products, solve_lower
+from skspline._threads import run_tasks, slices
+from skspline._typing import Array
+from skspline.core._observations import Observations
+from skspline.core._problem import Problem
+from skspline.core._stream import CHUNK, chunks
+from skspline.geometry._blocks import compact_blocks, nearest_to_set
+from skspline.solvers._knots import KnotBasis, spread_out
+from skspline.summation._rows import Rows
+
+BLOCK_ROWS, NEIGHBOR_ROWS = 256, 384  # their products then cost as much as the features
+_MOST_KNOTS, _ROWS_PER_KNOT = 2000, 8  # more cost more than the iterations that they save
+_CANDIDATES_PER_KNOT = 3
+_KNOT_NUGGET = 1e-3  # of the usual remainder; a knot has none, and Woodbury's terms would cancel
+_ROUNDING = 1e-13  # of the kernel's size
+_ESCALATION, _MOST_ESCALATIONS = 100.0, 8  # of that floor, in a block that is still indefinite
+_SMALL_PIVOT = 0.02  # a quantile: so few rows cannot slow the iteration much
+_BLOCKS_AT_ONCE = 16
+
+
+def n_knot_rows(size: int) -> int:
+    return min(size // _ROWS_PER_KNOT + 1, _MOST_KNOTS)
+
+
+class _Block(NamedTuple):
+    rows: Array
+    """Those that it depends on, with its own last."""
+    white: Array
+
+
+class Layout:
+    """The knots and blocks, which serve every smoothing."""
+
+    def __init__(self, problem: Problem, seed: int) -> None:
+        self.problem, data, domain = problem, problem.data, problem.space.domain
+        centers, self.rows_per_sample = data.centers(), data.size / data.n_samples
+        self.positions = domain.positions(centers)
+        self.basis = KnotBasis.build(problem.space, domain.values_near(centers[self._knots(seed)]))
+        self.regressors = np.empty((data.size, self.basis.rank + problem.basis.shape[1]))
+        self._terms, prior = np.empty((data.size, 2, len(self.basis.anchors.index))), []
+        for part, index in chunks(data, self.basis.rank):
+            self.regressors[index] = np.vstack([self.regressors_of(rows) for rows in part.groups])
+            self._terms[index] = np.vstack([self.terms_of(rows) for rows in part.groups])
+            prior.append((index, np.concatenate([self.basis.prior(r, False) for r in part.groups])))
+        index, variances = map(np.concatenate, zip(*prior))
+        features, missed = self.regressors[:, : self.basis.rank], np.empty(data.size)
+        missed[index] = variances
+        missed -= np.einsum("ij,ij->i", features, features)
+        squares = problem.magnitudes**2
+        self.floor = _ROUNDING * (np.abs(variances / squares[index]).max() or 1.0) * squares
+        nugget = _KNOT_NUGGET * np.median(missed / squares) * squares
+        self.floor = np.where(missed < self.floor, np.maximum(nugget, self.floor), self.floor)
+        self.blocks = self._blocks()
+
+    def _knots(self, seed: int) -> Array:
+        """Spread-out samples, and those that the trend needs."""
+        data, basis, rng = self.problem.data, self.problem.basis, np.random.default_rng(seed)
+        count = -(-n_knot_rows(data.size) // self.problem.space.domain.n_components)
+        some = rng.permutation(data.n_samples)[: _CANDIDATES_PER_KNOT * count]
+        pivots = linalg.qr(basis.T, mode="r", pivoting=True)[1] if basis.size else some
+        spread = some[spread_out(self.positions[some], count, rng)]
+        return np.union1d(spread, data.samples[pivots[: basis.shape[1]]])
+
+    def _blocks(self) -> list[tuple[Array, Array]]:
+        """The samples of each, and its earlier neighbours."""
+        blocks = compact_blocks(self.positions, -(-self.problem.data.size // BLOCK_ROWS))
+        order, starts = np.concatenate(blocks), np.cumsum([0, *map(len, blocks)])
+        points, count = self.positions[order], int(NEIGHBOR_ROWS / self.rows_per_sample)
+
+        def earlier(i: int) -> Array:
+            return order[nearest_to_set(self.positions[blocks[i]], points[: starts[i]], count)]
+
+        return list(zip(blocks, run_tasks(earlier, range(len(blocks)))))
+
+    def regressors_of(self, rows: Rows) -> Array:
+        trend = self.problem.space.trend.basis(rows) @ self.problem.determined
+        return np.hstack([self.basis.features(rows).T, trend])
+
+    def terms_of(self, rows: Rows) -> Array:
+        return np.stack(self.basis.anchors.terms(rows), axis=1)
+
+    def anchoring(self, terms: Array, index: Array) -> Array:
+        """What the anchors take from the kernel, between other rows and some of the data."""
+        return np.tensordot(terms[:, ::-1], self._terms[index], ((1, 2), (1, 2)))
+
+    def remainder(self, part: Observations, index: Array, regressors: Array) -> Array:
+        """Among some of the data, without the noise."""
+        lower = np.tril(part.gram(self.problem.space.kernel, np.ones(part.size)))
+        explained = cross_products(regressors[:, : self.basis.rank].T)
+        return lower + np.tril(lower, -1).T - self.anchoring(self._terms[index], index) - explained
+
+    def factor(self, remainder: Array, index: Array, smoothing: float) -> Array:
+        for step in range(_MOST_ESCALATIONS):
+            noise = smoothing / self.problem.data.weights[index]
+            lower = np.asfortranarray(
+                remainder + np.diag(noise + _ESCALATION**step * self.floor[index])
+            )
+            if cholesky(lower):
+                return lower
+        raise ValueError(
+            "The kernel is not positive definite on these data once the trend is removed. "
+            "Check its sign and its `order`, or raise degree."
+        )
+
+
+class Approximation:
+    def __init__(self, layout: Layout, smoothing: float) -> None:
+        self.layout, self.smoothing, self._blocks = layout, smoothing, list[_Block]()
+        width = layout.regressors.shape[1]
+        self.lower = np.diag(1.0 * (np.arange(width) < layout.basis.rank)).T
+        for some in slices(len(layout.blocks), _BLOCKS_AT_ONCE):
+            blocks, whitened = zip(*run_tasks(self._block, layout.blocks[some]))
+            self._blocks += blocks
+            add_square(self.lower, 1.0, np.vstack(whitened).T)
+        self.lower[np.diag_indices(width)] *= 1 + _ROUNDING
+        cholesky(self.lower)
+        weights = layout.problem.data.weights
+        pivots = [
+            weights[index[-len(white) :]] / np.diag(white[:, -len(white) :]) ** 2
+            for index, white in self._blocks
+        ]
+        self.small_variance = float(np.quantile(np.concatenate(pivots), _SMALL_PIVOT))
+        """Of a row of unit weight given the earlier ones, noise included."""
+
+    def _block(self, samples: tuple[Array, Array]) -> tuple[_Block, Array]:
+        layout, data = self.layout, self.layout.problem.data
+        part, index = data.subset(np.concatenate(samples))
+        is_own, regressors = np.isin(data.samples[index], samples[0]), layout.regressors[index]
+        order = np.argsort(is_own, kind="stable")
+        remainder = layout.remainder(part, index, regressors)[np.ix_(order, order)]
+        lower = layout.factor(remainder, index[order], self.smoothing)
+        white = solve_lower(lower, np.eye(len(index))[:, -is_own.sum() :], transposed=True).T
+        return _Block(index[order], white), white[:, np.argsort(order)] @ regressors
+
+    def _remainder_inverse(self, x: Array) -> Array:
+        out = np.zeros_like(x)
+        for index, white in self._blocks:
+            out[index] += white.T @ (white @ x[index])
+        return out
+
+    def __call__(self, residual: Array) -> Array:
+        regressors, problem = self.layout.regressors, self.layout.problem
+        parts, local = slices(len(residual), CHUNK / _MOST_KNOTS), self._remainder_inverse(residual)
+        along = np.sum(run_tasks(lambda part: local[part].T @ regressors[part], parts), axis=0).T
+        if along.size:
+            along = solve_lower(self.lower, solve_lower(self.lower, along), transposed=True)
+        fitted = np.vstack(run_tasks(lambda part: regressors[part] @ along, parts))
+        # Rounding leaves a little of the trend, which the iteration could never remove.
+        column = problem.magnitudes[:, None] ** 2
+        return problem.split(self._remainder_inverse(residual - fitted) * column).rest / column

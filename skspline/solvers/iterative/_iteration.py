@@ -1,0 +1,62 @@
+"""Conjugate gradients on direct sums."""
+
+import math
+
+import numpy as np
+
+from skspline._reporting import log
+from skspline._typing import Array
+from skspline.core._problem import Problem
+from skspline.solvers._descent import REUSE_WITHIN, ConjugateGradients, State
+from skspline.solvers.iterative._approximation import Approximation, Layout
+
+_MOST_ROUNDS = 4
+_ROUND_GAIN = 10.0  # a round that gains less has met rounding
+_UNDERSHOOT = 0.8  # of the goal, which leaves room for the drift of the recurrence
+
+
+class DirectIteration(ConjugateGradients):
+    def __init__(self, problem: Problem, seed: int, verbose: int) -> None:
+        super().__init__(problem, verbose)
+        self.layout = Layout(problem, seed)
+        self._built: Approximation | None = None
+
+    def approximation(self, smoothing: float) -> Approximation:
+        if self._built is None or self._built.smoothing != smoothing:
+            log(self.verbose, f"preconditioner of rank {self.layout.basis.rank:,}")
+            self._built = None
+            self._built = Approximation(self.layout, smoothing)
+        return self._built
+
+    def _preconditioner(self, smoothing: float) -> Approximation:
+        if self._built is not None:
+            change = 1 + (smoothing - self._built.smoothing) / self._built.small_variance
+            if 1 / REUSE_WITHIN < change < REUSE_WITHIN:
+                return self._built
+        return self.approximation(smoothing)
+
+    def _multiply(self, coef: Array) -> Array:
+        return self.problem.data.times(self.problem.space.kernel, coef)
+
+    def solve(
+        self, values: Array, smoothing: float, goal: Array, start: Array | None
+    ) -> tuple[Array, Array]:
+        """The coefficients and K times them, with residuals below `goal` if they will come."""
+        problem = self.problem
+        noise, goals = smoothing / problem.data.weights[:, None], problem.magnitudes[:, None] * goal
+
+        def stop(state: State) -> Array:
+            return np.abs(state.residual / goals).max(axis=0) / _UNDERSHOOT
+
+        coef = np.zeros_like(values) if start is None else start
+        best, found = math.inf, (coef, coef)
+        for rounds in range(_MOST_ROUNDS + 1):
+            kernel_part = self._multiply(coef) if coef.any() else coef
+            residual = problem.split(values - kernel_part - noise * coef).rest
+            excess, before = float(np.abs(residual / goals).max()), best
+            if excess < best:
+                best, found = excess, (coef, kernel_part)
+            if excess <= 1 or not excess < before / _ROUND_GAIN or rounds == _MOST_ROUNDS:
+                break
+            coef = coef + self.descend(residual, smoothing, stop).coef
+        return found

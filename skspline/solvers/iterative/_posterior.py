@@ -1,0 +1,78 @@
+"""The error of an iterative fit: exact while that is affordable, and then approximate.
+
+In the terms of `_approximation`, a target's remainder is predicted from its nearest rows. What
+that leaves of its regressors is uncertain by the inverse of their precision.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from sklearn.neighbors import NearestNeighbors
+
+from skspline._linalg import solve_lower
+from skspline._memory import fits
+from skspline._threads import run_tasks, slices
+from skspline._typing import Array
+from skspline.core._problem import Problem
+from skspline.solvers._probes import estimate_edf
+from skspline.solvers.dense._posterior import DensePosterior
+from skspline.solvers.iterative._iteration import DirectIteration
+from skspline.summation._rows import Rows
+
+EXACT_VARIANCE_UP_TO = 12_000  # equations, whose factorisation takes about ten seconds
+_NEIGHBOR_ROWS = 128
+_ITEMS_AT_ONCE = 1024
+
+
+class IterativePosterior(DensePosterior):
+    @cached_property
+    def _is_large(self) -> bool:
+        size = self.data.size
+        return self.solution.dof > 0 and not (size <= EXACT_VARIANCE_UP_TO and fits(2 * size**2))
+
+    @cached_property
+    def _iteration(self) -> DirectIteration:
+        return DirectIteration(Problem(self.space, self.data, self.solution.determined), 0, 0)
+
+    @cached_property
+    def _search(self) -> NearestNeighbors:
+        layout = self._iteration.layout
+        count = min(int(_NEIGHBOR_ROWS / layout.rows_per_sample) + 1, self.data.n_samples)
+        return NearestNeighbors(n_neighbors=count).fit(layout.positions)
+
+    def _variance_at(self, rows: Rows, smoothing: float) -> Array:
+        layout, lower = self._iteration.layout, self._iteration.approximation(smoothing).lower
+        nearest = self._search.kneighbors(self.space.domain.positions(rows.centers()))[1]
+        own, terms, rank = layout.regressors_of(rows), layout.terms_of(rows), layout.basis.rank
+        variance = layout.basis.prior(rows, False) - (own[:, :rank] ** 2).sum(axis=1)
+
+        def condition(item: int) -> None:
+            part, index = self.data.subset(nearest[item])
+            target, at = rows.take(slice(item, item + 1)), rows.rows_of(np.array([item]))
+            regressors = layout.regressors[index]
+            cross = np.hstack([self.space.kernel.block(target, g) for g in part.groups])
+            cross -= layout.anchoring(terms[at], index) + own[at, :rank] @ regressors[:, :rank].T
+            factor = layout.factor(layout.remainder(part, index, regressors), index, smoothing)
+            white = solve_lower(factor, cross.T)
+            variance[at] -= (white**2).sum(axis=0)
+            own[at] -= solve_lower(factor, white, transposed=True).T @ regressors
+
+        run_tasks(condition, range(rows.n_items))
+        return variance + (solve_lower(lower, own.T) ** 2).sum(axis=0) if own.size else variance
+
+    def variance(self, rows: Rows) -> Array:
+        if not self._is_large:
+            return super().variance(rows)
+        parts = [rows.take(part) for part in slices(rows.n_items, _ITEMS_AT_ONCE)]
+        found = {
+            x: np.concatenate([self._variance_at(part, x) for part in parts])
+            for x in np.unique(self.solution.smoothing)
+        }
+        return np.column_stack([found[x] for x in self.solution.smoothing])
+
+    def edf(self) -> Array:
+        if not self._is_large:
+            return self._kriging.edf()
+        if self.solution.edf is not None:
+            return self.solution.edf
+        return estimate_edf(self._iteration, self.solution.smoothing)
