@@ -1,104 +1,57 @@
-"""Regression tables, against gradient boosting and an anisotropic Gaussian process."""
+"""AutoSpline on twenty raw tables, against CatBoost at its defaults."""
 
-import warnings
 from functools import partial
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 from common import data_folder, report, rmse, timed
-from sklearn.datasets import load_diabetes
-from sklearn.ensemble import HistGradientBoostingRegressor
-from sklearn.exceptions import ConvergenceWarning
-from sklearn.gaussian_process import GaussianProcessRegressor
-from sklearn.gaussian_process.kernels import Matern, WhiteKernel
-from sklearn.model_selection import KFold, train_test_split
-from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from table_data import Split, catboost, split, table_paths
 
-from skspline import DuchonSpline
-from skspline.exceptions import UndeterminedTrendWarning
-
-SMALL = [
-    "airfoil",
-    "autompg",
-    "concrete",
-    "energy",
-    "housing",
-    "machine",
-    "servo",
-    "yacht",
-    "diabetes",
-]
+from skspline import AutoSpline
 
 
-def load(folder: Path, name: str) -> tuple[np.ndarray, np.ndarray]:
-    if name == "diabetes":
-        return load_diabetes(return_X_y=True)
-    table = np.loadtxt(next((folder / "uci").glob(f"{name}.csv*")), delimiter=",")
-    return table[:, :-1], table[:, -1]
+def spline(case: Split) -> tuple[AutoSpline, np.ndarray]:
+    model = AutoSpline().fit(case.X, case.y)
+    return model, model.predict(case.T)
 
 
-def cross_validate(model: Any, X: np.ndarray, y: np.ndarray) -> float:
-    pipeline, folds = (
-        make_pipeline(StandardScaler(), model),
-        KFold(3, shuffle=True, random_state=0),
-    )
-    return np.mean([rmse(pipeline.fit(X[a], y[a]).predict(X[b]), y[b]) for a, b in folds.split(X)])
+def coverage(model: AutoSpline, case: Split) -> float:
+    mean, std = model.predict(case.T, return_std=True)
+    return float(np.mean(np.abs(mean - case.truth) < 1.96 * np.hypot(std, model.noise_std_)))
 
 
-def models(dim: int) -> dict[str, Any]:
-    kernel = 1.0 * Matern(np.ones(dim), nu=2.5) + WhiteKernel(0.1)
-    return {
-        "boosting": HistGradientBoostingRegressor(random_state=0),
-        "process": GaussianProcessRegressor(kernel, normalize_y=True),
-        "plain": DuchonSpline(),
-        "learned": DuchonSpline(s="auto", length_scale="auto"),
-    }
-
-
-def small_tables(folder: Path) -> None:
-    print(f"{'RMSE':<10}", *(f"{name:>9}" for name in models(1)), "  learned / best peer")
-    ratios, seconds = [], dict.fromkeys(models(1), 0.0)
-    for table in SMALL:
-        (X, y), errors = load(folder, table), {}
-        for name, model in models(X.shape[1]).items():
-            spent, errors[name] = timed(partial(cross_validate, model, X, y))
-            seconds[name] += spent
-        ratios.append(errors["learned"] / min(errors["boosting"], errors["process"]))
-        print(
-            f"{table:<10}",
-            *(f"{error:9.4g}" for error in errors.values()),
-            f"{ratios[-1]:9.3f}",
-            flush=True,
-        )
-    print(f"{'seconds':<10}", *(f"{spent:9.1f}" for spent in seconds.values()))
-    report("geometric mean of the RMSE ratios", np.exp(np.mean(np.log(ratios))), "<=", 0.97)
-    report("time / the process's", seconds["learned"] / seconds["process"], "<=", 1)
-
-
-def large_table(folder: Path, name: str, target: float) -> float:
-    X, T, y, truth = train_test_split(*load(folder, name), test_size=4000, random_state=0)
-    spline = make_pipeline(StandardScaler(), DuchonSpline())
-    seconds, found = timed(lambda: spline.fit(X, y).predict(T))
-    errors = (
-        rmse(found, truth),
-        rmse(HistGradientBoostingRegressor(random_state=0).fit(X, y).predict(T), truth),
-    )
-    report(
-        f"{name}: RMSE / boosting's",
-        errors[0] / errors[1],
-        "<=",
-        target,
-        f"{errors[0]:.3f} / {errors[1]:.3f}, {seconds:.1f} s",
-    )
-    return seconds
+def geometric_mean(values: list[float]) -> float:
+    return float(np.exp(np.mean(np.log(values))))
 
 
 if __name__ == "__main__":
-    data = data_folder(__doc__)
-    warnings.simplefilter("ignore", ConvergenceWarning)  # the process reaches its bounds
-    warnings.simplefilter("ignore", UndeterminedTrendWarning)  # energy has dependent columns
-    small_tables(data)
-    report("kin40k: seconds", large_table(data, "kin40k", 0.45), "<=", 20)
-    large_table(data, "protein", 1)
+    paths = table_paths(data_folder(__doc__))
+    spline(split(paths["servo"]))
+    print("table          CatBoost AutoSpline  ratio coverage  seconds of each")
+    ratios, coverages, seconds = [], [], np.zeros(2)
+    for name, path in paths.items():
+        case = split(path)
+        theirs, expected = timed(partial(catboost, case))
+        ours, (model, found) = timed(partial(spline, case))
+        errors, covered = (
+            (rmse(expected, case.truth), rmse(found, case.truth)),
+            coverage(model, case),
+        )
+        ratios.append(errors[1] / errors[0])
+        coverages += [covered] * (len(case.truth) > 500)
+        seconds += theirs, ours
+        print(
+            f"{name:<14}{errors[0]:9.4g}{errors[1]:11.4g}{ratios[-1]:7.3f}{covered:9.3f}"
+            f"{theirs:7.1f}{ours:7.1f}",
+            flush=True,
+        )
+    for name, half in {"chosen on": ratios[::2], "held out": ratios[1::2]}.items():
+        print(
+            f"{name}: geometric mean {geometric_mean(half):.3f}, median {np.median(half):.3f}, "
+            f"worst {max(half):.3f}"
+        )
+    report("RMSE / CatBoost's: geometric mean", geometric_mean(ratios), "<=", 0.84)
+    report("RMSE / CatBoost's: median", np.median(ratios), "<=", 0.93)
+    report("RMSE / CatBoost's: worst", max(ratios), "<=", 1.10)
+    report("time / CatBoost's", seconds[1] / seconds[0], "<=", 4, f"{seconds[1]:.0f} s")
+    report("coverage of over 500 rows: least", min(coverages), ">=", 0.90)
+    report("coverage of over 500 rows: largest", max(coverages), "<=", 0.98)

@@ -1,71 +1,54 @@
 """The spline that chooses its own space."""
 
-import math
 from numbers import Real
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special
 from sklearn.utils import Bunch, check_random_state
 from sklearn.utils._param_validation import Options, StrOptions
-from sklearn.utils.validation import check_is_fitted
+from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skspline._reporting import log
-from skspline._typing import Array
+from skspline._typing import Array, Plain
 from skspline._validation import check_column_order
-from skspline.core._dataset import Dataset
 from skspline.core._partitions import is_dask
-from skspline.estimators._contest import Contest, Entrant
-from skspline.estimators._diagnostics import meets_equations
-from skspline.estimators._duchon import DuchonSpline
-from skspline.estimators._euclidean import ScalarEuclideanSpline
-from skspline.estimators._inputs import check_features
-from skspline.estimators._kernel import KernelSpline
+from skspline.estimators._choice import Chosen
+from skspline.estimators._columns import Columns, split_columns
+from skspline.estimators._encoding import SAMPLE_ROWS, Encoding, distinct_rows, is_map
+from skspline.estimators._inputs import check_names, check_weights, require_target
 from skspline.estimators._lazy import predict_lazily
-from skspline.estimators._model import Model
-from skspline.estimators._procedure import check_model, fit_model, task_for
-from skspline.estimators._reading import read_arrays, read_dask
+from skspline.estimators._map_choice import choose_for_map
+from skspline.estimators._places import Places
 from skspline.estimators._regressor import Regressor
-from skspline.estimators._tension import TensionSpline
+from skspline.estimators._state import costly_property
+from skspline.estimators._table_choice import choose_for_table
 from skspline.functionals import Functional
-from skspline.functionals._domain import Domain, FlatDomain
-from skspline.kernels import Bridging, Matern
-from skspline.selection._blending import blend_weights
 from skspline.selection._criteria import CRITERIA
-from skspline.solvers._choice import choose_solver
-
-_MAP_FEATURES = 3
-_SPENT_ROWS = 4  # on the mean, the smoothness, the range and the noise
-# Beyond Matern's nu = 2.5, with less noise than this share of its variance, iterations stall.
-_VERY_SMOOTH, _NOISELESS = 5.0, 1e-8
 
 
-def _is_sound(model: Model) -> bool:
-    return meets_equations(model) and not model.solution.stalled
-
-
-def _widening(n_samples: int) -> float:
-    """Student's 95% interval over the normal one, for a variance fitted beside some parameters."""
-    free = max(n_samples - _SPENT_ROWS, 3)
-    student = special.stdtrit(free, 0.975) / special.ndtri(0.975)
-    return float(student * math.sqrt(1 + _SPENT_ROWS / free))
+def _some(table: Array, seed: int) -> Array:
+    return table[np.random.default_rng(seed).permutation(len(table))[:SAMPLE_ROWS]]
 
 
 class AutoSpline(Regressor):
-    """A spline that chooses its own family, smoothness, range, rotation and noise.
+    """A spline for a map or a raw table, which chooses all that there is to choose.
 
-    With up to three features it learns a `~skspline.kernels.Bridging` kernel, a
-    `~skspline.kernels.Matern` kernel and a spline under tension, each with a full matrix of
-    length scales, from all scales of all rows. The likelier of the first two is averaged with
-    the third, by how well each predicts across the scales. With more features it is
-    ``DuchonSpline(s="auto", length_scale="auto")``.
+    Up to three complete columns of numbers are a *map*. For it the family, smoothness, range,
+    rotation and noise are learned from all scales of all rows; see :doc:`/maps`.
+
+    Anything else is a *table*, which needs no preparation: it may have any units, wild entries,
+    missing values, categories, strings and dates. See :doc:`/tables`.
 
     Parameters
     ----------
+    categorical_features : "from_dtype", None or array-like, default="from_dtype"
+        The columns that are categories: a mask, positions or names. "from_dtype" takes
+        categorical and boolean columns. Strings are categories in any case. Missing, negative
+        and unseen levels are one level together.
     smoothing : {"reml", "gcv", "loo"} or 0, default="reml"
         The criterion for the noise, for each target; 0 interpolates.
-    solver : {"auto", "dense", "fast", "lowrank"}, default="auto"
+    solver : {"auto", "dense", "fast", "iterative", "lowrank"}, default="auto"
         As in `DuchonSpline`.
     tol : float, default=1e-6
         As in `DuchonSpline`.
@@ -80,16 +63,20 @@ class AutoSpline(Regressor):
 
     Attributes
     ----------
+    kind_ : {"map", "table"}
+        What X was taken for.
     estimators_ : list of fitted splines
-        What was chosen, with the learned values as their parameters; the heaviest first.
+        What was chosen, the heaviest first. A map's have the learned values as their
+        parameters; a table's are private, and only to be looked at.
     weights_ : ndarray of shape (len(estimators_),)
         Their shares in the average.
     noise_std_ : float or ndarray of shape (n_targets,)
         The estimated standard deviation of the noise at unit weight.
     widening_ : float
-        The factor on their error bars that allows for what was learned from few rows.
+        The factor on their error bars that allows for what was learned from few rows. For a
+        table it also calibrates them, and is included in `noise_std_`.
     length_scale_ : ndarray
-        That of the first estimator.
+        For a map, that of the first estimator.
     n_features_in_ : int
         The number of features seen in `fit`.
     feature_names_in_ : ndarray of shape (n_features,)
@@ -110,11 +97,13 @@ class AutoSpline(Regressor):
     _parameter_constraints = {
         **Regressor._parameter_constraints,
         "smoothing": [StrOptions({*CRITERIA}), Options(Real, {0})],
+        "categorical_features": ["array-like", StrOptions({"from_dtype"}), None],
     }
 
     def __init__(
         self,
         *,
+        categorical_features: Any = "from_dtype",
         smoothing: float | str = "reml",
         solver: str = "auto",
         tol: float = 1e-6,
@@ -124,12 +113,20 @@ class AutoSpline(Regressor):
         random_state: Any = 0,
     ) -> None:
         super().__init__(smoothing, solver, tol, n_knots, n_jobs, verbose, random_state)
+        self.categorical_features = categorical_features
 
-    def _domain(self, n_features: int) -> Domain:
-        return FlatDomain(np.zeros(n_features), np.ones(n_features))
+    _fitted: Encoding
 
-    def __sklearn_is_fitted__(self) -> bool:
-        return "estimators_" in vars(self)
+    def _fitted_from_plain(self, plain: Plain) -> Encoding:
+        return Encoding.from_plain(plain)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+    def _more_tags(self) -> Plain:
+        return {"allow_nan": True}
 
     def fit(
         self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
@@ -139,7 +136,7 @@ class AutoSpline(Regressor):
         Parameters
         ----------
         X : array-like of shape (n_samples, n_features)
-            The sites, in any units.
+            The sites of a map, or a table.
         y : array-like of shape (n_samples,) or (n_samples, n_targets)
             The values. Targets share the choice, but not the noise.
         sample_weight : array-like of shape (n_samples,), optional
@@ -150,88 +147,111 @@ class AutoSpline(Regressor):
         self
         """
         with self._fitting() as seed:
-            read = read_dask if is_dask(X) else read_arrays
-            dataset = read(self, X, y, sample_weight, None, None)
-            chosen, self.widening_ = self._choose(dataset, seed), _widening(dataset.n_samples)
-            chosen.sort(key=lambda pair: -pair[0])
-            self.weights_ = np.array([weight for weight, _ in chosen])
-            self.estimators_ = [estimator for _, estimator in chosen]
-            for weight, estimator in chosen:
-                estimator.n_features_in_ = self.n_features_in_
+            require_target(self, y)
+            shared = {name: getattr(self, name) for name in Regressor._parameter_constraints}
+            choose = self._choose_on_dask if is_dask(X) else self._choose
+            self._fitted, chosen = choose(X, y, sample_weight, shared, seed)
+            members = sorted(chosen.members, key=lambda pair: -pair[0])
+            self.weights_ = np.array([weight for weight, _ in members])
+            self.estimators_ = [estimator for _, estimator in members]
+            self.kind_, self.widening_ = "table" if self._fitted.places else "map", chosen.widening
+            for weight, estimator in members:
                 log(self.verbose, f"chose {estimator!r} with the weight {weight:.2f}")
-            self.length_scale_ = self.estimators_[0].length_scale_
-            noise = np.sqrt(self._average([np.square(e.noise_std_) for e in self.estimators_]))
+            if self.kind_ == "map":
+                self.length_scale_ = self.estimators_[0].length_scale_
+            variance = self._average([np.square(e.noise_std_) for e in self.estimators_])
+            noise = chosen.noise_widening * np.sqrt(variance)
             self.noise_std_ = noise if np.ndim(noise) else float(noise)
         return self
 
-    def _choose(self, dataset: Dataset, seed: int) -> list[tuple[float, ScalarEuclideanSpline]]:
-        shared, entrants = (
-            {name: getattr(self, name) for name in Regressor._parameter_constraints},
-            [],
-        )
-        lone: ScalarEuclideanSpline = DuchonSpline(s="auto", length_scale="auto", **shared)
-        if dataset.domain.n_features <= _MAP_FEATURES:
-            lone = TensionSpline(length_scale="full", **shared)
-            families = [
-                KernelSpline(Bridging("auto", "auto"), length_scale="full", **shared),
-                KernelSpline(Matern("auto"), length_scale="full", **shared),
-                TensionSpline(tau="auto", length_scale="full", **shared),
-            ]
-            entrants = Contest(dataset, self.smoothing, self._options(seed)).run(families)
-        if not entrants:
-            lone._fit(dataset, seed)
-            return [(1.0, lone)]
-        *flexible, tension = entrants
-        # A learned kernel may be too smooth for double precision; then the next takes its place.
-        for rival in sorted(flexible, key=lambda entrant: entrant.scored.value):
-            pair = [rival, tension]
-            weights = blend_weights(
-                [entrant.scored.innovations for entrant in pair], rival.relevance
+    def _choose(
+        self, X: Any, y: Any, sample_weight: Any, shared: Plain, seed: int
+    ) -> tuple[Encoding, Chosen]:
+        parts = self._split(X, reset=True)
+        weights = check_weights(sample_weight, len(parts[0].values))
+        columns = Columns.of(X, parts, weights > 0, self.categorical_features)
+        table = columns.read(parts)
+        used = table[weights > 0]
+        if is_map(used, columns.is_category):
+            sites = np.where(np.isfinite(table), table, used[0])  # in rows of no weight
+            chosen = choose_for_map(sites, y, weights, shared, seed)
+            ends = used[np.r_[used.argmin(axis=0), used.argmax(axis=0)]]
+            return Encoding(columns, None, np.vstack([_some(used, seed), ends])), chosen
+        distinct = distinct_rows(used)
+        places = Places.of(distinct, columns.is_category)
+        chosen = choose_for_table(places, table, y, weights, shared, seed)
+        return Encoding(columns, places, _some(distinct, seed)), chosen
+
+    def _choose_on_dask(
+        self, X: Any, y: Any, sample_weight: Any, shared: Plain, seed: int
+    ) -> tuple[Encoding, Chosen]:
+        if np.size(self.categorical_features) and np.ndim(self.categorical_features):
+            raise ValueError("categorical_features needs X in memory, as from X.compute().")
+        if hasattr(X, "columns"):
+            validate_data(self, X._meta, skip_check_array=True)
+        chosen = choose_for_map(X, y, sample_weight, shared, seed)
+        model = chosen.members[0][1]._model
+        sites = model.space.domain.sites(model.expansion.centers[0].points)
+        self.n_features_in_ = sites.shape[1]
+        return Encoding(Columns([None] * sites.shape[1]), None, _some(sites, seed)), chosen
+
+    def _split(self, X: Any, reset: bool) -> list[Any]:
+        """Into columns, whose number and names are recorded or compared."""
+        parts = split_columns(X)
+        check_names(self, X, reset)
+        if not hasattr(X, "columns"):
+            validate_data(self, np.empty((1, len(parts))), reset=reset, skip_check_array=True)
+        return parts
+
+    def _table(self, X: ArrayLike) -> Array:
+        check_is_fitted(self)
+        table = self._fitted.columns.read(self._split(X, reset=False))
+        self._fitted.check_reach(table)
+        return table
+
+    def _require_map(self, what: str, error: type[Exception]) -> None:
+        check_is_fitted(self)
+        if self.kind_ != "map":
+            raise error(
+                f"{what} is for maps, but X was a table: it had more than three columns, "
+                "categories, or missing or wild entries."
             )
-            if not weights[0]:
-                break
-            if self._would_stall(rival, dataset):
-                continue
-            if _is_sound(model := self._solve(rival, dataset)):
-                chosen = [(weights[0], self._adopt(rival, model, dataset))]
-                if weights[1] and _is_sound(model := self._solve(tension, dataset)):
-                    return [*chosen, (weights[1], self._adopt(tension, model, dataset))]
-                return [(1.0, chosen[0][1])]
-        return [(1.0, self._adopt(tension, self._solve(tension, dataset), dataset))]
-
-    def _would_stall(self, entrant: Entrant, dataset: Dataset) -> bool:
-        """Whether an iteration would all but interpolate with a very smooth kernel."""
-        space = entrant.settings.space(dataset.domain)
-        if space.smoothness <= _VERY_SMOOTH or dataset.domain.n_features == 1:
-            return False
-        noise = min(each.noise for each in entrant.scored.innovations)
-        return (
-            noise < _NOISELESS
-            and choose_solver(
-                task_for(space, dataset, self.smoothing, entrant.options)
-            ).is_iterative
-        )
-
-    def _solve(self, entrant: Entrant, dataset: Dataset) -> Model:
-        space = entrant.settings.space(dataset.domain)
-        return fit_model(space, dataset, self.smoothing, entrant.options)
-
-    def _adopt(self, entrant: Entrant, model: Model, dataset: Dataset) -> ScalarEuclideanSpline:
-        estimator, settings = entrant.estimator, entrant.settings
-        check_model(model, dataset, self.smoothing)
-        estimator.set_params(**{name: getattr(settings, name) for name in estimator._reported})
-        estimator._store(settings, model, dataset)
-        return estimator
 
     @property
     def anisotropy_(self) -> Bunch:
-        """That of the first estimator: its ``axes``, ``lengths``, ``ratio`` and ``angle``."""
-        check_is_fitted(self)
+        """For a map, that of the first estimator: ``axes``, ``lengths``, ``ratio``, ``angle``."""
+        self._require_map("anisotropy_", AttributeError)
         return self.estimators_[0].anisotropy_
 
-    def _features(self, X: ArrayLike) -> Array:
+    @costly_property
+    def feature_importances_(self) -> Array:
+        """Each column's share of the mean squared change in the prediction when it is shuffled.
+
+        It is taken over 256 of the rows, and averaged over the targets.
+        """
         check_is_fitted(self)
-        return check_features(self, X, reset=False)
+        sample = self._fitted.sample
+
+        def predict(table: Array) -> Array:
+            rows = self._fitted.rows(table)
+            return self._average([e.predict(rows) for e in self.estimators_]).reshape(len(rows), -1)
+
+        usual, changes = predict(sample), []
+        for j in range(sample.shape[1]):
+            shuffled = sample.copy()
+            shuffled[:, j] = np.roll(sample[:, j], 1)
+            changes.append(np.mean((predict(shuffled) - usual) ** 2, axis=0))
+        shares = np.sum(changes / (np.sum(changes, axis=0) + 1e-300), axis=1)
+        return shares / (shares.sum() or 1.0)
+
+    def _doubt(self, table: Array) -> Array:
+        """The variance that a table's clipped and newly missing entries add."""
+        shape = (len(table), *np.shape(self.noise_std_))
+        if self.kind_ == "map":
+            return np.zeros(shape)
+        return self._average([self._fitted.doubt(e, table) for e in self.estimators_]).reshape(
+            shape
+        )
 
     def _average(self, values: Any) -> Array:
         return np.tensordot(self.weights_, values, 1)
@@ -265,16 +285,22 @@ class AutoSpline(Regressor):
         if is_dask(X):
             check_is_fitted(self)
             return predict_lazily(self, X, np.shape(self.noise_std_), return_std, return_cov)
-        points = self._features(X)
-        results = [e.predict(points, return_std, return_cov) for e in self.estimators_]
+        table = self._table(X)
+        rows = self._fitted.rows(table)
+        results = [e.predict(rows, return_std, return_cov) for e in self.estimators_]
         if return_cov:
             mean = self._average([own for own, _ in results])
             spreads = [
                 self.widening_**2 * cov + (own - mean)[:, None] * (own - mean)
                 for own, cov in results
             ]
-            return mean, self._average(spreads)
-        return self._with_std(results) if return_std else self._average(results)
+            cov, each = self._average(spreads), np.arange(len(table))
+            cov[each, each] += self._doubt(table)
+            return mean, cov
+        if return_std:
+            mean, std = self._with_std(results)
+            return mean, np.sqrt(std**2 + self._doubt(table))
+        return self._average(results)
 
     def sample_y(self, X: ArrayLike, n_samples: int = 1, random_state: Any = 0) -> Array:
         """Draw functions, each from the posterior of a spline picked by its weight.
@@ -292,7 +318,8 @@ class AutoSpline(Regressor):
         -------
         ndarray of shape (n_points, n_samples) or (n_points, n_targets, n_samples)
         """
-        points, rng = self._features(X), check_random_state(random_state)
+        table, rng = self._table(X), check_random_state(random_state)
+        points = self._fitted.rows(table)
         picks = rng.choice(len(self.weights_), n_samples, p=self.weights_)
         out = np.empty((len(points), *np.shape(self.noise_std_), n_samples))
         for i, count in zip(*np.unique(picks, return_counts=True)):
@@ -302,10 +329,13 @@ class AutoSpline(Regressor):
                 estimator.sample_y(points, count, rng),
             )
             out[..., picks == i] = own + self.widening_ * (draws - own)
-        return out
+        return out + np.sqrt(self._doubt(table))[..., None] * rng.standard_normal(out.shape)
 
     def gradient(self, X: ArrayLike) -> Array:
         """Evaluate the analytic gradient.
+
+        A table's spline has kinks at the values in its rows. Its gradient is zero in categories,
+        in missing entries, and outside the range of a column.
 
         Parameters
         ----------
@@ -316,11 +346,11 @@ class AutoSpline(Regressor):
         -------
         ndarray of shape (n_samples, n_features) or (n_samples, n_targets, n_features)
         """
-        points = self._features(X)
-        return self._average([estimator.gradient(points) for estimator in self.estimators_])
+        table = self._table(X)
+        return self._average([self._fitted.gradient(e, table) for e in self.estimators_])
 
     def apply(self, functional: Functional, return_std: bool = False) -> Any:
-        """Apply linear functionals, such as integrals.
+        """Apply linear functionals, such as integrals, to a map.
 
         Parameters
         ----------
@@ -334,7 +364,7 @@ class AutoSpline(Regressor):
         values, std : ndarray
             As from `DuchonSpline.apply`.
         """
-        check_is_fitted(self)
+        self._require_map("apply", ValueError)
         names = getattr(self, "feature_names_in_", [])
         check_column_order(getattr(functional, "_names", ()), names)
         results = [estimator.apply(functional, return_std) for estimator in self.estimators_]

@@ -10,9 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils._param_validation import StrOptions
 
-from skspline._typing import Plain
+from skspline._typing import Array, Plain
 from skspline.core._dataset import Dataset, Group
 from skspline.core._partitions import is_dask
+from skspline.core._sites import Sites
 from skspline.estimators._fitted import FittedSpline
 from skspline.estimators._model import Model
 from skspline.estimators._procedure import check_model, fit_model, learn_settings
@@ -20,6 +21,7 @@ from skspline.estimators._reading import read_arrays, read_dask, read_functional
 from skspline.estimators._regressor import Regressor
 from skspline.estimators._settings import Plan, Settings
 from skspline.estimators._state import Fitted, Origin
+from skspline.functionals._domain import Domain
 
 _Spline = TypeVar("_Spline", bound="BaseSpline")
 
@@ -30,6 +32,17 @@ class BaseSpline(Regressor, FittedSpline):
     _settings_type: type[Settings]
     _reported: tuple[str, ...] = ()
     """The settings that become fitted attributes."""
+
+    @abstractmethod
+    def _domain(self, n_features: int) -> Domain:
+        """The domain in which the user's data are checked and merged."""
+
+    def _length_scales(self, sites: Sites) -> Array:
+        """Per feature, before any learning."""
+        return np.ones(len(sites.mean))
+
+    def _n_features_without_points(self) -> int | None:
+        return None
 
     @abstractmethod
     def _plan(self, dataset: Dataset) -> Plan: ...

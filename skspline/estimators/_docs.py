@@ -15,7 +15,7 @@ length_scale : float, array-like or {"auto", "full"}, optional
 smoothing : float or {"reml", "gcv", "loo"}, default="reml"
     The weight of the squared seminorm against the weighted sum of squared residuals;
     0 interpolates. A criterion chooses it, for each target.
-solver : {"auto", "dense", "fast", "lowrank"}, default="auto"
+solver : {"auto", "dense", "fast", "iterative", "lowrank"}, default="auto"
     "dense" is exact. "fast" is exact to `tol` in near-linear time, for point values
     in up to three dimensions. "lowrank" approximates in any dimension. "auto" picks
     by estimated cost and memory.

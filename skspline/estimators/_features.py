@@ -23,7 +23,7 @@ from skspline.estimators._state import Versioned
 from skspline.exceptions import UndeterminedTrendWarning
 from skspline.functionals import Value
 from skspline.functionals._domain import FlatDomain
-from skspline.solvers._knots import KnotBasis, choose_knots
+from skspline.solvers._knots import KnotBasis, choose_knots, knot_candidates
 
 _ROWS_PER_KNOT, _FEWEST_ROWS = 8, 4096  # enough to make the features orthogonal to a few percent
 
@@ -144,7 +144,8 @@ class SplineFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versione
             settings = DuchonSettings(*scaled, m, resolve_s(m, self.s, dim))
             space = settings.space(dataset.domain)
             stream = dataset.stream(space)
-            basis = KnotBasis.build(space, choose_knots(space, stream, self.n_knots, seed))
+            sample = knot_candidates(space, stream, self.n_knots, seed)
+            basis = KnotBasis.build(space, choose_knots(space, sample, self.n_knots, seed))
             if not basis.rank:
                 warn(
                     f"All {basis.knots.n_items} knots are used up by the polynomial trend of "

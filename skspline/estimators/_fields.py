@@ -15,7 +15,7 @@ from skspline._unknown import Unknown
 from skspline._validation import check_number
 from skspline.core._trend import Polynomials
 from skspline.estimators._base import AUTO, BaseSpline
-from skspline.estimators._fitted import costly_property
+from skspline.estimators._state import costly_property
 from skspline.summation._radial import RadialPairKernel
 
 RHO = [Interval(Real, 0, math.inf, closed="both"), AUTO]

@@ -1,6 +1,6 @@
 """Everything that can be asked of a fitted spline."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,21 +17,11 @@ from skspline.estimators._inputs import check_features
 from skspline.estimators._lazy import predict_lazily
 from skspline.estimators._model import Model
 from skspline.estimators._quadrature import settled_rows
-from skspline.estimators._state import Fitted, Versioned
+from skspline.estimators._state import Fitted, Versioned, costly_property
 from skspline.exceptions import AccuracyWarning
 from skspline.functionals import Functional
 from skspline.selection._criteria import CRITERIA
 from skspline.summation._rows import Rows, row_ranges
-
-
-class CostlyProperty(property):
-    """A fitted attribute that may cost as much as a fit, and so is hidden from `dir`."""
-
-
-if TYPE_CHECKING:
-    costly_property = property
-else:
-    costly_property = CostlyProperty
 
 
 class FittedSpline(Versioned):
@@ -278,8 +268,9 @@ class FittedSpline(Versioned):
     @property
     def noise_std_(self) -> Any:
         """The estimated standard deviation of the noise at unit weight, per target."""
-        smoothing = self._model.solution.smoothing
-        return self._per_target(np.sqrt(smoothing * self._model.scale))
+        solution = self._model.solution
+        noise = solution.smoothing * (1 - solution.unresolved)
+        return self._per_target(np.sqrt(noise * self._model.scale))
 
     @property
     def seminorm_(self) -> Any:
@@ -318,12 +309,3 @@ class FittedSpline(Versioned):
                 for p in out
             ]
         return np.concatenate(out)
-
-    def __dir__(self) -> list[str]:
-        # scikit-learn's version reads every attribute, as do notebooks with what it lists.
-        return [
-            name
-            for name in object.__dir__(self)
-            if not isinstance(getattr(type(self), name, None), CostlyProperty)
-            and hasattr(self, name)
-        ]

@@ -17,14 +17,19 @@ from skspline._validation import (
 from skspline.functionals import Functional
 
 
-def check_features(estimator: Any, X: Any, *, reset: bool) -> Array:
-    """Convert X, and record or compare its width and column names."""
+def check_names(estimator: Any, X: Any, reset: bool) -> None:
+    """Record or compare the width and column names of a frame."""
     names = column_names(X)
     if hasattr(X, "columns"):
         validate_data(estimator, X, reset=reset, skip_check_array=True)
     if names and reset:  # older versions of scikit-learn do not read an Arrow table's
         estimator.feature_names_in_ = np.array(names, dtype=object)
     check_column_order(names, getattr(estimator, "feature_names_in_", []))
+
+
+def check_features(estimator: Any, X: Any, *, reset: bool) -> Array:
+    """Convert X, and record or compare its width and column names."""
+    check_names(estimator, X, reset)
     array = check_array(as_floats(X, "X"), ensure_all_finite=False, estimator=estimator)
     if not hasattr(X, "columns"):
         validate_data(estimator, array, reset=reset, skip_check_array=True)

@@ -1,6 +1,6 @@
 """What all regressors share: their common parameters, and their score."""
 
-from abc import ABC, abstractmethod
+from abc import ABC
 from numbers import Integral, Real
 from typing import Any
 
@@ -10,13 +10,10 @@ from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.utils._param_validation import Interval, StrOptions
 from sklearn.utils.validation import check_is_fitted
 
-from skspline._typing import Array
 from skspline._validation import as_weighted_floats, as_weights
 from skspline.core._partitions import is_dask
-from skspline.core._sites import Sites
 from skspline.estimators._lazy import score_by_blocks
 from skspline.estimators._state import Versioned
-from skspline.functionals._domain import Domain
 from skspline.selection._criteria import CRITERIA
 from skspline.solvers._interface import Options
 from skspline.solvers._registry import SOLVERS
@@ -55,17 +52,6 @@ class Regressor(MultiOutputMixin, RegressorMixin, Versioned, ABC):
         self.n_jobs = n_jobs
         self.verbose = verbose
         self.random_state = random_state
-
-    @abstractmethod
-    def _domain(self, n_features: int) -> Domain:
-        """The domain in which the user's data are checked and merged."""
-
-    def _length_scales(self, sites: Sites) -> Array:
-        """Per feature, before any learning."""
-        return np.ones(len(sites.mean))
-
-    def _n_features_without_points(self) -> int | None:
-        return None
 
     def _options(self, seed: int) -> Options:
         return Options(self.solver, float(self.tol), int(self.n_knots), seed, self.verbose)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from sklearn.base import BaseEstimator
 from sklearn.utils import check_random_state
@@ -52,6 +52,16 @@ class Fitted:
         model = Model.from_plain(settings.space(settings.domain()), plain["model"])
         origins = [Origin(**origin) for origin in plain["origins"]]
         return cls(settings, model, plain["target_shape"], origins)
+
+
+class CostlyProperty(property):
+    """A fitted attribute that may cost as much as a fit, and so is hidden from `dir`."""
+
+
+if TYPE_CHECKING:
+    costly_property = property
+else:
+    costly_property = CostlyProperty
 
 
 class Versioned(BaseEstimator):
@@ -103,3 +113,12 @@ class Versioned(BaseEstimator):
         self.__dict__.update(state)
         if plain is not None:
             self._fitted = self._fitted_from_plain(plain)
+
+    def __dir__(self) -> list[str]:
+        # scikit-learn's version reads every attribute, as do notebooks with what it lists.
+        return [
+            name
+            for name in object.__dir__(self)
+            if not isinstance(getattr(type(self), name, None), CostlyProperty)
+            and hasattr(self, name)
+        ]

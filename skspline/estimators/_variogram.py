@@ -61,6 +61,8 @@ def variogram(
             np.asarray(estimator[:-1].transform(X), dtype=float) if len(estimator) > 1 else sites
         )
     check_is_fitted(spline)
+    if hasattr(spline, "kind_"):
+        spline._require_map("A variogram", ValueError)
     models = [member._model for member in getattr(spline, "estimators_", [spline])]
     chosen = np.sort(np.random.default_rng(0).permutation(len(y))[:_MOST_SITES])
     with use_threads(spline.n_jobs):

@@ -25,6 +25,7 @@ class Domain(ABC):
 
     name = "this domain"
     n_components = 1
+    is_euclidean = False
 
     def __init__(self, n_features: int) -> None:
         self.n_features = n_features
@@ -32,10 +33,6 @@ class Domain(ABC):
     @abstractmethod
     def embed(self, X: Array) -> Array:
         """Check points, and return them in internal coordinates."""
-
-    @property
-    def is_euclidean(self) -> bool:
-        return False
 
     def check_width(self, X: Array) -> None:
         if X.shape[1] != self.n_features:
@@ -136,6 +133,7 @@ def _contract(rows: Rows, directions: Array) -> Rows:
 class FlatDomain(Domain):
     """R^d, in the coordinates `(x - center) @ transform`; a vector is a diagonal."""
 
+    is_euclidean = True
     periods: Array | None = None
     """Of the internal coordinates, if they wrap around."""
 
@@ -149,9 +147,10 @@ class FlatDomain(Domain):
         self.check_width(X)
         return self.embed_steps(X - self.center)
 
-    @property
-    def is_euclidean(self) -> bool:
-        return type(self) is FlatDomain
+    def sites(self, points: Array) -> Array:
+        """The inverse of `embed`."""
+        matrix = np.diag(self.transform) if self.transform.ndim == 1 else self.transform
+        return self.center + points @ np.linalg.inv(matrix)
 
     def embed_steps(self, steps: Array) -> Array:
         """Differences of points, in internal units."""

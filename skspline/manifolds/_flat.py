@@ -79,6 +79,7 @@ class Box(BuiltinManifold):
 class _PeriodicGeometry(FlatDomain, Geometry):
     """Internal coordinates make the longest period 2 pi."""
 
+    is_euclidean = False
     _lowest_wave: int
 
     def __init__(self, origin: Array, periods: Array) -> None:

@@ -2,9 +2,11 @@
 
 import math
 
+import numpy as np
+
 from skspline._memory import fits, require_memory
 from skspline._reporting import log, warn
-from skspline.exceptions import SplineWarning
+from skspline.exceptions import AccuracyWarning, SplineWarning
 from skspline.solvers._interface import Solver, Task
 from skspline.solvers._registry import SOLVERS
 from skspline.solvers._solution import Solution
@@ -73,6 +75,20 @@ def choose_solver(task: Task) -> Solver:
     return chosen
 
 
+def _announce_approximation(task: Task, solution: Solution) -> None:
+    exact, knots = _willing(task)[0], solution.knots
+    if not exact.is_exact or knots is None:
+        return
+    cost, loss = exact.cost(task), 1 - math.sqrt(1 - np.max(solution.unresolved))
+    warn(
+        f'solver="auto" approximated {task.stream.size:,} equations on {knots.n_items:,} knots, '
+        f'since solver="{exact.name}" would take about {cost.seconds / 60:,.0f} minutes on two '
+        f"cores and {8e-9 * cost.doubles:,.1f} GB. Judged by the residuals, that could lower the "
+        f'error on new rows by up to {loss:.0%}. Raise n_knots, or accept with solver="{solution.solver}".',
+        AccuracyWarning,
+    )
+
+
 def solve(task: Task) -> Solution:
     """With solver="auto", an iteration that stalls hands over to an affordable exact solver."""
     solver, options = choose_solver(task), task.options
@@ -81,6 +97,8 @@ def solve(task: Task) -> Solution:
         warn(f"{_why_not(wanted, task)} Using the {solver.name} solver.", SplineWarning)
     log(options.verbose, f"{solver.name} solver on {task.stream.size:,} equations")
     solution = solver.solve(task)
+    if wanted is None and not solver.is_exact:
+        _announce_approximation(task, solution)
     if wanted is None and solver.is_iterative and not solution.residual <= options.tol:
         for rescuer in _willing(task):
             if rescuer.is_exact and not rescuer.is_iterative and _is_affordable(rescuer, task):

@@ -16,6 +16,7 @@ from scipy.linalg import blas
 from skspline._linalg import pivoted_cholesky, solve_lower
 from skspline._typing import Array, Plain
 from skspline.core._anchors import Anchors
+from skspline.core._observations import Observations
 from skspline.core._space import NativeSpace
 from skspline.core._stream import Stream
 from skspline.summation._rows import Rows
@@ -41,9 +42,12 @@ def spread_out(points: Array, count: int, rng: np.random.Generator) -> Array:
     return np.sort(chosen)
 
 
-def choose_knots(space: NativeSpace, stream: Stream, n_knots: int, seed: int) -> Rows:
+def knot_candidates(space: NativeSpace, stream: Stream, n_knots: int, seed: int) -> Observations:
+    return stream.sample(_CANDIDATES_PER_KNOT * n_knots * space.domain.n_components, seed)
+
+
+def choose_knots(space: NativeSpace, sample: Observations, n_knots: int, seed: int) -> Rows:
     """Knots are the sampled rows themselves where those are all of one kind."""
-    sample = stream.sample(_CANDIDATES_PER_KNOT * n_knots * space.domain.n_components, seed)
     rng, groups = np.random.default_rng(seed), sample.groups
     if len(groups) == 1 and groups[0].quadrature is None:
         candidates = groups[0]

@@ -37,6 +37,10 @@ class Solution:
     edf: Array | None = None
     knots: Rows | None = None
     """Where the kernels are centred, if not at the data."""
+    unresolved: Array | float = 0.0
+    """The share of the residual variance that is not noise, but what the knots cannot follow."""
+    missed: tuple[Array, float] | None = None
+    """What calibrates the error bars of a fit on knots."""
     saved: Plain = field(default_factory=dict)
     """What the solver cannot rebuild because the data were not kept."""
 

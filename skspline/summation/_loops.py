@@ -16,7 +16,15 @@ from skspline._typing import Array
 from skspline.compiler._elementary import exp, log
 from skspline.compiler._jit import compiled, float_to_bits, helper
 from skspline.compiler._lanes import LANES, load, splat, sqrt, store, total
-from skspline.summation._profile import LOGARITHM, LOWEST_EXPONENT, POWER, ROOT, TINY, Packed, Profile
+from skspline.summation._profile import (
+    LOGARITHM,
+    LOWEST_EXPONENT,
+    POWER,
+    ROOT,
+    TINY,
+    Packed,
+    Profile,
+)
 from skspline.summation._program import Program
 
 TILE = 512  # sources whose scratch rows fit in the L1 cache

@@ -24,8 +24,11 @@ from skspline.geometry._blocks import compact_blocks, nearest_to_set
 from skspline.solvers._knots import KnotBasis, spread_out
 from skspline.summation._rows import Rows
 
-BLOCK_ROWS, NEIGHBOR_ROWS = 256, 384  # their products then cost as much as the features
-_MOST_KNOTS, _ROWS_PER_KNOT = 2000, 8  # more cost more than the iterations that they save
+BLOCK_ROWS, NEIGHBOR_ROWS = (
+    256,
+    768,
+)  # fewer take more iterations, and more take longer to factorise
+_MOST_KNOTS, _ROWS_PER_KNOT = 2000, 12  # more cost more than the iterations that they save
 _CANDIDATES_PER_KNOT = 3
 _KNOT_NUGGET = 1e-3  # of the usual remainder; a knot has none, and Woodbury's terms would cancel
 _ROUNDING = 1e-13  # of the kernel's size

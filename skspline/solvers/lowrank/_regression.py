@@ -6,7 +6,7 @@ and `rhs` holds their products with the values along those vectors. Then
     weights = vectors rhs / (spectrum + smoothing)
     variance(x) = missed(x) + smoothing (sum modes(x)^2 / (spectrum + smoothing) + |trend(x)|^2)
 
-where `missed` is the part of the kernel that the knots do not represent.
+where `missed` is the part of the kernel that the knots do not represent; see `_missed`.
 """
 
 import copy
@@ -26,6 +26,7 @@ from skspline.core._stream import CHUNK, Stream, chunks
 from skspline.selection._criteria import Path, Statistics, search_bounds
 from skspline.selection._leave_one_out import LEAST_FREEDOM, solve_blocks
 from skspline.solvers._knots import KnotBasis
+from skspline.solvers.lowrank._missed import Missed
 from skspline.summation._rows import Rows, row_ranges
 
 _CANCELLATION = 1e-14  # a difference of sums of squares is noise below this share of them
@@ -105,7 +106,7 @@ class Regression(Path):
         trend = self._trend_root @ regressors[rank:]
         return self._vectors.T @ (regressors[:rank] - self._coupling[:, :rank].T @ trend), trend
 
-    def variance(self, rows: Rows) -> Array:
+    def variance(self, rows: Rows, calibrated: Missed) -> Array:
         out, basis = [], self.design.basis
         for part in slices(rows.n_items, CHUNK / ((self.design.width + 1) * rows.n_outputs)):
             some = rows.take(part)
@@ -114,17 +115,21 @@ class Regression(Path):
             missed = basis.prior(some, False) - (regressors[: basis.rank] ** 2).sum(axis=0)
             fitted = (modes**2).T @ (1 / (self._spectrum[:, None] + self.smoothing))
             out.append(
-                missed[:, None] + self.smoothing * (fitted + (trend**2).sum(axis=0)[:, None])
+                calibrated.variance(missed, some)
+                + self.smoothing * (fitted + (trend**2).sum(axis=0)[:, None])
             )
         return np.vstack(out)
 
-    def covariance(self, rows: Rows) -> Array:
+    def covariance(self, rows: Rows, calibrated: Missed) -> Array:
         regressors, basis = self.design.regressors(rows), self.design.basis
         modes, trend = self._decorrelated(regressors)
         missed = basis.prior(rows, True) - cross_products(regressors[: basis.rank])
+        own = np.maximum(np.diag(missed), 1e-300)
+        roots = np.sqrt(calibrated.variance(own, rows) / own[:, None]).T
         each = [
-            missed + x * (modes.T / (self._spectrum + x) @ modes + cross_products(trend))
-            for x in self.smoothing
+            np.outer(root, root) * missed
+            + x * (modes.T / (self._spectrum + x) @ modes + cross_products(trend))
+            for x, root in zip(self.smoothing, roots)
         ]
         return np.stack(each, axis=-1)
 

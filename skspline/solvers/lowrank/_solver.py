@@ -11,14 +11,16 @@ from typing import NamedTuple
 import numpy as np
 
 from skspline._typing import Array, Plain
+from skspline.core._expansion import Expansion
 from skspline.core._observations import Observations
 from skspline.core._space import NativeSpace
 from skspline.core._stream import MemoryStream, Stream, chunks
 from skspline.core._trend import triangular_factor
 from skspline.selection._criteria import Path
 from skspline.solvers._interface import Cost, Posterior, Solver, Task
-from skspline.solvers._knots import KnotBasis, choose_knots
+from skspline.solvers._knots import KnotBasis, choose_knots, knot_candidates
 from skspline.solvers._solution import Solution
+from skspline.solvers.lowrank._missed import Missed, measure_missed
 from skspline.solvers.lowrank._regression import Design, Regression
 from skspline.summation._rows import Rows
 
@@ -71,11 +73,16 @@ class LowRankPosterior(Posterior):
         regression.smoothing = self.solution.smoothing
         return regression
 
+    @property
+    def _missed(self) -> Missed:
+        factor, usual = self.solution.missed or (np.ones_like(self.solution.smoothing), 0.0)
+        return Missed(factor, np.asarray(self.solution.unresolved), usual)
+
     def variance(self, rows: Rows) -> Array:
-        return self._regression.variance(rows)
+        return self._regression.variance(rows, self._missed)
 
     def _covariance(self, rows: Rows) -> Array:
-        return self._regression.covariance(rows)
+        return self._regression.covariance(rows, self._missed)
 
     def edf(self) -> Array:
         assert self.solution.edf is not None
@@ -104,7 +111,8 @@ class LowRankSolver(Solver):
 
     def solve(self, task: Task) -> Solution:
         space, stream, smoothing, options = task
-        knots = choose_knots(space, stream, options.n_knots, options.seed)
+        sample = knot_candidates(space, stream, options.n_knots, options.seed)
+        knots = choose_knots(space, sample, options.n_knots, options.seed)
         design, determined = _design(space, knots, stream)
         gram = stream.reduce(partial(design.gram, verbose=options.verbose), operator.add)
         regression = Regression(design, gram, stream.size, stream)
@@ -117,10 +125,13 @@ class LowRankSolver(Solver):
         coef, anchor_trend = design.basis.expand(weights)
         saved = _Saved(design.basis.to_plain(), design.trend, design.offset, gram, stream.size)
         objective = [regression.statistics(x, j).objective for j, x in enumerate(chosen)]
+        trend_coef = design.offset + design.trend @ trend + anchor_trend
+        fit = Expansion(space, [knots], coef, trend_coef)
+        missed = measure_missed(design.basis, sample, fit, chosen, options.seed)
         return Solution(
             self.name,
             coef,
-            design.offset + design.trend @ trend + anchor_trend,
+            trend_coef,
             determined,
             chosen,
             energy=(weights**2).sum(axis=0),
@@ -129,5 +140,7 @@ class LowRankSolver(Solver):
             edf=regression.edf(chosen),
             floor=max(floor, design.basis.floor(regression.total_weight)),
             knots=knots,
+            unresolved=missed.share,
+            missed=(missed.factor, missed.usual),
             saved=saved._asdict() if stream.kept is None else {},
         )

@@ -1,0 +1,37 @@
+"""Twenty regression tables, and how they are split."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+
+class Split(NamedTuple):
+    X: pd.DataFrame
+    y: np.ndarray
+    T: pd.DataFrame
+    truth: np.ndarray
+
+
+def table_paths(folder: Path) -> dict[str, Path]:
+    paths = [*folder.glob("uci/*.csv*"), *folder.glob("tables/*.csv*")]
+    return dict(sorted((path.name.split(".")[0], path) for path in paths))
+
+
+def split(path: Path, n_rows: int | None = None) -> Split:
+    """By default two thirds or 3,000 rows to train on, and up to 5,000 of the next to test."""
+    table = pd.read_csv(path, header=None if path.parent.name == "uci" else 0).rename(columns=str)
+    table = table.iloc[np.random.default_rng(0).permutation(len(table))]
+    X, y = table.iloc[:, :-1], table.iloc[:, -1].to_numpy(float)
+    y = np.log(y) if path.name.startswith("houses") else y
+    n = n_rows or min(2 * len(y) // 3, 3000)
+    return Split(X[:n], y[:n], X[n : n + 5000], y[n : n + 5000])
+
+
+def catboost(case: Split) -> np.ndarray:
+    from catboost import CatBoostRegressor
+
+    strings = list(case.X.select_dtypes(exclude="number"))
+    model = CatBoostRegressor(cat_features=strings, verbose=0, allow_writing_files=False)
+    return model.fit(case.X, case.y).predict(case.T)

@@ -1,0 +1,90 @@
+"""The splines of which AutoSpline's fit to a table is the average."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from skspline._threads import run_tasks, use_threads
+from skspline._typing import Array, Plain
+from skspline.core._dataset import Dataset
+from skspline.core._space import NativeSpace
+from skspline.core._table_space import TableDomain, Warps, table_space
+from skspline.estimators._base import BaseSpline
+from skspline.estimators._settings import Plan, Settings
+from skspline.functionals._domain import Domain, FlatDomain
+from skspline.summation._table_kernel import Shape, TableKernel
+
+_SPREAD_ROWS = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class TableSettings(Settings):
+    warps: Plain
+    shape: Plain
+
+    def domain(self) -> TableDomain:
+        return TableDomain(Warps(**self.warps), Shape(**self.shape))
+
+    def space(self, domain: Domain) -> NativeSpace:
+        return table_space(Warps(**self.warps), Shape(**self.shape))
+
+
+class TableSpline(BaseSpline):
+    """Private. Its rows are places and codes, and `learned` holds its `TableSettings`."""
+
+    _settings_type = TableSettings
+
+    def __init__(
+        self,
+        learned: Any = None,
+        *,
+        smoothing: float | str = "reml",
+        solver: str = "auto",
+        tol: float = 1e-6,
+        n_knots: int = 2000,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+        random_state: Any = 0,
+    ) -> None:
+        super().__init__(smoothing, solver, tol, n_knots, n_jobs, verbose, random_state)
+        self.learned = learned
+
+    def __repr__(self, N_CHAR_MAX: int = 700) -> str:
+        power, shift, roughness = Shape(**self.learned["shape"])[:3]
+        return f"TableSpline(beta={2 * power:.2g}, {shift=:.2g}, {roughness=:.2g})"
+
+    def _domain(self, n_features: int) -> Domain:
+        return FlatDomain(np.zeros(n_features), np.ones(n_features))
+
+    def _plan(self, dataset: Dataset) -> Plan:
+        return Plan(TableSettings(**self.learned), {})
+
+    def _parts(self) -> tuple[Warps, TableKernel, Array]:
+        kernel = self._model.space.kernel
+        assert isinstance(kernel, TableKernel)
+        return Warps(**self.learned["warps"]), kernel, self._model.expansion.centers[0].points
+
+    def by_place(self, rows: Array) -> Array:
+        """The gradient, as (rows, targets, columns of numbers)."""
+        (warps, kernel, centers), points = self._parts(), self._values_at(rows)
+
+        def in_strip(part: slice) -> Array:
+            targets, each = points.points[part], []
+            for coef in self._model.solution.coef.T:
+                by_point = kernel.derivatives(targets, centers, np.tile(coef, (len(targets), 1)))
+                each.append(warps.by_place(rows[part], by_point.points))
+            return np.stack(each, axis=1)
+
+        with use_threads(self.n_jobs):
+            strips = kernel.strips(points, self._model.expansion.centers[0])
+            return np.vstack(run_tasks(in_strip, strips))
+
+    def variance_over(self, deviations: Array) -> Array:
+        """Of the change in the function when each column moves by so many standard deviations."""
+        _, kernel, centers = self._parts()
+        width, steps = 2 * deviations.shape[1], np.zeros((len(deviations) + 1, centers.shape[1]))
+        spreads = centers[:: len(centers) // _SPREAD_ROWS + 1, :width].std(axis=0)
+        steps[1:, :width] = np.tile(deviations, 2) * spreads
+        values = kernel.between(steps[:1], steps)[0]
+        return 2 * np.maximum(values[0] - values[1:], 0.0)[:, None] * self._model.scale

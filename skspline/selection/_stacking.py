@@ -1,0 +1,34 @@
+"""The weights of an average of splines, and its error bars, from leave-one-out errors."""
+
+import numpy as np
+from scipy import linalg, optimize, special
+
+from skspline._typing import Array
+from skspline.selection._table_learning import LeftOut
+
+# A ridge towards equal weights. The errors flatter what was learned on them, more so in few rows.
+_LEAST_RIDGE, _RIDGE_ROWS = 0.02, 100
+_LEAST_WEIGHT = 0.1  # a smaller share is not worth its fit
+_TRUSTED_ROWS = 200  # with these, a 95% quantile is known about as well as the model gives it
+_FACTOR_LIMITS = (0.5, 3.0)
+
+
+def stack_weights(errors: Array) -> Array:
+    """Non-negative, and of least squared error in their sum."""
+    count, _, n_rows = errors.shape
+    least = np.mean(errors**2, axis=2).min(axis=0)[:, None] + 1e-20
+    flat = (errors / np.sqrt(least)).reshape(count, -1)
+    ridge = _LEAST_RIDGE + _RIDGE_ROWS / n_rows
+    products = flat @ flat.T / flat.shape[1]
+    root = linalg.cholesky(products + np.diag(ridge + 1e-12 * np.diag(products)))
+    weights = optimize.nnls(root, linalg.solve_triangular(root, np.ones(count), trans="T"))[0]
+    weights[weights < _LEAST_WEIGHT * weights.sum()] = 0.0
+    return weights / weights.sum()
+
+
+def calibration(found: LeftOut, weights: Array) -> float:
+    """The factor on the mixture's error bars with which 95% intervals cover 95%."""
+    error = np.tensordot(weights, found.errors, 1)
+    variance = np.tensordot(weights, found.variances + (found.errors - error) ** 2, 1)
+    factor = np.quantile(np.abs(error) / np.sqrt(variance), 0.95) / special.ndtri(0.975)
+    return float(np.clip(factor, *_FACTOR_LIMITS) ** (error.size / (error.size + _TRUSTED_ROWS)))

@@ -1,0 +1,127 @@
+"""The spaces for a table, in coordinates whose priors are normal about zero.
+
+    increments = base * exp(level + scale_prior scales + warp_prior warps)
+
+for the smooth and for the rough coordinates; the latter have further warps of their own. A
+category has scales alone, which set its steps.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from skspline._typing import Array
+from skspline.core._table_space import Warps
+from skspline.summation._table_kernel import Shape
+
+
+class Style(NamedTuple):
+    """Priors are standard deviations, of logarithms except for the mixing."""
+
+    ranked: bool
+    """Whether the base is even in the ranks of a column, rather than in its values."""
+    scale_prior: float
+    warp_prior: float
+    rough_warp_prior: float
+    mixing_prior: float
+
+
+# They err differently, so their average is better than any. Chosen on half the benchmark's tables.
+STYLES = (
+    Style(False, 1.0, 0.0, 0.7, 0.5),
+    Style(False, 0.6, 0.5, 0.0, 0.0),
+    Style(True, 0.7, 0.25, 0.0, 0.5),
+)
+
+
+class _Scalar(NamedTuple):
+    start: float
+    prior: float
+    low: float
+    high: float
+    unit: float
+    """Of its coordinate. Many rows inform it, so the search takes shorter steps in it."""
+
+
+_POWER = _Scalar(0.5, 0.4, -1.5, 0.97, 0.15)
+_LOG_SHIFT = _Scalar(math.log(0.1), 2.0, -12, 5, 0.6)
+_LOG_ROUGHNESS = _Scalar(0.0, 2.0, -10, 6, 0.5)
+_LOG_LEVEL = _Scalar(0.0, 1.5, -6, 5, 0.3)
+_LOG_NOISE = _Scalar(math.log(0.03), 3.0, -16, 5, 0.5)
+_MOST_DEVIATIONS = 8.0
+_MOST_MIXED = 64  # columns; more have too many entries of the mixing to learn
+_NO_NOISE = 1e-9
+
+
+class Learned(NamedTuple):
+    """Or a derivative in each."""
+
+    warps: Warps
+    shape: Shape
+    noises: Array
+    """Per target, that of a row of the typical weight."""
+
+
+class TableFamily:
+    def __init__(
+        self, style: Style, base: Array, n_categories: int, n_targets: int, is_noisy: bool
+    ) -> None:
+        """`base` holds increments that give each column a unit spread."""
+        self._style, self._base, self._is_noisy = style, base, is_noisy
+        self._n_columns = len(base) + n_categories
+        mixed = len(base) if style.mixing_prior and 1 < len(base) <= _MOST_MIXED else 0
+        self._mixing_prior = style.mixing_prior / math.sqrt(mixed or 1)
+        scalars = [_POWER, _LOG_SHIFT, _LOG_ROUGHNESS, *[_LOG_LEVEL] * 2, *[_LOG_NOISE] * n_targets]
+        self._start, prior, low, high, self._units = np.array(scalars).T
+        sizes = [len(scalars), 2 * self._n_columns, base.size, base.size, mixed**2]
+        self._cuts, self.size = np.cumsum(sizes)[:-1], sum(sizes)
+        others = self.size - len(scalars)
+        self.precision = np.r_[(self._units / prior) ** 2, np.ones(others)]
+        self.bounds = np.r_[
+            (np.c_[low, high] - self._start[:, None]) / self._units[:, None],
+            np.tile([-_MOST_DEVIATIONS, _MOST_DEVIATIONS], (others, 1)),
+        ]
+
+    def at(self, x: Array) -> Learned:
+        style, base, width = self._style, self._base, len(self._base)
+        scalars, scales, warps, rough_warps, mixing = np.split(x, self._cuts)
+        scalars = self._start + self._units * scalars
+        shift, roughness, *levels = np.exp(scalars[1:5])
+        # At the start, two rows are typically a unit apart in both distances.
+        levels = np.divide(levels, [math.sqrt(2 * self._n_columns), self._n_columns])
+        smooth, rough = levels[:, None] * np.exp(style.scale_prior * scales.reshape(2, -1))
+        warped = base * np.exp(style.warp_prior * warps.reshape(base.shape))
+        further = np.exp(style.rough_warp_prior * rough_warps.reshape(base.shape))
+        matrix = None
+        if len(mixing):
+            matrix = np.eye(width) + self._mixing_prior * mixing.reshape(width, width)
+        return Learned(
+            Warps(smooth[:width, None] * warped, rough[:width, None] * warped * further, matrix),
+            Shape(scalars[0], shift, roughness, 2 * smooth[width:] ** 2, rough[width:]),
+            np.exp(scalars[5:]) if self._is_noisy else np.full(len(scalars) - 5, _NO_NOISE),
+        )
+
+    def gradient(self, here: Learned, by: Learned) -> Array:
+        style, shape = self._style, here.shape
+        smooth, rough = here.warps.smooth * by.warps.smooth, here.warps.rough * by.warps.rough
+        scales = np.array(
+            [
+                np.r_[smooth.sum(axis=1), 2 * shape.smooth_steps * by.shape.smooth_steps],
+                np.r_[rough.sum(axis=1), shape.rough_steps * by.shape.rough_steps],
+            ]
+        )
+        scalars = np.r_[
+            by.shape.power,
+            shape.shift * by.shape.shift,
+            shape.roughness * by.shape.roughness,
+            scales.sum(axis=1),
+            here.noises * by.noises * self._is_noisy,
+        ]
+        return np.r_[
+            self._units * scalars,
+            style.scale_prior * scales.ravel(),
+            style.warp_prior * (smooth + rough).ravel(),
+            style.rough_warp_prior * rough.ravel(),
+            [] if by.warps.mixing is None else self._mixing_prior * by.warps.mixing.ravel(),
+        ]

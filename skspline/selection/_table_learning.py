@@ -1,0 +1,162 @@
+"""Learns a table's space from the restricted likelihoods of a few blocks of rows.
+
+With `inverse` that of a block's system once the constant is removed, and coef = inverse values,
+
+    deviance = dof log(sum values' coef) + sum log det,
+    adjoint  = inverse - dof coef coef' / sum values' coef,
+
+summed over the blocks. Random blocks give a first metric. Compact ones, which are as dense as the
+data, then refine it.
+"""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from skspline._lapack import call, integers
+from skspline._threads import run_tasks, serial_blas
+from skspline._typing import Array
+from skspline.core._table_space import TableDomain, Warps
+from skspline.geometry._blocks import compact_blocks, some_blocks
+from skspline.selection._table_family import Learned, TableFamily
+from skspline.summation._table_kernel import Shape, TableKernel
+
+_FIRST_ROWS, _FIRST_STEPS = 500, 15  # in each of two random blocks
+_BLOCK_ROWS, _STEPS = 1100, 20  # the time of a step grows with the square of the first
+_MOST_BLOCKS = 4
+_SPARE_EVALUATIONS = 5
+_TRIAL_ROWS, _TRIAL_BLOCKS = 1500, 2  # on which the spaces are compared
+_INDEFINITE = 1e3  # per row: a deviance that sends the search back
+
+
+class Table(NamedTuple):
+    rows: Array
+    values: Array
+    """Standardised, as (rows, targets)."""
+    weights: Array
+    """Over their median."""
+
+
+class _Solved(NamedTuple):
+    inverse: Array
+    log_determinant: float
+    coef: Array
+
+
+def _solve(table: Table, here: Learned, target: int, index: Array) -> _Solved | None:
+    points, n, info = here.warps.points(table.rows[index]), len(index), integers(1)
+    matrix = TableKernel(here.shape).between(points, points).T
+    # Terms in one point alone change nothing, and these make the matrix positive definite.
+    means = matrix.mean(axis=0)
+    matrix -= means
+    matrix -= (means - means.mean() - 1)[:, None]
+    matrix[np.diag_indices(n)] += here.noises[target] / table.weights[index]
+    call("dpotrf", "L", n, matrix, info)
+    if info[0]:
+        return None
+    log_determinant = 2 * np.log(np.diag(matrix)).sum()
+    call("dpotri", "L", n, matrix, info)
+    np.copyto(matrix, matrix.T, where=np.tri(n, k=-1, dtype=bool).T)
+    sums = matrix.sum(axis=0)
+    call("dger", n, n, -1 / sums.sum(), sums, 1, sums, 1, matrix)
+    coef = matrix @ table.values[index, target]
+    return _Solved(matrix, log_determinant + math.log(sums.sum()), coef)
+
+
+def _derivative(
+    table: Table, here: Learned, target: int, pull: float, block: tuple[Array, _Solved]
+) -> Learned:
+    index, (adjoint, _, coef) = block
+    call("dger", len(coef), len(coef), -pull, coef, 1, coef, 1, adjoint)
+    points, by_noise = here.warps.points(table.rows[index]), np.zeros(len(here.noises))
+    by_point, by_shape = TableKernel(here.shape).derivatives(points, points, adjoint.T)
+    by_noise[target] = np.diag(adjoint) @ (1 / table.weights[index])
+    return Learned(here.warps.by_warps(table.rows[index], 2 * by_point), by_shape, by_noise)
+
+
+def objective(
+    family: TableFamily, table: Table, blocks: list[Array], x: Array
+) -> tuple[float, Array]:
+    """The deviance plus the priors, and its gradient."""
+    here, dof = family.at(x), sum(len(index) - 1 for index in blocks)
+    value, gradient = float(family.precision @ x**2), 2 * family.precision * x
+    for target, values in enumerate(table.values.T):
+        solved = [each for each in run_tasks(partial(_solve, table, here, target), blocks) if each]
+        squares = (
+            sum(values[index] @ each.coef for index, each in zip(blocks, solved))
+            if len(solved) == len(blocks)
+            else math.nan
+        )
+        if math.isnan(squares):
+            return _INDEFINITE * dof, 0 * x
+        # A rare value may be in none of the blocks.
+        squares = max(squares, 0.0) + 1e-12
+        value += dof * math.log(squares) + sum(each.log_determinant for each in solved)
+        differentiate = partial(_derivative, table, here, target, float(dof / squares))
+        for by in run_tasks(differentiate, zip(blocks, solved)):
+            gradient += family.gradient(here, by)
+    return value, gradient
+
+
+def _descend(family: TableFamily, table: Table, blocks: list[Array], x: Array, steps: int) -> Array:
+    unit = 4 * math.sqrt(sum(map(len, blocks)))  # keeps the first step short
+
+    def scaled(x: Array) -> tuple[float, Array]:
+        value, gradient = objective(family, table, blocks, x)
+        return value / unit, gradient / unit
+
+    options = {"maxiter": steps, "maxfun": steps + _SPARE_EVALUATIONS, "maxcor": 30, "ftol": 1e-7}
+    return optimize.minimize(
+        scaled, x, jac=True, method="L-BFGS-B", bounds=family.bounds, options=options
+    ).x
+
+
+def _positions(table: Table, warps: Warps, shape: Shape) -> Array:
+    domain = TableDomain(warps, shape)
+    return domain.positions(domain.embed(table.rows))
+
+
+def learn_table(family: TableFamily, table: Table, seed: int) -> Learned:
+    x, n = np.zeros(family.size), len(table.rows)
+    order = np.random.default_rng(seed).permutation(n)
+    with serial_blas:
+        if n <= 1.5 * _FIRST_ROWS:
+            return family.at(_descend(family, table, [order], x, _FIRST_STEPS + _STEPS))
+        random = np.array_split(order[: 2 * _FIRST_ROWS], 2)
+        x = _descend(family, table, random, x, _FIRST_STEPS)
+        positions = _positions(table, *family.at(x)[:2])
+        if n <= _MOST_BLOCKS * _BLOCK_ROWS:
+            count = -(-n // _BLOCK_ROWS)
+            blocks = compact_blocks(positions, count + count % 2 * (count > 1))
+        else:  # the random ones keep the large scales in view
+            blocks = some_blocks(positions, _BLOCK_ROWS, _MOST_BLOCKS, seed) + random
+        return family.at(_descend(family, table, blocks, x, _STEPS))
+
+
+class LeftOut(NamedTuple):
+    """Of each space, target and row, predicted from the other rows of its block."""
+
+    errors: Array
+    variances: Array
+
+
+def left_out(spaces: list[Learned], table: Table, seed: int) -> LeftOut:
+    blocks = some_blocks(_positions(table, *spaces[0][:2]), _TRIAL_ROWS, _TRIAL_BLOCKS, seed)
+
+    def in_block(here: Learned, target: int, index: Array) -> Array:
+        solved = _solve(table, here, target, index)
+        if solved is None:
+            return np.ones((3, len(index))) * _INDEFINITE
+        values, own = table.values[index, target], np.diag(solved.inverse)
+        root = np.sqrt(table.weights[index])
+        return np.array([root * solved.coef / own, root**2 / own, values * solved.coef])
+
+    found = [
+        [np.hstack(run_tasks(partial(in_block, here, j), blocks)) for j in range(len(here.noises))]
+        for here in spaces
+    ]
+    errors, variances, squares = np.moveaxis(np.array(found), 2, 0)
+    return LeftOut(errors, variances * (np.abs(squares.mean(axis=2, keepdims=True)) + 1e-300))
