@@ -43,6 +43,8 @@ def fitted_models():
         "mesh": sk.ManifoldSpline(mesh, t=2.5).fit(X, y),
         "tangent": sk.SphereVectorSpline(rho=3.0).fit(80 * X, Y),
         "auto": sk.AutoSpline().fit(X, y),
+        "table": sk.AutoSpline(categorical_features=[1]).fit(np.c_[X[:, 0], X[:, 1] > 0.5], y),
+        "iterative": sk.DuchonSpline(solver="iterative", smoothing=0.01).fit(X, y),
         "bridging": sk.KernelSpline(sk.kernels.Bridging("auto"), length_scale="full").fit(X, y),
         "features": sk.SplineFeatures(n_knots=9).fit(X),
     }
@@ -51,7 +53,7 @@ def fitted_models():
 def behaviour(name, model):
     if name == "features":
         return [model.transform(POINTS)]
-    if name == "auto":
+    if name in ("auto", "table"):
         return [*model.predict(POINTS, return_std=True), model.noise_std_, model.gradient(POINTS)]
     results = [
         *model.predict(POINTS, return_std=True),

@@ -12,11 +12,12 @@ from skspline.estimators._table import TableSettings, TableSpline
 from skspline.selection._learning import informative_targets
 from skspline.selection._stacking import calibration, stack_weights
 from skspline.selection._table_family import STYLES, Learned, TableFamily
-from skspline.selection._table_learning import Table, learn_table, left_out
+from skspline.selection._table_learning import ALL_SEEN_ROWS, Table, learn_table, left_out
 
 _MOST_AVERAGED_ROWS = 20_000  # beyond this an average gains a percent, and takes minutes
-_SPENT_PER_COLUMN = 1.0  # rows' worth of optimism in the leave-one-out errors
-_MOST_SPENT = 0.2  # of the rows: the priors hold wider tables back
+_QUICK_CRITERION_ROWS = 1500  # beyond this, a second search would take as long as the learning
+_MOST_LEARNED = 70  # parameters: a short search explores about two directions a step
+_MOST_SPENT = 0.25  # of the rows, on what was learned; it flatters their leave-one-out errors
 
 
 def _settings(found: Learned) -> TableSettings:
@@ -58,12 +59,20 @@ def choose_for_table(
         factor = calibration(trial, shares)
 
     members = []
+    is_plain_reml = reader.smoothing == "reml" and data.values.shape[1] == len(targets) == 1
+    reuses_noise = is_plain_reml and _QUICK_CRITERION_ROWS < len(kept) <= ALL_SEEN_ROWS
     for share, found in zip(shares, spaces):
         if share:
             member = TableSpline(_settings(found).to_plain(), **shared)
+            if reuses_noise:
+                member.smoothing = float(found.noises[0] * np.median(data.weights))
             member._fit(dataset, seed)
             member.n_features_in_ = rows.shape[1]
             members.append((float(share), member))
-    spent = min(_SPENT_PER_COLUMN * rows.shape[1], _MOST_SPENT * len(kept))
-    factor *= widening(len(kept)) / (1 - spent / len(kept))
+    spent = (
+        shares
+        @ [min(found.n_learned, _MOST_LEARNED) for found in spaces]
+        / (len(kept) * max(len(targets), 1))
+    )
+    factor *= widening(len(kept)) / (1 - min(float(spent), _MOST_SPENT))
     return Chosen(members, factor, factor)

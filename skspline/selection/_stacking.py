@@ -9,8 +9,8 @@ from skspline.selection._table_learning import LeftOut
 # A ridge towards equal weights. The errors flatter what was learned on them, more so in few rows.
 _LEAST_RIDGE, _RIDGE_ROWS = 0.02, 100
 _LEAST_WEIGHT = 0.1  # a smaller share is not worth its fit
-_TRUSTED_ROWS = 200  # with these, a 95% quantile is known about as well as the model gives it
-_FACTOR_LIMITS = (0.5, 3.0)
+_TRUSTED_ROWS = 100  # with these, a 95% quantile is known about as well as the model gives it
+_FACTOR_LIMITS = (0.1, 3.0)  # where a few gross errors set the scale, the factor is small
 
 
 def stack_weights(errors: Array) -> Array:
@@ -27,8 +27,9 @@ def stack_weights(errors: Array) -> Array:
 
 
 def calibration(found: LeftOut, weights: Array) -> float:
-    """The factor on the mixture's error bars with which 95% intervals cover 95%."""
+    """The factor on the splines' error bars with which the mixture's 95% intervals cover 95%."""
     error = np.tensordot(weights, found.errors, 1)
-    variance = np.tensordot(weights, found.variances + (found.errors - error) ** 2, 1)
-    factor = np.quantile(np.abs(error) / np.sqrt(variance), 0.95) / special.ndtri(0.975)
+    disagreement = np.tensordot(weights, (found.errors - error) ** 2, 1)
+    wanted = np.maximum((error / special.ndtri(0.975)) ** 2 - disagreement, 0.0)
+    factor = np.sqrt(np.quantile(wanted / np.tensordot(weights, found.variances, 1), 0.95))
     return float(np.clip(factor, *_FACTOR_LIMITS) ** (error.size / (error.size + _TRUSTED_ROWS)))

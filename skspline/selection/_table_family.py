@@ -61,6 +61,8 @@ class Learned(NamedTuple):
     shape: Shape
     noises: Array
     """Per target, that of a row of the typical weight."""
+    n_learned: float = 0.0
+    """The effective number of parameters, which is about their squared distance from the prior."""
 
 
 class TableFamily:
@@ -100,6 +102,7 @@ class TableFamily:
             Warps(smooth[:width, None] * warped, rough[:width, None] * warped * further, matrix),
             Shape(scalars[0], shift, roughness, 2 * smooth[width:] ** 2, rough[width:]),
             np.exp(scalars[5:]) if self._is_noisy else np.full(len(scalars) - 5, _NO_NOISE),
+            float(self.precision @ x**2),
         )
 
     def gradient(self, here: Learned, by: Learned) -> Array:

@@ -27,6 +27,7 @@ from skspline.summation._table_kernel import Shape, TableKernel
 _FIRST_ROWS, _FIRST_STEPS = 500, 15  # in each of two random blocks
 _BLOCK_ROWS, _STEPS = 1100, 20  # the time of a step grows with the square of the first
 _MOST_BLOCKS = 4
+ALL_SEEN_ROWS = _MOST_BLOCKS * _BLOCK_ROWS
 _SPARE_EVALUATIONS = 5
 _TRIAL_ROWS, _TRIAL_BLOCKS = 1500, 2  # on which the spaces are compared
 _INDEFINITE = 1e3  # per row: a deviance that sends the search back
@@ -85,15 +86,10 @@ def objective(
     value, gradient = float(family.precision @ x**2), 2 * family.precision * x
     for target, values in enumerate(table.values.T):
         solved = [each for each in run_tasks(partial(_solve, table, here, target), blocks) if each]
-        squares = (
-            sum(values[index] @ each.coef for index, each in zip(blocks, solved))
-            if len(solved) == len(blocks)
-            else math.nan
-        )
-        if math.isnan(squares):
+        if len(solved) < len(blocks):
             return _INDEFINITE * dof, 0 * x
-        # A rare value may be in none of the blocks.
-        squares = max(squares, 0.0) + 1e-12
+        squares = sum(values[index] @ each.coef for index, each in zip(blocks, solved))
+        squares = max(squares, 0.0) + 1e-12  # the blocks may miss all that varies
         value += dof * math.log(squares) + sum(each.log_determinant for each in solved)
         differentiate = partial(_derivative, table, here, target, float(dof / squares))
         for by in run_tasks(differentiate, zip(blocks, solved)):
@@ -128,7 +124,7 @@ def learn_table(family: TableFamily, table: Table, seed: int) -> Learned:
         random = np.array_split(order[: 2 * _FIRST_ROWS], 2)
         x = _descend(family, table, random, x, _FIRST_STEPS)
         positions = _positions(table, *family.at(x)[:2])
-        if n <= _MOST_BLOCKS * _BLOCK_ROWS:
+        if n <= ALL_SEEN_ROWS:
             count = -(-n // _BLOCK_ROWS)
             blocks = compact_blocks(positions, count + count % 2 * (count > 1))
         else:  # the random ones keep the large scales in view

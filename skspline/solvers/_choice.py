@@ -84,7 +84,8 @@ def _announce_approximation(task: Task, solution: Solution) -> None:
         f'solver="auto" approximated {task.stream.size:,} equations on {knots.n_items:,} knots, '
         f'since solver="{exact.name}" would take about {cost.seconds / 60:,.0f} minutes on two '
         f"cores and {8e-9 * cost.doubles:,.1f} GB. Judged by the residuals, that could lower the "
-        f'error on new rows by up to {loss:.0%}. Raise n_knots, or accept with solver="{solution.solver}".',
+        f"error on new rows by up to {loss:.0%}. Raise n_knots, or accept that with "
+        f'solver="{solution.solver}".',
         AccuracyWarning,
     )
 

@@ -104,7 +104,10 @@ class KnotBasis:
         """The basis functions, of unit seminorm and zero at the anchors: (rank, size)."""
         if not self.rank:
             return np.zeros((0, rows.size))
-        cross = self.space.kernel.matrix(rows, self.knots).take(self.free, axis=1).T
+        if self.knots.n_outputs == 1:  # which saves a pass over the matrix
+            cross = self.space.kernel.matrix(rows, self.knots.take(self.free)).T
+        else:
+            cross = self.space.kernel.matrix(rows, self.knots).take(self.free, axis=1).T
         if self.terms.size:
             own = np.hstack(self.anchors.terms(rows))
             cross = blas.dgemm(-1.0, self.terms, own.T, 1.0, cross, overwrite_c=1)

@@ -25,7 +25,8 @@ from skspline import (
     predict_grid,
 )
 from skspline import functionals as fn
-from skspline.estimators import _auto
+from skspline.estimators import _map_choice
+from skspline.exceptions import AccuracyWarning
 from skspline.kernels import Matern
 from skspline.solvers._registry import SOLVERS
 
@@ -124,16 +125,25 @@ def test_few_rows_constant_columns_and_constant_y(n, rng):
 
 def test_a_fit_that_fails_its_equations_gives_way(blend, monkeypatch):
     _, X, y, T = blend
-    monkeypatch.setattr(_auto, "_is_sound", lambda model: False)
+    monkeypatch.setattr(_map_choice, "_is_sound", lambda model: False)
     model = AutoSpline().fit(X, y)
     assert [type(estimator) for estimator in model.estimators_] == [TensionSpline]
     assert_close(model.predict(T), blend[0].predict(T), 0.1)
 
 
-def test_more_features_are_a_learned_duchon_spline(rng):
-    X = rng.random((80, 5))
-    expected = DuchonSpline(s="auto", length_scale="auto").fit(X, smooth(X))
-    assert_close(AutoSpline().fit(X, smooth(X)).predict(X / 2), expected.predict(X / 2))
+def test_a_wild_point_to_predict_at_is_named(blend):
+    model, _, _, T = blend
+    with pytest.warns(AccuracyWarning, match="row 5"):
+        model.predict(np.r_[T, [[0.5, -999]]])
+    with pytest.raises(ValueError, match="NaN"):
+        model.predict([[0.5, np.nan]])
+
+
+def test_importances_on_a_map(rng):
+    X = rng.random((300, 3))
+    model = AutoSpline().fit(X, rng.normal(X @ [2, 1, 0], 0.01))
+    assert model.kind_ == "map"
+    assert_close(model.feature_importances_, [0.8, 0.2, 0], 0.1)
 
 
 def test_on_dask(rng):
@@ -142,6 +152,11 @@ def test_on_dask(rng):
     y = rng.normal(smooth(X), 0.1)
     model = AutoSpline(n_knots=100).fit(da.from_array(X, (1000, 2)), y)
     assert rmse(model.predict(da.from_array(X)).compute(), smooth(X)) < 0.02
+    assert model.feature_importances_.shape == (2,)
+    wide = rng.random((2000, 4))
+    model = AutoSpline(n_knots=100).fit(da.from_array(wide, (1000, 4)), smooth(wide))
+    assert [type(estimator) for estimator in model.estimators_] == [DuchonSpline]
+    assert model.score(wide, smooth(wide)) > 0.99
 
 
 def test_beats_the_published_methods_on_the_satellite_data():

@@ -14,7 +14,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from skspline._linalg import add_square, cholesky, cross_products, solve_lower
+from skspline._lapack import call
+from skspline._linalg import add_products, add_square, cholesky, solve_lower
 from skspline._threads import run_tasks, slices
 from skspline._typing import Array
 from skspline.core._observations import Observations
@@ -22,7 +23,7 @@ from skspline.core._problem import Problem
 from skspline.core._stream import CHUNK, chunks
 from skspline.geometry._blocks import compact_blocks, nearest_to_set
 from skspline.solvers._knots import KnotBasis, spread_out
-from skspline.summation._rows import Rows
+from skspline.summation._rows import Rows, row_ranges
 
 BLOCK_ROWS, NEIGHBOR_ROWS = (
     256,
@@ -43,8 +44,10 @@ def n_knot_rows(size: int) -> int:
 
 class _Block(NamedTuple):
     rows: Array
-    """Those that it depends on, with its own last."""
+    """Those that it depends on, its own included."""
     white: Array
+    variances: Array
+    """Of each of its own given the others, with the noise, per unit of weight."""
 
 
 class Layout:
@@ -58,9 +61,11 @@ class Layout:
         self.regressors = np.empty((data.size, self.basis.rank + problem.basis.shape[1]))
         self._terms, prior = np.empty((data.size, 2, len(self.basis.anchors.index))), []
         for part, index in chunks(data, self.basis.rank):
-            self.regressors[index] = np.vstack([self.regressors_of(rows) for rows in part.groups])
+            for rows, span in zip(part.groups, row_ranges(part.groups)):
+                self.regressors[index[span], : self.basis.rank] = self.basis.features(rows).T
             self._terms[index] = np.vstack([self.terms_of(rows) for rows in part.groups])
             prior.append((index, np.concatenate([self.basis.prior(r, False) for r in part.groups])))
+        self.regressors[:, self.basis.rank :] = problem.basis
         index, variances = map(np.concatenate, zip(*prior))
         features, missed = self.regressors[:, : self.basis.rank], np.empty(data.size)
         missed[index] = variances
@@ -102,18 +107,17 @@ class Layout:
         """What the anchors take from the kernel, between other rows and some of the data."""
         return np.tensordot(terms[:, ::-1], self._terms[index], ((1, 2), (1, 2)))
 
-    def remainder(self, part: Observations, index: Array, regressors: Array) -> Array:
-        """Among some of the data, without the noise."""
-        lower = np.tril(part.gram(self.problem.space.kernel, np.ones(part.size)))
-        explained = cross_products(regressors[:, : self.basis.rank].T)
-        return lower + np.tril(lower, -1).T - self.anchoring(self._terms[index], index) - explained
-
-    def factor(self, remainder: Array, index: Array, smoothing: float) -> Array:
+    def factor(
+        self, part: Observations, index: Array, regressors: Array, smoothing: float
+    ) -> Array:
+        """The Cholesky factor of the remainder among some of the data."""
+        n, terms, features = part.size, self._terms[index], regressors.T[: self.basis.rank]
         for step in range(_MOST_ESCALATIONS):
-            noise = smoothing / self.problem.data.weights[index]
-            lower = np.asfortranarray(
-                remainder + np.diag(noise + _ESCALATION**step * self.floor[index])
-            )
+            lower = part.gram(self.problem.space.kernel, np.ones(n))
+            add_products(lower, -1.0, terms.reshape(n, -1), terms[:, ::-1].reshape(n, -1))
+            call("dsyrk", "L", "T", n, len(features), -1.0, features, 1.0, lower)
+            floor = _ESCALATION**step * self.floor[index]
+            lower[np.diag_indices(n)] += smoothing / part.weights + floor
             if cholesky(lower):
                 return lower
         raise ValueError(
@@ -130,32 +134,38 @@ class Approximation:
         for some in slices(len(layout.blocks), _BLOCKS_AT_ONCE):
             blocks, whitened = zip(*run_tasks(self._block, layout.blocks[some]))
             self._blocks += blocks
-            add_square(self.lower, 1.0, np.vstack(whitened).T)
+            for part in whitened:
+                add_square(self.lower, 1.0, part.T)
         self.lower[np.diag_indices(width)] *= 1 + _ROUNDING
         cholesky(self.lower)
-        weights = layout.problem.data.weights
-        pivots = [
-            weights[index[-len(white) :]] / np.diag(white[:, -len(white) :]) ** 2
-            for index, white in self._blocks
-        ]
-        self.small_variance = float(np.quantile(np.concatenate(pivots), _SMALL_PIVOT))
-        """Of a row of unit weight given the earlier ones, noise included."""
+        variances = np.concatenate([block.variances for block in self._blocks])
+        self.least_variance, self.small_variance = np.quantile(
+            variances, [0, _SMALL_PIVOT]
+        ).tolist()
 
     def _block(self, samples: tuple[Array, Array]) -> tuple[_Block, Array]:
         layout, data = self.layout, self.layout.problem.data
         part, index = data.subset(np.concatenate(samples))
-        is_own, regressors = np.isin(data.samples[index], samples[0]), layout.regressors[index]
-        order = np.argsort(is_own, kind="stable")
-        remainder = layout.remainder(part, index, regressors)[np.ix_(order, order)]
-        lower = layout.factor(remainder, index[order], self.smoothing)
-        white = solve_lower(lower, np.eye(len(index))[:, -is_own.sum() :], transposed=True).T
-        return _Block(index[order], white), white[:, np.argsort(order)] @ regressors
+        own = np.flatnonzero(np.isin(data.samples[index], samples[0]))
+        regressors = layout.regressors[index]
+        lower = layout.factor(part, index, regressors, self.smoothing)
+        # Orthonormal combinations of these are the own rows' errors given the neighbours.
+        units = np.zeros((len(index), len(own)), order="F")
+        units[own, np.arange(len(own))] = 1.0
+        units = solve_lower(lower, units, overwrite=True)
+        variances = part.weights[own] / np.einsum("ij,ij->j", units, units)
+        orthonormal = linalg.qr(units, mode="economic", overwrite_a=True, check_finite=False)[0]
+        white = solve_lower(lower, orthonormal, transposed=True, overwrite=True).T
+        return _Block(index, white, variances), white @ regressors
 
     def _remainder_inverse(self, x: Array) -> Array:
-        out = np.zeros_like(x)
-        for index, white in self._blocks:
-            out[index] += white.T @ (white @ x[index])
-        return out
+        def add(some: slice) -> Array:
+            out = np.zeros_like(x)
+            for index, white, _ in self._blocks[some]:
+                out[index] += white.T @ (white @ x[index])
+            return out
+
+        return np.sum(run_tasks(add, slices(len(self._blocks), _BLOCKS_AT_ONCE)), axis=0)
 
     def __call__(self, residual: Array) -> Array:
         regressors, problem = self.layout.regressors, self.layout.problem

@@ -52,7 +52,7 @@ class IterativePosterior(DensePosterior):
             regressors = layout.regressors[index]
             cross = np.hstack([self.space.kernel.block(target, g) for g in part.groups])
             cross -= layout.anchoring(terms[at], index) + own[at, :rank] @ regressors[:, :rank].T
-            factor = layout.factor(layout.remainder(part, index, regressors), index, smoothing)
+            factor = layout.factor(part, index, regressors, smoothing)
             white = solve_lower(factor, cross.T)
             variance[at] -= (white**2).sum(axis=0)
             own[at] -= solve_lower(factor, white, transposed=True).T @ regressors

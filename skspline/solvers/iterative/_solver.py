@@ -23,6 +23,7 @@ _SECONDS_PER_PAIR, _SECONDS_PER_COORDINATE = 4e-8, 5e-10
 _UNCOMPILED = 10.0  # the price of a kernel in Python, over a compiled one's
 _HANDICAP = 20.0  # seconds: exactness to rounding, with every result, is worth this wait
 _PILOT_BLOCKS = 8
+_IMMATERIAL = 0.1  # of the least variance of a row given others: such noise changes no fit
 _MARGIN = 2.0  # on tol, for errors that grow between and beyond the sites
 _TARGETS_AT_ONCE = 12  # they share each kernel value
 
@@ -43,6 +44,9 @@ def _choose(
         return Choice(pilot.highest, False, 0.0, problem.data.size - problem.dof, None)
     solves, x = LooseSolves(iteration, target, seed), math.log(pilot.smoothing)
     floor = pilot.floor * (1 if pilot.saw_all else math.sqrt(problem.data.size / BLOCK_ROWS))
+    smoothing = max(pilot.smoothing, floor)
+    if smoothing < _IMMATERIAL * iteration.approximation(smoothing).least_variance:
+        return Choice(smoothing, False, floor, math.nan, None)
     try:
         if pilot.saw_all:
             solves.trial(x)
@@ -102,5 +106,5 @@ class IterativeSolver(Solver):
             floor=floor,
             stalled=bool(stalled.any()),
             n_iter=iteration.n_iter,
-            edf=edf if criterion or smoothing == 0 else None,
+            edf=edf if (criterion or smoothing == 0) and not np.isnan(edf).any() else None,
         )
