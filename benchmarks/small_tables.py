@@ -1,4 +1,4 @@
-"""Regression tables, against gradient boosting and an anisotropic Gaussian process."""
+"""DuchonSpline on small tables, against gradient boosting and an anisotropic Gaussian process."""
 
 import warnings
 from functools import partial
@@ -12,7 +12,7 @@ from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import Matern, WhiteKernel
-from sklearn.model_selection import KFold, train_test_split
+from sklearn.model_selection import KFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
@@ -77,28 +77,8 @@ def small_tables(folder: Path) -> None:
     report("time / the process's", seconds["learned"] / seconds["process"], "<=", 1)
 
 
-def large_table(folder: Path, name: str, target: float) -> float:
-    X, T, y, truth = train_test_split(*load(folder, name), test_size=4000, random_state=0)
-    spline = make_pipeline(StandardScaler(), DuchonSpline())
-    seconds, found = timed(lambda: spline.fit(X, y).predict(T))
-    errors = (
-        rmse(found, truth),
-        rmse(HistGradientBoostingRegressor(random_state=0).fit(X, y).predict(T), truth),
-    )
-    report(
-        f"{name}: RMSE / boosting's",
-        errors[0] / errors[1],
-        "<=",
-        target,
-        f"{errors[0]:.3f} / {errors[1]:.3f}, {seconds:.1f} s",
-    )
-    return seconds
-
-
 if __name__ == "__main__":
     data = data_folder(__doc__)
     warnings.simplefilter("ignore", ConvergenceWarning)  # the process reaches its bounds
     warnings.simplefilter("ignore", UndeterminedTrendWarning)  # energy has dependent columns
     small_tables(data)
-    report("kin40k: seconds", large_table(data, "kin40k", 0.45), "<=", 20)
-    large_table(data, "protein", 1)

@@ -12,11 +12,11 @@ from sklearn.preprocessing import PolynomialFeatures
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 
-def shared_table(name):
+def shared_table(name, skiprows=1):
     path = SHARED / "data" / name
     if not path.exists():
         pytest.skip("the shared data sets are absent")
-    return np.loadtxt(path, delimiter=",", skiprows=1)
+    return np.loadtxt(path, delimiter=",", skiprows=skiprows)
 
 
 def assert_close(found, expected, tol=1e-9):

@@ -22,6 +22,7 @@ from skspline.estimators._map_choice import choose_for_map
 from skspline.estimators._places import Places
 from skspline.estimators._regressor import Regressor
 from skspline.estimators._state import costly_property
+from skspline.estimators._table import TableSpline
 from skspline.estimators._table_choice import choose_for_table
 from skspline.functionals import Functional
 from skspline.selection._criteria import CRITERIA
@@ -116,9 +117,24 @@ class AutoSpline(Regressor):
         self.categorical_features = categorical_features
 
     _fitted: Encoding
+    estimators_: list[Any]
 
     def _fitted_from_plain(self, plain: Plain) -> Encoding:
         return Encoding.from_plain(plain)
+
+    def __getstate__(self) -> Plain:
+        """A table's splines are of a private class, which a pickle must not name."""
+        state = super().__getstate__()
+        if state.get("kind_") == "table":
+            state["estimators_"] = [member.__getstate__() for member in self.estimators_]
+        return state
+
+    def __setstate__(self, state: Plain) -> None:
+        super().__setstate__(state)
+        if state.get("kind_") == "table":
+            self.estimators_ = [TableSpline() for _ in state["estimators_"]]
+            for member, own in zip(self.estimators_, state["estimators_"]):
+                member.__setstate__(own)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -51,6 +51,7 @@ _LOG_LEVEL = _Scalar(0.0, 1.5, -6, 5, 0.3)
 _LOG_NOISE = _Scalar(math.log(0.03), 3.0, -16, 5, 0.5)
 _MOST_DEVIATIONS = 8.0
 _MOST_MIXED = 64  # columns; more have too many entries of the mixing to learn
+_MOST_PER_PARAMETER = 2.0  # of `n_learned`: one that went far from its prior is still but one
 _NO_NOISE = 1e-9
 
 
@@ -102,7 +103,7 @@ class TableFamily:
             Warps(smooth[:width, None] * warped, rough[:width, None] * warped * further, matrix),
             Shape(scalars[0], shift, roughness, 2 * smooth[width:] ** 2, rough[width:]),
             np.exp(scalars[5:]) if self._is_noisy else np.full(len(scalars) - 5, _NO_NOISE),
-            float(self.precision @ x**2),
+            float(np.minimum(self.precision * x**2, _MOST_PER_PARAMETER).sum()),
         )
 
     def gradient(self, here: Learned, by: Learned) -> Array:

@@ -50,7 +50,8 @@ def _suits(solver: Solver, task: Task) -> bool:
 def _automatic(task: Task, willing: list[Solver]) -> Solver:
     exact = [solver for solver in willing if solver.is_exact and _suits(solver, task)]
     approximate = [solver for solver in willing if not solver.is_exact]
-    return (exact or approximate or willing)[0]
+    unasked = [solver for solver in willing if solver.longest_wait is None]
+    return (exact or approximate or unasked or willing)[0]
 
 
 def choose_solver(task: Task) -> Solver:
@@ -84,7 +85,7 @@ def _announce_approximation(task: Task, solution: Solution) -> None:
         f'solver="auto" approximated {task.stream.size:,} equations on {knots.n_items:,} knots, '
         f'since solver="{exact.name}" would take about {cost.seconds / 60:,.0f} minutes on two '
         f"cores and {8e-9 * cost.doubles:,.1f} GB. Judged by the residuals, that could lower the "
-        f"error on new rows by up to {loss:.0%}. Raise n_knots, or accept that with "
+        f"error on new rows by about {loss:.0%}. Raise n_knots, or accept that with "
         f'solver="{solution.solver}".',
         AccuracyWarning,
     )

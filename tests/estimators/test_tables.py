@@ -75,7 +75,7 @@ def test_importances(fitted):
     assert min(shares["skewed"], shares["gappy"], shares["tiny"] + shares["copy"]) > 0.03
 
 
-@pytest.mark.filterwarnings("ignore:X does not have valid feature names")
+@pytest.mark.filterwarnings("ignore:X .* feature names")
 @pytest.mark.parametrize(
     "convert",
     [

@@ -12,7 +12,7 @@ from skspline import (
     _memory,
 )
 from skspline import functionals as fn
-from skspline.exceptions import SplineWarning, TooLargeError
+from skspline.exceptions import AccuracyWarning, SplineWarning, TooLargeError
 from skspline.solvers._interface import Cost
 from skspline.solvers._registry import SOLVERS
 from skspline.solvers.dense._solver import DenseSolver
@@ -40,7 +40,8 @@ def test_what_fast_cannot_do_falls_back_or_is_refused(rng, monkeypatch):
 
 def test_auto_approximates_only_when_it_may(rng):
     X = rng.random((300000, 5))
-    assert DuchonSpline(n_knots=20).fit(X, smooth(X)).solver_ == "lowrank"
+    with pytest.warns(AccuracyWarning, match="approximated 300,000 equations on 20 knots"):
+        assert DuchonSpline(n_knots=20).fit(X, smooth(X)).solver_ == "lowrank"
     with pytest.raises(TooLargeError, match="smoothing > 0"):
         DuchonSpline(smoothing=0).fit(X, smooth(X))
     with pytest.raises(ValueError, match="cannot interpolate"):

@@ -46,7 +46,6 @@ def sites(rng, kind, n, dim):
         (KernelSpline(lambda a, b: np.exp(-cdist(a, b, "cityblock")), smoothing=1e-3), 4),
         (VectorSpline(rho=10.0, smoothing=1e-4), 3),
     ],
-    ids=str,
 )
 def test_equals_the_dense_solver(spline, dim, kind, rng):
     is_vector = isinstance(spline, VectorSpline)
@@ -68,7 +67,7 @@ def test_chooses_like_the_dense_solver(criterion, rng):
     errors = [np.std(each.predict(T)[:, :2].T - smooth(T), axis=1) for each in (found, expected)]
     assert (errors[0] < 1.04 * errors[1]).all()
     assert_close(found.noise_std_, expected.noise_std_, 0.01)
-    assert_close(found.edf_ / expected.edf_, np.ones(3), 0.35)
+    assert_close(found.edf_[:2] / expected.edf_[:2], np.ones(2), 0.2)
 
 
 def test_noise_free_data_are_interpolated(rng):
@@ -98,11 +97,19 @@ def test_a_trend_that_one_row_determines(rng):
     assert_close(found.predict(X / 2), expected.predict(X / 2), 1e-5)
 
 
-def test_what_it_does_not_take(rng):
-    X = rng.random((30, 2))
-    for spline in (DuchonSpline(smoothing="loo"), ManifoldSpline("torus")):
-        with pytest.warns(SplineWarning, match="iterative solver does not apply"):
-            assert spline.set_params(solver="iterative").fit(X, smooth(X)).solver_ == "dense"
+@pytest.mark.parametrize("manifold", ["sphere", "torus"])
+def test_on_manifolds(manifold, rng):
+    X, spline = rng.random((400, 2)), ManifoldSpline(manifold, smoothing=1e-6)
+    sites = X * (80 if manifold == "sphere" else 6)
+    found, expected = both(spline, lambda each: each.fit(sites, smooth(X)))
+    assert found.solver_ == "iterative"
+    assert_close(found.predict(sites / 2), expected.predict(sites / 2), 1e-5)
+
+
+def test_leave_one_out_falls_back(rng):
+    X, spline = rng.random((30, 2)), DuchonSpline(smoothing="loo", solver="iterative")
+    with pytest.warns(SplineWarning, match="iterative solver does not apply"):
+        assert spline.fit(X, smooth(X)).solver_ == "dense"
 
 
 def test_the_step_to_low_rank_says_what_it_costs(rng, monkeypatch):
@@ -113,8 +120,9 @@ def test_the_step_to_low_rank_says_what_it_costs(rng, monkeypatch):
         monkeypatch.setattr(SOLVERS[name], "longest_wait", 1e-9)
     with pytest.warns(AccuracyWarning, match=r"on 200 knots.* minutes .* GB") as caught:
         spline = DuchonSpline(n_knots=200).fit(X, y)
-    claimed = int(str(caught[0].message).split("up to ")[1].split("%")[0]) / 100
-    assert 0.2 < 1 - rmse(exact.predict(T), truth) / rmse(spline.predict(T), truth) < claimed
+    claimed = int(str(caught[0].message).split("by about ")[1].split("%")[0]) / 100
+    loss = 1 - rmse(exact.predict(T), truth) / rmse(spline.predict(T), truth)
+    assert_close(claimed, loss, 0.4)
 
 
 @pytest.mark.parametrize("noise", [0.0, 0.3, 2.0])

@@ -31,7 +31,7 @@ BLOCK_ROWS, NEIGHBOR_ROWS = (
 )  # fewer take more iterations, and more take longer to factorise
 _MOST_KNOTS, _ROWS_PER_KNOT = 2000, 12  # more cost more than the iterations that they save
 _CANDIDATES_PER_KNOT = 3
-_KNOT_NUGGET = 1e-3  # of the usual remainder; a knot has none, and Woodbury's terms would cancel
+_KNOT_NUGGET = 1e-7  # of the usual remainder; a knot has none, and Woodbury's terms would cancel
 _ROUNDING = 1e-13  # of the kernel's size
 _ESCALATION, _MOST_ESCALATIONS = 100.0, 8  # of that floor, in a block that is still indefinite
 _SMALL_PIVOT = 0.02  # a quantile: so few rows cannot slow the iteration much
@@ -153,7 +153,7 @@ class Approximation:
         units = np.zeros((len(index), len(own)), order="F")
         units[own, np.arange(len(own))] = 1.0
         units = solve_lower(lower, units, overwrite=True)
-        variances = part.weights[own] / np.einsum("ij,ij->j", units, units)
+        variances = part.weights[own] / (np.einsum("ij,ij->j", units, units) + 1e-300)
         orthonormal = linalg.qr(units, mode="economic", overwrite_a=True, check_finite=False)[0]
         white = solve_lower(lower, orthonormal, transposed=True, overwrite=True).T
         return _Block(index, white, variances), white @ regressors

@@ -63,11 +63,8 @@ class IterativeSolver(Solver):
     longest_wait = 600.0
 
     def obstacle(self, task: Task) -> str | None:
-        domain = task.space.domain
         if task.stream.kept is None:
             return NEEDS_MEMORY
-        if not domain.is_euclidean:
-            return "it works on R^d only"
         if task.smoothing == "loo":
             return 'it has no leave-one-out residuals; "gcv" is their usual stand-in'
         return None
@@ -77,6 +74,8 @@ class IterativeSolver(Solver):
         nodes = sum(len(rows.points) * rows.n_outputs for rows in data.groups)
         rate = _SECONDS_PER_PAIR + _SECONDS_PER_COORDINATE * data.groups[0].points.shape[1]
         rate *= _UNCOMPILED if isinstance(task.space.kernel, FunctionKernel) else 1
+        if not task.space.domain.is_euclidean:  # a kernel value may then cost anything
+            rate = math.inf
         width = n_knot_rows(size) + task.space.trend.width
         doubles = size * (width + BLOCK_ROWS + NEIGHBOR_ROWS) + 10.0 * width**2
         return Cost(_HANDICAP + rate * nodes**2, doubles)

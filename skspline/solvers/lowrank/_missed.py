@@ -21,8 +21,9 @@ from skspline.solvers._knots import KnotBasis
 from skspline.summation._rows import Rows
 
 _BLOCK_ROWS, _N_BLOCKS = 500, 3
-_SHARES = 1 - np.geomspace(1, 0.01, 60)
+_SHARES = np.union1d(1 - np.geomspace(1, 0.01, 60), np.geomspace(0.005, 0.06, 8))
 _NEGLIGIBLE = 0.01  # of the noise: if the kernel says that no more is missed, it is believed
+_EVIDENCE = 8.0  # in deviance, before more is taken to be missed than the kernel says
 _USUAL = 0.99  # a quantile; a point that is missed by more lies away from the data
 
 
@@ -71,7 +72,8 @@ def measure_missed(
     for j in np.flatnonzero(mean > _NEGLIGIBLE * smoothing):
         variances = 1 - _SHARES[:, None] + _SHARES[:, None] * values / mean
         scales = np.mean(squares[:, j] / variances, axis=1) + 1e-300
-        likeliest = _SHARES[(np.log(scales) + np.log(variances).mean(axis=1)).argmin()]
-        factor[j] = min(likeliest * smoothing[j] / mean, 1.0)
-        share[j] = factor[j] * mean / smoothing[j]
+        deviances = len(values) * (np.log(scales) + np.log(variances).mean(axis=1))
+        beyond = _SHARES * smoothing[j] > mean
+        share[j] = _SHARES[(deviances + _EVIDENCE * beyond).argmin()]
+        factor[j] = share[j] * smoothing[j] / mean
     return Missed(factor, share, float(np.quantile(diagonal, _USUAL)))
