@@ -1,5 +1,7 @@
 """Learns a spline of each style for a table, and fits those that are worth averaging."""
 
+from functools import partial
+
 import numpy as np
 
 from skspline._typing import Array, Plain
@@ -10,14 +12,11 @@ from skspline.estimators._procedure import learning_rows
 from skspline.estimators._reading import read_arrays
 from skspline.estimators._table import TableSettings, TableSpline
 from skspline.selection._learning import informative_targets
-from skspline.selection._stacking import calibration, stack_weights
-from skspline.selection._table_family import STYLES, Learned, TableFamily
-from skspline.selection._table_learning import ALL_SEEN_ROWS, Table, learn_table, left_out
+from skspline.selection._table_average import Average, learn_average
+from skspline.selection._table_family import STYLES, Learned, Style, TableFamily
+from skspline.selection._table_learning import ALL_SEEN_ROWS, Table
 
-_MOST_AVERAGED_ROWS = 20_000  # beyond this an average gains a percent, and takes minutes
 _QUICK_CRITERION_ROWS = 1500  # beyond this, a second search would take as long as the learning
-_MOST_LEARNED = 70  # parameters: a short search explores about two directions a step
-_MOST_SPENT = 0.25  # of the rows, on what was learned; it flatters their leave-one-out errors
 
 
 def _settings(found: Learned) -> TableSettings:
@@ -35,44 +34,30 @@ def choose_for_table(
     kept = rows[dataset.batches[0].items]
     n_categories, is_noisy = rows.shape[1] - len(places.axes), reader.smoothing != 0
 
-    def family(style: int, n_targets: int) -> TableFamily:
-        base = [axis.base(own, STYLES[style].ranked) for axis, own in zip(places.axes, kept.T)]
-        return TableFamily(STYLES[style], np.array(base), n_categories, n_targets, is_noisy)
+    def family(style: Style, n_targets: int = 1) -> TableFamily:
+        base = [axis.base(own, style.ranked) for axis, own in zip(places.axes, kept.T)]
+        return TableFamily(style, np.array(base), n_categories, n_targets, is_noisy)
 
-    first = family(0, 1)
-    spaces, shares, factor = [first.at(np.zeros(first.size))], np.ones(1), 1.0
-    space = _settings(spaces[0]).space(dataset.domain)
+    first = family(STYLES[0])
+    average = Average([first.at(np.zeros(first.size))], np.ones(1), 1.0)
+    space = _settings(average.spaces[0]).space(dataset.domain)
     data = learning_rows(space, dataset, reader.smoothing, reader._options(seed))
-    if len(targets := informative_targets(Problem(space, data))):
+    targets, typical = informative_targets(Problem(space, data)), np.median(data.weights)
+    if len(targets):
         # In a fixed order, what is learned does not depend on the order of the rows.
         order = np.lexsort([*data.values.T, *kept.T])
-        values, precisions = data.values[order][:, targets], data.weights[order]
-        values = values - np.median(values, axis=0)
-        learning = Table(
-            kept[order], values / values.std(axis=0), precisions / np.median(precisions)
-        )
-        spaces = [learn_table(family(i, len(targets)), learning, seed) for i in range(len(STYLES))]
-        trial = left_out(spaces, learning, seed)
-        shares = stack_weights(trial.errors)
-        if len(kept) > _MOST_AVERAGED_ROWS:
-            shares = np.eye(len(shares))[shares.argmax()]
-        factor = calibration(trial, shares)
+        values = (data.values - np.median(data.values, axis=0))[order][:, targets]
+        learning = Table(kept[order], values / values.std(axis=0), data.weights[order] / typical)
+        average = learn_average(partial(family, n_targets=len(targets)), learning, seed)
 
-    members = []
     is_plain_reml = reader.smoothing == "reml" and data.values.shape[1] == len(targets) == 1
-    reuses_noise = is_plain_reml and _QUICK_CRITERION_ROWS < len(kept) <= ALL_SEEN_ROWS
-    for share, found in zip(shares, spaces):
-        if share:
-            member = TableSpline(_settings(found).to_plain(), **shared)
-            if reuses_noise:
-                member.smoothing = float(found.noises[0] * np.median(data.weights))
-            member._fit(dataset, seed)
-            member.n_features_in_ = rows.shape[1]
-            members.append((float(share), member))
-    spent = (
-        shares
-        @ [min(found.n_learned, _MOST_LEARNED) for found in spaces]
-        / (len(kept) * max(len(targets), 1))
-    )
-    factor *= widening(len(kept)) / (1 - min(float(spent), _MOST_SPENT))
+    members = []
+    for weight, found in zip(average.weights.tolist(), average.spaces):
+        member = TableSpline(_settings(found).to_plain(), **shared)
+        if is_plain_reml and _QUICK_CRITERION_ROWS < len(kept) <= ALL_SEEN_ROWS:
+            member.smoothing = float(found.noises[0] * typical)
+        member._fit(dataset, seed)
+        member.n_features_in_ = rows.shape[1]
+        members.append((weight, member))
+    factor = average.factor * widening(len(kept))
     return Chosen(members, factor, factor)

@@ -7,18 +7,18 @@ from skspline._typing import Array
 from skspline.selection._table_learning import LeftOut
 
 # A ridge towards equal weights. The errors flatter what was learned on them, more so in few rows.
-_LEAST_RIDGE, _RIDGE_ROWS = 0.02, 100
+_LEAST_RIDGE, _RIDGE_ROWS, _HELD_RIDGE_ROWS = 0.02, 100, 3
 _LEAST_WEIGHT = 0.1  # a smaller share is not worth its fit
 _TRUSTED_ROWS = 100  # with these, a 95% quantile is known about as well as the model gives it
 _FACTOR_LIMITS = (0.1, 3.0)  # where a few gross errors set the scale, the factor is small
 
 
-def stack_weights(errors: Array) -> Array:
+def stack_weights(errors: Array, held_back: bool) -> Array:
     """Non-negative, and of least squared error in their sum."""
     count, _, n_rows = errors.shape
     least = np.mean(errors**2, axis=2).min(axis=0)[:, None] + 1e-20
     flat = (errors / np.sqrt(least)).reshape(count, -1)
-    ridge = _LEAST_RIDGE + _RIDGE_ROWS / n_rows
+    ridge = _LEAST_RIDGE + (_HELD_RIDGE_ROWS if held_back else _RIDGE_ROWS) / n_rows
     products = flat @ flat.T / flat.shape[1]
     root = linalg.cholesky(products + np.diag(ridge + 1e-12 * np.diag(products)))
     weights = optimize.nnls(root, linalg.solve_triangular(root, np.ones(count), trans="T"))[0]

@@ -33,6 +33,12 @@ STYLES = (
     Style(False, 0.6, 0.5, 0.0, 0.0),
     Style(True, 0.7, 0.25, 0.0, 0.5),
 )
+# With many columns, warps could fit anything. Either a few columns matter, or all alike.
+WIDE_STYLES = (
+    Style(False, 1.0, 0.0, 0.0, 0.0),
+    Style(True, 0.6, 0.0, 0.0, 0.0),
+    Style(False, 0.05, 0.0, 0.0, 0.0),
+)
 
 
 class _Scalar(NamedTuple):
@@ -48,6 +54,7 @@ _POWER = _Scalar(0.5, 0.4, -1.5, 0.97, 0.15)
 _LOG_SHIFT = _Scalar(math.log(0.1), 2.0, -12, 5, 0.6)
 _LOG_ROUGHNESS = _Scalar(0.0, 2.0, -10, 6, 0.5)
 _LOG_LEVEL = _Scalar(0.0, 1.5, -6, 5, 0.3)
+_LOG_ROUGH_LEVEL = _LOG_LEVEL._replace(high=0.5)  # in many columns, more would be white noise
 _LOG_NOISE = _Scalar(math.log(0.03), 3.0, -16, 5, 0.5)
 _MOST_DEVIATIONS = 8.0
 _MOST_MIXED = 64  # columns; more have too many entries of the mixing to learn
@@ -75,9 +82,11 @@ class TableFamily:
         self._n_columns = len(base) + n_categories
         mixed = len(base) if style.mixing_prior and 1 < len(base) <= _MOST_MIXED else 0
         self._mixing_prior = style.mixing_prior / math.sqrt(mixed or 1)
-        scalars = [_POWER, _LOG_SHIFT, _LOG_ROUGHNESS, *[_LOG_LEVEL] * 2, *[_LOG_NOISE] * n_targets]
+        scalars = [_POWER, _LOG_SHIFT, _LOG_ROUGHNESS, _LOG_LEVEL, _LOG_ROUGH_LEVEL]
+        scalars += [_LOG_NOISE] * n_targets
         self._start, prior, low, high, self._units = np.array(scalars).T
-        sizes = [len(scalars), 2 * self._n_columns, base.size, base.size, mixed**2]
+        warps = [base.size * bool(prior) for prior in (style.warp_prior, style.rough_warp_prior)]
+        sizes = [len(scalars), 2 * self._n_columns, *warps, mixed**2]
         self._cuts, self.size = np.cumsum(sizes)[:-1], sum(sizes)
         others = self.size - len(scalars)
         self.precision = np.r_[(self._units / prior) ** 2, np.ones(others)]
@@ -85,6 +94,16 @@ class TableFamily:
             (np.c_[low, high] - self._start[:, None]) / self._units[:, None],
             np.tile([-_MOST_DEVIATIONS, _MOST_DEVIATIONS], (others, 1)),
         ]
+
+    def start(self, emphases: Array, log_noise: float) -> Array:
+        """With the columns' log scales raised by `emphases`, and distances as long as before."""
+        emphases = emphases * self._style.scale_prior
+        x, n_scalars = np.zeros(self.size), self._cuts[0]
+        x[n_scalars : self._cuts[1]] = np.tile(emphases / self._style.scale_prior, 2)
+        levels = -np.log([np.mean(np.exp(2 * emphases)) ** 0.5, np.mean(np.exp(emphases))])
+        x[3:5] = levels / _LOG_LEVEL.unit
+        x[5:n_scalars] = (log_noise - _LOG_NOISE.start) / _LOG_NOISE.unit
+        return x.clip(*self.bounds.T)
 
     def at(self, x: Array) -> Learned:
         style, base, width = self._style, self._base, len(self._base)
@@ -94,8 +113,8 @@ class TableFamily:
         # At the start, two rows are typically a unit apart in both distances.
         levels = np.divide(levels, [math.sqrt(2 * self._n_columns), self._n_columns])
         smooth, rough = levels[:, None] * np.exp(style.scale_prior * scales.reshape(2, -1))
-        warped = base * np.exp(style.warp_prior * warps.reshape(base.shape))
-        further = np.exp(style.rough_warp_prior * rough_warps.reshape(base.shape))
+        warped = base * np.exp(style.warp_prior * np.resize(warps, base.shape))
+        further = np.exp(style.rough_warp_prior * np.resize(rough_warps, base.shape))
         matrix = None
         if len(mixing):
             matrix = np.eye(width) + self._mixing_prior * mixing.reshape(width, width)
@@ -125,7 +144,7 @@ class TableFamily:
         return np.r_[
             self._units * scalars,
             style.scale_prior * scales.ravel(),
-            style.warp_prior * (smooth + rough).ravel(),
-            style.rough_warp_prior * rough.ravel(),
+            style.warp_prior * (smooth + rough).ravel() if style.warp_prior else [],
+            style.rough_warp_prior * rough.ravel() if style.rough_warp_prior else [],
             [] if by.warps.mixing is None else self._mixing_prior * by.warps.mixing.ravel(),
         ]

@@ -14,7 +14,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, stats
 
 from skspline._lapack import call, integers
 from skspline._threads import run_tasks, serial_blas
@@ -28,6 +28,9 @@ _FIRST_ROWS, _FIRST_STEPS = 500, 15  # in each of two random blocks
 _BLOCK_ROWS, _STEPS = 1100, 20  # the time of a step grows with the square of the first
 _MOST_BLOCKS = 4
 ALL_SEEN_ROWS = _MOST_BLOCKS * _BLOCK_ROWS
+_FIRST_NOISES = np.log([0.03, 0.5, 30.0])
+_WIDE = 0.15  # columns a row
+_EMPHASIS = 10.0  # a column that explains a tenth then weighs as much as all the others
 _SPARE_EVALUATIONS = 5
 _TRIAL_ROWS, _TRIAL_BLOCKS = 1500, 2  # on which the spaces are compared
 _INDEFINITE = 1e3  # per row: a deviance that sends the search back
@@ -39,6 +42,10 @@ class Table(NamedTuple):
     """Standardised, as (rows, targets)."""
     weights: Array
     """Over their median."""
+
+    @property
+    def is_wide(self) -> bool:
+        return self.rows.shape[1] >= _WIDE * len(self.rows)
 
 
 class _Solved(NamedTuple):
@@ -115,14 +122,36 @@ def _positions(table: Table, warps: Warps, shape: Shape) -> Array:
     return domain.positions(domain.embed(table.rows))
 
 
+def _emphases(table: Table) -> Array:
+    """In a wide table the search would not find the few columns that matter, so those on whose
+    quartiles a target plainly depends start with longer coordinates."""
+    n, width = table.rows.shape
+    if not table.is_wide:
+        return np.zeros(width)
+    quartiles = (4 * (stats.rankdata(table.rows, axis=0) - 0.5) / n).astype(int)
+    centred = table.values - table.values.mean(axis=0)
+    masks = [quartiles == q for q in range(4)]
+    explained = np.sum([(centred.T @ m) ** 2 / m.sum(axis=0).clip(1) for m in masks], axis=0)
+    excess = (explained.max(axis=0) - stats.chi2.isf(0.5 / width, 3)).clip(0) / n
+    return np.log1p(_EMPHASIS * width * excess) / 2
+
+
+def _start(family: TableFamily, table: Table, blocks: list[Array]) -> Array:
+    """From too little noise, the search would explain the rest by a kernel of no range."""
+    emphases = _emphases(table)
+    starts = [family.start(emphases, log_noise) for log_noise in _FIRST_NOISES]
+    return min(starts, key=lambda x: objective(family, table, blocks, x)[0])
+
+
 def learn_table(family: TableFamily, table: Table, seed: int) -> Learned:
-    x, n = np.zeros(family.size), len(table.rows)
+    n = len(table.rows)
     order = np.random.default_rng(seed).permutation(n)
     with serial_blas:
         if n <= 1.5 * _FIRST_ROWS:
+            x = _start(family, table, [order])
             return family.at(_descend(family, table, [order], x, _FIRST_STEPS + _STEPS))
         random = np.array_split(order[: 2 * _FIRST_ROWS], 2)
-        x = _descend(family, table, random, x, _FIRST_STEPS)
+        x = _descend(family, table, random, _start(family, table, random), _FIRST_STEPS)
         positions = _positions(table, *family.at(x)[:2])
         if n <= ALL_SEEN_ROWS:
             count = -(-n // _BLOCK_ROWS)
@@ -139,7 +168,7 @@ class LeftOut(NamedTuple):
     variances: Array
 
 
-def left_out(spaces: list[Learned], table: Table, seed: int) -> LeftOut:
+def left_out(spaces: list[Learned], table: Table, judged: Array, seed: int) -> LeftOut:
     blocks = some_blocks(_positions(table, *spaces[0][:2]), _TRIAL_ROWS, _TRIAL_BLOCKS, seed)
 
     def in_block(here: Learned, target: int, index: Array) -> Array:
@@ -155,4 +184,6 @@ def left_out(spaces: list[Learned], table: Table, seed: int) -> LeftOut:
         for here in spaces
     ]
     errors, variances, squares = np.moveaxis(np.array(found), 2, 0)
-    return LeftOut(errors, variances * (np.abs(squares.mean(axis=2, keepdims=True)) + 1e-300))
+    variances *= np.abs(squares.mean(axis=2, keepdims=True)) + 1e-300
+    counts = np.isin(np.concatenate(blocks), judged)
+    return LeftOut(errors[..., counts], variances[..., counts])

@@ -10,6 +10,7 @@ import pytest
 from helpers import assert_close, central_differences, rmse, shared_table
 from sklearn.datasets import make_friedman1
 from sklearn.ensemble import HistGradientBoostingRegressor
+from sklearn.linear_model import RidgeCV
 
 from skspline import AutoSpline
 from skspline import functionals as fn
@@ -177,6 +178,21 @@ def test_more_columns_than_rows(rng):
     model = AutoSpline().fit(X, rng.normal(X[:, 0] - X[:, 1], 0.1))
     assert model.score(T, T[:, 0] - T[:, 1]) > 0.8
     assert set(np.argsort(model.feature_importances_)[-2:]) == {0, 1}
+
+
+def test_many_weak_columns_are_not_overfitted(rng):
+    X, T = rng.normal(size=(120, 200)), rng.normal(size=(500, 200))
+    y, truth = (rng.normal(P.sum(axis=1), 1) for P in (X, T))
+    model = AutoSpline().fit(X, y)
+    assert rmse(model.predict(T), truth) < 1.1 * rmse(RidgeCV().fit(X, y).predict(T), truth)
+    assert covered(model, T, truth) > 0.88
+
+
+def test_pure_noise_is_left_alone(rng):
+    X = rng.random((400, 6))
+    model = AutoSpline().fit(X, rng.standard_normal(400))
+    assert model.predict(X).std() < 0.2
+    assert 0.9 < model.noise_std_ < 1.15
 
 
 @pytest.mark.parametrize("solver", SOLVERS)

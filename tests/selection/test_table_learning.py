@@ -48,13 +48,13 @@ def test_left_out_errors_equal_a_refit(table, rng):
     matrix, y = system(here, table, 1), table.values[:, 1]
     bordered = np.block([[matrix[1:, 1:], np.ones((39, 1))], [np.ones(39), 0]])
     predicted = np.r_[matrix[0, 1:], 1] @ np.linalg.solve(bordered, np.r_[y[1:], 0])
-    found = left_out([here], table, 0).errors[0, 1, 0]
+    found = left_out([here], table, np.array([0]), 0).errors[0, 1].item()
     assert_close(found, np.sqrt(table.weights[0]) * (y[0] - predicted))
 
 
 def test_weights_of_independent_errors_are_their_precisions(rng):
     errors = rng.standard_normal((3, 1, 50000)) * np.array([1, 2**0.5, 30])[:, None, None]
-    assert_close(stack_weights(errors), [2 / 3, 1 / 3, 0], 0.02)
+    assert_close(stack_weights(errors, True), [2 / 3, 1 / 3, 0], 0.02)
 
 
 def test_calibration_finds_the_factor(rng):
