@@ -17,10 +17,10 @@ smoothing : float or {"reml", "gcv", "loo"}, default="reml"
     0 interpolates. A criterion chooses it, for each target.
 solver : {"auto", "dense", "fast", "iterative", "lowrank"}, default="auto"
     "dense" is exact. "fast" is exact to `tol` in near-linear time, for point values
-    in up to three dimensions. "lowrank" approximates in any dimension. "auto" picks
-    by estimated cost and memory.
+    in up to three dimensions. "iterative" is exact to `tol` in any dimension, in quadratic
+    time. "lowrank" approximates. "auto" picks by estimated cost and memory.
 tol : float, default=1e-6
-    The error allowed to the fast solver and to fast prediction, relative to the
+    The error allowed to the iterations and to fast prediction, relative to the
     spread of the data.
 n_knots : int, default=2000
     The number of knots of the low-rank solver.
@@ -36,7 +36,7 @@ smoothing_ : float or ndarray of shape (n_targets,)
 solver_ : str
     The solver used.
 n_iter_ : int
-    Iterations of the fast solver; 0 for the others.
+    Iterations of the fast or iterative solver; 0 for the others.
 n_features_in_ : int
     The number of features seen in `fit`.
 feature_names_in_ : ndarray of shape (n_features,)
