@@ -38,7 +38,10 @@ def cholesky_seconds(n: int) -> float:
 def kin40k(path: Path) -> None:
     errors, seconds, peaks = zip(*(isolated(learned, path, n) for n in SIZES))
     report(
-        "largest ratio of an error to the one before", max(b / a for a, b in pairwise(errors)), "<=", 1
+        "largest ratio of an error to the one before",
+        max(b / a for a, b in pairwise(errors)),
+        "<=",
+        1,
     )
     report("error at 36,000 rows", errors[-1], "<=", 0.08)
     report("peak GB", peaks[-1], "<=", 4)

@@ -9,6 +9,7 @@ Normal priors hold the unknowns near their starts, and S near a multiple of the 
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from itertools import permutations, product
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,7 @@ _STRETCH_PRIOR = 0.4  # the standard deviation of the log length scales about th
 _ROTATED_PRIOR = 0.7  # the same for a whole matrix: maps are more anisotropic than tables
 _PRIORS_PER_RANGE = 3  # an unknown's range is this many standard deviations of its prior
 _WINDOW_OCTAVES = 4  # tables are widened in such steps, so that nearby stretches share one
+_LEANING_ANGLES, _LEANING_RATIO = np.radians([30, 45, 60, 120, 135, 150]), 5.0
 _KEPT_SPACES = 3
 
 
@@ -126,6 +128,21 @@ class Family:
     def enlarged(self, x: Array, log_factor: float) -> Array:
         """With all distances multiplied alike."""
         return self._with(x, self.log_stretch(x) + log_factor * self._identity)
+
+    def leanings(self, x: Array) -> list[Array]:
+        """Further starts: between survey lines, oblique ridges are an optimum that no slope leads
+        to. Each keeps the scale along one feature, which the lines may run along."""
+        if not (self.stretch and self.stretch.rotates) or self.stretch.isotropic or self._dim > 3:
+            return []
+        logs, out = self.log_stretch(x), []
+        lengths = np.linalg.norm(linalg.expm(logs), axis=1)
+        for (a, b), angle in product(permutations(range(self._dim), 2), _LEANING_ANGLES):
+            along = np.zeros(self._dim)
+            along[[a, b]] = math.cos(angle), math.sin(angle)
+            leaning = -math.log(_LEANING_RATIO) * np.outer(along, along)
+            size = lengths[a] / np.linalg.norm(linalg.expm(leaning)[a])
+            out.append(self._with(x, leaning + math.log(size) * self._identity))
+        return out
 
     def stretch_gradient(self, x: Array, by_metric: Array) -> Array:
         """From the derivative in M, where stretched differences have the squared length d' M d."""

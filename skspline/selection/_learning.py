@@ -6,6 +6,7 @@ sees every scale; where that does not apply, the exact criterion of a random sam
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -66,14 +67,18 @@ def learn_exactly(family: Family, problem: Problem, targets: Array, smoothing: S
         family, Problem(problem.space, data, problem.determined), smoothing, family.start
     )
     first = objective(objective.start)[0]
-    result = optimize.minimize(
+    search = partial(
+        optimize.minimize,
         objective,
-        objective.start,
         jac=True,
         method="L-BFGS-B",
         bounds=objective.bounds,
         options=_SEARCH,
     )
+    result = search(objective.start)
+    starts = [np.r_[x, result.x[family.size :]] for x in family.leanings(result.x)]
+    if starts and min(values := [objective(x)[0] for x in starts]) < result.fun:
+        result = search(starts[int(np.argmin(values))])
     return result.x[: family.size] if first - result.fun >= EVIDENCE else family.start
 
 
@@ -104,9 +109,15 @@ class InnovationSearch:
         n, dim = self._samples.rows.points.shape
         return self.scoring.maximise(self.scoring.best_start(x, math.log(n) / dim))
 
+    def _leaning(self, found: Scored) -> Scored:
+        noises = found.x[self.family.size :]
+        trials = [self.scoring.at(np.r_[x, noises]) for x in self.family.leanings(found.x)]
+        best = min(trials, key=lambda trial: trial.value, default=found)
+        return self.scoring.maximise(best) if best.value < found.value else found
+
     def run(self, x: Array) -> Scored:
         self._order(x)
-        found = self.from_scratch(x)
+        found = self._leaning(self.from_scratch(x))
         for _ in range(_MOST_ORDERINGS - 1):
             if self.family.distortion(x, found.x) < _STALE:
                 break

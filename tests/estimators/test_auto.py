@@ -74,6 +74,14 @@ def test_nearly_as_good_as_the_true_model(dim, nu, n, rng):
     assert 0.91 < np.mean(np.abs(mean - y[n:]) < 1.96 * np.hypot(std, model.noise_std_)) < 0.98
 
 
+@pytest.mark.parametrize("model", [AutoSpline(), KernelSpline(length_scale="full")], ids=repr)
+def test_oblique_ridges_between_survey_lines(model, rng):
+    X = np.c_[rng.uniform(0, 20, 400), 2.5 * rng.integers(9, size=400)]
+    waves = rng.normal(0, [0.3, 2.0], (60, 2)) @ np.array([[1, 1], [-1, 1]]) / np.sqrt(2)
+    ridges = np.cos(X @ waves.T + rng.uniform(0, 2 * np.pi, 60)).sum(axis=1) / np.sqrt(30)
+    assert abs(model.fit(X, rng.normal(ridges, 0.1)).anisotropy_.angle - 45) < 4
+
+
 def test_units_and_origins(rng):
     X, T = rng.random((2, 300, 2))
     y, expected = rng.normal(smooth(X), 0.05), smooth(T)
