@@ -69,7 +69,7 @@ class AutoSpline(Regressor):
     estimators_ : list of fitted splines
         What was chosen, the heaviest first. A map's have the learned values as their
         parameters; a table's are private, and only to be looked at.
-    weights_ : ndarray of shape (len(estimators_),)
+    weights_ : ndarray of shape (n_estimators,)
         Their shares in the average.
     noise_std_ : float or ndarray of shape (n_targets,)
         The estimated standard deviation of the noise at unit weight.
@@ -117,7 +117,6 @@ class AutoSpline(Regressor):
         self.categorical_features = categorical_features
 
     _fitted: Encoding
-    estimators_: list[Any]
 
     def _fitted_from_plain(self, plain: Plain) -> Encoding:
         return Encoding.from_plain(plain)
@@ -132,7 +131,7 @@ class AutoSpline(Regressor):
     def __setstate__(self, state: Plain) -> None:
         super().__setstate__(state)
         if state.get("kind_") == "table":
-            self.estimators_ = [TableSpline() for _ in state["estimators_"]]
+            self.estimators_: list[Any] = [TableSpline() for _ in state["estimators_"]]
             for member, own in zip(self.estimators_, state["estimators_"]):
                 member.__setstate__(own)
 
