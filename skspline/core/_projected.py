@@ -21,6 +21,10 @@ from skspline.summation._profile import TABLE_ERROR
 _EPS = np.finfo(float).eps
 _LEAST_SHIFT = 1e6  # roundings: the trend's eigenvalues must not pass for zeros
 _MOST_ROUNDINGS = 1e5  # `rounding` is a typical error; this covers the worst
+INDEFINITE = (
+    "The kernel is not positive definite on these data once the trend is removed. "
+    "Check its sign and its `order`, or raise degree."
+)
 
 
 def project_trend(lower: Array, q: Array, a_q: Array, shift: float) -> Array:
@@ -54,7 +58,4 @@ class Projected:
 def require_positive(smallest: float, largest: float, rounding: float) -> None:
     """Refuse an eigenvalue more negative than rounding or a tabulated kernel can explain."""
     if smallest < -max(TABLE_ERROR * largest, _MOST_ROUNDINGS * rounding):
-        raise ValueError(
-            "The kernel is not positive definite on these data once the trend is removed. "
-            "Check its sign and its `order`, or raise degree."
-        )
+        raise ValueError(INDEFINITE)

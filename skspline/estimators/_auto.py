@@ -264,9 +264,7 @@ class AutoSpline(Regressor):
         shape = (len(table), *np.shape(self.noise_std_))
         if self.kind_ == "map":
             return np.zeros(shape)
-        return self._average([self._fitted.doubt(e, table) for e in self.estimators_]).reshape(
-            shape
-        )
+        return self._average(self._fitted.doubts(self.estimators_, table)).reshape(shape)
 
     def _average(self, values: Any) -> Array:
         return np.tensordot(self.weights_, values, 1)

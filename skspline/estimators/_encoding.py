@@ -68,10 +68,11 @@ class Encoding:
                 AccuracyWarning,
             )
 
-    def doubt(self, member: Any, table: Array) -> Array:
+    def doubts(self, members: list[Any], table: Array) -> list[Array]:
         """The variance, by row and target, that clipped and newly missing entries add."""
         assert self.places is not None
-        return member.variance_over(np.column_stack([a.doubt(table) for a in self.places.axes]))
+        deviations = np.column_stack([axis.doubt(table) for axis in self.places.axes])
+        return [member.variance_over(deviations) for member in members]
 
     def gradient(self, member: Any, table: Array) -> Array:
         if self.places is None:

@@ -5,8 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from skspline._typing import Array
-from skspline.solvers._probes import estimate_edf
-from skspline.solvers.dense._posterior import DensePosterior
+from skspline.solvers._probed_posterior import ProbedPosterior
 from skspline.solvers.fast._iteration import Iteration
 from skspline.solvers.fast._variance import LocalVariance
 from skspline.summation._rows import Rows
@@ -14,7 +13,7 @@ from skspline.summation._rows import Rows
 EXACT_VARIANCE_UP_TO = 6000  # equations, whose factorisation takes about a second
 
 
-class FastPosterior(DensePosterior):
+class FastPosterior(ProbedPosterior):
     @property
     def _is_large(self) -> bool:
         return self.data.size > EXACT_VARIANCE_UP_TO
@@ -32,10 +31,3 @@ class FastPosterior(DensePosterior):
             return super().variance(rows)
         found = {x: self._local_variance(rows, x) for x in np.unique(self.solution.smoothing)}
         return np.column_stack([found[x] for x in self.solution.smoothing])
-
-    def edf(self) -> Array:
-        if not self._is_large:
-            return self._kriging.edf()
-        if self.solution.edf is not None:
-            return self.solution.edf
-        return estimate_edf(self._iteration, self.solution.smoothing)

@@ -20,15 +20,14 @@ from skspline._threads import run_tasks, slices
 from skspline._typing import Array
 from skspline.core._observations import Observations
 from skspline.core._problem import Problem
+from skspline.core._projected import INDEFINITE
 from skspline.core._stream import CHUNK, chunks
 from skspline.geometry._blocks import compact_blocks, nearest_to_set
 from skspline.solvers._knots import KnotBasis, spread_out
 from skspline.summation._rows import Rows, row_ranges
 
-BLOCK_ROWS, NEIGHBOR_ROWS = (
-    256,
-    768,
-)  # fewer take more iterations, and more take longer to factorise
+BLOCK_ROWS = 256
+NEIGHBOR_ROWS = 768  # fewer take more iterations, and more take longer to factorise
 _MOST_KNOTS, _ROWS_PER_KNOT = 2000, 12  # more cost more than the iterations that they save
 _CANDIDATES_PER_KNOT = 3
 _KNOT_NUGGET = 1e-7  # of the usual remainder; a knot has none, and Woodbury's terms would cancel
@@ -120,10 +119,7 @@ class Layout:
             lower[np.diag_indices(n)] += smoothing / part.weights + floor
             if cholesky(lower):
                 return lower
-        raise ValueError(
-            "The kernel is not positive definite on these data once the trend is removed. "
-            "Check its sign and its `order`, or raise degree."
-        )
+        raise ValueError(INDEFINITE)
 
 
 class Approximation:

@@ -14,8 +14,7 @@ from skspline._memory import fits
 from skspline._threads import run_tasks, slices
 from skspline._typing import Array
 from skspline.core._problem import Problem
-from skspline.solvers._probes import estimate_edf
-from skspline.solvers.dense._posterior import DensePosterior
+from skspline.solvers._probed_posterior import ProbedPosterior
 from skspline.solvers.iterative._iteration import DirectIteration
 from skspline.summation._rows import Rows
 
@@ -24,7 +23,7 @@ _NEIGHBOR_ROWS = 128
 _ITEMS_AT_ONCE = 1024
 
 
-class IterativePosterior(DensePosterior):
+class IterativePosterior(ProbedPosterior):
     @cached_property
     def _is_large(self) -> bool:
         size = self.data.size
@@ -69,10 +68,3 @@ class IterativePosterior(DensePosterior):
             for x in np.unique(self.solution.smoothing)
         }
         return np.column_stack([found[x] for x in self.solution.smoothing])
-
-    def edf(self) -> Array:
-        if not self._is_large:
-            return self._kriging.edf()
-        if self.solution.edf is not None:
-            return self.solution.edf
-        return estimate_edf(self._iteration, self.solution.smoothing)
