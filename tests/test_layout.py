@@ -8,7 +8,8 @@ from skspline.solvers._registry import SOLVERS
 
 ROOT = Path(skspline.__file__).parent
 LAYERS = (
-    "estimators solvers selection core manifolds functionals kernels summation geometry compiler"
+    "estimators constraints robust solvers selection core manifolds functionals kernels "
+    "summation geometry compiler"
 )
 
 

@@ -1,6 +1,8 @@
 """Where the rows of a fit come from. The fit procedure sees nothing else of the user's data."""
 
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -8,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skspline._typing import Array
+from skspline.core._covariates import Covariate, CovariateDomain, coordinate_columns
 from skspline.core._sites import Sites
 from skspline.core._space import NativeSpace
 from skspline.core._stream import Stream
@@ -26,6 +29,8 @@ class Batch:
     weights: Array  # per item
     samples: Array  # per item
     output: int | None = None
+    label: str = ""
+    """Follows the numbers of its rows in a message."""
 
     def rows(self, domain: Domain) -> Rows:
         rows = self.functional._lower(domain)
@@ -48,6 +53,15 @@ class Group(NamedTuple):
     """Of each item among the kept ones, or -1."""
 
 
+class Shape(NamedTuple):
+    """What is known of the function everywhere."""
+
+    low: float = -math.inf
+    high: float = math.inf
+    signs: tuple[int, ...] = ()
+    """Of its slope along each feature, with 0 for any; empty if none is known."""
+
+
 class ClosePair(NamedTuple):
     rows: tuple[int, int]
     distance: float
@@ -58,8 +72,18 @@ class ClosePair(NamedTuple):
 class Dataset(ABC):
     """Checked rows in the user's coordinates, with copies merged."""
 
-    def __init__(self, domain: Domain) -> None:
-        self.domain = domain
+    def __init__(self, domain: Domain, covariates: Sequence[Covariate] = ()) -> None:
+        self.domain, self._covariates = domain, covariates
+        self.inputs = CovariateDomain(domain, covariates) if covariates else domain
+        self.noise_std: float | None = None
+        """That of a row of unit weight, if it is known."""
+        self.loss, self.shape = "squared_error", Shape()
+        self.inliers: Array | None = None
+        """The samples to learn from under a robust loss, once they are found."""
+        self.limits: list[Batch] = []
+        """Inequality data. Their values are the lower limits of all targets, then the upper."""
+        self.n_stand_ins = 0
+        """The last rows, which are no data but complete the trend where only limits fix it."""
         self.target_shape: tuple[int, ...] = ()
         """() for a single target or a vector field, else (n_targets,)."""
         self.batches: list[Batch] = []
@@ -73,11 +97,25 @@ class Dataset(ABC):
     def n_samples(self) -> int: ...
 
     @cached_property
+    def features(self) -> Sites:
+        """Of all the columns of X."""
+        return self._features()
+
+    @cached_property
     def sites(self) -> Sites:
-        return self._sites()
+        """Of the coordinates."""
+        return self.features.take(coordinate_columns(self.inputs.n_features, self._covariates))
+
+    @cached_property
+    def covariates(self) -> list[Covariate]:
+        """With their ranges."""
+        return [
+            c._replace(low=self.features.low.item(c.column), high=self.features.high.item(c.column))
+            for c in self._covariates
+        ]
 
     @abstractmethod
-    def _sites(self) -> Sites: ...
+    def _features(self) -> Sites: ...
 
     @abstractmethod
     def stream(self, space: NativeSpace) -> Stream:
@@ -86,7 +124,15 @@ class Dataset(ABC):
     @property
     def order(self) -> int:
         """The highest derivative among the data."""
-        return max((batch.functional._order_of_derivative for batch in self.batches), default=0)
+        batches = [*self.batches, *self.limits]
+        return max((batch.functional._order_of_derivative for batch in batches), default=0)
+
+    @property
+    def is_constrained(self) -> bool:
+        return bool(self.limits) or self.shape != Shape()
+
+    def complete_trend(self, space: NativeSpace) -> None:  # noqa: B027
+        """Add the stand-ins."""
 
     def check_agreement(self) -> None:  # noqa: B027
         """Warn if parts of the data plainly contradict each other."""

@@ -6,6 +6,7 @@ by their positions, and a checksum shows that every pass saw the same rows.
 
 import operator
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial, reduce
 from typing import Any, NamedTuple, TypeVar
 
@@ -13,6 +14,7 @@ import numpy as np
 
 from skspline._threads import slices, use_threads
 from skspline._typing import Array, Smoothing
+from skspline.core._covariates import Covariate
 from skspline.core._dataset import Dataset
 from skspline.core._merging import merge_rows
 from skspline.core._observations import Observations, choose_samples
@@ -105,11 +107,16 @@ class _Pass:
 
 class DaskDataset(Dataset):
     def __init__(
-        self, domain: Domain, blocks: Sequence[Any], smoothing: Smoothing, n_knots: int
+        self,
+        domain: Domain,
+        blocks: Sequence[Any],
+        smoothing: Smoothing,
+        n_knots: int,
+        covariates: Sequence[Covariate] = (),
     ) -> None:
         import dask
 
-        super().__init__(domain)
+        super().__init__(domain, covariates)
         self._blocks = list(blocks)
         hashes, weights = zip(*dask.compute(*map(dask.delayed(_fingerprints), blocks)))
         self._hashes, self._weights = np.concatenate(hashes), np.concatenate(weights)
@@ -123,7 +130,7 @@ class DaskDataset(Dataset):
         if len(first) <= _ROWS_PER_KNOT * n_knots:
             distinct = np.sort(first)
             X, y, _ = self.take(distinct)
-            kept, total, _, _ = merge_rows(domain, X, y, merged[distinct], smoothing)
+            kept, total, _, _ = merge_rows(self.inputs, X, y, merged[distinct], smoothing)
             merged = np.bincount(distinct[kept], total, len(which))
         self._set_weights(merged)
 
@@ -175,21 +182,22 @@ class DaskDataset(Dataset):
     def n_samples(self) -> int:
         return len(self._hashes)
 
-    def _sites(self) -> Sites:
+    def _features(self) -> Sites:
         return self.reduce(_block_sites, operator.add)
 
     def stream(self, space: NativeSpace) -> Stream:
-        return _DaskStream(self, space.domain)
+        return _DaskStream(self, space.inputs)
 
 
 class _DaskStream(Stream):
     def __init__(self, dataset: DaskDataset, domain: Domain) -> None:
         self._dataset, self._domain = dataset, domain
-        self.size = dataset.n_samples * domain.n_components
+        self.size, self.noise_std = dataset.n_samples * domain.n_components, dataset.noise_std
 
     def sample(self, size: int, seed: int) -> Observations:
         chosen = choose_samples(self._dataset.n_samples, self.size, size, seed)
-        return _observe(self._domain, self._dataset.take(chosen))
+        data = _observe(self._domain, self._dataset.take(chosen))
+        return replace(data, noise_std=self.noise_std)
 
     def reduce(
         self,

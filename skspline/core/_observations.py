@@ -1,6 +1,6 @@
 """Data in internal form: rows, their values and their weights."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -27,6 +27,7 @@ class Observations:
     values: Array  # (size, targets)
     weights: Array
     samples: Array  # the sample of each row, counted from zero
+    noise_std: float | None = None  # at unit weight, if it is known
 
     @property
     def size(self) -> int:
@@ -39,9 +40,15 @@ class Observations:
     def magnitudes(self) -> Array:
         return np.concatenate([rows.magnitudes() for rows in self.groups])
 
-    def spread(self) -> Array:
-        """Per target, the size of the data that errors are measured against."""
+    def spread(self, trust: Array | None = None) -> Array:
+        """Per target, the size of the data that errors are measured against.
+
+        Rows count by their `trust`, so that an outlier does not loosen a tolerance.
+        """
         values = self.values / self.magnitudes()[:, None]
+        if trust is not None:
+            middle = np.median(values, axis=0)
+            values = middle + trust * (values - middle)
         return np.minimum(np.ptp(values, axis=0), np.abs(values).max(axis=0))
 
     def subset(self, samples: Array) -> tuple["Observations", Array]:
@@ -56,7 +63,11 @@ class Observations:
         ]
         index = np.flatnonzero(chosen)
         numbers = np.unique(self.samples[index], return_inverse=True)[1]
-        return Observations(groups, self.values[index], self.weights[index], numbers), index
+        values, weights = self.values[index], self.weights[index]
+        return Observations(groups, values, weights, numbers, self.noise_std), index
+
+    def target(self, index: int) -> "Observations":
+        return replace(self, values=self.values[:, [index]])
 
     def random_subset(self, size: int, seed: int) -> "Observations":
         """Whole samples, with about `size` rows in all."""

@@ -51,6 +51,13 @@ class Problem:
         coef = linalg.solve_triangular(self._r, weights, check_finite=False)
         return Split(coef, values - self.basis @ coef)
 
+    def with_moments(self, moments: Array) -> Array:
+        """Small coefficients for which basis' coef = moments."""
+        if not len(moments):
+            return np.zeros((self.data.size, moments.shape[1]))
+        along = linalg.solve_triangular(self._r, moments, trans="T")
+        return self._q @ along / self.magnitudes[:, None]
+
     def misfit(self, coef: Array, kernel_part: Array, smoothing: Array) -> Split:
         """The best trend for these coefficients, and what the equations then miss by."""
         return self.split(self.values - kernel_part - smoothing * coef / self.data.weights[:, None])

@@ -41,6 +41,10 @@ class Sites:
             np.maximum(self.high, other.high),
         )
 
+    def take(self, columns: Array) -> "Sites":
+        scatter = self.scatter[np.ix_(*[columns] * self.scatter.ndim)]
+        return Sites(self.count, self.mean[columns], scatter, self.low[columns], self.high[columns])
+
     @property
     def varies(self) -> Array:
         """Which features are not constant up to rounding."""

@@ -1,10 +1,11 @@
 """A native space: all that the solvers know of an estimator."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 from skspline._typing import Smoothing
+from skspline.core._covariates import Covariate, CovariateDomain, CovariateTrend
 from skspline.core._trend import Trend
 from skspline.functionals._domain import Domain
 from skspline.summation._kernel import PairKernel
@@ -30,6 +31,19 @@ class NativeSpace:
     """Says which parameters would give more than a certain smoothness."""
     n_modes: float = math.inf
     """The dimension of the space."""
+    covariates: CovariateDomain | None = None
+
+    @property
+    def inputs(self) -> Domain:
+        """What lowers the user's points and functionals."""
+        return self.covariates or self.domain
+
+    def with_covariates(self, covariates: Sequence[Covariate]) -> "NativeSpace":
+        if not covariates:
+            return self
+        inputs = CovariateDomain(self.domain, covariates, self.trend.dim > 0)
+        trend, n_modes = CovariateTrend(self.trend, inputs), self.n_modes + inputs.width
+        return replace(self, trend=trend, n_modes=n_modes, covariates=inputs)
 
     def internal_smoothing(self, smoothing: Smoothing) -> Smoothing:
         if isinstance(smoothing, str) or smoothing == 0:

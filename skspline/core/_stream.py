@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -10,6 +11,8 @@ from skspline._reporting import log
 from skspline._threads import slices
 from skspline._typing import Array
 from skspline.core._observations import Observations
+from skspline.core._space import NativeSpace
+from skspline.core._trend import triangular_factor
 
 _Result = TypeVar("_Result")
 CHUNK = 2**23  # entries of a block of features
@@ -17,6 +20,7 @@ CHUNK = 2**23  # entries of a block of features
 
 class Stream(ABC):
     size: int
+    noise_std: float | None
     kept: Observations | None = None
     """All the observations, if they are in memory."""
 
@@ -40,7 +44,7 @@ class Stream(ABC):
 
 class MemoryStream(Stream):
     def __init__(self, data: Observations) -> None:
-        self.kept, self.size = data, data.size
+        self.kept, self.size, self.noise_std = data, data.size, data.noise_std
 
     def sample(self, size: int, seed: int) -> Observations:
         return self.data.random_subset(size, seed)
@@ -62,3 +66,16 @@ def chunks(
         if i % max(len(parts) // 10, 1) == 0:
             log(verbose, f"accumulating chunk {i + 1} of {len(parts)}")
         yield data.subset(np.arange(part.start, part.stop))
+
+
+def trend_triangle(space: NativeSpace, stream: Stream) -> Array:
+    """The R factor of the trend's basis beside the values, on rows of unit magnitude."""
+    return stream.reduce(partial(_triangle, space), triangular_factor)
+
+
+def _triangle(space: NativeSpace, data: Observations) -> Array:
+    out = np.zeros((0, space.trend.width + data.values.shape[1]))
+    for part, _ in chunks(data, 8 * out.shape[1]):
+        columns = np.hstack([space.trend.stacked(part.groups), part.values])
+        out = triangular_factor(out, columns / part.magnitudes()[:, None])
+    return out

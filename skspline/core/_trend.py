@@ -36,11 +36,14 @@ class Grade(NamedTuple):
 class Trend:
     """A basis, in grades of falling priority."""
 
+    n_covariates = 0
+    """Its last functions, which do not depend on the site."""
+
     def __init__(
         self, basis: Callable[[Rows], Array], grades: Sequence[Grade], resolution: float = 0.0
     ) -> None:
         self.basis, self.grades = basis, grades
-        self._tolerance = float(np.clip(resolution, *_TOLERANCE_RANGE))
+        self.tolerance = float(np.clip(resolution, *_TOLERANCE_RANGE))
         self.width = sum(len(grade.columns) for grade in grades)
         self.dim = sum(len(c) if allowed is None else allowed.shape[1] for c, allowed in grades)
 
@@ -63,11 +66,29 @@ class Trend:
             for _ in range(2):
                 block = block - span @ (span.T @ block)
             left, singular, right = np.linalg.svd(block, full_matrices=False)
-            rank = min(int(np.sum(singular > self._tolerance * size)), n_rows - span.shape[1])
+            rank = min(int(np.sum(singular > self.tolerance * size)), n_rows - span.shape[1])
             span = np.hstack([span, left[:, :rank]])
             kept.append(np.zeros((self.width, rank)))
             kept[-1][columns] = right[:rank].T if allowed is None else allowed @ right[:rank].T
         return np.hstack(kept)
+
+    def scaled_basis(self, groups: Sequence[Rows]) -> Array:
+        """On rows of unit magnitude."""
+        parts = [self.basis(rows) / rows.magnitudes()[:, None] for rows in groups]
+        return np.vstack([np.zeros((0, self.width)), *parts])
+
+    def free(self, data: Sequence[Rows], others: Sequence[Rows]) -> Array:
+        """The combinations that vanish on the data, but that the others would determine."""
+        own, both = self.scaled_basis(data), self.scaled_basis([*data, *others])
+        determined = self.determined(both, len(both))
+        if not len(own) or not determined.size:
+            return determined
+        rank = self.determined(own, len(own)).shape[1]
+        return determined @ np.linalg.svd(triangular_factor(own @ determined))[2][rank:].T
+
+    def spatial(self, determined: Array) -> Array:
+        """The determined combinations that hold no covariate."""
+        return determined[:, ~determined[self.width - self.n_covariates :].any(axis=0)]
 
     def allowed_part(self, basis: Array) -> Array:
         parts = [basis[:, c] if a is None else basis[:, c] @ a for c, a in self.grades]

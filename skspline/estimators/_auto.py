@@ -11,27 +11,37 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skspline._reporting import log
 from skspline._typing import Array, Plain
-from skspline._validation import check_column_order
+from skspline._validation import check_column_order, column_names
+from skspline.core._covariates import Covariate, coordinate_columns
+from skspline.core._dataset import Shape
 from skspline.core._partitions import is_dask
 from skspline.estimators._choice import Chosen
-from skspline.estimators._columns import Columns, split_columns
+from skspline.estimators._columns import Columns
+from skspline.estimators._docs import with_shared_docs
 from skspline.estimators._encoding import SAMPLE_ROWS, Encoding, distinct_rows, is_map
-from skspline.estimators._inputs import check_names, check_weights, require_target
+from skspline.estimators._inputs import check_columns, check_weights, require_target
 from skspline.estimators._lazy import predict_lazily
 from skspline.estimators._map_choice import choose_for_map
 from skspline.estimators._places import Places
 from skspline.estimators._regressor import Regressor
 from skspline.estimators._state import costly_property
+from skspline.estimators._statements import find_covariates, read_shape, read_table
 from skspline.estimators._table import TableSpline
 from skspline.estimators._table_choice import choose_for_table
 from skspline.functionals import Functional
 from skspline.selection._criteria import CRITERIA
+
+_FOR_MAPS = (
+    "is for maps, but X was a table: it had more than three columns, categories, or missing or "
+    "wild entries."
+)
 
 
 def _some(table: Array, seed: int) -> Array:
     return table[np.random.default_rng(seed).permutation(len(table))[:SAMPLE_ROWS]]
 
 
+@with_shared_docs
 class AutoSpline(Regressor):
     """A spline for a map or a raw table, which chooses all that there is to choose.
 
@@ -41,6 +51,9 @@ class AutoSpline(Regressor):
     Anything else is a *table*, which needs no preparation: it may have any units, wild entries,
     missing values, categories, strings and dates. See :doc:`/tables`.
 
+    `covariates` do not count among a map's three columns. They, `noise_std`, `loss`, `bounds`
+    and `monotonic_cst` are for maps only.
+
     Parameters
     ----------
     categorical_features : "from_dtype", None or array-like, default="from_dtype"
@@ -49,6 +62,7 @@ class AutoSpline(Regressor):
         and unseen levels are one level together.
     smoothing : {"reml", "gcv", "loo"} or 0, default="reml"
         The criterion for the noise, for each target; 0 interpolates.
+    {statements}
     solver : {"auto", "dense", "fast", "iterative", "lowrank"}, default="auto"
         As in `DuchonSpline`.
     tol : float, default=1e-6
@@ -78,6 +92,7 @@ class AutoSpline(Regressor):
         table it also calibrates them, and is included in `noise_std_`.
     length_scale_ : ndarray
         For a map, that of the first estimator.
+    {stated_attributes}
     n_features_in_ : int
         The number of features seen in `fit`.
     feature_names_in_ : ndarray of shape (n_features,)
@@ -106,6 +121,11 @@ class AutoSpline(Regressor):
         *,
         categorical_features: Any = "from_dtype",
         smoothing: float | str = "reml",
+        covariates: ArrayLike | None = None,
+        noise_std: float | None = None,
+        loss: str = "squared_error",
+        bounds: tuple[float | None, float | None] | None = None,
+        monotonic_cst: ArrayLike | dict[str, int] | None = None,
         solver: str = "auto",
         tol: float = 1e-6,
         n_knots: int = 2000,
@@ -113,7 +133,20 @@ class AutoSpline(Regressor):
         verbose: int = 0,
         random_state: Any = 0,
     ) -> None:
-        super().__init__(smoothing, solver, tol, n_knots, n_jobs, verbose, random_state)
+        super().__init__(
+            smoothing,
+            covariates,
+            noise_std,
+            loss,
+            bounds,
+            monotonic_cst,
+            solver,
+            tol,
+            n_knots,
+            n_jobs,
+            verbose,
+            random_state,
+        )
         self.categorical_features = categorical_features
 
     _fitted: Encoding
@@ -177,25 +210,54 @@ class AutoSpline(Regressor):
             variance = self._average([np.square(e.noise_std_) for e in self.estimators_])
             noise = chosen.noise_widening * np.sqrt(variance)
             self.noise_std_ = noise if np.ndim(noise) else float(noise)
+            first = self.estimators_[0]
+            for name in {"covariate_coef_", "robust_weights_"} & set(vars(first)):
+                setattr(self, name, self._average([getattr(e, name) for e in self.estimators_]))
+            if "covariate_names_" in vars(first):
+                self.covariate_names_ = first.covariate_names_
         return self
 
     def _choose(
         self, X: Any, y: Any, sample_weight: Any, shared: Plain, seed: int
     ) -> tuple[Encoding, Chosen]:
-        parts = self._split(X, reset=True)
+        parts, names = check_columns(self, X, reset=True), column_names(X)
         weights = check_weights(sample_weight, len(parts[0].values))
         columns = Columns.of(X, parts, weights > 0, self.categorical_features)
         table = columns.read(parts)
-        used = table[weights > 0]
-        if is_map(used, columns.is_category):
-            sites = np.where(np.isfinite(table), table, used[0])  # in rows of no weight
-            chosen = choose_for_map(sites, y, weights, shared, seed)
+        covariates = find_covariates(
+            self.covariates, names, len(parts), parts, weights > 0, self.categorical_features
+        )
+        own = coordinate_columns(len(parts), covariates)
+        if is_map(table[np.ix_(weights > 0, own)], columns.is_category[own]):
+            table = read_table(parts, covariates, weights > 0) if covariates else table
+            used = table[weights > 0]
+            sites = np.where((weights > 0)[:, None] | np.isfinite(table), table, used[0])
+            signs = read_shape(None, self.monotonic_cst, names, len(parts), covariates).signs
+            positions = [covariate.column for covariate in covariates]
+            shared = {**shared, "covariates": positions or None, "monotonic_cst": signs or None}
+            chosen = choose_for_map(sites, y, weights, shared, seed, covariates)
             ends = used[np.r_[used.argmin(axis=0), used.argmax(axis=0)]]
             return Encoding(columns, None, np.vstack([_some(used, seed), ends])), chosen
+        self._refuse_statements(names, len(parts), covariates)
+        used = table[weights > 0]
         distinct = distinct_rows(used)
         places = Places.of(distinct, columns.is_category)
         chosen = choose_for_table(places, table, y, weights, shared, seed)
         return Encoding(columns, places, _some(distinct, seed)), chosen
+
+    def _refuse_statements(self, names: list[str], width: int, covariates: list[Covariate]) -> None:
+        shape = read_shape(self.bounds, self.monotonic_cst, names, width, covariates)
+        stated = {
+            "covariates": bool(covariates),
+            "noise_std": self.noise_std is not None,
+            "loss": self.loss != "squared_error",
+            "bounds": shape[:2] != Shape()[:2],
+            "monotonic_cst": bool(shape.signs),
+        }
+        for name in (name for name, is_given in stated.items() if is_given):
+            raise ValueError(
+                f"{name} {_FOR_MAPS} List the other columns in covariates, or use DuchonSpline."
+            )
 
     def _choose_on_dask(
         self, X: Any, y: Any, sample_weight: Any, shared: Plain, seed: int
@@ -206,31 +268,36 @@ class AutoSpline(Regressor):
             validate_data(self, X._meta, skip_check_array=True)
         chosen = choose_for_map(X, y, sample_weight, shared, seed)
         model = chosen.members[0][1]._model
-        sites = model.space.domain.sites(model.expansion.centers[0].points)
+        knots = model.space.domain.restore(model.expansion.centers[0].points)
+        covariates = chosen.members[0][1]._fitted.covariates
+        sites = np.empty((len(knots), model.space.inputs.n_features))
+        sites[:, coordinate_columns(sites.shape[1], covariates)] = knots
+        for covariate in covariates:  # the knots have none, so they are spread over their range
+            sites[:, covariate.column] = np.linspace(covariate.low, covariate.high, len(knots))
         self.n_features_in_ = sites.shape[1]
         return Encoding(Columns([None] * sites.shape[1]), None, _some(sites, seed)), chosen
 
-    def _split(self, X: Any, reset: bool) -> list[Any]:
-        """Into columns, whose number and names are recorded or compared."""
-        parts = split_columns(X)
-        check_names(self, X, reset)
-        if not hasattr(X, "columns"):
-            validate_data(self, np.empty((1, len(parts))), reset=reset, skip_check_array=True)
-        return parts
-
     def _table(self, X: ArrayLike) -> Array:
         check_is_fitted(self)
-        table = self._fitted.columns.read(self._split(X, reset=False))
+        parts, covariates = (
+            check_columns(self, X, reset=False),
+            self.estimators_[0]._fitted.covariates,
+        )
+        table = read_table(parts, covariates) if covariates else self._fitted.columns.read(parts)
         self._fitted.check_reach(table)
         return table
 
     def _require_map(self, what: str, error: type[Exception]) -> None:
         check_is_fitted(self)
         if self.kind_ != "map":
-            raise error(
-                f"{what} is for maps, but X was a table: it had more than three columns, "
-                "categories, or missing or wild entries."
-            )
+            raise error(f"{what} {_FOR_MAPS}")
+
+    @costly_property
+    def covariate_std_(self) -> Array:
+        """The standard errors of ``covariate_coef_``."""
+        check_is_fitted(self)
+        errors = [(e.covariate_std_, e.covariate_coef_) for e in self.estimators_]
+        return self._with_std([(coef, std) for std, coef in errors])[1]
 
     @property
     def anisotropy_(self) -> Bunch:
@@ -269,9 +336,13 @@ class AutoSpline(Regressor):
     def _average(self, values: Any) -> Array:
         return np.tensordot(self.weights_, values, 1)
 
+    def _mean(self, predictions: list[Array]) -> Array:
+        """Rounding must not take an average past what all of its parts obey."""
+        return self._average(predictions).clip(np.min(predictions, 0), np.max(predictions, 0))
+
     def _with_std(self, results: list[tuple[Array, Array]]) -> tuple[Array, Array]:
         """Of the mixture, in which the estimators' disagreement adds to their own errors."""
-        mean = self._average([own for own, _ in results])
+        mean = self._mean([own for own, _ in results])
         variances = [(self.widening_ * std) ** 2 + (own - mean) ** 2 for own, std in results]
         return mean, np.sqrt(self._average(variances))
 
@@ -302,7 +373,7 @@ class AutoSpline(Regressor):
         rows = self._fitted.rows(table)
         results = [e.predict(rows, return_std, return_cov) for e in self.estimators_]
         if return_cov:
-            mean = self._average([own for own, _ in results])
+            mean = self._mean([own for own, _ in results])
             spreads = [
                 self.widening_**2 * cov + (own - mean)[:, None] * (own - mean)
                 for own, cov in results
@@ -313,7 +384,7 @@ class AutoSpline(Regressor):
         if return_std:
             mean, std = self._with_std(results)
             return mean, np.sqrt(std**2 + self._doubt(table))
-        return self._average(results)
+        return self._mean(results)
 
     def sample_y(self, X: ArrayLike, n_samples: int = 1, random_state: Any = 0) -> Array:
         """Draw functions, each from the posterior of a spline picked by its weight.

@@ -16,12 +16,13 @@ from skspline.core._partitions import is_dask
 from skspline.core._sites import Sites
 from skspline.estimators._fitted import FittedSpline
 from skspline.estimators._model import Model
-from skspline.estimators._procedure import check_model, fit_model, learn_settings
+from skspline.estimators._procedure import check_model, fit_model, learn_settings, prepare, space_of
 from skspline.estimators._reading import read_arrays, read_dask, read_functionals
 from skspline.estimators._regressor import Regressor
 from skspline.estimators._settings import Plan, Settings
 from skspline.estimators._state import Fitted, Origin
 from skspline.functionals._domain import Domain
+from skspline.summation._rows import row_ranges
 
 _Spline = TypeVar("_Spline", bound="BaseSpline")
 
@@ -90,7 +91,8 @@ class BaseSpline(Regressor, FittedSpline):
         ----------
         observations : sequence of (functional, values) or (functional, values, weights)
             A functional from :mod:`skspline.functionals`; its values, shaped like the
-            result of `apply`; and a precision for the group or for each of its members.
+            result of `apply`, or a `~skspline.functionals.Between` of limits on them; and a
+            precision for the group or for each of its members.
 
         Returns
         -------
@@ -101,10 +103,10 @@ class BaseSpline(Regressor, FittedSpline):
         return self
 
     def _fit(self, dataset: Dataset, seed: int) -> None:
-        settings, options = learn_settings(
-            self._plan(dataset), dataset, self.smoothing, self._options(seed)
-        )
-        model = fit_model(settings.space(dataset.domain), dataset, self.smoothing, options)
+        plan = self._plan(dataset)
+        prepare(plan, dataset, self.smoothing)
+        settings, options = learn_settings(plan, dataset, self.smoothing, self._options(seed))
+        model = fit_model(space_of(settings, dataset), dataset, self.smoothing, options)
         check_model(model, dataset, self.smoothing)
         self._store(settings, model, dataset)
 
@@ -119,13 +121,31 @@ class BaseSpline(Regressor, FittedSpline):
         self.solver_, self.n_iter_ = model.solution.solver, model.solution.n_iter
         for name in self._reported:
             setattr(self, f"{name}_", copy.copy(getattr(settings, name)))
+        if inputs := model.space.covariates:
+            self.covariate_names_ = np.array(inputs.names, dtype=object)
+            first = model.space.trend.width - inputs.width
+            self.covariate_coef_ = self._by_covariate(model.expansion.trend_coef[first:])
+        if model.adjustments.trust is not None:
+            self.robust_weights_ = self._robust_weights(model, dataset)
+
+    def _robust_weights(self, model: Model, dataset: Dataset) -> Array:
+        """By the user's rows, with 0 for those of no weight."""
+        trust, data = model.adjustments.trust, model.posterior.data
+        assert trust is not None
+        kept, parts = iter(zip(data.groups, row_ranges(data.groups))), []
+        for group in dataset.groups:
+            parts.append(np.zeros((len(group.position), trust.shape[1])))
+            if len(group.kept):
+                (rows, span), used = next(kept), group.position >= 0
+                parts[-1][used] = trust[span][:: rows.n_outputs][group.position[used]]
+        return np.vstack([trust[:0], *parts]).reshape(-1, *dataset.target_shape)
 
     def _origin(self, group: Group) -> Origin:
         ignored = np.flatnonzero(group.position < 0)
         width = group.values.shape[1]
         residuals = np.zeros((0, *self._fitted.target_shape, *[width] * (width > 1)))
         if len(ignored):
-            rows = group.functional._lower(self._model.space.domain).take(ignored)
+            rows = group.functional._lower(self._model.space.inputs).take(ignored)
             values = group.values[ignored].reshape(rows.size, -1)
             residuals = self._shaped(values - self._model.evaluate(rows), rows)
         return Origin(group.position, residuals)

@@ -20,11 +20,12 @@ _BLANKS = {"", "nan", "NaN", "None"}  # what NumPy makes of missing values among
 Level = float | str
 
 
-class _Column(NamedTuple):
+class Column(NamedTuple):
     values: Array
     """Floats; or objects, with None or NaN for what is missing."""
     is_category: bool
     """By its type."""
+    is_flag: bool = False
 
 
 def _seconds(times: Array) -> Array:
@@ -33,38 +34,39 @@ def _seconds(times: Array) -> Array:
     return times / np.timedelta64(1, "s")
 
 
-def _level(value: Any) -> Level | None:
+def as_level(value: Any) -> Level | None:
     if isinstance(value, Real | np.bool_) or type(value).__name__ == "Decimal":
         return None if value != value else float(value)
     return None if value is None or type(value).__name__ in ("NAType", "NaTType") else str(value)
 
 
-def _spelled_numbers(values: Array) -> Array | None:
+def spelled_numbers(values: Array) -> Array | None:
     try:
         return np.array([np.nan if v is None or v in _BLANKS else float(v) for v in values])
     except (TypeError, ValueError):
         return None
 
 
-def _from_array(values: Array, parses: bool) -> _Column:
+def _from_array(values: Array, parses: bool) -> Column:
     """A bare array cannot keep numbers beside strings, so there they are read back."""
     if values.dtype.kind in "Mm":
-        return _Column(_seconds(values), False)
+        return Column(_seconds(values), False)
     kinds = set(map(type, values)) if values.dtype == object else {values.dtype.type}
     if any(issubclass(kind, str | bytes) for kind in kinds):
-        levels = np.array([_level(value) for value in values], dtype=object)
-        numbers = _spelled_numbers(levels) if parses else None
-        return _Column(levels, True) if numbers is None else _Column(numbers, False)
+        levels = np.array([as_level(value) for value in values], dtype=object)
+        numbers = spelled_numbers(levels) if parses else None
+        return Column(levels, True) if numbers is None else Column(numbers, False)
     if any(hasattr(kind, "toordinal") for kind in kinds):
-        stamps = [None if _level(value) is None else value for value in values]
-        return _Column(_seconds(np.array(stamps, dtype="datetime64[us]")), False)
+        stamps = [None if as_level(value) is None else value for value in values]
+        return Column(_seconds(np.array(stamps, dtype="datetime64[us]")), False)
     if any(kind.__name__ == "NAType" for kind in kinds):
-        values = np.array([_level(value) for value in values])
+        values = np.array([as_level(value) for value in values])
     numbers = as_raw_floats(values, "X")[0]
-    return _Column(numbers, any(issubclass(kind, bool | np.bool_) for kind in kinds))
+    is_flag = any(issubclass(kind, bool | np.bool_) for kind in kinds)
+    return Column(numbers, is_flag, is_flag)
 
 
-def _from_pandas(series: Any) -> _Column:
+def _from_pandas(series: Any) -> Column:
     if series.dtype.kind in "Mm" and getattr(series.dt, "tz", None) is not None:
         series = series.dt.tz_convert(None)
     if isinstance(series.dtype, np.dtype) and series.dtype != object:
@@ -75,7 +77,7 @@ def _from_pandas(series: Any) -> _Column:
     return found._replace(is_category=found.is_category or series.dtype.name == "category")
 
 
-def _split(X: Any) -> Iterator[_Column]:
+def _split(X: Any) -> Iterator[Column]:
     if hasattr(X, "iloc") and X.ndim == 2:
         return (_from_pandas(X.iloc[:, j]) for j in range(X.shape[1]))
     if hasattr(X, "get_columns"):
@@ -90,14 +92,14 @@ def _split(X: Any) -> Iterator[_Column]:
     return (_from_array(column, True) for column in array.T)
 
 
-def split_columns(X: Any) -> list[_Column]:
+def split_columns(X: Any) -> list[Column]:
     columns = list(_split(X))
     if not columns or not len(columns[0].values):
         raise ValueError(f"X must have at least one row and one column; got {np.shape(X)}.")
     return columns
 
 
-def _chosen(categorical_features: Any, names: list[str], width: int) -> Array:
+def chosen_columns(categorical_features: Any, names: list[str], width: int) -> Array:
     """As a mask, from a mask, positions or names."""
     given = np.asarray([] if categorical_features is None else categorical_features)
     if given.dtype == bool and given.shape == (width,):
@@ -114,7 +116,7 @@ def _chosen(categorical_features: Any, names: list[str], width: int) -> Array:
 
 def _levels(values: Array) -> Iterator[Level | None]:
     """As in scikit-learn's boosting, a negative code is a missing value."""
-    return (None if isinstance(v, float) and v < 0 else v for v in map(_level, values))
+    return (None if isinstance(v, float) and v < 0 else v for v in map(as_level, values))
 
 
 class Columns(NamedTuple):
@@ -122,14 +124,14 @@ class Columns(NamedTuple):
     """Per column, its categories in the order of their codes; None for numbers."""
 
     @classmethod
-    def of(cls, X: Any, columns: list[_Column], used: Array, categorical: Any) -> "Columns":
+    def of(cls, X: Any, columns: list[Column], used: Array, categorical: Any) -> "Columns":
         """Strings can be nothing but categories, whatever is asked."""
         if isinstance(categorical, str):
             mask = np.array([column.is_category for column in columns])
         else:
-            mask = _chosen(categorical, column_names(X), len(columns))
+            mask = chosen_columns(categorical, column_names(X), len(columns))
         levels: list[list[Level] | None] = []
-        for j, (values, _) in enumerate(columns):
+        for j, (values, *_) in enumerate(columns):
             if not mask[j] and values.dtype != object:
                 levels.append(None)
                 continue
@@ -138,7 +140,7 @@ class Columns(NamedTuple):
             )
             levels.append(found)
             spelled = (
-                values.dtype == object and _spelled_numbers(np.array(found, object)) is not None
+                values.dtype == object and spelled_numbers(np.array(found, object)) is not None
             )
             if isinstance(categorical, str) and spelled and len(found) > _MANY_LEVELS:
                 warn(
@@ -152,9 +154,9 @@ class Columns(NamedTuple):
     def is_category(self) -> Array:
         return np.array([levels is not None for levels in self.levels])
 
-    def read(self, columns: list[_Column]) -> Array:
+    def read(self, columns: list[Column]) -> Array:
         out = np.empty((len(columns[0].values), len(columns)))
-        for j, ((values, _), levels) in enumerate(zip(columns, self.levels)):
+        for j, ((values, *_), levels) in enumerate(zip(columns, self.levels)):
             if levels is not None:
                 codes: dict[Any, int] = {level: i for i, level in enumerate(levels)}
                 for level, i in list(codes.items()):  # a bare array may have changed its type
@@ -163,7 +165,7 @@ class Columns(NamedTuple):
                 out[:, j] = [codes.get(level, MISSING) for level in _levels(values)]
             elif values.dtype != object:
                 out[:, j] = values
-            elif (numbers := _spelled_numbers(values)) is not None:
+            elif (numbers := spelled_numbers(values)) is not None:
                 out[:, j] = numbers
             else:
                 raise ValueError(f"Column {j} of X held numbers in fit, but now holds text.")
@@ -172,5 +174,5 @@ class Columns(NamedTuple):
 
 def _respelled(level: Level) -> Level | None:
     """A string as the number that it spells."""
-    numbers = _spelled_numbers(np.array([level], dtype=object))
-    return None if numbers is None else _level(numbers[0])
+    numbers = spelled_numbers(np.array([level], dtype=object))
+    return None if numbers is None else as_level(numbers[0])

@@ -15,6 +15,7 @@ length_scale : float, array-like or {"auto", "full"}, optional
 smoothing : float or {"reml", "gcv", "loo"}, default="reml"
     The weight of the squared seminorm against the weighted sum of squared residuals;
     0 interpolates. A criterion chooses it, for each target.
+{statements}
 solver : {"auto", "dense", "fast", "iterative", "lowrank"}, default="auto"
     "dense" is exact. "fast" is exact to `tol` in near-linear time, for point values
     in up to three dimensions. "iterative" is exact to `tol` in any dimension, in quadratic
@@ -37,10 +38,33 @@ solver_ : str
     The solver used.
 n_iter_ : int
     Iterations of the fast or iterative solver; 0 for the others.
+{stated_attributes}
 n_features_in_ : int
     The number of features seen in `fit`.
 feature_names_in_ : ndarray of shape (n_features,)
     Their names, if X had string column names.""",
+    "{statements}": """\
+covariates : list of int or str, optional
+    The positions or names of columns of X that enter linearly, unpenalised. Strings and
+    categorical columns get an offset for each level. See :doc:`/real_data`.
+noise_std : float, optional
+    The known standard deviation of the noise at unit weight. With 1 and
+    ``sample_weight=1 / errors**2``, each row has its own.
+loss : {"squared_error", "huber", "cauchy"}, default="squared_error"
+    "huber" limits the pull of outliers, and "cauchy" all but ignores them.
+bounds : pair of float or None, optional
+    The least and the greatest value of a scalar function, with None for no limit.
+monotonic_cst : array-like of shape (n_features,) or dict, optional
+    1 for each feature in which a scalar function may not fall, -1 for each in which it may
+    not rise, and otherwise 0; or the same by the names of columns.""",
+    "{stated_attributes}": """\
+covariate_coef_ : ndarray of shape (n_coefficients,) or (n_columns, n_coefficients)
+    With `covariates`: a slope for each column of numbers, and an offset from the first level
+    for each level of a category. A row for each column of y.
+covariate_names_ : ndarray of shape (n_coefficients,)
+    Which is which.
+robust_weights_ : ndarray of shape (n_samples,) or (n_samples, n_targets)
+    With a robust `loss`: the factor, from 0 to 1, on each row's weight.""",
 }
 
 

@@ -85,6 +85,11 @@ class DuchonSpline(ScalarEuclideanSpline):
         *,
         length_scale: ArrayLike | None = None,
         smoothing: float | str = "reml",
+        covariates: ArrayLike | None = None,
+        noise_std: float | None = None,
+        loss: str = "squared_error",
+        bounds: tuple[float | None, float | None] | None = None,
+        monotonic_cst: ArrayLike | dict[str, int] | None = None,
         solver: str = "auto",
         tol: float = 1e-6,
         n_knots: int = 2000,
@@ -92,7 +97,20 @@ class DuchonSpline(ScalarEuclideanSpline):
         verbose: int = 0,
         random_state: Any = 0,
     ) -> None:
-        super().__init__(smoothing, solver, tol, n_knots, n_jobs, verbose, random_state)
+        super().__init__(
+            smoothing,
+            covariates,
+            noise_std,
+            loss,
+            bounds,
+            monotonic_cst,
+            solver,
+            tol,
+            n_knots,
+            n_jobs,
+            verbose,
+            random_state,
+        )
         self.m = m
         self.s = s
         self.length_scale = length_scale

@@ -46,7 +46,7 @@ class FieldSpline(BaseSpline):
         -------
         ndarray of shape (n_samples,)
         """
-        return self._evaluate(self._model.space.domain.divergence(self._features(X)))
+        return self._evaluate(self._model.space.inputs.divergence(self._features(X)))
 
     def curl(self, X: ArrayLike) -> Array:
         """Evaluate the curl.
@@ -62,7 +62,7 @@ class FieldSpline(BaseSpline):
             A number in two dimensions and a vector in three; see
             :class:`~skspline.functionals.Curl`.
         """
-        return self._evaluate(self._model.space.domain.curl(self._features(X)))
+        return self._evaluate(self._model.space.inputs.curl(self._features(X)))
 
     def _part_variances(self) -> tuple[tuple[float, ...], tuple[float, ...]]:
         kernel = self._model.space.kernel
@@ -87,7 +87,9 @@ class FieldSpline(BaseSpline):
         curl_free, divergence_free : ndarray of shape (n_samples, n_features)
         """
         rows, model = self._values_at(X), self._model
-        whole = model.solution.trend_coef
+        if model.space.covariates:
+            raise ValueError("helmholtz cannot split what covariates add, which is no field of X.")
+        whole = model.expansion.trend_coef
         with use_threads(self.n_jobs):
             trend = self._curl_free_trend()
             first, second = (
@@ -100,7 +102,7 @@ class FieldSpline(BaseSpline):
 
     def _curl_free_trend(self) -> Array:
         model = self._model
-        trend, whole = model.space.trend, model.solution.trend_coef
+        trend, whole = model.space.trend, model.expansion.trend_coef
         if self.rho_ == 0 or not isinstance(trend, Polynomials):
             return whole
         points = np.vstack([centers.points for centers in model.expansion.centers])

@@ -13,11 +13,12 @@ from skspline._threads import use_threads
 from skspline._typing import Array
 from skspline._validation import as_floats, check_column_order
 from skspline.core._partitions import is_dask
-from skspline.estimators._inputs import check_features
+from skspline.estimators._inputs import check_columns, check_features
 from skspline.estimators._lazy import predict_lazily
 from skspline.estimators._model import Model
 from skspline.estimators._quadrature import settled_rows
 from skspline.estimators._state import Fitted, Versioned, costly_property
+from skspline.estimators._statements import read_table
 from skspline.exceptions import AccuracyWarning
 from skspline.functionals import Functional
 from skspline.selection._criteria import CRITERIA
@@ -34,10 +35,13 @@ class FittedSpline(Versioned):
 
     def _features(self, X: ArrayLike) -> Array:
         check_is_fitted(self)
-        return check_features(self, X, reset=False)
+        if not self._fitted.covariates:
+            return check_features(self, X, reset=False)
+        columns = check_columns(self, X, reset=False)
+        return as_floats(read_table(columns, self._fitted.covariates), "X")
 
     def _values_at(self, X: ArrayLike) -> Rows:
-        return self._model.space.domain.values(self._features(X))
+        return self._model.space.inputs.values(self._features(X))
 
     def _shaped(self, values: Array, rows: Rows) -> Array:
         """From (size, targets) to (items, [targets], [outputs])."""
@@ -48,13 +52,22 @@ class FittedSpline(Versioned):
     def _per_target(self, values: Array) -> Any:
         return values.copy() if self._fitted.target_shape else float(values[0])
 
+    def _by_covariate(self, values: Array) -> Array:
+        inputs = self._model.space.covariates
+        assert inputs is not None
+        named = inputs.by_name(values)
+        return named if self._fitted.target_shape or inputs.n_components > 1 else named[0]
+
     def _evaluate(self, rows: Rows) -> Array:
         space = self._model.space
         space.require_continuous(rows)
         if rows.order >= space.smoothness - 1e-12:
             self._warn_of_kinks(rows)
         with use_threads(self.n_jobs):
-            return self._shaped(self._model.evaluate(rows), rows)
+            values = self._model.evaluate(rows)
+        if self._model.adjustments.is_constrained and space.domain.are_values(rows):
+            np.clip(values, *self._model.adjustments.bounds, out=values)
+        return self._shaped(values, rows)
 
     def _warn_of_kinks(self, rows: Rows) -> None:
         sites = np.vstack([centers.points for centers in self._model.expansion.centers])
@@ -149,7 +162,7 @@ class FittedSpline(Versioned):
         ndarray of shape (n_samples, n_features) or (n_samples, n_columns, n_features)
         """
         points = self._features(X)
-        values = self._evaluate(self._model.space.domain.gradient(points))
+        values = self._evaluate(self._model.space.inputs.gradient(points))
         columns = (-1,) if values.size > points.size or self._fitted.target_shape else ()
         return values.reshape(len(points), *columns, points.shape[1])
 
@@ -267,15 +280,22 @@ class FittedSpline(Versioned):
 
     @property
     def noise_std_(self) -> Any:
-        """The estimated standard deviation of the noise at unit weight, per target."""
-        solution = self._model.solution
-        noise = solution.smoothing * (1 - solution.unresolved)
-        return self._per_target(np.sqrt(noise * self._model.scale))
+        """The standard deviation of the noise at unit weight, per target: given, or estimated."""
+        return self._per_target(self._model.noise_std)
+
+    @costly_property
+    def covariate_std_(self) -> Array:
+        """The standard errors of ``covariate_coef_``."""
+        if not self._model.space.covariates:
+            raise AttributeError("covariate_std_ needs covariates.")
+        with use_threads(self.n_jobs):
+            return self._by_covariate(self._model.coefficient_std())
 
     @property
     def seminorm_(self) -> Any:
         """The seminorm of the fit (not its square), per target."""
-        return self._per_target(self._model.true_norm(self._model.solution.energy))
+        with use_threads(self.n_jobs):
+            return self._per_target(self._model.true_norm(self._model.energy))
 
     @costly_property
     def loo_residuals_(self) -> Any:

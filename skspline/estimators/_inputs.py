@@ -14,6 +14,7 @@ from skspline._validation import (
     check_number,
     column_names,
 )
+from skspline.estimators._columns import Column, split_columns
 from skspline.functionals import Functional
 
 
@@ -34,6 +35,15 @@ def check_features(estimator: Any, X: Any, *, reset: bool) -> Array:
     if not hasattr(X, "columns"):
         validate_data(estimator, array, reset=reset, skip_check_array=True)
     return array
+
+
+def check_columns(estimator: Any, X: Any, *, reset: bool) -> list[Column]:
+    """As `check_features`, for a table that may hold more than numbers."""
+    columns = split_columns(X)
+    check_names(estimator, X, reset)
+    if not hasattr(X, "columns"):
+        validate_data(estimator, np.empty((1, len(columns))), reset=reset, skip_check_array=True)
+    return columns
 
 
 def require_target(estimator: Any, y: Any) -> None:
@@ -109,7 +119,13 @@ def check_group_values(
 ) -> tuple[Array, tuple[int, ...]]:
     """As (items, outputs, targets), and the shape of one row's targets."""
     array = as_weighted_floats(values, f"values of group {group}", weights)
-    n, outputs = len(weights), (width,) if width > 1 else ()
+    return shape_group(array, len(weights), width, is_vector, group)
+
+
+def shape_group(
+    array: Array, n: int, width: int, is_vector: bool, group: int
+) -> tuple[Array, tuple[int, ...]]:
+    outputs = (width,) if width > 1 else ()
     if array.ndim == 0:
         array = np.full((n, *outputs), array)
     if array.shape == (n, *outputs):

@@ -101,6 +101,11 @@ class KernelSpline(ScalarEuclideanSpline):
         degree: int | None = None,
         length_scale: ArrayLike | None = None,
         smoothing: float | str = "reml",
+        covariates: ArrayLike | None = None,
+        noise_std: float | None = None,
+        loss: str = "squared_error",
+        bounds: tuple[float | None, float | None] | None = None,
+        monotonic_cst: ArrayLike | dict[str, int] | None = None,
         solver: str = "auto",
         tol: float = 1e-6,
         n_knots: int = 2000,
@@ -108,7 +113,20 @@ class KernelSpline(ScalarEuclideanSpline):
         verbose: int = 0,
         random_state: Any = 0,
     ) -> None:
-        super().__init__(smoothing, solver, tol, n_knots, n_jobs, verbose, random_state)
+        super().__init__(
+            smoothing,
+            covariates,
+            noise_std,
+            loss,
+            bounds,
+            monotonic_cst,
+            solver,
+            tol,
+            n_knots,
+            n_jobs,
+            verbose,
+            random_state,
+        )
         self.kernel = kernel
         self.degree = degree
         self.length_scale = length_scale

@@ -135,6 +135,11 @@ class ManifoldSpline(BaseSpline):
         kappa: float | str = 1.0,
         fit_intercept: bool | str = "auto",
         smoothing: float | str = "reml",
+        covariates: ArrayLike | None = None,
+        noise_std: float | None = None,
+        loss: str = "squared_error",
+        bounds: tuple[float | None, float | None] | None = None,
+        monotonic_cst: ArrayLike | dict[str, int] | None = None,
         solver: str = "auto",
         tol: float = 1e-6,
         n_knots: int = 2000,
@@ -142,7 +147,20 @@ class ManifoldSpline(BaseSpline):
         verbose: int = 0,
         random_state: Any = 0,
     ) -> None:
-        super().__init__(smoothing, solver, tol, n_knots, n_jobs, verbose, random_state)
+        super().__init__(
+            smoothing,
+            covariates,
+            noise_std,
+            loss,
+            bounds,
+            monotonic_cst,
+            solver,
+            tol,
+            n_knots,
+            n_jobs,
+            verbose,
+            random_state,
+        )
         self.manifold = manifold
         self.t = t
         self.kappa = kappa

@@ -1,8 +1,11 @@
 """Chooses among the families of splines for a map, and fits the chosen."""
 
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from skspline._typing import Plain
+from skspline.core._covariates import Covariate
 from skspline.core._dataset import Dataset
 from skspline.core._partitions import is_dask
 from skspline.estimators._choice import Chosen, widening
@@ -12,7 +15,7 @@ from skspline.estimators._duchon import DuchonSpline
 from skspline.estimators._euclidean import ScalarEuclideanSpline
 from skspline.estimators._kernel import KernelSpline
 from skspline.estimators._model import Model
-from skspline.estimators._procedure import check_model, fit_model, task_for
+from skspline.estimators._procedure import check_model, fit_model, prepare, space_of, task_for
 from skspline.estimators._reading import read_arrays, read_dask
 from skspline.estimators._tension import TensionSpline
 from skspline.kernels import Bridging, Matern
@@ -30,7 +33,7 @@ def _is_sound(model: Model) -> bool:
 
 def _would_stall(entrant: Entrant, dataset: Dataset) -> bool:
     """Whether an iteration would all but interpolate with a very smooth kernel."""
-    space = entrant.settings.space(dataset.domain)
+    space = space_of(entrant.settings, dataset)
     if space.smoothness <= _VERY_SMOOTH or dataset.domain.n_features == 1:
         return False
     noise = min(each.noise for each in entrant.scored.innovations)
@@ -39,7 +42,7 @@ def _would_stall(entrant: Entrant, dataset: Dataset) -> bool:
 
 
 def _solve(entrant: Entrant, dataset: Dataset) -> Model:
-    space = entrant.settings.space(dataset.domain)
+    space = space_of(entrant.settings, dataset)
     return fit_model(space, dataset, entrant.estimator.smoothing, entrant.options)
 
 
@@ -70,10 +73,13 @@ def _blend(entrants: list[Entrant], dataset: Dataset) -> list[tuple[float, Scala
     return [(1.0, _adopt(tension, _solve(tension, dataset), dataset))]
 
 
-def choose_for_map(X: Any, y: Any, weights: Any, shared: Plain, seed: int) -> Chosen:
+def choose_for_map(
+    X: Any, y: Any, weights: Any, shared: Plain, seed: int, covariates: Sequence[Covariate] = ()
+) -> Chosen:
     """Dask collections come here with any number of features."""
     lone: ScalarEuclideanSpline = TensionSpline(length_scale="full", **shared)
-    dataset = (read_dask if is_dask(X) else read_arrays)(lone, X, y, weights, None, None)
+    read = read_dask if is_dask(X) else partial(read_arrays, covariates=covariates)
+    dataset = read(lone, X, y, weights, None, None)
     entrants = []
     if dataset.domain.n_features > MAP_FEATURES:
         lone = DuchonSpline(s="auto", length_scale="auto", **shared)
@@ -83,11 +89,12 @@ def choose_for_map(X: Any, y: Any, weights: Any, shared: Plain, seed: int) -> Ch
             KernelSpline(Matern("auto"), length_scale="full", **shared),
             TensionSpline(tau="auto", length_scale="full", **shared),
         ]
+        prepare(lone._plan(dataset), dataset, lone.smoothing)
         entrants = Contest(dataset, lone.smoothing, lone._options(seed)).run(families)
     if not entrants:
         lone._fit(dataset, seed)
     members = _blend(entrants, dataset) if entrants else [(1.0, lone)]
     for _, member in members:
-        member.n_features_in_ = dataset.domain.n_features
+        member.n_features_in_ = dataset.inputs.n_features
         member.__dict__.pop("feature_names_in_", None)
     return Chosen(members, widening(dataset.n_samples))

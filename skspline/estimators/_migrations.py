@@ -6,6 +6,9 @@ from skspline._typing import Plain
 
 
 def _from_1(state: Plain) -> Plain:
+    if "smoothing" in state:  # a regressor
+        unstated = dict.fromkeys(("covariates", "noise_std", "bounds", "monotonic_cst"))
+        state = {**state, **unstated, "loss": "squared_error"}
     if "_fitted" not in state:
         return state
     fitted = dict(state["_fitted"])
@@ -15,7 +18,8 @@ def _from_1(state: Plain) -> Plain:
     if "model" in fitted:
         solution = dict(fitted["model"]["solution"])
         solution["determined"] = solution.pop("mix")
-        fitted["model"] = {**fitted["model"], "solution": solution}
+        fitted["model"] = {**fitted["model"], "solution": solution, "adjustments": {}}
+        fitted["covariates"] = []
     else:  # SplineFeatures kept its length scale in the frame alone
         settings["length_scale"] = None
     return {**state, "_fitted": fitted}

@@ -1,12 +1,14 @@
 """A fitted spline in internal form, whichever solver made it.
 
 Read as a Gaussian process, the function has the covariance `scale` times the kernel, with
-scale = y'c / dof, and the noise has the variance scale * smoothing / weight.
+scale = y'c / dof, and the noise has the variance scale * smoothing / weight. A known noise
+gives the scale instead. Error bars take no account of constraints, which could only narrow them.
 """
 
 import math
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +19,7 @@ from skspline.core._observations import Observations
 from skspline.core._space import NativeSpace
 from skspline.exceptions import AccuracyWarning
 from skspline.selection._criteria import Path
+from skspline.solvers._by_target import PosteriorByTarget
 from skspline.solvers._registry import SOLVERS
 from skspline.solvers._solution import Solution
 from skspline.summation._radial import RadialPairKernel, reach
@@ -29,30 +32,67 @@ _LARGEST_LOG = 1200  # of a number whose root is still a float
 _ENERGY_MARGIN = 100  # on tol, as the terms of c'Kc cancel
 
 
+class Adjustments(NamedTuple):
+    """What sets a fit apart from least squares with an unknown noise."""
+
+    noise_std: Array | None = None
+    """Per target, if it is known or was found robustly."""
+    least_scale: Array | float = 0.0
+    trust: Array | None = None
+    """The robust weight of each row and target."""
+    bounds: tuple[float, float] = (-math.inf, math.inf)
+    is_constrained: bool = False
+    pushed: Expansion | None = None
+    """The fit, if constraints moved it from the solution."""
+
+    def to_plain(self) -> Plain:
+        return {**self._asdict(), "pushed": self.pushed and self.pushed.to_plain()}
+
+    @classmethod
+    def from_plain(cls, space: NativeSpace, plain: Plain) -> "Adjustments":
+        pushed = plain.get("pushed")
+        return cls(**{**plain, "pushed": pushed and Expansion.from_plain(space, pushed)})
+
+
 class Model:
     """`data` is None if it was never in memory."""
 
     def __init__(
-        self, space: NativeSpace, data: Observations | None, solution: Solution, tol: float
+        self,
+        space: NativeSpace,
+        data: Observations | None,
+        solution: Solution,
+        tol: float,
+        adjustments: Adjustments,
     ) -> None:
         self.space, self.data, self.solution, self.tol = space, data, solution, tol
-        self.solver = SOLVERS[solution.solver]
+        self.solver, self.adjustments = SOLVERS[solution.solver], adjustments
         self.posterior = self.solver.posterior(space, data, solution)
-        centers = [solution.knots] if solution.knots else self.posterior.data.groups
-        self.expansion = Expansion(space, centers, solution.coef, solution.trend_coef)
+        if adjustments.trust is not None:
+            self.posterior = PosteriorByTarget(
+                space, self.posterior.data, solution, adjustments.trust
+            )
+        self.expansion = adjustments.pushed or solution.expansion(space, data)
 
     def to_plain(self) -> Plain:
-        data = self.data and self.data.to_plain()
-        return {"data": data, "solution": self.solution.to_plain(), "tol": self.tol}
+        return {
+            "data": self.data and self.data.to_plain(),
+            "solution": self.solution.to_plain(),
+            "tol": self.tol,
+            "adjustments": self.adjustments.to_plain(),
+        }
 
     @classmethod
     def from_plain(cls, space: NativeSpace, plain: Plain) -> "Model":
         data = plain["data"] and Observations.from_plain(plain["data"])
-        return cls(space, data, Solution.from_plain(plain["solution"]), plain["tol"])
+        adjustments = Adjustments.from_plain(space, plain["adjustments"])
+        return cls(space, data, Solution.from_plain(plain["solution"]), plain["tol"], adjustments)
 
     @cached_property
     def spread(self) -> Array | float:
-        return 0.0 if self.data is None else self.data.spread()
+        if self.data is None:
+            return 0.0
+        return self.data.spread(self.adjustments.trust)
 
     def evaluate(self, rows: Rows) -> Array:
         # The sites span a few internal units, so a derivative is smaller by as much.
@@ -65,7 +105,7 @@ class Model:
     def _check_cancellation(self, rows: Rows, values: Array, size: float) -> None:
         """Far away, a growing kernel's terms dwarf their sum."""
         terms = np.abs(self.space.kernel.matrix(rows, self.expansion.centers[0].take(slice(1))))
-        error = 2e-16 * terms.max(axis=1)[:, None] * np.linalg.norm(self.solution.coef, axis=0)
+        error = 2e-16 * terms.max(axis=1)[:, None] * np.linalg.norm(self.expansion.coef, axis=0)
         lost = (error > _VISIBLE_ERROR * (np.abs(values) + self.spread * size)).any(axis=1)
         if lost.any():
             items = np.unique(np.flatnonzero(lost) // rows.n_outputs)
@@ -77,10 +117,33 @@ class Model:
 
     @property
     def scale(self) -> Array:
-        return self.solution.objective / (self.solution.dof or np.nan)
+        solution, known = self.solution, self.adjustments.noise_std
+        if known is None:
+            return solution.objective / (solution.dof or np.nan)
+        scale = known**2 / (solution.smoothing * (1 - solution.unresolved))
+        return np.maximum(scale, self.adjustments.least_scale)
+
+    @property
+    def noise_std(self) -> Array:
+        if self.adjustments.noise_std is not None:
+            return self.adjustments.noise_std
+        return np.sqrt(self.solution.smoothing * (1 - self.solution.unresolved) * self.scale)
+
+    @cached_property
+    def energy(self) -> Array:
+        if self.adjustments.pushed is None:
+            return self.solution.energy
+        return self.expansion.energy(self.tol * self.spread / _ENERGY_MARGIN)
+
+    def coefficient_std(self) -> Array:
+        """Of each regressor of the covariates."""
+        assert self.space.covariates is not None
+        rows = self.space.covariates.picks(self.expansion.centers[0].points[0])
+        variance = self.posterior.coefficient_variance(rows) if rows.size else np.zeros((0, 1))
+        return np.sqrt(np.maximum(variance, 0.0) * self._error_scale())
 
     def _error_scale(self) -> Array:
-        if self.solution.dof <= 0:
+        if np.isnan(self.scale).any():
             warn(
                 "The trend alone passes through the data, so they say nothing of the errors, "
                 "which are NaN. Add rows, or lower m.",
@@ -95,10 +158,21 @@ class Model:
         return self.posterior.covariance(rows) * self._error_scale()
 
     def draws(self, rows: Rows, count: int, rng: np.random.RandomState) -> Array:
+        if self.adjustments.is_constrained:
+            warn(
+                "Draws scatter about the constrained fit, but do not themselves obey bounds, "
+                "monotonic_cst or Between. Reject or clip those that must.",
+                AccuracyWarning,
+            )
         return self.posterior.draws(rows, count, rng) * np.sqrt(self._error_scale())
 
     def power(self, rows: Rows) -> Array:
         """The power function, in the units of the true seminorm."""
+        if self.adjustments.pushed is not None:
+            raise ValueError(
+                "Error bounds hold for fits that are linear in the data, which one that bounds, "
+                "monotonic_cst or Between have moved is not. Use return_std."
+            )
         power = np.sqrt(np.maximum(self.posterior.squared_power(rows), 0.0)) * self._true_unit(1)
         power[self._sees_undetermined_trend(rows)] = np.inf
         return power
@@ -130,9 +204,7 @@ class Model:
     def channel_energy(self, variances: tuple[float, ...]) -> float:
         """c'Kc for the kernel with other variances of its channels."""
         part = self.with_variances(variances, 0 * self.solution.trend_coef)
-        tolerance = self.tol * self.spread / _ENERGY_MARGIN
-        at_data = np.vstack([part(rows, tolerance) for rows in part.centers])
-        return max(float(np.vdot(part.coef, at_data)), 0.0)
+        return float(part.energy(self.tol * self.spread / _ENERGY_MARGIN).sum())
 
     def with_variances(self, variances: tuple[float, ...], trend_coef: Array) -> Expansion:
         assert isinstance(self.space.kernel, RadialPairKernel)

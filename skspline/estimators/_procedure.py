@@ -1,11 +1,18 @@
 """The one fit procedure: learn what is unknown, build the space, solve, and check."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
 
 from skspline._typing import Array, Smoothing
+from skspline.constraints._conflicts import check_conflicts
+from skspline.constraints._enforcer import check_monotonic
+from skspline.core._covariates import CovariateTrend
 from skspline.core._dataset import Dataset
 from skspline.core._observations import Observations
 from skspline.core._space import NativeSpace
+from skspline.core._stream import trend_triangle
 from skspline.estimators._diagnostics import (
     check_capacity,
     check_equations,
@@ -15,12 +22,37 @@ from skspline.estimators._diagnostics import (
 from skspline.estimators._model import Model
 from skspline.estimators._quadrature import settled_fit
 from skspline.estimators._settings import Plan, Settings
+from skspline.estimators._solving import one_target, solve_model
+from skspline.robust._losses import LOSSES
+from skspline.robust._screening import screen
 from skspline.selection._family import Family
 from skspline.selection._learning import EXACT_ROWS, learn
-from skspline.solvers._choice import choose_solver, solve
+from skspline.solvers._choice import choose_solver
 from skspline.solvers._interface import Options, Task
 
 _SAMPLE_PER_KNOT = 8  # which shows scales well below those that the knots can follow
+_NOISELESS = (
+    1e-4  # of the spread: a smaller known noise is out of the searches' range, and immaterial
+)
+
+
+def space_of(settings: Settings, dataset: Dataset) -> NativeSpace:
+    return settings.space(dataset.domain).with_covariates(dataset.covariates)
+
+
+def prepare(plan: Plan, dataset: Dataset, smoothing: Smoothing) -> None:
+    """Refuse what cannot be fitted, before anything is learned for it."""
+    if not (dataset.is_constrained or dataset.covariates):
+        return
+    space = space_of(plan.settings, dataset)
+    check_monotonic(space, dataset)
+    check_conflicts(dataset, smoothing)
+    if dataset.limits:
+        dataset.complete_trend(space)
+    if isinstance(space.trend, CovariateTrend):
+        stream = dataset.stream(space)
+        triangle = trend_triangle(space, stream)[:, : space.trend.width]
+        space.trend.require_determined(triangle, stream.size)
 
 
 def task_for(space: NativeSpace, dataset: Dataset, smoothing: Smoothing, options: Options) -> Task:
@@ -29,7 +61,7 @@ def task_for(space: NativeSpace, dataset: Dataset, smoothing: Smoothing, options
 
 def family_of(plan: Plan, dataset: Dataset) -> Family:
     def make_space(values: Mapping[str, float]) -> NativeSpace:
-        return plan.settings.with_values(values).space(dataset.domain)
+        return space_of(plan.settings.with_values(values), dataset)
 
     return Family(
         make_space, plan.unknowns, plan.stretch, dataset.domain.n_features if plan.stretch else 1
@@ -39,11 +71,21 @@ def family_of(plan: Plan, dataset: Dataset) -> Family:
 def learning_rows(
     space: NativeSpace, dataset: Dataset, smoothing: Smoothing, options: Options
 ) -> Observations:
-    """All the rows if they are in memory; else as many as the knots are drawn from."""
+    """All the rows if they are in memory; else as many as the knots are drawn from.
+
+    With a robust loss, all but the outliers.
+    """
     task = task_for(space, dataset, smoothing, options)
     choose_solver(task)  # what cannot be fitted is refused before anything is learned for it
     size = max(_SAMPLE_PER_KNOT * options.n_knots, EXACT_ROWS)
-    return task.stream.kept or task.stream.sample(size, options.seed)
+    data = task.stream.kept or task.stream.sample(size, options.seed)
+    if dataset.loss in LOSSES:
+        if dataset.inliers is None:
+            each = [screen(one_target(task, j)).inliers for j in range(data.values.shape[1])]
+            dataset.inliers = np.unique(data.samples[np.all(each, axis=0)])
+        data = data.subset(dataset.inliers)[0] if len(dataset.inliers) else data
+    spread = data.spread().max() * np.sqrt(np.median(data.weights))
+    return data if (data.noise_std or 0) > _NOISELESS * spread else replace(data, noise_std=None)
 
 
 def settings_at(plan: Plan, family: Family, x: Array, dataset: Dataset) -> Settings:
@@ -72,7 +114,7 @@ def fit_model(
         task = task_for(space, dataset, smoothing, options)
         if smoothing == 0:
             check_interpolation(space, task.stream.size, dataset)
-        return Model(space, task.stream.kept, solve(task), options.tol)
+        return solve_model(task, dataset)
 
     return settled_fit(dataset, fit_once)
 

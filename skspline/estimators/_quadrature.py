@@ -72,15 +72,15 @@ def _resolving(model: Model, functional: Functional, limit: int) -> _Resolving:
 
 def settled_rows(model: Model, functional: Functional) -> Rows:
     """Lower a functional, with a rule that is fine enough for this fit."""
-    rows, agreed = functional._lower(model.space.domain), False
+    rows, agreed = functional._lower(model.space.inputs), False
     resolving, suffices = _resolving(model, functional, _MOST_OUTPUT_NODES // 2)
     if resolving is not functional:
-        functional, rows = resolving, resolving._lower(model.space.domain)
+        functional, rows = resolving, resolving._lower(model.space.inputs)
     if not suffices:
         _warn_unsettled(functional, math.inf)
         return rows
     while (finer := functional._refined()) is not None:
-        coarse, functional, rows = rows, finer, finer._lower(model.space.domain)
+        coarse, functional, rows = rows, finer, finer._lower(model.space.inputs)
         change = _change(model, coarse, rows)
         # Two coarse rules can agree by chance, so agreement must come twice or be striking.
         if change <= functional.rtol * (1 if agreed else _STRIKING):
@@ -97,18 +97,19 @@ def settled_fit(dataset: Dataset, fit: Callable[[], Model]) -> Model:
     """Refit until the rules resolve the fit, and finer ones give the same integrals of it."""
     while True:
         model, unsettled, again = fit(), [], False
-        for i, batch in enumerate(dataset.batches):
+        lists = dataset.batches, dataset.limits
+        for batches, i, batch in [(own, *pair) for own in lists for pair in enumerate(own)]:
             resolving, suffices = _resolving(model, batch.functional, _MOST_DATA_NODES)
             if resolving is not batch.functional:
-                dataset.batches[i], again = replace(batch, functional=resolving), True
+                batches[i], again = replace(batch, functional=resolving), True
             elif not suffices:
                 unsettled.append((batch.functional, math.inf))
             elif (finer := batch.refined()) is not None:
-                coarse, fine = batch.rows(model.space.domain), finer.rows(model.space.domain)
+                coarse, fine = batch.rows(model.space.inputs), finer.rows(model.space.inputs)
                 # The finer rule errs too, so the change understates the error.
                 error = 2 * _change(model, coarse, fine)
                 if error > batch.functional.rtol and len(fine.points) <= _MOST_DATA_NODES:
-                    dataset.batches[i], again = finer, True
+                    batches[i], again = finer, True
                 elif error > batch.functional.rtol:
                     unsettled.append((batch.functional, error))
         if not again:

@@ -8,23 +8,38 @@ from sklearn.utils.validation import validate_data
 
 from skspline._typing import Array, Smoothing
 from skspline._validation import (
+    as_floats,
     as_raw_floats,
     as_weighted_floats,
     as_weights,
     column_names,
 )
-from skspline.core._dataset import Dataset
+from skspline.core._covariates import Covariate
+from skspline.core._dataset import Dataset, Shape
 from skspline.core._distributed import DaskDataset
 from skspline.core._in_memory import MemoryDataset
 from skspline.core._partitions import by_rows, is_dask, paired_blocks
 from skspline.core._sites import Sites
 from skspline.estimators import _inputs
-from skspline.functionals import Value
+from skspline.estimators._statements import (
+    covariate_columns,
+    find_covariates,
+    read_shape,
+    read_table,
+)
+from skspline.functionals import Between, Value
 from skspline.functionals._domain import Domain
+from skspline.functionals._pointwise import AtPoints
+from skspline.robust._losses import LOSSES
 
 
 class _Estimator(Protocol):
     smoothing: Smoothing
+    covariates: Any
+    noise_std: float | None
+    loss: str
+    bounds: Any
+    monotonic_cst: Any
     n_knots: int
     n_features_in_: int
     gradient_weight_: float
@@ -42,16 +57,59 @@ def _target_shape(shape: tuple[int, ...], n: int, domain: Domain) -> tuple[int, 
     return shape[1:] if domain.n_components == 1 else ()
 
 
+def _state(
+    estimator: _Estimator, dataset: Dataset, names: Sequence[str], covariates: Sequence[Covariate]
+) -> None:
+    """Hand what the parameters say of the data to the dataset."""
+    dataset.inputs.check_names(names)
+    dataset.loss = estimator.loss
+    dataset.noise_std = None if estimator.noise_std is None else float(estimator.noise_std)
+    shape = estimator.bounds, estimator.monotonic_cst
+    dataset.shape = read_shape(*shape, names, dataset.inputs.n_features, covariates)
+    if dataset.domain.n_components > 1 and dataset.shape != Shape():
+        raise ValueError(
+            "bounds and monotonic_cst have no meaning for a vector field. Limit its components at "
+            "points with fit_functionals and Between."
+        )
+    if estimator.smoothing == 0 and (dataset.noise_std or dataset.loss in LOSSES):
+        stated = "noise_std" if dataset.noise_std else f'loss="{dataset.loss}"'
+        raise ValueError(
+            f"With smoothing=0 the fit passes through every value, so {stated} has no meaning. "
+            'Use smoothing="reml".'
+        )
+
+
+def read_covariates(
+    estimator: Any, X: Any, sample_weight: Any, categorical: Any = "from_dtype"
+) -> tuple[Array, list[Covariate]]:
+    """X as floats, and the covariates among its columns."""
+    columns = _inputs.check_columns(estimator, X, reset=True)
+    used = _inputs.check_weights(sample_weight, len(columns[0].values)) > 0
+    shape = column_names(X), len(columns)
+    covariates = find_covariates(estimator.covariates, *shape, columns, used, categorical)
+    return as_floats(read_table(columns, covariates, used), "X"), covariates
+
+
 def read_arrays(
-    estimator: _Estimator, X: Any, y: Any, sample_weight: Any, gradients: Any, gradient_weight: Any
+    estimator: _Estimator,
+    X: Any,
+    y: Any,
+    sample_weight: Any,
+    gradients: Any,
+    gradient_weight: Any,
+    covariates: Sequence[Covariate] = (),
 ) -> Dataset:
+    """With `covariates`, X is what `read_covariates` made of it."""
     _inputs.require_target(estimator, y)
-    points = _inputs.check_features(estimator, X, reset=True)
+    if covariates or estimator.covariates is None or not len(estimator.covariates):
+        points = _inputs.check_features(estimator, X, reset=True)
+    else:
+        points, covariates = read_covariates(estimator, X, sample_weight)
     weights = _inputs.check_weights(sample_weight, len(points))
     targets = as_weighted_floats(y, "y", weights)
-    (n, n_features), domain = points.shape, estimator._domain(points.shape[1])
-    domain.check_names(column_names(X))
-    dataset = MemoryDataset(domain, estimator.smoothing)
+    (n, n_features), domain = points.shape, estimator._domain(points.shape[1] - len(covariates))
+    dataset = MemoryDataset(domain, estimator.smoothing, covariates)
+    _state(estimator, dataset, column_names(X), covariates)
     dataset.target_shape = _target_shape(targets.shape, n, domain)
     values = targets.reshape(n, domain.n_components, -1)
     if gradients is None:
@@ -95,13 +153,20 @@ def read_dask(
     _inputs.require_target(estimator, y)
     if gradients is not None:
         raise ValueError("gradients cannot be fitted from Dask arrays. Pass X.compute().")
+    if estimator.loss in LOSSES:
+        raise ValueError(f'loss="{estimator.loss}" needs X in memory, as from X.compute().')
     if hasattr(X, "columns"):
         validate_data(estimator, X._meta, skip_check_array=True)
+        for j in covariate_columns(estimator.covariates, column_names(X), len(X.columns)):
+            if X.dtypes.iloc[j].kind not in "biuf":
+                raise ValueError("Categorical covariates need X in memory, as from X.compute().")
     table = dask_table(X, y, sample_weight)
-    estimator.n_features_in_, domain = table.n_features, estimator._domain(table.n_features)
-    domain.check_names(column_names(X))
+    covariates = find_covariates(estimator.covariates, column_names(X), table.n_features)
+    estimator.n_features_in_ = table.n_features
+    domain = estimator._domain(table.n_features - len(covariates))
     target_shape = _target_shape(table.y_shape, table.y_shape[0], domain)
-    dataset = DaskDataset(domain, table.blocks, estimator.smoothing, estimator.n_knots)
+    dataset = DaskDataset(domain, table.blocks, estimator.smoothing, estimator.n_knots, covariates)
+    _state(estimator, dataset, column_names(X), covariates)
     dataset.target_shape = target_shape
     return dataset
 
@@ -111,17 +176,37 @@ def read_functionals(estimator: _Estimator, observations: Sequence[tuple[Any, ..
     extents = (functional._extent() for functional, *_ in groups)
     widths = [points.shape[1] for points in extents if points is not None]
     estimator.n_features_in_ = widths[0] if widths else estimator._n_features_without_points() or 2
-    domain = estimator._domain(estimator.n_features_in_)
-    dataset, shapes = MemoryDataset(domain, estimator.smoothing), set()
-    for i, (functional, values, weights) in enumerate(groups):
-        weights = as_weights(weights, len(functional), f"weights of group {i}")
-        width, is_vector = functional._lower(domain).n_outputs, domain.n_components > 1
-        array, shape = _inputs.check_group_values(values, weights, width, is_vector, i)
-        dataset.add(functional, array, weights)
-        shapes.add(shape)
+    names = next((functional._names for functional, *_ in groups if functional._names), [])
+    if estimator.covariates is not None and len(estimator.covariates):
+        for functional, *_ in groups:
+            if not isinstance(functional, AtPoints):
+                raise ValueError(f"covariates are known at points only, not over {functional!r}.")
+    covariates = find_covariates(estimator.covariates, names, estimator.n_features_in_)
+    domain = estimator._domain(estimator.n_features_in_ - len(covariates))
+    dataset, shapes = MemoryDataset(domain, estimator.smoothing, covariates), set[tuple[int, ...]]()
+    _state(estimator, dataset, names, covariates)
+    limits, is_vector = [], domain.n_components > 1
+    for i, (functional, values, given) in enumerate(groups):
+        weights = as_weights(given, len(functional), f"weights of group {i}")
+        width, label = functional._lower(dataset.inputs).n_outputs, f" of group {i}"
+        if isinstance(values, Between):
+            if given is not None:
+                raise ValueError(f"Between is met exactly, so group {i} can have no weights.")
+            sides = [
+                _inputs.shape_group(side, len(functional), width, is_vector, i)
+                for side in (values.low, values.high)
+            ]
+            limits.append((functional, sides[0][0], sides[1][0], label))
+            shapes.update(shape for _, shape in sides if shape)
+        else:
+            array, shape = _inputs.check_group_values(values, weights, width, is_vector, i)
+            dataset.add(functional, array, weights, label=label)
+            shapes.add(shape)
     if len(shapes) > 1:
         raise ValueError("Every group must have values for the same number of targets.")
-    if not dataset.batches:
+    if not dataset.batches and not limits:
         raise ValueError("All weights are zero; at least one must be positive.")
-    dataset.target_shape = shapes.pop()
+    dataset.target_shape = shapes.pop() if shapes else ()
+    for functional, low, high, label in limits:
+        dataset.add_limits(functional, low, high, label)
     return dataset

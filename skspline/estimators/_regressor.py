@@ -1,5 +1,6 @@
 """What all regressors share: their common parameters, and their score."""
 
+import math
 from abc import ABC
 from numbers import Integral, Real
 from typing import Any
@@ -14,6 +15,7 @@ from skspline._validation import as_weighted_floats, as_weights
 from skspline.core._partitions import is_dask
 from skspline.estimators._lazy import score_by_blocks
 from skspline.estimators._state import Versioned
+from skspline.robust._losses import LOSSES
 from skspline.selection._criteria import CRITERIA
 from skspline.solvers._interface import Options
 from skspline.solvers._registry import SOLVERS
@@ -22,6 +24,11 @@ from skspline.solvers._registry import SOLVERS
 class Regressor(MultiOutputMixin, RegressorMixin, Versioned, ABC):
     _parameter_constraints: dict[str, list[Any]] = {
         "smoothing": [Interval(Real, 0, None, closed="left"), StrOptions({*CRITERIA})],
+        "covariates": ["array-like", None],
+        "noise_std": [Interval(Real, 0, math.inf, closed="neither"), None],
+        "loss": [StrOptions({"squared_error", *LOSSES})],
+        "bounds": ["array-like", None],
+        "monotonic_cst": ["array-like", dict, None],
         "solver": [StrOptions({"auto", *SOLVERS})],
         "tol": [Interval(Real, 0, 1, closed="neither")],
         "n_knots": [Interval(Integral, 1, None, closed="left")],
@@ -38,6 +45,11 @@ class Regressor(MultiOutputMixin, RegressorMixin, Versioned, ABC):
     def __init__(
         self,
         smoothing: float | str,
+        covariates: Any,
+        noise_std: float | None,
+        loss: str,
+        bounds: Any,
+        monotonic_cst: Any,
         solver: str,
         tol: float,
         n_knots: int,
@@ -46,6 +58,11 @@ class Regressor(MultiOutputMixin, RegressorMixin, Versioned, ABC):
         random_state: Any,
     ) -> None:
         self.smoothing = smoothing
+        self.covariates = covariates
+        self.noise_std = noise_std
+        self.loss = loss
+        self.bounds = bounds
+        self.monotonic_cst = monotonic_cst
         self.solver = solver
         self.tol = tol
         self.n_knots = n_knots

@@ -1,6 +1,6 @@
 """What a fit leaves on an estimator, and its form in pickles."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -10,6 +10,7 @@ from sklearn.utils import check_random_state
 
 from skspline._threads import use_threads
 from skspline._typing import Array, Plain
+from skspline.core._covariates import Covariate
 from skspline.estimators._migrations import FORMAT_VERSION, MIGRATIONS
 from skspline.estimators._model import Model
 from skspline.estimators._settings import Settings
@@ -38,18 +39,26 @@ class Fitted:
     """() for a single target or a vector field, else (n_targets,)."""
     origins: list[Origin]
 
+    @property
+    def covariates(self) -> Sequence[Covariate]:
+        inputs = self.model.space.covariates
+        return inputs.covariates if inputs else ()
+
     def to_plain(self) -> Plain:
         return {
             "settings": self.settings.to_plain(),
             "model": self.model.to_plain(),
             "target_shape": self.target_shape,
             "origins": [origin._asdict() for origin in self.origins],
+            "covariates": [covariate._asdict() for covariate in self.covariates],
         }
 
     @classmethod
     def from_plain(cls, plain: Plain, settings_type: type[Settings]) -> "Fitted":
         settings = settings_type.from_plain(plain["settings"])
-        model = Model.from_plain(settings.space(settings.domain()), plain["model"])
+        covariates = [Covariate(**covariate) for covariate in plain["covariates"]]
+        space = settings.space(settings.domain()).with_covariates(covariates)
+        model = Model.from_plain(space, plain["model"])
         origins = [Origin(**origin) for origin in plain["origins"]]
         return cls(settings, model, plain["target_shape"], origins)
 

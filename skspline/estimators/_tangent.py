@@ -5,8 +5,10 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.utils._param_validation import Interval
 
+from skspline.core._covariates import coordinate_columns
 from skspline.core._curved import tangent_space
 from skspline.core._dataset import Dataset, Group
 from skspline.core._space import NativeSpace
@@ -93,6 +95,11 @@ class SphereVectorSpline(FieldSpline):
         kappa: float | str = 0.0,
         radius: float = 1.0,
         smoothing: float | str = "reml",
+        covariates: ArrayLike | None = None,
+        noise_std: float | None = None,
+        loss: str = "squared_error",
+        bounds: tuple[float | None, float | None] | None = None,
+        monotonic_cst: ArrayLike | dict[str, int] | None = None,
         solver: str = "auto",
         tol: float = 1e-6,
         n_knots: int = 2000,
@@ -100,7 +107,20 @@ class SphereVectorSpline(FieldSpline):
         verbose: int = 0,
         random_state: Any = 0,
     ) -> None:
-        super().__init__(smoothing, solver, tol, n_knots, n_jobs, verbose, random_state)
+        super().__init__(
+            smoothing,
+            covariates,
+            noise_std,
+            loss,
+            bounds,
+            monotonic_cst,
+            solver,
+            tol,
+            n_knots,
+            n_jobs,
+            verbose,
+            random_state,
+        )
         self.t = t
         self.rho = rho
         self.kappa = kappa
@@ -126,6 +146,7 @@ class SphereVectorSpline(FieldSpline):
         if not isinstance(group.functional, Value):
             return origin
         X, position = group.functional.X, group.position
+        X = X[:, coordinate_columns(X.shape[1], self._fitted.covariates)]
         turned = np.flatnonzero((np.abs(X[:, 1]) > 90 - 1e-9) & (position >= 0))
         own, kept = (domain.sphere.frame(X[i]) for i in (turned, group.kept[position[turned]]))
         return origin._replace(turned=turned, turns=own @ kept.transpose(0, 2, 1))

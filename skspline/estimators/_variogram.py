@@ -36,7 +36,7 @@ class Variogram(NamedTuple):
 
 def _covariance(model: Model, points: Array, column: int) -> tuple[Array, Array]:
     """Of one column of y at the points, and the basis of its trend."""
-    rows = model.space.domain.values(points)
+    rows = model.space.inputs.values(points)
     output, target = (column, 0) if rows.n_outputs > 1 else (0, column)
     rows, noise = rows.output(output), model.solution.smoothing[target] * np.eye(len(points))
     covariance = model.scale[target] * (model.space.kernel.matrix(rows, rows) + noise)
@@ -64,6 +64,7 @@ def variogram(
     if hasattr(spline, "kind_"):
         spline._require_map("A variogram", ValueError)
     models = [member._model for member in getattr(spline, "estimators_", [spline])]
+    columns = inputs.columns if (inputs := models[0].space.covariates) else slice(None)
     chosen = np.sort(np.random.default_rng(0).permutation(len(y))[:_MOST_SITES])
     with use_threads(spline.n_jobs):
         covariances, bases = zip(*(_covariance(model, points[chosen], column) for model in models))
@@ -77,7 +78,7 @@ def variogram(
     sites, variances = sites[chosen], np.diag(covariance)
     steps = sites[other] - sites[one]
     if np.array_equal(sites, points[chosen]):
-        steps = models[0].space.domain.steps(sites[one], sites[other])
+        steps = models[0].space.domain.steps(sites[one][:, columns], sites[other][:, columns])
     halves = (residuals[one] - residuals[other]) ** 2 / 2
     expected = (variances[one] + variances[other]) / 2 - covariance[one, other]
     cones = (

@@ -5,6 +5,7 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.utils._param_validation import Interval
 
 from skspline.core._dataset import Dataset
@@ -91,6 +92,11 @@ class VectorSpline(FieldSpline):
         s: float | str | None = None,
         shift: float = 0.0,
         smoothing: float | str = "reml",
+        covariates: ArrayLike | None = None,
+        noise_std: float | None = None,
+        loss: str = "squared_error",
+        bounds: tuple[float | None, float | None] | None = None,
+        monotonic_cst: ArrayLike | dict[str, int] | None = None,
         solver: str = "auto",
         tol: float = 1e-6,
         n_knots: int = 2000,
@@ -98,7 +104,20 @@ class VectorSpline(FieldSpline):
         verbose: int = 0,
         random_state: Any = 0,
     ) -> None:
-        super().__init__(smoothing, solver, tol, n_knots, n_jobs, verbose, random_state)
+        super().__init__(
+            smoothing,
+            covariates,
+            noise_std,
+            loss,
+            bounds,
+            monotonic_cst,
+            solver,
+            tol,
+            n_knots,
+            n_jobs,
+            verbose,
+            random_state,
+        )
         self.m = m
         self.rho = rho
         self.s = s

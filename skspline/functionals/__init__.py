@@ -1,6 +1,7 @@
 """Linear functionals: data for ``fit_functionals`` and outputs for ``apply``."""
 
 from skspline.functionals._base import Functional
+from skspline.functionals._between import Between
 from skspline.functionals._integrals import Integral
 from skspline.functionals._pointwise import (
     Component,
@@ -22,6 +23,7 @@ from skspline.functionals._surfaces import Cap, FaceIntegral, GreatCircle, Hemis
 
 __all__ = [
     "BallIntegral",
+    "Between",
     "BoxIntegral",
     "Cap",
     "Component",

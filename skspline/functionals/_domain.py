@@ -3,8 +3,8 @@
 import itertools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import NoReturn
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 
@@ -18,6 +18,20 @@ def rounding_level(values: Array) -> Array:
     """Per column, the difference below which two entries count as equal."""
     low, high = values.min(axis=0), values.max(axis=0)
     return 8 * _EPS * np.maximum(-low, high) + 1e-12 * (high - low)
+
+
+class Chart(NamedTuple):
+    """A box of coordinates that covers where constraints are to hold."""
+
+    low: Array
+    high: Array
+    metric: Array
+    """The length, in the kernel's terms, of a unit step along each axis."""
+    values: Callable[[Array], Rows]
+    locate: Callable[[Array], Array]
+    """From internal points."""
+    is_ordered: Array
+    """Which axes are features along which a function can be monotonic."""
 
 
 class Domain(ABC):
@@ -59,6 +73,14 @@ class Domain(ABC):
     def steps(self, X: Array, Y: Array) -> Array:
         """From X to the nearby Y, in the terms of the gradient at X."""
         return Y - X
+
+    def chart(self, low: Array, high: Array) -> Chart | None:
+        """For sites within these bounds; None if the domain has no such coordinates."""
+        return None
+
+    def nodes(self) -> Rows | None:
+        """The values among which every function has its extremes, if they are finitely many."""
+        return None
 
     def refuse(self, what: str) -> NoReturn:
         raise ValueError(f"{what} is not defined for {self.name}.")
@@ -127,7 +149,11 @@ def _contract(rows: Rows, directions: Array) -> Rows:
         Term(term.output // width, term.operator, factor * directions[:, term.output % width])
         for term, factor in zip(rows.terms, rows.factors())
     )
-    return Rows(rows.points, terms, rows.n_outputs // width)
+    covariates = rows.covariates
+    if covariates is not None:
+        by_feature = covariates.reshape(len(directions), -1, width, covariates.shape[2])
+        covariates = np.einsum("iofk,if->iok", by_feature, directions)
+    return Rows(rows.points, terms, rows.n_outputs // width, covariates=covariates)
 
 
 class FlatDomain(Domain):
@@ -147,10 +173,9 @@ class FlatDomain(Domain):
         self.check_width(X)
         return self.embed_steps(X - self.center)
 
-    def sites(self, points: Array) -> Array:
-        """The inverse of `embed`."""
-        matrix = np.diag(self.transform) if self.transform.ndim == 1 else self.transform
-        return self.center + points @ np.linalg.inv(matrix)
+    def chart(self, low: Array, high: Array) -> Chart:
+        metric = np.linalg.norm(self.transform.reshape(self.n_features, -1), axis=1)
+        return Chart(low, high, metric, self.values, self.restore, np.ones(len(low), dtype=bool))
 
     def embed_steps(self, steps: Array) -> Array:
         """Differences of points, in internal units."""

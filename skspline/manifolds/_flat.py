@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from skspline._reporting import name_rows
 from skspline._typing import Array
 from skspline._validation import as_floats
-from skspline.functionals._domain import FlatDomain, rounding_level
+from skspline.functionals._domain import Chart, FlatDomain, rounding_level
 from skspline.manifolds._base import BuiltinManifold, Geometry, Modes
 from skspline.manifolds._periodic_kernel import PeriodicKernel
 from skspline.summation._kernel import FunctionKernel, PairKernel
@@ -92,6 +92,10 @@ class _PeriodicGeometry(FlatDomain, Geometry):
         log_unit = -t * math.log(kappa**2 + self.gap) - np.log(self._user_periods).sum()
         return PeriodicKernel(self._periods, t, kappa / self._scale, constant), float(log_unit)
 
+    def _whole(self, sides: Array) -> Chart:
+        chart = FlatDomain.chart(self, self.center, self.center + sides)
+        return chart._replace(is_ordered=~chart.is_ordered)
+
     def _waves(self) -> Iterator[tuple[float, tuple[int, ...]]]:
         """Eigenvalues and the wave number along each axis, in increasing order."""
         squares = (2 * np.pi / self._user_periods) ** 2
@@ -143,6 +147,9 @@ class _TorusGeometry(_PeriodicGeometry):
         self.check_width(X)
         return np.mod(X, self._user_periods) * self._scale
 
+    def chart(self, low: Array, high: Array) -> Chart:
+        return self._whole(self._user_periods)
+
     def steps(self, X: Array, Y: Array) -> Array:
         return Y - X - self._user_periods * np.rint((Y - X) / self._user_periods)
 
@@ -174,6 +181,9 @@ class _BoxGeometry(_PeriodicGeometry):
                 f"X lies outside the box in {name_rows(outside)}. Widen bounds, or drop those rows."
             )
         return np.clip(points, 0, sides)
+
+    def chart(self, low: Array, high: Array) -> Chart:
+        return self._whole(self._user_periods / 2)
 
     def kernel(self, t: float, kappa: float, with_zero_modes: bool) -> tuple[PairKernel, float]:
         periodic, log_unit = self._periodic(t, kappa, False)

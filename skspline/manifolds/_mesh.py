@@ -174,6 +174,10 @@ class _MeshGeometry(Geometry):
         level = np.full(self.n_features, rounding_level(self._vertices).max())
         return self.positions(self.embed(X)), level
 
+    def nodes(self) -> Rows:
+        corners = np.unique(self._faces, return_index=True)[1]
+        return Rows(np.column_stack([corners // 3, np.eye(3)[corners % 3]]))
+
     def gradient(self, X: Array) -> Rows:
         terms = tuple(Term(a, ((0, (a,), 1.0),)) for a in range(self.n_features))
         return Rows(self.embed(X), terms, self.n_features)

@@ -11,7 +11,7 @@ from scipy import special
 from skspline._reporting import name_rows
 from skspline._typing import Array
 from skspline._validation import check_number
-from skspline.functionals._domain import Domain
+from skspline.functionals._domain import Chart, Domain
 from skspline.manifolds._base import BuiltinManifold, Geometry, Modes
 from skspline.manifolds._harmonics import harmonic_degrees, solid_harmonics
 from skspline.manifolds._zonal import SphereKernel, multipliers, sphere_area
@@ -98,6 +98,14 @@ class SphereGeometry(Geometry):
     def values_near(self, points: Array) -> Rows:
         return Rows(points / np.linalg.norm(points, axis=1, keepdims=True))
 
+    def chart(self, low: Array, high: Array) -> Chart:
+        """Longitude and latitude; in higher dimensions, the cube around the sphere."""
+        if self.dim == 2:
+            corner, fixed = np.array([180.0, 90.0]), np.zeros(2, dtype=bool)
+            return Chart(-corner, corner, np.radians([1, 1]), self.values, _degrees, fixed)
+        corner = np.ones(self.dim + 1)
+        return Chart(-corner, corner, corner, self.values_near, np.copy, corner < 0)
+
     def steps(self, X: Array, Y: Array) -> Array:
         start, end = self.embed(X), self.embed(Y)
         angle = 2 * np.arcsin(np.minimum(np.linalg.norm(end - start, axis=1) / 2, 1))
@@ -178,9 +186,7 @@ class TangentDomain(Domain):
         return np.einsum("ij,ijk->ik", values, self.sphere.frame(X))
 
     def values_near(self, points: Array) -> Rows:
-        x, y, z = points.T
-        angles = np.column_stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
-        return self.values(np.degrees(angles))
+        return self.values(_degrees(points))
 
     def values(self, X: Array) -> Rows:
         points, frame = self.embed(X), self.sphere.frame(X)
@@ -194,6 +200,11 @@ class TangentDomain(Domain):
     def curl(self, X: Array) -> Rows:
         points = self.embed(X)
         return Rows(points, _laplace_beltrami(points, 1, 1 / self.sphere.radius))
+
+
+def _degrees(points: Array) -> Array:
+    x, y, z = points.T
+    return np.degrees(np.column_stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]))
 
 
 def _along(frame: Array, channel: int) -> tuple[Term, ...]:

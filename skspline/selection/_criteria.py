@@ -5,12 +5,18 @@ In the `Statistics` of the fit at one smoothing, the scores are
     reml:  log(objective / dof) + log_determinant / dof
     gcv:   log(n_rows squares / free^2)
     loo:   log(weighted mean of the squared leave-one-out residuals)
+
+A known noise fixes the scale of the kernel at noise_std^2 / smoothing. REML then has no scale to
+profile out, and Mallows's unbiased estimate of the error takes the place of GCV:
+
+    reml:  objective / (scale dof) + log scale + log_determinant / dof
+    gcv:   log(squares + 2 noise_std^2 edf) - log n_rows
 """
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize
@@ -40,12 +46,20 @@ class Statistics(NamedTuple):
     """n - edf."""
 
 
+def log_error(squares: Any, free: Any, n_rows: int, noise_std: float | None) -> Any:
+    """The score of "gcv", from numbers or arrays."""
+    if noise_std is None:
+        return np.log(n_rows * squares / free**2 + 1e-300)
+    return np.log((squares + 2 * noise_std**2 * (n_rows - free)) / n_rows + 1e-300)
+
+
 class Path(ABC):
     """The fits of some data at every smoothing, cheap to explore once built."""
 
     dof: int
     n_rows: int
     n_targets: int
+    noise_std: float | None
     bounds: tuple[float, float]
     _spectrum: Array  # the eigenvalues of the penalised part
 
@@ -62,9 +76,12 @@ class Path(ABC):
             return np.log(self.leave_one_out(smoothings, target) / self.n_rows + 1e-300)
         table = np.array([self.statistics(value, target) for value in smoothings])
         objective, log_determinant, squares, free = table.T
-        if criterion == "reml":
+        if criterion != "reml":
+            return log_error(squares, free, self.n_rows, self.noise_std)
+        if self.noise_std is None:
             return np.log(objective / self.dof + 1e-300) + log_determinant / self.dof
-        return np.log(self.n_rows * squares / free**2 + 1e-300)
+        scale = self.noise_std**2 / smoothings
+        return np.log(scale) + (objective / scale + log_determinant) / self.dof
 
     def edf(self, smoothing: Array) -> Array:
         shares = self._spectrum / (self._spectrum + smoothing[:, None])
@@ -90,7 +107,8 @@ class Path(ABC):
 
     def choose(self, criterion: str) -> Array:
         grid = np.log(self.grid())
-        first = self._first_supported(np.exp(grid)) if criterion == "gcv" else 0
+        is_ratio = criterion == "gcv" and self.noise_std is None
+        first = self._first_supported(np.exp(grid)) if is_ratio else 0
 
         def best(target: int) -> float:
             return _minimize(lambda x: self.scores(criterion, np.exp(x), target), grid, first)

@@ -8,7 +8,10 @@ With `inverse` the inverse of the projected system, and coef = inverse values,
 
 The last two depend on the matrix through coef and through the inverse itself. Since
 d inverse = -inverse (d matrix) inverse, their adjoint is dof times the symmetrised
-through_inverse - through_coef coef'.
+through_inverse - through_coef coef'. With a known `variance` of the noise, the scale is
+variance / noise, and every criterion gives way to
+
+    values' coef / scale + dof log scale + log det,    adjoint = inverse - coef coef' / scale.
 """
 
 import math
@@ -25,6 +28,8 @@ from skspline.selection._leave_one_out import can_leave_out, solve_blocks
 class Differentiated(NamedTuple):
     value: float
     adjoint: Array
+    through_scale: float = 0.0
+    """The derivative in the noise, beyond the trace of the adjoint."""
 
 
 class Deviance:
@@ -35,7 +40,9 @@ class Deviance:
         self._blocks = problem.data.blocks()
         self._usable = can_leave_out(self._blocks, q)
 
-    def __call__(self, system: Array, noise: float, values: Array) -> Differentiated | None:
+    def __call__(
+        self, system: Array, noise: float, values: Array, variance: float | None
+    ) -> Differentiated | None:
         """None where rounding has made the system indefinite."""
         dof, n, lower = self._dof, len(system), system.copy(order="F")
         lower[np.diag_indices(n)] += noise
@@ -49,6 +56,11 @@ class Deviance:
         inverse = np.add(lower, lower.T, order="F")
         np.fill_diagonal(inverse, np.diag(lower))
         coef = inverse @ values
+        if variance is not None:
+            scale, objective = variance / noise, values @ coef
+            adjoint = blas.dger(-1 / scale, coef, coef, a=inverse, overwrite_a=1)
+            value = objective / scale + dof * math.log(scale) + log_determinant
+            return Differentiated(value, adjoint, (objective / scale - dof) / noise)
         if self._criterion == "reml":
             objective = values @ coef
             adjoint = blas.dger(-dof / objective, coef, coef, a=inverse, overwrite_a=1)

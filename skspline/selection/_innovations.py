@@ -7,9 +7,11 @@ scales. With `errors` each value less its prediction from the neighbours, and `v
 
 The sum is sampled from every band of ranks, and `weights` make up for the rest of the band.
 Values are taken less their trend through the anchors, which makes the likelihood restricted.
+Covariates have errors too, on which those of the values are regressed.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -39,11 +41,14 @@ class Samples(NamedTuple):
     """Observations as one item per sample, which has the outputs of every group."""
 
     rows: Rows
-    values: Array  # (items, outputs, targets)
+    values: Array  # (items, outputs, targets and then covariates)
     weights: Array  # (items, outputs); zero where a sample lacks that output
 
     @classmethod
-    def of(cls, data: Observations) -> "Samples":
+    def of(cls, problem: Problem, targets: Array) -> "Samples":
+        spatial = problem.space.trend.spatial(problem.determined).shape[1]
+        columns = np.hstack([problem.values[:, targets], problem.basis[:, spatial:]])
+        data = replace(problem.data, values=columns)
         n, width = data.n_samples, sum(rows.n_outputs for rows in data.groups)
         points, terms, first = np.empty((n, data.groups[0].points.shape[1])), [], 0
         values, weights = np.zeros((n, width, data.values.shape[1])), np.zeros((n, width))
@@ -100,14 +105,20 @@ class Innovations(NamedTuple):
     weights: Array
     noise: float
     """That of a row of the typical weight."""
+    known_scale: float | None = None
 
     @property
-    def scale(self) -> float:
+    def _likeliest_scale(self) -> float:
         return float(self.weights @ (self.errors**2 / self.variances) / self.weights.sum()) + 1e-300
 
     @property
+    def scale(self) -> float:
+        return self.known_scale or self._likeliest_scale
+
+    @property
     def deviance(self) -> float:
-        return float(self.weights @ np.log(self.scale * self.variances))
+        misfit = self._likeliest_scale / self.scale - 1
+        return float(self.weights @ (np.log(self.scale * self.variances) + misfit))
 
 
 class Conditioner:
@@ -117,7 +128,10 @@ class Conditioner:
         rows, width, space = samples.rows, samples.rows.n_outputs, problem.space
         typical = np.median(samples.weights[samples.weights > 0])
         noise = np.where(samples.weights > 0, typical / np.maximum(samples.weights, 1e-300), ABSENT)
-        index = Anchors.choose(space, rows, problem.determined, noise.ravel()).index
+        determined, known = space.trend.spatial(problem.determined), problem.data.noise_std
+        self._n_covariates = problem.determined.shape[1] - determined.shape[1]
+        self._known_variance = None if known is None else known**2 / float(typical)
+        index = Anchors.choose(space, rows, determined, noise.ravel()).index
         members = neighborhoods.members
         used = np.unique(np.r_[members[members >= 0], index // width])
         self._members = np.where(members >= 0, np.searchsorted(used, members), -1).astype(np.int32)
@@ -125,7 +139,7 @@ class Conditioner:
         self._rows, self._noise = rows.take(used), noise[used].ravel()
         self.typical_weight = float(typical)
         values = samples.values[used].reshape(self._rows.size, -1)
-        self._anchors = Anchors.at(space, self._rows, problem.determined, self._index, self._noise)
+        self._anchors = Anchors.at(space, self._rows, determined, self._index, self._noise)
         self._cardinal = self._anchors.cardinal(self._rows)
         values = values - self._cardinal @ values[self._index]
         self._is_absent = self._noise == ABSENT
@@ -164,9 +178,15 @@ class Conditioner:
         terms = self._cardinal, anchors.cross(rows, self._cardinal)
         table = local_table(rows, terms, np.where(self._is_absent, ABSENT, noises))
         columns = solve_locally(kernel, rows, table, self._members, floor)[0]
-        values = self._values[self._members, :, target].reshape(len(columns), -1)
-        own = np.einsum("iaa->ia", columns[:, :, -width:]).ravel()
-        errors = np.einsum("iak,ik->ia", columns, values).ravel() / own
-        counts = self._weights > 0
-        errors, variances = np.where(counts, errors, 0.0), np.where(counts, own**-2.0, 1.0)
-        return Innovations(errors, variances, self._weights, typical)
+        wanted = self._values[..., [target, *range(-self._n_covariates, 0)]]
+        values = wanted[self._members].reshape(len(columns), -1, wanted.shape[2])
+        own, counts = np.einsum("iaa->ia", columns[:, :, -width:]).ravel(), self._weights > 0
+        white = np.where(counts[:, None], (columns @ values).reshape(len(own), -1), 0.0)
+        errors = white[:, 0]
+        if self._n_covariates:
+            weighted = white * np.sqrt(self._weights)[:, None]
+            coef = np.linalg.lstsq(weighted[:, 1:], weighted[:, 0], rcond=None)[0]
+            errors = errors - white[:, 1:] @ coef
+        known_scale = self._known_variance and self._known_variance / typical
+        variances = np.where(counts, own**-2.0, 1.0)
+        return Innovations(errors / own, variances, self._weights, typical, known_scale)

@@ -90,7 +90,7 @@ class InnovationSearch:
     ) -> None:
         self.family, self._problem, self.targets = family, problem, targets
         self._smoothing, self._seed = smoothing, seed
-        self._samples = Samples.of(replace(problem.data, values=problem.values[:, targets]))
+        self._samples = Samples.of(problem, targets)
 
     def use(self, neighborhoods: Neighborhoods) -> None:
         self.neighborhoods = neighborhoods

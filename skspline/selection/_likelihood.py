@@ -64,7 +64,9 @@ class Objective:
         self._q = np.linalg.qr(problem.basis * self._root[:, None])[0]
         values = problem.values * self._root[:, None]
         values -= self._q @ (self._q.T @ values)
-        self._values = values / np.linalg.norm(values, axis=0)
+        norms, known = np.linalg.norm(values, axis=0), problem.data.noise_std
+        self._values = values / norms
+        self._variances = [None if known is None else (known / norm) ** 2 for norm in norms]
         criterion = smoothing if isinstance(smoothing, str) else "reml"
         self._deviance = Deviance(criterion, problem, self._q)
         self._window = None
@@ -98,21 +100,23 @@ class Objective:
         gram, family = self._gram(x), self._family
         system = project_trend(gram.lower / gram.size, self._q, gram.a_q / gram.size, 1.0)
         gradient, total, adjoint = np.zeros(len(x)), 0.0, np.zeros_like(system)
-        for at, values in enumerate(self._values.T, start=family.size):
+        by_noise = 0.0
+        for at, target in enumerate(zip(self._values.T, self._variances), start=family.size):
             noise = math.exp(x[at]) if at < len(x) else gram.fixed
-            found = self._deviance(system, noise, values)
+            found = self._deviance(system, noise, *target)
             if found is None:
                 return _INDEFINITE * len(system), gradient
             total += found.value
             adjoint += found.adjoint
-            gradient[at : at + 1] = noise * np.trace(found.adjoint)
+            own = np.trace(found.adjoint) + found.through_scale
+            gradient[at : at + 1], by_noise = noise * own, by_noise + own
 
         # Only the lower triangle of a kernel matrix is valid.
-        lower_adjoint, trace = np.triu(adjoint.T).T, np.trace(adjoint)
+        lower_adjoint = np.triu(adjoint.T).T
         lower_adjoint[np.diag_indices_from(lower_adjoint)] /= 2
 
         def linearised(gram: _Gram) -> float:
-            return 2 * np.vdot(lower_adjoint.T, gram.lower.T) / gram.size + gram.fixed * trace
+            return 2 * np.vdot(lower_adjoint.T, gram.lower.T) / gram.size + gram.fixed * by_noise
 
         kernel, (rows, *others) = gram.space.kernel, gram.data.groups
         by_differences = range(family.size)

@@ -34,6 +34,7 @@ class _DensePath(Path):
         self.is_exact = bool((capped == weights).all())
         self.system = Projected(problem, np.sqrt(capped))
         self.dof, (self.n_rows, self.n_targets) = problem.dof, problem.values.shape
+        self.noise_std = problem.data.noise_std
 
     def _set_spectrum(self, eigenvalues: Array) -> None:
         """Set aside the eigenvalues that stand for the trend."""

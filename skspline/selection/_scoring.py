@@ -6,7 +6,8 @@ With the derivatives of each site's error and log variance in x, by differences,
     information = sum weights (d log variance d log variance' + 2 d z d z')
 
 where z = error / sqrt(scale variance), d z is at a fixed variance, and the mean of d log variance
-is left to the scale. Each step minimises that quadratic, with the priors, inside a box.
+is left to the scale, unless that is known. Each step minimises that quadratic, with the priors,
+inside a box.
 """
 
 import math
@@ -101,10 +102,12 @@ class Scoring:
                 *reversed(range(0 if noise_only else size)),
             ]:
                 moved = self._innovations(x + steps[i] * np.eye(len(x))[i], target)
-                by_log_variance[i] = np.log(moved.variances / base.variances) / steps[i]
+                growth = (moved.known_scale or 1.0) / (base.known_scale or 1.0)
+                by_log_variance[i] = np.log(growth * moved.variances / base.variances) / steps[i]
                 by_z[i] = (moved.errors - base.errors) / deviation / steps[i]
             weights, z = base.weights, base.errors / deviation
-            by_log_variance -= (by_log_variance @ weights / weights.sum())[:, None]
+            if base.known_scale is None:
+                by_log_variance -= (by_log_variance @ weights / weights.sum())[:, None]
             gradient += by_log_variance @ (weights * (1 - z**2)) + 2 * by_z @ (weights * z)
             information += (by_log_variance * weights) @ by_log_variance.T
             information += 2 * (by_z * weights) @ by_z.T

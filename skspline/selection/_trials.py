@@ -4,7 +4,8 @@ REML is stationary where the residuals and the fit imply the same scale of the p
 
     imbalance = log(smoothing c'c / weights / free) - log(c'Kc / (dof - free)) = 0,
 
-which a secant iteration finds. GCV is bracketed by growing steps, and then minimised.
+which a secant iteration finds; a known noise gives the first scale outright. GCV is bracketed by
+growing steps, and then minimised.
 """
 
 from abc import ABC, abstractmethod

@@ -27,6 +27,8 @@ class Options(NamedTuple):
     verbose: int
     guesses: Mapping[int, float] = {}
     """Per target, a smoothing in the user's units from which a search may start."""
+    start: Array | None = None
+    """The coefficients of a similar fit, from which an iteration may start."""
 
 
 class Task(NamedTuple):
@@ -42,6 +44,28 @@ class Cost(NamedTuple):
     """On two cores. It only ranks solvers, so it may be rough."""
     doubles: float
     """The peak of memory."""
+
+
+class Response(ABC):
+    """How the fit of one target gives way to forces on some rows, which have one output each.
+
+    Adding -2 forces' rows(f) to the objective over the smoothing changes rows(f) by
+    `coupling @ forces`. That is their posterior covariance, within the solver's own space.
+    """
+
+    patch_size = 3000
+    """The most rows whose coupling is worth computing at once."""
+
+    @abstractmethod
+    def coupling(self, groups: list[Rows]) -> Array:
+        """It may be approximate."""
+
+    @abstractmethod
+    def change(self, groups: list[Rows], forces: Array, tolerance: float) -> tuple[Array, Array]:
+        """In the solution's `coef` and `trend_coef`, as columns.
+
+        Unless the fit is on knots, kernels on the rows join it, with the forces as coefficients.
+        """
 
 
 class Posterior(ABC):
@@ -78,6 +102,13 @@ class Posterior(ABC):
     @abstractmethod
     def path(self, criterion: str) -> Path:
         """The fits at all other smoothings."""
+
+    @abstractmethod
+    def response(self, target: int) -> Response: ...
+
+    def coefficient_variance(self, rows: Rows) -> Array:
+        """The variance of rows that see the covariates alone."""
+        return self.variance(rows)
 
     def squared_power(self, rows: Rows) -> Array:
         """The variance without approximation, which bounds the error."""

@@ -8,7 +8,7 @@ Whitening before the cross products are taken avoids squaring the condition numb
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import blas
@@ -50,7 +50,7 @@ def choose_knots(space: NativeSpace, sample: Observations, n_knots: int, seed: i
     """Knots are the sampled rows themselves where those are all of one kind."""
     rng, groups = np.random.default_rng(seed), sample.groups
     if len(groups) == 1 and groups[0].quadrature is None:
-        candidates = groups[0]
+        candidates = replace(groups[0], covariates=None)
     else:
         points = np.vstack([rows.points for rows in groups])
         limit = min(len(points), _CANDIDATES_PER_KNOT * n_knots)

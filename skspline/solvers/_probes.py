@@ -12,6 +12,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from skspline._reporting import log, warn
 from skspline._typing import Array
+from skspline.selection._criteria import log_error
 from skspline.selection._trials import Trial, TrialSearch
 from skspline.solvers._descent import ConjugateGradients, State
 
@@ -87,8 +88,10 @@ class LooseSolves(TrialSearch):
         self.last_coef, self._edf = coef, max(problem.dof - free, 1.0)
         edf = problem.data.size - free
         log(self._iteration.verbose, f"smoothing trial {len(self.trials) + 1}: edf {edf:.1f}")
-        imbalance = math.log(noise / free) - math.log(signal / (problem.dof - free))
-        return Trial(imbalance, math.log(noise * smoothing / free**2), free)
+        known = problem.data.noise_std
+        scale = noise / free if known is None else known**2 / smoothing
+        imbalance = math.log(scale) - math.log(signal / (problem.dof - free))
+        return Trial(imbalance, log_error(noise * smoothing, free, problem.data.size, known), free)
 
 
 def estimate_edf(iteration: ConjugateGradients, smoothing: Array) -> Array:

@@ -1,12 +1,27 @@
 """What every solver returns."""
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from skspline._typing import Array, Plain
+from skspline.core._expansion import Expansion
+from skspline.core._observations import Observations
 from skspline.core._problem import Problem
+from skspline.core._space import NativeSpace
 from skspline.summation._rows import Rows
+
+_PER_TARGET = (
+    "coef",
+    "trend_coef",
+    "smoothing",
+    "energy",
+    "objective",
+    "floor",
+    "edf",
+    "unresolved",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +75,43 @@ class Solution:
             objective=np.maximum((coef * problem.values).sum(axis=0), 0.0),
             dof=problem.dof,
             residual=problem.relative(misfit),
+        )
+
+    def expansion(self, space: NativeSpace, data: Observations | None) -> Expansion:
+        centers = [self.knots] if self.knots else data.groups if data else []
+        return Expansion(space, centers, self.coef, self.trend_coef)
+
+    def residuals(self, space: NativeSpace, data: Observations) -> Array:
+        if self.knots is None:
+            return self.smoothing * self.coef / data.weights[:, None]
+        return data.values - np.vstack([*map(self.expansion(space, data), data.groups)])
+
+    def target(self, index: int) -> "Solution":
+        """That of one target, among those that `stacked` joined."""
+        own: Plain = {
+            name: value[..., [index]]
+            for name in _PER_TARGET
+            if isinstance(value := getattr(self, name), np.ndarray)
+        }
+        missed = self.missed and (self.missed[0][[index]], self.missed[1])
+        return replace(self, **own, missed=missed)
+
+    @classmethod
+    def stacked(cls, parts: Sequence["Solution"]) -> "Solution":
+        """Fits of single targets, at the same sites and by the same solver."""
+        joined: Plain = {}
+        for name in _PER_TARGET:
+            each = [getattr(part, name) for part in parts]
+            joined[name] = None if any(x is None for x in each) else np.hstack(each)
+        missed = [part.missed for part in parts if part.missed]
+        return replace(
+            parts[0],
+            **joined,
+            residual=max(part.residual for part in parts),
+            dropped=max(part.dropped for part in parts),
+            stalled=any(part.stalled for part in parts),
+            n_iter=sum(part.n_iter for part in parts),
+            missed=(np.hstack([m[0] for m in missed]), missed[0][1]) if missed else None,
         )
 
     def to_plain(self) -> Plain:

@@ -45,6 +45,9 @@ class PairKernel(ABC):
         run_tasks(fill, self.strips(a, b))
         return out.reshape(a.size, b.size)
 
+    def between_groups(self, left: list[Rows], right: list[Rows]) -> Array:
+        return np.block([[self.matrix(a, b) for b in right] for a in left])
+
     def apply(self, a: Rows, b: Rows, coef: Array) -> Array:
         """`matrix(a, b) @ coef`, in bounded memory."""
         parts = run_tasks(lambda part: self.block(a.take(part), b) @ coef, self.strips(a, b))

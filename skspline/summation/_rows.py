@@ -58,7 +58,8 @@ class Rows:
 
     An item is a point, or with `quadrature` a weighted sum over points. On a sphere,
     `caps` turns each point into the pole of a cap of that angular radius; a radius of
-    zero stands for the pole's great subsphere.
+    zero stands for the pole's great subsphere. `covariates` holds what each output at each point
+    makes of the covariates; kernels ignore it.
     """
 
     points: Array
@@ -66,6 +67,7 @@ class Rows:
     n_outputs: int = 1
     quadrature: Any = None
     caps: Array | None = None
+    covariates: Array | None = None  # (points, outputs, coefficients)
 
     @classmethod
     def values(cls, points: Array, n_components: int) -> "Rows":
@@ -124,12 +126,14 @@ class Rows:
             for term in self.terms
         )
         caps = None if self.caps is None else self.caps[index]
-        return Rows(self.points[index], terms, self.n_outputs, quadrature, caps)
+        covariates = None if self.covariates is None else self.covariates[index]
+        return Rows(self.points[index], terms, self.n_outputs, quadrature, caps, covariates)
 
     def output(self, index: int) -> "Rows":
         """Only one of the outputs."""
         terms = tuple(term._replace(output=0) for term in self.terms if term.output == index)
-        return replace(self, terms=terms, n_outputs=1)
+        covariates = None if self.covariates is None else self.covariates[:, [index]]
+        return replace(self, terms=terms, n_outputs=1, covariates=covariates)
 
     def stretched(self, factors: Array) -> "Rows":
         """The same functionals in the coordinates `points @ factors`; a vector is a diagonal."""
@@ -190,6 +194,7 @@ class Rows:
             "n_outputs": self.n_outputs,
             "quadrature": None if rule is None else (rule.data, rule.indices, rule.indptr),
             "caps": self.caps,
+            "covariates": self.covariates,
         }
 
     @classmethod
@@ -198,7 +203,7 @@ class Rows:
         if rule is not None:
             rule = sparse.csr_matrix(rule, (len(rule[2]) - 1, len(points)), copy=True)
         terms = tuple(Term(*term) for term in plain["terms"])
-        return cls(points, terms, plain["n_outputs"], rule, plain["caps"])
+        return cls(points, terms, plain["n_outputs"], rule, plain["caps"], plain.get("covariates"))
 
 
 def row_ranges(groups: Iterable[Rows]) -> list[slice]:

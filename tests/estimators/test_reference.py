@@ -7,7 +7,7 @@ from helpers import SHARED, assert_close
 
 import skspline
 
-CASES = sorted((SHARED / "reference").glob("*.json"))
+CASES = sorted((SHARED / "reference").rglob("*.json"))
 
 
 @pytest.mark.parametrize("path", CASES, ids=[path.stem for path in CASES])
@@ -26,6 +26,7 @@ def test_reference_case(path):
     X = case["X_test"]
     assert_close(spline.predict(X), case["expected"], tol)
     extras = {
+        "covariate_coef": lambda: spline.covariate_coef_,
         "edf": lambda: spline.edf_,
         "seminorm": lambda: spline.seminorm_,
         "power_function": lambda: spline.power_function(X),

@@ -1,37 +1,16 @@
-"""Universal kriging: the exact error of a fit whose matrix fits in memory.
+"""The posterior of a fit whose matrix fits in memory."""
 
-A target with kernel column `cross` is predicted by weights on the rows. They start from
-q along, with r' along = trend, which reproduces the trend, and are then improved
-within the projected system. In the names of `Projected`, that takes from the prior variance
+from functools import cached_property
 
-    2 along' gain + |white|^2,   gain = q' (cross - a_q along / 2),
-                                 white = whiten(cross - a_q along).
-"""
-
-from collections.abc import Callable
-from functools import cached_property, partial
-from typing import NamedTuple
-
-import numpy as np
-from scipy import linalg
-
-from skspline._linalg import cross_products
-from skspline._memory import fits, require_memory
-from skspline._reporting import warn
-from skspline._threads import slices
+from skspline._memory import require_memory
 from skspline._typing import Array
 from skspline.core._problem import Problem
-from skspline.core._projected import Projected
-from skspline.exceptions import AccuracyWarning
 from skspline.selection._criteria import Path
-from skspline.selection._leave_one_out import can_leave_out, solve_blocks
-from skspline.selection._paths import Eigen, dense_doubles, dense_path
-from skspline.solvers._interface import Posterior
-from skspline.solvers.dense._cholesky import Cholesky
+from skspline.selection._paths import dense_doubles, dense_path
+from skspline.solvers._interface import Posterior, Response
+from skspline.solvers.dense._kriging import Kriging
+from skspline.solvers.dense._response import DenseResponse
 from skspline.summation._rows import Rows
-
-_MOST_CHOLESKYS = 6  # for more smoothings than this, one eigendecomposition is cheaper
-_CHUNK = 2**23  # entries of a cross-covariance block
 
 
 class DensePosterior(Posterior):
@@ -45,8 +24,8 @@ class DensePosterior(Posterior):
         return Problem(self.space, self.data, self.solution.determined)
 
     @cached_property
-    def _kriging(self) -> "_Kriging":
-        return _Kriging(self._problem(), self.solution.smoothing)
+    def _kriging(self) -> Kriging:
+        return Kriging(self._problem(), self.solution.smoothing)
 
     def variance(self, rows: Rows) -> Array:
         return self._kriging.variance(rows)
@@ -55,7 +34,7 @@ class DensePosterior(Posterior):
         return self._kriging.variance(rows)
 
     def _covariance(self, rows: Rows) -> Array:
-        return self._kriging.covariance(rows)
+        return self._kriging.covariance([rows])
 
     def edf(self) -> Array:
         return self._kriging.edf() if self.solution.edf is None else self.solution.edf
@@ -63,107 +42,8 @@ class DensePosterior(Posterior):
     def leave_one_out(self) -> Array:
         return self._kriging.leave_one_out(self.solution.coef)
 
+    def response(self, target: int) -> Response:
+        return DenseResponse(self._problem(), float(self.solution.smoothing[target]))
+
     def path(self, criterion: str) -> Path:
         return dense_path(self._problem(criterion), criterion)
-
-
-class _Factor(NamedTuple):
-    system: Projected
-    a_q: Array
-    whiten: Callable[[Array], Array]
-    dropped: int
-
-
-class _Kriging:
-    """Holds a factorisation for each distinct smoothing."""
-
-    def __init__(self, problem: Problem, smoothing: Array) -> None:
-        self._problem = problem
-        self._smoothings, self._which = np.unique(smoothing, return_inverse=True)
-        self._cache: dict[float, _Factor] = {}
-        self._eigen = None
-        if len(self._smoothings) > _MOST_CHOLESKYS and fits(3.1 * problem.data.size**2):
-            self._eigen = Eigen(problem)
-
-    def _factor(self, smoothing: float) -> _Factor:
-        if self._eigen is not None and self._eigen.is_exact:
-            system, whiten = self._eigen.system, partial(self._eigen.whiten, smoothing=smoothing)
-            return _Factor(system, system.a_q + smoothing * system.q, whiten, 0)
-        found = self._cache.get(smoothing)
-        if found is None:
-            if not fits(2 * self._problem.data.size**2):
-                self._cache = {}
-            factor = Cholesky(self._problem, smoothing)
-            found = _Factor(factor.system, factor.system.a_q, factor.whiten, factor.dropped)
-            self._cache[smoothing] = found
-        return found
-
-    def _by_target(self, per_smoothing: list[Array]) -> Array:
-        return np.stack(per_smoothing, axis=-1)[..., self._which]
-
-    def _reductions(self, rows: Rows, full: bool) -> Array:
-        """What conditioning subtracts from the prior covariance, or from its diagonal."""
-        space, determined = self._problem.space, self._problem.determined
-        cross = np.vstack([space.kernel.matrix(g, rows) for g in self._problem.data.groups])
-        trend, out = (space.trend.basis(rows) @ determined).T, []
-        for smoothing in self._smoothings:
-            system, a_q, whiten, _ = self._factor(smoothing)
-            scaled = cross * system.scale[:, None]
-            along = linalg.solve_triangular(system.r, trend, trans="T") if len(trend) else trend
-            gain = system.q.T @ scaled - system.q.T @ a_q @ along / 2
-            scaled -= a_q @ along
-            white = whiten(scaled)
-            if full:
-                out.append(along.T @ gain + gain.T @ along + cross_products(white))
-            else:
-                out.append(2 * (along * gain).sum(axis=0) + np.einsum("ij,ij->j", white, white))
-        return self._by_target(out)
-
-    def variance(self, rows: Rows) -> Array:
-        parts = slices(rows.n_items, _CHUNK / (self._problem.data.size * rows.n_outputs))
-        reduction = np.vstack([self._reductions(rows.take(part), False) for part in parts])
-        return self._problem.space.kernel.diagonal(rows)[:, None] - reduction
-
-    def covariance(self, rows: Rows) -> Array:
-        return self._problem.space.kernel.matrix(rows, rows)[..., None] - self._reductions(
-            rows, True
-        )
-
-    def _inverse_blocks(self, smoothing: float, blocks: Array) -> Array:
-        """Diagonal blocks of the matrix that maps values to coefficients."""
-        system, _, whiten, _ = self._factor(smoothing)
-        size, out = len(system.scale), []
-        for part in slices(len(blocks), _CHUNK / (size * blocks.shape[1])):
-            index = blocks[part].ravel()
-            units = np.zeros((size, len(index)), order="F")
-            units[index, np.arange(len(index))] = system.scale[index] * (index >= 0)
-            white = whiten(units).T.reshape(*blocks[part].shape, -1)
-            out.append(np.einsum("iak,ibk->iab", white, white))
-        return np.vstack(out)
-
-    def edf(self) -> Array:
-        data = self._problem.data
-        each = np.arange(data.size)[:, None]
-        free = [
-            x * (self._inverse_blocks(x, each).ravel() @ (1 / data.weights))
-            for x in self._smoothings
-        ]
-        return data.size - np.array(free)[self._which]
-
-    def leave_one_out(self, coef: Array) -> Array:
-        problem, out = self._problem, np.empty_like(coef)
-        blocks = problem.data.blocks()
-        usable = can_leave_out(blocks, np.linalg.qr(problem.basis / problem.magnitudes[:, None])[0])
-        for i, smoothing in enumerate(self._smoothings):
-            if self._factor(smoothing).dropped:
-                warn(
-                    "The data are linearly dependent, so closed-form leave-one-out residuals "
-                    "are not defined and are NaN. Use smoothing > 0.",
-                    AccuracyWarning,
-                )
-                return np.full_like(coef, np.nan)
-            inverse = self._inverse_blocks(smoothing, blocks)
-            for target in np.flatnonzero(self._which == i):
-                out[:, target] = solve_blocks(blocks, inverse, coef[:, target], usable)
-        out[~usable[problem.data.samples]] = np.nan
-        return out

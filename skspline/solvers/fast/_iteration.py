@@ -6,6 +6,7 @@ iterative refinement.
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -72,8 +73,10 @@ class Iteration(ConjugateGradients):
         items, self.codes = self.cube.sort(rows.points)
         self.rows, self.order = rows.take(items), rows.rows_of(items)
         values, weights = data.values[self.order], data.weights[self.order]
-        in_order = Observations([self.rows], values, weights, data.samples)
+        in_order = replace(data, groups=[self.rows], values=values, weights=weights)
         super().__init__(Problem(space, in_order, determined), verbose)
+        self.spatial = space.trend.spatial(self.problem.determined)
+        self.covariates = self.problem.basis[:, self.spatial.shape[1] :]
         self.is_smooth = bool(space.smoothness - 2 * rows.order > _SMOOTH_ABOVE)
         self._dim = len(self.cube.corner)
         self._sums: dict[float, Callable[[Array], Array]] = {}
@@ -82,10 +85,9 @@ class Iteration(ConjugateGradients):
         self._checked = self.rows.rows_of(self._items)
         self.digits = 0.0
 
-    def _hierarchy(self, smoothing: float) -> Hierarchy:
+    def hierarchy(self, smoothing: float) -> Hierarchy:
         space, noise = self.problem.space, smoothing / self.problem.data.weights
-        determined = self.problem.determined
-        return Hierarchy(space, self.kernel, self.rows, determined, noise, self.cube, self.codes)
+        return Hierarchy(space, self.kernel, self.rows, self.spatial, noise, self.cube, self.codes)
 
     def smallest_smoothing(self) -> float:
         """Below this, rounding in the sums outweighs the smoothing."""
@@ -99,7 +101,8 @@ class Iteration(ConjugateGradients):
         if self._built is None or not low <= self._built[0] <= high:
             self._built = None
             tuning, order = _TUNING[self._dim], self.rows.order
-            built = Preconditioner(self._hierarchy(smoothing), tuning.neighbors[self.is_smooth])
+            neighbors = tuning.neighbors[self.is_smooth]
+            built = Preconditioner(self.hierarchy(smoothing), neighbors, self.covariates)
             # The sums must resolve the variances that the solution depends on.
             needed = math.ceil(math.log10(built.dynamic_range)) + tuning.spare_digits + order
             self.digits = min(

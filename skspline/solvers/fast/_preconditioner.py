@@ -6,7 +6,12 @@ independent. With a row of `factors` the weights of one innovation of unit varia
     inverse = factors' factors.
 
 Predicting from a few earlier neighbours instead makes the factors sparse. The cells of a
-`Hierarchy` are conditioned on each other, and their members on nearby cells.
+`Hierarchy` are conditioned on each other, and their members on nearby cells. Covariates Z have
+side conditions too, which
+
+    inverse - inverse Z (Z' inverse Z)^-1 Z' inverse
+
+meets. Its spectrum interlaces that without them, so they cost no iterations.
 """
 
 import numpy as np
@@ -25,9 +30,16 @@ _TYPICAL_PIVOT = 0.75  # a quantile that a few close pairs of sites do not move
 class Preconditioner:
     """A symmetric approximate inverse whose results meet the side conditions."""
 
-    def __init__(self, hierarchy: Hierarchy, neighbors: int) -> None:
-        self._hierarchy = h = hierarchy
-        coarse = neighbors // _COARSE_SHARE
+    def __init__(self, hierarchy: Hierarchy, neighbors: int, covariates: Array) -> None:
+        self._hierarchy, self._covariates = hierarchy, covariates
+        self._condition(neighbors)
+        self._absorbed = covariates
+        if covariates.size:
+            images = self._without_covariates(covariates)
+            self._absorbed = np.linalg.solve(images.T @ covariates, images.T).T
+
+    def _condition(self, neighbors: int) -> None:
+        h, coarse = self._hierarchy, neighbors // _COARSE_SHARE
         members = h.search(h.cells.points, h.ranks, (neighbors - 2 * coarse, coarse, coarse))
         members[:, -1] = np.arange(len(members))
         self._factors = self._factorize(h.table, members, len(members))
@@ -67,6 +79,13 @@ class Preconditioner:
         return blocks
 
     def __call__(self, residual: Array) -> Array:
+        if not self._covariates.size:
+            return self._without_covariates(residual)
+        # On both sides, so that rounding neither breaks the symmetry nor the side conditions.
+        out = self._without_covariates(residual - self._covariates @ (self._absorbed.T @ residual))
+        return out - self._absorbed @ (self._covariates.T @ out)
+
+    def _without_covariates(self, residual: Array) -> Array:
         h = self._hierarchy
         x = residual - self._cardinal @ residual[h.anchors.index]
         if h.pooling is not None:

@@ -75,6 +75,8 @@ class FastSolver(Solver):
                     )
                 else:
                     chosen[part] = smoothing
+                    if options.start is not None:
+                        start = options.start[iteration.order, part]
                 coef[:, part], kernel_part[:, part], error[part] = iteration.solve(
                     problem.values[:, part], chosen[first], goal[part], start
                 )

@@ -49,6 +49,7 @@ class LocalVariance:
             inherited[child] = tree.spreads[parents]
         self._size = tree.spreads ** (1 - _INHERITED) * inherited**_INHERITED
         self._is_smooth, self._parent_spreads = iteration.is_smooth, inherited
+        self._spatial = iteration.spatial
         self._anchors: dict[float, Anchors] = {}
 
     def __call__(self, targets: Rows, smoothing: float) -> Array:
@@ -56,7 +57,7 @@ class LocalVariance:
         if smoothing not in self._anchors:
             discounted = _ANCHOR_DISCOUNT * smoothing / problem.data.weights
             self._anchors[smoothing] = Anchors.choose(
-                problem.space, self._rows, problem.determined, discounted
+                problem.space, self._rows, self._spatial, discounted
             )
         visible = self._signal / (self._signal + _HIDDEN * noise)
         importance, blur = self._size * visible, self._tree.spreads * (1 - visible) ** 2

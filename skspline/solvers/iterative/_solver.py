@@ -94,7 +94,8 @@ class IterativeSolver(Solver):
             if criterion:
                 choice = _choose(iteration, part.start, criterion, pilots[part.start], options.seed)
             else:
-                choice = Choice(float(smoothing), False, 0.0, stream.size, None)
+                start = None if options.start is None else options.start[:, part]
+                choice = Choice(float(smoothing), False, 0.0, stream.size, start)
             choices += [choice] * (part.stop - part.start)
             coef[:, part], kernel_part[:, part] = iteration.solve(
                 problem.values[:, part], choice.smoothing, goal[part], choice.coef

@@ -68,6 +68,7 @@ class Regression(Path):
 
     def __init__(self, design: Design, gram: Array, n_rows: int, stream: Stream | None) -> None:
         self.design, self._stream = design, stream
+        self.noise_std = None if stream is None else stream.noise_std
         rank, width = design.basis.rank, design.width
         gram = np.tril(gram) + np.tril(gram, -1).T
         trend, others = slice(rank, width), np.r_[:rank, width : len(gram)]
@@ -132,6 +133,20 @@ class Regression(Path):
             for x, root in zip(self.smoothing, roots)
         ]
         return np.stack(each, axis=-1)
+
+    def whitened(self, groups: list[Rows], smoothing: float) -> Array:
+        """Columns whose cross products are the rows' covariance within the span of the knots."""
+        modes, trend = self._decorrelated(np.hstack([*map(self.design.regressors, groups)]))
+        modes /= np.sqrt(self._spectrum + smoothing)[:, None]
+        return np.sqrt(smoothing) * np.vstack([modes, trend])
+
+    def coefficients(self, white: Array, smoothing: float) -> tuple[Array, Array]:
+        """Of the kernels and the trend, for the function whose rows are `whitened' white`."""
+        rank, white = self.design.basis.rank, np.sqrt(smoothing) * white
+        weights = self._vectors @ (white[:rank] / np.sqrt(self._spectrum + smoothing)[:, None])
+        trend = self._trend_root.T @ (white[rank:] - self._coupling[:, :rank] @ weights)
+        coef, anchor_trend = self.design.basis.expand(weights)
+        return coef, self.design.trend @ trend + anchor_trend
 
     def _left_out(self, data: Observations, smoothings: Array) -> Iterator[tuple[Array, Array]]:
         """Per chunk, its rows and their weighted residuals as (smoothings, targets, rows)."""

@@ -10,14 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skspline._linalg import cross_products
 from skspline._typing import Array, Plain
 from skspline.core._expansion import Expansion
-from skspline.core._observations import Observations
 from skspline.core._space import NativeSpace
-from skspline.core._stream import MemoryStream, Stream, chunks
-from skspline.core._trend import triangular_factor
+from skspline.core._stream import MemoryStream, Stream, trend_triangle
 from skspline.selection._criteria import Path
-from skspline.solvers._interface import Cost, Posterior, Solver, Task
+from skspline.solvers._interface import Cost, Posterior, Response, Solver, Task
 from skspline.solvers._knots import KnotBasis, choose_knots, knot_candidates
 from skspline.solvers._solution import Solution
 from skspline.solvers.lowrank._missed import Missed, measure_missed
@@ -28,18 +27,9 @@ _SECONDS_PER_PRODUCT = 4e-11  # per row and pair of columns, measured on two cor
 _COPIES = 7.0  # matrices of the knots' size that are alive at once
 
 
-def _trend_triangle(space: NativeSpace, data: Observations) -> Array:
-    """The R factor of the trend's basis beside the values."""
-    out = np.zeros((0, space.trend.width + data.values.shape[1]))
-    for part, _ in chunks(data, 8 * out.shape[1]):
-        columns = np.hstack([space.trend.stacked(part.groups), part.values])
-        out = triangular_factor(out, columns / part.magnitudes()[:, None])
-    return out
-
-
 def _design(space: NativeSpace, knots: Rows, stream: Stream) -> tuple[Design, Array]:
     width = space.trend.width
-    triangle = stream.reduce(partial(_trend_triangle, space), triangular_factor)
+    triangle = trend_triangle(space, stream)
     determined = space.trend.determined(triangle[:, :width], stream.size)
     q, r = np.linalg.qr(triangle[:, :width] @ determined)
     trend = determined @ np.linalg.inv(r)
@@ -55,6 +45,19 @@ class _Saved(NamedTuple):
     offset: Array
     gram: Array
     n_rows: int
+    noise_std: float | None = None
+
+
+class _KnotResponse(Response):
+    def __init__(self, regression: Regression, smoothing: float) -> None:
+        self._regression, self._smoothing = regression, smoothing
+
+    def coupling(self, groups: list[Rows]) -> Array:
+        return cross_products(self._regression.whitened(groups, self._smoothing))
+
+    def change(self, groups: list[Rows], forces: Array, tolerance: float) -> tuple[Array, Array]:
+        white = self._regression.whitened(groups, self._smoothing) @ forces[:, None]
+        return self._regression.coefficients(white, self._smoothing)
 
 
 class LowRankPosterior(Posterior):
@@ -65,6 +68,7 @@ class LowRankPosterior(Posterior):
             basis = KnotBasis.from_plain(self.space, saved.basis)
             design = Design(basis, saved.trend, saved.offset)
             regression = Regression(design, saved.gram, saved.n_rows, None)
+            regression.noise_std = saved.noise_std
         else:
             assert self.solution.knots is not None
             stream = MemoryStream(self.data)
@@ -87,6 +91,9 @@ class LowRankPosterior(Posterior):
     def edf(self) -> Array:
         assert self.solution.edf is not None
         return self.solution.edf
+
+    def response(self, target: int) -> Response:
+        return _KnotResponse(self._regression, float(self.solution.smoothing[target]))
 
     def leave_one_out(self) -> Array:
         return self._regression.residuals_left_out(self.data)
@@ -123,7 +130,14 @@ class LowRankSolver(Solver):
         floor = regression.floor if isinstance(smoothing, str) and design.basis.rank else 0.0
         chosen, (weights, trend) = regression.smoothing, regression.weights()
         coef, anchor_trend = design.basis.expand(weights)
-        saved = _Saved(design.basis.to_plain(), design.trend, design.offset, gram, stream.size)
+        saved = _Saved(
+            design.basis.to_plain(),
+            design.trend,
+            design.offset,
+            gram,
+            stream.size,
+            stream.noise_std,
+        )
         objective = [regression.statistics(x, j).objective for j, x in enumerate(chosen)]
         trend_coef = design.offset + design.trend @ trend + anchor_trend
         fit = Expansion(space, [knots], coef, trend_coef)

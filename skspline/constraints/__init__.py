@@ -1,0 +1,1 @@
+"""Private: bounds, monotonicity and inequality data, around any solver."""

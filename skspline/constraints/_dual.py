@@ -1,0 +1,110 @@
+"""One step for the forces on the constraints that are held.
+
+With `slacks` the constraints' present values and `coupling` their response, the step minimises
+
+    step' coupling step / 2 + slacks' step,    forces + step >= 0.
+
+In terms of the new slacks that is the dual of a least-distance problem, which DAQP solves. A ridge
+on the step alone keeps dependent constraints harmless, and biases no solution. Many constraints
+are taken in overlapping patches, whose steps are blended.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import daqp
+import numpy as np
+from scipy.spatial import cKDTree
+
+from skspline._linalg import cholesky, solve_lower
+from skspline._threads import interruptibly
+from skspline._typing import Array
+from skspline.geometry._blocks import compact_blocks
+
+_RIDGE = 1e-9  # of each variance; DAQP takes rows that are any more dependent for singular
+_ESCALATION = 30.0  # of the ridge, while rounding leaves the coupling indefinite
+_MOST_ESCALATIONS = 12
+_FEASIBLE = 1e-12  # of the largest level
+_CORE = 0.4  # of a patch; the rest keeps its edge from mattering
+
+
+class Step(NamedTuple):
+    forces: Array
+    unmet: Array
+    """The part of each violation that the ridge takes up, because the fit cannot give way."""
+
+
+def _solve(coupling: Array, slacks: Array, forces: Array, rounding: float) -> Step:
+    ridge = _RIDGE * np.abs(np.diag(coupling)) + rounding
+    for _ in range(_MOST_ESCALATIONS):
+        sizes = np.sqrt(np.abs(np.diag(coupling)) + ridge)
+        matrix = (coupling + np.diag(ridge)) / np.outer(sizes, sizes)
+        if (found := _new_forces(matrix, slacks / sizes, forces * sizes)) is not None:
+            step = found / sizes - forces
+            return Step(step, ridge * step)
+        ridge *= _ESCALATION
+    raise np.linalg.LinAlgError("The constraints could not be solved for. Is the kernel finite?")
+
+
+def _new_forces(matrix: Array, slacks: Array, forces: Array) -> Array | None:
+    """Nearly all constraints bind, so only the doubtful ones are given a slack to solve for."""
+    lower = np.array(matrix, order="F")
+    if not cholesky(lower):
+        return None
+    all_bound = forces - solve_lower(lower, solve_lower(lower, slacks[:, None]), True)[:, 0]
+    found, doubtful, white = all_bound.copy(), np.zeros(0, np.intp), np.zeros((len(slacks), 0))
+    while len(more := np.setdiff1d(np.flatnonzero(found < 0), doubtful)):
+        units = np.zeros((len(slacks), len(more)), order="F")
+        units[more, np.arange(len(more))] = 1.0
+        doubtful, white = np.r_[doubtful, more], np.hstack([white, solve_lower(lower, units)])
+        lengths = np.linalg.norm(white, axis=0)
+        triangle = np.linalg.qr(white / lengths, mode="r")
+        gaps = _least_distance(triangle.T, -all_bound[doubtful] / lengths)
+        if gaps is None:
+            return None
+        found = all_bound + solve_lower(lower, white @ (gaps / lengths)[:, None], True)[:, 0]
+        found[doubtful[gaps > 0]] = 0.0
+    return np.maximum(found, 0.0)
+
+
+def _least_distance(lower: Array, levels: Array) -> Array | None:
+    """The multipliers of the shortest z with lower z >= levels."""
+    size, unit = len(levels), np.abs(levels).max() or 1.0
+    problem = np.eye(size), np.zeros(size), np.ascontiguousarray(-lower), -levels / unit
+    _, _, status, info = interruptibly(
+        lambda: daqp.solve(*problem, primal_tol=_FEASIBLE, iter_limit=20 * size + 100)
+    )
+    return unit * np.maximum(info["lam"], 0.0) if status > 0 else None
+
+
+def _patches(positions: Array, size: int) -> list[tuple[Array, Array]]:
+    """The members of each, and their shares, which fall smoothly away from its core."""
+    if len(positions) <= size:
+        return [(np.arange(len(positions)), np.ones(len(positions)))]
+    patches, total = [], np.zeros(len(positions))
+    for core in compact_blocks(positions, int(len(positions) / (_CORE * size)) + 1):
+        distances = cKDTree(positions[core]).query(positions)[0]
+        distances[core] = -1e-300
+        members = np.argpartition(distances, size)[:size]
+        shares = np.clip(1 - 2 * distances[members] / (distances[members].max() + 1e-299), 0, 1)
+        patches.append((members, shares**2))
+        total[members] += shares**2
+    return [(members, shares / total[members]) for members, shares in patches]
+
+
+def dual_step(
+    coupling: Callable[[Array], Array],
+    positions: Array,
+    slacks: Array,
+    forces: Array,
+    patch_size: int,
+    rounding: float,
+) -> Step:
+    """`coupling` gives the matrix among some of the constraints, by their sorted positions."""
+    total = np.zeros((2, len(slacks)))
+    for members, shares in _patches(positions, patch_size):
+        order = np.argsort(members)
+        members, shares = members[order], shares[order]
+        found = _solve(coupling(members), slacks[members], forces[members], rounding)
+        total[:, members] += shares * np.array(found)
+    return Step(*total)

@@ -1,0 +1,1 @@
+"""Private: losses that resist outliers, as repeated weighted fits by any solver."""

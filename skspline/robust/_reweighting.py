@@ -1,0 +1,118 @@
+"""Minimises a robust loss for one target, at a fixed noise and smoothing.
+
+    noise^2 sum loss(sqrt(weight) |residual| / noise) + smoothing |f|^2
+
+Each step is a least-squares fit with the loss's weights at the last residuals, which cannot raise
+that sum. Anderson's extrapolation of the residuals is tried first, and kept if it lowers it.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Generic, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from skspline._reporting import log, warn
+from skspline._typing import Array
+from skspline.core._stream import MemoryStream
+from skspline.robust._losses import Loss
+from skspline.robust._screening import item_sizes, screen
+from skspline.solvers._interface import Task
+from skspline.solvers._solution import Solution
+
+_MOST_STEPS = 200
+_CONVEX_STEPS = 30  # spent on reaching tol when the noise or smoothing is only an estimate
+_MEMORY = 5  # steps that the extrapolation looks back on
+_IMMATERIAL = 0.02  # of the fit's own variance: a smaller squared step changes no conclusion
+
+
+class WeightedFit(Protocol):
+    @property
+    def solution(self) -> Solution: ...
+
+    @property
+    def residuals(self) -> Array: ...
+
+    @property
+    def energy(self) -> float: ...
+
+
+_Fit = TypeVar("_Fit", bound=WeightedFit)
+
+
+class Step(NamedTuple):
+    given: Array
+    """The residuals that set the weights."""
+    found: Array
+    objective: float
+    """Over the variance of the noise."""
+
+
+def _extrapolated(history: list[Step], root: Array) -> Array:
+    found = np.column_stack([step.found for step in history])
+    changes = root[:, None] * (found - np.column_stack([step.given for step in history]))
+    mix = np.linalg.lstsq(np.diff(changes), changes[:, -1], rcond=1e-10)[0]
+    return found[:, -1] - np.diff(found) @ mix
+
+
+class Reweighting(Generic[_Fit]):
+    """`fit` and `trust`, the robust weight of each row, are those of the minimum."""
+
+    def __init__(self, task: Task, loss: Loss, least_squares: Callable[[Task], _Fit]) -> None:
+        self._data, self._loss, self._least_squares = task.stream.data, loss, least_squares
+        self.screened = screened = screen(task)
+        self.noise_std, self._smoothing = screened.noise_std, float(screened.solution.smoothing[0])
+        solver = screened.solution.solver
+        self._task = task._replace(
+            smoothing=self._smoothing, options=task.options._replace(solver=solver)
+        )
+        is_stated = self._data.noise_std is not None and not isinstance(task.smoothing, str)
+        self._exact_steps = _MOST_STEPS if is_stated else _CONVEX_STEPS * loss.is_convex
+        self.n_iter = 0
+        self._descend(screened.residuals)
+
+    def _sizes(self, residuals: Array) -> Array:
+        return item_sizes(self._data, residuals) / self.noise_std
+
+    def _step(self, residuals: Array, start: Array | None) -> tuple[Step, _Fit, Array]:
+        trust = self._loss.weight(self._sizes(residuals))
+        data = replace(self._data, weights=self._data.weights * trust)
+        options = self._task.options._replace(start=start)
+        fit = self._least_squares(self._task._replace(stream=MemoryStream(data), options=options))
+        self.n_iter += fit.solution.n_iter
+        objective = self._loss.value(self._sizes(fit.residuals)).sum()
+        objective += self._smoothing * fit.energy / self.noise_std**2
+        return Step(residuals, fit.residuals, float(objective)), fit, trust
+
+    def _is_settled(self, step: Step, exactly: bool) -> bool:
+        change = step.found - step.given
+        if exactly:
+            spread = np.ptp((self._data.values[:, 0] - step.found) / self._data.magnitudes())
+            goal = self._task.options.tol * max(spread, self.noise_std)
+            return bool(np.abs(change / self._data.magnitudes()).max() <= goal)
+        edf = self._smoothing * self.fit.energy / self.noise_std**2 + 1
+        return bool(np.sum(self.trust * self._sizes(change) ** 2) <= _IMMATERIAL * edf)
+
+    def _descend(self, residuals: Array) -> None:
+        step, self.fit, self.trust = self._step(residuals, None)
+        history, root = [step], np.sqrt(self._data.weights)
+        for count in range(_MOST_STEPS):
+            last = history[-1]
+            log(self._task.options.verbose, f"robust loss {last.objective:.8g}")
+            if self._is_settled(last, count < self._exact_steps):
+                return
+            is_plain = len(history) == 1
+            residuals = last.found if is_plain else _extrapolated(history, root)
+            step, fit, trust = self._step(residuals, self.fit.solution.coef)
+            if step.objective < last.objective:
+                history, self.fit, self.trust = [*history[-_MEMORY:], step], fit, trust
+            elif is_plain:  # the solver's own error has been reached
+                return
+            else:
+                history = [last]
+        warn(
+            f"The robust weights had not settled after {_MOST_STEPS} fits. Raise tol or the "
+            "smoothing.",
+            ConvergenceWarning,
+        )

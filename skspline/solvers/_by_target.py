@@ -1,0 +1,60 @@
+"""The posterior of targets that each have weights of their own."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from skspline._typing import Array
+from skspline.core._observations import Observations
+from skspline.core._space import NativeSpace
+from skspline.selection._criteria import Path
+from skspline.solvers._interface import Posterior, Response
+from skspline.solvers._registry import SOLVERS
+from skspline.solvers._solution import Solution
+from skspline.summation._rows import Rows
+
+
+class PosteriorByTarget(Posterior):
+    """`trust` multiplies the weights, by row and target."""
+
+    def __init__(
+        self, space: NativeSpace, data: Observations, solution: Solution, trust: Array
+    ) -> None:
+        super().__init__(space, data, solution)
+        self._parts = [
+            SOLVERS[solution.solver].posterior(
+                space, replace(data.target(j), weights=data.weights * own), solution.target(j)
+            )
+            for j, own in enumerate(trust.T)
+        ]
+
+    def _each(self, result: Callable[[Posterior], Array]) -> Array:
+        return np.concatenate([result(part) for part in self._parts], axis=-1)
+
+    def variance(self, rows: Rows) -> Array:
+        return self._each(lambda part: part.variance(rows))
+
+    def coefficient_variance(self, rows: Rows) -> Array:
+        return self._each(lambda part: part.coefficient_variance(rows))
+
+    def squared_power(self, rows: Rows) -> Array:
+        return self._each(lambda part: part.squared_power(rows))
+
+    def _covariance(self, rows: Rows) -> Array:
+        return self._each(lambda part: part._covariance(rows))
+
+    def edf(self) -> Array:
+        return self._each(lambda part: part.edf())
+
+    def leave_one_out(self) -> Array:
+        return self._each(lambda part: part.leave_one_out())
+
+    def response(self, target: int) -> Response:
+        return self._parts[target].response(0)
+
+    def path(self, criterion: str) -> Path:
+        raise ValueError(
+            "With a robust loss the smoothing is chosen without the outliers, so there is no "
+            "curve for all rows. Refit those of a high robust_weights_ with the default loss."
+        )

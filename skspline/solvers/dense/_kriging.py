@@ -1,0 +1,135 @@
+"""Universal kriging: the exact error of a fit whose matrix fits in memory.
+
+A target with kernel column `cross` is predicted by weights on the rows. They start from
+q along, with r' along = trend, which reproduces the trend, and are then improved
+within the projected system. In the names of `Projected`, that takes from the prior variance
+
+    2 along' gain + |white|^2,   gain = q' (cross - a_q along / 2),
+                                 white = whiten(cross - a_q along).
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from skspline._linalg import cross_products
+from skspline._memory import fits
+from skspline._reporting import warn
+from skspline._threads import slices
+from skspline._typing import Array
+from skspline.core._problem import Problem
+from skspline.core._projected import Projected
+from skspline.exceptions import AccuracyWarning
+from skspline.selection._leave_one_out import can_leave_out, solve_blocks
+from skspline.selection._paths import Eigen
+from skspline.solvers.dense._cholesky import Cholesky
+from skspline.summation._rows import Rows
+
+_MOST_CHOLESKYS = 6  # for more smoothings than this, one eigendecomposition is cheaper
+_CHUNK = 2**23  # entries of a cross-covariance block
+
+
+class _Factor(NamedTuple):
+    system: Projected
+    a_q: Array
+    whiten: Callable[[Array], Array]
+    dropped: int
+
+
+class Kriging:
+    """Holds a factorisation for each distinct smoothing."""
+
+    def __init__(self, problem: Problem, smoothing: Array) -> None:
+        self._problem = problem
+        self._smoothings, self._which = np.unique(smoothing, return_inverse=True)
+        self._cache: dict[float, Cholesky] = {}
+        self._eigen = None
+        if len(self._smoothings) > _MOST_CHOLESKYS and fits(3.1 * problem.data.size**2):
+            self._eigen = Eigen(problem)
+
+    def _factor(self, smoothing: float) -> _Factor:
+        if self._eigen is not None and self._eigen.is_exact:
+            system, whiten = self._eigen.system, partial(self._eigen.whiten, smoothing=smoothing)
+            return _Factor(system, system.a_q + smoothing * system.q, whiten, 0)
+        factor = self.cholesky(smoothing)
+        return _Factor(factor.system, factor.system.a_q, factor.whiten, factor.dropped)
+
+    def cholesky(self, smoothing: float) -> Cholesky:
+        found = self._cache.get(smoothing)
+        if found is None:
+            if not fits(2 * self._problem.data.size**2):
+                self._cache = {}
+            found = self._cache[smoothing] = Cholesky(self._problem, smoothing)
+        return found
+
+    def _by_target(self, per_smoothing: list[Array]) -> Array:
+        return np.stack(per_smoothing, axis=-1)[..., self._which]
+
+    def _reductions(self, groups: list[Rows], full: bool) -> Array:
+        """What conditioning subtracts from the prior covariance, or from its diagonal."""
+        space, determined = self._problem.space, self._problem.determined
+        cross = space.kernel.between_groups(self._problem.data.groups, groups)
+        trend, out = (space.trend.stacked(groups) @ determined).T, []
+        for smoothing in self._smoothings:
+            system, a_q, whiten, _ = self._factor(smoothing)
+            scaled = cross * system.scale[:, None]
+            along = linalg.solve_triangular(system.r, trend, trans="T") if len(trend) else trend
+            gain = system.q.T @ scaled - system.q.T @ a_q @ along / 2
+            scaled -= a_q @ along
+            white = whiten(scaled)
+            if full:
+                out.append(along.T @ gain + gain.T @ along + cross_products(white))
+            else:
+                out.append(2 * (along * gain).sum(axis=0) + np.einsum("ij,ij->j", white, white))
+        return self._by_target(out)
+
+    def variance(self, rows: Rows) -> Array:
+        parts = slices(rows.n_items, _CHUNK / (self._problem.data.size * rows.n_outputs))
+        reduction = np.vstack([self._reductions([rows.take(part)], False) for part in parts])
+        return self._problem.space.kernel.diagonal(rows)[:, None] - reduction
+
+    def covariance(self, groups: list[Rows]) -> Array:
+        prior = self._problem.space.kernel.between_groups(groups, groups)
+        return prior[..., None] - self._reductions(groups, True)
+
+    def _inverse_blocks(self, smoothing: float, blocks: Array) -> Array:
+        """Diagonal blocks of the matrix that maps values to coefficients."""
+        system, _, whiten, _ = self._factor(smoothing)
+        size, out = len(system.scale), []
+        for part in slices(len(blocks), _CHUNK / (size * blocks.shape[1])):
+            index = blocks[part].ravel()
+            units = np.zeros((size, len(index)), order="F")
+            units[index, np.arange(len(index))] = system.scale[index] * (index >= 0)
+            white = whiten(units).T.reshape(*blocks[part].shape, -1)
+            out.append(np.einsum("iak,ibk->iab", white, white))
+        return np.vstack(out)
+
+    def edf(self) -> Array:
+        data = self._problem.data
+        each = np.arange(data.size)[:, None]
+        free = [
+            x * (self._inverse_blocks(x, each).ravel() @ (1 / data.weights))
+            for x in self._smoothings
+        ]
+        return data.size - np.array(free)[self._which]
+
+    def leave_one_out(self, coef: Array) -> Array:
+        problem, out = self._problem, np.empty_like(coef)
+        blocks = problem.data.blocks()
+        usable = can_leave_out(blocks, np.linalg.qr(problem.basis / problem.magnitudes[:, None])[0])
+        for i, smoothing in enumerate(self._smoothings):
+            if self._factor(smoothing).dropped:
+                warn(
+                    "The data are linearly dependent, so closed-form leave-one-out residuals "
+                    "are not defined and are NaN. Use smoothing > 0.",
+                    AccuracyWarning,
+                )
+                return np.full_like(coef, np.nan)
+            inverse = self._inverse_blocks(smoothing, blocks)
+            for target in np.flatnonzero(self._which == i):
+                out[:, target] = solve_blocks(blocks, inverse, coef[:, target], usable)
+        out[~usable[problem.data.samples]] = np.nan
+        return out

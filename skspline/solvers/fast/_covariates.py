@@ -1,0 +1,50 @@
+"""What the unknown coefficients of covariates add to the variance of a fit.
+
+Each covariate Z is fitted as if it were y, without the others, which gives the coefficients C and
+leaves the function gap(x) of it. Then
+
+    variance(x) = variance without covariates + gap(x) (Z'C)^-1 gap(x)'.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from skspline._threads import serial_blas, slices
+from skspline._typing import Array
+from skspline.core._expansion import Expansion
+from skspline.core._observations import Observations
+from skspline.core._space import NativeSpace
+from skspline.solvers.fast._iteration import Iteration
+from skspline.summation._rows import Rows
+
+_TOLERANCE = 1e-7  # a smooth covariate leaves a gap of far less than its range
+_AT_ONCE = 4
+
+
+class CovariateVariance:
+    def __init__(
+        self, space: NativeSpace, data: Observations, determined: Array, smoothing: float
+    ) -> None:
+        spatial = space.trend.spatial(determined)
+        own = determined[:, spatial.shape[1] :]
+        as_targets = replace(data, values=space.trend.stacked(data.groups) @ own)
+        iteration = Iteration(space, as_targets, spatial, 0)
+        problem, goal = iteration.problem, np.full(own.shape[1], _TOLERANCE)
+        coef, kernel_part = np.empty_like(problem.values), np.empty_like(problem.values)
+        with serial_blas:
+            for part in slices(len(goal), _AT_ONCE):
+                coef[:, part], kernel_part[:, part], _ = iteration.solve(
+                    problem.values[:, part], smoothing, goal[part]
+                )
+        trend = problem.offset + problem.misfit(coef, kernel_part, np.array(smoothing)).trend
+        self._gap = Expansion(space, [iteration.rows], -coef, own - spatial @ trend)
+        self._covariance = np.linalg.inv(problem.values.T @ coef)
+
+    def __call__(self, rows: Rows) -> Array:
+        gap = self._gap(rows, _TOLERANCE)
+        return np.sum(gap @ self._covariance * gap, axis=1)
+
+    def covariance(self, groups: list[Rows]) -> Array:
+        gap = np.vstack([self._gap(rows, _TOLERANCE) for rows in groups])
+        return gap @ self._covariance @ gap.T
