@@ -46,6 +46,10 @@ def fitted_models():
         "table": sk.AutoSpline(categorical_features=[1]).fit(np.c_[X[:, 0], X[:, 1] > 0.5], y),
         "iterative": sk.DuchonSpline(solver="iterative", smoothing=0.01).fit(X, y),
         "bridging": sk.KernelSpline(sk.kernels.Bridging("auto"), length_scale="full").fit(X, y),
+        "stated": sk.DuchonSpline(covariates=[1], loss="huber", bounds=(0, None)).fit(X, Y),
+        "levels": sk.AutoSpline(covariates=[1], categorical_features=[1], noise_std=0.1).fit(
+            np.c_[X[:, 0], np.resize(POINTS[:, 1], 24)], y
+        ),
         "features": sk.SplineFeatures(n_knots=9).fit(X),
     }
 
@@ -53,7 +57,7 @@ def fitted_models():
 def behaviour(name, model):
     if name == "features":
         return [model.transform(POINTS)]
-    if name in ("auto", "table"):
+    if name in ("auto", "table", "levels"):
         return [*model.predict(POINTS, return_std=True), model.noise_std_, model.gradient(POINTS)]
     results = [
         *model.predict(POINTS, return_std=True),

@@ -48,7 +48,9 @@ class Cover(ABC):
     def rows(self, places: Array) -> Rows: ...
 
     @abstractmethod
-    def lowest(self, slack: Slack, held: Array, tolerance: float, thorough: bool) -> tuple[Array, Array]:
+    def lowest(
+        self, slack: Slack, held: Array, tolerance: float, thorough: bool
+    ) -> tuple[Array, Array]:
         """Places where the slack is about a local minimum, and its values there."""
 
     @abstractmethod
@@ -71,7 +73,9 @@ class NodeCover(Cover):
     def rows(self, places: Array) -> Rows:
         return self._nodes.take(places[:, 0].astype(np.intp))
 
-    def lowest(self, slack: Slack, held: Array, tolerance: float, thorough: bool) -> tuple[Array, Array]:
+    def lowest(
+        self, slack: Slack, held: Array, tolerance: float, thorough: bool
+    ) -> tuple[Array, Array]:
         places = np.arange(self._nodes.n_items, dtype=float)[:, None]
         values = slack(places)
         low = _low_points(values, self._neighbors, tolerance, thorough)
@@ -89,11 +93,11 @@ class BoxCover(Cover):
         self.width, self._axes = len(self.sides) + 1, np.flatnonzero(self.sides > 0)
         self._dim = int(np.clip(len(self._axes), 1, _GRID_DIMENSIONS))
         self._tiny = _TINY * (self.sides.max() or 1.0)
-        self._sites = self.clipped((chart.locate(centers) - chart.low) * chart.metric)
-        self._site_tree = cKDTree(self._sites, balanced_tree=False)
+        self.sites = self.clipped((chart.locate(centers) - chart.low) * chart.metric)
+        self._site_tree = cKDTree(self.sites, balanced_tree=False)
         count, rng = max(len(centers), _FEWEST_GRID_NODES), np.random.default_rng(seed)
-        low, high = self._sites.min(axis=0), self._sites.max(axis=0)
-        parts = [self._sites, self._gaps(self._sites, self._sites)[:, :-1]]
+        low, high = self.sites.min(axis=0), self.sites.max(axis=0)
+        parts = [self.sites, self._gaps(self.sites, self.sites)[:, :-1]]
         parts.append(_grid(self.sides, count, rng))
         if (high - low < self.sides / 2).any():  # the sites are in one region of a manifold
             parts.append(low + _grid(high - low, count, rng))
@@ -111,7 +115,9 @@ class BoxCover(Cover):
         return chart.values(np.minimum(points, chart.high))
 
     def nearest_sites(self, places: Array) -> Array:
-        return np.column_stack([self._sites[self._site_tree.query(places[:, :-1])[1]], places[:, -1]])
+        return np.column_stack(
+            [self.sites[self._site_tree.query(places[:, :-1])[1]], places[:, -1]]
+        )
 
     def _gaps(self, points: Array, among: Array) -> Array:
         """The places midway to each one's nearest neighbours."""
@@ -119,11 +125,13 @@ class BoxCover(Cover):
         middles = (points[:, None] + among[nearest]) / 2
         return np.column_stack([middles.reshape(distances.size, -1), distances.ravel() / 3])
 
-    def lowest(self, slack: Slack, held: Array, tolerance: float, thorough: bool) -> tuple[Array, Array]:
+    def lowest(
+        self, slack: Slack, held: Array, tolerance: float, thorough: bool
+    ) -> tuple[Array, Array]:
         extra = np.zeros((0, self.width))
         if len(held):  # a fit has detail between the constraints that hold it, too
             points = held[:, :-1]
-            extra = self._gaps(points, np.vstack([points, self._sites]))
+            extra = self._gaps(points, np.vstack([points, self.sites]))
             nearest = extra[:, -1].reshape(len(held), -1)
             held = np.column_stack([points, np.clip(nearest[:, -1], self._tiny, held[:, -1])])
             extra = extra[extra[:, -1] > self._tiny]

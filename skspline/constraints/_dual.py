@@ -17,7 +17,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from skspline._linalg import cholesky, solve_lower
-from skspline._threads import interruptibly
+from skspline._threads import interruptibly, run_tasks, serial_blas
 from skspline._typing import Array
 from skspline.geometry._blocks import compact_blocks
 
@@ -85,7 +85,7 @@ def _patches(positions: Array, size: int) -> list[tuple[Array, Array]]:
     for core in compact_blocks(positions, int(len(positions) / (_CORE * size)) + 1):
         distances = cKDTree(positions[core]).query(positions)[0]
         distances[core] = -1e-300
-        members = np.argpartition(distances, size)[:size]
+        members = np.sort(np.argpartition(distances, size)[:size])
         shares = np.clip(1 - 2 * distances[members] / (distances[members].max() + 1e-299), 0, 1)
         patches.append((members, shares**2))
         total[members] += shares**2
@@ -101,10 +101,14 @@ def dual_step(
     rounding: float,
 ) -> Step:
     """`coupling` gives the matrix among some of the constraints, by their sorted positions."""
-    total = np.zeros((2, len(slacks)))
-    for members, shares in _patches(positions, patch_size):
-        order = np.argsort(members)
-        members, shares = members[order], shares[order]
-        found = _solve(coupling(members), slacks[members], forces[members], rounding)
+
+    def solve(members: Array) -> Step:
+        matrix = coupling(members)
+        # At these sizes, NumPy's and SciPy's BLAS threads cost each other more than they gain.
+        with serial_blas:
+            return _solve(matrix, slacks[members], forces[members], rounding)
+
+    patches, total = _patches(positions, patch_size), np.zeros((2, len(slacks)))
+    for (members, shares), found in zip(patches, run_tasks(solve, [p[0] for p in patches])):
         total[:, members] += shares * np.array(found)
     return Step(*total)

@@ -12,14 +12,16 @@ from skspline.constraints._families import Bound, Family, Listed, Rising
 from skspline.core._covariates import coordinate_columns
 from skspline.core._dataset import Dataset
 from skspline.core._expansion import Expansion
+from skspline.core._sites import bulk
 from skspline.core._space import NativeSpace
 from skspline.solvers._interface import Options, Posterior
 from skspline.summation._rows import Rows, row_ranges
 
 _PROBED_PER_EDF = 10  # sites; a fit of few degrees of freedom has no detail between more
 _FEWEST_PROBED = 2000
-_WARN_ABOVE, _REFUSE_ABOVE = 1e-3, 1e-2  # violations, relative to the spread
+_WARN_ABOVE, _REFUSE_ABOVE = 3e-3, 3e-2  # violations, relative to the spread
 _INVOLVED = 0.1  # of the largest force in a conflict
+_BULKS = 3.0  # a wider spread is that of outliers
 _SPREAD_ROWS = 4096
 
 
@@ -56,6 +58,8 @@ class Enforcer:
             sizes.append((self._own(batch.values) / rows.magnitudes()).ravel())
         finite = (every := np.concatenate(sizes))[np.isfinite(every)]
         self._spread = float(np.ptp(finite) or np.abs(finite).max()) or 1.0
+        if dataset.loss != "squared_error":
+            self._spread = min(self._spread, _BULKS * bulk(finite[:, None])[0] or np.inf)
 
     def _own(self, limits: Array) -> Array:
         """The low and the high limits of this target."""
@@ -117,11 +121,10 @@ class Enforcer:
             self._free_trend(posterior),
             self._spread,
             self._options,
-            adds_kernels=solution.knots is None,
         ).run(self._held)
-        if outcome.is_stuck or outcome.violation > _REFUSE_ABOVE:
+        if outcome.is_stuck or outcome.violation > max(_REFUSE_ABOVE, 2 * self._options.tol):
             raise ValueError(self._conflict(outcome, fit, not solution.smoothing[column]))
-        if outcome.violation > max(_WARN_ABOVE, self._options.tol):
+        if outcome.violation > max(_WARN_ABOVE, 2 * self._options.tol):
             warn(
                 f"The constraints are met only to {outcome.violation:.1g} of the spread of y. Use "
                 "more smoothing, or a rougher kernel, which can follow them more easily.",

@@ -9,6 +9,7 @@ Functions of the trend that the data leave `free` cost nothing, so the forces mu
 An augmented Lagrangian sees to that.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache, partial
@@ -26,8 +27,11 @@ from skspline.summation._rows import Rows
 
 _MOST_ROUNDS = 80
 _PATIENCE, _PROGRESS = 12, 0.7  # a violation that falls less in so many rounds has stalled
-_CHEAP_COUNT = 12  # constraints; a wide contact needs about as many more as tol is smaller
-_LOOSEST = 3e-4  # of the spread, which no picture shows
+# Where a fit lies flat on a bound, no finite number of constraints holds it there exactly. Beyond
+# so many, or the root of the number of centres, the tolerance grows with their square.
+_CHEAP_COUNT, _PER_ROOT = 64, 1.2
+_LOOSEST = 1e-2  # of the spread
+_ENOUGH = 1.5  # tolerances; without this slack the last rounds would each add a few
 _SUM_MARGIN = 10.0  # between the tolerance and the errors of the sums
 _FAR_BELOW = 0.02  # of the worst violation: smaller ones will change before they matter
 _NEARLY = 3.0  # tolerances, from which on the search is thorough
@@ -42,7 +46,7 @@ class Outcome(NamedTuple):
     """The keys of each family."""
     forces: list[Array]
     violation: float
-    """The largest that is left, relative to the spread, if it exceeds the tolerance; else 0."""
+    """The most that may be left, relative to the spread."""
     is_stuck: bool
 
 
@@ -55,11 +59,10 @@ class Exchange:
         free: Array,
         spread: float,
         options: Options,
-        adds_kernels: bool,
     ) -> None:
         self._base, self._response, self._families = fit, cache(response), families
         self._free, self._spread, self._options = free, spread, options
-        self._adds_kernels, self._tolerance = adds_kernels, options.tol * spread
+        self._tolerance = options.tol * spread
         self._held = [np.zeros((0, family.width)) for family in families]
         self._forces = [np.zeros(0) for _ in families]
         some = fit.centers[0].take(slice(None, None, fit.centers[0].n_items // 16 + 1))
@@ -75,9 +78,10 @@ class Exchange:
         return np.split(values, np.cumsum([*map(len, self._held)])[:-1])
 
     def _with_kernels(self, base: Expansion, forces: Array) -> Expansion:
-        if not self._adds_kernels:
+        if not forces.any():
             return base
-        groups, coef = self._groups(self._held), (self._signs(self._held) * forces)[:, None]
+        coef = self._response().kernel_share * (self._signs(self._held) * forces)[:, None]
+        groups = self._groups(self._held)
         return replace(base, centers=[*base.centers, *groups], coef=np.vstack([base.coef, coef]))
 
     def _apply(self, function: Expansion, rows: Rows) -> Array:
@@ -127,7 +131,6 @@ class Exchange:
             trend_coef=self._base.trend_coef + length * change.trend_coef,
         )
         self._forces = self._split(np.maximum(forces + length * step, 0.0))
-        log(self._options.verbose, f"  {len(step)} held {self._tolerance/self._spread:.1e}, length {length:.2f}")
         return not (unmet.max() > max(_STUCK * -slacks.min(), _VISIBLE * self._spread))
 
     def _survey(self, worst: float) -> tuple[Array, float]:
@@ -155,6 +158,12 @@ class Exchange:
             slacks += [old[kept], new]
         return np.concatenate(slacks), max(errors)
 
+    def _loosen(self) -> None:
+        count = sum(np.count_nonzero(forces) for forces in self._forces)
+        cheap = max(_CHEAP_COUNT, _PER_ROOT * math.sqrt(len(self._base.coef)))
+        loose = min(self._options.tol * (count / cheap) ** 2, _LOOSEST)
+        self._tolerance = max(self._tolerance, loose * self._spread)
+
     def run(self, start: list[Array] | None) -> Outcome:
         """`start` holds the keys that bound a similar fit."""
         if start is not None:
@@ -166,16 +175,14 @@ class Exchange:
             log(self._options.verbose, f"{len(slacks):,} constraints: error {excess:.2g} x goal")
             if excess < _PROGRESS * best:
                 best, best_round = excess, rounds
-            if excess <= 1 or rounds == _MOST_ROUNDS or rounds > best_round + _PATIENCE:
+            if excess <= _ENOUGH or rounds == _MOST_ROUNDS or rounds > best_round + _PATIENCE:
                 break
             if not (gives_way := self._step(slacks)):
                 break
-            count = sum(np.count_nonzero(forces) for forces in self._forces)
-            loose = 1e-6*(count / max(40,1.2*len(self._base.coef)**.5))**2 * self._spread
-            self._tolerance = max(self._tolerance, loose)
+            self._loosen()
         binding = [forces > 0 for forces in self._forces]
         self._held = [keys[mask] for keys, mask in zip(self._held, binding)]
         forces = [own[mask] for own, mask in zip(self._forces, binding)]
         expansion = self._with_kernels(self._base, np.concatenate(forces))
-        violation = worst / self._spread if excess > 1 else 0.0
+        violation = max(worst, self._tolerance) / self._spread
         return Outcome(expansion, self._held, forces, violation, not gives_way)

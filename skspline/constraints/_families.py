@@ -17,7 +17,7 @@ from skspline.core._space import NativeSpace
 from skspline.summation._rows import Rows
 
 _SLOPE_STEP = 0.25  # of a place's radius: the half-length of a difference that stands for a slope
-_LENGTHS = 9  # tried for each fall, from that step up to the whole box
+_LENGTHS = 7  # tried for each fall, from that step up to the whole box
 _LONGEST_FALL = 0.25  # of the box: no gentle slope is looked for that needs longer to matter
 
 Function = Callable[[Rows], Array]
@@ -36,7 +36,9 @@ class Family(ABC):
     def levels(self, keys: Array) -> Array: ...
 
     @abstractmethod
-    def violated(self, f: Function, held: Array, tolerance: float, thorough: bool) -> tuple[Array, Array]:
+    def violated(
+        self, f: Function, held: Array, tolerance: float, thorough: bool
+    ) -> tuple[Array, Array]:
         """Keys that are worth adding to those held, and their slacks."""
 
     @abstractmethod
@@ -64,7 +66,9 @@ class Listed(Family):
     def levels(self, keys: Array) -> Array:
         return self.sign * self._limits[keys[:, 0].astype(np.intp)]
 
-    def violated(self, f: Function, held: Array, tolerance: float, thorough: bool) -> tuple[Array, Array]:
+    def violated(
+        self, f: Function, held: Array, tolerance: float, thorough: bool
+    ) -> tuple[Array, Array]:
         keys = np.setdiff1d(np.flatnonzero(np.isfinite(self._limits)), held)[:, None]
         slacks = self.slacks(f, keys)
         return keys[slacks < -tolerance], slacks[slacks < -tolerance]
@@ -89,7 +93,9 @@ class Bound(Family):
     def levels(self, keys: Array) -> Array:
         return np.full(len(keys), self._level)
 
-    def violated(self, f: Function, held: Array, tolerance: float, thorough: bool) -> tuple[Array, Array]:
+    def violated(
+        self, f: Function, held: Array, tolerance: float, thorough: bool
+    ) -> tuple[Array, Array]:
         cover, design = self._cover, np.zeros(0)
         if self._covariates:
             point = cover.rows(np.zeros((1, cover.width))).points[0]
@@ -152,6 +158,12 @@ class Rising(Family):
         self, f: Function, held: Array, tolerance: float, thorough: bool
     ) -> tuple[Array, Array]:
         side = self._cover.sides[self._axis]
+        if self._has_kinks and self.width == 2:  # on a line, its extremes are mostly at the sites
+            ends = np.unique(self._cover.sites)
+            keys = np.column_stack([ends[1:] + ends[:-1], np.diff(ends)]) / 2
+            slacks = self.slacks(f, keys)
+            if (new := (slacks < -tolerance) & ~np.isin(keys[:, 0], held[:, 0])).any():
+                return keys[new], slacks[new]
 
         def slope(places: Array) -> Array:
             """Over a length at which any slope that matters shows."""
@@ -159,7 +171,8 @@ class Rising(Family):
             return self.slacks(f, keys) / keys[:, -1] * side * _LONGEST_FALL
 
         places, slopes = self._cover.lowest(slope, held, tolerance, thorough)
-        places = places[slopes < -tolerance]
+        places, slopes = places[slopes < -tolerance], slopes[slopes < -tolerance]
+        places = places[self._cover.distinct(places, slopes, held[:0], slopes[:0])]
         if not len(places):
             return places, np.zeros(0)
         keys, slacks = self._deepest(f, places)

@@ -36,9 +36,9 @@ def _weighted_fit(enforce: Enforcer | None, task: Task) -> _WeightedFit:
         return _WeightedFit(
             solution, fit, solution.residuals(space, data)[:, 0], solution.energy[0]
         )
-    moved = replace(solution, coef=fit.coef[: len(free.coef)], trend_coef=fit.trend_coef)
-    energy = fit.joined().energy(task.options.tol * data.spread())
-    return _WeightedFit(solution, fit, moved.residuals(space, data)[:, 0], energy[0])
+    whole, tolerance = fit.joined(), task.options.tol * data.spread()
+    residuals = data.values - np.vstack([whole(rows, tolerance) for rows in data.groups])
+    return _WeightedFit(solution, fit, residuals[:, 0], whole.energy(tolerance)[0])
 
 
 def one_target(task: Task, target: int) -> Task:

@@ -23,7 +23,9 @@ def covariate_columns(covariates: Any, names: Sequence[str], width: int) -> list
         if isinstance(entry, str) and entry in names:
             columns.append(list(names).index(entry))
         elif (
-            isinstance(entry, Integral) and not isinstance(entry, bool) and -width <= int(entry) < width
+            isinstance(entry, Integral)
+            and not isinstance(entry, bool)
+            and -width <= int(entry) < width
         ):
             columns.append(int(entry) % width)
         else:

@@ -17,7 +17,7 @@ from skspline._typing import Array
 _HUBER, _CAUCHY = 1.345, 2.385
 _CUTOFF = 6.0  # which normal noise reaches once in 500 million rows
 _BEYOND = 1e-6  # on the weights past it, so that such rows can still determine a trend
-_LEAST_WEIGHT = 1e-30  # keeps the noise of a row finite
+_LEAST_WEIGHT = 1e-14  # the equation of a lighter row would be met only roughly
 
 
 class Loss(NamedTuple):

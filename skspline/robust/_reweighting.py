@@ -23,6 +23,9 @@ from skspline.solvers._solution import Solution
 
 _MOST_STEPS = 200
 _CONVEX_STEPS = 30  # spent on reaching tol when the noise or smoothing is only an estimate
+_PATIENCE = 6
+_FAR = 30.0  # spreads of the fit, which no outlier moves it by
+_BLUR = 100.0  # times tol: the relative error of an objective
 _MEMORY = 5  # steps that the extrapolation looks back on
 _IMMATERIAL = 0.02  # of the fit's own variance: a smaller squared step changes no conclusion
 
@@ -60,17 +63,27 @@ class Reweighting(Generic[_Fit]):
     """`fit` and `trust`, the robust weight of each row, are those of the minimum."""
 
     def __init__(self, task: Task, loss: Loss, least_squares: Callable[[Task], _Fit]) -> None:
-        self._data, self._loss, self._least_squares = task.stream.data, loss, least_squares
+        self._loss, self._least_squares, data = loss, least_squares, task.stream.data
         self.screened = screened = screen(task)
         self.noise_std, self._smoothing = screened.noise_std, float(screened.solution.smoothing[0])
-        solver = screened.solution.solver
-        self._task = task._replace(
-            smoothing=self._smoothing, options=task.options._replace(solver=solver)
+        self._root, self._magnitudes = np.sqrt(data.weights), data.magnitudes()
+        spread = np.ptp((screened.fitted / self._magnitudes)[screened.inliers])
+        spread = max(spread, self.noise_std / np.median(self._root * self._magnitudes))
+        self._goal, self.n_iter = task.options.tol * spread, 0
+        # Far out, a row pulls alike wherever it is. Drawn in, it costs the others no digits.
+        residuals = data.values[:, 0] - screened.fitted
+        far = np.maximum(self.noise_std / self._root, spread * self._magnitudes) * _FAR
+        nearer = 1 / np.maximum(item_sizes(data, residuals / far / self._root), 1.0)
+        values = np.where(nearer < 1, screened.fitted + nearer * residuals, data.values[:, 0])
+        self._data = replace(data, values=values[:, None])
+        tol = self._goal / max(self._data.spread()[0], spread)
+        options = task.options._replace(solver=screened.solution.solver, tol=tol)
+        self._task = task._replace(smoothing=self._smoothing, options=options)
+        is_stated = data.noise_std is not None and not isinstance(task.smoothing, str)
+        self._descend(
+            nearer * residuals, _MOST_STEPS if is_stated else _CONVEX_STEPS * loss.is_convex
         )
-        is_stated = self._data.noise_std is not None and not isinstance(task.smoothing, str)
-        self._exact_steps = _MOST_STEPS if is_stated else _CONVEX_STEPS * loss.is_convex
-        self.n_iter = 0
-        self._descend(screened.residuals)
+        self.trust = self.trust * nearer
 
     def _sizes(self, residuals: Array) -> Array:
         return item_sizes(self._data, residuals) / self.noise_std
@@ -85,30 +98,33 @@ class Reweighting(Generic[_Fit]):
         objective += self._smoothing * fit.energy / self.noise_std**2
         return Step(residuals, fit.residuals, float(objective)), fit, trust
 
-    def _is_settled(self, step: Step, exactly: bool) -> bool:
+    def _excess(self, step: Step, exactly: bool) -> float:
+        """The change that a step made, over what counts as none."""
         change = step.found - step.given
         if exactly:
-            spread = np.ptp((self._data.values[:, 0] - step.found) / self._data.magnitudes())
-            goal = self._task.options.tol * max(spread, self.noise_std)
-            return bool(np.abs(change / self._data.magnitudes()).max() <= goal)
+            return float(np.abs(change / self._magnitudes).max() / self._goal)
         edf = self._smoothing * self.fit.energy / self.noise_std**2 + 1
-        return bool(np.sum(self.trust * self._sizes(change) ** 2) <= _IMMATERIAL * edf)
+        return float(np.sum(self.trust * self._sizes(change) ** 2) / (_IMMATERIAL * edf))
 
-    def _descend(self, residuals: Array) -> None:
+    def _descend(self, residuals: Array, exact_steps: int) -> None:
         step, self.fit, self.trust = self._step(residuals, None)
-        history, root = [step], np.sqrt(self._data.weights)
+        history, least, idle = [step], np.inf, 0
         for count in range(_MOST_STEPS):
             last = history[-1]
-            log(self._task.options.verbose, f"robust loss {last.objective:.8g}")
-            if self._is_settled(last, count < self._exact_steps):
+            excess = self._excess(last, count < exact_steps)
+            log(self._task.options.verbose, f"robust weights: change {excess:.2g} x goal")
+            if excess <= 1 or idle > _PATIENCE:
                 return
             is_plain = len(history) == 1
-            residuals = last.found if is_plain else _extrapolated(history, root)
+            residuals = last.found if is_plain else _extrapolated(history, self._root)
             step, fit, trust = self._step(residuals, self.fit.solution.coef)
-            if step.objective < last.objective:
+            gain = (last.objective - step.objective) / (last.objective or 1.0)
+            is_blurred = abs(gain) < _BLUR * self._task.options.tol
+            # Neither gaining nor settling, it has met the error of the solver or the constraints.
+            idle = 0 if excess < least or (gain > 0 and not is_blurred) else idle + 1
+            least = min(least, excess)
+            if gain > 0 or is_blurred or is_plain:
                 history, self.fit, self.trust = [*history[-_MEMORY:], step], fit, trust
-            elif is_plain:  # the solver's own error has been reached
-                return
             else:
                 history = [last]
         warn(

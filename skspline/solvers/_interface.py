@@ -50,11 +50,13 @@ class Response(ABC):
     """How the fit of one target gives way to forces on some rows, which have one output each.
 
     Adding -2 forces' rows(f) to the objective over the smoothing changes rows(f) by
-    `coupling @ forces`. That is their posterior covariance, within the solver's own space.
+    `coupling @ forces`. That is their posterior covariance.
     """
 
     patch_size = 3000
     """The most rows whose coupling is worth computing at once."""
+    kernel_share = 1.0
+    """Kernels on the rows join the fit, with this times the forces as their coefficients."""
 
     @abstractmethod
     def coupling(self, groups: list[Rows]) -> Array:
@@ -62,10 +64,7 @@ class Response(ABC):
 
     @abstractmethod
     def change(self, groups: list[Rows], forces: Array, tolerance: float) -> tuple[Array, Array]:
-        """In the solution's `coef` and `trend_coef`, as columns.
-
-        Unless the fit is on knots, kernels on the rows join it, with the forces as coefficients.
-        """
+        """In the solution's `coef` and `trend_coef`, as columns."""
 
 
 class Posterior(ABC):

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import blas
 
-from skspline._linalg import pivoted_cholesky, solve_lower
+from skspline._linalg import cross_products, pivoted_cholesky, solve_lower
 from skspline._typing import Array, Plain
 from skspline.core._anchors import Anchors
 from skspline.core._observations import Observations
@@ -113,21 +113,28 @@ class KnotBasis:
             cross = blas.dgemm(-1.0, self.terms, own.T, 1.0, cross, overwrite_c=1)
         return solve_lower(self.lower, cross, overwrite=True)
 
-    def prior(self, rows: Rows, full: bool) -> Array:
-        """The anchored kernel, of which the features explain a part."""
+    def prior(self, rows: Rows) -> Array:
+        """The diagonal of the anchored kernel, of which the features explain a part."""
         cardinal, cross = self.anchors.terms(rows)
-        if full:
-            return self.space.kernel.matrix(rows, rows) - cardinal @ cross.T - cross @ cardinal.T
         return self.space.kernel.diagonal(rows) - 2 * (cardinal * cross).sum(axis=1)
 
-    def expand(self, weights: Array) -> tuple[Array, Array]:
-        """The kernel and trend coefficients of a combination of the features."""
+    def expand(self, weights: Array, others: Array | float = 0.0) -> tuple[Array, Array]:
+        """The kernel and trend coefficients of a combination of the features.
+
+        `others` is the sum of `terms` over any further anchored kernels.
+        """
         coef, anchors = np.zeros((self.knots.size, weights.shape[1])), self.anchors
         if self.rank:
             coef[self.free] = solve_lower(self.lower, weights, transposed=True)
-        cross, cardinal = np.split(self.terms.T @ coef[self.free], 2)
+        cross, cardinal = np.split(self.terms.T @ coef[self.free] + others, 2)
         coef[anchors.index] = -cardinal
         return coef, anchors.lagrange @ (anchors.gram @ cardinal / 2 - cross)
+
+    def missed(self, groups: list[Rows], features: Array) -> Array:
+        """The part of the kernel among some rows that their `features` do not explain."""
+        cardinal, cross = map(np.vstack, zip(*map(self.anchors.terms, groups)))
+        kernel = self.space.kernel.between_groups(groups, groups)
+        return kernel - cardinal @ cross.T - cross @ cardinal.T - cross_products(features)
 
     def to_plain(self) -> Plain:
         return {

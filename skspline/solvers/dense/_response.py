@@ -45,10 +45,11 @@ class DenseResponse(ExactResponse):
     def __init__(self, problem: Problem, smoothing: float) -> None:
         super().__init__(problem, smoothing)
         self._kriging = Kriging(problem, np.array([smoothing]))
+        self._cholesky = self._kriging.cholesky(smoothing)
 
     def coupling(self, groups: list[Rows]) -> Array:
         return self._kriging.covariance(groups)[..., 0]
 
     def _solve(self, values: Array, tolerance: float) -> tuple[Array, Array]:
-        coef = self._kriging.cholesky(self.smoothing).solve(values)
+        coef = self._cholesky.solve(values)
         return coef, self._at_data(self.problem.data.groups, coef, tolerance)

@@ -63,7 +63,7 @@ class Layout:
             for rows, span in zip(part.groups, row_ranges(part.groups)):
                 self.regressors[index[span], : self.basis.rank] = self.basis.features(rows).T
             self._terms[index] = np.vstack([self.terms_of(rows) for rows in part.groups])
-            prior.append((index, np.concatenate([self.basis.prior(r, False) for r in part.groups])))
+            prior.append((index, np.concatenate([self.basis.prior(r) for r in part.groups])))
         self.regressors[:, self.basis.rank :] = problem.basis
         index, variances = map(np.concatenate, zip(*prior))
         features, missed = self.regressors[:, : self.basis.rank], np.empty(data.size)

@@ -43,7 +43,7 @@ class IterativePosterior(ProbedPosterior):
         layout, lower = self._iteration.layout, self._iteration.approximation(smoothing).lower
         nearest = self._search.kneighbors(self.space.domain.positions(rows.centers()))[1]
         own, terms, rank = layout.regressors_of(rows), layout.terms_of(rows), layout.basis.rank
-        variance = layout.basis.prior(rows, False) - (own[:, :rank] ** 2).sum(axis=1)
+        variance = layout.basis.prior(rows) - (own[:, :rank] ** 2).sum(axis=1)
 
         def condition(item: int) -> None:
             part, index = self.data.subset(nearest[item])

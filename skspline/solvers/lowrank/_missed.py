@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skspline._linalg import cross_products, eigenpairs
+from skspline._linalg import eigenpairs
 from skspline._typing import Array
 from skspline.core._observations import Observations
 from skspline.geometry._blocks import some_blocks
@@ -45,10 +45,8 @@ class Missed(NamedTuple):
 def _spectrum(basis: KnotBasis, part: Observations, residuals: Array) -> tuple[Array, ...]:
     """The eigenvalues of the weighted missed kernel, the residuals' squares along its
     eigenvectors, and its diagonal per unit of magnitude."""
-    lower, root = np.tril(part.gram(basis.space.kernel, np.ones(part.size))), np.sqrt(part.weights)
-    cardinal, cross = map(np.vstack, zip(*map(basis.anchors.terms, part.groups)))
-    missed = lower + np.tril(lower, -1).T - cardinal @ cross.T - cross @ cardinal.T
-    missed -= cross_products(np.hstack([basis.features(rows) for rows in part.groups]))
+    root = np.sqrt(part.weights)
+    missed = basis.missed(part.groups, np.hstack([basis.features(rows) for rows in part.groups]))
     values, vectors = eigenpairs(root[:, None] * missed * root)
     squares = (vectors.T @ (root[:, None] * residuals)) ** 2
     return np.maximum(values, 0.0), squares, np.diag(missed) / part.magnitudes() ** 2

@@ -113,7 +113,7 @@ class Regression(Path):
             some = rows.take(part)
             regressors = self.design.regressors(some)
             modes, trend = self._decorrelated(regressors)
-            missed = basis.prior(some, False) - (regressors[: basis.rank] ** 2).sum(axis=0)
+            missed = basis.prior(some) - (regressors[: basis.rank] ** 2).sum(axis=0)
             fitted = (modes**2).T @ (1 / (self._spectrum[:, None] + self.smoothing))
             out.append(
                 calibrated.variance(missed, some)
@@ -124,7 +124,7 @@ class Regression(Path):
     def covariance(self, rows: Rows, calibrated: Missed) -> Array:
         regressors, basis = self.design.regressors(rows), self.design.basis
         modes, trend = self._decorrelated(regressors)
-        missed = basis.prior(rows, True) - cross_products(regressors[: basis.rank])
+        missed = basis.missed([rows], regressors[: basis.rank])
         own = np.maximum(np.diag(missed), 1e-300)
         roots = np.sqrt(calibrated.variance(own, rows) / own[:, None]).T
         each = [
@@ -134,19 +134,17 @@ class Regression(Path):
         ]
         return np.stack(each, axis=-1)
 
-    def whitened(self, groups: list[Rows], smoothing: float) -> Array:
+    def whitened(self, regressors: Array, smoothing: float) -> Array:
         """Columns whose cross products are the rows' covariance within the span of the knots."""
-        modes, trend = self._decorrelated(np.hstack([*map(self.design.regressors, groups)]))
+        modes, trend = self._decorrelated(regressors)
         modes /= np.sqrt(self._spectrum + smoothing)[:, None]
         return np.sqrt(smoothing) * np.vstack([modes, trend])
 
-    def coefficients(self, white: Array, smoothing: float) -> tuple[Array, Array]:
-        """Of the kernels and the trend, for the function whose rows are `whitened' white`."""
+    def unwhitened(self, white: Array, smoothing: float) -> tuple[Array, Array]:
+        """The weights of the features and the trend whose rows are `whitened' white`."""
         rank, white = self.design.basis.rank, np.sqrt(smoothing) * white
         weights = self._vectors @ (white[:rank] / np.sqrt(self._spectrum + smoothing)[:, None])
-        trend = self._trend_root.T @ (white[rank:] - self._coupling[:, :rank] @ weights)
-        coef, anchor_trend = self.design.basis.expand(weights)
-        return coef, self.design.trend @ trend + anchor_trend
+        return weights, self._trend_root.T @ (white[rank:] - self._coupling[:, :rank] @ weights)
 
     def _left_out(self, data: Observations, smoothings: Array) -> Iterator[tuple[Array, Array]]:
         """Per chunk, its rows and their weighted residuals as (smoothings, targets, rows)."""

@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skspline._linalg import cross_products
 from skspline._typing import Array, Plain
 from skspline.core._expansion import Expansion
 from skspline.core._space import NativeSpace
@@ -21,6 +20,7 @@ from skspline.solvers._knots import KnotBasis, choose_knots, knot_candidates
 from skspline.solvers._solution import Solution
 from skspline.solvers.lowrank._missed import Missed, measure_missed
 from skspline.solvers.lowrank._regression import Design, Regression
+from skspline.solvers.lowrank._response import KnotResponse
 from skspline.summation._rows import Rows
 
 _SECONDS_PER_PRODUCT = 4e-11  # per row and pair of columns, measured on two cores
@@ -46,18 +46,6 @@ class _Saved(NamedTuple):
     gram: Array
     n_rows: int
     noise_std: float | None = None
-
-
-class _KnotResponse(Response):
-    def __init__(self, regression: Regression, smoothing: float) -> None:
-        self._regression, self._smoothing = regression, smoothing
-
-    def coupling(self, groups: list[Rows]) -> Array:
-        return cross_products(self._regression.whitened(groups, self._smoothing))
-
-    def change(self, groups: list[Rows], forces: Array, tolerance: float) -> tuple[Array, Array]:
-        white = self._regression.whitened(groups, self._smoothing) @ forces[:, None]
-        return self._regression.coefficients(white, self._smoothing)
 
 
 class LowRankPosterior(Posterior):
@@ -93,7 +81,8 @@ class LowRankPosterior(Posterior):
         return self.solution.edf
 
     def response(self, target: int) -> Response:
-        return _KnotResponse(self._regression, float(self.solution.smoothing[target]))
+        smoothing = float(self.solution.smoothing[target])
+        return KnotResponse(self._regression, smoothing, self._missed.usual)
 
     def leave_one_out(self) -> Array:
         return self._regression.residuals_left_out(self.data)

@@ -1,0 +1,38 @@
+"""The response of a fit on knots to forces.
+
+Few functions in the span of the knots are flat or monotonic over a region, so the part of the
+kernel that they miss gives way as well. The data restrain it as they would one more knot.
+"""
+
+import numpy as np
+
+from skspline._linalg import cross_products
+from skspline._typing import Array
+from skspline.solvers._interface import Response
+from skspline.solvers.lowrank._regression import Regression
+from skspline.summation._rows import Rows
+
+
+class KnotResponse(Response):
+    def __init__(self, regression: Regression, smoothing: float, usually_missed: float) -> None:
+        self._regression, self._smoothing = regression, smoothing
+        self._design, self._basis = regression.design, regression.design.basis
+        per_knot = regression.total_weight / self._basis.knots.size
+        self.kernel_share = smoothing / (smoothing + per_knot * max(usually_missed, 0.0))
+
+    def coupling(self, groups: list[Rows]) -> Array:
+        regressors = np.hstack([*map(self._design.regressors, groups)])
+        missed = self._basis.missed(groups, regressors[: self._basis.rank])
+        white = self._regression.whitened(regressors, self._smoothing)
+        return cross_products(white) + self.kernel_share * missed
+
+    def change(self, groups: list[Rows], forces: Array, tolerance: float) -> tuple[Array, Array]:
+        summed = np.hstack([*map(self._design.regressors, groups)]) @ forces[:, None]
+        white = self._regression.whitened(summed, self._smoothing)
+        weights, trend = self._regression.unwhitened(white, self._smoothing)
+        cardinal, cross = map(np.vstack, zip(*map(self._basis.anchors.terms, groups)))
+        coef, anchor_trend = self._basis.expand(
+            weights - self.kernel_share * summed[: self._basis.rank],
+            self.kernel_share * np.hstack([cross, cardinal]).T @ forces[:, None],
+        )
+        return coef, self._design.trend @ trend + anchor_trend
