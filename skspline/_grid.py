@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn import config_context
+from sklearn.pipeline import Pipeline
 from sklearn.utils import Bunch
 
 from skspline._typing import Array
@@ -26,7 +27,40 @@ def with_names(estimator: Any, points: Array) -> Any:
     return pandas.DataFrame(points, columns=names)
 
 
+def _inside(estimator: Any, points: Array) -> Array:
+    """A mask of the points in the spline's domain, which may be the last step of a pipeline."""
+    spline = estimator
+    while isinstance(spline, Pipeline) or hasattr(spline, "best_estimator_"):
+        spline = spline[-1] if isinstance(spline, Pipeline) else spline.best_estimator_
+    if not getattr(spline, "_has_outside", False):
+        return np.ones(len(points), dtype=bool)
+    X = with_names(estimator, points)
+    while estimator is not spline:
+        if isinstance(estimator, Pipeline):
+            X, estimator = estimator[:-1].transform(X) if len(estimator) > 1 else X, estimator[-1]
+        else:
+            estimator = estimator.best_estimator_
+    return spline._contains(X)
+
+
 def predict_named(estimator: Any, points: Array, return_std: bool) -> tuple[Array, Array | None]:
+    """With NaN outside the spline's domain."""
+    inside = _inside(estimator, points)
+    if inside.all():
+        return _predict(estimator, points, return_std)
+    if not inside.any():
+        raise ValueError("No node of the grid lies in the spline's domain. Check its bounds.")
+
+    def padded(values: Array) -> Array:
+        out = np.full((len(points), *values.shape[1:]), np.nan)
+        out[inside] = values
+        return out
+
+    mean, std = _predict(estimator, points[inside], return_std)
+    return padded(mean), None if std is None else padded(std)
+
+
+def _predict(estimator: Any, points: Array, return_std: bool) -> tuple[Array, Array | None]:
     X = with_names(estimator, points)
     if not return_std:
         return estimator.predict(X), None
@@ -70,7 +104,8 @@ def predict_grid(
     xarray.Dataset, or Bunch if xarray is not installed
         ``grid["prediction"]``, and ``grid["uncertainty"]`` with `return_std`, have one
         axis per feature, in order, and a last axis "output" if y had columns. The
-        coordinates are under the features' names, or "x0", "x1" and so on.
+        coordinates are under the features' names, or "x0", "x1" and so on. Nodes outside a
+        mesh are NaN.
 
     Examples
     --------

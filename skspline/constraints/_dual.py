@@ -19,6 +19,7 @@ from scipy.spatial import cKDTree
 from skspline._linalg import cholesky, solve_lower
 from skspline._threads import interruptibly, run_tasks, serial_blas
 from skspline._typing import Array
+from skspline.core._trend import triangular_factor
 from skspline.geometry._blocks import compact_blocks
 
 _RIDGE = 1e-9  # of each variance; DAQP takes rows that are any more dependent for singular
@@ -58,7 +59,7 @@ def _new_forces(matrix: Array, slacks: Array, forces: Array) -> Array | None:
         units[more, np.arange(len(more))] = 1.0
         doubtful, white = np.r_[doubtful, more], np.hstack([white, solve_lower(lower, units)])
         lengths = np.linalg.norm(white, axis=0)
-        triangle = np.linalg.qr(white / lengths, mode="r")
+        triangle = triangular_factor(white / lengths)
         gaps = _least_distance(triangle.T, -all_bound[doubtful] / lengths)
         if gaps is None:
             return None

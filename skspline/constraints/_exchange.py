@@ -158,8 +158,7 @@ class Exchange:
             slacks += [old[kept], new]
         return np.concatenate(slacks), max(errors)
 
-    def _loosen(self) -> None:
-        count = sum(np.count_nonzero(forces) for forces in self._forces)
+    def _loosen(self, count: int) -> None:
         cheap = max(_CHEAP_COUNT, _PER_ROOT * math.sqrt(len(self._base.coef)))
         loose = min(self._options.tol * (count / cheap) ** 2, _LOOSEST)
         self._tolerance = max(self._tolerance, loose * self._spread)
@@ -177,9 +176,10 @@ class Exchange:
                 best, best_round = excess, rounds
             if excess <= _ENOUGH or rounds == _MOST_ROUNDS or rounds > best_round + _PATIENCE:
                 break
+            self._loosen(len(slacks) // 2)  # which at least will bind, and saves digits in the step
             if not (gives_way := self._step(slacks)):
                 break
-            self._loosen()
+            self._loosen(sum(map(np.count_nonzero, self._forces)))
         binding = [forces > 0 for forces in self._forces]
         self._held = [keys[mask] for keys, mask in zip(self._held, binding)]
         forces = [own[mask] for own, mask in zip(self._forces, binding)]

@@ -206,7 +206,7 @@ class CovariateTrend(Trend):
         self.base, self._domain = base, domain
         own = [Grade(np.array([base.width + k])) for k in range(domain.width)]
         super().__init__(self._evaluate, [*base.grades, *own], base.tolerance)
-        self.n_covariates = domain.width
+        self.n_covariates, self.n_spare = domain.width, base.n_spare
 
     def _evaluate(self, rows: Rows) -> Array:
         own = np.zeros((rows.size, self.n_covariates))

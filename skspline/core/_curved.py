@@ -10,8 +10,9 @@ import numpy as np
 
 from skspline.core._euclidean import log_variance_scale, potential_variances
 from skspline.core._space import NativeSpace
-from skspline.core._trend import Grade, Trend
-from skspline.manifolds._base import Geometry
+from skspline.core._trend import Grade, Polynomials, Trend
+from skspline.manifolds._base import Geometry, Region
+from skspline.manifolds._flat import TorusGeometry
 from skspline.manifolds._sphere import TangentDomain
 from skspline.manifolds._sphere_profile import sphere_profile
 from skspline.summation._radial import RadialPairKernel
@@ -40,6 +41,17 @@ def manifold_space(geometry: Geometry, t: float, kappa: float, free_constant: bo
         remedy=lambda needed: f"Use t > {(needed + geometry.dim) / 2:g}.",
         n_modes=geometry.n_modes,
     )
+
+
+def open_trend(cylinder: TorusGeometry, region: Region, degree: int) -> Trend:
+    """The polynomials in the axes that do not wrap."""
+    is_open = ~cylinder.wraps
+    scale = np.full(cylinder.dim, region.radius or 1.0)
+    every = Polynomials(region.center, scale, degree, 0.0)
+    wanted = [i for i, axes in enumerate(every.monomials) if is_open[list(axes)].all()]
+    orders = np.array([len(every.monomials[i]) for i in wanted])
+    grades = [Grade(np.flatnonzero(orders == order)) for order in range(degree + 1)]
+    return Trend(lambda rows: every.basis(rows)[:, wanted], grades)
 
 
 def tangent_space(domain: TangentDomain, t: float, rho: float, kappa: float) -> NativeSpace:

@@ -121,6 +121,14 @@ class Dataset(ABC):
     def stream(self, space: NativeSpace) -> Stream:
         """The rows in the internal coordinates of a space."""
 
+    @abstractmethod
+    def some_rows(self, count: int) -> list[Rows]:
+        """At least so many, if there are, in the coordinates of `domain`."""
+
+    @property
+    @abstractmethod
+    def typical_weight(self) -> float: ...
+
     @property
     def order(self) -> int:
         """The highest derivative among the data."""

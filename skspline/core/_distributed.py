@@ -24,6 +24,7 @@ from skspline.core._space import NativeSpace
 from skspline.core._stream import Stream
 from skspline.core._ties import are_ties
 from skspline.functionals._domain import Domain, rounding_level
+from skspline.summation._rows import Rows
 
 _Result = TypeVar("_Result")
 _FAN_IN = 4  # partial results that one task adds up, and so holds at once
@@ -184,6 +185,13 @@ class DaskDataset(Dataset):
 
     def _features(self) -> Sites:
         return self.reduce(_block_sites, operator.add)
+
+    def some_rows(self, count: int) -> list[Rows]:
+        return _DaskStream(self, self.inputs).sample(count, 0).groups
+
+    @property
+    def typical_weight(self) -> float:
+        return float(np.median(self._weights))
 
     def stream(self, space: NativeSpace) -> Stream:
         return _DaskStream(self, space.inputs)

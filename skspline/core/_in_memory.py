@@ -18,7 +18,7 @@ from skspline.core._space import NativeSpace
 from skspline.core._stream import MemoryStream
 from skspline.functionals import Functional, Gradient, Value
 from skspline.functionals._domain import Domain
-from skspline.summation._rows import row_ranges
+from skspline.summation._rows import Rows, row_ranges
 
 _CLOSE = 0.03  # one set of random sites in a thousand has so close a pair
 _MEDIAN_ROWS = 4096
@@ -178,6 +178,13 @@ class MemoryDataset(Dataset):
         if not parts:
             self.domain.refuse("An integral over a mesh")
         return sum(parts[1:], parts[0])
+
+    def some_rows(self, count: int) -> list[Rows]:
+        return [batch.rows(self.inputs) for batch in [*self.batches, *self.limits]]
+
+    @property
+    def typical_weight(self) -> float:
+        return float(np.median((self.batches or self.limits)[0].weights))
 
     def stream(self, space: NativeSpace) -> MemoryStream:
         groups = [batch.rows(space.inputs) for batch in self.batches]

@@ -38,6 +38,8 @@ class Trend:
 
     n_covariates = 0
     """Its last functions, which do not depend on the site."""
+    n_spare = 0
+    """How many are so like the others that the data need not determine them."""
 
     def __init__(
         self, basis: Callable[[Rows], Array], grades: Sequence[Grade], resolution: float = 0.0
@@ -120,13 +122,13 @@ class Polynomials(Trend):
                 f"and the limit is {MOST_POLYNOMIALS:,}. Lower m (or degree), or use fewer "
                 "features."
             )
-        self._monomials = [
+        self.monomials = [
             axes
             for order in range(degree + 1)
             for axes in itertools.combinations_with_replacement(range(dim), order)
         ]
-        self._norms = [math.sqrt(multinomial(axes)) for axes in self._monomials]
-        degrees = np.tile([len(axes) for axes in self._monomials], n_components)
+        self._norms = [math.sqrt(multinomial(axes)) for axes in self.monomials]
+        degrees = np.tile([len(axes) for axes in self.monomials], n_components)
         grades = [Grade(np.flatnonzero(degrees == order)) for order in range(degree + 1)]
         if vanishing:
             constraint = self.curl() if vanishing == "curl" else self.divergence()
@@ -135,12 +137,12 @@ class Polynomials(Trend):
 
     def _evaluate(self, rows: Rows) -> Array:
         coordinates = np.ascontiguousarray(((rows.points - self._center) / self._scale).T)
-        count = len(self._monomials)
+        count = len(self.monomials)
 
         def derivative(component: int, axes: Axes) -> Array:
             out = np.zeros((self.width, len(rows.points)))
             chain = self._scale[list(axes)].prod()
-            for i, monomial in enumerate(self._monomials):
+            for i, monomial in enumerate(self.monomials):
                 factor, rest = _differentiate(monomial, axes)
                 if factor:
                     value = coordinates[list(rest)].prod(axis=0)
@@ -151,14 +153,14 @@ class Polynomials(Trend):
 
     def _partial(self, component: int, axis: int) -> Array:
         """Maps a field's coefficients to those of one of its partial derivatives."""
-        count, position = len(self._monomials), {m: i for i, m in enumerate(self._monomials)}
+        count, position = len(self.monomials), {m: i for i, m in enumerate(self.monomials)}
         out = np.zeros((count, self._n_components, count))
-        for j, monomial in enumerate(self._monomials):
+        for j, monomial in enumerate(self.monomials):
             factor, rest = _differentiate(monomial, (axis,))
             if factor:
                 i = position[rest]
                 out[i, component, j] = factor * self._norms[j] / self._norms[i] / self._scale[axis]
-        below_top = sum(len(m) < len(self._monomials[-1]) for m in self._monomials)
+        below_top = sum(len(m) < len(self.monomials[-1]) for m in self.monomials)
         return out.reshape(count, -1)[:below_top]
 
     def divergence(self) -> Array:

@@ -16,7 +16,12 @@ from skspline.core._partitions import is_dask
 from skspline.core._sites import Sites
 from skspline.estimators._fitted import FittedSpline
 from skspline.estimators._model import Model
-from skspline.estimators._procedure import check_model, fit_model, learn_settings, prepare, space_of
+from skspline.estimators._procedure import (
+    check_model,
+    fit_variants,
+    learn_settings,
+    prepare,
+)
 from skspline.estimators._reading import read_arrays, read_dask, read_functionals
 from skspline.estimators._regressor import Regressor
 from skspline.estimators._settings import Plan, Settings
@@ -106,7 +111,7 @@ class BaseSpline(Regressor, FittedSpline):
         plan = self._plan(dataset)
         prepare(plan, dataset, self.smoothing)
         settings, options = learn_settings(plan, dataset, self.smoothing, self._options(seed))
-        model = fit_model(space_of(settings, dataset), dataset, self.smoothing, options)
+        settings, model = fit_variants(settings, dataset, self.smoothing, options)
         check_model(model, dataset, self.smoothing)
         self._store(settings, model, dataset)
 

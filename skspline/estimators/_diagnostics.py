@@ -20,6 +20,7 @@ _RANGE_RATIO = 0.8e4  # samples of features whose ranges differ by 1e4 fall a li
 _LARGE_TREND = 10  # functions a component; fewer do not overfit badly
 _AT_FLOOR = 1.5  # the searches stop within this factor of a bound
 _NEAR_FLOOR = 30  # where rounding already bends the criterion, if a wild row sets the floor
+_CLEAR = 300
 _SPREAD_ROWS = 4096
 _MODES_USED_UP = 0.95
 
@@ -85,6 +86,12 @@ def _cause_and_remedy(model: Model, dataset: Dataset, chosen: bool) -> str:
 def meets_equations(model: Model) -> bool:
     allowed = model.tol if model.solver.is_iterative else max(model.tol, _WARN_ABOVE)
     return model.solution.residual <= allowed
+
+
+def is_clear_of_rounding(solution: Solution) -> bool:
+    """Of a dense solve, with room for the digits that error bars and other solvers need."""
+    is_met = solution.residual < _WARN_ABOVE / _CLEAR and not solution.dropped
+    return is_met and bool(np.all(solution.smoothing >= _CLEAR * solution.floor))
 
 
 def check_equations(model: Model, dataset: Dataset, chosen: bool) -> None:
@@ -154,10 +161,14 @@ def check_floor(model: Model, dataset: Dataset) -> None:
         )
 
 
-def check_capacity(space: NativeSpace, solution: Solution, dataset: Dataset) -> None:
+def check_capacity(model: Model, dataset: Dataset) -> None:
     """The data must determine the trend, and the space must have room for the data."""
+    space, solution = model.space, model.solution
+    centers = model.data.groups if model.data else model.expansion.centers
     rank, edf = solution.determined.shape[1], solution.edf
-    if rank < space.trend.dim:
+    if unseen := space.domain.unseen_parts(centers):
+        warn(unseen, UndeterminedTrendWarning)
+    elif rank < space.trend.dim - space.trend.n_spare:
         warn(
             f"The data determine only {rank} of the {space.trend.dim} functions in the trend: "
             "there are too few rows, or the sites lie on a line, plane or other simple set (as "

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -13,66 +13,63 @@ from sklearn.utils._param_validation import Interval, StrOptions
 
 from skspline._reporting import warn
 from skspline._threads import slices
-from skspline._typing import Array
-from skspline._unknown import Unknown, is_auto
+from skspline._typing import Array, Smoothing
+from skspline._unknown import is_auto
 from skspline._validation import check_number
-from skspline.core._curved import manifold_space
+from skspline.core._curved import manifold_space, open_trend
 from skspline.core._dataset import Dataset
+from skspline.core._regional import scalar_patch_space
 from skspline.core._space import NativeSpace
 from skspline.estimators._base import AUTO, BaseSpline
+from skspline.estimators._curved import (
+    KAPPA,
+    CurvedSettings,
+    highest,
+    kappa_setting,
+    region_of,
+    t_setting,
+)
 from skspline.estimators._docs import with_shared_docs
-from skspline.estimators._settings import Plan, Settings, start, unknowns
-from skspline.exceptions import ScaleWarning
+from skspline.estimators._settings import Plan, start, unknowns
+from skspline.exceptions import AccuracyWarning
 from skspline.functionals._domain import Domain
-from skspline.manifolds import Manifold, Sphere, Torus
+from skspline.manifolds import Manifold, Mesh, Sphere, Torus
 from skspline.manifolds._base import Geometry, Modes
+from skspline.manifolds._flat import TorusGeometry
 from skspline.summation._rows import row_ranges
 
-KAPPA = [Interval(Real, 0, None, closed="left"), AUTO]
-
-_T_RANGE = (0.15, 4)  # above the least t: rougher is all but noise, smoother all but singular
-_FIRST_KAPPA = 3  # over the size, which on the unit sphere is close to the default
-_LEAST_KAPPA, _MOST_KAPPA = 0.3, 10  # over size and spacing; beyond them nothing changes
-_LARGE_SIZE, _UNRELATED = 20, 3  # correlation lengths
+_TREND_NODES = 2000  # on which the harmonics of a trend are read off
+_CANCELLED = 1e-10  # a share of the terms of a coefficient that rounding would show in
 
 
-def t_setting(t: float | str | None, dim: int, order: int) -> float | Unknown:
-    """With "auto", t stays above what derivative data of this order need."""
-    if isinstance(t, str):
-        least = dim / 2 + order
-        return Unknown(least + 1, least + _T_RANGE[0], least + _T_RANGE[1])
-    return dim / 2 + 1 if t is None else float(t)
-
-
-def kappa_setting(kappa: float | str, geometry: Geometry, n_samples: int) -> float | Unknown:
-    """1 / kappa is a correlation length, so it is judged by the size of the manifold."""
-    size = (geometry.volume or 1.0) ** (1 / geometry.dim)
-    spacing = size / n_samples ** (1 / geometry.dim)
-    if isinstance(kappa, str):
-        return Unknown(_FIRST_KAPPA / size, _LEAST_KAPPA / size, _MOST_KAPPA / spacing, True)
-    if kappa == 1 and size > _LARGE_SIZE and spacing > _UNRELATED:  # a default in the wrong unit
-        warn(
-            "With kappa=1, values are unrelated beyond a distance of about 1, but sites spread "
-            f'over {geometry.name} are {spacing:.2g} apart. Use kappa=0 or "auto".',
-            ScaleWarning,
-        )
-    return float(kappa)
-
-
-@dataclass(frozen=True, eq=False)
-class ManifoldSettings(Settings):
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ManifoldSettings(CurvedSettings):
     manifold: Manifold
     n_features: int
-    t: float
-    kappa: float
     fit_intercept: bool
+    highest_t: float = 0.0
+    """While t is learned."""
 
     def domain(self) -> Domain:
         return self.manifold._geometry(self.n_features)
 
     def space(self, domain: Domain) -> NativeSpace:
         assert isinstance(domain, Geometry)
-        return manifold_space(domain, self.t, self.kappa, self.fit_intercept)
+        space = manifold_space(domain, self.t, self.kappa, self.fit_intercept)
+        if self.patch:
+            return scalar_patch_space(space, max(self.t, self.highest_t), self.t, self.patch)
+        if (
+            isinstance(domain, TorusGeometry)
+            and self.region
+            and not self.kappa
+            and not domain.wraps.all()
+        ):
+            degree = math.floor(max(self.t, self.highest_t) - np.sum(~domain.wraps) / 2)
+            return replace(space, trend=open_trend(domain, self.region, degree))
+        return space
+
+    def variants(self, dataset: Dataset, smoothing: Smoothing) -> list["ManifoldSettings"]:
+        return CurvedSettings.variants(replace(self, highest_t=0.0), dataset, smoothing)
 
 
 @with_shared_docs
@@ -89,8 +86,9 @@ class ManifoldSpline(BaseSpline):
         :mod:`skspline.manifolds`.
     t : float or "auto", optional
         The smoothness, above ``dim / 2``. The default is ``dim / 2 + 1``.
-    kappa : float or "auto", default=1.0
-        The reciprocal of a correlation length, in the manifold's units. With 0 the
+    kappa : float or "auto", optional
+        The reciprocal of a correlation length, in the manifold's units. The default is about
+        that of its radius: 1 on the unit sphere and on a torus in radians. With 0 the
         constants are not penalised; on the sphere with ``t=2`` that is Wahba's spline.
     fit_intercept : bool or "auto", default="auto"
         Whether the constants go unpenalised even though ``kappa > 0``. "auto" frees them
@@ -121,7 +119,7 @@ class ManifoldSpline(BaseSpline):
         **BaseSpline._parameter_constraints,
         "manifold": [StrOptions({"sphere", "circle", "torus"}), Manifold],
         "t": [Interval(Real, 0, 50, closed="right"), AUTO, None],
-        "kappa": KAPPA,
+        "kappa": [*KAPPA, None],
         "fit_intercept": ["boolean", AUTO],
     }
     _settings_type = ManifoldSettings
@@ -132,7 +130,7 @@ class ManifoldSpline(BaseSpline):
         manifold: str | Manifold = "sphere",
         t: float | str | None = None,
         *,
-        kappa: float | str = 1.0,
+        kappa: float | str | None = None,
         fit_intercept: bool | str = "auto",
         smoothing: float | str = "reml",
         covariates: ArrayLike | None = None,
@@ -187,15 +185,28 @@ class ManifoldSpline(BaseSpline):
         if is_auto(free):
             free = isinstance(self.smoothing, str)
         t = t_setting(self.t, geometry.dim, dataset.order)
-        kappa = kappa_setting(self.kappa, geometry, dataset.n_samples)
+        region = region_of(geometry, dataset)
+        kappa = kappa_setting(self.kappa, geometry, region, dataset.n_samples)
         settings = ManifoldSettings(
-            self._own_manifold(),
-            geometry.n_features,
-            start(t),
-            start(kappa),
-            bool(free or self.kappa == 0),
-        )
+            manifold=self._own_manifold(),
+            n_features=geometry.n_features,
+            t=start(t),
+            kappa=start(kappa),
+            region=region,
+            fit_intercept=bool(free or self.kappa == 0),
+            highest_t=highest(t),
+        ).for_learning(t, dataset, self.smoothing)
         return Plan(settings, unknowns(t=t, kappa=kappa))
+
+    @property
+    def _has_outside(self) -> bool:
+        return isinstance(self.manifold, Mesh)
+
+    def _contains(self, X: ArrayLike) -> Array:
+        points, space = self._features(X), self._model.space
+        return space.domain.contains(
+            space.covariates.coordinates(points) if space.covariates else points
+        )
 
     def _modes(self, n_modes: int) -> tuple[Geometry, Modes]:
         geometry = self._model.space.domain
@@ -223,6 +234,21 @@ class ManifoldSpline(BaseSpline):
         """
         return self._modes(n_modes)[1][1](self._values_at(X))
 
+    def _trend_in_modes(self, geometry: Geometry, coef: Array) -> Array:
+        settings = self._fitted.settings
+        assert isinstance(settings, ManifoldSettings)
+        if settings.patch is None:
+            return coef * math.sqrt(geometry.volume or 1.0)
+        if settings.patch.radius ** (settings.patch.degree + 1) < _CANCELLED:
+            warn(
+                "The sites cover so little of the sphere that rounding swamps the coefficients. "
+                "Lower t.",
+                AccuracyWarning,
+            )
+        rows = geometry.values_near(np.random.default_rng(0).standard_normal((_TREND_NODES, 3)))
+        values = self._model.space.trend.basis(rows)[:, : len(coef)] @ coef
+        return np.linalg.lstsq(geometry.modes(len(coef))[1](rows), values, rcond=None)[0]
+
     def spectral_coefficients(self, n_modes: int) -> Bunch:
         """Return the exact coefficients of the fit in `eigenfunctions`.
 
@@ -244,10 +270,13 @@ class ManifoldSpline(BaseSpline):
             coef = expansion.coef[span].reshape(rows.n_items, rows.n_outputs, -1)
             for part in slices(rows.n_items, 2**22 / n_modes):
                 total += apply(rows.take(part)).T @ coef[part].reshape(-1, total.shape[1])
-        free = len(expansion.trend_coef)
+        trend = expansion.trend_coef[
+            : expansion.space.trend.width - expansion.space.trend.n_covariates
+        ]
+        free = min(len(trend), n_modes)
         log_weights = -self.t_ * np.log(self.kappa_**2 + eigenvalues[free:])
         total[free:] *= np.exp(log_weights - expansion.space.log_green)[:, None]
-        total[:free] = expansion.trend_coef[:n_modes] * math.sqrt(geometry.volume or 1.0)
+        total[:free] = self._trend_in_modes(geometry, trend)[:n_modes]
         return Bunch(
             eigenvalues=eigenvalues, coefficients=total.reshape(n_modes, *self._fitted.target_shape)
         )

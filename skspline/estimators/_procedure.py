@@ -11,6 +11,7 @@ from skspline.constraints._enforcer import check_monotonic
 from skspline.core._covariates import CovariateTrend
 from skspline.core._dataset import Dataset
 from skspline.core._observations import Observations
+from skspline.core._problem import Problem
 from skspline.core._space import NativeSpace
 from skspline.core._stream import trend_triangle
 from skspline.estimators._diagnostics import (
@@ -18,6 +19,7 @@ from skspline.estimators._diagnostics import (
     check_equations,
     check_floor,
     check_interpolation,
+    is_clear_of_rounding,
 )
 from skspline.estimators._model import Model
 from skspline.estimators._quadrature import settled_fit
@@ -29,6 +31,7 @@ from skspline.selection._family import Family
 from skspline.selection._learning import EXACT_ROWS, learn
 from skspline.solvers._choice import choose_solver
 from skspline.solvers._interface import Options, Task
+from skspline.solvers.dense._solver import solve_dense
 
 _SAMPLE_PER_KNOT = 8  # which shows scales well below those that the knots can follow
 _NOISELESS = (
@@ -119,8 +122,23 @@ def fit_model(
     return settled_fit(dataset, fit_once)
 
 
+def fit_variants(
+    settings: Settings, dataset: Dataset, smoothing: Smoothing, options: Options
+) -> tuple[Settings, Model]:
+    *trials, last = settings.variants(dataset, smoothing)
+    for trial in trials:
+        space = space_of(trial, dataset)
+        data = (stream := dataset.stream(space)).sample(stream.size, options.seed)
+        if is_clear_of_rounding(
+            solve_dense(Problem(space, data), space.internal_smoothing(smoothing))
+        ):
+            last = trial
+            break
+    return last, fit_model(space_of(last, dataset), dataset, smoothing, options)
+
+
 def check_model(model: Model, dataset: Dataset, smoothing: Smoothing) -> None:
     check_equations(model, dataset, isinstance(smoothing, str))
     check_floor(model, dataset)
     dataset.check_agreement()
-    check_capacity(model.space, model.solution, dataset)
+    check_capacity(model, dataset)

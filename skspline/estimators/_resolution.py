@@ -43,7 +43,9 @@ def _centroids(rows: Rows) -> Array:
 
 def _tree(points: Array, domain: FlatDomain) -> cKDTree:
     if domain.periods is not None:
-        points = points % domain.periods % domain.periods  # the first may round up to the period
+        periods = np.where(domain.periods > 0, domain.periods, np.inf)
+        # The first may round up to the period.
+        points = np.where(domain.periods > 0, points % periods % periods, points)
     return cKDTree(points, boxsize=domain.periods, balanced_tree=False)
 
 

@@ -5,8 +5,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeVar
 
-from skspline._typing import Array, Plain
+from skspline._typing import Array, Plain, Smoothing
 from skspline._unknown import Unknown
+from skspline.core._dataset import Dataset
 from skspline.core._frame import Frame
 from skspline.core._sites import Sites
 from skspline.core._space import NativeSpace
@@ -33,6 +34,10 @@ class Settings(ABC):
     def stretched(self: _Settings, factors: Array, sites: Sites) -> _Settings:
         """The settings after the points were multiplied by a learned matrix or diagonal."""
         raise NotImplementedError
+
+    def variants(self: _Settings, dataset: Dataset, smoothing: Smoothing) -> list[_Settings]:
+        """The forms to fit in turn, until rounding spares one."""
+        return [self]
 
     def to_plain(self) -> Plain:
         return {k: v._asdict() if isinstance(v, Frame) else v for k, v in vars(self).items()}

@@ -11,32 +11,39 @@ from sklearn.utils._param_validation import Interval
 from skspline.core._covariates import coordinate_columns
 from skspline.core._curved import tangent_space
 from skspline.core._dataset import Dataset, Group
+from skspline.core._regional import tangent_patch_space
 from skspline.core._space import NativeSpace
 from skspline.estimators._base import AUTO, BaseSpline
+from skspline.estimators._curved import KAPPA, CurvedSettings, kappa_setting, region_of, t_setting
 from skspline.estimators._docs import with_shared_docs
 from skspline.estimators._fields import RHO, FieldSpline, rho_setting
-from skspline.estimators._manifold import KAPPA, kappa_setting, t_setting
-from skspline.estimators._settings import Plan, Settings, start, unknowns
+from skspline.estimators._settings import Plan, start, unknowns
 from skspline.estimators._state import Origin
 from skspline.functionals import Value
 from skspline.functionals._domain import Domain
+from skspline.manifolds._base import Geometry
 from skspline.manifolds._sphere import TangentDomain
 
 
-@dataclass(frozen=True, eq=False)
-class TangentSettings(Settings):
+@dataclass(frozen=True, eq=False, kw_only=True)
+class TangentSettings(CurvedSettings):
     n_features: int
     radius: float
-    t: float
     rho: float
-    kappa: float
+
+    _order = 1
+
+    def _manifold(self, dataset: Dataset) -> Geometry:
+        assert isinstance(dataset.domain, TangentDomain)
+        return dataset.domain.sphere
 
     def domain(self) -> Domain:
         return TangentDomain(self.n_features, self.radius)
 
     def space(self, domain: Domain) -> NativeSpace:
         assert isinstance(domain, TangentDomain)
-        return tangent_space(domain, self.t, self.rho, self.kappa)
+        space = tangent_space(domain, self.t, self.rho, self.kappa)
+        return tangent_patch_space(space, self.patch) if self.patch else space
 
 
 @with_shared_docs
@@ -133,10 +140,16 @@ class SphereVectorSpline(FieldSpline):
         domain = dataset.domain
         assert isinstance(domain, TangentDomain)
         t, rho = t_setting(self.t, 2, dataset.order), rho_setting(self.rho)
-        kappa = kappa_setting(self.kappa, domain.sphere, dataset.n_samples)
+        region = region_of(domain.sphere, dataset)
+        kappa = kappa_setting(self.kappa, domain.sphere, region, dataset.n_samples)
         settings = TangentSettings(
-            domain.n_features, domain.sphere.radius, start(t), start(rho), start(kappa)
-        )
+            n_features=domain.n_features,
+            radius=domain.sphere.radius,
+            t=start(t),
+            rho=start(rho),
+            kappa=start(kappa),
+            region=region,
+        ).for_learning(t, dataset, self.smoothing)
         return Plan(settings, unknowns(t=t, rho=rho, kappa=kappa))
 
     def _origin(self, group: Group) -> Origin:

@@ -82,6 +82,14 @@ class Domain(ABC):
         """The values among which every function has its extremes, if they are finitely many."""
         return None
 
+    def contains(self, X: Array) -> Array:
+        """A mask of the points at which a picture should show the function."""
+        return np.ones(len(X), dtype=bool)
+
+    def unseen_parts(self, groups: list[Rows]) -> str | None:
+        """A warning, if no row tells anything of some part of the domain."""
+        return None
+
     def refuse(self, what: str) -> NoReturn:
         raise ValueError(f"{what} is not defined for {self.name}.")
 
@@ -161,7 +169,7 @@ class FlatDomain(Domain):
 
     is_euclidean = True
     periods: Array | None = None
-    """Of the internal coordinates, if they wrap around."""
+    """Of the internal coordinates, if any wrap around; 0 for those that do not."""
 
     def __init__(self, center: Array, transform: Array, n_components: int = 1) -> None:
         super().__init__(len(center))

@@ -22,15 +22,15 @@ _TOUCHING = 1e-9  # of the extent: a thinner overlap is rounding, and has no are
 _CROSSINGS = 2**20  # of edges and slabs, that are sorted at once
 
 
-def _geometry(shape: Any) -> Mapping[str, Any] | None:
+def geometry_of(shape: Any) -> Mapping[str, Any] | None:
     found = getattr(shape, "__geo_interface__", shape)
     if not isinstance(found, Mapping):
         return None
-    return (_geometry(found["geometry"]) or {}) if found.get("type") == "Feature" else found
+    return (geometry_of(found["geometry"]) or {}) if found.get("type") == "Feature" else found
 
 
 def _parts(shape: Any) -> list[Any]:
-    geometry = _geometry(shape)
+    geometry = geometry_of(shape)
     if geometry is None:
         return [shape if np.ndim(shape[0]) == 2 else [shape]]
     if geometry.get("type") not in ("Polygon", "MultiPolygon"):
@@ -44,11 +44,11 @@ def _parts(shape: Any) -> list[Any]:
 
 def read_polygons(polygons: Any) -> list[list[Rings]]:
     """The parts of each polygon."""
-    whole = _geometry(polygons)
+    whole = geometry_of(polygons)
     if whole is not None:
         polygons = whole.get("features", [whole])
     polygons = list(polygons)
-    if not polygons or (_geometry(polygons[0]) is None and np.ndim(polygons[0][0]) == 0):
+    if not polygons or (geometry_of(polygons[0]) is None and np.ndim(polygons[0][0]) == 0):
         raise ValueError("polygons must be a list of polygons; wrap a single one in a list.")
     regions = []
     for i, shape in enumerate(polygons):

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,6 +19,14 @@ Modes = tuple[Array, Callable[[Rows], Array]]
 """Eigenvalues, and a function that applies rows to the eigenfunctions."""
 
 
+class Region(NamedTuple):
+    """Where the sites lie, in internal coordinates."""
+
+    center: Array
+    radius: float
+    """Their root mean square distance from it."""
+
+
 class Geometry(Domain):
     """A manifold made concrete for a number of features."""
 
@@ -25,6 +34,9 @@ class Geometry(Domain):
     volume: float | None = None
     gap = 0.0
     """A lower estimate of the least positive eigenvalue."""
+    default_kappa = 1.0
+    """About the reciprocal of its radius."""
+    has_regions = False
     n_zero_modes = 1
     n_modes = np.inf
 
@@ -41,6 +53,10 @@ class Geometry(Domain):
     def modes(self, count: int) -> Modes:
         """The first eigenpairs, by increasing eigenvalue."""
         self.refuse("An eigenbasis")
+
+    def region(self, groups: list[Rows]) -> "Region | None":
+        """Where these rows lie, if the kernel could be made local to that."""
+        return None
 
     def check_exponent(self, t: float) -> None:
         if not t > self.dim / 2:

@@ -12,11 +12,17 @@ import numpy as np
 from scipy import sparse, special
 from scipy.sparse.linalg import splu
 
+from skspline._threads import run_tasks, serial_blas
 from skspline._typing import Array
 from skspline.compiler._jit import compiled
+from skspline.manifolds._dissection import Dissection
 
 _RATIONAL_ERROR = 1e-6  # far below that of any mesh
 _NEGLIGIBLE_SHIFT = 1e-14  # of the largest eigenvalue: A + shift is then singular to rounding
+_CONTOUR_NODES, _CONTOUR_RADIUS = 5, 0.06  # on a half circle, over the gap: they err by 1e-12
+_COMPLEX_STEP, _CLEAR_SHIFT = 1e-7, 1e-11  # of kappa squared, and of the largest eigenvalue
+_HIGHEST_LOCAL_POWER = 3  # beyond this, variances are too small a share of the prior for that
+_PASS_COST = 150  # of one nested dissection, in solves for one column
 _POWER_STEPS = 12  # the smallest eigenvalue is wanted within a factor of two only
 
 
@@ -58,8 +64,10 @@ class _SparseCholesky:
 class Elements:
     """The symmetric operator A = M^-1/2 S M^-1/2, with orthonormal columns spanning its kernel."""
 
-    def __init__(self, operator: Any, zero_modes: Any) -> None:
+    def __init__(self, operator: Any, zero_modes: Any, pattern: Any, positions: Array) -> None:
+        """`pattern` marks the unknowns that share a triangle, whatever their entry."""
         self.operator, self.zero_modes = operator, zero_modes
+        self._pattern, self._positions = pattern, positions
         self.largest = float(abs(operator).sum(axis=1).max())
         # Pinning a vertex of each floating component makes A regular.
         self._pinned = zero_modes.indices[zero_modes.indptr[:-1]]
@@ -75,6 +83,25 @@ class Elements:
             diagonal[self._pinned] += self.operator.diagonal()[self._pinned]
         factor = _SparseCholesky(self.operator + sparse.diags(diagonal))
         return lambda rhs: self.project(factor.solve(rhs))
+
+    def local_sum(self, shifts: Array, weights: Array) -> Any:
+        """The real part of sum weight (A + shift)^-1, off the zero modes, within each triangle."""
+        pattern, modes = self._pattern, self.zero_modes.tocsr()
+        rows, columns = pattern.nonzero()
+        entries, dissection = (
+            np.ravel(self.operator[rows, columns]),
+            Dissection(pattern, self._positions),
+        )
+        on_modes = np.ravel(modes[rows].multiply(modes[columns]).sum(axis=1))
+
+        def term(i: int) -> Array:
+            shift = shifts[i] if shifts[i].imag else shifts[i].real
+            inverse = dissection.inverse(entries + shift * (rows == columns))
+            return (weights[i] * (inverse - on_modes / shift)).real
+
+        with serial_blas:
+            total = np.sum(run_tasks(term, range(len(shifts))), axis=0)
+        return sparse.csr_matrix((total, pattern.indices, pattern.indptr), pattern.shape)
 
     @cached_property
     def smallest(self) -> float:
@@ -93,11 +120,12 @@ class InversePower:
         self._elements, self._reference = elements, reference
         self._whole = math.floor(t + 1e-9)
         self._solve = elements.inverse(kappa**2)
-        self._poles = []
+        self._poles, self._squared_kappa, self._fractions = [], kappa**2, np.zeros((2, 0))
         if t - self._whole > 1e-9:
             low = (kappa**2 + elements.smallest / 2) / reference
             high = (kappa**2 + elements.largest) / reference
-            for shift, weight in zip(*rational_power(t - self._whole, low, high)):
+            self._fractions = np.array(rational_power(t - self._whole, low, high))
+            for shift, weight in self._fractions.T:
                 solve = elements.inverse(kappa**2 + shift * reference)
                 self._poles.append((weight * reference, solve))
 
@@ -111,6 +139,38 @@ class InversePower:
         for weight, solve in self._poles:
             total += weight * solve(x)
         return total
+
+    @property
+    def local_cost(self) -> float:
+        """That of `local_entries`, in products with one column; inf where it would be inexact."""
+        if self._whole + bool(self._poles) > _HIGHEST_LOCAL_POWER:
+            return math.inf
+        passes = (1 if self._takes_one_node else _CONTOUR_NODES) + len(self._poles)
+        return _PASS_COST * passes / (self._whole + len(self._poles))
+
+    @property
+    def _takes_one_node(self) -> bool:
+        """A first derivative is a complex step, if the zero modes' own pole is not in the way."""
+        return self._whole <= 2 and self._squared_kappa > _CLEAR_SHIFT * self._elements.largest
+
+    def local_entries(self) -> Any:
+        """The entries within each triangle, from the partial fractions of the power.
+
+        Those at its multiple pole are derivatives in the shift, by Cauchy's integral around it.
+        """
+        reference, whole, (shifts, weights) = self._reference, self._whole, self._fractions
+        nodes = np.array([1j * _COMPLEX_STEP * self._squared_kappa / reference])
+        if not self._takes_one_node:
+            radius = _CONTOUR_RADIUS * (self._squared_kappa + self._elements.smallest) / reference
+            nodes = radius * np.exp(1j * np.pi * (np.arange(_CONTOUR_NODES) + 0.5) / _CONTOUR_NODES)
+        orders = np.arange(whole)
+        series = 1.0 * (orders == 0)
+        if len(shifts):
+            series = (weights / shifts) @ (-1 / shifts[:, None]) ** orders
+        around = (-1 / nodes[:, None]) ** (whole - 1 - orders) @ series / len(nodes)
+        residues = np.r_[around, weights / (-shifts) ** whole]
+        poles = self._squared_kappa + reference * np.r_[nodes, shifts]
+        return self._elements.local_sum(poles, reference * residues)
 
 
 def rational_power(power: float, low: float, high: float) -> tuple[Array, Array]:

@@ -14,14 +14,15 @@ from numpy.typing import ArrayLike
 
 from skspline._reporting import name_rows
 from skspline._typing import Array
-from skspline._validation import as_floats
+from skspline._validation import as_floats, as_raw_floats
 from skspline.functionals._domain import Chart, FlatDomain, rounding_level
-from skspline.manifolds._base import BuiltinManifold, Geometry, Modes
+from skspline.manifolds._base import BuiltinManifold, Geometry, Modes, Region
 from skspline.manifolds._periodic_kernel import PeriodicKernel
 from skspline.summation._kernel import FunctionKernel, PairKernel
 from skspline.summation._rows import Axes, Rows
 
 _MOST_BOX_DIMENSIONS = 8
+_PATCH_REACH = 3.0  # radii of the sites, over which bounds are held
 
 
 class Torus(BuiltinManifold):
@@ -30,20 +31,24 @@ class Torus(BuiltinManifold):
     Parameters
     ----------
     periods : float or array-like of shape (n_features,), default=2 pi
-        The period of each feature; a single number serves any number of features.
+        The period of each feature; a single number serves any number of features. An
+        infinite one is a feature that does not wrap, such as the year beside the month. All
+        features share one unit of distance.
     """
 
     def __init__(self, periods: ArrayLike = 2 * math.pi) -> None:
         self.periods = periods
 
     def _geometry(self, n_features: int) -> Geometry:
-        periods = as_floats(self.periods, "periods")
-        if periods.shape not in ((), (n_features,)) or (periods <= 0).any():
+        periods = as_raw_floats(self.periods, "periods")[0]
+        if periods.shape not in ((), (n_features,)) or not (periods > 0).all():
             raise ValueError(
                 f"periods must be a positive number, or one for each of the {n_features} "
                 f"features; got {self.periods!r}."
             )
-        return _TorusGeometry(np.zeros(n_features), np.full(n_features, periods))
+        if np.isinf(periods).all():
+            raise ValueError("At least one period must be finite. Otherwise use KernelSpline.")
+        return TorusGeometry(np.zeros(n_features), np.full(n_features, periods))
 
 
 class Box(BuiltinManifold):
@@ -83,18 +88,16 @@ class _PeriodicGeometry(FlatDomain, Geometry):
     _lowest_wave: int
 
     def __init__(self, origin: Array, periods: Array) -> None:
-        self.dim, self._scale = len(periods), 2 * np.pi / periods.max()
+        self.wraps = np.isfinite(periods)
+        self.dim, self._scale = len(periods), 2 * np.pi / periods[self.wraps].max()
         super().__init__(origin, np.full(self.dim, self._scale))
-        self.gap = self._scale**2
+        self.gap, self.default_kappa = self._scale**2, self._scale
         self._user_periods, self._periods = periods, periods * self._scale
 
     def _periodic(self, t: float, kappa: float, constant: bool) -> tuple[PeriodicKernel, float]:
-        log_unit = -t * math.log(kappa**2 + self.gap) - np.log(self._user_periods).sum()
+        lengths = np.where(self.wraps, self._user_periods, 1 / self._scale)
+        log_unit = -t * math.log(kappa**2 + self.gap) - np.log(lengths).sum()
         return PeriodicKernel(self._periods, t, kappa / self._scale, constant), float(log_unit)
-
-    def _whole(self, sides: Array) -> Chart:
-        chart = FlatDomain.chart(self, self.center, self.center + sides)
-        return chart._replace(is_ordered=~chart.is_ordered)
 
     def _waves(self) -> Iterator[tuple[float, tuple[int, ...]]]:
         """Eigenvalues and the wave number along each axis, in increasing order."""
@@ -111,6 +114,8 @@ class _PeriodicGeometry(FlatDomain, Geometry):
                     heapq.heappush(heap, (float(squares @ np.square(after)), after))
 
     def modes(self, count: int) -> Modes:
+        if not self.wraps.all():
+            self.refuse("An eigenbasis")
         # Along each axis a factor is a cosine (lag 0) or a sine (lag 1).
         choices = (0, 1) if self._lowest_wave == 0 else (1,)
         every = (
@@ -135,28 +140,47 @@ class _PeriodicGeometry(FlatDomain, Geometry):
         return eigenvalues, apply
 
 
-class _TorusGeometry(_PeriodicGeometry):
-    _lowest_wave = 0
+class TorusGeometry(_PeriodicGeometry):
+    _lowest_wave, has_regions = 0, True
 
     def __init__(self, origin: Array, periods: Array) -> None:
         super().__init__(origin, periods)
-        self.periods = self._periods
-        self.volume, self.name = float(periods.prod()), f"a torus of dimension {self.dim}"
+        self.periods = np.where(self.wraps, self._periods, 0.0)
+        self._turns = np.where(self.wraps, periods, 0.0)
+        self.name = f"a {'torus' if self.wraps.all() else 'cylinder'} of dimension {self.dim}"
+        self.volume = float(periods.prod()) if self.wraps.all() else None
 
     def embed(self, X: Array) -> Array:
         self.check_width(X)
-        return np.mod(X, self._user_periods) * self._scale
+        return np.mod(X, self._user_periods, out=X.copy(), where=self.wraps) * self._scale
 
     def chart(self, low: Array, high: Array) -> Chart:
-        return self._whole(self._user_periods)
+        whole = super().chart(
+            np.where(self.wraps, 0.0, low), np.where(self.wraps, self._turns, high)
+        )
+        return whole._replace(is_ordered=~self.wraps)
 
     def steps(self, X: Array, Y: Array) -> Array:
-        return Y - X - self._user_periods * np.rint((Y - X) / self._user_periods)
+        return Y - X - self._turns * np.rint((Y - X) / self._user_periods)
 
     def site_keys(self, X: Array) -> tuple[Array, Array]:
-        angles = self.embed(X) * (2 * np.pi / self._periods)
-        level = 2 * np.pi * rounding_level(X) / self._user_periods + 1e-12
-        return np.hstack([np.cos(angles), np.sin(angles)]), np.tile(level, 2)
+        angles = (self.embed(X) * (2 * np.pi / self._periods))[:, self.wraps]
+        level = rounding_level(X)
+        around = (2 * np.pi * level / self._user_periods)[self.wraps] + 1e-12
+        keys = np.hstack([np.cos(angles), np.sin(angles), self._scale * X[:, ~self.wraps]])
+        return keys, np.r_[around, around, self._scale * level[~self.wraps]]
+
+    def region(self, groups: list[Rows]) -> Region:
+        sites = np.vstack([rows.points for rows in groups]) / self._scale
+        waves = np.exp(2j * np.pi * sites / self._user_periods).mean(axis=0)
+        near = np.angle(waves) * self._turns / (2 * np.pi)
+        offsets = self.steps(near, sites)
+        radius = math.sqrt(offsets.var(axis=0).sum())
+        return Region(self._scale * (near + offsets.mean(axis=0)), self._scale * radius)
+
+    def zero_modes(self, rows: Rows) -> Array:
+        size = math.sqrt(self.volume or 1.0)
+        return rows.evaluate(lambda _, axes: np.full((len(rows.points), 1), (not axes) / size), 1)
 
     def kernel(self, t: float, kappa: float, with_zero_modes: bool) -> tuple[PairKernel, float]:
         periodic, log_unit = self._periodic(t, kappa, with_zero_modes)
@@ -172,6 +196,7 @@ class _BoxGeometry(_PeriodicGeometry):
     def __init__(self, origin: Array, periods: Array) -> None:
         super().__init__(origin, periods)
         self.volume, self.name = float((periods / 2).prod()), f"a box of dimension {self.dim}"
+        self.default_kappa = 4 / float(np.linalg.norm(periods))
 
     def embed(self, X: Array) -> Array:
         points, sides = super().embed(X), self._periods / 2
@@ -183,7 +208,8 @@ class _BoxGeometry(_PeriodicGeometry):
         return np.clip(points, 0, sides)
 
     def chart(self, low: Array, high: Array) -> Chart:
-        return self._whole(self._user_periods / 2)
+        whole = super().chart(self.center, self.center + self._user_periods / 2)
+        return whole._replace(is_ordered=~self.wraps)
 
     def kernel(self, t: float, kappa: float, with_zero_modes: bool) -> tuple[PairKernel, float]:
         periodic, log_unit = self._periodic(t, kappa, False)
@@ -196,3 +222,26 @@ class _BoxGeometry(_PeriodicGeometry):
             return total
 
         return FunctionKernel(reflected), log_unit
+
+
+class TorusPatch(FlatDomain, Geometry):
+    """A torus cut open opposite a small region, around which it is flat space."""
+
+    def __init__(self, torus: TorusGeometry, flat: FlatDomain) -> None:
+        super().__init__(flat.center, flat.transform)
+        self._torus, self.dim, self.name = torus, torus.dim, f"so small a part of {torus.name}"
+
+    def embed(self, X: Array) -> Array:
+        self.check_width(X)
+        return self.embed_steps(self.steps(self.center, X))
+
+    def steps(self, X: Array, Y: Array) -> Array:
+        return self._torus.steps(X, Y)
+
+    def chart(self, low: Array, high: Array) -> Chart:
+        reach = _PATCH_REACH / self.transform
+        whole = super().chart(self.center - reach, self.center + reach)
+        return whole._replace(is_ordered=~self._torus.wraps)
+
+    def kernel(self, t: float, kappa: float, with_zero_modes: bool) -> tuple[PairKernel, float]:
+        self.refuse("The kernel of the whole")

@@ -4,6 +4,9 @@
 
 At short times only the nearest image counts, so that part is a radial profile. At long
 times the heat kernel is a product of short cosine series, one per dimension.
+
+An axis of infinite period has a Gaussian instead. The mode that is constant around the other axes
+is then no constant but a radial kernel on the open ones, which is split off in the same way.
 """
 
 import math
@@ -16,6 +19,7 @@ from skspline._typing import Array
 from skspline.compiler._jit import compiled
 from skspline.compiler._lanes import LANES, load, splat, store
 from skspline.functionals._quadrature import panel_rule
+from skspline.kernels._green import PowerProfile
 from skspline.summation._loops import aligned_zeros, profile_values
 from skspline.summation._profile import Profile
 from skspline.summation._program import radial_shapes
@@ -47,16 +51,33 @@ class _ShortTimes(Profile):
         return float(terms.sum() + terms[:16].sum() / math.expm1(rate))
 
 
+def _radial(profile: Profile, delta: Array, axes: Axes, along: slice | list[int]) -> Array:
+    """A derivative of a profile of the distance along some of the axes."""
+    u, total = np.einsum("ij,ij->j", delta[along], delta[along]), np.zeros(delta.shape[1])
+    for (order, monomial), count in radial_shapes(axes).items():
+        total += count * profile_values(profile, u, order) * delta[list(monomial)].prod(axis=0)
+    return total
+
+
+def _heat(times: Array, delta: Array, order: int) -> Array:
+    """A derivative of the heat kernel of the line, for each time."""
+    width = np.sqrt(4 * times[:, None])
+    image = np.exp(-((delta / width) ** 2)) / (math.sqrt(math.pi) * width)
+    return (
+        image * special.eval_hermite(order, delta / width) / (-width) ** order if order else image
+    )
+
+
 class PeriodicKernel:
-    """Periods are at most 2 pi, and the first nonconstant mode has weight one."""
+    """Finite periods are at most 2 pi, and the first nonconstant mode has weight one."""
 
     def __init__(self, periods: Array, t: float, kappa: float, with_constant: bool) -> None:
-        self._periods = periods
+        self._periods, self._open = periods, np.flatnonzero(np.isinf(periods)).tolist()
         self._collapsed = len(periods) == 1  # on a circle the times are summed beforehand
         self._known: dict[tuple[int, int], tuple[Array, Array]] = {}
         log_scale = t * math.log(kappa**2 + 1) - math.lgamma(t)
         split = _ONE_IMAGE * periods.min() ** 2
-        log_volume = float(np.log(periods).sum())
+        log_volume = float(np.log(periods[np.isfinite(periods)]).sum())
         self._short = _ShortTimes(len(periods), t, kappa, split, log_scale + log_volume)
 
         last = max((45 + 4 * t) / (kappa**2 + 1), 2 * split)
@@ -70,6 +91,15 @@ class PeriodicKernel:
         self._constant = -math.exp(log_scale) * early
         if with_constant:
             self._constant += (1 + kappa**-2) ** t
+        if self._open:
+            dim = len(self._open)
+            self._early = _ShortTimes(dim, t, kappa, split, log_scale)
+            self._level: tuple[Profile, float]
+            if kappa:
+                self._level = _ShortTimes(dim, t, kappa, (45 + 4 * t) / kappa**2, log_scale), 1.0
+            else:
+                power = PowerProfile(2 * t - dim, math.floor(t - dim / 2) + 1)
+                self._level = power, math.exp(power.log_green_ratio(dim))
 
     def __call__(self, X: Array, Y: Array, left: Axes, right: Axes) -> Array:
         axes = tuple(sorted(left + right))
@@ -85,21 +115,25 @@ class PeriodicKernel:
 
     def _derivative(self, delta: Array, axes: Axes) -> Array:
         periods = self._periods[:, None]
-        delta = delta - periods * np.rint(delta / periods)
-        u = np.einsum("ij,ij->j", delta, delta)
-        total = np.full(len(u), 0.0 if axes else self._constant)
-        for (order, monomial), count in radial_shapes(axes).items():
-            shape = profile_values(self._short, u, order) * delta[list(monomial)].prod(axis=0)
-            total += count * shape
+        delta = delta - np.nan_to_num(periods, posinf=0) * np.rint(delta / periods)
+        total = _radial(self._short, delta, axes, slice(None))
+        around = tuple(axis for axis in axes if axis not in self._open)
+        if self._open and not around:
+            total += self._level[1] * _radial(self._level[0], delta, axes, self._open)
+            total -= _radial(self._early, delta, axes, self._open)
+        elif not axes:
+            total += self._constant
         # The product is kept less its mean of one, which would swamp it at long times.
-        product = np.zeros((1 if self._collapsed else len(self._times), len(u)))
-        plain = [axis for axis in range(len(delta)) if axis not in axes]
+        product = np.zeros((1 if self._collapsed else len(self._times), len(total)))
+        plain = [axis for axis in range(len(delta)) if axis not in (*axes, *self._open)]
         for axis in plain:
             self._multiply(product, delta[axis], axis, 0)
-        if axes:
+        if around:
             product += 1
-        for axis in set(axes):
+        for axis in set(around):
             self._multiply(product, delta[axis], axis, axes.count(axis))
+        for axis in self._open:
+            product *= _heat(self._times, delta[axis], axes.count(axis))
         return total + (product[0] if self._collapsed else self._weights @ product)
 
     def _series(self, axis: int, order: int) -> tuple[Array, Array]:
@@ -120,12 +154,9 @@ class PeriodicKernel:
         # Along a long axis, even these times may be short enough for one image.
         early = np.count_nonzero(self._times < _ONE_IMAGE * period**2)
         if early:
-            width = np.sqrt(4 * self._times[:early, None])
-            image = np.exp(-((delta / width) ** 2)) * (period / math.sqrt(math.pi) / width)
+            image = period * _heat(self._times[:early], delta, order)
             if order:
-                product[:early] *= (
-                    image * special.eval_hermite(order, delta / width) / (-width) ** order
-                )
+                product[:early] *= image
             else:
                 product[:early] = (product[:early] + 1) * image - 1
         angle = 2 * np.pi / period * delta

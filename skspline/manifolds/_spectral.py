@@ -72,6 +72,7 @@ class _SpectralGeometry(Geometry):
             if len(upper) > 2:
                 slope = np.polyfit(np.log(upper + 1), np.log(self._values[upper]), 1)[0]
             self.dim = max(round(2 / max(slope, 0.2)), 1)
+        self.default_kappa = (self.gap / self.dim) ** 0.5
 
     def check_exponent(self, t: float) -> None:
         if self._dim_is_known:

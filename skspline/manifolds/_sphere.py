@@ -12,7 +12,7 @@ from skspline._reporting import name_rows
 from skspline._typing import Array
 from skspline._validation import check_number
 from skspline.functionals._domain import Chart, Domain
-from skspline.manifolds._base import BuiltinManifold, Geometry, Modes
+from skspline.manifolds._base import BuiltinManifold, Geometry, Modes, Region
 from skspline.manifolds._harmonics import harmonic_degrees, solid_harmonics
 from skspline.manifolds._zonal import SphereKernel, multipliers, sphere_area
 from skspline.summation._kernel import PairKernel
@@ -41,6 +41,8 @@ class Sphere(BuiltinManifold):
 
 
 class SphereGeometry(Geometry):
+    has_regions = True
+
     def __init__(self, n_features: int, radius: float) -> None:
         if n_features < 2:
             raise ValueError(
@@ -50,7 +52,7 @@ class SphereGeometry(Geometry):
         super().__init__(n_features)
         self.dim, self.radius = max(n_features - 1, 2), radius
         self.volume = sphere_area(self.dim) * radius**self.dim
-        self.gap = self.dim / radius**2
+        self.gap, self.default_kappa = self.dim / radius**2, 1 / radius
         self.name = f"the sphere S^{self.dim}"
 
     def check_names(self, names: Sequence[str]) -> None:
@@ -136,6 +138,14 @@ class SphereGeometry(Geometry):
         else:
             factor = self.radius ** (self.dim - (radii == 0).astype(float))
         return Rows(self.embed(poles), (Term(0, IDENTITY, factor),), caps=radii)
+
+    def region(self, groups: list[Rows]) -> Region | None:
+        if self.dim != 2 or any(rows.caps is not None for rows in groups):
+            return None
+        points = np.vstack([rows.points for rows in groups])
+        mean = points.mean(axis=0)
+        center = mean / np.linalg.norm(mean) if mean.any() else points[0]
+        return Region(center, math.sqrt(((points - center) ** 2).sum(axis=1).mean()))
 
     def kernel(self, t: float, kappa: float, with_zero_modes: bool) -> tuple[PairKernel, float]:
         first = kappa**2 + self.gap

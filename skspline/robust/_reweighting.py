@@ -62,6 +62,9 @@ def _extrapolated(history: list[Step], root: Array) -> Array:
 class Reweighting(Generic[_Fit]):
     """`fit` and `trust`, the robust weight of each row, are those of the minimum."""
 
+    fit: _Fit
+    trust: Array
+
     def __init__(self, task: Task, loss: Loss, least_squares: Callable[[Task], _Fit]) -> None:
         self._loss, self._least_squares, data = loss, least_squares, task.stream.data
         self.screened = screened = screen(task)

@@ -7,13 +7,16 @@ import numpy as np
 
 from skspline._threads import run_tasks, slices
 from skspline._typing import Array
-from skspline.summation._rows import Axes, Rows
+from skspline.summation._rows import Axes, Rows, row_ranges
 
 BLOCK = 2**18  # entries in a temporary block
 
 
 class PairKernel(ABC):
     """A kernel with functionals applied to both of its arguments."""
+
+    column_block: int | None = None
+    """If a whole column costs no more than one entry: how many are best taken at once."""
 
     @abstractmethod
     def pointwise(self, a: Rows, b: Rows) -> Array:
@@ -52,6 +55,11 @@ class PairKernel(ABC):
         """`matrix(a, b) @ coef`, in bounded memory."""
         parts = run_tasks(lambda part: self.block(a.take(part), b) @ coef, self.strips(a, b))
         return np.vstack(parts)
+
+    def operator(self, a: Rows, groups: list[Rows]) -> Callable[[Array], Array]:
+        """`apply` for coefficients on several groups, to be called many times."""
+        pairs = list(zip(groups, row_ranges(groups)))
+        return lambda coef: np.sum([self.apply(a, b, coef[span]) for b, span in pairs], axis=0)
 
     def exchange(self, a: Rows, b: Rows, on_a: Array, on_b: Array) -> tuple[Array, Array]:
         """What the coefficients on b give at a, and those on a at b."""

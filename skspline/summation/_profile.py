@@ -112,7 +112,7 @@ class Profile(ABC):
             nodes, to_chebyshev, to_powers = _segment_rule()
             low, high = self._window[0], int(min(self._window[1], top))
             u = _segment_points(min(low, high - 1), high, bits, nodes)
-            sample = self._sparse_sample if self.costly else self.derivative
+            sample = self.sparse_sample if self.costly else self.derivative
             values = sample(u.ravel(), order).reshape(u.shape)
             mean = values.mean(axis=1)
             table = (values - mean[:, None]) @ to_chebyshev @ to_powers
@@ -123,7 +123,7 @@ class Profile(ABC):
             self._tables[order, bits] = table
         return table
 
-    def _sparse_sample(self, u: Array, order: int) -> Array:
+    def sparse_sample(self, u: Array, order: int) -> Array:
         """Interpolate in log u on panels of two octaves."""
         nodes = chebyshev.chebpts1(22)
         position = np.log2(u) / 2

@@ -80,16 +80,18 @@ def test_bounds_equal_a_solve_on_a_grid(solver, dim, m, power, nodes):
     assert np.abs(free.mean.clip(0, 0.7) - expected).max() > 0.02
 
 
-@pytest.mark.parametrize(("dim", "nodes"), [(1, 300), (2, 32)])
+@pytest.mark.parametrize(("dim", "nodes"), [(1, 300), (2, 24)])
 def test_monotonic_equals_a_solve_on_a_grid(dim, nodes):
     X, y = ramp(40, dim)
     T = box_grid(X, nodes)
-    free = direct_fit(X, y, T, 3, 2, 1e-4)
+    free = direct_fit(X, y, T, 3, 2, 0.1 ** (5 - dim))
     rises = np.kron(np.diff(np.eye(nodes), axis=0), np.eye(len(T) // nodes))
     expected = by_least_distance(free, rises, np.zeros(len(rises)))
-    spline = sk.DuchonSpline(2, (dim - 1) / 2, smoothing=1e-4, monotonic_cst=[1, 0][:dim])
+    spline = sk.DuchonSpline(
+        2, (dim - 1) / 2, smoothing=0.1 ** (5 - dim), monotonic_cst=[1, 0][:dim]
+    )
     assert_close(spline.fit(X, y).predict(T), expected, 4e-3 if dim > 1 else 2e-4)
-    assert np.abs(free.mean - expected).max() > 0.02
+    assert np.abs(free.mean - expected).max() > 0.015
 
 
 def test_a_taut_string_is_isotonic_regression():

@@ -14,7 +14,7 @@ from helpers import (
 
 from skspline import DuchonSpline, ManifoldSpline
 from skspline import functionals as fn
-from skspline.manifolds import Box, Mesh, Sphere
+from skspline.manifolds import Box, Mesh, Sphere, _elements
 
 
 def test_converges_to_the_sphere_at_second_order(rng):
@@ -127,4 +127,31 @@ def test_components_and_unused_vertices(kappa, rng):
 def test_bad_faces_are_named(extra, message):
     vertices, faces = grid_mesh(3, 3)
     with pytest.raises(ValueError, match=message):
-        ManifoldSpline(Mesh(vertices, np.vstack([faces, extra]))).fit(vertices, np.arange(9))
+        ManifoldSpline(Mesh(vertices, np.vstack([faces, extra]), weld=False)).fit(
+            vertices, np.arange(9)
+        )
+
+
+@pytest.mark.parametrize("boundary", ["neumann", "dirichlet"])
+@pytest.mark.parametrize(
+    ("t", "kappa"), [(2, None), (2, 0), (1.5, 3.0), (2.5, 0), (3, None), (4, 2.0)]
+)
+def test_error_bars_at_all_vertices_equal_those_at_a_few(boundary, t, kappa, rng):
+    vertices, faces = grid_mesh(30, 25)
+    mesh = Mesh(np.vstack([vertices**1.5, vertices + 2]), np.vstack([faces, faces + 750]), boundary)
+    X = np.vstack([rng.random((30, 2)), 2 + rng.random((10, 2))])
+    Y = np.sin(3 * X) + [0.01, 0.3] * rng.standard_normal((40, 2))
+    spline, T = ManifoldSpline(mesh, t, kappa=kappa).fit(X, Y), np.vstack([mesh.vertices, X])
+    assert_close(spline.predict(T, True)[1][::77], spline.predict(T[::77], True)[1], 1e-6)
+
+
+def test_many_error_bars_take_no_solves_for_each(rng, monkeypatch):
+    vertices, faces = grid_mesh(60, 60)
+    X = rng.random((20, 2))
+    spline, columns = ManifoldSpline(Mesh(vertices, faces)).fit(X, X[:, 0]), []
+    solve = _elements._substitute
+    monkeypatch.setattr(
+        _elements, "_substitute", lambda *a: columns.append(a[-1].shape[1]) or solve(*a)
+    )
+    spline.predict(vertices, return_std=True)
+    assert 0 < sum(columns) < 100

@@ -78,7 +78,7 @@ def test_radius_only_changes_units(rng):
     ]:
         assert_close(large.apply(functional), factor * unit.apply(functional))
     with pytest.warns(ScaleWarning, match="kappa"):
-        ManifoldSpline(Sphere(6371.0)).fit(X, smooth(X))
+        ManifoldSpline(Sphere(6371.0), kappa=1).fit(X, smooth(X))
 
 
 @pytest.mark.parametrize("radii", [[40.0] * 12, np.linspace(5, 180, 12)], ids=["equal", "distinct"])

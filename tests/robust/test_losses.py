@@ -59,13 +59,14 @@ def test_huber_equals_a_convex_solve(solver):
 )
 def test_cauchy_is_nearly_as_good_as_clean_data(spline, n):
     X, clean, y, bad = spoiled(n)
-    least = rmse(clone(spline).fit(X[~bad], clean[~bad]).predict(T), smooth(T))
+    plain = clone(spline).fit(X[~bad], clean[~bad])
+    least = rmse(plain.predict(T), smooth(T))
     robust = pickle.loads(pickle.dumps(clone(spline).set_params(loss="cauchy").fit(X, y)))
     mean, std = robust.predict(T, True)
     assert rmse(mean, smooth(T)) < 1.2 * least
     assert np.mean(np.abs(mean - smooth(T)) < 1.96 * std) > 0.9
     assert robust.robust_weights_[bad].max() < 0.01 < robust.robust_weights_[~bad].min()
-    assert_close(robust.noise_std_, 0.1, 0.1)
+    assert_close(robust.noise_std_, plain.noise_std_, 0.1)
 
 
 @pytest.mark.parametrize("loss", ["huber", "cauchy"])

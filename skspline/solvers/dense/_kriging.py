@@ -18,7 +18,7 @@ from scipy import linalg
 from skspline._linalg import cross_products
 from skspline._memory import fits
 from skspline._reporting import warn
-from skspline._threads import slices
+from skspline._threads import run_tasks, slices
 from skspline._typing import Array
 from skspline.core._problem import Problem
 from skspline.core._projected import Projected
@@ -86,10 +86,34 @@ class Kriging:
                 out.append(2 * (along * gain).sum(axis=0) + np.einsum("ij,ij->j", white, white))
         return self._by_target(out)
 
+    def _reduction_by_columns(self, rows: Rows, smoothing: float, block: int) -> Array:
+        """The same diagonal, from one product with the kernel for each equation."""
+        problem, (system, a_q, whiten, _) = self._problem, self._factor(smoothing)
+        times = problem.space.kernel.operator(rows, problem.data.groups)
+        along = problem.space.trend.basis(rows) @ problem.determined
+        total = np.zeros(rows.size)
+        if along.size:
+            along = linalg.solve_triangular(system.r, along.T, trans="T").T
+            gain = times(system.scale[:, None] * system.q) - along @ a_q.T @ system.q / 2
+            total += 2 * (along * gain).sum(axis=1)
+        root, of_trend = whiten(np.diag(system.scale)), whiten(a_q)
+
+        def squares(part: slice) -> Array:
+            white = times(root[part].T) - along @ of_trend[part].T
+            return np.einsum("ij,ij->i", white, white)
+
+        return total + np.sum(run_tasks(squares, slices(len(root), block)), axis=0)
+
     def variance(self, rows: Rows) -> Array:
+        kernel = self._problem.space.kernel
+        if kernel.column_block and rows.size > self._problem.data.size:
+            each = [
+                self._reduction_by_columns(rows, x, kernel.column_block) for x in self._smoothings
+            ]
+            return kernel.diagonal(rows)[:, None] - self._by_target(each)
         parts = slices(rows.n_items, _CHUNK / (self._problem.data.size * rows.n_outputs))
         reduction = np.vstack([self._reductions([rows.take(part)], False) for part in parts])
-        return self._problem.space.kernel.diagonal(rows)[:, None] - reduction
+        return kernel.diagonal(rows)[:, None] - reduction
 
     def covariance(self, groups: list[Rows]) -> Array:
         prior = self._problem.space.kernel.between_groups(groups, groups)

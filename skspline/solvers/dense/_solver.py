@@ -18,7 +18,6 @@ from skspline.solvers._interface import NEEDS_MEMORY, Cost, Solver, Task
 from skspline.solvers._solution import Solution
 from skspline.solvers.dense._cholesky import Cholesky
 from skspline.solvers.dense._posterior import DensePosterior
-from skspline.summation._rows import row_ranges
 
 # Measured on two cores.
 _CRITERION_SECONDS_PER_CUBE = {"reml": 6e-11, "gcv": 6e-11, "loo": 1.6e-10}
@@ -75,10 +74,7 @@ def _refined(problem: Problem, solve: Callable[[Array], Array], smoothing: Array
     kernel, groups = problem.space.kernel, problem.data.groups
 
     def multiply(coef: Array) -> Array:
-        columns = list(zip(groups, row_ranges(groups)))
-        return np.vstack(
-            [sum(kernel.apply(a, b, coef[span]) for b, span in columns) for a in groups]
-        )
+        return np.vstack([kernel.operator(rows, groups)(coef) for rows in groups])
 
     coef = solve(problem.values)
     kernel_part = multiply(coef)
