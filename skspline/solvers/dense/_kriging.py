@@ -94,7 +94,7 @@ class Kriging:
         total = np.zeros(rows.size)
         if along.size:
             along = linalg.solve_triangular(system.r, along.T, trans="T").T
-            gain = times(system.scale[:, None] * system.q) - along @ a_q.T @ system.q / 2
+            gain = times(system.scale[:, None] * system.q) - along @ (a_q.T @ system.q) / 2
             total += 2 * (along * gain).sum(axis=1)
         root, of_trend = whiten(np.diag(system.scale)), whiten(a_q)
 
