@@ -9,6 +9,10 @@ from scipy.spatial import ConvexHull
 from scipy.spatial.distance import cdist
 from sklearn.preprocessing import PolynomialFeatures
 
+from skspline.solvers import _registry
+
+# The banded solver takes one feature only; tests/solvers/banded holds it to the dense one.
+SOLVERS = {name: solver for name, solver in _registry.SOLVERS.items() if name != "banded"}
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 

@@ -33,7 +33,7 @@ class Batch:
     """Follows the numbers of its rows in a message."""
 
     def rows(self, domain: Domain) -> Rows:
-        rows = self.functional._lower(domain)
+        rows = self.functional._as_data(domain)
         if self.output is not None:
             rows = rows.output(self.output)
         return rows if len(self.items) == rows.n_items else rows.take(self.items)

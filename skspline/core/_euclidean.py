@@ -7,20 +7,24 @@
 Kernels are of size one in the `Frame`; `log_green` and `log_unit` lead back to the user's units.
 """
 
+import copy
 import itertools
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from skspline._typing import Array
 from skspline.core._frame import Frame
+from skspline.core._markov import Markov
 from skspline.core._space import NativeSpace
 from skspline.core._trend import Polynomials
 from skspline.functionals._domain import FlatDomain
 from skspline.kernels._base import Kernel, RadialKernel, checked_output
 from skspline.kernels._green import PowerProfile, TensionProfile
 from skspline.summation._kernel import FunctionKernel
+from skspline.summation._line import LineKernel
 from skspline.summation._profile import Profile, Rescaled
 from skspline.summation._radial import RadialPairKernel
 from skspline.summation._rows import Axes, collect
@@ -54,11 +58,21 @@ def _duchon_remedy(m: int, dim: int) -> Callable[[float], str]:
     return remedy
 
 
+def _on_a_line(
+    space: NativeSpace, markov: Markov, profile: Profile, potential: Profile, log_ratio: float
+) -> NativeSpace:
+    """`log_ratio` is of the Green's function of one order more over the `potential`."""
+    domain = copy.copy(space.domain)
+    domain.takes_intervals = True
+    kernel = LineKernel(profile, potential, math.exp(log_ratio + markov.log_intensity))
+    return replace(space, domain=domain, kernel=kernel, markov=markov)
+
+
 def duchon_space(frame: Frame, m: int, s: float) -> NativeSpace:
     dim = len(frame.center)
     profile = PowerProfile(2 * m + (2 * s - dim), m)
     log_size = profile.smoothness * math.log(frame.radius)
-    return NativeSpace(
+    space = NativeSpace(
         frame.domain(),
         RadialPairKernel(profile),
         frame.polynomials(m - 1),
@@ -67,6 +81,11 @@ def duchon_space(frame: Frame, m: int, s: float) -> NativeSpace:
         smoothness=profile.smoothness,
         remedy=_duchon_remedy(m, dim),
     )
+    if dim > 1 or s:
+        return space
+    potential = PowerProfile(2 * m + 1, m + 1)
+    markov = Markov(m, 0.0, -profile.log_green_ratio(1))
+    return _on_a_line(space, markov, profile, potential, potential.log_green_ratio(1))
 
 
 def tension_space(frame: Frame, m: int, tau: float) -> NativeSpace:
@@ -79,7 +98,7 @@ def tension_space(frame: Frame, m: int, tau: float) -> NativeSpace:
         )
     profile = TensionProfile(m, tau * frame.radius, dim)
     log_green = profile.log_green_ratio + profile.smoothness * math.log(frame.radius)
-    return NativeSpace(
+    space = NativeSpace(
         frame.domain(),
         RadialPairKernel(profile),
         frame.polynomials(m - 1),
@@ -88,6 +107,11 @@ def tension_space(frame: Frame, m: int, tau: float) -> NativeSpace:
         smoothness=profile.smoothness,
         remedy=lambda needed: f"Use m={math.floor((needed + dim) / 2)} or more.",
     )
+    if len(frame.center) > 1:
+        return space
+    potential = TensionProfile(m + 1, tau * frame.radius, 1)
+    markov = Markov(m + 1, tau * frame.radius, -profile.log_green_ratio)
+    return _on_a_line(space, markov, profile, potential, potential.log_green_ratio)
 
 
 def potential_variances(rho: float) -> tuple[float, float]:

@@ -24,6 +24,8 @@ class Expansion:
     coef: Array
     trend_coef: Array
 
+    sums_kernels = True
+
     def __call__(self, rows: Rows, tolerance: Array | float = 0.0) -> Array:
         """Apply rows. Fast summation may err by `tolerance`."""
         parts = slices(rows.n_items, BLOCK / (rows.n_outputs * max(self.space.trend.width, 1)))

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 from skspline._typing import Smoothing
 from skspline.core._covariates import Covariate, CovariateDomain, CovariateTrend
+from skspline.core._markov import Markov
 from skspline.core._trend import Trend
 from skspline.functionals._domain import Domain
 from skspline.summation._kernel import PairKernel
@@ -32,6 +33,8 @@ class NativeSpace:
     n_modes: float = math.inf
     """The dimension of the space."""
     covariates: CovariateDomain | None = None
+    markov: Markov | None = None
+    """If it is a space of polynomial or tension splines on a line."""
 
     @property
     def inputs(self) -> Domain:

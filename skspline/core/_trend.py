@@ -7,6 +7,7 @@ singular vectors above a tolerance are the combinations that the rows determine.
 import itertools
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -136,6 +137,15 @@ class Polynomials(Trend):
         super().__init__(self._evaluate, grades, resolution)
 
     def _evaluate(self, rows: Rows) -> Array:
+        if rows.caps is not None:  # means over intervals
+            nodes, weights = np.polynomial.legendre.leggauss(max(self.width, 1))
+            each = [
+                self._evaluate(
+                    replace(rows, points=rows.points + x * rows.caps[:, None], caps=None)
+                )
+                for x in nodes
+            ]
+            return np.tensordot(weights / 2, each, 1)
         coordinates = np.ascontiguousarray(((rows.points - self._center) / self._scale).T)
         count = len(self.monomials)
 

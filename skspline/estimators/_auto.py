@@ -63,7 +63,7 @@ class AutoSpline(Regressor):
     smoothing : {"reml", "gcv", "loo"} or 0, default="reml"
         The criterion for the noise, for each target; 0 interpolates.
     {statements}
-    solver : {"auto", "dense", "fast", "iterative", "lowrank"}, default="auto"
+    solver : {"auto", "dense", "banded", "fast", "iterative", "lowrank"}, default="auto"
         As in `DuchonSpline`.
     tol : float, default=1e-6
         As in `DuchonSpline`.

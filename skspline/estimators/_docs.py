@@ -16,10 +16,11 @@ smoothing : float or {"reml", "gcv", "loo"}, default="reml"
     The weight of the squared seminorm against the weighted sum of squared residuals;
     0 interpolates. A criterion chooses it, for each target.
 {statements}
-solver : {"auto", "dense", "fast", "iterative", "lowrank"}, default="auto"
-    "dense" is exact. "fast" is exact to `tol` in near-linear time, for point values
-    in up to three dimensions. "iterative" is exact to `tol` in any dimension, in quadratic
-    time. "lowrank" approximates. "auto" picks by estimated cost and memory.
+solver : {"auto", "dense", "banded", "fast", "iterative", "lowrank"}, default="auto"
+    "dense" is exact. "banded" is exact in linear time, for point values on a line. "fast" is
+    exact to `tol` in near-linear time, for point values in up to three dimensions. "iterative" is
+    exact to `tol` in any dimension, in quadratic time. "lowrank" approximates.
+    "auto" picks by estimated cost and memory.
 tol : float, default=1e-6
     The error allowed to the iterations and to fast prediction, relative to the
     spread of the data.

@@ -98,7 +98,8 @@ class Model:
         # The sites span a few internal units, so a derivative is smaller by as much.
         size = float(rows.nodes().take(slice(1024)).magnitudes().min()) / 4**rows.order
         values = self.expansion(rows, self.tol * self.spread * size)
-        if isinstance(self.space.kernel, RadialPairKernel) and reach(rows.points) > _FAR**2:
+        may_cancel = self.expansion.sums_kernels and isinstance(self.space.kernel, RadialPairKernel)
+        if may_cancel and reach(rows.points) > _FAR**2:
             self._check_cancellation(rows, values, size)
         return values
 

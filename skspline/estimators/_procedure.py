@@ -59,6 +59,7 @@ def prepare(plan: Plan, dataset: Dataset, smoothing: Smoothing) -> None:
 
 
 def task_for(space: NativeSpace, dataset: Dataset, smoothing: Smoothing, options: Options) -> Task:
+    options = options._replace(needs_response=dataset.is_constrained)
     return Task(space, dataset.stream(space), space.internal_smoothing(smoothing), options)
 
 

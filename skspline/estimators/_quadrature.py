@@ -10,6 +10,7 @@ import numpy as np
 from skspline._reporting import warn
 from skspline._typing import Array
 from skspline.core._dataset import Dataset
+from skspline.core._piecewise import Piecewise
 from skspline.estimators._model import Model
 from skspline.estimators._resolution import wanted_orders
 from skspline.exceptions import AccuracyWarning
@@ -73,6 +74,13 @@ def _resolving(model: Model, functional: Functional, limit: int) -> _Resolving:
 def settled_rows(model: Model, functional: Functional) -> Rows:
     """Lower a functional, with a rule that is fine enough for this fit."""
     rows, agreed = functional._lower(model.space.inputs), False
+    pieces = model.expansion
+    if (
+        isinstance(pieces, Piecewise)
+        and isinstance(functional, RegionIntegral)
+        and not functional.order
+    ):
+        return pieces.over(*functional._intervals(model.space.domain))
     resolving, suffices = _resolving(model, functional, _MOST_OUTPUT_NODES // 2)
     if resolving is not functional:
         functional, rows = resolving, resolving._lower(model.space.inputs)
@@ -99,6 +107,11 @@ def settled_fit(dataset: Dataset, fit: Callable[[], Model]) -> Model:
         model, unsettled, again = fit(), [], False
         lists = dataset.batches, dataset.limits
         for batches, i, batch in [(own, *pair) for own in lists for pair in enumerate(own)]:
+            if (
+                model.space.inputs.takes_intervals
+                and batch.rows(model.space.inputs).caps is not None
+            ):
+                continue
             resolving, suffices = _resolving(model, batch.functional, _MOST_DATA_NODES)
             if resolving is not batch.functional:
                 batches[i], again = replace(batch, functional=resolving), True

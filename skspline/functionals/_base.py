@@ -33,6 +33,10 @@ class Functional(ABC):
     def _extent(self) -> Array | None:
         """Points that show where the functionals act, unless they refer to a mesh."""
 
+    def _as_data(self, domain: Domain) -> Rows:
+        """As `_lower`, but in a closed form if the kernel has one."""
+        return self._lower(domain)
+
     def _refined(self) -> "Functional | None":
         """The same functionals by a finer quadrature, if they are not exact."""
         return None

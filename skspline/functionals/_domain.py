@@ -40,6 +40,8 @@ class Domain(ABC):
     name = "this domain"
     n_components = 1
     is_euclidean = False
+    takes_intervals = False
+    """Whether the kernel in use integrates exactly over intervals of a line."""
 
     def __init__(self, n_features: int) -> None:
         self.n_features = n_features

@@ -25,11 +25,12 @@ from skspline.functionals._quadrature import (
     cube_rule,
     panel_rule,
 )
-from skspline.summation._rows import Rows
+from skspline.summation._rows import IDENTITY, Rows, Term
 
 _MOST_NODES_EACH = 2**22  # a few hundred megabytes
 _FIRST_ORDER = 4  # exact for the trends in common use
 _PANEL_ORDER = 64
+_SHORTEST_EXACT = 1e-4  # of the radius: a closed form loses the square of this to rounding
 
 
 class Outline(NamedTuple):
@@ -96,6 +97,22 @@ class RegionIntegral(Functional):
         rule = sparse.csr_matrix((np.concatenate(weights), (index, np.arange(len(index)))))
         rows = self._values(domain, np.vstack(nodes))
         return replace(rows, quadrature=averaging(rule) if self.average else rule)
+
+    def _intervals(self, domain: Domain) -> tuple[Array, Array, Array]:
+        """On a line: their internal ends, and what the mean over each is multiplied by."""
+        middles, lengths = (x.ravel() for x in self._rule(np.arange(len(self)), 1))
+        ends = np.sort(
+            [domain.embed((middles + x * lengths)[:, None])[:, 0] for x in (-0.5, 0.5)], axis=0
+        )
+        return ends[0], ends[1], np.ones(len(self)) if self.average else lengths
+
+    def _as_data(self, domain: Domain) -> Rows:
+        if domain.takes_intervals and not self.order:
+            starts, stops, totals = self._intervals(domain)
+            if (stops - starts).min() > _SHORTEST_EXACT:
+                middles, term = (starts + stops)[:, None] / 2, Term(0, IDENTITY, totals)
+                return Rows(middles, (term,), caps=(stops - starts) / 2)
+        return self._lower(domain)
 
     def _with_orders(self, orders: Array) -> "RegionIntegral":
         other = copy.copy(self)

@@ -27,10 +27,10 @@ from skspline.core._projected import require_positive
 CRITERIA = ("reml", "gcv", "loo")
 
 _STEPS_PER_DECADE = 3  # a criterion's basins are over a decade wide
-_LEAST_SUPPORT = 0.1  # of the dof; fewer residuals say little of the error at a typical site
+LEAST_SUPPORT = 0.1  # of the dof; fewer residuals say little of the error at a typical site
 _FLAT = 1e-9  # scores closer than this differ by rounding
 _PARABOLA_STEP = 3e-3  # in log smoothing: rounding and the cubic term then err alike
-_BEYOND = 1e7  # this far outside the spectrum, a fit equals its limit to seven digits
+BEYOND = 1e7  # this far outside the spectrum, a fit equals its limit to seven digits
 _RESOLUTION = 1e-15  # of an eigenvalue, relative to the largest
 _CLEARANCE = 10.0  # how far a smoothing must exceed the error of the eigenvalues
 
@@ -66,6 +66,10 @@ class Path(ABC):
     @abstractmethod
     def statistics(self, smoothing: float, target: int) -> Statistics: ...
 
+    def table(self, criterion: str, smoothings: Array, target: int) -> Array:
+        """A row of `Statistics` for each smoothing."""
+        return np.array([self.statistics(value, target) for value in smoothings])
+
     def leave_one_out(self, smoothings: Array, target: int) -> Array:
         """The weighted sum of squared leave-one-out residuals."""
         raise NotImplementedError
@@ -74,8 +78,7 @@ class Path(ABC):
         """The log of the criterion; for REML, its deviance per degree of freedom."""
         if criterion == "loo":
             return np.log(self.leave_one_out(smoothings, target) / self.n_rows + 1e-300)
-        table = np.array([self.statistics(value, target) for value in smoothings])
-        objective, log_determinant, squares, free = table.T
+        objective, log_determinant, squares, free = self.table(criterion, smoothings, target).T
         if criterion != "reml":
             return log_error(squares, free, self.n_rows, self.noise_std)
         if self.noise_std is None:
@@ -93,7 +96,7 @@ class Path(ABC):
         low, high = self.bounds
         if low == high:
             return math.inf
-        return low if low > self._spectrum.min() / _BEYOND else 0.0
+        return low if low > self._spectrum.min() / BEYOND else 0.0
 
     @property
     def is_mostly_rounding(self) -> bool:
@@ -123,7 +126,7 @@ class Path(ABC):
         shares = smoothings[:, None] / (self._spectrum + smoothings[:, None])
         unfitted = self.dof - len(self._spectrum)
         count = (shares.sum(axis=1) + unfitted) ** 2 / ((shares**2).sum(axis=1) + unfitted)
-        return int(np.argmax(count >= _LEAST_SUPPORT * self.dof))
+        return int(np.argmax(count >= LEAST_SUPPORT * self.dof))
 
 
 def _minimize(score: Callable[[Array], Array], grid: Array, first: int) -> float:
@@ -160,4 +163,4 @@ def search_bounds(eigenvalues: Array, rounding: float) -> tuple[float, float]:
     if largest <= floor:  # the kernel adds nothing to the trend
         size = rounding / (_CLEARANCE * _RESOLUTION) or 1.0
         return size, size
-    return max(floor, smallest / _BEYOND), _BEYOND * largest
+    return max(floor, smallest / BEYOND), BEYOND * largest

@@ -29,6 +29,8 @@ class Options(NamedTuple):
     """Per target, a smoothing in the user's units from which a search may start."""
     start: Array | None = None
     """The coefficients of a similar fit, from which an iteration may start."""
+    needs_response: bool = False
+    """Whether constraints will act on the fit."""
 
 
 class Task(NamedTuple):
@@ -102,8 +104,9 @@ class Posterior(ABC):
     def path(self, criterion: str) -> Path:
         """The fits at all other smoothings."""
 
-    @abstractmethod
-    def response(self, target: int) -> Response: ...
+    def response(self, target: int) -> Response:
+        """A solver that has none declines the tasks that need it."""
+        raise NotImplementedError
 
     def coefficient_variance(self, rows: Rows) -> Array:
         """The variance of rows that see the covariates alone."""
@@ -113,10 +116,13 @@ class Posterior(ABC):
         """The variance without approximation, which bounds the error."""
         raise ValueError('Error bounds hold for exact fits only. Use solver="dense".')
 
-    def covariance(self, rows: Rows) -> Array:
+    def _covariance_doubles(self, rows: Rows) -> float:
         n_centers, n_targets = self.solution.coef.shape
+        return rows.size * (rows.size * (3.0 + n_targets) + 3.0 * n_centers)
+
+    def covariance(self, rows: Rows) -> Array:
         require_memory(
-            rows.size * (rows.size * (3.0 + n_targets) + 3.0 * n_centers),
+            self._covariance_doubles(rows),
             f"The covariance of {rows.size:,} values",
             "Use return_std, or fewer points.",
         )

@@ -1,6 +1,7 @@
 """The solvers that exist. A new one is a folder, and an entry here."""
 
 from skspline.solvers._interface import Solver
+from skspline.solvers.banded._solver import BandedSolver
 from skspline.solvers.dense._solver import DenseSolver
 from skspline.solvers.fast._solver import FastSolver
 from skspline.solvers.iterative._solver import IterativeSolver
@@ -8,5 +9,5 @@ from skspline.solvers.lowrank._solver import LowRankSolver
 
 SOLVERS: dict[str, Solver] = {
     solver.name: solver
-    for solver in (DenseSolver(), FastSolver(), IterativeSolver(), LowRankSolver())
+    for solver in (DenseSolver(), BandedSolver(), FastSolver(), IterativeSolver(), LowRankSolver())
 }

@@ -8,6 +8,7 @@ import numpy as np
 from skspline._typing import Array, Plain
 from skspline.core._expansion import Expansion
 from skspline.core._observations import Observations
+from skspline.core._piecewise import Piecewise
 from skspline.core._problem import Problem
 from skspline.core._space import NativeSpace
 from skspline.summation._rows import Rows
@@ -21,6 +22,7 @@ _PER_TARGET = (
     "floor",
     "edf",
     "unresolved",
+    "pieces",
 )
 
 
@@ -56,6 +58,8 @@ class Solution:
     """The share of the residual variance that is not noise, but what the knots cannot follow."""
     missed: tuple[Array, float] | None = None
     """What calibrates the error bars of a fit on knots."""
+    pieces: Array | None = None
+    """Those of a `Piecewise` function, which then leave only a part to `trend_coef`."""
     saved: Plain = field(default_factory=dict)
     """What the solver cannot rebuild because the data were not kept."""
 
@@ -79,6 +83,8 @@ class Solution:
 
     def expansion(self, space: NativeSpace, data: Observations | None) -> Expansion:
         centers = [self.knots] if self.knots else data.groups if data else []
+        if self.pieces is not None:
+            return Piecewise(space, centers, self.coef, self.trend_coef, self.pieces)
         return Expansion(space, centers, self.coef, self.trend_coef)
 
     def residuals(self, space: NativeSpace, data: Observations) -> Array:
@@ -102,7 +108,11 @@ class Solution:
         joined: Plain = {}
         for name in _PER_TARGET:
             each = [getattr(part, name) for part in parts]
-            joined[name] = None if any(x is None for x in each) else np.hstack(each)
+            joined[name] = (
+                None
+                if any(x is None for x in each)
+                else np.concatenate([*map(np.atleast_1d, each)], axis=-1)
+            )
         missed = [part.missed for part in parts if part.missed]
         return replace(
             parts[0],

@@ -58,8 +58,9 @@ class Rows:
 
     An item is a point, or with `quadrature` a weighted sum over points. On a sphere,
     `caps` turns each point into the pole of a cap of that angular radius; a radius of
-    zero stands for the pole's great subsphere. `covariates` holds what each output at each point
-    makes of the covariates; kernels ignore it.
+    zero stands for the pole's great subsphere. On a line, it stands for the mean over that
+    distance to either side. `covariates` holds what each output at each point makes of the
+    covariates; kernels ignore it.
     """
 
     points: Array

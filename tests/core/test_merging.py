@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from helpers import (
+    SOLVERS,
     assert_close,
     flow,
     grid,
@@ -20,7 +21,6 @@ from skspline import (
     ManifoldSpline,
     SphereVectorSpline,
 )
-from skspline.solvers._registry import SOLVERS
 
 
 def n_rows(X, y, smoothing="reml"):

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import (
+    SOLVERS,
     assert_close,
     central_differences,
     flow,
@@ -28,7 +29,6 @@ from skspline import functionals as fn
 from skspline.estimators import _map_choice
 from skspline.exceptions import AccuracyWarning
 from skspline.kernels import Matern
-from skspline.solvers._registry import SOLVERS
 
 
 @pytest.fixture(scope="module")

@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pytest
 from helpers import (
+    SOLVERS,
     rmse,
     smooth,
 )
@@ -15,7 +16,6 @@ from skspline import (
 from skspline.exceptions import (
     AccuracyWarning,
 )
-from skspline.solvers._registry import SOLVERS
 
 
 def messages(spline, X, y):

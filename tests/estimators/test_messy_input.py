@@ -8,7 +8,7 @@ import pandas as pd
 import polars as pl
 import pyarrow
 import pytest
-from helpers import assert_close, flow, rmse, shared_table, smooth, to_lonlat, unit_vectors
+from helpers import SOLVERS, assert_close, flow, rmse, shared_table, smooth, to_lonlat, unit_vectors
 from scipy import sparse
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
@@ -30,7 +30,6 @@ from skspline.exceptions import (
     UndeterminedTrendWarning,
 )
 from skspline.manifolds import Torus
-from skspline.solvers._registry import SOLVERS
 
 EUCLIDEAN = [DuchonSpline, TensionSpline, KernelSpline, VectorSpline]
 WITH_CONSTANTS = [*EUCLIDEAN, ManifoldSpline]

@@ -4,14 +4,13 @@ import io
 import pickle
 
 import pytest
-from helpers import assert_close, smooth
+from helpers import SOLVERS, assert_close, smooth
 from sklearn.base import clone
 from write_pickles import FOLDER, behaviour, fitted_models
 
 import skspline
 from skspline import DuchonSpline
 from skspline.estimators._migrations import FORMAT_VERSION
-from skspline.solvers._registry import SOLVERS
 
 
 class PublicOnly(pickle.Unpickler):

@@ -7,7 +7,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
-from helpers import assert_close, central_differences, rmse, shared_table
+from helpers import SOLVERS, assert_close, central_differences, rmse, shared_table
 from sklearn.datasets import make_friedman1
 from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.linear_model import RidgeCV
@@ -16,7 +16,6 @@ from skspline import AutoSpline
 from skspline import functionals as fn
 from skspline.exceptions import SplineWarning
 from skspline.plot import VariogramDisplay
-from skspline.solvers._registry import SOLVERS
 
 
 def messy(rng, n):

@@ -210,3 +210,27 @@ def test_spacing():
 def test_malformed_observations(groups, message):
     with pytest.raises(ValueError, match=message):
         DuchonSpline().fit_functionals(groups)
+
+
+@pytest.mark.parametrize(
+    "spline", [DuchonSpline(1), DuchonSpline(2), TensionSpline(tau=2.0)], ids=repr
+)
+@pytest.mark.parametrize("smoothing", [0, "reml"])
+def test_interval_data_are_exact_on_a_line(spline, smoothing, rng):
+    edges, X = np.cumsum(rng.uniform(0.5, 2, 13))[:, None], rng.uniform(0, 15, (4, 1))
+    totals, T = np.sin(edges[1:, 0] / 2) * np.diff(edges[:, 0]), np.linspace(-1, 18, 30)[:, None]
+    found, expected = (
+        clone(spline)
+        .set_params(smoothing=smoothing)
+        .fit_functionals(
+            [
+                (fn.BoxIntegral(edges[:-1], edges[1:], order=order), totals),
+                (fn.Value(X), np.sin(X[:, 0] / 2)),
+            ]
+        )
+        for order in (None, 300)
+    )
+    assert found._model.data.groups[0].quadrature is None
+    assert_close(found.predict(T, True), expected.predict(T, True), 2e-4)
+    if not smoothing:
+        assert_close(found.apply(fn.BoxIntegral(edges[:-1], edges[1:])), totals, 1e-5)

@@ -4,13 +4,12 @@ import pickle
 
 import numpy as np
 import pytest
-from helpers import assert_close, direct_fit, smooth
+from helpers import SOLVERS, assert_close, direct_fit, smooth
 from sklearn.base import clone
 
 from skspline import (
     DuchonSpline,
 )
-from skspline.solvers._registry import SOLVERS
 
 
 @pytest.mark.parametrize("n", [5, 60, 1600])

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pytest
+from helpers import SOLVERS
 from scipy import linalg
 from scipy.spatial.distance import cdist, pdist
 from sklearn.exceptions import ConvergenceWarning
@@ -20,7 +21,6 @@ from skspline import DuchonSpline, KernelSpline, ManifoldSpline, TensionSpline, 
 from skspline.exceptions import AccuracyWarning, SplineWarning
 from skspline.kernels import Gaussian, Matern, Multiquadric
 from skspline.manifolds import Torus
-from skspline.solvers._registry import SOLVERS
 
 N_PROBLEMS = 200
 WELL_POSED = 1e8  # the condition number up to which the direct solve has eight digits

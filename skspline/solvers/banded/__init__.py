@@ -1,0 +1,1 @@
+"""Private: the banded solver, exact in linear time for splines on a line."""
