@@ -33,9 +33,8 @@ if __name__ == "__main__":
     )
     report("REML / make_smoothing_spline with lam given", seconds / scipy_seconds, "<=", 1, errors)
     given = timed(lambda: DuchonSpline(smoothing=12 * lam).fit(X, y), 2)[0]
-    print(
-        f"smoothing given: {given:.1f} s; csaps {timed(lambda: csaps(x, y, smooth=1 / (1 + lam)), 2)[0]:.1f} s"
-    )
+    other = timed(lambda: csaps(x, y, smooth=1 / (1 + lam)), 2)[0]
+    print(f"smoothing given: {given:.1f} s; csaps {other:.1f} s")
     print(f"predict 1e6: {timed(lambda: spline.predict(t[:, None]))[0]:.1f} s", end="; ")
     print(f"with error bars {timed(lambda: spline.predict(t[:, None], True))[0]:.1f} s")
     print(f"TensionSpline(): {timed(lambda: TensionSpline().fit(X, y))[0]:.1f} s")

@@ -14,19 +14,17 @@ from typing import NamedTuple
 
 import daqp
 import numpy as np
-from scipy.spatial import cKDTree
 
 from skspline._linalg import cholesky, solve_lower
 from skspline._threads import interruptibly, run_tasks, serial_blas
 from skspline._typing import Array
 from skspline.core._trend import triangular_factor
-from skspline.geometry._blocks import compact_blocks
+from skspline.geometry._blocks import overlapping_blocks
 
 _RIDGE = 1e-9  # of each variance; DAQP takes rows that are any more dependent for singular
 _ESCALATION = 30.0  # of the ridge, while rounding leaves the coupling indefinite
 _MOST_ESCALATIONS = 12
 _FEASIBLE = 1e-12  # of the largest level
-_CORE = 0.4  # of a patch; the rest keeps its edge from mattering
 
 
 class Step(NamedTuple):
@@ -78,21 +76,6 @@ def _least_distance(lower: Array, levels: Array) -> Array | None:
     return unit * np.maximum(info["lam"], 0.0) if status > 0 else None
 
 
-def _patches(positions: Array, size: int) -> list[tuple[Array, Array]]:
-    """The members of each, and their shares, which fall smoothly away from its core."""
-    if len(positions) <= size:
-        return [(np.arange(len(positions)), np.ones(len(positions)))]
-    patches, total = [], np.zeros(len(positions))
-    for core in compact_blocks(positions, int(len(positions) / (_CORE * size)) + 1):
-        distances = cKDTree(positions[core]).query(positions)[0]
-        distances[core] = -1e-300
-        members = np.sort(np.argpartition(distances, size)[:size])
-        shares = np.clip(1 - 2 * distances[members] / (distances[members].max() + 1e-299), 0, 1)
-        patches.append((members, shares**2))
-        total[members] += shares**2
-    return [(members, shares / total[members]) for members, shares in patches]
-
-
 def dual_step(
     coupling: Callable[[Array], Array],
     positions: Array,
@@ -109,7 +92,7 @@ def dual_step(
         with serial_blas:
             return _solve(matrix, slacks[members], forces[members], rounding)
 
-    patches, total = _patches(positions, patch_size), np.zeros((2, len(slacks)))
+    patches, total = overlapping_blocks(positions, patch_size), np.zeros((2, len(slacks)))
     for (members, shares), found in zip(patches, run_tasks(solve, [p[0] for p in patches])):
         total[:, members] += shares * np.array(found)
     return Step(*total)

@@ -45,7 +45,8 @@ class Anchors:
         basis = space.trend.basis(rows) @ determined
         if noise.any():
             present = noise < ABSENT
-            basis /= np.sqrt(np.clip(noise / np.median(noise[present]), 1, _NOISE_RANGE))[:, None]
+            if usual := np.median(noise[present]):
+                basis /= np.sqrt(np.clip(noise / usual, 1, _NOISE_RANGE))[:, None]
             basis[~present] = 0.0
         parts = slices(len(basis), max(_TOURNAMENT, 4 * determined.shape[1]))
         winners = np.concatenate([part.start + _pivots(basis[part]) for part in parts])

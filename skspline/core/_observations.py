@@ -7,6 +7,7 @@ import numpy as np
 from skspline._threads import run_tasks, slices
 from skspline._typing import Array, Plain
 from skspline.summation._kernel import PairKernel
+from skspline.summation._proxies import Proxies
 from skspline.summation._rows import Rows, row_ranges
 
 _TILE = 1024  # rows: a million kernel values outweigh the Python around them
@@ -114,9 +115,19 @@ class Observations:
         """`scale * K * scale`, in Fortran order; only the lower triangle is valid."""
         out, spans = np.zeros((self.size, self.size)), row_ranges(self.groups)
 
+        proxies = {i: Proxies(g) for i, g in enumerate(self.groups) if Proxies.pay(kernel, g)}
+
+        def operands(i: int, j: int) -> tuple[Rows, Rows]:
+            return (
+                (proxies[i].rows,) * 2
+                if i == j and i in proxies
+                else (self.groups[i], self.groups[j])
+            )
+
         def fill(task: tuple[int, int, slice]) -> None:
             i, j, items = task
-            left, right = self.groups[i].take(items), self.groups[j]
+            left, right = operands(i, j)
+            left = left.take(items)
             start = spans[i].start + items.start * left.n_outputs
             rows, columns = slice(start, start + left.size), spans[j]
             if i == j:
@@ -128,8 +139,10 @@ class Observations:
         pairs = [(i, j) for i in range(count) for j in range(i, count)]
         run_tasks(
             fill,
-            [(i, j, s) for i, j in pairs for s in kernel.strips(self.groups[i], self.groups[j])],
+            [(i, j, s) for i, j in pairs for s in kernel.strips(*operands(i, j))],
         )
+        for i, own in proxies.items():
+            own.mend(kernel, out[spans[i], spans[i]], scale[spans[i]])
         return out.T
 
     def to_plain(self) -> Plain:

@@ -9,18 +9,24 @@ import numpy as np
 
 from skspline._reporting import warn
 from skspline._typing import Array
-from skspline.core._dataset import Dataset
+from skspline.core._dataset import Batch, Dataset
 from skspline.core._piecewise import Piecewise
 from skspline.estimators._model import Model
 from skspline.estimators._resolution import wanted_orders
 from skspline.exceptions import AccuracyWarning
 from skspline.functionals import Functional
 from skspline.functionals._regions import RegionIntegral
+from skspline.summation._dispatch import has_multipole
 from skspline.summation._rows import Rows
 
 _STRIKING = 1e-3  # of rtol: two rules do not agree so well by chance
+_RATE_BEYOND, _SMOOTHEST = 1.5, 8.0  # measured: errors fall as order^-(smoothness + 1.5)
+_LEAST_GROWTH = 1.15
+_MANY_NODES = 10_000  # with fewer, a fit is too cheap to be worth skipping
 _MOST_OUTPUT_NODES = 2**21  # about a second of fast sums
 _MOST_DATA_NODES = 2**17  # a fit costs the square of this
+_MOST_REGION_NODES = 2**22
+_NODES_PER_REGION = 3000  # or of this, where regions are many and summed from afar
 
 
 def _change(model: Model, coarse: Rows, fine: Rows) -> float:
@@ -101,6 +107,23 @@ def settled_rows(model: Model, functional: Functional) -> Rows:
     return rows
 
 
+def _sufficient(model: Model, batch: Batch, error: float, limit: int) -> Batch | None:
+    """Many nodes make each fit costly, so the rule that will do is estimated, not approached."""
+    regions = batch.functional
+    if (
+        not isinstance(regions, RegionIntegral)
+        or regions._dim == 1
+        or regions._n_nodes() < _MANY_NODES
+    ):
+        return None
+    rate = min(model.space.smoothness, _SMOOTHEST) + _RATE_BEYOND
+    factor = min(
+        (error / regions.rtol) ** (1 / rate), (limit / regions._n_nodes()) ** (1 / regions._dim)
+    )
+    orders = np.ceil(max(factor, _LEAST_GROWTH) * regions._orders).astype(np.int64)
+    return replace(batch, functional=regions._with_orders(orders))
+
+
 def settled_fit(dataset: Dataset, fit: Callable[[], Model]) -> Model:
     """Refit until the rules resolve the fit, and finer ones give the same integrals of it."""
     while True:
@@ -112,7 +135,10 @@ def settled_fit(dataset: Dataset, fit: Callable[[], Model]) -> Model:
                 and batch.rows(model.space.inputs).caps is not None
             ):
                 continue
-            resolving, suffices = _resolving(model, batch.functional, _MOST_DATA_NODES)
+            limit = _MOST_DATA_NODES
+            if has_multipole(model.space.kernel, *model.expansion.centers):
+                limit = min(max(limit, _NODES_PER_REGION * len(batch.items)), _MOST_REGION_NODES)
+            resolving, suffices = _resolving(model, batch.functional, limit)
             if resolving is not batch.functional:
                 batches[i], again = replace(batch, functional=resolving), True
             elif not suffices:
@@ -121,8 +147,8 @@ def settled_fit(dataset: Dataset, fit: Callable[[], Model]) -> Model:
                 coarse, fine = batch.rows(model.space.inputs), finer.rows(model.space.inputs)
                 # The finer rule errs too, so the change understates the error.
                 error = 2 * _change(model, coarse, fine)
-                if error > batch.functional.rtol and len(fine.points) <= _MOST_DATA_NODES:
-                    batches[i], again = finer, True
+                if error > batch.functional.rtol and len(fine.points) <= limit:
+                    batches[i], again = _sufficient(model, batch, error, limit) or finer, True
                 elif error > batch.functional.rtol:
                     unsettled.append((batch.functional, error))
         if not again:

@@ -3,6 +3,7 @@
 import copy
 from abc import abstractmethod
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -78,14 +79,8 @@ class RegionIntegral(Functional):
     def _n_nodes(self) -> float:
         return float((self._orders.astype(float) ** self._dim).sum())
 
-    def _lower(self, domain: Domain) -> Rows:
-        if not isinstance(domain, FlatDomain):
-            domain.refuse(type(self).__name__)
-        if (highest := int(self._orders.max())) ** self._dim > _MOST_NODES_EACH:
-            raise ValueError(
-                f"A rule of order {highest} has too many nodes in {self._dim} "
-                "dimensions. Lower order, or pass a Monte Carlo rule to Integral."
-            )
+    @cached_property
+    def _whole_rule(self) -> tuple[Array, Any]:
         nodes, weights, owners = [], [], []
         for order in np.unique(self._orders).tolist():
             pieces = np.flatnonzero(self._orders == order)
@@ -95,7 +90,18 @@ class RegionIntegral(Functional):
             owners.append(np.repeat(self._owners[pieces], masses.shape[1]))
         index = np.concatenate(owners)
         rule = sparse.csr_matrix((np.concatenate(weights), (index, np.arange(len(index)))))
-        rows = self._values(domain, np.vstack(nodes))
+        return np.vstack(nodes), rule
+
+    def _lower(self, domain: Domain) -> Rows:
+        if not isinstance(domain, FlatDomain):
+            domain.refuse(type(self).__name__)
+        if (highest := int(self._orders.max())) ** self._dim > _MOST_NODES_EACH:
+            raise ValueError(
+                f"A rule of order {highest} has too many nodes in {self._dim} "
+                "dimensions. Lower order, or pass a Monte Carlo rule to Integral."
+            )
+        nodes, rule = self._whole_rule
+        rows = self._values(domain, nodes)
         return replace(rows, quadrature=averaging(rule) if self.average else rule)
 
     def _intervals(self, domain: Domain) -> tuple[Array, Array, Array]:
@@ -117,6 +123,7 @@ class RegionIntegral(Functional):
     def _with_orders(self, orders: Array) -> "RegionIntegral":
         other = copy.copy(self)
         other._orders = orders
+        vars(other).pop("_whole_rule", None)
         return other
 
     @property

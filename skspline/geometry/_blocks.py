@@ -1,11 +1,13 @@
 """Compact sets of points in any dimension, where trees no longer help."""
 
 import numpy as np
+from scipy.spatial import cKDTree
 
 from skspline._threads import slices
 from skspline._typing import Array
 
 _POWER_STEPS = 5  # any direction of large spread will do
+_CORE = 0.4  # of an overlapping block; the rest keeps its edge from mattering
 _ENTRIES = 2**18  # of a block of distances
 
 
@@ -45,3 +47,18 @@ def nearest_to_set(members: Array, others: Array, count: int) -> Array:
         some = np.vstack([(others[part] - center).T, np.ones(part.stop - part.start)])
         gaps[part] = (lifted @ some).min(axis=0) + np.einsum("ij,ij->j", some[:-1], some[:-1])
     return np.argpartition(gaps, count)[:count]
+
+
+def overlapping_blocks(positions: Array, size: int) -> list[tuple[Array, Array]]:
+    """The members of each, and their shares, which fall smoothly away from its core."""
+    if len(positions) <= size:
+        return [(np.arange(len(positions)), np.ones(len(positions)))]
+    patches, total = [], np.zeros(len(positions))
+    for core in compact_blocks(positions, int(len(positions) / (_CORE * size)) + 1):
+        distances = cKDTree(positions[core]).query(positions)[0]
+        distances[core] = -1e-300
+        members = np.sort(np.argpartition(distances, size)[:size])
+        shares = np.clip(1 - 2 * distances[members] / (distances[members].max() + 1e-299), 0, 1)
+        patches.append((members, shares**2))
+        total[members] += shares**2
+    return [(members, shares / total[members]) for members, shares in patches]

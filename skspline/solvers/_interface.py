@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skspline._linalg import eigenpairs
+from skspline._linalg import pivoted_cholesky
 from skspline._memory import require_memory
 from skspline._typing import Array, Smoothing
 from skspline.core._observations import Observations
@@ -17,6 +17,7 @@ from skspline.solvers._solution import Solution
 from skspline.summation._rows import Rows
 
 NEEDS_MEMORY = "it needs X in memory, as from X.compute()"
+_ROUNDING = 1e-10  # of the largest variance: a smaller pivot would magnify the errors of the rest
 
 
 class Options(NamedTuple):
@@ -133,9 +134,12 @@ class Posterior(ABC):
         """Random departures from the fit, as (rows, count, targets)."""
         out = []
         for covariance in np.moveaxis(self.covariance(rows), 2, 0):
-            values, vectors = eigenpairs(covariance)
-            modes = vectors.T @ rng.standard_normal((rows.size, count))
-            out.append(vectors @ (np.sqrt(np.maximum(values, 0))[:, None] * modes))
+            lower, normals = (
+                np.array(covariance, order="F"),
+                rng.standard_normal((rows.size, count)),
+            )
+            order, rank = pivoted_cholesky(lower, _ROUNDING * np.diag(covariance).max())
+            out.append((np.tril(lower[:, :rank]) @ normals[:rank])[np.argsort(order)])
         return np.stack(out, axis=-1)
 
 

@@ -17,6 +17,7 @@ from skspline.summation._program import Program, build_program
 from skspline.summation._rows import IDENTITY, Operator, Rows, collect
 
 _PAIRS_PER_TASK = 2**23  # about 5 ms
+_FEW_INTEGRALS = 3
 _MOST_FUSED_COLUMNS = 12  # beyond this a matrix product is faster than the fused sum
 
 
@@ -120,6 +121,13 @@ class RadialPairKernel(PairKernel):
             out,
         )
         return out.transpose(0, 1, 3, 2).reshape(a.size, b.size)
+
+    def block(self, a: Rows, b: Rows) -> Array:
+        """For a few integrals, fused sums are several times quicker than a matrix of nodes."""
+        is_few = a.quadrature is not None and a.size <= _FEW_INTEGRALS and b.caps is None
+        if is_few and len(a.points) * len(b.points) > BLOCK // 2:
+            return self.apply(b, a, np.eye(a.size)).T
+        return super().block(a, b)
 
     def apply(self, a: Rows, b: Rows, coef: Array) -> Array:
         k = coef.shape[1]

@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 
 from skspline._typing import Array, Smoothing
+from skspline.core._expansion import Expansion
 from skspline.core._problem import Problem
 from skspline.core._residuals import hold_a_signal
 from skspline.selection._paths import dense_doubles, dense_path
@@ -22,6 +23,7 @@ from skspline.solvers.dense._posterior import DensePosterior
 # Measured on two cores.
 _CRITERION_SECONDS_PER_CUBE = {"reml": 6e-11, "gcv": 6e-11, "loo": 1.6e-10}
 _CHOLESKY_SECONDS_PER_CUBE = 6e-12
+_SUMS = 1e-10  # of the spread: the error allowed to fast sums, where the nodes are many
 _REFINE_ABOVE = 1e-9  # a smaller residual is not worth a second solve
 
 
@@ -71,10 +73,15 @@ def solve_dense(problem: Problem, smoothing: Smoothing) -> Solution:
 
 
 def _refined(problem: Problem, solve: Callable[[Array], Array], smoothing: Array) -> Solution:
-    kernel, groups = problem.space.kernel, problem.data.groups
+    space, groups = problem.space, problem.data.groups
+    nothing, tolerance = (
+        np.zeros((space.trend.width, problem.values.shape[1])),
+        _SUMS * problem.spread,
+    )
 
     def multiply(coef: Array) -> Array:
-        return np.vstack([kernel.operator(rows, groups)(coef) for rows in groups])
+        kernels = Expansion(space, groups, coef, nothing)
+        return np.vstack([kernels(rows, tolerance) for rows in groups])
 
     coef = solve(problem.values)
     kernel_part = multiply(coef)

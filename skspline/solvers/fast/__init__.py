@@ -1,1 +1,1 @@
-"""Private: the fast solver, for point values in up to three dimensions."""
+"""Private: the fast solver, for radial kernels in up to three dimensions."""

@@ -38,8 +38,10 @@ class CovariateVariance:
                     problem.values[:, part], smoothing, goal[part]
                 )
         trend = problem.offset + problem.misfit(coef, kernel_part, np.array(smoothing)).trend
-        self._gap = Expansion(space, [iteration.rows], -coef, own - spatial @ trend)
+        self._gap = Expansion(space, problem.data.groups, -coef, own - spatial @ trend)
         self._covariance = np.linalg.inv(problem.values.T @ coef)
+        self.absorbed = iteration.unsorted(coef) @ np.linalg.cholesky(self._covariance)
+        """Its products with itself are what the covariates take from the inverse system."""
 
     def __call__(self, rows: Rows) -> Array:
         gap = self._gap(rows, _TOLERANCE)

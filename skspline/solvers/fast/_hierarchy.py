@@ -8,6 +8,7 @@ and with the noise 1 / sum(precision), while
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
@@ -16,7 +17,7 @@ from skspline._typing import Array
 from skspline.core._anchors import Anchors
 from skspline.core._space import NativeSpace
 from skspline.geometry._neighbors import NeighborSearch, coarse_to_fine
-from skspline.geometry._tree import Cube
+from skspline.solvers.fast._layout import Layout
 from skspline.summation._local import NUGGET, kernel_size, local_table
 from skspline.summation._loops import profile_values
 from skspline.summation._radial import RadialPairKernel
@@ -28,53 +29,53 @@ _CANCELLED = 1e-13  # a difference of kernel values below this share of them is 
 
 
 class Hierarchy:
-    """Value rows, sorted along the Z curve of `cube`, pooled for a given noise."""
+    """The items of a layout, pooled for a given noise."""
 
-    def __init__(
-        self,
-        space: NativeSpace,
-        kernel: RadialPairKernel,
-        rows: Rows,
-        determined: Array,
-        noise: Array,
-        cube: Cube,
-        codes: Array,
-    ) -> None:
-        self.kernel, self.rows, self._cube = kernel, rows, cube
-        self.floor = NUGGET * kernel_size(kernel, rows)
+    def __init__(self, space: NativeSpace, layout: Layout, determined: Array, noise: Array) -> None:
+        assert isinstance(space.kernel, RadialPairKernel)
+        self.kernel, self.rows, self._cube = space.kernel, layout.rows, layout.cube
+        rows, self._is_plain = layout.rows, layout.gather is None
+        self.floor = NUGGET * kernel_size(self.kernel, rows)
         self.anchors = Anchors.choose(space, rows, determined, noise)
-        self.noise = noise + self.floor
-        width = rows.n_outputs
-        precision = 1 / self.noise[::width]
-        starts = self._cell_starts(codes, precision)
+        self.noise, width = noise + self.floor, rows.n_outputs
+        # The components of a plain value share their noise.
+        precision = 1 / self.noise.reshape(-1, width)[:, : 1 if self._is_plain else width]
+        starts = np.arange(rows.n_items)
+        if self._is_plain or all(term.factor is None for term in rows.terms):
+            starts = self._cell_starts(layout.codes, precision)
         self.counts = np.diff(np.r_[starts, rows.n_items])
         self.cell_of = np.repeat(np.arange(len(starts), dtype=np.int32), self.counts)
-        total = np.add.reduceat(precision, starts)
-        self.cells, self.pooling = rows, None
+        self.cells, self.pooling, total = rows, None, precision
         if len(starts) < rows.n_items:
-            share = precision / total[self.cell_of]
-            centroids = np.add.reduceat(share[:, None] * rows.points, starts)
-            self.cells = space.domain.values_near(centroids)
-            self.pooling = self._pooling(share, starts)
-        self.table = local_table(
-            self.cells, self.anchors.terms(self.cells), np.repeat(1 / total, width)
-        )
-        self.ranks = coarse_to_fine(self.cells.points, codes[starts], cube)
+            total = np.add.reduceat(precision, starts)
+            pull = precision.sum(axis=1, keepdims=True) / total.sum(axis=1)[self.cell_of, None]
+            centroids = np.add.reduceat(pull * rows.points, starts)
+            self.cells = replace(rows, points=centroids)
+            if self._is_plain:
+                self.cells = space.domain.values_near(centroids)
+            self.pooling = self._pooling(precision / total[self.cell_of], starts)
+        self.cell_noise = np.broadcast_to(1 / total, (len(starts), width)).ravel()
+        self.table = local_table(self.cells, self.anchors.terms(self.cells), self.cell_noise)
+        self.ranks = coarse_to_fine(self.cells.points, layout.codes[starts], layout.cube)
         self.search = NeighborSearch(self.cells.points, self.ranks)
 
     def _cell_starts(self, codes: Array, precision: Array) -> Array:
         """Cut the sorted sites into the largest tree cells that may be pooled."""
         dim, depth, n = len(self._cube.corner), self._cube.depth, len(codes)
-        signal = local_variance(
-            self.kernel, self.rows, self._cube.width / 2.0 ** np.arange(depth + 1)
-        )
-        running = np.r_[0, np.cumsum(precision / precision.max())]
+        widths = self._cube.width / 2.0 ** np.arange(depth + 1)
+        signals = [
+            local_variance(self.kernel, self.rows, widths, i) for i in range(precision.shape[1])
+        ]
+        largest = precision.max(axis=0)
+        running = np.vstack([0 * largest, np.cumsum(precision / largest, axis=0)])
+
+        def is_quiet(level: int) -> Array:
+            ratios = (running[stops] - running[starts]) * (largest * [s[level] for s in signals])
+            return ratios.max(axis=1) <= _COARSENESS
+
         starts, stops, done = np.array([0]), np.array([n]), []
         for level in range(depth):
-            quiet = (
-                signal[level] * precision.max() * (running[stops] - running[starts]) <= _COARSENESS
-            )
-            final = (stops - starts == 1) | quiet & (stops - starts <= n / _FEWEST_CELLS)
+            final = (stops - starts == 1) | is_quiet(level) & (stops - starts <= n / _FEWEST_CELLS)
             done.append(starts[final])
             shift = dim * (depth - level)
             prefix = codes[starts[~final]] >> shift << dim
@@ -82,24 +83,24 @@ class Hierarchy:
             occupied = np.diff(edges) > 0
             starts, stops = edges[:, :-1][occupied], edges[:, 1:][occupied]
         # Sites closer than the tree resolves stay apart unless noise hides their gap.
-        quiet = signal[depth] * precision.max() * (running[stops] - running[starts]) <= _COARSENESS
+        quiet = is_quiet(depth)
         done += [starts[quiet], *map(np.arange, starts[~quiet], stops[~quiet])]
         return np.sort(np.concatenate(done))
 
     def _pooling(self, share: Array, starts: Array) -> sparse.csr_matrix:
         """The weighted means, with vectors turned into the frame of their cell."""
         width = self.rows.n_outputs
-        blocks = share[:, None, None] * np.eye(width)
+        blocks = share[..., None] * np.eye(width)
         if self.rows.terms[0].factor is not None:
             own, pooled = (
                 r.factors().T.reshape(r.n_items, -1, width, 3) for r in (self.rows, self.cells)
             )
-            blocks = np.einsum("i,iak,ibk->iab", share, pooled[self.cell_of, 0], own[:, 0])
+            blocks = np.einsum("i,iak,ibk->iab", share[:, 0], pooled[self.cell_of, 0], own[:, 0])
         ends = np.r_[starts, len(share)]
         return sparse.bsr_matrix((blocks, np.arange(len(share)), ends)).tocsr()
 
 
-def local_variance(kernel: RadialPairKernel, rows: Rows, spacings: Array) -> Array:
+def local_variance(kernel: RadialPairKernel, rows: Rows, spacings: Array, output: int = 0) -> Array:
     """Roughly, the variance of a value given neighbours at each of the falling spacings."""
     order = 2 * math.ceil(min(kernel.profile.smoothness, 8) / 4 + 0.01)
     stencil = np.array([(-1) ** i * math.comb(order, i) for i in range(order + 1)])
@@ -107,6 +108,17 @@ def local_variance(kernel: RadialPairKernel, rows: Rows, spacings: Array) -> Arr
     distances = spacings[:, None] * np.arange(-order, order + 1)
     values = profile_values(kernel.profile, distances**2, 0)
     variance = np.abs(values @ weights)
-    derivatives = len(kernel.on_channels(rows)[0][0][1])
+    first = next(i for i, term in enumerate(rows.terms) if term.output == output)
+    derivatives = len(kernel.on_channels(rows)[first][0][1])
     variance[variance < _CANCELLED * np.abs(values).max(axis=1)] = 0.0
     return np.maximum.accumulate((variance / spacings ** (2 * derivatives))[::-1])[::-1]
+
+
+def blur(kernel: RadialPairKernel, rows: Rows) -> Array:
+    """For each row of some integrals, the local variance at the size of its region."""
+    weights, centers = abs(rows.quadrature).tocoo(), rows.centers()
+    squares = ((rows.points[weights.col] - centers[weights.row]) ** 2).sum(axis=1)
+    moments = [np.bincount(weights.row, weights.data * x, rows.n_items) for x in (squares, 1)]
+    sizes = np.sqrt(moments[0] / (moments[1] + 1e-300)) + 1e-9
+    order = np.argsort(-sizes)
+    return local_variance(kernel, rows, sizes[order])[np.argsort(order)].repeat(rows.n_outputs)

@@ -5,7 +5,6 @@ iterative refinement.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -17,14 +16,15 @@ from skspline._typing import Array
 from skspline.core._observations import Observations
 from skspline.core._problem import Problem
 from skspline.core._space import NativeSpace
-from skspline.geometry._tree import Cube
-from skspline.solvers._descent import REUSE_WITHIN, ConjugateGradients, State, Stop
-from skspline.solvers.fast._hierarchy import Hierarchy
+from skspline.solvers._descent import REUSE_WITHIN, ConjugateGradients, Operator, State, Stop
+from skspline.solvers.fast._hierarchy import Hierarchy, blur
+from skspline.solvers.fast._layout import Layout, are_plain, at_centers
 from skspline.solvers.fast._preconditioner import Preconditioner
 from skspline.summation._dispatch import check_items, digits_for
 from skspline.summation._local import kernel_size
 from skspline.summation._multipole import MultipoleSum
 from skspline.summation._radial import RadialPairKernel
+from skspline.summation._rows import Rows, row_ranges
 from skspline.summation._skeleton import MOST_DIGITS
 
 _MOST_ROUNDS = 8
@@ -35,6 +35,8 @@ _N_CHECKS = 200  # rows summed directly, which costs about a tenth of a fast sum
 _CHECK_WITHIN = 1e3  # goals: by then the coefficients, and so the sums' error, have settled
 _UNDERSHOOT = 0.8  # of the goal, which leaves room for the error of the sums
 _SMOOTH_ABOVE = 2.5  # kernels from r^3 on screen less, and need more neighbours
+_RICHER = 0.6  # the power of its equations by which an item needs fewer neighbours
+_BLUR = 0.05  # of the variance across a region: roughly how far its mean is from its centre's value
 _SUM_ERROR, _LEAST_SUM_ERROR = 10.0, 1e-14  # over the nominal digits, and from rounding alone
 
 
@@ -61,33 +63,76 @@ class _Verified(NamedTuple):
     error: Array
 
 
+def _rows_to_check(groups: list[Rows]) -> tuple[list[Rows], Array]:
+    """Some of each group, and their positions."""
+    checks, positions = [], []
+    for rows, span in zip(groups, row_ranges(groups)):
+        count = math.ceil(_N_CHECKS * rows.n_items / len(rows.points) / len(groups))
+        items = check_items(rows.centers(), count)
+        checks.append(rows.take(items))
+        positions.append(span.start + rows.rows_of(items))
+    return checks, np.concatenate(positions)
+
+
 class Iteration(ConjugateGradients):
-    """Solves one group of value rows. They are put in `order`, nearby sites nearby in memory."""
+    """Plain values are put in `order`, nearby sites nearby in memory.
+
+    The preconditioner takes an integral for a value at its centre, with a noise for the difference.
+    """
 
     def __init__(
         self, space: NativeSpace, data: Observations, determined: Array | None, verbose: int
     ) -> None:
         assert isinstance(space.kernel, RadialPairKernel)
-        self.kernel, (rows,) = space.kernel, data.groups
-        self.cube = Cube.around(rows.points)
-        items, self.codes = self.cube.sort(rows.points)
-        self.rows, self.order = rows.take(items), rows.rows_of(items)
-        values, weights = data.values[self.order], data.weights[self.order]
-        in_order = replace(data, groups=[self.rows], values=values, weights=weights)
-        super().__init__(Problem(space, in_order, determined), verbose)
+        self.kernel, self.is_plain = space.kernel, are_plain(space, data.groups)
+        self.order: Array | slice = slice(None)
+        if self.is_plain:
+            self.layout, self.order = Layout.sorted(data.groups[0])
+            values, weights = data.values[self.order], data.weights[self.order]
+            data = replace(data, groups=[self.layout.rows], values=values, weights=weights)
+        else:
+            self.layout = Layout.of([*map(at_centers, data.groups)])
+        self.rows, self.cube, self.codes, _ = self._nodes = self.layout
+        self.has_integrals = any(rows.quadrature is not None for rows in data.groups)
+        if self.has_integrals:
+            self._nodes = Layout.of(data.groups)
+        super().__init__(Problem(space, data, determined), verbose)
         self.spatial = space.trend.spatial(self.problem.determined)
         self.covariates = self.problem.basis[:, self.spatial.shape[1] :]
-        self.is_smooth = bool(space.smoothness - 2 * rows.order > _SMOOTH_ABOVE)
-        self._dim = len(self.cube.corner)
-        self._sums: dict[float, Callable[[Array], Array]] = {}
+        order = min(rows.order for rows in data.groups)
+        self.is_smooth = bool(space.smoothness - 2 * order > _SMOOTH_ABOVE)
+        self._dim, self._is_small = len(self.cube.corner), self._nodes.rows.n_items <= _DIRECT_UP_TO
+        self._sums: dict[float, Operator] = {}
         self._built: tuple[float, Preconditioner] | None = None
-        self._items = check_items(self.rows.points, _N_CHECKS)
-        self._checked = self.rows.rows_of(self._items)
+        self._checks, self._checked = _rows_to_check(data.groups)
+        self._sizes = 1.0 if self.is_plain else self.problem.magnitudes[:, None]
         self.digits = 0.0
 
-    def hierarchy(self, smoothing: float) -> Hierarchy:
-        space, noise = self.problem.space, smoothing / self.problem.data.weights
-        return Hierarchy(space, self.kernel, self.rows, self.spatial, noise, self.cube, self.codes)
+    def unsorted(self, values: Array) -> Array:
+        out = np.empty_like(values)
+        out[self.order] = values
+        return out
+
+    @property
+    def n_neighbors(self) -> int:
+        """An item of more equations tells more, and costs their cube."""
+        count = _TUNING[self._dim].neighbors[self.is_smooth]
+        per_item = self.problem.data.size / (
+            self.rows.n_items * self.problem.space.domain.n_components
+        )
+        return count if self.is_plain else math.ceil(count / max(per_item, 1) ** _RICHER)
+
+    def noise(self, smoothing: float) -> Array:
+        """Of the rows of the layout."""
+        data = self.problem.data
+        noise = smoothing / data.weights
+        for rows, span in zip(data.groups, row_ranges(data.groups)):
+            if rows.quadrature is not None:
+                noise[span] += _BLUR * blur(self.kernel, rows) * self.problem.magnitudes[span] ** 2
+        return self.layout.noise(noise)
+
+    def hierarchy(self, noise: Array) -> Hierarchy:
+        return Hierarchy(self.problem.space, self.layout, self.spatial, noise)
 
     def smallest_smoothing(self) -> float:
         """Below this, rounding in the sums outweighs the smoothing."""
@@ -101,8 +146,8 @@ class Iteration(ConjugateGradients):
         if self._built is None or not low <= self._built[0] <= high:
             self._built = None
             tuning, order = _TUNING[self._dim], self.rows.order
-            neighbors = tuning.neighbors[self.is_smooth]
-            built = Preconditioner(self.hierarchy(smoothing), neighbors, self.covariates)
+            hierarchy = self.hierarchy(self.noise(smoothing))
+            built = Preconditioner(hierarchy, self.layout, self.n_neighbors, self.covariates)
             # The sums must resolve the variances that the solution depends on.
             needed = math.ceil(math.log10(built.dynamic_range)) + tuning.spare_digits + order
             self.digits = min(
@@ -111,19 +156,24 @@ class Iteration(ConjugateGradients):
             self._built = smoothing, built
         return self._built[1]
 
-    def _multiplier(self, digits: float) -> Callable[[Array], Array]:
-        if self.rows.n_items <= _DIRECT_UP_TO:
-            return partial(self.kernel.apply, self.rows, self.rows)
+    def _node_sums(self, digits: float) -> Operator:
+        nodes = self._nodes.rows
+        if self._is_small:
+            return partial(self.kernel.apply, nodes, nodes)
         if digits not in self._sums:
             self._sums = {d: s for d, s in self._sums.items() if d == self.digits}
-            self._sums[digits] = MultipoleSum(self.kernel, self.rows, self.rows, digits)
+            self._sums[digits] = MultipoleSum(self.kernel, nodes, nodes, digits)
         return self._sums[digits]
+
+    def _multiplier(self, digits: float) -> Operator:
+        sums, nodes = self._node_sums(digits), self._nodes
+        return lambda coef: nodes.of_rows(sums(nodes.of_batch(coef)))
 
     def _multiply(self, coef: Array) -> Array:
         return self._multiplier(self.digits)(coef)
 
     def sharpen(self) -> bool:
-        if self.rows.n_items <= _DIRECT_UP_TO or self.digits >= MOST_DIGITS[self._dim]:
+        if self._is_small or self.digits >= MOST_DIGITS[self._dim]:
             return False
         self.digits = min(self.digits + _SHARPEN_DIGITS, MOST_DIGITS[self._dim])
         return True
@@ -139,13 +189,13 @@ class Iteration(ConjugateGradients):
         residual = self.problem.split(values - kernel_part - noise * coef).rest
         digits, error = self.digits, np.zeros_like(goal)
         # A start has not been checked, so its residual is no record to beat.
-        best = float(np.abs(residual / goal).max()) if start is None else np.inf
+        best = float(np.abs(residual / self._sizes / goal).max()) if start is None else np.inf
         for _ in range(_MOST_ROUNDS):
             change, product, converged = self.descend(residual, smoothing, self._until(goal))
             new = coef + change
             digits, new_part, new_error = self._verified(new, kernel_part + product, digits, goal)
             misfit = self.problem.split(values - new_part - noise * new).rest
-            excess = float((np.maximum(np.abs(misfit), new_error) / goal).max())
+            excess = float((np.maximum(np.abs(misfit / self._sizes), new_error) / goal).max())
             log(self.verbose, f"checked by direct sums: error {excess:.2g} x goal")
             progress = excess < best / _ROUND_GAIN
             if excess < best:
@@ -160,7 +210,7 @@ class Iteration(ConjugateGradients):
 
         def stop(state: State) -> Array:
             nonlocal level
-            largest = np.abs(state.residual).max(axis=0)
+            largest = np.abs(state.residual / self._sizes).max(axis=0)
             if level is None and (largest < _CHECK_WITHIN * goal).all() and state.coef.any():
                 error = self._error(state.kernel_part, self._exact(state.coef))
                 level = np.maximum(_UNDERSHOOT * goal, error)
@@ -169,10 +219,15 @@ class Iteration(ConjugateGradients):
         return stop
 
     def _exact(self, coef: Array) -> Array:
-        return self.kernel.apply(self.rows.take(self._items), self.rows, coef)
+        nodes = self._nodes
+        return np.vstack(
+            [self.kernel.apply(rows, nodes.rows, nodes.of_batch(coef)) for rows in self._checks]
+        )
 
     def _error(self, kernel_part: Array, exact: Array) -> Array:
-        return np.abs(kernel_part[self._checked] - exact).max(axis=0)
+        return np.abs(
+            (kernel_part[self._checked] - exact) / self.problem.magnitudes[self._checked, None]
+        ).max(axis=0)
 
     def _verified(self, coef: Array, kernel_part: Array, digits: float, goal: Array) -> _Verified:
         """Recompute K c until it agrees with direct sums, or no more digits can be had."""

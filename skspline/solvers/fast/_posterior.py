@@ -1,20 +1,31 @@
 """The error of a fast fit: exact while that is affordable, and then approximate."""
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cache, cached_property, partial
 
 import numpy as np
 
 from skspline._typing import Array
+from skspline.core._expansion import Expansion
+from skspline.selection._leave_one_out import can_leave_out, solve_blocks
 from skspline.solvers._interface import Response
 from skspline.solvers._probed_posterior import ProbedPosterior
 from skspline.solvers.fast._covariates import CovariateVariance
+from skspline.solvers.fast._draws import draw_errors
 from skspline.solvers.fast._iteration import Iteration
+from skspline.solvers.fast._left_out import inverse_blocks
 from skspline.solvers.fast._response import FastResponse
+from skspline.solvers.fast._surroundings import Surroundings
 from skspline.solvers.fast._variance import LocalVariance
 from skspline.summation._rows import Rows
 
 EXACT_VARIANCE_UP_TO = 6000  # equations, whose factorisation takes about a second
 _DENSE_RESPONSE_UP_TO = 3000  # a coupling is needed many times over, so the limit is lower
+_SMALL_REGION = 1500  # cells, whose factorisation is quicker than a solve
+_ACCURACY = 1e-2  # of the variance of an integral
+_MOST_RESCALING = 2.0  # a larger one would only magnify the rounding of a variance near zero
+_FEW_DRAWN = 500  # rows, whose covariance costs less than a solve
+_TYPICAL_ROWS = 200
 
 
 class FastPosterior(ProbedPosterior):
@@ -35,27 +46,114 @@ class FastPosterior(ProbedPosterior):
         shared = self.space, self.data, self.solution.determined
         return {x: CovariateVariance(*shared, x) for x in np.unique(self.solution.smoothing)}
 
-    def _by_target(self, found: dict[float, Array]) -> Array:
-        return np.column_stack([found[x] for x in self.solution.smoothing])
+    @cached_property
+    def _surroundings(self) -> Callable[[float], Surroundings]:
+        return cache(partial(Surroundings, self._iteration))
+
+    def _by_target(self, result: Callable[[float], Array]) -> Array:
+        found = {x: result(x) for x in np.unique(self.solution.smoothing).tolist()}
+        return np.stack([found[x] for x in self.solution.smoothing], axis=-1)
+
+    def _response(self, smoothing: float) -> FastResponse:
+        through_covariates = None
+        if self.space.trend.n_covariates:
+            through_covariates = self._covariate_variances[smoothing].covariance
+        return FastResponse(
+            self._iteration, self._surroundings(smoothing), smoothing, through_covariates
+        )
+
+    def _integral_variance(self, rows: Rows, smoothing: float) -> Array:
+        """From the cells that a region covers; if those are many, from the response to a force."""
+        surroundings, out = self._surroundings(smoothing), np.empty(rows.size)
+        for i, output in np.ndindex(rows.n_items, rows.n_outputs):
+            row = rows.take(slice(i, i + 1)).output(output)
+            if (
+                surroundings.whole is not None
+                or len(surroundings.cells_near(row.points)) <= _SMALL_REGION
+            ):
+                out[i * rows.n_outputs + output] = surroundings.around([row]).variance(row).item()
+            else:
+                typical = np.median(surroundings.variance(row.nodes().take(slice(8))))
+                # A mean is known the better the more rows it covers, but no better than from all.
+                tolerance = _ACCURACY * typical * row.magnitudes().item() / self.data.size
+                coef, trend = self._response(smoothing).change([row], np.ones(1), tolerance)
+                change = Expansion(
+                    self.space, [*self.data.groups, row], np.vstack([coef, [1]]), trend
+                )
+                out[i * rows.n_outputs + output] = change.joined()(row, tolerance).item()
+        return out
 
     def variance(self, rows: Rows) -> Array:
-        if not (self._is_large and self.space.domain.are_values(rows)):
+        if not self._is_large or rows.caps is not None:
             return super().variance(rows)
-        smoothings = np.unique(self.solution.smoothing)
-        variance = self._by_target({x: self._local_variance(rows, x) for x in smoothings})
-        if self.space.trend.n_covariates:
-            variance += self.coefficient_variance(rows)
-        return variance
+        if rows.quadrature is not None:
+            return self._by_target(partial(self._integral_variance, rows))
+        if self._iteration.is_plain and self.space.domain.are_values(rows):
+            variance = self._by_target(partial(self._local_variance, rows))
+        else:
+            variance = self._by_target(lambda x: self._surroundings(x).variance(rows))
+        return (
+            variance + self.coefficient_variance(rows)
+            if self.space.trend.n_covariates
+            else variance
+        )
 
     def coefficient_variance(self, rows: Rows) -> Array:
         if not self._is_large:
             return super().variance(rows)
-        return self._by_target({x: of(rows) for x, of in self._covariate_variances.items()})
+        return self._by_target(lambda x: self._covariate_variances[x](rows))
+
+    def _covariance_doubles(self, rows: Rows) -> float:
+        if not self._is_large:
+            return super()._covariance_doubles(rows)
+        return rows.size * (
+            rows.size * (4.0 + len(self.solution.smoothing)) + 3.0 * EXACT_VARIANCE_UP_TO
+        )
+
+    def _covariance(self, rows: Rows) -> Array:
+        if not self._is_large:
+            return super()._covariance(rows)
+        covariance = self._by_target(lambda x: self._surroundings(x).covariance(rows))
+        if self.space.trend.n_covariates:
+            covariance += self._by_target(lambda x: self._covariate_variances[x].covariance([rows]))
+        # With the diagonal of return_std.
+        ratios = np.sqrt(self.variance(rows) / np.maximum(np.einsum("iij->ij", covariance), 1e-300))
+        return (
+            covariance
+            * np.minimum(ratios, _MOST_RESCALING)[:, None]
+            * np.minimum(ratios, _MOST_RESCALING)
+        )
+
+    def draws(self, rows: Rows, count: int, rng: np.random.RandomState) -> Array:
+        if (
+            rows.size <= (_FEW_DRAWN if self._is_large else EXACT_VARIANCE_UP_TO)
+            or self._iteration.has_integrals
+        ):
+            return super().draws(rows, count, rng)
+        some = rows.take(slice(None, None, rows.n_items // _TYPICAL_ROWS + 1))
+        sizes = np.sqrt(np.quantile(self.variance(some).clip(0), 0.75, axis=0))
+        each = zip(self.solution.smoothing.tolist(), sizes)
+        return np.stack(
+            [draw_errors(self._iteration, x, rows, count, size, rng) for x, size in each], axis=-1
+        )
+
+    def leave_one_out(self) -> Array:
+        if not self._is_large or self._iteration.has_integrals:
+            return super().leave_one_out()
+        blocks, out = self.data.blocks(), np.empty_like(self.solution.coef)
+        basis = self.space.trend.scaled_basis(self.data.groups) @ self.solution.determined
+        usable = can_leave_out(blocks, np.linalg.qr(basis)[0])
+        for x in np.unique(self.solution.smoothing).tolist():
+            inverse = inverse_blocks(self._iteration, self._surroundings(x), blocks)
+            if self.space.trend.n_covariates:
+                absorbed = self._covariate_variances[x].absorbed[blocks]
+                inverse -= absorbed @ absorbed.transpose(0, 2, 1)
+            for j in np.flatnonzero(self.solution.smoothing == x):
+                out[:, j] = solve_blocks(blocks, inverse, self.solution.coef[:, j], usable)
+        out[~usable[self.data.samples]] = np.nan
+        return out
 
     def response(self, target: int) -> Response:
         if self.data.size <= _DENSE_RESPONSE_UP_TO:
             return super().response(target)
-        smoothing, through_covariates = float(self.solution.smoothing[target]), None
-        if self.space.trend.n_covariates:
-            through_covariates = self._covariate_variances[smoothing].covariance
-        return FastResponse(self._iteration, smoothing, through_covariates)
+        return self._response(float(self.solution.smoothing[target]))

@@ -20,6 +20,7 @@ from scipy import sparse
 from skspline._threads import run_tasks, slices
 from skspline._typing import Array
 from skspline.solvers.fast._hierarchy import Hierarchy
+from skspline.solvers.fast._layout import Layout
 from skspline.summation._local import NUGGET, local_table, solve_locally
 
 _COARSE_SHARE = 6  # one neighbour in six from each of two coarser levels, to cross survey lines
@@ -27,11 +28,25 @@ _POOLED_SHARE = 3  # a member of a cell is mostly noise, so a third of the neigh
 _TYPICAL_PIVOT = 0.75  # a quantile that a few close pairs of sites do not move
 
 
+def split_neighbors(count: int) -> tuple[int, int, int]:
+    coarse = count // _COARSE_SHARE
+    return count - 2 * coarse, coarse, coarse
+
+
+def earlier_neighbors(hierarchy: Hierarchy, count: int) -> Array:
+    """Of each cell, and last itself."""
+    members = hierarchy.search(hierarchy.cells.points, hierarchy.ranks, split_neighbors(count))
+    members[:, -1] = np.arange(len(members))
+    return members
+
+
 class Preconditioner:
     """A symmetric approximate inverse whose results meet the side conditions."""
 
-    def __init__(self, hierarchy: Hierarchy, neighbors: int, covariates: Array) -> None:
-        self._hierarchy, self._covariates = hierarchy, covariates
+    def __init__(
+        self, hierarchy: Hierarchy, layout: Layout, neighbors: int, covariates: Array
+    ) -> None:
+        self._hierarchy, self._layout, self._covariates = hierarchy, layout.inverted(), covariates
         self._condition(neighbors)
         self._absorbed = covariates
         if covariates.size:
@@ -39,12 +54,13 @@ class Preconditioner:
             self._absorbed = np.linalg.solve(images.T @ covariates, images.T).T
 
     def _condition(self, neighbors: int) -> None:
-        h, coarse = self._hierarchy, neighbors // _COARSE_SHARE
-        members = h.search(h.cells.points, h.ranks, (neighbors - 2 * coarse, coarse, coarse))
-        members[:, -1] = np.arange(len(members))
+        h = self._hierarchy
+        members = earlier_neighbors(h, neighbors)
         self._factors = self._factorize(h.table, members, len(members))
         stride = members.shape[1] * h.rows.n_outputs
-        pivots = np.concatenate([f.data[stride - 1 :: stride] for f in self._factors])
+        width = h.rows.n_outputs
+        own = [f.data.reshape(-1, width, stride)[..., -width:] for f in self._factors]
+        pivots = np.concatenate([np.einsum("iaa->ia", block).max(axis=1) for block in own])
         self.dynamic_range = max(
             h.floor / NUGGET * float(np.quantile(pivots, _TYPICAL_PIVOT)) ** 2, 1.0
         )
@@ -86,7 +102,7 @@ class Preconditioner:
         return out - self._absorbed @ (self._covariates.T @ out)
 
     def _without_covariates(self, residual: Array) -> Array:
-        h = self._hierarchy
+        h, residual = self._hierarchy, self._layout.of_batch(residual)
         x = residual - self._cardinal @ residual[h.anchors.index]
         if h.pooling is not None:
             x = np.vstack([h.pooling @ x, x[self._pooled]])
@@ -98,4 +114,4 @@ class Preconditioner:
             out = h.pooling.T @ total[: h.cells.size]
             out[self._pooled] += total[h.cells.size :]
         out[h.anchors.index] -= self._cardinal.T @ out
-        return out
+        return self._layout.of_rows(out)

@@ -14,6 +14,7 @@ from skspline.solvers._pilot import Choice, Pilot
 from skspline.solvers._probes import LooseSolves, StalledError
 from skspline.solvers.fast._hierarchy import local_variance
 from skspline.solvers.fast._iteration import Iteration
+from skspline.summation._local import ABSENT
 
 PILOT_SIZE = 1200  # rows, whose exact choice takes a tenth of a second
 _LEAST_DETAIL = 0.005  # the share of the residuals' variance that is worth a second search
@@ -27,8 +28,13 @@ def _smoothing_for_detail(iteration: Iteration, coef: Array) -> float:
     Sums of weighted white noise over the cells of any tree level have a known variance.
     """
     cube, codes, width = iteration.cube, iteration.codes, iteration.rows.n_outputs
-    sums, weights = coef.reshape(-1, width), iteration.problem.data.weights[::width]
-    n, noise = len(sums), float(np.mean(sums**2 / weights[:, None]))
+    sums = iteration.layout.of_batch(coef).reshape(-1, width)
+    weights = 1 / iteration.layout.noise(1 / iteration.problem.data.weights).reshape(-1, width)
+
+    def mean_square() -> float:
+        return float(np.mean(sums**2 / weights, where=weights > iteration.rows.size / ABSENT))
+
+    n, noise = len(sums), mean_square()
     signal = local_variance(
         iteration.kernel, iteration.rows, cube.width / 2.0 ** np.arange(cube.depth)
     )
@@ -39,10 +45,13 @@ def _smoothing_for_detail(iteration: Iteration, coef: Array) -> float:
         if len(starts) < len(codes):
             codes = codes[starts]
             sums, weights = np.add.reduceat(sums, starts), np.add.reduceat(weights, starts)
-        excess = float(np.mean(sums**2 / weights[:, None])) / noise - 1
+        excess = mean_square() / noise - 1
         explained = excess * len(codes) / n
         if excess > _DETAIL_SIGMAS * math.sqrt(2 / len(codes)) and explained > most:
-            most, smoothing = explained, signal[level] * float(weights.mean()) / max(excess, 1.0)
+            most, smoothing = (
+                explained,
+                signal[level] * float(weights[:, 0].mean()) / max(excess, 1.0),
+            )
     return smoothing
 
 

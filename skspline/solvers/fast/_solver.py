@@ -20,6 +20,8 @@ _SECONDS_PER_ROW = 1e-4  # of one solve in 3-D, measured on two cores
 _HANDICAP = 2.0  # seconds a solve: exactness to rounding is worth a short wait
 _SOLVES_PER_CRITERION = 4
 _DOUBLES_PER_ROW = 130  # measured in 2-D; most of them are the preconditioner
+_DOUBLES_PER_NODE = 40  # of a quadrature
+_MOST_OUTPUTS = 12  # a field in space with its gradient; a local solve costs their cube
 _TARGETS_AT_ONCE = 4  # they share each kernel value; more would spill the cache
 _MARGIN = 2.0  # on tol, for errors that grow between and beyond the sites
 
@@ -33,19 +35,25 @@ class FastSolver(Solver):
             return NEEDS_MEMORY
         if not isinstance(space.kernel, RadialPairKernel):
             return "it needs a radial kernel, on R^d or a sphere"
-        if len(data.groups) > 1 or not space.domain.are_values(data.groups[0]):
-            return "it takes one set of point values, not other functionals"
+        if any(rows.caps is not None for rows in data.groups):
+            return "it takes no caps, nor intervals in closed form"
         if not has_multipole(space.kernel, *data.groups):
             return "it works in at most three dimensions"
+        if sum(rows.n_outputs for rows in data.groups) > _MOST_OUTPUTS:
+            return f"it takes up to {_MOST_OUTPUTS} kinds of equation; join groups of one kind"
         if task.smoothing == "loo":
             return 'it has no leave-one-out residuals; "gcv" is their usual stand-in'
         return None
 
     def cost(self, task: Task) -> Cost:
         size, solves = task.stream.size, 1
+        nodes = sum(len(rows.points) * rows.n_outputs for rows in task.stream.data.groups)
         if isinstance(task.smoothing, str):
             solves = _SOLVES_PER_CRITERION
-        return Cost(solves * (_HANDICAP + _SECONDS_PER_ROW * size), _DOUBLES_PER_ROW * size)
+        return Cost(
+            solves * (_HANDICAP + _SECONDS_PER_ROW * nodes),
+            _DOUBLES_PER_ROW * size + _DOUBLES_PER_NODE * (nodes - size),
+        )
 
     def solve(self, task: Task) -> Solution:
         space, stream, smoothing, options = task
@@ -81,11 +89,9 @@ class FastSolver(Solver):
                     problem.values[:, part], chosen[first], goal[part], start
                 )
         solution = Solution.of(self.name, problem, coef, kernel_part, chosen)
-        unsorted = np.empty_like(coef)
-        unsorted[iteration.order] = coef
         return replace(
             solution,
-            coef=unsorted,
+            coef=iteration.unsorted(coef),
             residual=max(solution.residual, float((error / problem.spread).max())),
             floor=floor,
             stalled=bool(stalled.any()),

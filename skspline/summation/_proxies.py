@@ -1,0 +1,63 @@
+"""The kernel between many integrals, without a sum over all pairs of their nodes.
+
+Seen from afar, a region's rule equals charges on a Chebyshev grid of its bounding box. So only
+regions that are near each other need their own nodes.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from skspline._threads import run_tasks
+from skspline._typing import Array
+from skspline.summation._dispatch import has_multipole
+from skspline.summation._kernel import PairKernel
+from skspline.summation._rows import Rows
+from skspline.summation._skeleton import chebyshev_grid, tensor_chebyshev
+
+_ORDER = {1: 12, 2: 8, 3: 7}  # nodes an axis, which err by about 1e-9 beyond the gap below
+_GAP = 1.2  # between two boxes, in the longest side of the larger
+_WORTHWHILE = 1.3  # times fewer nodes
+_FEW_NODES = 10_000  # all their pairs take a tenth of a second
+
+
+class Proxies:
+    def __init__(self, rows: Rows) -> None:
+        rule, dim = rows.quadrature.tocsr(), rows.points.shape[1]
+        points, starts = rows.points[rule.indices], rule.indptr[:-1]
+        self._low, self._high = (
+            np.minimum.reduceat(points, starts),
+            np.maximum.reduceat(points, starts),
+        )
+        centers, halves = (self._low + self._high) / 2, (self._high - self._low) / 2
+        nodes, to_charges = chebyshev_grid(dim, _ORDER[dim])
+        charges = np.empty((rows.n_items, len(nodes)))
+        for i, (start, stop) in enumerate(zip(starts, rule.indptr[1:])):
+            local = (points[start:stop] - centers[i]) / np.where(halves[i] > 0, halves[i], 1.0)
+            charges[i] = rule.data[start:stop] @ tensor_chebyshev(local, _ORDER[dim]) @ to_charges
+        entries = charges.ravel(), np.arange(charges.size), len(nodes) * np.arange(rows.n_items + 1)
+        grids = (centers[:, None] + halves[:, None] * nodes).reshape(-1, dim)
+        self.rows = Rows(grids, rows.terms, rows.n_outputs, sparse.csr_matrix(entries))
+        self._own = rows
+
+    @staticmethod
+    def pay(kernel: PairKernel, rows: Rows) -> bool:
+        if rows.quadrature is None or not has_multipole(kernel, rows) or not kernel.profile.trusted:
+            return False
+        dim, is_uniform = rows.points.shape[1], all(term.factor is None for term in rows.terms)
+        enough = len(rows.points) > max(_WORTHWHILE * rows.n_items * _ORDER[dim] ** dim, _FEW_NODES)
+        return is_uniform and enough and bool(np.diff(rows.quadrature.indptr).all())
+
+    def mend(self, kernel: PairKernel, upper: Array, scale: Array) -> None:
+        """Put the true entries of near pairs in the upper triangle of the scaled matrix."""
+        rows, sides = self._own, (self._high - self._low).max(axis=1)
+
+        def mend_item(i: int) -> None:
+            gaps = np.maximum(self._low[i:] - self._high[i], self._low[i] - self._high[i:]).clip(0)
+            near = i + np.flatnonzero(
+                np.linalg.norm(gaps, axis=1) <= _GAP * np.maximum(sides[i:], sides[i])
+            )
+            own, index, others = rows.rows_of(np.array([i])), rows.rows_of(near), rows.take(near)
+            block = kernel.block(rows.take(slice(i, i + 1)), others)
+            upper[np.ix_(own, index)] = scale[own, None] * block * scale[index]
+
+        run_tasks(mend_item, range(rows.n_items))
