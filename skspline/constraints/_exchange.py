@@ -37,6 +37,7 @@ _FAR_BELOW = 0.02  # of the worst violation: smaller ones will change before the
 _NEARLY = 3.0  # tolerances, from which on the search is thorough
 _ROUNDING = 2e-15  # of a coupling, relative to the kernel
 _FREEDOM = 1e3  # the variance of the free trend over the kernel's size; a round gains as much
+_DIVERGING = 3.0  # times the first violation: ever larger forces then only move it about
 _STUCK, _VISIBLE = 0.9, 1e-4  # a violation stays by this share, and is this large in the spread
 
 
@@ -168,10 +169,15 @@ class Exchange:
         if start is not None:
             self._held, self._forces = list(start), [np.zeros(len(keys)) for keys in start]
         best, best_round, worst, gives_way = np.inf, 0, 0.0, True
+        first = 0.0
         for rounds in range(_MOST_ROUNDS + 1):
             slacks, excess = self._survey(worst)
             worst = -slacks.min(initial=0)
             log(self._options.verbose, f"{len(slacks):,} constraints: error {excess:.2g} x goal")
+            first = first or max(worst, self._spread)
+            if worst > _DIVERGING * first:
+                gives_way = False
+                break
             if excess < _PROGRESS * best:
                 best, best_round = excess, rounds
             if excess <= _ENOUGH or rounds == _MOST_ROUNDS or rounds > best_round + _PATIENCE:

@@ -115,7 +115,7 @@ class Polynomials(Trend):
         vanishing: str | None = None,
     ) -> None:
         self._center, self._scale, self._n_components = center, scale, n_components
-        dim = len(center)
+        dim, self.is_balanced = len(center), bool((scale == 1).all() and not center.any())
         count = n_components * math.comb(dim + degree, dim) if degree >= 0 else 0
         if count > MOST_POLYNOMIALS and (degree > 1 or n_components > 1):
             raise ValueError(

@@ -17,6 +17,7 @@ from skspline.estimators._inputs import check_columns, check_features
 from skspline.estimators._lazy import predict_lazily
 from skspline.estimators._model import Model
 from skspline.estimators._quadrature import settled_rows
+from skspline.estimators._quick import FEW_POINTS, QuickSum
 from skspline.estimators._state import Fitted, Versioned, costly_property
 from skspline.estimators._statements import read_table
 from skspline.exceptions import AccuracyWarning
@@ -51,6 +52,24 @@ class FittedSpline(Versioned):
 
     def _per_target(self, values: Array) -> Any:
         return values.copy() if self._fitted.target_shape else float(values[0])
+
+    def _quickly(self, X: Any, of: str) -> Array | None:
+        """The "values" or "gradient" at a few rows of a bare array, as (rows, targets, outputs)."""
+        state = vars(self)
+        if type(X) is not np.ndarray or "_fitted" not in state or "feature_names_in_" in state:
+            return None
+        model = self._fitted.model
+        if X.dtype != float or X.shape[1:] != (model.space.inputs.n_features,) or not len(X):
+            return None
+        if len(X) > FEW_POINTS or not np.isfinite(X).all():
+            return None
+        if of not in model.quick_sums:
+            model.quick_sums[of] = QuickSum.of(
+                model.expansion, getattr(model.space.inputs, of), X[:1]
+            )
+        quick = model.quick_sums[of]
+        values = quick(X) if quick else None
+        return None if values is None else values.transpose(0, 2, 1)
 
     def _by_covariate(self, values: Array) -> Array:
         inputs = self._model.space.covariates
@@ -111,6 +130,11 @@ class FittedSpline(Versioned):
         """
         if return_std and return_cov:
             raise RuntimeError("At most one of return_std or return_cov can be requested.")
+        if not (return_std or return_cov) and (quick := self._quickly(X, "values")) is not None:
+            if self._fitted.model.adjustments.is_constrained:
+                quick = quick.clip(*self._fitted.model.adjustments.bounds)
+            is_flat = quick.size == len(quick) and not self._fitted.target_shape
+            return quick.reshape(-1) if is_flat else quick.reshape(len(quick), -1)
         if is_dask(X):
             columns = self._model.space.domain.n_components
             shape = (columns,) if columns > 1 else self._fitted.target_shape
@@ -161,8 +185,13 @@ class FittedSpline(Versioned):
         -------
         ndarray of shape (n_samples, n_features) or (n_samples, n_columns, n_features)
         """
-        points = self._features(X)
-        values = self._evaluate(self._model.space.inputs.gradient(points))
+        points: Any = X
+        # A spline with kinks must check for them.
+        is_smooth = "_fitted" in vars(self) and self._fitted.model.space.smoothness > 1 + 1e-12
+        values = self._quickly(X, "gradient") if is_smooth else None
+        if values is None:
+            points = self._features(X)
+            values = self._evaluate(self._model.space.inputs.gradient(points))
         columns = (-1,) if values.size > points.size or self._fitted.target_shape else ()
         return values.reshape(len(points), *columns, points.shape[1])
 

@@ -28,6 +28,8 @@ from skspline.exceptions import SplineWarning
 from skspline.functionals._domain import Domain
 from skspline.kernels import Kernel, Matern
 from skspline.kernels._base import CallableKernel
+from skspline.selection._family import Stretch
+from skspline.selection._learning import EXACT_ROWS
 
 _KERNEL_ROUNDING = 1e-14
 
@@ -61,7 +63,8 @@ class KernelSpline(ScalarEuclideanSpline):
         least that the kernel needs, but at least 0.
     {length_scale}
         By default the kernels with a closed form use the root mean square distance of
-        the sites from their centre, and all others use 1.
+        the sites from their centre, and all others use 1. On a large map whose detail is far
+        too fine for that distance, a criterion shortens it.
     {common_parameters}
 
     Attributes
@@ -150,7 +153,12 @@ class KernelSpline(ScalarEuclideanSpline):
             self.length_scale is None and _as_kernel(kernel)._scaled_to_data
         ):
             scaled = scale_sites(dataset.sites, scaled.length_scale * scaled.frame.radius)
-        return Plan(KernelSettings(*scaled, kernel, degree), unknowns, self._stretch(absolute=True))
+        stretch = self._stretch(absolute=True)
+        is_default = self.length_scale is None and _as_kernel(kernel)._scaled_to_data
+        is_large = dataset.groups and dataset.n_samples > EXACT_ROWS
+        if is_default and is_large and not unknowns and isinstance(self.smoothing, str):
+            stretch = Stretch(absolute=True, isotropic=True, if_needed=True)
+        return Plan(KernelSettings(*scaled, kernel, degree), unknowns, stretch)
 
 
 def _as_kernel(kernel: Any) -> Kernel:

@@ -17,6 +17,7 @@ from skspline._typing import Array, Plain
 from skspline.core._expansion import Expansion
 from skspline.core._observations import Observations
 from skspline.core._space import NativeSpace
+from skspline.estimators._quick import QuickSum
 from skspline.exceptions import AccuracyWarning
 from skspline.selection._criteria import Path
 from skspline.solvers._by_target import PosteriorByTarget
@@ -72,6 +73,7 @@ class Model:
             self.posterior = PosteriorByTarget(
                 space, self.posterior.data, solution, adjustments.trust
             )
+        self.quick_sums: dict[str, QuickSum | None] = {}
         self.expansion = adjustments.pushed or solution.expansion(space, data)
 
     def to_plain(self) -> Plain:

@@ -30,6 +30,7 @@ _STEPS_PER_DECADE = 3  # a criterion's basins are over a decade wide
 LEAST_SUPPORT = 0.1  # of the dof; fewer residuals say little of the error at a typical site
 _FLAT = 1e-9  # scores closer than this differ by rounding
 _PARABOLA_STEP = 3e-3  # in log smoothing: rounding and the cubic term then err alike
+_BISECTIONS = 12  # of a cell of the grid, down to where the parabola takes over
 BEYOND = 1e7  # this far outside the spectrum, a fit equals its limit to seven digits
 _RESOLUTION = 1e-15  # of an eigenvalue, relative to the largest
 _CLEARANCE = 10.0  # how far a smoothing must exceed the error of the eigenvalues
@@ -78,7 +79,10 @@ class Path(ABC):
         """The log of the criterion; for REML, its deviance per degree of freedom."""
         if criterion == "loo":
             return np.log(self.leave_one_out(smoothings, target) / self.n_rows + 1e-300)
-        objective, log_determinant, squares, free = self.table(criterion, smoothings, target).T
+        return self.score(criterion, smoothings, *self.table(criterion, smoothings, target).T)
+
+    def score(self, criterion: str, smoothings: Array, *statistics: Array) -> Array:
+        objective, log_determinant, squares, free = statistics
         if criterion != "reml":
             return log_error(squares, free, self.n_rows, self.noise_std)
         if self.noise_std is None:
@@ -109,14 +113,16 @@ class Path(ABC):
         return np.r_[low, high / 10 ** ((steps - 1) / _STEPS_PER_DECADE)]
 
     def choose(self, criterion: str) -> Array:
-        grid = np.log(self.grid())
-        is_ratio = criterion == "gcv" and self.noise_std is None
-        first = self._first_supported(np.exp(grid)) if is_ratio else 0
+        grid, first = np.log(self.grid()), self.first_trusted(criterion)
 
         def best(target: int) -> float:
             return _minimize(lambda x: self.scores(criterion, np.exp(x), target), grid, first)
 
         return np.exp([best(target) for target in range(self.n_targets)])
+
+    def first_trusted(self, criterion: str) -> int:
+        is_ratio = criterion == "gcv" and self.noise_std is None
+        return self._first_supported(self.grid()) if is_ratio else 0
 
     def _first_supported(self, smoothings: Array) -> int:
         """From where on GCV averages enough residuals to be trusted.
@@ -129,16 +135,31 @@ class Path(ABC):
         return int(np.argmax(count >= LEAST_SUPPORT * self.dof))
 
 
-def _minimize(score: Callable[[Array], Array], grid: Array, first: int) -> float:
-    """A grid first, as the criteria have local minima; of equal scores, the smoothest.
+def _best_on_grid(values: Array, first: int) -> tuple[Array, Array]:
+    """Per row, the position of the least score, and whether it has a minimum beside it.
 
-    The grid before `first` counts only if the score is still falling there.
+    Of equal scores, the smoothest. The grid before `first` counts only if the score is still
+    falling there.
     """
-    values = score(grid)
-    if values[first] > values[first:].min():
-        values[:first] = np.inf
-    best = int(np.flatnonzero(values <= values.min() + _FLAT)[-1])
-    if best in (0, len(grid) - 1) or values[best - 1] <= values[best] + _FLAT:
+    values, every, last = values.copy(), np.arange(len(values)), values.shape[1] - 1
+    values[values[:, first] > values[:, first:].min(axis=1), :first] = np.inf
+    best = last - (values <= values.min(axis=1, keepdims=True) + _FLAT)[:, ::-1].argmax(axis=1)
+    return best, (best > 0) & (best < last) & (
+        values[every, best - 1] > values[every, best] + _FLAT
+    )
+
+
+def _polished(x: Array, before: Array, middle: Array, after: Array) -> Array:
+    """Comparing values finds a minimum to half the digits; a parabola finds the rest."""
+    curvature = before - 2 * middle + after
+    is_near = np.abs(before - after) < 2 * curvature
+    return x + _PARABOLA_STEP * is_near * (before - after) / (2 * np.where(is_near, curvature, 1))
+
+
+def _minimize(score: Callable[[Array], Array], grid: Array, first: int) -> float:
+    """A grid first, as the criteria have local minima."""
+    (best,), (is_inside,) = _best_on_grid(score(grid)[None], first)
+    if not is_inside:
         return float(grid[best])
     x = optimize.minimize_scalar(
         lambda x: score(np.array([x]))[0],
@@ -146,13 +167,21 @@ def _minimize(score: Callable[[Array], Array], grid: Array, first: int) -> float
         method="bounded",
         options={"xatol": 1e-4},
     ).x
-    # Comparing values finds a minimum to half the digits; a parabola finds the rest.
-    step = _PARABOLA_STEP
-    before, middle, after = score(x + step * np.arange(-1, 2))
-    curvature = before - 2 * middle + after
-    if abs(before - after) < 2 * curvature:
-        x += step * (before - after) / (2 * curvature)
-    return float(x)
+    return float(_polished(x, *score(x + _PARABOLA_STEP * np.arange(-1, 2))))
+
+
+def minimize_each(score: Callable[[Array], Array], grid: Array, values: Array, first: int) -> Array:
+    """The same for many scores at once, each at its own x, given their `values` on the grid."""
+    best, is_inside = _best_on_grid(values, first)
+    low, high = grid[best - is_inside], grid[best + is_inside]
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        rises = score(middle + _PARABOLA_STEP) > score(middle - _PARABOLA_STEP)
+        low, high = np.where(rises, low, middle), np.where(rises, middle, high)
+    x = (low + high) / 2
+    return np.where(
+        is_inside, _polished(x, *(score(x + k * _PARABOLA_STEP) for k in (-1, 0, 1))), x
+    )
 
 
 def search_bounds(eigenvalues: Array, rounding: float) -> tuple[float, float]:

@@ -37,6 +37,8 @@ class Stretch(NamedTuple):
     rotates: bool = False
     isotropic: bool = False
     """Whether they all change alike."""
+    if_needed: bool = False
+    """Whether they are defaults, which only shrink, and only if the data cannot be fitted so."""
 
 
 class Penalty(NamedTuple):

@@ -27,6 +27,9 @@ EVIDENCE = 2.5  # the gain in log likelihood below which the defaults are kept
 _MOST_TARGETS = 4  # each costs a factorisation
 _SEARCH = {"maxiter": 80, "maxcor": 30, "ftol": 1e-7, "gtol": 1e-2}  # far finer than EVIDENCE
 _MOST_ORDERINGS = 4
+_MUCH_SHORTER = 2.0
+_STRAINED = 1e-7  # a noise over the kernel's size, below which an iteration runs out of digits
+_BLURRED = 0.5  # a loss of deviance per row, as from errors that are 30% too large
 _STALE = 1.5  # a ratio of stretches beyond which the nearest neighbours are others
 
 
@@ -46,6 +49,9 @@ def learn(
 ) -> Learned:
     space = family.space(family.start)
     by_innovations = data.size > EXACT_ROWS and takes_innovations(space, data)
+    if_needed = bool(family.stretch and family.stretch.if_needed)
+    if if_needed and not by_innovations:
+        return Learned(family.start, {})
     problem = Problem(space, data if by_innovations else data.random_subset(EXACT_ROWS, seed))
     targets = informative_targets(problem)
     if not len(targets) or not family.size:
@@ -54,7 +60,8 @@ def learn(
     with serial_blas:
         if by_innovations:
             search = InnovationSearch(family, problem, targets, smoothing, seed)
-            learned = search.learned(search.with_evidence(search.run(family.start)))
+            found = search.rescue() if if_needed else search.with_evidence(search.run(family.start))
+            learned = search.learned(found) if found else Learned(family.start, {})
         else:
             learned = Learned(learn_exactly(family, problem, targets, smoothing), {})
     log(verbose, f"learned {family.values(learned.x)} on {problem.data.size:,} rows")
@@ -130,6 +137,17 @@ class InnovationSearch:
         default = self.scoring.best_noise(self.family.start)
         default = self.scoring.maximise(default, noise_only=True)
         return found if default.value - found.value >= 2 * EVIDENCE else default
+
+    def rescue(self) -> Scored | None:
+        """Shorter length scales, if the defaults blur the data or follow them only in rounding."""
+        self._order(start := self.family.start)
+        default = self.scoring.maximise(self.scoring.best_noise(start), noise_only=True)
+        found = self.from_scratch(start)
+        if self.family.factors(found.x).min() < _MUCH_SHORTER:
+            return None
+        gain = (default.value - found.value) / default.innovations[0].weights.sum()
+        is_strained = default.x[self.family.size :].min() < math.log(_STRAINED)
+        return found if gain > (0 if is_strained else _BLURRED) else None
 
     def learned(self, found: Scored) -> Learned:
         unit = self._typical_weight * math.exp(min(self.family.space(found.x).log_unit, 700))

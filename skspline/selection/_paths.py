@@ -8,7 +8,8 @@ After a reduction of `matrix` to tridiagonal form, each trial of the smoothing c
 Leave-one-out also needs the diagonal of the inverse, and hence the eigenvectors.
 """
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.linalg import blas, lapack
@@ -19,14 +20,14 @@ from skspline._typing import Array, Smoothing
 from skspline.core._observations import Observations
 from skspline.core._problem import Problem
 from skspline.core._projected import Projected
-from skspline.selection._criteria import Path, Statistics, search_bounds
+from skspline.selection._criteria import Path, Statistics, minimize_each, search_bounds
 from skspline.selection._leave_one_out import can_leave_out, solve_blocks
 from skspline.summation._kernel import BLOCK
 
 _WEIGHT_RANGE = 1e7  # over the median; a heavier row is fitted exactly, and would swamp the rest
 
 
-class _DensePath(Path):
+class DensePath(Path):
     def __init__(self, problem: Problem) -> None:
         weights = problem.data.weights
         influence = weights * problem.magnitudes**2
@@ -59,7 +60,7 @@ class _DensePath(Path):
         raise NotImplementedError
 
 
-class Tridiagonal(_DensePath):
+class Tridiagonal(DensePath):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         self._reduction = Reduction(self.system.matrix)
@@ -79,7 +80,7 @@ class Tridiagonal(_DensePath):
         return self.system.scale[:, None] * self.system.project(self._reduction.rotate(solved))
 
 
-class Eigen(_DensePath):
+class Eigen(DensePath):
     """The full decomposition, for leave-one-out and for the variances of many targets."""
 
     def __init__(self, problem: Problem) -> None:
@@ -100,6 +101,31 @@ class Eigen(_DensePath):
     def solve(self, values: Array, smoothing: Array) -> Array:
         rotated = self._vectors.T @ self._forward(values) / (self._values[:, None] + smoothing)
         return self.system.scale[:, None] * (self._vectors @ rotated)
+
+    def choose(self, criterion: str) -> Array:
+        """All targets at once."""
+        if criterion == "loo":
+            return super().choose(criterion)
+        grid, squares = np.log(self.grid()), self._rhs**2
+
+        def scores(smoothings: Array, product: Callable[[Array], Array]) -> Array:
+            reciprocal, shifted = (
+                1 / (self._values + smoothings[:, None]),
+                self._spectrum + smoothings[:, None],
+            )
+            found = (
+                product(reciprocal),
+                np.log(shifted).sum(axis=1),
+                smoothings**2 * product(reciprocal**2),
+                (smoothings[:, None] / shifted).sum(axis=1),
+            )
+            return self.score(criterion, smoothings, *found)
+
+        on_grid = scores(np.exp(grid), lambda weights: squares.T @ weights.T)
+        own = partial(scores, product=lambda weights: np.einsum("ij,ji->i", weights, squares))
+        return np.exp(
+            minimize_each(lambda x: own(np.exp(x)), grid, on_grid, self.first_trusted(criterion))
+        )
 
     def whiten(self, x: Array, smoothing: float) -> Array:
         return self._vectors.T @ x / np.sqrt(self._values + smoothing)[:, None]

@@ -10,11 +10,13 @@ from functools import partial
 
 import numpy as np
 
+from skspline._memory import fits
 from skspline._typing import Array, Smoothing
 from skspline.core._expansion import Expansion
 from skspline.core._problem import Problem
 from skspline.core._residuals import hold_a_signal
-from skspline.selection._paths import dense_doubles, dense_path
+from skspline.selection._band import Band
+from skspline.selection._paths import DensePath, Eigen, dense_doubles, dense_path
 from skspline.solvers._interface import NEEDS_MEMORY, Cost, Solver, Task
 from skspline.solvers._solution import Solution
 from skspline.solvers.dense._cholesky import Cholesky
@@ -24,6 +26,10 @@ from skspline.solvers.dense._posterior import DensePosterior
 _CRITERION_SECONDS_PER_CUBE = {"reml": 6e-11, "gcv": 6e-11, "loo": 1.6e-10}
 _CHOLESKY_SECONDS_PER_CUBE = 6e-12
 _SUMS = 1e-10  # of the spread: the error allowed to fast sums, where the nodes are many
+_SECONDS_PER_ENTRY_AND_TARGET = 1e-10
+_SECONDS_PER_SEARCH = 1e-3  # for one target, on a tridiagonal matrix
+_FEW_TARGETS = 3
+_BAND_ABOVE = 2500  # equations; for fewer, its slower trials cost more than its reduction saves
 _REFINE_ABOVE = 1e-9  # a smaller residual is not worth a second solve
 
 
@@ -34,11 +40,24 @@ class DenseSolver(Solver):
         return NEEDS_MEMORY if task.stream.kept is None else None
 
     def cost(self, task: Task) -> Cost:
+        data, size = task.stream.data, task.stream.size
         rate = _CRITERION_SECONDS_PER_CUBE.get(str(task.smoothing), _CHOLESKY_SECONDS_PER_CUBE)
-        return Cost(rate * task.stream.size**3, dense_doubles(task.stream.data, task.smoothing))
+        nodes = sum(len(rows.points) * rows.n_outputs for rows in data.groups)
+        by_targets = _SECONDS_PER_ENTRY_AND_TARGET * size * nodes * (data.values.shape[1] - 1)
+        return Cost(rate * size**3 + by_targets, dense_doubles(data, task.smoothing))
 
     def solve(self, task: Task) -> Solution:
         return solve_dense(Problem(task.space, task.stream.data), task.smoothing)
+
+
+def _quickest_path(problem: Problem, criterion: str) -> DensePath:
+    size, count = problem.values.shape
+    saved = _SECONDS_PER_SEARCH * (count - 1) - _CRITERION_SECONDS_PER_CUBE["loo"] * size**3
+    if count > _FEW_TARGETS and saved > 0 and fits(dense_doubles(problem.data, "loo")):
+        return Eigen(problem)
+    if criterion == "reml" and size > _BAND_ABOVE and count <= _FEW_TARGETS:
+        return Band(problem)
+    return dense_path(problem, criterion)
 
 
 def solve_dense(problem: Problem, smoothing: Smoothing) -> Solution:
@@ -54,7 +73,7 @@ def solve_dense(problem: Problem, smoothing: Smoothing) -> Solution:
         dof = problem.dof - factor.dropped
         edf = None if smoothing else np.full(count, float(problem.data.size - factor.dropped))
         return replace(solution, dof=dof, dropped=factor.dropped, edf=edf)
-    path = dense_path(problem, smoothing)
+    path = _quickest_path(problem, smoothing)
     chosen, floor = path.choose(smoothing), np.full(count, path.floor)
     if path.is_mostly_rounding:
         residuals = floor * path.solve(problem.values, floor) / problem.data.weights[:, None]

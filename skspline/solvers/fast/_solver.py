@@ -19,6 +19,7 @@ from skspline.summation._radial import RadialPairKernel
 _SECONDS_PER_ROW = 1e-4  # of one solve in 3-D, measured on two cores
 _HANDICAP = 2.0  # seconds a solve: exactness to rounding is worth a short wait
 _SOLVES_PER_CRITERION = 4
+_FURTHER_TARGET = 0.15  # of a solve, as it shares the preconditioner and the kernel values
 _DOUBLES_PER_ROW = 130  # measured in 2-D; most of them are the preconditioner
 _DOUBLES_PER_NODE = 40  # of a quadrature
 _MOST_OUTPUTS = 12  # a field in space with its gradient; a local solve costs their cube
@@ -46,12 +47,13 @@ class FastSolver(Solver):
         return None
 
     def cost(self, task: Task) -> Cost:
-        size, solves = task.stream.size, 1
+        size, count = task.stream.data.values.shape
+        solves = 1 + _FURTHER_TARGET * (count - 1)
         nodes = sum(len(rows.points) * rows.n_outputs for rows in task.stream.data.groups)
         if isinstance(task.smoothing, str):
-            solves = _SOLVES_PER_CRITERION
+            solves = _SOLVES_PER_CRITERION * count
         return Cost(
-            solves * (_HANDICAP + _SECONDS_PER_ROW * nodes),
+            solves * (_HANDICAP / count + _SECONDS_PER_ROW * nodes) + _HANDICAP * (1 - 1 / count),
             _DOUBLES_PER_ROW * size + _DOUBLES_PER_NODE * (nodes - size),
         )
 

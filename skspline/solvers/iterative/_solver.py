@@ -76,6 +76,8 @@ class IterativeSolver(Solver):
         rate *= _UNCOMPILED if isinstance(task.space.kernel, FunctionKernel) else 1
         if not task.space.domain.is_euclidean:  # a kernel value may then cost anything
             rate = math.inf
+        count = data.values.shape[1]
+        rate *= count if isinstance(task.smoothing, str) else 1 + (count - 1) / _TARGETS_AT_ONCE
         width = n_knot_rows(size) + task.space.trend.width
         doubles = size * (width + BLOCK_ROWS + NEIGHBOR_ROWS) + 10.0 * width**2
         return Cost(_HANDICAP + rate * nodes**2, doubles)
