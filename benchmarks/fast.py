@@ -6,16 +6,16 @@ from common import franke, isolated, peak_bytes, report, rmse, timed
 # dimension, sites, the peer's kernel, our (m, s) for the same model, the speed-up wanted
 CASES = {
     "2-D thin plate, 1e5": (2, 10**5, "ThinPlateSpline", (2, 0), 3),
-    "2-D thin plate, 1e6": (2, 10**6, "ThinPlateSpline", (2, 0), 3),
-    "3-D r, 1e5": (3, 10**5, "Linear", (1, 1), 2),
+    "2-D thin plate, 1e6": (2, 10**6, "ThinPlateSpline", (2, 0), 8),
+    "3-D r, 1e5": (3, 10**5, "Linear", (1, 1), 3.5),
     "3-D r^3, 1e5": (3, 10**5, "Cubic", (2, 1), 2),
 }
 
 
-def run(case: str, peer: bool) -> tuple[float, float, float, float, float]:
+def run(case: str, peer: bool, times: int = 1) -> tuple[float, float, float, float, float]:
     """Seconds to fit and to predict, peak MB, the largest residual, and the test error."""
     dim, n, kernel, (m, s), _ = CASES[case]
-    X, T = np.random.default_rng(0).random((2, n, dim))
+    X, T = np.random.default_rng(0).random((2, n := times * n, dim))
     if peer:
         from ferreus_rbf import RBFInterpolator
         from ferreus_rbf.interpolant_config import InterpolantSettings, RBFKernelType
@@ -34,7 +34,7 @@ def run(case: str, peer: bool) -> tuple[float, float, float, float, float]:
     y = franke(X)
     # The best of two runs, except where the peer takes over a minute.
     fit_seconds, predict = timed(
-        lambda: fit(X, y), 1 if peer and (n > 10**5 or kernel == "Cubic") else 2
+        lambda: fit(X, y), 1 if times > 1 or (peer and (n > 10**5 or kernel == "Cubic")) else 2
     )
     predict_seconds, found = timed(lambda: predict(T).ravel())
     peak = peak_bytes() / 1e6
@@ -60,10 +60,19 @@ def main() -> None:
         report(f"{case}: speed / peer's", (theirs[0] + theirs[1]) / totals[case], ">=", target)
         report(f"{case}: residual / peer's", ours[3] / theirs[3], "<=", 1)
         if case.endswith("1e6"):
-            report(f"{case}: peak GB", ours[2] / 1e3, "<=", 2)
+            report(f"{case}: peak GB", ours[2] / 1e3, "<=", 1)
             report(
                 "time at 1e6 / time at 1e5", totals[case] / totals["2-D thin plate, 1e5"], "<=", 13
             )
+    fit, predict, peak, *_ = isolated(run, "2-D thin plate, 1e6", False, 10)
+    report(
+        "time at 1e7 / time at 1e6",
+        (fit + predict) / totals["2-D thin plate, 1e6"],
+        "<=",
+        11,
+        f"{fit + predict:.0f} s",
+    )
+    report("1e7: peak GB", peak / 1e3, "<=", 8)
 
 
 if __name__ == "__main__":

@@ -54,6 +54,7 @@ def fitted_models():
         "levels": sk.AutoSpline(covariates=[1], categorical_features=[1], noise_std=0.1).fit(
             np.c_[X[:, 0], np.resize(POINTS[:, 1], 24)], y
         ),
+        "banded": sk.TensionSpline(solver="banded", covariates=[1]).fit(X, y),
         "features": sk.SplineFeatures(n_knots=9).fit(X),
     }
 

@@ -155,8 +155,10 @@ class Polynomials(Trend):
             for i, monomial in enumerate(self.monomials):
                 factor, rest = _differentiate(monomial, axes)
                 if factor:
-                    value = coordinates[list(rest)].prod(axis=0)
-                    out[component * count + i] = self._norms[i] * factor / chain * value
+                    row = out[component * count + i]
+                    row[:] = self._norms[i] * factor / chain
+                    for axis in rest:
+                        row *= coordinates[axis]
             return out.T
 
         return derivative(0, ()) if rows.is_plain else rows.evaluate(derivative, self.width)

@@ -33,6 +33,8 @@ class Cube(NamedTuple):
         """The order of the points along the Z curve, and their sorted codes."""
         codes = np.empty(len(points), dtype=np.int64)
         _interleave((points - self.corner) * (2.0**self.depth / self.width), self.depth, codes)
+        if (codes[1:] >= codes[:-1]).all():
+            return np.arange(len(codes)), codes
         order = np.argsort(codes)
         return order, codes[order]
 

@@ -161,17 +161,26 @@ def local_table(rows: Rows, terms: tuple[Array, Array], noise: Array) -> Array:
 
 
 def solve_locally(
-    kernel: RadialPairKernel, rows: Rows, table: Array, members: Array, floor: float
+    kernel: RadialPairKernel,
+    rows: Rows,
+    table: Array,
+    members: Array,
+    floor: float,
+    out: Array | None = None,
 ) -> tuple[Array, Array]:
     """Condition the last item of each row of `members` on the others (-1 for none).
 
     `rows` only supplies the operators. Returns, per output, the combination of the
-    members' rows that is its innovation with unit variance, and its conditional variance.
+    members' rows that is its innovation with unit variance, and its conditional variance. The
+    first go to `out` if that is given, in any precision.
     """
     dim, width, operators = rows.points.shape[1], rows.n_outputs, kernel.on_channels(rows)
-    packed, program = kernel.prepare(operators, operators, reach(table[:, :dim]))
+    packed, program = kernel.prepare(
+        operators, operators, reach(np.ascontiguousarray(table[:, :dim]))
+    )
     size, tile = members.shape[1] * width, members.shape[1] * LANES
-    columns, variances = np.empty((len(members), width, size)), np.zeros((len(members), width))
+    columns = np.empty((len(members), width, size)) if out is None else out
+    variances = np.zeros((len(members), width))
 
     def solve(part: slice) -> None:
         batch = _Batch(
@@ -191,9 +200,10 @@ def solve_locally(
             program,
             scratch,
             batch,
-            columns[part],
+            own := np.empty(columns[part].shape),
             variances[part],
         )
+        columns[part] = own
 
     run_tasks(solve, slices(len(members), max(2**22 // size**2, 256) // LANES * LANES))
     return columns, variances

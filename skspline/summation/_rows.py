@@ -178,6 +178,8 @@ class Rows:
 
     def magnitudes(self) -> Array:
         """The rough size of each functional on a function of unit size."""
+        if self.is_plain:
+            return np.ones(len(self.points))
         out = np.zeros((len(self.points), self.n_outputs))
         for term, factor in zip(self.terms, self.factors()):
             out[:, term.output] += sum(p[2] ** 2 for p in term.operator) * factor**2

@@ -12,7 +12,10 @@ from skspline import (
     _memory,
 )
 from skspline import functionals as fn
+from skspline.estimators._procedure import task_for
+from skspline.estimators._reading import read_arrays
 from skspline.exceptions import AccuracyWarning, SplineWarning, TooLargeError
+from skspline.solvers._choice import choose_solver
 from skspline.solvers._interface import Cost
 from skspline.solvers._registry import SOLVERS
 from skspline.solvers.dense._solver import DenseSolver
@@ -69,3 +72,12 @@ def test_registering_a_solver_is_all_it_takes(rng, monkeypatch):
     assert spline.solver_ == "odd"
     assert_close(spline.predict(X / 2, return_std=True), expected)
     assert spline.fit(X[1:], smooth(X[1:])).solver_ == "dense"
+
+
+def test_many_targets_favour_the_dense_solver(rng):
+    X = rng.random((8000, 2))
+    for count, expected in ((1, "fast"), (300, "dense")):
+        spline = DuchonSpline(smoothing=0.1)
+        dataset = read_arrays(spline, X, np.zeros((8000, count)), None, None, None)
+        space = spline._plan(dataset).settings.space(dataset.domain)
+        assert choose_solver(task_for(space, dataset, 0.1, spline._options(0))).name == expected

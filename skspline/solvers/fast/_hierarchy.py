@@ -55,7 +55,8 @@ class Hierarchy:
                 self.cells = space.domain.values_near(centroids)
             self.pooling = self._pooling(precision / total[self.cell_of], starts)
         self.cell_noise = np.broadcast_to(1 / total, (len(starts), width)).ravel()
-        self.table = local_table(self.cells, self.anchors.terms(self.cells), self.cell_noise)
+        terms = self.anchors.terms(self.cells)
+        self.cardinal, self.table = terms.cardinal, local_table(self.cells, terms, self.cell_noise)
         self.ranks = coarse_to_fine(self.cells.points, layout.codes[starts], layout.cube)
         self.search = NeighborSearch(self.cells.points, self.ranks)
 

@@ -15,16 +15,21 @@ meets. Its spectrum interlaces that without them, so they cost no iterations.
 """
 
 import numpy as np
-from scipy import sparse
 
 from skspline._threads import run_tasks, slices
 from skspline._typing import Array
+from skspline.compiler._jit import compiled
+from skspline.geometry._neighbors import NeighborSearch
 from skspline.solvers.fast._hierarchy import Hierarchy
 from skspline.solvers.fast._layout import Layout
 from skspline.summation._local import NUGGET, local_table, solve_locally
 
 _COARSE_SHARE = 6  # one neighbour in six from each of two coarser levels, to cross survey lines
 _POOLED_SHARE = 3  # a member of a cell is mostly noise, so a third of the neighbours do
+_SAMPLE = 1000  # local solves, which show the dynamic range
+# Single precision halves the factors. It errs by 1e-7 of the root of the dynamic range, and needs a
+# kernel of ordinary size.
+_SINGLE_RANGE, _SINGLE_FLOORS = 1e9, (1e-24, 1e-4)
 _TYPICAL_PIVOT = 0.75  # a quantile that a few close pairs of sites do not move
 
 
@@ -35,9 +40,33 @@ def split_neighbors(count: int) -> tuple[int, int, int]:
 
 def earlier_neighbors(hierarchy: Hierarchy, count: int) -> Array:
     """Of each cell, and last itself."""
-    members = hierarchy.search(hierarchy.cells.points, hierarchy.ranks, split_neighbors(count))
+    points, ranks = hierarchy.cells.points, hierarchy.ranks
+    # A search of its own, whose trees are freed before the factors are made.
+    members = NeighborSearch(points, ranks)(points, ranks, split_neighbors(count))
     members[:, -1] = np.arange(len(members))
     return members
+
+
+@compiled
+def _add_products(members: Array, columns: Array, x: Array, out: Array) -> None:
+    """out += factors' factors x, in one pass over the factors."""
+    width = np.uint64(columns.shape[1])
+    for item in range(members.shape[0]):
+        group = members[item]
+        for output in range(columns.shape[1]):
+            weights = columns[item, output]
+            for j in range(x.shape[1]):
+                innovation = 0.0
+                for part in range(width):
+                    for at in range(np.uint64(group.shape[0])):
+                        innovation += (
+                            weights[at * width + part] * x[np.uint64(group[at]) * width + part, j]
+                        )
+                for part in range(width):
+                    for at in range(np.uint64(group.shape[0])):
+                        out[np.uint64(group[at]) * width + part, j] += (
+                            weights[at * width + part] * innovation
+                        )
 
 
 class Preconditioner:
@@ -46,53 +75,53 @@ class Preconditioner:
     def __init__(
         self, hierarchy: Hierarchy, layout: Layout, neighbors: int, covariates: Array
     ) -> None:
-        self._hierarchy, self._layout, self._covariates = hierarchy, layout.inverted(), covariates
-        self._condition(neighbors)
+        self._layout, self._covariates = layout.inverted(), covariates
+        self._anchors, self._pooling = hierarchy.anchors.index, hierarchy.pooling
+        self._factors: list[tuple[Array, Array]] = []
+        self._condition(hierarchy, neighbors)
         self._absorbed = covariates
         if covariates.size:
             images = self._without_covariates(covariates)
             self._absorbed = np.linalg.solve(images.T @ covariates, images.T).T
 
-    def _condition(self, neighbors: int) -> None:
-        h = self._hierarchy
+    def _condition(self, h: Hierarchy, neighbors: int) -> None:
         members = earlier_neighbors(h, neighbors)
-        self._factors = self._factorize(h.table, members, len(members))
-        stride = members.shape[1] * h.rows.n_outputs
-        width = h.rows.n_outputs
-        own = [f.data.reshape(-1, width, stride)[..., -width:] for f in self._factors]
-        pivots = np.concatenate([np.einsum("iaa->ia", block).max(axis=1) for block in own])
-        self.dynamic_range = max(
-            h.floor / NUGGET * float(np.quantile(pivots, _TYPICAL_PIVOT)) ** 2, 1.0
-        )
+        some = members[:: len(members) // _SAMPLE + 1]
+        own = solve_locally(h.kernel, h.rows, h.table, some.copy(), h.floor)[0][
+            ..., -h.rows.n_outputs :
+        ]
+        pivot = np.quantile(np.einsum("iaa->ia", own).max(axis=1), _TYPICAL_PIVOT)
+        self.dynamic_range = max(h.floor / NUGGET * float(pivot) ** 2, 1.0)
         """The size of the kernel over a typical conditional variance."""
-        self._cardinal, self._pooled = h.anchors.cardinal(h.rows), np.zeros(0, dtype=np.intp)
+        self._factorize(h, h.table, members)
+        self._cardinal, self._pooled = h.cardinal, np.zeros(0, dtype=np.intp)
         if h.pooling is None:
             return
         n_cells = len(members)
         items = np.flatnonzero(h.counts[h.cell_of] > 1)
-        self._pooled = h.rows.rows_of(items)
+        self._cardinal, self._pooled = h.anchors.cardinal(h.rows), h.rows.rows_of(items)
         nearby = h.search(h.cells.points, np.full(n_cells, n_cells), (neighbors // _POOLED_SHARE,))
         members = nearby[h.cell_of[items]]
         members[:, -1] = n_cells + np.arange(len(items))
         rows = h.rows.take(items)
-        table = np.vstack(
-            [h.table, local_table(rows, h.anchors.terms(rows), h.noise[self._pooled])]
-        )
-        self._factors += self._factorize(table, members, len(table))
+        table = local_table(rows, h.anchors.terms(rows), h.noise[self._pooled])
+        self._factorize(h, np.vstack([h.table, table]), members)
 
-    def _factorize(self, table: Array, members: Array, n_items: int) -> list[sparse.csr_matrix]:
-        """The rows of the factors, in a few blocks that threads can apply side by side."""
-        h, width, blocks = self._hierarchy, self._hierarchy.rows.n_outputs, []
-        for part in slices(len(members), max(len(members) / 4 + 1, 8192)):
-            columns = solve_locally(h.kernel, h.rows, table, members[part], h.floor)[0]
-            index = np.maximum(members[part], 0)
-            if width > 1:
-                by_row = index[..., None] * width + np.arange(width, dtype=np.int32)
-                index = np.tile(by_row.reshape(len(index), -1), width)
-            ends = np.arange(0, columns.size + 1, columns.shape[2])
-            shape = (len(ends) - 1, n_items * width)
-            blocks.append(sparse.csr_matrix((columns.ravel(), index.ravel(), ends), shape))
-        return blocks
+    def _factorize(self, h: Hierarchy, table: Array, members: Array) -> None:
+        """Add the rows of the factors, in a few blocks that threads can apply side by side."""
+        width, is_mild = (
+            h.rows.n_outputs,
+            self.dynamic_range < _SINGLE_RANGE and _SINGLE_FLOORS[0] < h.floor < _SINGLE_FLOORS[1],
+        )
+        columns = np.empty(
+            (len(members), width, width * members.shape[1]), np.float32 if is_mild else float
+        )
+        solve_locally(h.kernel, h.rows, table, members, h.floor, columns)
+        np.maximum(members, 0, out=members)  # a missing neighbour has no weight
+        self._factors += [
+            (members[part], columns[part])
+            for part in slices(len(members), max(len(members) / 2 + 1, 8192))
+        ]
 
     def __call__(self, residual: Array) -> Array:
         if not self._covariates.size:
@@ -102,16 +131,19 @@ class Preconditioner:
         return out - self._absorbed @ (self._covariates.T @ out)
 
     def _without_covariates(self, residual: Array) -> Array:
-        h, residual = self._hierarchy, self._layout.of_batch(residual)
-        x = residual - self._cardinal @ residual[h.anchors.index]
-        if h.pooling is not None:
-            x = np.vstack([h.pooling @ x, x[self._pooled]])
-        total = np.zeros_like(x)
-        for part in run_tasks(lambda block: block.T @ (block @ x[: block.shape[1]]), self._factors):
-            total[: len(part)] += part
-        out = total
-        if h.pooling is not None:
-            out = h.pooling.T @ total[: h.cells.size]
-            out[self._pooled] += total[h.cells.size :]
-        out[h.anchors.index] -= self._cardinal.T @ out
+        residual, pooling = self._layout.of_batch(residual), self._pooling
+        x = residual - self._cardinal @ residual[self._anchors]
+        if pooling is not None:
+            x = np.vstack([pooling @ x, x[self._pooled]])
+        x = np.ascontiguousarray(x)
+
+        def product(block: tuple[Array, Array]) -> Array:
+            _add_products(*block, x, out := np.zeros_like(x))
+            return out
+
+        out = total = sum(run_tasks(product, self._factors), np.zeros(1))
+        if pooling is not None:
+            out = pooling.T @ total[: pooling.shape[0]]
+            out[self._pooled] += total[pooling.shape[0] :]
+        out[self._anchors] -= self._cardinal.T @ out
         return self._layout.of_rows(out)
