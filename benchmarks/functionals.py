@@ -59,9 +59,8 @@ def errors(rng: np.random.Generator) -> None:
         f"{seconds / 4:.1f} s",
     )
     print(f"loo_residuals_ {timed(lambda: spline.loo_residuals_)[0]:.1f} s", end="; ")
-    print(
-        f"return_cov at 3,000 points {timed(lambda: spline.predict(X[:3000] + 1e-3, return_cov=True))[0]:.1f} s"
-    )
+    seconds = timed(lambda: spline.predict(X[:3000] + 1e-3, return_cov=True))[0]
+    print(f"return_cov at 3,000 points {seconds:.1f} s")
 
     fast, dense = (
         DuchonSpline(smoothing=1e-4, solver=s).fit(X[:7000], y[:7000]) for s in ("fast", "dense")
@@ -77,9 +76,8 @@ def errors(rng: np.random.Generator) -> None:
     nodes, small = np.mgrid[0:1:70j, 0:1:70j].reshape(2, -1).T, DuchonSpline().fit(X[:300], y[:300])
     matrix = np.eye(len(nodes)) + 1
     seconds = timed(lambda: small.sample_y(nodes), 2)[0]
-    print(
-        f"dense sample_y on 70 x 70: {seconds:.1f} s; a bare Cholesky {timed(lambda: cholesky(matrix), 2)[0]:.1f} s"
-    )
+    bare = timed(lambda: cholesky(matrix), 2)[0]
+    print(f"dense sample_y on 70 x 70: {seconds:.1f} s; a bare Cholesky {bare:.1f} s")
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ from skspline.functionals import Value
 REMEDY = "Correct or drop those rows, or loosen the constraints"
 SMOOTH_INSTEAD = ', or let the fit miss the values with smoothing="reml"'
 _ALL_PAIRS_UP_TO = 5000  # rows; the conflicts that are missed beyond this are found by the fit
-_ROUNDING = 1e-12
+_ROUNDING, _NOTICEABLE = 1e-12, 1e-5  # of the largest value
 
 
 def _ranges(dataset: Dataset, smoothing: Smoothing) -> Iterator[tuple[Batch, Array, Array, Array]]:
@@ -42,11 +42,14 @@ def _ordered_pairs(X: Array, signs: Array) -> Iterator[tuple[Array, Array]]:
             yield part.start + one, other
 
 
-def check_conflicts(dataset: Dataset, smoothing: Smoothing) -> None:
+def _conflicts(
+    dataset: Dataset, smoothing: Smoothing, targets: slice, tolerance: float
+) -> Iterator[str]:
     shape = dataset.shape
     for batch, X, low, high in _ranges(dataset, smoothing):
+        low, high = low[:, targets], high[:, targets]
         finite = np.r_[low[np.isfinite(low)], high[np.isfinite(high)]]
-        slack = _ROUNDING * np.abs(finite).max(initial=0)
+        slack = tolerance * np.abs(finite).max(initial=0)
         outside = ((high < shape.low - slack) | (low > shape.high + slack)).any(axis=1)
         wrong, what = np.flatnonzero(outside), "lie outside bounds"
         if not len(wrong) and shape.signs:
@@ -55,8 +58,20 @@ def check_conflicts(dataset: Dataset, smoothing: Smoothing) -> None:
                 falls = (low[one] > high[other] + slack).any(axis=1)
                 wrong = np.union1d(wrong, np.r_[one[falls], other[falls]])
         if len(wrong):
-            raise ValueError(
+            yield (
                 f"The constraints are infeasible: the data {what} in "
                 f"{name_rows(batch.items[wrong])}{batch.label}. {REMEDY}"
                 f"{SMOOTH_INSTEAD * (batch.output is None)}."
             )
+
+
+def check_conflicts(dataset: Dataset, smoothing: Smoothing) -> None:
+    for message in _conflicts(dataset, smoothing, slice(None), _ROUNDING):
+        raise ValueError(message)
+
+
+def must_be_missed(dataset: Dataset, target: int) -> bool:
+    """Whether the constraints plainly keep a fit from passing through the data."""
+    return dataset.is_constrained and any(
+        _conflicts(dataset, 0, slice(target, target + 1), _NOTICEABLE)
+    )

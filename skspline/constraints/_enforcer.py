@@ -5,7 +5,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from skspline._reporting import name_rows, warn
 from skspline._typing import Array
-from skspline.constraints._conflicts import REMEDY, SMOOTH_INSTEAD
+from skspline.constraints._conflicts import REMEDY, SMOOTH_INSTEAD, must_be_missed
 from skspline.constraints._cover import BoxCover, Cover, NodeCover
 from skspline.constraints._exchange import Exchange, Outcome
 from skspline.constraints._families import Bound, Family, Listed, Rising
@@ -153,8 +153,9 @@ class Enforcer:
         for family, keys, size in zip(self._families, outcome.held, sizes):
             if (size > least).any():
                 parts.append(family.describe(keys[size > least]))
+        is_stiff = interpolates or must_be_missed(self._dataset, self._target)
         listed = " together with ".join(dict.fromkeys(parts))
         return (
             f"The constraints are infeasible: no function in this space meets {listed}. "
-            f"{REMEDY}{SMOOTH_INSTEAD * interpolates}."
+            f"{REMEDY}{SMOOTH_INSTEAD * is_stiff}."
         )

@@ -65,6 +65,9 @@ def swamping(
     affordable = _AFFORDABLE if isinstance(geometry, SphereGeometry) else _AFFORDABLE_IF_FLAT
     if not 0 < region.radius < _SMALL or smoothness <= 2 * order:
         return [Swamping(None, 1.0)]
+    flat_trend = math.comb(math.floor(smoothness / 2) + dim, dim)  # a torus frees all of it or none
+    if isinstance(geometry, TorusGeometry) and n_rows < _ROWS_PER_FUNCTION * flat_trend:
+        return [Swamping(None, 1.0)]
     count = min(math.ceil(smoothness / 2), _HIGHEST_DEGREE + 1)
     profile = sphere_profile(2, smoothness / 2 + 1, kappa, 0.0)
     *terms, singular = taylor_terms(profile, region, count + 2)[[*range(count), -1]]

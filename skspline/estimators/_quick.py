@@ -41,7 +41,7 @@ class QuickSum:
         self._powers = np.array(
             [np.bincount(axes, minlength=dim) if axes else [0] * dim for axes in monomials]
         ).reshape(-1, dim)
-        nodes = np.random.default_rng(0).uniform(-1, 1, (4 * len(monomials), dim))
+        nodes = np.random.default_rng(0).uniform(-1, 1, (4 * len(monomials) + 1, dim))
         values = trend.basis(Rows(nodes, template.terms, template.n_outputs)) @ fit.trend_coef
         self._trend = np.linalg.lstsq(
             self._monomials(nodes), values.reshape(len(nodes), -1), rcond=None

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skspline._typing import Array
+from skspline.constraints._conflicts import must_be_missed
 from skspline.constraints._enforcer import Enforcer
 from skspline.core._dataset import Dataset
 from skspline.core._expansion import Expansion
@@ -14,10 +15,16 @@ from skspline.core._stream import MemoryStream
 from skspline.estimators._model import Adjustments, Model
 from skspline.robust._losses import LOSSES
 from skspline.robust._reweighting import Reweighting
+from skspline.robust._screening import screen
 from skspline.solvers._choice import solve
-from skspline.solvers._interface import Task
+from skspline.solvers._interface import Posterior, Task
 from skspline.solvers._registry import SOLVERS
 from skspline.solvers._solution import Solution
+
+# The share of its degrees of freedom that a fit must leave to the residuals, for constraints to
+# push it off the data in a few rounds. It then differs from the limit by about 1e-4 of the spread.
+_YIELDING = 5e-3
+_MOST_RISE = 1e6  # of the smoothing in one step, as a smaller share is lost in rounding
 
 
 class _WeightedFit(NamedTuple):
@@ -27,11 +34,35 @@ class _WeightedFit(NamedTuple):
     energy: float
 
 
+def _posterior(task: Task, solution: Solution) -> Posterior:
+    return SOLVERS[solution.solver].posterior(task.space, task.stream.kept, solution)
+
+
+def _may_yield(task: Task, dataset: Dataset, target: int) -> bool:
+    return isinstance(task.smoothing, str) and must_be_missed(dataset, target)
+
+
+def _yielding(task: Task, solution: Solution) -> Solution:
+    """The fit of one target, with more smoothing if constraints could not push it off the data.
+
+    Data that seem exact, yet go against the constraints, are noisier than they seem. As the
+    smoothing falls the constrained fit tends to a limit, so a little more changes little.
+    """
+    task = task._replace(options=task.options._replace(solver=solution.solver))
+    while solution.dof and solution.smoothing[0]:
+        share = (task.stream.size - _posterior(task, solution).edf()[0]) / solution.dof
+        if 2 * share >= _YIELDING:
+            break
+        rise = _YIELDING / max(share, _YIELDING / _MOST_RISE)
+        solution = solve(task._replace(smoothing=rise * float(solution.smoothing[0])))
+    return solution
+
+
 def _weighted_fit(enforce: Enforcer | None, task: Task) -> _WeightedFit:
     space, data, solution = task.space, task.stream.data, solve(task)
     fit = free = solution.expansion(space, data)
     if enforce:
-        fit = enforce(free, SOLVERS[solution.solver].posterior(space, data, solution), 0)
+        fit = enforce(free, _posterior(task, solution), 0)
     if fit is free:
         return _WeightedFit(
             solution, fit, solution.residuals(space, data)[:, 0], solution.energy[0]
@@ -53,8 +84,12 @@ def _robustly(task: Task, dataset: Dataset) -> tuple[Solution, list[Expansion], 
         enforce = (
             Enforcer(task.space, dataset, target, task.options) if dataset.is_constrained else None
         )
+        screened = screen(own := one_target(task, target))
+        smoothing = float(screened.solution.smoothing[0])
+        if _may_yield(task, dataset, target):
+            smoothing = _yielding(own, solve(own._replace(smoothing=smoothing))).smoothing.item()
         fit = partial(_weighted_fit, enforce)
-        runs.append(Reweighting(one_target(task, target), LOSSES[dataset.loss], fit))
+        runs.append(Reweighting(own, screened, smoothing, LOSSES[dataset.loss], fit))
         task = task._replace(options=task.options._replace(solver=runs[0].fit.solution.solver))
     solutions = [
         replace(
@@ -80,7 +115,13 @@ def _least_squares(task: Task, dataset: Dataset) -> tuple[Solution, list[Expansi
     space, data, solution = task.space, task.stream.kept, solve(task)
     count, fits = len(solution.smoothing), []
     if dataset.is_constrained:
-        posterior = SOLVERS[solution.solver].posterior(space, data, solution)
+        each = [solution.target(j) for j in range(count)]
+        for j in range(count):
+            if _may_yield(task, dataset, j):
+                each[j] = _yielding(one_target(task, j), each[j])
+        if any(own.smoothing != x for own, x in zip(each, solution.smoothing)):
+            solution = Solution.stacked(each)
+        posterior = _posterior(task, solution)
         for j in range(count):
             enforce = Enforcer(space, dataset, j, task.options)
             fits.append(enforce(solution.expansion(space, data).target(j), posterior, j))

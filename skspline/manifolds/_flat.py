@@ -41,6 +41,8 @@ class Torus(BuiltinManifold):
 
     def _geometry(self, n_features: int) -> Geometry:
         periods = as_raw_floats(self.periods, "periods")[0]
+        if np.isnan(periods).any():
+            raise ValueError("Each of periods must be a finite number, or inf; got NaN.")
         if periods.shape not in ((), (n_features,)) or not (periods > 0).all():
             raise ValueError(
                 f"periods must be a positive number, or one for each of the {n_features} "

@@ -17,7 +17,7 @@ from skspline._reporting import log, warn
 from skspline._typing import Array
 from skspline.core._stream import MemoryStream
 from skspline.robust._losses import Loss
-from skspline.robust._screening import item_sizes, screen
+from skspline.robust._screening import Screened, item_sizes
 from skspline.solvers._interface import Task
 from skspline.solvers._solution import Solution
 
@@ -65,10 +65,16 @@ class Reweighting(Generic[_Fit]):
     fit: _Fit
     trust: Array
 
-    def __init__(self, task: Task, loss: Loss, least_squares: Callable[[Task], _Fit]) -> None:
+    def __init__(
+        self,
+        task: Task,
+        screened: Screened,
+        smoothing: float,
+        loss: Loss,
+        least_squares: Callable[[Task], _Fit],
+    ) -> None:
         self._loss, self._least_squares, data = loss, least_squares, task.stream.data
-        self.screened = screened = screen(task)
-        self.noise_std, self._smoothing = screened.noise_std, float(screened.solution.smoothing[0])
+        self.screened, self.noise_std, self._smoothing = screened, screened.noise_std, smoothing
         self._root, self._magnitudes = np.sqrt(data.weights), data.magnitudes()
         spread = np.ptp((screened.fitted / self._magnitudes)[screened.inliers])
         spread = max(spread, self.noise_std / np.median(self._root * self._magnitudes))

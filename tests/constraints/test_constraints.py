@@ -10,7 +10,7 @@ from helpers import assert_close, direct_fit, fibonacci_sphere, flow, grid, grid
 from scipy import optimize
 from scipy.interpolate import CubicSpline
 from sklearn.base import clone
-from sklearn.isotonic import IsotonicRegression
+from sklearn.isotonic import IsotonicRegression, isotonic_regression
 
 import skspline as sk
 from skspline import functionals as fn
@@ -197,7 +197,7 @@ def test_with_covariates(solver, n):
     spline = sk.DuchonSpline(covariates=["up", "down"], bounds=(0, None), solver=solver)
     spline.set_params(monotonic_cst={"up": 1, "down": 1}).fit(frame, y)
     assert 0.05 < spline.covariate_coef_[0] < 0.25 and abs(spline.covariate_coef_[1]) < 1e-5
-    assert -1e-5 < unclipped(spline, box_grid(frame.to_numpy(), 30)).min() < 1e-2
+    assert -1e-5 < unclipped(spline, box_grid(frame.to_numpy(), 30)).min() / np.ptp(y) < 5e-3
 
 
 @pytest.mark.parametrize("smoothing", [0, 1e-3])
@@ -258,6 +258,19 @@ def test_infeasible_data_are_named():
         sk.DuchonSpline(smoothing=0, bounds=(0, None)).fit_functionals(
             [(Value(X), STEP[1] + 1), total]
         )
+
+
+def test_exact_data_that_go_against_the_constraints():
+    x = np.linspace(0, 1, 40)[:, None]
+    y = np.sin(5 * x[:, 0]) + 3 * x[:, 0]
+    spline = sk.DuchonSpline(bounds=(0.8, None)).fit(x, np.c_[y, y + 1])
+    assert_close(spline.predict(x), np.c_[y.clip(0.8), y + 1], 1e-3)
+    assert_close(spline.set_params(loss="huber").fit(x, y).predict(x)[y > 1], y[y > 1], 0.01)
+    spline = sk.DuchonSpline(monotonic_cst=[1]).fit(x, y)
+    assert_close(spline.predict(x), isotonic_regression(y), 1e-3)
+    X = np.random.default_rng(0).random((60, 2))
+    values = X[:, 0] - X[:, 1] ** 2
+    assert_close(sk.DuchonSpline(bounds=(0, None)).fit(X, values).predict(X), values.clip(0), 0.01)
 
 
 def test_what_has_no_meaning_is_refused():

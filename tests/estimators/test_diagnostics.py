@@ -53,19 +53,22 @@ def test_far_row_that_does_no_harm_is_not(rng):
 @pytest.mark.parametrize(
     ("n", "m", "period"), [(30000, 2, 24), (100000, 2, 8), (2000, 3, 8), (1500, 3, 24)]
 )
-def test_long_series_is_told_to_use_a_rougher_kernel(n, m, period, rng):
+def test_long_series_needs_a_band_or_a_rougher_kernel(n, m, period, rng):
     x = np.arange(n)[:, None]
     truth = np.sin(2 * np.pi * x[:, 0] / period)
     y = rng.normal(truth, 0.1)
-    said = messages(DuchonSpline(m), x, y)
+    assert rmse(DuchonSpline(m).fit(x, y).predict(x), truth) < 0.11
+    solver = "fast" if n > 5000 else "dense"
+    said = messages(DuchonSpline(m, solver=solver), x, y)
     assert "lower m" in said
     assert "more smoothing" not in said
     assert "closest" not in said
-    assert rmse(DuchonSpline(1).fit(x, y).predict(x), truth) < 0.11
+    assert rmse(DuchonSpline(1, solver=solver).fit(x, y).predict(x), truth) < 0.11
 
 
 def test_even_sites_are_not_said_to_coincide(rng):
-    said = messages(DuchonSpline(3, smoothing=0), np.arange(2000)[:, None], rng.random(2000))
+    spline = DuchonSpline(3, smoothing=0, solver="dense")
+    said = messages(spline, np.arange(2000)[:, None], rng.random(2000))
     assert "too flat" in said
     assert "closest" not in said
 

@@ -19,7 +19,7 @@ Y = flow(X / 40)
     ("spline", "y"),
     [
         (sk.DuchonSpline(3, length_scale=[[1, 0.5], [0, 2]]), Y),
-        (sk.DuchonSpline(bounds=(0.8, None)), Y[:, :1]),
+        (sk.DuchonSpline(bounds=(0, None)), Y[:, :1]),
         (sk.TensionSpline(solver="lowrank", n_knots=20), Y[:, 0]),
         (sk.KernelSpline(degree=-1), Y[:, 0]),
         (sk.VectorSpline(rho=np.inf), Y),

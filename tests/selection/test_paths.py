@@ -24,7 +24,8 @@ def test_a_band_equals_the_tridiagonal_form(spline, n, rng):
     assert_close(band.edf(chosen), expected.edf(chosen), 1e-5)
     assert_close(band.solve(problem.values, chosen), expected.solve(problem.values, chosen), 1e-6)
     assert band.is_mostly_rounding == expected.is_mostly_rounding
-    assert band.floor == pytest.approx(expected.floor, rel=0.9)
+    # The band bounds the largest eigenvalue by its column sums, which errs on the safe side.
+    assert expected.floor / 2 <= band.floor <= 4 * expected.floor
 
 
 @pytest.mark.parametrize("parameters", [{}, {"smoothing": "gcv"}, {"noise_std": 0.1}], ids=str)

@@ -3,6 +3,7 @@
 import pickle
 from dataclasses import replace
 
+import numpy as np
 import pytest
 from helpers import assert_close, smooth
 
@@ -11,7 +12,6 @@ from skspline import (
     ManifoldSpline,
     _memory,
 )
-from skspline import functionals as fn
 from skspline.estimators._procedure import task_for
 from skspline.estimators._reading import read_arrays
 from skspline.exceptions import AccuracyWarning, SplineWarning, TooLargeError
@@ -26,9 +26,6 @@ def test_what_fast_cannot_do_falls_back_or_is_refused(rng, monkeypatch):
     fits = {
         "three dimensions": lambda: DuchonSpline(solver="fast").fit(X, y),
         "leave-one-out": lambda: DuchonSpline(solver="fast", smoothing="loo").fit(X[:, :2], y),
-        "point values": lambda: DuchonSpline(3, solver="fast").fit_functionals(
-            [(fn.Value(X[:, :2]), y), (fn.Gradient(X[:, :2]), X[:, 2:])]
-        ),
         "radial kernel": lambda: ManifoldSpline("torus", solver="fast").fit(X[:, :2], y),
     }
     for reason, fit in fits.items():

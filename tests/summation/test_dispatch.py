@@ -10,7 +10,9 @@ from cases import CASES, make_case
 )
 def test_fast_prediction_equals_direct_sums(name, rng, monkeypatch):
     spline, X, y, _ = make_case(name, 1200, rng)
-    spline.set_params(smoothing=1e-4).fit(X, y + 0.01 * rng.standard_normal(y.shape))
+    spline.set_params(smoothing=1e-4, solver="dense").fit(
+        X, y + 0.01 * rng.standard_normal(y.shape)
+    )
     T = make_case(name, 6000, rng)[1]
     if CASES[name][1] != "sphere":
         T[::2] = (T[::2] - 0.5) * np.geomspace(1, 1e3, 3000)[:, None]

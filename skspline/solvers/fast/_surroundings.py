@@ -31,6 +31,8 @@ _CORE = 0.45  # of a patch
 class Surroundings:
     def __init__(self, iteration: Iteration, smoothing: float) -> None:
         self._iteration = iteration
+        # Slopes tie values together over a longer range, so they screen less.
+        self._n_neighbors = iteration.n_neighbors * (1 if iteration.is_plain else 2)
         is_field = iteration.problem.space.domain.n_components > 1
         self.finer = _FINER_FOR_FIELDS if is_field else _FINER
         self.hierarchy = h = iteration.hierarchy(iteration.noise(smoothing) / self.finer)
@@ -55,7 +57,7 @@ class Surroundings:
 
     def _nearest(self, points: Array, count: int | None) -> Array:
         last = np.full(len(points), self.hierarchy.cells.n_items)
-        counts = split_neighbors(count or 2 * self._iteration.n_neighbors)
+        counts = split_neighbors(count or 2 * self._n_neighbors)
         return self.hierarchy.search(np.ascontiguousarray(points), last, counts)[:, :-1]
 
     def cells_near(self, points: Array, count: int | None = None) -> Array:
@@ -101,7 +103,7 @@ class Surroundings:
 
     def covariance(self, rows: Rows) -> Array:
         """Of rows at points. Those in no common patch are taken to be independent."""
-        count = self._iteration.n_neighbors
+        count = self._n_neighbors
         near = self._nearest(rows.points, count)
         if len(np.unique(near)) * self.hierarchy.rows.n_outputs <= _ONE_PATCH_ROWS:
             return self.around([rows], count).covariance([rows])[..., 0]
