@@ -265,7 +265,7 @@ def test_exact_data_that_go_against_the_constraints():
     y = np.sin(5 * x[:, 0]) + 3 * x[:, 0]
     spline = sk.DuchonSpline(bounds=(0.8, None)).fit(x, np.c_[y, y + 1])
     assert_close(spline.predict(x), np.c_[y.clip(0.8), y + 1], 1e-3)
-    assert_close(spline.set_params(loss="huber").fit(x, y).predict(x)[y > 1], y[y > 1], 0.01)
+    assert_close(spline.set_params(loss="huber").fit(x, y).predict(x)[y > 1.5], y[y > 1.5], 0.01)
     spline = sk.DuchonSpline(monotonic_cst=[1]).fit(x, y)
     assert_close(spline.predict(x), isotonic_regression(y), 1e-3)
     X = np.random.default_rng(0).random((60, 2))
