@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skspline._lapack import call, integers
+from skspline._progress import advance, stage, tracked
 from skspline._threads import interruptibly, slices
 from skspline._typing import Array
 from skspline.exceptions import TooLargeError
@@ -68,10 +69,11 @@ def times_symmetric(lower: Array, x: Array) -> Array:
     return out
 
 
+@stage("factorising")
 def cholesky(lower: Array) -> bool:
     """Factorise in place; False if the matrix is not positive definite."""
     info = integers(1)
-    for strip in slices(len(lower), _STRIP):
+    for strip in tracked(slices(len(lower), _STRIP)):
         done, rest, width = slice(strip.start), slice(strip.stop, None), strip.stop - strip.start
         corner, below, left = lower[strip, strip], lower[rest, strip], lower[strip, done]
         call("dsyrk", "L", "N", width, strip.start, -1.0, left, 1.0, corner)
@@ -115,6 +117,7 @@ def _long_call(size: int, name: str, *arguments: object) -> None:
 class Reduction:
     """matrix = Q T Q' for a tridiagonal T, with the reflectors of Q in the matrix's memory."""
 
+    @stage("factorising")
     def __init__(self, lower: Array) -> None:
         n, start = len(lower), 0
         self._reflectors = lower
@@ -130,6 +133,7 @@ class Reduction:
             rest[panel + 1, panel] = off[start + panel]
             self.diagonal[start + panel] = rest[panel, panel]
             start += width
+            advance(1 - (1 - start / n) ** 3)
         tails = (vector[start:] for vector in (self.diagonal, off, self._tau))
         flat = work.ravel(order="F")
         call("dsytrd", "L", size, lower[start:, start:], *tails, flat, flat.size, integers(1))

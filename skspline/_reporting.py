@@ -1,6 +1,7 @@
 """Helpers for messages to the user."""
 
 import inspect
+import logging
 import os
 import warnings
 
@@ -8,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+_LOGGER = logging.getLogger("skspline")
 
 
 def warn(message: str, category: type[Warning]) -> None:
@@ -26,7 +28,6 @@ def name_rows(index: ArrayLike, noun: str = "row", plural: str = "") -> str:
     return f"{noun if len(positions) == 1 else plural or noun + 's'} {listed}{more}"
 
 
-def log(verbose: int, message: str) -> None:
-    """Print one line of the progress log."""
-    if verbose:
-        print(f"[skspline] {message}", flush=True)
+def log(message: str, detail: bool = False) -> None:
+    """A decision goes to the level INFO, and a `detail` such as an iteration to DEBUG."""
+    _LOGGER.log(logging.DEBUG if detail else logging.INFO, message)

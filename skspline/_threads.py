@@ -13,6 +13,8 @@ from typing import Any, TypeVar
 import joblib
 from threadpoolctl import ThreadpoolController
 
+from skspline._progress import tracked
+
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
@@ -100,16 +102,23 @@ def use_threads(n_jobs: int | None) -> Iterator[None]:
         _thread_count.reset(token)
 
 
-def run_tasks(task: Callable[[_Item], _Result], items: Iterable[_Item]) -> list[_Result]:
-    """Map `task` over `items` on threads. Keep tasks short: Ctrl-C waits for them."""
+def run_tasks(
+    task: Callable[[_Item], _Result], items: Iterable[_Item], advances: bool = False
+) -> list[_Result]:
+    """Map `task` over `items` on threads. Keep tasks short: Ctrl-C waits for them.
+
+    With `advances`, the items are the progress of the caller's stage.
+    """
     work = list(items)
+    turns = tracked(work) if advances else work
     count = min(_thread_count.get(), len(work))
     if count <= 1:
-        return [task(item) for item in work]
+        return [task(item) for item in turns]
     with serial_blas:
         pool = ThreadPoolExecutor(count)
         try:
-            return list(pool.map(task, work))
+            results = pool.map(task, work)
+            return [next(results) for _ in turns]
         finally:
             pool.shutdown(cancel_futures=True)
 

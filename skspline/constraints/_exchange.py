@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skspline._reporting import log
+from skspline._progress import converge, stage
 from skspline._typing import Array
 from skspline.constraints._dual import dual_step
 from skspline.constraints._families import Family
@@ -164,6 +164,7 @@ class Exchange:
         loose = min(self._options.tol * (count / cheap) ** 2, _LOOSEST)
         self._tolerance = max(self._tolerance, loose * self._spread)
 
+    @stage("constraints")
     def run(self, start: list[Array] | None) -> Outcome:
         """`start` holds the keys that bound a similar fit."""
         if start is not None:
@@ -173,7 +174,7 @@ class Exchange:
         for rounds in range(_MOST_ROUNDS + 1):
             slacks, excess = self._survey(worst)
             worst = -slacks.min(initial=0)
-            log(self._options.verbose, f"{len(slacks):,} constraints: error {excess:.2g} x goal")
+            converge(f"{len(slacks):,} constraints", excess)
             first = first or max(worst, self._spread)
             if worst > _DIVERGING * first:
                 gives_way = False

@@ -7,7 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from skspline._reporting import log
+from skspline._progress import tracked
 from skspline._threads import slices
 from skspline._typing import Array
 from skspline.core._observations import Observations
@@ -57,14 +57,10 @@ class MemoryStream(Stream):
         return task(self.data)
 
 
-def chunks(
-    data: Observations, width: int, verbose: int = 0
-) -> Iterator[tuple[Observations, Array]]:
+def chunks(data: Observations, width: int) -> Iterator[tuple[Observations, Array]]:
     n_samples = data.n_samples
     parts = slices(n_samples, max(CHUNK / (width + 1), 256) * n_samples / data.size)
-    for i, part in enumerate(parts):
-        if i % max(len(parts) // 10, 1) == 0:
-            log(verbose, f"accumulating chunk {i + 1} of {len(parts)}")
+    for part in tracked(parts):
         yield data.subset(np.arange(part.start, part.stop))
 
 

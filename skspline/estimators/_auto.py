@@ -72,7 +72,7 @@ class AutoSpline(Regressor):
     n_jobs : int, optional
         Threads for kernel sums. None follows the OpenMP and BLAS limits; -1 uses all.
     verbose : int, default=0
-        If positive, print a progress log, and what was chosen.
+        As in `DuchonSpline`.
     random_state : int, RandomState instance or None, default=0
         Seeds the subsamples, knots and probes of large fits.
 
@@ -204,7 +204,7 @@ class AutoSpline(Regressor):
             self.estimators_ = [estimator for _, estimator in members]
             self.kind_, self.widening_ = "table" if self._fitted.places else "map", chosen.widening
             for weight, estimator in members:
-                log(self.verbose, f"chose {estimator!r} with the weight {weight:.2f}")
+                log(f"chose {estimator!r} with the weight {weight:.2f}")
             if self.kind_ == "map":
                 self.length_scale_ = self.estimators_[0].length_scale_
             variance = self._average([np.square(e.noise_std_) for e in self.estimators_])
@@ -371,7 +371,8 @@ class AutoSpline(Regressor):
             return predict_lazily(self, X, np.shape(self.noise_std_), return_std, return_cov)
         table = self._table(X)
         rows = self._fitted.rows(table)
-        results = [e.predict(rows, return_std, return_cov) for e in self.estimators_]
+        with self._working():
+            results = [e.predict(rows, return_std, return_cov) for e in self.estimators_]
         if return_cov:
             mean = self._mean([own for own, _ in results])
             spreads = [

@@ -29,7 +29,8 @@ n_knots : int, default=2000
 n_jobs : int, optional
     Threads for kernel sums. None follows the OpenMP and BLAS limits; -1 uses all.
 verbose : int, default=0
-    If positive, print a progress log.
+    If positive, show a progress bar for fits and long predictions. Details go to the
+    logger "skspline" in any case.
 random_state : int, RandomState instance or None, default=0
     Seeds the subsamples, knots and probes of large fits.""",
     "{common_attributes}": """\

@@ -11,7 +11,7 @@ from sklearn.utils._param_validation import Interval
 from sklearn.utils.validation import check_is_fitted
 
 from skspline._reporting import warn
-from skspline._threads import slices, use_threads
+from skspline._threads import slices
 from skspline._typing import Array, Plain
 from skspline.core._euclidean import resolve_s
 from skspline.core._in_memory import MemoryDataset
@@ -196,7 +196,7 @@ class SplineFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versione
             np.empty((rows.size, self._n_features_out)),
             math.exp(basis.space.log_unit / 2),
         )
-        with use_threads(self.n_jobs):
+        with self._working():
             for part in slices(rows.size, 2**22 / out.shape[1]):
                 some = rows.take(part)
                 polynomials = basis.space.trend.basis(some)

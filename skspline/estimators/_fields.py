@@ -9,7 +9,6 @@ from scipy import optimize
 from sklearn.base import clone
 from sklearn.utils._param_validation import Interval
 
-from skspline._threads import use_threads
 from skspline._typing import Array
 from skspline._unknown import Unknown
 from skspline._validation import check_number
@@ -90,7 +89,7 @@ class FieldSpline(BaseSpline):
         if model.space.covariates:
             raise ValueError("helmholtz cannot split what covariates add, which is no field of X.")
         whole = model.expansion.trend_coef
-        with use_threads(self.n_jobs):
+        with self._working():
             trend = self._curl_free_trend()
             first, second = (
                 self._shaped(
@@ -111,7 +110,7 @@ class FieldSpline(BaseSpline):
         return trend.curl_free_part(whole, sites, kernel_part)
 
     def _part_seminorm(self, part: int) -> float:
-        with use_threads(self.n_jobs):
+        with self._working():
             energy = self._model.channel_energy(self._part_variances()[part])
         return float(self._model.true_norm(np.array(energy)))
 

@@ -9,7 +9,6 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
 from skspline._reporting import name_rows, warn
-from skspline._threads import use_threads
 from skspline._typing import Array
 from skspline._validation import as_floats, check_column_order
 from skspline.core._partitions import is_dask
@@ -82,7 +81,7 @@ class FittedSpline(Versioned):
         space.require_continuous(rows)
         if rows.order >= space.smoothness - 1e-12:
             self._warn_of_kinks(rows)
-        with use_threads(self.n_jobs):
+        with self._working():
             values = self._model.evaluate(rows)
         if self._model.adjustments.is_constrained and space.domain.are_values(rows):
             np.clip(values, *self._model.adjustments.bounds, out=values)
@@ -103,7 +102,7 @@ class FittedSpline(Versioned):
 
     def _std(self, rows: Rows) -> Array:
         self._model.space.require_bounded(rows, "have a finite error")
-        with use_threads(self.n_jobs):
+        with self._working():
             return self._shaped(self._model.std(rows), rows)
 
     def predict(self, X: ArrayLike, return_std: bool = False, return_cov: bool = False) -> Any:
@@ -141,12 +140,13 @@ class FittedSpline(Versioned):
             return predict_lazily(self, X, shape, return_std, return_cov)
         rows = self._values_at(X)
         if return_cov:
-            with use_threads(self.n_jobs):
+            with self._working():
                 joint = self._model.covariance(rows)
             mean, n, width = self._evaluate(rows), rows.n_items, rows.n_outputs
             each = np.einsum("iajak->ijak", joint.reshape(n, width, n, width, -1))
             return mean, each.reshape(n, *mean.shape)
-        return (self._evaluate(rows), self._std(rows)) if return_std else self._evaluate(rows)
+        with self._working():
+            return (self._evaluate(rows), self._std(rows)) if return_std else self._evaluate(rows)
 
     def sample_y(self, X: ArrayLike, n_samples: int = 1, random_state: Any = 0) -> Array:
         """Draw functions from the posterior.
@@ -165,7 +165,7 @@ class FittedSpline(Versioned):
         ndarray of shape (n_points, n_samples) or (n_points, n_columns, n_samples)
         """
         rows, rng = self._values_at(X), check_random_state(random_state)
-        with use_threads(self.n_jobs):
+        with self._working():
             draws = self._model.draws(rows, n_samples, rng)
         mean = self._evaluate(rows)
         return mean[..., None] + draws.transpose(0, 2, 1).reshape(*mean.shape, n_samples)
@@ -199,7 +199,7 @@ class FittedSpline(Versioned):
         if not isinstance(functional, Functional):
             return self._values_at(functional)
         check_column_order(functional._names, getattr(self, "feature_names_in_", []))
-        with use_threads(self.n_jobs):
+        with self._working():
             return settled_rows(self._model, functional)
 
     def apply(self, functional: Functional, return_std: bool = False) -> Any:
@@ -241,7 +241,7 @@ class FittedSpline(Versioned):
         """
         rows = self._lower(X)
         self._model.space.require_bounded(rows, "have a finite error")
-        with use_threads(self.n_jobs):
+        with self._working():
             return self._shaped(self._model.power(rows), rows)
 
     def error_bound(self, X: Functional | ArrayLike, seminorm: ArrayLike) -> Array:
@@ -292,7 +292,7 @@ class FittedSpline(Versioned):
         """
         if criterion not in CRITERIA:
             raise ValueError(f'criterion must be "reml", "gcv" or "loo"; got {criterion!r}.')
-        with use_threads(self.n_jobs):
+        with self._working():
             path = self._model.path(criterion)
             grid = np.geomspace(*path.bounds, 2 * len(path.grid()))
             logs = np.column_stack([path.scores(criterion, grid, j) for j in range(path.n_targets)])
@@ -304,7 +304,7 @@ class FittedSpline(Versioned):
     @costly_property
     def edf_(self) -> Any:
         """The effective degrees of freedom: the trace of the hat matrix, per target."""
-        with use_threads(self.n_jobs):
+        with self._working():
             return self._per_target(self._model.edf)
 
     @property
@@ -317,13 +317,13 @@ class FittedSpline(Versioned):
         """The standard errors of ``covariate_coef_``."""
         if not self._model.space.covariates:
             raise AttributeError("covariate_std_ needs covariates.")
-        with use_threads(self.n_jobs):
+        with self._working():
             return self._by_covariate(self._model.coefficient_std())
 
     @property
     def seminorm_(self) -> Any:
         """The seminorm of the fit (not its square), per target."""
-        with use_threads(self.n_jobs):
+        with self._working():
             return self._per_target(self._model.true_norm(self._model.energy))
 
     @costly_property
@@ -334,7 +334,7 @@ class FittedSpline(Versioned):
         follow each other. A repeated row is left out with its copies.
         """
         model = self._model
-        with use_threads(self.n_jobs):
+        with self._working():
             residuals = model.left_out
         if np.isnan(residuals).any() and not model.solution.dropped:
             warn(

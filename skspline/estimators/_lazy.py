@@ -32,6 +32,7 @@ def _shared_copy(estimator: Any, X: Any) -> Any:
         validate_data(estimator, X._meta, reset=False, skip_check_array=True)
     frozen = copy.copy(estimator)
     vars(frozen).pop("feature_names_in_", None)
+    frozen.verbose = 0
     return dask.delayed(frozen, traverse=False)
 
 

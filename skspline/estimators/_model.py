@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skspline._progress import stage
 from skspline._reporting import name_rows, warn
 from skspline._typing import Array, Plain
 from skspline.core._expansion import Expansion
@@ -154,6 +155,7 @@ class Model:
             )
         return self.scale
 
+    @stage("error bars")
     def std(self, rows: Rows) -> Array:
         return np.sqrt(np.maximum(self.posterior.variance(rows), 0.0) * self._error_scale())
 

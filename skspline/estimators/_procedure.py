@@ -105,7 +105,7 @@ def learn_settings(
         return plan.settings, options
     family = family_of(plan, dataset)
     data = learning_rows(family.space(family.start), dataset, smoothing, options)
-    learned = learn(family, data, smoothing, options.seed, options.verbose)
+    learned = learn(family, data, smoothing, options.seed)
     return settings_at(plan, family, learned.x, dataset), options._replace(
         guesses=learned.smoothing
     )

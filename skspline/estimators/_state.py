@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from sklearn.base import BaseEstimator
 from sklearn.utils import check_random_state
 
+from skspline._progress import showing_progress
 from skspline._threads import use_threads
 from skspline._typing import Array, Plain
 from skspline.core._covariates import Covariate
@@ -16,6 +17,7 @@ from skspline.estimators._model import Model
 from skspline.estimators._settings import Settings
 
 _VERSION_KEY = "skspline_format"
+_BRIEF = 0.1  # seconds: a bar for each of many quick predictions would only be clutter
 
 
 class Origin(NamedTuple):
@@ -88,12 +90,19 @@ class Versioned(BaseEstimator):
             delattr(self, name)
 
     @contextmanager
+    def _working(self, delay: float = _BRIEF) -> Iterator[None]:
+        """On this estimator's threads, and with its progress bar after `delay` seconds."""
+        verbose, name = getattr(self, "verbose", 0), type(self).__name__
+        with use_threads(self.n_jobs), showing_progress(verbose, name, delay):
+            yield
+
+    @contextmanager
     def _fitting(self) -> Iterator[int]:
         """Yields a seed; leaves the estimator either newly fitted or not fitted at all."""
         self._forget()
         self._validate_params()
         try:
-            with use_threads(self.n_jobs):
+            with self._working(0.0):
                 yield int(check_random_state(self.random_state).randint(2**31 - 1))
         except BaseException:
             self._forget()

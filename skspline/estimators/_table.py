@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skspline._threads import run_tasks, use_threads
+from skspline._threads import run_tasks
 from skspline._typing import Array, Plain
 from skspline.core._dataset import Dataset
 from skspline.core._space import NativeSpace
@@ -95,7 +95,7 @@ class TableSpline(BaseSpline):
                 each.append(warps.by_place(rows[part], by_point.points))
             return np.stack(each, axis=1)
 
-        with use_threads(self.n_jobs):
+        with self._working():
             strips = kernel.strips(points, self._model.expansion.centers[0])
             return np.vstack(run_tasks(in_strip, strips))
 

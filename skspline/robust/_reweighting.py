@@ -13,7 +13,8 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from skspline._reporting import log, warn
+from skspline._progress import converge, stage
+from skspline._reporting import warn
 from skspline._typing import Array
 from skspline.core._stream import MemoryStream
 from skspline.robust._losses import Loss
@@ -115,13 +116,14 @@ class Reweighting(Generic[_Fit]):
         edf = self._smoothing * self.fit.energy / self.noise_std**2 + 1
         return float(np.sum(self.trust * self._sizes(change) ** 2) / (_IMMATERIAL * edf))
 
+    @stage("robust weights")
     def _descend(self, residuals: Array, exact_steps: int) -> None:
         step, self.fit, self.trust = self._step(residuals, None)
         history, least, idle = [step], np.inf, 0
         for count in range(_MOST_STEPS):
             last = history[-1]
             excess = self._excess(last, count < exact_steps)
-            log(self._task.options.verbose, f"robust weights: change {excess:.2g} x goal")
+            converge("robust weights", excess)
             if excess <= 1 or idle > _PATIENCE:
                 return
             is_plain = len(history) == 1

@@ -117,7 +117,7 @@ def _settle(task: Task, data: Observations, found: _Round, strict_rounds: int) -
         is_strict = rounds < strict_rounds
         outlying = found.scores > (_SUSPECT if is_strict else _OUTLYING)
         inliers = (np.bincount(data.samples, outlying) == 0)[data.samples]
-        log(task.options.verbose, f"screening: {data.size - inliers.sum():,} outlying rows")
+        log(f"screening: {data.size - inliers.sum():,} outlying rows")
         # What the rows that change sides would add to the variance, or take from it.
         change = np.sum(found.scores[inliers != found.inliers] ** 2) / data.size
         is_settled = change < _LITTLE and abs(found.error / before - 1) < _SETTLED

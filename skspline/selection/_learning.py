@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
+from skspline._progress import counter, stage
 from skspline._reporting import log
 from skspline._threads import serial_blas
 from skspline._typing import Array, Smoothing
@@ -44,9 +45,7 @@ def informative_targets(problem: Problem) -> Array:
     return targets[:: max(math.ceil(len(targets) / _MOST_TARGETS), 1)]
 
 
-def learn(
-    family: Family, data: Observations, smoothing: Smoothing, seed: int, verbose: int
-) -> Learned:
+def learn(family: Family, data: Observations, smoothing: Smoothing, seed: int) -> Learned:
     space = family.space(family.start)
     by_innovations = data.size > EXACT_ROWS and takes_innovations(space, data)
     if_needed = bool(family.stretch and family.stretch.if_needed)
@@ -64,10 +63,11 @@ def learn(
             learned = search.learned(found) if found else Learned(family.start, {})
         else:
             learned = Learned(learn_exactly(family, problem, targets, smoothing), {})
-    log(verbose, f"learned {family.values(learned.x)} on {problem.data.size:,} rows")
+    log(f"learned {family.values(learned.x)} on {problem.data.size:,} rows")
     return learned
 
 
+@stage("learning")
 def learn_exactly(family: Family, problem: Problem, targets: Array, smoothing: Smoothing) -> Array:
     data = replace(problem.data, values=problem.data.values[:, targets])
     objective = Objective(
@@ -81,6 +81,7 @@ def learn_exactly(family: Family, problem: Problem, targets: Array, smoothing: S
         method="L-BFGS-B",
         bounds=objective.bounds,
         options=_SEARCH,
+        callback=counter(_SEARCH["maxiter"]),
     )
     result = search(objective.start)
     starts = [np.r_[x, result.x[family.size :]] for x in family.leanings(result.x)]

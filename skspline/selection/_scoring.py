@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, optimize
 
+from skspline._progress import converge, stage
 from skspline._typing import Array, Smoothing
 from skspline.selection._family import Family
 from skspline.selection._innovations import Conditioner, Innovations
@@ -113,6 +114,7 @@ class Scoring:
             information += 2 * (by_z * weights) @ by_z.T
         return gradient, information
 
+    @stage("learning")
     def maximise(self, here: Scored, noise_only: bool = False) -> Scored:
         weights, reach = here.innovations[0].weights, 1.0
         settled = _SETTLED * (weights @ weights) / weights.sum()
@@ -135,6 +137,7 @@ class Scoring:
             else:
                 return here
             gain, here, reach = here.value - there.value, there, min(2 * reach, 1.0)
+            converge("learning", gain / settled)
             if gain < settled:
                 break
         return here

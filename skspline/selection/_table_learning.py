@@ -17,6 +17,7 @@ import numpy as np
 from scipy import optimize, stats
 
 from skspline._lapack import call, integers
+from skspline._progress import counter, stage
 from skspline._threads import run_tasks, serial_blas
 from skspline._typing import Array
 from skspline.core._table_space import TableDomain, Warps
@@ -104,6 +105,7 @@ def objective(
     return value, gradient
 
 
+@stage("learning")
 def _descend(family: TableFamily, table: Table, blocks: list[Array], x: Array, steps: int) -> Array:
     unit = 4 * math.sqrt(sum(map(len, blocks)))  # keeps the first step short
 
@@ -113,7 +115,13 @@ def _descend(family: TableFamily, table: Table, blocks: list[Array], x: Array, s
 
     options = {"maxiter": steps, "maxfun": steps + _SPARE_EVALUATIONS, "maxcor": 30, "ftol": 1e-7}
     return optimize.minimize(
-        scaled, x, jac=True, method="L-BFGS-B", bounds=family.bounds, options=options
+        scaled,
+        x,
+        jac=True,
+        method="L-BFGS-B",
+        bounds=family.bounds,
+        options=options,
+        callback=counter(steps),
     ).x
 
 

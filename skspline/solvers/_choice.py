@@ -97,13 +97,13 @@ def solve(task: Task) -> Solution:
     wanted = SOLVERS.get(options.solver)
     if wanted not in (None, solver):
         warn(f"{_why_not(wanted, task)} Using the {solver.name} solver.", SplineWarning)
-    log(options.verbose, f"{solver.name} solver on {task.stream.size:,} equations")
+    log(f"{solver.name} solver on {task.stream.size:,} equations")
     solution = solver.solve(task)
     if wanted is None and not solver.is_exact:
         _announce_approximation(task, solution)
     if wanted is None and solver.is_iterative and not solution.residual <= options.tol:
         for rescuer in _willing(task):
             if rescuer.is_exact and not rescuer.is_iterative and _is_affordable(rescuer, task):
-                log(options.verbose, f"the iteration stalled; using the {rescuer.name} solver")
+                log(f"the iteration stalled; using the {rescuer.name} solver")
                 return rescuer.solve(task)
     return solution

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skspline._reporting import log
+from skspline._progress import converge, stage
 from skspline._typing import Array
 from skspline.core._problem import Problem
 
@@ -44,8 +44,8 @@ Stop = Callable[[State], Array]
 
 
 class ConjugateGradients(ABC):
-    def __init__(self, problem: Problem, verbose: int) -> None:
-        self.problem, self.verbose, self.n_iter = problem, verbose, 0
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.n_iter = problem, 0
 
     @abstractmethod
     def _preconditioner(self, smoothing: float) -> Operator:
@@ -58,6 +58,7 @@ class ConjugateGradients(ABC):
         """Iterate on more accurate sums from now on, if there are any."""
         return False
 
+    @stage("solving")
     def descend(self, values: Array, smoothing: float, stop: Stop) -> Descent:
         """Run one iteration per column."""
         precondition = self._preconditioner(smoothing)
@@ -70,7 +71,7 @@ class ConjugateGradients(ABC):
             search = precondition(residual)
             energy = np.einsum("ij,ij->j", search, residual)
             excess = stop(State(coef, kernel_part, residual, energy, objective))
-            log(self.verbose, f"iteration {self.n_iter}: error {excess.max():.2g} x goal")
+            converge(f"iteration {self.n_iter}", excess.max())
             active = (excess > 1) & (energy > 0) & ~broken
             if excess.max() < _PROGRESS * best:
                 best, best_step = excess.max(), step

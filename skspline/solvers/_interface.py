@@ -25,7 +25,6 @@ class Options(NamedTuple):
     tol: float
     n_knots: int
     seed: int
-    verbose: int
     guesses: Mapping[int, float] = {}
     """Per target, a smoothing in the user's units from which a search may start."""
     start: Array | None = None

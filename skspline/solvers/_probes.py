@@ -87,7 +87,7 @@ class LooseSolves(TrialSearch):
         signal = max(float(np.sum(coef * problem.split(kernel_part).rest)), 1e-300)
         self.last_coef, self._edf = coef, max(problem.dof - free, 1.0)
         edf = problem.data.size - free
-        log(self._iteration.verbose, f"smoothing trial {len(self.trials) + 1}: edf {edf:.1f}")
+        log(f"smoothing trial {len(self.trials) + 1}: edf {edf:.1f}")
         known = problem.data.noise_std
         scale = noise / free if known is None else known**2 / smoothing
         imbalance = math.log(scale) - math.log(signal / (problem.dof - free))

@@ -5,6 +5,7 @@ from typing import TypeGuard
 
 import numpy as np
 
+from skspline._progress import stage, tracked
 from skspline._threads import slices
 from skspline._typing import Array
 from skspline.geometry._tree import Cube, octants
@@ -50,17 +51,18 @@ def kernel_sum(
     nodes, cube = targets.nodes(), Cube.around(sources.points)
     out = np.empty((nodes.n_items, nodes.n_outputs, coef.shape[1]))
     distance = np.abs(nodes.points - (cube.corner + cube.width / 2)).max(axis=1) / cube.width
-    for distant in (False, True):
-        index = np.flatnonzero((distance > _DISTANT) == distant)
-        for part in slices(len(index), _MOST_TARGETS):
-            some = nodes.take(index[part])
+    groups = [np.flatnonzero((distance > _DISTANT) == distant) for distant in (False, True)]
+    parts = [index[part] for index in groups for part in slices(len(index), _MOST_TARGETS)]
+    with stage("summing"):
+        for index in tracked(parts):
+            some, distant = nodes.take(index), distance[index[0]] > _DISTANT
             found = None
             if _pays(some.n_items, len(sources.points), dim):
                 checked = _Check(kernel, some, sources, coef, tolerance)
                 found = checked.from_afar(cube) if distant else checked.by_multipole()
             if found is None:
                 found = kernel.apply(some, sources, coef)
-            out[index[part]] = found.reshape(-1, *out.shape[1:])
+            out[index] = found.reshape(-1, *out.shape[1:])
     return targets.gather(out.reshape(-1, coef.shape[1]))
 
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from skspline._progress import stage
 from skspline._threads import run_tasks, slices
 from skspline._typing import Array
 from skspline.summation._rows import Axes, Rows, row_ranges
@@ -51,9 +52,12 @@ class PairKernel(ABC):
     def between_groups(self, left: list[Rows], right: list[Rows]) -> Array:
         return np.block([[self.matrix(a, b) for b in right] for a in left])
 
+    @stage("summing")
     def apply(self, a: Rows, b: Rows, coef: Array) -> Array:
         """`matrix(a, b) @ coef`, in bounded memory."""
-        parts = run_tasks(lambda part: self.block(a.take(part), b) @ coef, self.strips(a, b))
+        parts = run_tasks(
+            lambda part: self.block(a.take(part), b) @ coef, self.strips(a, b), advances=True
+        )
         return np.vstack(parts)
 
     def operator(self, a: Rows, groups: list[Rows]) -> Callable[[Array], Array]:

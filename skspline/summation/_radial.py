@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from skspline._progress import stage
 from skspline._threads import run_tasks, slices
 from skspline._typing import Array
 from skspline.summation._kernel import BLOCK, PairKernel
@@ -157,7 +158,10 @@ class RadialPairKernel(PairKernel):
                 strengths[:0],
             )
 
-        run_tasks(add, slices(len(targets), max(_PAIRS_PER_TASK / len(sources), 64)))
+        with stage("summing"):
+            run_tasks(
+                add, slices(len(targets), max(_PAIRS_PER_TASK / len(sources), 64)), advances=True
+            )
         return left.combine(sums)
 
     def exchange(self, a: Rows, b: Rows, on_a: Array, on_b: Array) -> tuple[Array, Array]:

@@ -17,6 +17,7 @@ from scipy import linalg
 
 from skspline._linalg import cross_products
 from skspline._memory import fits
+from skspline._progress import tracked
 from skspline._reporting import warn
 from skspline._threads import run_tasks, slices
 from skspline._typing import Array
@@ -102,7 +103,7 @@ class Kriging:
             white = times(root[part].T) - along @ of_trend[part].T
             return np.einsum("ij,ij->i", white, white)
 
-        return total + np.sum(run_tasks(squares, slices(len(root), block)), axis=0)
+        return total + np.sum(run_tasks(squares, slices(len(root), block), advances=True), axis=0)
 
     def variance(self, rows: Rows) -> Array:
         kernel = self._problem.space.kernel
@@ -112,7 +113,9 @@ class Kriging:
             ]
             return kernel.diagonal(rows)[:, None] - self._by_target(each)
         parts = slices(rows.n_items, _CHUNK / (self._problem.data.size * rows.n_outputs))
-        reduction = np.vstack([self._reductions([rows.take(part)], False) for part in parts])
+        reduction = np.vstack(
+            [self._reductions([rows.take(part)], False) for part in tracked(parts)]
+        )
         return kernel.diagonal(rows)[:, None] - reduction
 
     def covariance(self, groups: list[Rows]) -> Array:

@@ -29,7 +29,7 @@ class CovariateVariance:
         spatial = space.trend.spatial(determined)
         own = determined[:, spatial.shape[1] :]
         as_targets = replace(data, values=space.trend.stacked(data.groups) @ own)
-        iteration = Iteration(space, as_targets, spatial, 0)
+        iteration = Iteration(space, as_targets, spatial)
         problem, goal = iteration.problem, np.full(own.shape[1], _TOLERANCE)
         coef, kernel_part = np.empty_like(problem.values), np.empty_like(problem.values)
         with serial_blas:

@@ -80,9 +80,7 @@ class Iteration(ConjugateGradients):
     The preconditioner takes an integral for a value at its centre, with a noise for the difference.
     """
 
-    def __init__(
-        self, space: NativeSpace, data: Observations, determined: Array | None, verbose: int
-    ) -> None:
+    def __init__(self, space: NativeSpace, data: Observations, determined: Array | None) -> None:
         assert isinstance(space.kernel, RadialPairKernel)
         self.kernel, self.is_plain = space.kernel, are_plain(space, data.groups)
         self.order: Array | slice = slice(None)
@@ -96,7 +94,7 @@ class Iteration(ConjugateGradients):
         self.has_integrals = any(rows.quadrature is not None for rows in data.groups)
         if self.has_integrals:
             self._nodes = Layout.of(data.groups)
-        super().__init__(Problem(space, data, determined), verbose)
+        super().__init__(Problem(space, data, determined))
         self.spatial = space.trend.spatial(self.problem.determined)
         self.covariates = self.problem.basis[:, self.spatial.shape[1] :]
         order = min(rows.order for rows in data.groups)
@@ -196,7 +194,7 @@ class Iteration(ConjugateGradients):
             digits, new_part, new_error = self._verified(new, kernel_part + product, digits, goal)
             misfit = self.problem.split(values - new_part - noise * new).rest
             excess = float((np.maximum(np.abs(misfit / self._sizes), new_error) / goal).max())
-            log(self.verbose, f"checked by direct sums: error {excess:.2g} x goal")
+            log(f"checked by direct sums: error {excess:.2g} x goal", detail=True)
             progress = excess < best / _ROUND_GAIN
             if excess < best:
                 best, coef, kernel_part, residual, error = excess, new, new_part, misfit, new_error

@@ -35,7 +35,7 @@ class FastPosterior(ProbedPosterior):
 
     @cached_property
     def _iteration(self) -> Iteration:
-        return Iteration(self.space, self.data, self.solution.determined, 0)
+        return Iteration(self.space, self.data, self.solution.determined)
 
     @cached_property
     def _local_variance(self) -> LocalVariance:

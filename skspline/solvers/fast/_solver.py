@@ -60,7 +60,7 @@ class FastSolver(Solver):
     def solve(self, task: Task) -> Solution:
         space, stream, smoothing, options = task
         data = stream.data
-        iteration = Iteration(space, data, None, options.verbose)
+        iteration = Iteration(space, data, None)
         problem, count = iteration.problem, data.values.shape[1]
         if problem.dof == 0:
             return replace(solve_dense(Problem(space, data), smoothing), solver=self.name)

@@ -83,7 +83,9 @@ class Surroundings:
         size = _ITEMS_AT_ONCE * max(min(4 * rows.n_items / self.hierarchy.cells.n_items, 16), 0.25)
         blocks = compact_blocks(rows.points, int(rows.n_items / size) + 1)
         out = np.empty(rows.size)
-        out[rows.rows_of(np.concatenate(blocks))] = np.concatenate(run_tasks(of, blocks))
+        out[rows.rows_of(np.concatenate(blocks))] = np.concatenate(
+            run_tasks(of, blocks, advances=True)
+        )
         return out
 
     def _patches(self, points: Array, near: Array) -> Iterator[tuple[Array, Array]]:

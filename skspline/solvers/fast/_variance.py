@@ -11,6 +11,7 @@ Where more clusters still change a variance, more are taken.
 
 import numpy as np
 
+from skspline._progress import tracked
 from skspline._threads import slices
 from skspline._typing import Array
 from skspline.core._anchors import Anchors
@@ -62,7 +63,7 @@ class LocalVariance:
         visible = self._signal / (self._signal + _HIDDEN * noise)
         importance, blur = self._size * visible, self._tree.spreads * (1 - visible) ** 2
         out = np.full((targets.n_items, targets.n_outputs), np.inf)
-        for part in slices(targets.n_items, _TARGETS_AT_ONCE):
+        for part in tracked(slices(targets.n_items, _TARGETS_AT_ONCE)):
             items = np.arange(part.start, part.stop)
             for splits in _SPLITS[targets.points.shape[1]]:
                 rows = targets.take(items)

@@ -16,14 +16,14 @@ _UNDERSHOOT = 0.8  # of the goal, which leaves room for the drift of the recurre
 
 
 class DirectIteration(ConjugateGradients):
-    def __init__(self, problem: Problem, seed: int, verbose: int) -> None:
-        super().__init__(problem, verbose)
+    def __init__(self, problem: Problem, seed: int) -> None:
+        super().__init__(problem)
         self.layout = Layout(problem, seed)
         self._built: Approximation | None = None
 
     def approximation(self, smoothing: float) -> Approximation:
         if self._built is None or self._built.smoothing != smoothing:
-            log(self.verbose, f"preconditioner of rank {self.layout.basis.rank:,}")
+            log(f"preconditioner of rank {self.layout.basis.rank:,}")
             self._built = None
             self._built = Approximation(self.layout, smoothing)
         return self._built

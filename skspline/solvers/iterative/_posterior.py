@@ -11,6 +11,7 @@ from sklearn.neighbors import NearestNeighbors
 
 from skspline._linalg import solve_lower
 from skspline._memory import fits
+from skspline._progress import tracked
 from skspline._threads import run_tasks, slices
 from skspline._typing import Array
 from skspline.core._problem import Problem
@@ -31,7 +32,7 @@ class IterativePosterior(ProbedPosterior):
 
     @cached_property
     def _iteration(self) -> DirectIteration:
-        return DirectIteration(Problem(self.space, self.data, self.solution.determined), 0, 0)
+        return DirectIteration(Problem(self.space, self.data, self.solution.determined), 0)
 
     @cached_property
     def _search(self) -> NearestNeighbors:
@@ -64,7 +65,7 @@ class IterativePosterior(ProbedPosterior):
             return super().variance(rows)
         parts = [rows.take(part) for part in slices(rows.n_items, _ITEMS_AT_ONCE)]
         found = {
-            x: np.concatenate([self._variance_at(part, x) for part in parts])
+            x: np.concatenate([self._variance_at(part, x) for part in tracked(parts)])
             for x in np.unique(self.solution.smoothing)
         }
         return np.column_stack([found[x] for x in self.solution.smoothing])

@@ -87,7 +87,7 @@ class IterativeSolver(Solver):
         problem, count = Problem(space, stream.data), stream.data.values.shape[1]
         if problem.dof == 0:
             return replace(solve_dense(problem, smoothing), solver=self.name)
-        iteration = DirectIteration(problem, options.seed, options.verbose)
+        iteration = DirectIteration(problem, options.seed)
         goal, choices = options.tol / _MARGIN * problem.spread, list[Choice]()
         coef, kernel_part = np.empty_like(problem.values), np.empty_like(problem.values)
         criterion = smoothing if isinstance(smoothing, str) else None

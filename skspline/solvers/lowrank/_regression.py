@@ -19,6 +19,7 @@ import numpy as np
 from scipy import interpolate
 
 from skspline._linalg import add_square, cross_products, eigenpairs
+from skspline._progress import stage, tracked
 from skspline._threads import slices
 from skspline._typing import Array
 from skspline.core._observations import Observations
@@ -55,10 +56,11 @@ class Design:
         )
         return out
 
-    def gram(self, data: Observations, verbose: int = 0) -> Array:
+    @stage("reading the rows")
+    def gram(self, data: Observations) -> Array:
         """The lower triangle of the weighted cross products."""
         out = np.zeros((self.width + data.values.shape[1],) * 2, order="F")
-        for part, _ in chunks(data, self.width, verbose):
+        for part, _ in chunks(data, self.width):
             add_square(out, 1.0, self.weighted(part))
         return out
 
@@ -109,7 +111,9 @@ class Regression(Path):
 
     def variance(self, rows: Rows, calibrated: Missed) -> Array:
         out, basis = [], self.design.basis
-        for part in slices(rows.n_items, CHUNK / ((self.design.width + 1) * rows.n_outputs)):
+        for part in tracked(
+            slices(rows.n_items, CHUNK / ((self.design.width + 1) * rows.n_outputs))
+        ):
             some = rows.take(part)
             regressors = self.design.regressors(some)
             modes, trend = self._decorrelated(regressors)

@@ -5,7 +5,7 @@ the `Design`. All else is of the size of the knots.
 """
 
 import operator
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -110,7 +110,7 @@ class LowRankSolver(Solver):
         sample = knot_candidates(space, stream, options.n_knots, options.seed)
         knots = choose_knots(space, sample, options.n_knots, options.seed)
         design, determined = _design(space, knots, stream)
-        gram = stream.reduce(partial(design.gram, verbose=options.verbose), operator.add)
+        gram = stream.reduce(design.gram, operator.add)
         regression = Regression(design, gram, stream.size, stream)
         if not isinstance(smoothing, str):
             regression.smoothing[:] = smoothing

@@ -99,14 +99,6 @@ def test_unreachable_tolerance_warns_with_the_residual(rng):
     assert_close(spline.predict(X), smooth(X), 1e-9)
 
 
-def test_verbose_logs_iterations(rng, capsys):
-    X = rng.random((100, 2))
-    DuchonSpline(smoothing=0, solver="fast").fit(X, smooth(X))
-    assert not capsys.readouterr().out
-    DuchonSpline(smoothing=0, solver="fast", verbose=1).fit(X, smooth(X))
-    assert "iteration 2" in capsys.readouterr().out
-
-
 @pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals")
 def test_ctrl_c_leaves_an_unfitted_estimator(rng):
     X, spline = rng.random((400000, 2)), DuchonSpline(n_jobs=2)
