@@ -1,6 +1,7 @@
 """Variational splines with a scikit-learn interface."""
 
 from skspline import exceptions, functionals, kernels, manifolds, plot
+from skspline._folder import load, save
 from skspline._grid import predict_grid
 from skspline._spacing import fill_distance, separation_distance
 from skspline.estimators._auto import AutoSpline
@@ -27,8 +28,10 @@ __all__ = [
     "fill_distance",
     "functionals",
     "kernels",
+    "load",
     "manifolds",
     "plot",
     "predict_grid",
+    "save",
     "separation_distance",
 ]

@@ -1,10 +1,11 @@
 """Dask collections as a dataset. Rows of X stay on the workers.
 
-The client holds a hash and a weight for each row. Later passes name rows by their hashes, never
-by their positions, and a checksum shows that every pass saw the same rows.
+Passes over the rows name them by their hashes, never by their positions, and a checksum shows
+that every pass saw the same rows.
 """
 
 import operator
+from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial, reduce
@@ -12,26 +13,26 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from skspline._progress import stage
 from skspline._threads import slices, use_threads
-from skspline._typing import Array, Smoothing
+from skspline._typing import Array
 from skspline.core._covariates import Covariate
 from skspline.core._dataset import Dataset
-from skspline.core._merging import merge_rows
-from skspline.core._observations import Observations, choose_samples
+from skspline.core._observations import Observations
 from skspline.core._partitions import Block
+from skspline.core._scheduling import compute, reference
 from skspline.core._sites import Sites
 from skspline.core._space import NativeSpace
-from skspline.core._stream import Stream
-from skspline.core._ties import are_ties
-from skspline.functionals._domain import Domain, rounding_level
+from skspline.core._stream import Parts, Stream
+from skspline.functionals._domain import Domain
 from skspline.summation._rows import Rows
 
 _Result = TypeVar("_Result")
 _FAN_IN = 4  # partial results that one task adds up, and so holds at once
-_ROWS_PER_KNOT = 4  # with fewer, a fit can follow near copies, so the client looks for them
+NO_ROWS = "sample_weight is zero in every row; one must be positive."
 
 
-def _hashes(*columns: Array) -> Array:
+def row_hashes(*columns: Array) -> Array:
     """Of each row, by the mixing steps of SplitMix64."""
     hashes = np.zeros(len(columns[0]), dtype=np.uint64)
     for column in (np.column_stack(columns) + 0.0).T:
@@ -41,32 +42,13 @@ def _hashes(*columns: Array) -> Array:
     return hashes
 
 
-def _fingerprints(block: Block) -> tuple[Array, Array]:
-    return _hashes(block.X, block.y), block.weights
+def fingerprints(block: Block) -> tuple[Array, Array]:
+    return row_hashes(block.X, block.y), block.weights
 
 
-def _checksum(hashes: Array, weights: Array) -> int:
+def checksum(hashes: Array, weights: Array) -> int:
     """It adds up over blocks, and does not depend on the order of the rows."""
-    return int((hashes * (_hashes(weights) | np.uint64(1))).sum())
-
-
-def _reweigh(block: Block, changed: Array, weights: Array) -> Block:
-    """One row of each of the sorted hashes `changed` gets its weight, and the others go."""
-    hashes, new = _hashes(block.X, block.y), block.weights.copy()
-    rows = np.flatnonzero(np.isin(hashes, changed))
-    found, first = np.unique(hashes[rows], return_index=True)
-    new[rows] = 0.0
-    new[rows[first]] = weights[np.searchsorted(changed, found)]
-    return block._replace(weights=new).take(new > 0)
-
-
-def _rows_among(wanted: Array, block: Block) -> list[Block]:
-    found, first = np.unique(_hashes(block.X, block.y), return_index=True)
-    return [block.take(first[np.isin(found, wanted)])]
-
-
-def _sites_and_values(block: Block) -> list[tuple[Array, Array]]:
-    return [(_hashes(block.X), block.y)]
+    return int((hashes * (row_hashes(weights) | np.uint64(1))).sum())
 
 
 def _block_sites(block: Block) -> Sites:
@@ -98,7 +80,7 @@ class _Pass:
 
     def run(self, block: Block) -> _Partial:
         result = self._task(block) if len(block.X) else None
-        return _Partial(result, _checksum(*_fingerprints(block)))
+        return _Partial(result, checksum(*fingerprints(block)))
 
     def join(self, *parts: _Partial) -> _Partial:
         results = [part.result for part in parts if part.result is not None]
@@ -106,92 +88,64 @@ class _Pass:
         return _Partial(total, sum(part.checksum for part in parts) % 2**64)
 
 
+def _require_same_rows(expected: int, *checksums: int) -> None:
+    if sum(checksums) % 2**64 != expected:
+        raise ValueError(
+            "The rows differ from one computation to the next, so X, y and sample_weight "
+            "cannot be paired: they are random, or come from separate shuffles. Persist the "
+            "table first, and pass columns of that one table."
+        )
+
+
 class DaskDataset(Dataset):
     def __init__(
-        self,
-        domain: Domain,
-        blocks: Sequence[Any],
-        smoothing: Smoothing,
-        n_knots: int,
-        covariates: Sequence[Covariate] = (),
+        self, domain: Domain, blocks: Sequence[Any], covariates: Sequence[Covariate]
     ) -> None:
-        import dask
-
         super().__init__(domain, covariates)
         self._blocks = list(blocks)
-        hashes, weights = zip(*dask.compute(*map(dask.delayed(_fingerprints), blocks)))
-        self._hashes, self._weights = np.concatenate(hashes), np.concatenate(weights)
-        self._block_of = np.repeat(np.arange(len(blocks), dtype=np.int32), list(map(len, hashes)))
-        if not len(self._hashes):
-            raise ValueError("sample_weight is zero in every row; one must be positive.")
-        _, first, which = np.unique(self._hashes, return_index=True, return_inverse=True)
-        if len(first) < len(which) and self._are_ties():
-            return
-        merged = np.bincount(first[which], self._weights, len(which))
-        if len(first) <= _ROWS_PER_KNOT * n_knots:
-            distinct = np.sort(first)
-            X, y, _ = self.take(distinct)
-            kept, total, _, _ = merge_rows(self.inputs, X, y, merged[distinct], smoothing)
-            merged = np.bincount(distinct[kept], total, len(which))
-        self._set_weights(merged)
+        self._checksum: int | None = None
+        """Unless it is set beforehand, that of the first pass."""
 
-    def _are_ties(self) -> bool:
-        sites, y = map(np.concatenate, zip(*self.reduce(_sites_and_values, operator.add)))
-        return are_ties(np.unique(sites, return_inverse=True)[1], y, rounding_level(y))
+    @abstractmethod
+    def draw(self, size: int, seed: int) -> Block:
+        """Random samples that hold about `size` rows."""
 
-    def _set_weights(self, weights: Array) -> None:
-        import dask
+    def draw_for_learning(self, size: int, seed: int) -> Block:
+        return self.draw(size, seed)
 
-        rows = np.flatnonzero(weights != self._weights)
-        blocks, starts = np.unique(self._block_of[rows], return_index=True)
-        for i, some in zip(blocks, np.split(rows, starts[1:])):
-            changed, which = np.unique(self._hashes[some], return_inverse=True)
-            totals = np.bincount(which, weights[some])
-            self._blocks[i] = dask.delayed(_reweigh)(self._blocks[i], changed, totals)
-        kept = weights > 0
-        self._hashes, self._weights = self._hashes[kept], weights[kept]
-        self._block_of = self._block_of[kept]
-
+    @stage("reading the rows")
     def reduce(
         self, task: Callable[[Block], _Result], combine: Callable[[_Result, _Result], _Result]
     ) -> _Result:
         import dask
 
-        shared = dask.delayed(_Pass(task, combine), traverse=False)
-        parts = [dask.delayed(_Pass.run)(shared, block) for block in self._blocks]
+        shared = reference(_Pass(task, combine))
+        leaves = parts = [dask.delayed(_Pass.run)(shared, block) for block in self._blocks]
         while len(parts) > 1:
             groups = slices(len(parts), _FAN_IN)
             parts = [dask.delayed(_Pass.join)(shared, *parts[group]) for group in groups]
-        total = parts[0].compute()
-        if total.checksum != _checksum(self._hashes, self._weights):
-            raise ValueError(
-                "The rows differ from one computation to the next, so X, y and sample_weight "
-                "cannot be paired: they are random, or come from separate shuffles. Persist the "
-                "table first, and pass columns of that one table."
-            )
+        (total,) = compute(parts, leaves)
+        if self._checksum is None:
+            self._checksum = total.checksum
+        _require_same_rows(self._checksum, total.checksum)
         return total.result
 
-    def take(self, rows: Array) -> Block:
-        wanted = self._hashes[rows]
-        parts = self.reduce(partial(_rows_among, wanted), operator.add)
-        found = Block(*map(np.concatenate, zip(*parts)))
-        hashes, first = np.unique(_hashes(found.X, found.y), return_index=True)
-        in_order = found.take(first[np.searchsorted(hashes, wanted)])
-        return in_order._replace(weights=self._weights[rows])
+    def map(self, task: Callable[[Block], Any]) -> Parts:
+        import dask
 
-    @property
-    def n_samples(self) -> int:
-        return len(self._hashes)
+        shared = reference(_Pass(task, operator.add))
+        parts = [dask.delayed(_Pass.run)(shared, block) for block in self._blocks]
+        check = dask.delayed(_require_same_rows)(self._checksum, *[p.checksum for p in parts])
+        return Parts([part.result for part in parts], [check])
 
     def _features(self) -> Sites:
-        return self.reduce(_block_sites, operator.add)
+        sites = self.reduce(_block_sites, operator.add)
+        if sites is None:
+            raise ValueError(NO_ROWS)
+        return sites
 
     def some_rows(self, count: int) -> list[Rows]:
         return _DaskStream(self, self.inputs).sample(count, 0).groups
-
-    @property
-    def typical_weight(self) -> float:
-        return float(np.median(self._weights))
 
     def stream(self, space: NativeSpace) -> Stream:
         return _DaskStream(self, space.inputs)
@@ -202,10 +156,14 @@ class _DaskStream(Stream):
         self._dataset, self._domain = dataset, domain
         self.size, self.noise_std = dataset.n_samples * domain.n_components, dataset.noise_std
 
+    def _observed(self, block: Block) -> Observations:
+        return replace(_observe(self._domain, block), noise_std=self.noise_std)
+
     def sample(self, size: int, seed: int) -> Observations:
-        chosen = choose_samples(self._dataset.n_samples, self.size, size, seed)
-        data = _observe(self._domain, self._dataset.take(chosen))
-        return replace(data, noise_std=self.noise_std)
+        return self._observed(self._dataset.draw(size, seed))
+
+    def for_learning(self, size: int, seed: int) -> Observations:
+        return self._observed(self._dataset.draw_for_learning(size, seed))
 
     def reduce(
         self,
@@ -213,3 +171,6 @@ class _DaskStream(Stream):
         combine: Callable[[_Result, _Result], _Result],
     ) -> _Result:
         return self._dataset.reduce(partial(_run, task, self._domain), combine)
+
+    def map(self, task: Callable[[Observations], Any]) -> Parts:
+        return self._dataset.map(partial(_run, task, self._domain))

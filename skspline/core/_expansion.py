@@ -5,6 +5,7 @@ f(x) = sum_j coef[j] K(x, centers[j]) + trend(x) trend_coef
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -34,6 +35,15 @@ class Expansion:
         for centers, span in zip(self.centers, row_ranges(self.centers)):
             out += kernel_sum(self.space.kernel, rows, centers, self.coef[span], share * tolerance)
         return out
+
+    def require_whole(self, what: str) -> None:
+        """Raise unless `coef` describes the function."""
+
+    def lazily(
+        self, blocks: Sequence[Any], shape: tuple[int, ...], tolerance: Any, scale: Array | None
+    ) -> list[Any] | None:
+        """Predictions for delayed blocks of X, unless the whole model can be sent to them."""
+        return None
 
     def joined(self) -> "Expansion":
         """The same function with all its plain centres in one group, which is summed at once."""

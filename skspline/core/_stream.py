@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -11,11 +11,22 @@ from skspline._progress import tracked
 from skspline._threads import slices
 from skspline._typing import Array
 from skspline.core._observations import Observations
+from skspline.core._scheduling import reference
 from skspline.core._space import NativeSpace
 from skspline.core._trend import triangular_factor
 
 _Result = TypeVar("_Result")
 CHUNK = 2**23  # entries of a block of features
+_DOUBLES_PER_ROW = 8
+
+
+class Parts(NamedTuple):
+    """Delayed values."""
+
+    results: list[Any]
+    """None for a part without rows."""
+    checks: list[Any]
+    """To be computed with them; they raise if the rows have changed."""
 
 
 class Stream(ABC):
@@ -33,6 +44,14 @@ class Stream(ABC):
     def sample(self, size: int, seed: int) -> Observations:
         """A random subset of about `size` rows."""
 
+    def for_learning(self, size: int, seed: int) -> Observations:
+        """All the rows if they are in memory, else at least `size` of them."""
+        return self.data
+
+    @abstractmethod
+    def map(self, task: Callable[[Observations], Any]) -> Parts:
+        """A task on each part, as a Dask graph."""
+
     @abstractmethod
     def reduce(
         self,
@@ -49,12 +68,22 @@ class MemoryStream(Stream):
     def sample(self, size: int, seed: int) -> Observations:
         return self.data.random_subset(size, seed)
 
+    def map(self, task: Callable[[Observations], Any]) -> Parts:
+        import dask
+
+        shared, parts = reference(task), chunks(self.data, _DOUBLES_PER_ROW)
+        return Parts([dask.delayed(_call)(shared, reference(part)) for part, _ in parts], [])
+
     def reduce(
         self,
         task: Callable[[Observations], _Result],
         combine: Callable[[_Result, _Result], _Result],
     ) -> _Result:
         return task(self.data)
+
+
+def _call(task: Callable[[Observations], _Result], data: Observations) -> _Result:
+    return task(data)
 
 
 def chunks(data: Observations, width: int) -> Iterator[tuple[Observations, Array]]:

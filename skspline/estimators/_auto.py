@@ -1,5 +1,6 @@
 """The spline that chooses its own space."""
 
+from collections.abc import Sequence
 from numbers import Real
 from typing import Any
 
@@ -63,11 +64,13 @@ class AutoSpline(Regressor):
     smoothing : {"reml", "gcv", "loo"} or 0, default="reml"
         The criterion for the noise, for each target; 0 interpolates.
     {statements}
-    solver : {"auto", "dense", "banded", "fast", "iterative", "lowrank"}, default="auto"
+    solver : {"auto", "dense", "banded", "fast", "iterative", "lowrank", "tiled"}, default="auto"
         As in `DuchonSpline`.
     tol : float, default=1e-6
         As in `DuchonSpline`.
     n_knots : int, default=2000
+        As in `DuchonSpline`.
+    tile_size : int, optional
         As in `DuchonSpline`.
     n_jobs : int, optional
         Threads for kernel sums. None follows the OpenMP and BLAS limits; -1 uses all.
@@ -129,6 +132,7 @@ class AutoSpline(Regressor):
         solver: str = "auto",
         tol: float = 1e-6,
         n_knots: int = 2000,
+        tile_size: int | None = None,
         n_jobs: int | None = None,
         verbose: int = 0,
         random_state: Any = 0,
@@ -143,6 +147,7 @@ class AutoSpline(Regressor):
             solver,
             tol,
             n_knots,
+            tile_size,
             n_jobs,
             verbose,
             random_state,
@@ -213,8 +218,8 @@ class AutoSpline(Regressor):
             first = self.estimators_[0]
             for name in {"covariate_coef_", "robust_weights_"} & set(vars(first)):
                 setattr(self, name, self._average([getattr(e, name) for e in self.estimators_]))
-            if "covariate_names_" in vars(first):
-                self.covariate_names_ = first.covariate_names_
+            for name in {"covariate_names_", "n_tiles_"} & set(vars(first)):
+                setattr(self, name, getattr(first, name))
         return self
 
     def _choose(
@@ -346,6 +351,25 @@ class AutoSpline(Regressor):
         variances = [(self.widening_ * std) ** 2 + (own - mean) ** 2 for own, std in results]
         return mean, np.sqrt(self._average(variances))
 
+    @property
+    def _output_shape(self) -> tuple[int, ...]:
+        return np.shape(self.noise_std_)
+
+    def _mix(self, *blocks: Array) -> Array:
+        if blocks[0].shape[-1] == 1:
+            return self._mean(list(blocks))
+        return np.stack(self._with_std([(b[..., 0], b[..., 1]) for b in blocks]), axis=-1)
+
+    def _predict_where_held(self, blocks: Sequence[Any], return_std: bool) -> list[Any] | None:
+        import dask
+
+        each = [e._predict_where_held(blocks, return_std) for e in self.estimators_]
+        if each[0] is None:
+            return None
+        mixer = AutoSpline()
+        mixer.weights_, mixer.widening_ = self.weights_, self.widening_
+        return [dask.delayed(AutoSpline._mix)(mixer, *own) for own in zip(*each)]
+
     def predict(self, X: ArrayLike, return_std: bool = False, return_cov: bool = False) -> Any:
         """Evaluate the average of the chosen splines.
 
@@ -367,8 +391,7 @@ class AutoSpline(Regressor):
         if return_std and return_cov:
             raise RuntimeError("At most one of return_std or return_cov can be requested.")
         if is_dask(X):
-            check_is_fitted(self)
-            return predict_lazily(self, X, np.shape(self.noise_std_), return_std, return_cov)
+            return predict_lazily(self, X, return_std, return_cov)
         table = self._table(X)
         rows = self._fitted.rows(table)
         with self._working():

@@ -66,7 +66,8 @@ class BaseSpline(Regressor, FittedSpline):
         Parameters
         ----------
         X : array-like of shape (n_samples, n_features)
-            The sites. A Dask array is fitted by the low-rank solver where it lies.
+            The sites. A Dask array is fitted where it lies, by the low-rank or
+            the tiled solver.
         y : array-like of shape (n_samples,) or (n_samples, n_columns)
             The values: one column per target or vector component.
         sample_weight : array-like of shape (n_samples,), optional
@@ -124,6 +125,7 @@ class BaseSpline(Regressor, FittedSpline):
             smoothing = np.full_like(model.solution.smoothing, self.smoothing)
         self.smoothing_ = self._per_target(smoothing)
         self.solver_, self.n_iter_ = model.solution.solver, model.solution.n_iter
+        self.__dict__.update(model.solution.attributes)
         for name in self._reported:
             setattr(self, f"{name}_", copy.copy(getattr(settings, name)))
         if inputs := model.space.covariates:

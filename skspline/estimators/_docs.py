@@ -16,16 +16,20 @@ smoothing : float or {"reml", "gcv", "loo"}, default="reml"
     The weight of the squared seminorm against the weighted sum of squared residuals;
     0 interpolates. A criterion chooses it, for each target.
 {statements}
-solver : {"auto", "dense", "banded", "fast", "iterative", "lowrank"}, default="auto"
+solver : {"auto", "dense", "banded", "fast", "iterative", "lowrank", "tiled"}, default="auto"
     "dense" is exact. "banded" is exact in linear time, for point values on a line. "fast" is
     exact to `tol` in near-linear time, for point values in up to three dimensions. "iterative" is
     exact to `tol` in any dimension, in quadratic time. "lowrank" approximates.
-    "auto" picks by estimated cost and memory.
+    "auto" picks among those by estimated cost and memory. "tiled" blends exact fits on
+    overlapping tiles, for maps that outgrow one machine; see :doc:`/large_data`.
 tol : float, default=1e-6
     The error allowed to the iterations and to fast prediction, relative to the
     spread of the data.
 n_knots : int, default=2000
     The number of knots of the low-rank solver.
+tile_size : int, optional
+    The rows in a tile of the tiled solver, before its overlap. The default is an eighth of
+    all rows, but from 5,000 to 250,000.
 n_jobs : int, optional
     Threads for kernel sums. None follows the OpenMP and BLAS limits; -1 uses all.
 verbose : int, default=0
@@ -65,6 +69,8 @@ covariate_coef_ : ndarray of shape (n_coefficients,) or (n_columns, n_coefficien
     for each level of a category. A row for each column of y.
 covariate_names_ : ndarray of shape (n_coefficients,)
     Which is which.
+n_tiles_ : int
+    With ``solver="tiled"``: the number of tiles.
 robust_weights_ : ndarray of shape (n_samples,) or (n_samples, n_targets)
     With a robust `loss`: the factor, from 0 to 1, on each row's weight.""",
 }

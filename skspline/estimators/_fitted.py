@@ -1,5 +1,6 @@
 """Everything that can be asked of a fitted spline."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -70,6 +71,14 @@ class FittedSpline(Versioned):
         values = quick(X) if quick else None
         return None if values is None else values.transpose(0, 2, 1)
 
+    @property
+    def _output_shape(self) -> tuple[int, ...]:
+        columns = self._model.space.domain.n_components
+        return (columns,) if columns > 1 else self._fitted.target_shape
+
+    def _predict_where_held(self, blocks: Sequence[Any], return_std: bool) -> list[Any] | None:
+        return self._model.lazily(blocks, self._output_shape, return_std)
+
     def _by_covariate(self, values: Array) -> Array:
         inputs = self._model.space.covariates
         assert inputs is not None
@@ -135,9 +144,7 @@ class FittedSpline(Versioned):
             is_flat = quick.size == len(quick) and not self._fitted.target_shape
             return quick.reshape(-1) if is_flat else quick.reshape(len(quick), -1)
         if is_dask(X):
-            columns = self._model.space.domain.n_components
-            shape = (columns,) if columns > 1 else self._fitted.target_shape
-            return predict_lazily(self, X, shape, return_std, return_cov)
+            return predict_lazily(self, X, return_std, return_cov)
         rows = self._values_at(X)
         if return_cov:
             with self._working():

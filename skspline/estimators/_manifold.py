@@ -141,6 +141,7 @@ class ManifoldSpline(BaseSpline):
         solver: str = "auto",
         tol: float = 1e-6,
         n_knots: int = 2000,
+        tile_size: int | None = None,
         n_jobs: int | None = None,
         verbose: int = 0,
         random_state: Any = 0,
@@ -155,6 +156,7 @@ class ManifoldSpline(BaseSpline):
             solver,
             tol,
             n_knots,
+            tile_size,
             n_jobs,
             verbose,
             random_state,
@@ -265,6 +267,7 @@ class ManifoldSpline(BaseSpline):
         """
         geometry, (eigenvalues, apply) = self._modes(n_modes)
         expansion = self._model.expansion
+        expansion.require_whole("spectral_coefficients")
         total = np.zeros((n_modes, expansion.coef.shape[1]))
         for rows, span in zip(expansion.centers, row_ranges(expansion.centers)):
             coef = expansion.coef[span].reshape(rows.n_items, rows.n_outputs, -1)

@@ -7,7 +7,9 @@ from skspline._typing import Plain
 
 def _from_1(state: Plain) -> Plain:
     if "smoothing" in state:  # a regressor
-        unstated = dict.fromkeys(("covariates", "noise_std", "bounds", "monotonic_cst"))
+        unstated = dict.fromkeys(
+            ("covariates", "noise_std", "bounds", "monotonic_cst", "tile_size")
+        )
         state = {**state, **unstated, "loss": "squared_error"}
     if "_fitted" not in state:
         return state

@@ -6,9 +6,10 @@ gives the scale instead. Error bars take no account of constraints, which could 
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -88,13 +89,14 @@ class Model:
     @classmethod
     def from_plain(cls, space: NativeSpace, plain: Plain) -> "Model":
         data = plain["data"] and Observations.from_plain(plain["data"])
+        solution = SOLVERS[plain["solution"]["solver"]].solution.from_plain(plain["solution"])
         adjustments = Adjustments.from_plain(space, plain["adjustments"])
-        return cls(space, data, Solution.from_plain(plain["solution"]), plain["tol"], adjustments)
+        return cls(space, data, solution, plain["tol"], adjustments)
 
     @cached_property
     def spread(self) -> Array | float:
         if self.data is None:
-            return 0.0
+            return self.solution.spread
         return self.data.spread(self.adjustments.trust)
 
     def evaluate(self, rows: Rows) -> Array:
@@ -159,6 +161,10 @@ class Model:
     def std(self, rows: Rows) -> Array:
         return np.sqrt(np.maximum(self.posterior.variance(rows), 0.0) * self._error_scale())
 
+    def lazily(self, blocks: Sequence[Any], shape: tuple[int, ...], return_std: bool) -> Any:
+        scale = self._error_scale() if return_std else None
+        return self.expansion.lazily(blocks, shape, self.tol * self.spread, scale)
+
     def covariance(self, rows: Rows) -> Array:
         return self.posterior.covariance(rows) * self._error_scale()
 
@@ -213,6 +219,7 @@ class Model:
 
     def with_variances(self, variances: tuple[float, ...], trend_coef: Array) -> Expansion:
         assert isinstance(self.space.kernel, RadialPairKernel)
+        self.expansion.require_whole("A Helmholtz part")
         space = replace(self.space, kernel=self.space.kernel.with_variances(variances))
         return replace(self.expansion, space=space, trend_coef=trend_coef)
 

@@ -59,7 +59,9 @@ def prepare(plan: Plan, dataset: Dataset, smoothing: Smoothing) -> None:
 
 
 def task_for(space: NativeSpace, dataset: Dataset, smoothing: Smoothing, options: Options) -> Task:
-    options = options._replace(needs_response=dataset.is_constrained)
+    options = options._replace(
+        needs_response=dataset.is_constrained, is_reweighted=dataset.loss in LOSSES
+    )
     return Task(space, dataset.stream(space), space.internal_smoothing(smoothing), options)
 
 
@@ -75,14 +77,14 @@ def family_of(plan: Plan, dataset: Dataset) -> Family:
 def learning_rows(
     space: NativeSpace, dataset: Dataset, smoothing: Smoothing, options: Options
 ) -> Observations:
-    """All the rows if they are in memory; else as many as the knots are drawn from.
+    """All the rows if they are in memory; else at least as many as knots are drawn from.
 
     With a robust loss, all but the outliers.
     """
     task = task_for(space, dataset, smoothing, options)
     choose_solver(task)  # what cannot be fitted is refused before anything is learned for it
     size = max(_SAMPLE_PER_KNOT * options.n_knots, EXACT_ROWS)
-    data = task.stream.kept or task.stream.sample(size, options.seed)
+    data = task.stream.for_learning(size, options.seed)
     if dataset.loss in LOSSES:
         if dataset.inliers is None:
             each = [screen(one_target(task, j)).inliers for j in range(data.values.shape[1])]

@@ -16,10 +16,11 @@ from skspline._validation import (
 )
 from skspline.core._covariates import Covariate
 from skspline.core._dataset import Dataset, Shape
-from skspline.core._distributed import DaskDataset
 from skspline.core._in_memory import MemoryDataset
+from skspline.core._ledger import LedgerDataset
 from skspline.core._partitions import by_rows, is_dask, paired_blocks
 from skspline.core._sites import Sites
+from skspline.core._unmerged import UnmergedDataset
 from skspline.estimators import _inputs
 from skspline.estimators._statements import (
     covariate_columns,
@@ -31,6 +32,7 @@ from skspline.functionals import Between, Value
 from skspline.functionals._domain import Domain
 from skspline.functionals._pointwise import AtPoints
 from skspline.robust._losses import LOSSES
+from skspline.solvers._registry import SOLVERS
 
 
 class _Estimator(Protocol):
@@ -40,6 +42,7 @@ class _Estimator(Protocol):
     loss: str
     bounds: Any
     monotonic_cst: Any
+    solver: str
     n_knots: int
     n_features_in_: int
     gradient_weight_: float
@@ -165,7 +168,12 @@ def read_dask(
     estimator.n_features_in_ = table.n_features
     domain = estimator._domain(table.n_features - len(covariates))
     target_shape = _target_shape(table.y_shape, table.y_shape[0], domain)
-    dataset = DaskDataset(domain, table.blocks, estimator.smoothing, estimator.n_knots, covariates)
+    given, solver = (domain, table.blocks, estimator.smoothing), SOLVERS.get(estimator.solver)
+    dataset: Dataset
+    if solver and solver.is_distributed:
+        dataset = UnmergedDataset(*given, covariates)
+    else:
+        dataset = LedgerDataset(*given, estimator.n_knots, covariates)
     _state(estimator, dataset, column_names(X), covariates)
     dataset.target_shape = target_shape
     return dataset

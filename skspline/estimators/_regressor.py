@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.utils._param_validation import Interval, StrOptions
-from sklearn.utils.validation import check_is_fitted
 
 from skspline._validation import as_weighted_floats, as_weights
 from skspline.core._partitions import is_dask
@@ -19,6 +18,8 @@ from skspline.robust._losses import LOSSES
 from skspline.selection._criteria import CRITERIA
 from skspline.solvers._interface import Options
 from skspline.solvers._registry import SOLVERS
+
+_LEAST_TILE = 100  # rows; the overlap of a smaller one would be nearly all of it
 
 
 class Regressor(MultiOutputMixin, RegressorMixin, Versioned, ABC):
@@ -32,6 +33,7 @@ class Regressor(MultiOutputMixin, RegressorMixin, Versioned, ABC):
         "solver": [StrOptions({"auto", *SOLVERS})],
         "tol": [Interval(Real, 0, 1, closed="neither")],
         "n_knots": [Interval(Integral, 1, None, closed="left")],
+        "tile_size": [Interval(Integral, _LEAST_TILE, None, closed="left"), None],
         "n_jobs": [
             Interval(Integral, 1, None, closed="left"),
             Interval(Integral, None, -1, closed="right"),
@@ -53,6 +55,7 @@ class Regressor(MultiOutputMixin, RegressorMixin, Versioned, ABC):
         solver: str,
         tol: float,
         n_knots: int,
+        tile_size: int | None,
         n_jobs: int | None,
         verbose: int,
         random_state: Any,
@@ -66,12 +69,13 @@ class Regressor(MultiOutputMixin, RegressorMixin, Versioned, ABC):
         self.solver = solver
         self.tol = tol
         self.n_knots = n_knots
+        self.tile_size = tile_size
         self.n_jobs = n_jobs
         self.verbose = verbose
         self.random_state = random_state
 
     def _options(self, seed: int) -> Options:
-        return Options(self.solver, float(self.tol), int(self.n_knots), seed)
+        return Options(self.solver, float(self.tol), int(self.n_knots), seed, self.tile_size)
 
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """Return the coefficient of determination, R^2, averaged over the columns of y.
@@ -86,7 +90,6 @@ class Regressor(MultiOutputMixin, RegressorMixin, Versioned, ABC):
         float
         """
         if is_dask(X):
-            check_is_fitted(self)
             return score_by_blocks(self, X, y, sample_weight)
         if sample_weight is not None:
             weights = as_weights(sample_weight, len(np.asarray(y)))

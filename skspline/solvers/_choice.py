@@ -13,12 +13,15 @@ from skspline.solvers._solution import Solution
 
 _LONG_WAIT = 90.0  # seconds: beyond this a user would rather have an approximation
 _FEW_DIMENSIONS = 3  # up to here an exact fit is far better, so it is worth any wait
+_MISSED_SHARE = 0.2  # of the residual variance; a smaller share may be the estimate's own error
+_VISIBLE = 0.02  # of the standard deviation of y
+_SPREAD_ROWS = 2000
 
 
 def _willing(task: Task) -> list[Solver]:
     """The solvers that take the task: the exact ones first, and then the quickest."""
     willing = [solver for solver in SOLVERS.values() if solver.obstacle(task) is None]
-    return sorted(willing, key=lambda solver: (not solver.is_exact, solver.cost(task).seconds))
+    return sorted(willing, key=lambda s: (s.is_distributed, not s.is_exact, s.cost(task).seconds))
 
 
 def _fits(solver: Solver, task: Task) -> bool:
@@ -29,7 +32,7 @@ def _is_affordable(solver: Solver, task: Task) -> bool:
     return solver.cost(task).seconds < _LONG_WAIT and _fits(solver, task)
 
 
-def _ways_out(task: Task, refused: Solver) -> str:
+def _ways_out(task: Task, refused: Solver | None) -> str:
     others = [solver for solver in SOLVERS.values() if solver is not refused]
     usable = [f'solver="{s.name}"' for s in _willing(task) if s in others and _fits(s, task)]
     sentences = [_why_not(solver, task) for solver in others if solver.obstacle(task)]
@@ -58,9 +61,9 @@ def choose_solver(task: Task) -> Solver:
     """The solver asked for; if that is exact but does not apply, another exact one."""
     wanted, willing = SOLVERS.get(task.options.solver), _willing(task)
     if wanted is None:
-        if not willing:
-            raise ValueError(" ".join(_why_not(solver, task) for solver in SOLVERS.values()))
-        chosen = _automatic(task, willing)
+        if not (local := [solver for solver in willing if not solver.is_distributed]):
+            raise ValueError(_ways_out(task, None))
+        chosen = _automatic(task, local)
     elif wanted in willing:
         chosen = wanted
     elif wanted.is_exact and willing and willing[0].is_exact:
@@ -91,6 +94,25 @@ def _announce_approximation(task: Task, solution: Solution) -> None:
     )
 
 
+def _point_to_tiles(task: Task, solution: Solution) -> None:
+    """Warn if the knots of a fit on Dask erase detail that a distributed solver would keep."""
+    knots, better = solution.knots, _willing(task)[-1]
+    if task.stream.kept or knots is None or not better.is_distributed or solution.dof <= 0:
+        return
+    if np.max(solution.unresolved) < _MISSED_SHARE or 2 * knots.size > task.stream.size:
+        return
+    some = task.stream.sample(_SPREAD_ROWS, task.options.seed)
+    missed = solution.unresolved * solution.smoothing * solution.objective / solution.dof
+    shares = np.sqrt(missed / (np.mean(some.weights) * some.values.var(axis=0) + 1e-300))
+    if (share := np.max(shares * (solution.unresolved >= _MISSED_SHARE))) > _VISIBLE:
+        warn(
+            f"The {knots.n_items:,} knots of the low-rank fit are too few for these data: they "
+            f"miss detail of about {share:.0%} of the standard deviation of y. Use "
+            f'solver="{better.name}", which keeps it.',
+            AccuracyWarning,
+        )
+
+
 def solve(task: Task) -> Solution:
     """With solver="auto", an iteration that stalls hands over to an affordable exact solver."""
     solver, options = choose_solver(task), task.options
@@ -101,6 +123,7 @@ def solve(task: Task) -> Solution:
     solution = solver.solve(task)
     if wanted is None and not solver.is_exact:
         _announce_approximation(task, solution)
+    _point_to_tiles(task, solution)
     if wanted is None and solver.is_iterative and not solution.residual <= options.tol:
         for rescuer in _willing(task):
             if rescuer.is_exact and not rescuer.is_iterative and _is_affordable(rescuer, task):

@@ -25,12 +25,15 @@ class Options(NamedTuple):
     tol: float
     n_knots: int
     seed: int
+    tile_size: int | None = None
     guesses: Mapping[int, float] = {}
     """Per target, a smoothing in the user's units from which a search may start."""
     start: Array | None = None
     """The coefficients of a similar fit, from which an iteration may start."""
     needs_response: bool = False
     """Whether constraints will act on the fit."""
+    is_reweighted: bool = False
+    """Whether a robust loss will."""
 
 
 class Task(NamedTuple):
@@ -146,7 +149,11 @@ class Solver(ABC):
     name: str
     """The value of the parameter `solver`, which pickles hold too."""
     posterior: type[Posterior]
+    solution: type[Solution] = Solution
     is_exact = True
+    is_distributed = False
+    """Whether it moves the rows between workers, and merges their copies there. Its model stays
+    on the cluster, so "auto" never picks it."""
     is_iterative = False
     """Whether it is exact to `tol` rather than to rounding, and may stop short."""
     longest_wait: float | None = None

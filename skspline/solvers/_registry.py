@@ -6,8 +6,16 @@ from skspline.solvers.dense._solver import DenseSolver
 from skspline.solvers.fast._solver import FastSolver
 from skspline.solvers.iterative._solver import IterativeSolver
 from skspline.solvers.lowrank._solver import LowRankSolver
+from skspline.solvers.tiled._solver import TiledSolver
 
 SOLVERS: dict[str, Solver] = {
     solver.name: solver
-    for solver in (DenseSolver(), BandedSolver(), FastSolver(), IterativeSolver(), LowRankSolver())
+    for solver in (
+        DenseSolver(),
+        BandedSolver(),
+        FastSolver(),
+        IterativeSolver(),
+        LowRankSolver(),
+        TiledSolver(),
+    )
 }

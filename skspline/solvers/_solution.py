@@ -62,6 +62,8 @@ class Solution:
     """Those of a `Piecewise` function, which then leave only a part to `trend_coef`."""
     saved: Plain = field(default_factory=dict)
     """What the solver cannot rebuild because the data were not kept."""
+    spread: Array | float = 0.0
+    """Of such data, if sums may err by a share of it."""
 
     @classmethod
     def of(
@@ -86,6 +88,11 @@ class Solution:
         if self.pieces is not None:
             return Piecewise(space, centers, self.coef, self.trend_coef, self.pieces)
         return Expansion(space, centers, self.coef, self.trend_coef)
+
+    @property
+    def attributes(self) -> Plain:
+        """What only this solver adds to a fitted estimator."""
+        return {}
 
     def residuals(self, space: NativeSpace, data: Observations) -> Array:
         if self.knots is None:

@@ -101,9 +101,14 @@ class Hierarchy:
         return sparse.bsr_matrix((blocks, np.arange(len(share)), ends)).tocsr()
 
 
-def local_variance(kernel: RadialPairKernel, rows: Rows, spacings: Array, output: int = 0) -> Array:
-    """Roughly, the variance of a value given neighbours at each of the falling spacings."""
-    order = 2 * math.ceil(min(kernel.profile.smoothness, 8) / 4 + 0.01)
+def local_variance(
+    kernel: RadialPairKernel, rows: Rows, spacings: Array, output: int = 0, highest: int = 6
+) -> Array:
+    """Roughly, the variance of a value given neighbours at each of the falling spacings.
+
+    It is that of a difference of the kernel's functions, of at most the `highest` order.
+    """
+    order = min(2 * math.ceil(min(kernel.profile.smoothness, 8) / 4 + 0.01), highest)
     stencil = np.array([(-1) ** i * math.comb(order, i) for i in range(order + 1)])
     weights = np.correlate(stencil, stencil, "full") / np.abs(stencil).max() ** 2
     distances = spacings[:, None] * np.arange(-order, order + 1)

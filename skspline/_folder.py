@@ -1,0 +1,94 @@
+"""Saves a model to a folder, with a file for each tile."""
+
+import os
+import pickle
+from pathlib import Path
+from typing import IO, Any
+
+from skspline.solvers.tiled._store import Store, TileFile
+
+_MODEL = "model.pickle"
+
+
+def _tile_path(folder: Path, store: int, tile: int) -> Path:
+    return folder / f"tile-{store}-{tile:06}.pickle"
+
+
+class _Writer(pickle.Pickler):
+    def __init__(self, file: IO[bytes], folder: Path) -> None:
+        super().__init__(file)
+        self._folder, self._stores = folder, list[Store]()
+
+    def persistent_id(self, value: Any) -> tuple[int, int] | None:
+        if not isinstance(value, Store):
+            return None
+        if value not in self._stores:
+            for tile in range(len(value)):
+                with _tile_path(self._folder, len(self._stores), tile).open("wb") as file:
+                    pickle.dump(value.tile(tile).parts(), file)
+            self._stores.append(value)
+        return self._stores.index(value), len(value)
+
+
+class _Reader(pickle.Unpickler):
+    def __init__(self, file: IO[bytes], folder: Path) -> None:
+        super().__init__(file)
+        self._folder = folder
+
+    def persistent_load(self, key: Any) -> Store:
+        store, count = key
+        return Store([TileFile(_tile_path(self._folder, store, tile)) for tile in range(count)])
+
+
+def save(estimator: Any, folder: str | os.PathLike[str]) -> None:
+    """Save an estimator to a folder, holding no more than one of its tiles at a time.
+
+    Parameters
+    ----------
+    estimator : estimator
+        Any spline, or a pipeline or search that holds one. A fit with ``solver="tiled"`` gets
+        a file for each tile.
+    folder : path
+        It must be new or empty.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> from skspline import DuchonSpline, load, save
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     save(DuchonSpline().fit([[0], [1], [2]], [0, 2, 4]), folder)
+    ...     load(folder).predict([[1.5]]).round(2)
+    array([3.])
+    """
+    path = Path(folder)
+    path.mkdir(parents=True, exist_ok=True)
+    if any(path.iterdir()):
+        raise FileExistsError(f"{path} is not empty. Remove it, or name another folder.")
+    unfinished = path / f"{_MODEL}.part"
+    try:
+        with unfinished.open("wb") as file:
+            _Writer(file, path).dump(estimator)
+        unfinished.rename(path / _MODEL)
+    except BaseException:
+        for written in [unfinished, *path.glob("tile-*.pickle")]:
+            written.unlink(missing_ok=True)
+        raise
+
+
+def load(folder: str | os.PathLike[str]) -> Any:
+    """Open what `save` wrote. A tile is read only when a prediction needs it.
+
+    The files are pickles, so open only folders that you trust.
+
+    Parameters
+    ----------
+    folder : path
+        It must stay in place while the model is in use.
+
+    Returns
+    -------
+    estimator
+    """
+    path = Path(folder).resolve()
+    with (path / _MODEL).open("rb") as file:
+        return _Reader(file, path).load()

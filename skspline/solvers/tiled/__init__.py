@@ -1,0 +1,1 @@
+"""Exact fits on overlapping tiles, on Dask."""

@@ -1,0 +1,127 @@
+"""The function that tiles make together, and its error.
+
+f = sum weight_t f_t,    variance = sum weight_t variance_t
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NoReturn
+
+import numpy as np
+
+from skspline._progress import stage
+from skspline._threads import slices
+from skspline._typing import Array, Plain
+from skspline.core._expansion import Expansion
+from skspline.core._observations import Observations
+from skspline.core._space import NativeSpace
+from skspline.selection._criteria import Path
+from skspline.solvers._interface import Posterior
+from skspline.solvers._solution import Solution
+from skspline.solvers.tiled._lazy import predict_blocks
+from skspline.solvers.tiled._packing import Packing
+from skspline.solvers.tiled._reader import Job, Reader
+from skspline.solvers.tiled._store import Store, Tile
+from skspline.solvers.tiled._tiling import Tiling
+from skspline.summation._rows import Rows
+
+_ITEMS_PER_JOB = 2**18  # a message of a few megabytes, yet more work than opening a tile
+
+
+def _refuse(what: str, remedy: str = "") -> NoReturn:
+    raise ValueError(
+        f'{what} is not available after solver="tiled", which has no single fit of all rows. '
+        + (remedy or "Fit the region of interest in memory.")
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Blend(Expansion):
+    """`centers` are a sample of the sites, and have no kernels."""
+
+    reader: Reader
+    store: Store
+
+    sums_kernels = False
+
+    def require_whole(self, what: str) -> None:
+        _refuse(what)
+
+    def lazily(
+        self, blocks: Sequence[Any], shape: tuple[int, ...], tolerance: Any, scale: Array | None
+    ) -> list[Any]:
+        return predict_blocks(self.reader, self.store, blocks, shape, tolerance, scale)
+
+    def total(self, rows: Rows, share: Callable[[Tile, Job], Array]) -> Array:
+        if rows.caps is not None:
+            _refuse("An integral in closed form", "Use Integral, with nodes of your own.")
+        pieces = [
+            (tile, index[part])
+            for tile, index in self.reader.tiling.covering(rows.points).items()
+            for part in slices(len(index), _ITEMS_PER_JOB)
+        ]
+        jobs = [(tile, Job(tile, rows.take(index))) for tile, index in pieces]
+        out = np.zeros((rows.size, self.trend_coef.shape[1]))
+        for result, (_, index) in zip(self.store.map(share, jobs), pieces):
+            out[rows.rows_of(index)] += result
+        return out
+
+    @stage("tiles")
+    def __call__(self, rows: Rows, tolerance: Array | float = 0.0) -> Array:
+        return rows.gather(self.total(rows.nodes(), partial(self.reader.values, tolerance)))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class TiledSolution(Solution):
+    tiling: Tiling
+    store: Store
+    slope_covariance: Array
+    """Of the coefficients of the covariates, with the targets last."""
+
+    @property
+    def attributes(self) -> Plain:
+        return {"n_tiles_": len(self.tiling)}
+
+    def expansion(self, space: NativeSpace, data: Observations | None) -> Blend:
+        assert self.knots is not None
+        reader = Reader(Packing(space, self.tiling.low.shape[1]), self.tiling, self.trend_coef)
+        return Blend(space, [self.knots], self.coef, self.trend_coef, reader, self.store)
+
+    def to_plain(self) -> Plain:
+        return {**super().to_plain(), "tiling": dict(vars(self.tiling))}
+
+    @classmethod
+    def from_plain(cls, plain: Plain) -> Solution:
+        store: Store | Sequence[Any] = plain["store"]
+        if not isinstance(store, Store):
+            store = Store([Tile(*parts) for parts in store])
+        return super().from_plain({**plain, "tiling": Tiling(**plain["tiling"]), "store": store})
+
+
+class TiledPosterior(Posterior):
+    solution: TiledSolution
+
+    def variance(self, rows: Rows) -> Array:
+        if rows.quadrature is not None:
+            _refuse("The error of an integral")
+        blend = self.solution.expansion(self.space, None)
+        return blend.total(rows, blend.reader.variances)
+
+    def coefficient_variance(self, rows: Rows) -> Array:
+        assert rows.covariates is not None
+        picks = rows.covariates[:, 0]
+        return np.einsum("ia,abt,ib->it", picks, self.solution.slope_covariance, picks)
+
+    def edf(self) -> Array:
+        assert self.solution.edf is not None
+        return self.solution.edf
+
+    def _covariance(self, rows: Rows) -> Array:
+        _refuse("A covariance or a draw")
+
+    def leave_one_out(self) -> Array:
+        _refuse("loo_residuals_", "Score held-out rows instead.")
+
+    def path(self, criterion: str) -> Path:
+        _refuse("smoothing_curve")

@@ -1,0 +1,71 @@
+"""Lazy prediction, in which points go to the tiles and back, so no worker needs the whole model."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from skspline._typing import Array
+from skspline._validation import as_floats
+from skspline.core._scheduling import reference, regroup
+from skspline.solvers.tiled._reader import Job, Reader
+from skspline.solvers.tiled._store import Store, Tile, on_one_thread
+
+
+@dataclass(frozen=True, eq=False)
+class _Courier:
+    """The last columns of its tables are a point's position, its block, and where it goes next."""
+
+    reader: Reader
+    tolerance: Array | float
+    scale: Array | None
+    """Of the variances, if they are wanted."""
+
+    def send(self, block: int, X: Any) -> Array:
+        parts, inputs = [np.zeros((0, X.shape[1] + 3))], self.reader.packing.space.inputs
+        if len(X):
+            X = as_floats(X, "X")
+            for tile, index in self.reader.tiling.covering(inputs.values(X).points).items():
+                parts.append(
+                    np.column_stack([X[index], index, np.tile([block, tile], (len(index), 1))])
+                )
+        return np.vstack(parts)
+
+    def evaluate(self, index: int, tile: Tile, table: Array) -> Array:
+        space, n_results = self.reader.packing.space, 1 + (self.scale is not None)
+        if not len(table):
+            width = space.domain.n_components * self.reader.trend_coef.shape[1]
+            return np.zeros((0, width * n_results + 2))
+        job = Job(index, space.inputs.values(table[:, :-3]))
+        results = [self.reader.values(self.tolerance, tile, job)]
+        if self.scale is not None:
+            results.append(self.reader.variances(tile, job) * self.scale)
+        return np.hstack([np.stack(results, axis=-1).reshape(len(table), -1), table[:, -3:-1]])
+
+    def receive(self, shape: tuple[int, ...], table: Array) -> Array:
+        positions = table[:, -2].astype(np.intp)
+        sums = np.column_stack([np.bincount(positions, column) for column in table[:, :-2].T])
+        sums = sums.astype(float).reshape(len(sums), *shape, 1 + (self.scale is not None))
+        sums[..., 1:] = np.sqrt(sums[..., 1:].clip(0))
+        return sums
+
+
+def predict_blocks(
+    reader: Reader,
+    store: Store,
+    blocks: Sequence[Any],
+    shape: tuple[int, ...],
+    tolerance: Array | float,
+    scale: Array | None,
+) -> list[Any]:
+    """For delayed blocks of X, the mean and, with a `scale`, the error along a last axis."""
+    import dask
+
+    courier, run = reference(_Courier(reader, tolerance, scale)), dask.delayed(on_one_thread)
+    sent = [run(_Courier.send, courier, i, block) for i, block in enumerate(blocks)]
+    results = [
+        run(_Courier.evaluate, courier, tile, store.reference(tile), table)
+        for tile, table in enumerate(regroup(sent, len(store)))
+    ]
+    return [run(_Courier.receive, courier, shape, t) for t in regroup(results, len(blocks))]

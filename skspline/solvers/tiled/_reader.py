@@ -1,0 +1,78 @@
+"""One tile's share of a result: its own, times its weight.
+
+Derivatives are those of that product, by Leibniz's rule. Tangent fields are derivatives of
+potentials that each tile fixes differently, so their divergence and curl are weighted like values.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from skspline._typing import Array
+from skspline.solvers.tiled._packing import Packing
+from skspline.solvers.tiled._store import Tile
+from skspline.solvers.tiled._tile import OpenPart
+from skspline.solvers.tiled._tiling import Tiling, subsets
+from skspline.summation._rows import Axes, Rows, Term
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    tile: int
+    rows: Rows
+    """At points of its support."""
+
+
+def _through_weight(rows: Rows, weight: Callable[[Axes], Array]) -> Rows:
+    """The terms of the rows of weight * f in which the weight is differentiated."""
+    terms = [
+        Term(term.output, ((component, rest, coefficient),), factor * weight(first))
+        for term, factor in zip(rows.terms, rows.factors())
+        for component, axes, coefficient in term.operator
+        for first, rest in subsets(axes)
+    ]
+    terms += [term._replace(factor=np.zeros(rows.n_items)) for term in rows.terms]
+    return Rows(rows.points, tuple(terms), rows.n_outputs)
+
+
+@dataclass(frozen=True, eq=False)
+class Reader:
+    """Evaluates one tile's share. It is small, so that it can go to the workers."""
+
+    packing: Packing
+    tiling: Tiling
+    trend_coef: Array
+    """Zero but for the covariates."""
+
+    def _each_target(self, tile: Tile, size: int, result: Callable[[OpenPart], Array]) -> Array:
+        out = np.empty((size, self.trend_coef.shape[1]))
+        for plain in tile.parts():
+            part = OpenPart(self.packing, plain)
+            out[:, part.targets] = result(part)
+        return out
+
+    def values(self, tolerance: Array | float, tile: Tile, job: Job) -> Array:
+        rows, space = job.rows, self.packing.space
+        weight = self.tiling.weight(job.tile, rows.points)
+        shares, blended = weight(()).repeat(rows.n_outputs)[:, None], np.zeros(0, np.intp)
+        if rows.order and not space.domain.values_near(rows.points[:1]).order:
+            blended = np.flatnonzero(weight(()) < 1)
+        allowed = np.broadcast_to(tolerance, self.trend_coef.shape[1])
+
+        def own(part: OpenPart) -> Array:
+            out = shares * part.expansion(rows, allowed[part.targets])
+            if len(blended):
+                extra = _through_weight(rows, weight).take(blended)
+                out[rows.rows_of(blended)] += part.expansion(extra, allowed[part.targets])
+            return out
+
+        out = self._each_target(tile, rows.size, own)
+        return (
+            out + shares * (space.trend.basis(rows) @ self.trend_coef) if space.covariates else out
+        )
+
+    def variances(self, tile: Tile, job: Job) -> Array:
+        rows = job.rows
+        shares = self.tiling.weight(job.tile, rows.points)(()).repeat(rows.n_outputs)[:, None]
+        return shares * self._each_target(tile, rows.size, lambda p: p.posterior.variance(rows))

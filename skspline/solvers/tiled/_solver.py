@@ -1,0 +1,253 @@
+"""The tiled solver: Dask sends each row to its tile, and the tiles are surveyed and fitted.
+
+Every task is a function of its inputs alone, so Dask may repeat any of them.
+"""
+
+import importlib.util
+import math
+import operator
+import uuid
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skspline._progress import stage
+from skspline._reporting import log
+from skspline._threads import slices
+from skspline._typing import Array, Smoothing
+from skspline.core._observations import Observations
+from skspline.core._scheduling import cluster_client, compute, hold, reference, regroup
+from skspline.core._stream import MemoryStream, trend_triangle
+from skspline.core._trend import triangular_factor
+from skspline.solvers._interface import Cost, Solver, Task
+from skspline.solvers._pilot import pilot_choice
+from skspline.solvers._solution import Solution
+from skspline.solvers.fast._smoothing import PILOT_SIZE
+from skspline.solvers.tiled._blend import TiledPosterior, TiledSolution
+from skspline.solvers.tiled._packing import Packing
+from skspline.solvers.tiled._spectrum import Spectrum, Surveyor, Tally
+from skspline.solvers.tiled._store import ClusterStore, Store, Tile, on_one_thread
+from skspline.solvers.tiled._tile import Fitter
+from skspline.solvers.tiled._tiling import Tiling
+from skspline.summation._local import kernel_size
+from skspline.summation._radial import RadialPairKernel
+
+_TILE_SIZES = 5000, 250_000  # a smaller one is mostly overlap, and a larger needs over a gigabyte
+_FEWEST_TILES = 8  # by default, to keep the workers of one machine busy
+_SAMPLE_PER_TILE = 400  # rows, which balance the tiles to within a tenth
+_LEAST_SAMPLE, _SHOWN_SITES = 10_000, 1000
+_SURVEYED_ROWS = 100_000  # at each level, which fix the scale of an even field within 1%
+_LEFT_PER_TILE = 256  # rows, at the level where the tiles are joined
+_MOST_SURVEYS, _SETTLED = 4, 4.0  # a guess within this factor averages nearly the same rows
+_FAN_IN = 16
+_SUM_ROUNDING = 1e-14  # of the kernel's size, for each root of a row in a tile's sums
+_SECONDS_PER_ROW = 2e-5  # on two cores
+
+
+def _delayed(task: Callable[..., Any], *arguments: Any) -> Any:
+    import dask
+
+    key = f"{task.__name__.strip('_').lower()}-{uuid.uuid4().hex}"
+    return dask.delayed(on_one_thread)(task, *arguments, dask_key_name=key)
+
+
+def _addressed(packing: Packing, tiling: Tiling, data: Observations) -> Array:
+    table = packing.pack(data)
+    return np.column_stack([table, tiling.homes(packing.points(table))])
+
+
+def _or_empty(table: Array | None, width: int) -> Array:
+    return np.zeros((0, width)) if table is None else table
+
+
+def _settle(packing: Packing, smoothing: Smoothing, addressed: Array, *checks: None) -> Array:
+    return packing.merged(addressed[:, :-1], smoothing)
+
+
+class _Census(NamedTuple):
+    size: int
+    triangle: Array
+    low: Array
+    high: Array
+
+
+def _census(packing: Packing, home: Array) -> _Census:
+    data = packing.unpack(home)
+    triangle = trend_triangle(packing.space, MemoryStream(data))
+    return _Census(data.size, triangle, data.values.min(axis=0), data.values.max(axis=0))
+
+
+def _survey(
+    surveyor: Surveyor, packing: Packing, targets: list[int], n_rows: float, home: Array
+) -> tuple[Tally, Array]:
+    return surveyor.descend(packing.of_targets(home, targets), n_rows, _LEFT_PER_TILE)
+
+
+def _join(*surveys: tuple[Tally, Array]) -> tuple[Tally, Array]:
+    tallies, tables = zip(*surveys)
+    return reduce(operator.add, tallies), np.vstack(tables)
+
+
+def _finish(surveyor: Surveyor, survey: tuple[Tally, Array]) -> Tally:
+    return survey[0] + surveyor.finish(survey[1], _SURVEYED_ROWS)
+
+
+def _bounds(sketch: Any) -> Array:
+    return np.array([sketch.low, sketch.high])
+
+
+def _tables(*sketches: Any) -> list[Array]:
+    return [sketch.table for sketch in sketches]
+
+
+def _report(tile: Tile) -> tuple[float, int]:
+    solutions = [part["solution"] for part in tile.parts()]
+    return max(s["residual"] for s in solutions), sum(s["n_iter"] for s in solutions)
+
+
+class _Run:
+    def __init__(self, task: Task) -> None:
+        self._task, (space, stream, _, options) = task, task
+        n = stream.size // space.domain.n_components
+        size = options.tile_size or int(np.clip(math.ceil(n / _FEWEST_TILES), *_TILE_SIZES))
+        count = math.ceil(n / size)
+        wanted = max(_SAMPLE_PER_TILE * count, _LEAST_SAMPLE) * space.domain.n_components
+        self._sample = stream.sample(wanted, options.seed)
+        (rows,) = self._sample.groups
+        self._packing = Packing(space, rows.points.shape[1])
+        self._tiling = Tiling.of(rows.points, count)
+        log(f"{len(self._tiling):,} tiles of about {n // len(self._tiling):,} rows")
+        self._homes = [*map(reference, self._shuffled())]
+        packing = reference(self._packing)
+        sizes, triangles, low, high = zip(
+            *compute([_delayed(_census, packing, home) for home in self._homes])
+        )
+        self._size, low, high = sum(sizes), np.min(low, axis=0), np.max(high, axis=0)
+        self._spread = np.minimum(high - low, np.maximum(high, -low))
+        triangle = triangular_factor(*triangles)[:, : space.trend.width]
+        self._determined = space.trend.determined(triangle, self._size)
+        assert isinstance(space.kernel, RadialPairKernel)
+        self._unit = kernel_size(space.kernel, rows) * float(np.median(self._sample.weights))
+        self._lowest = _SUM_ROUNDING * math.sqrt(max(sizes)) * self._unit
+
+    @stage("sending rows to their tiles")
+    def _shuffled(self) -> list[Any]:
+        """The rows of each core."""
+        parts = self._task.stream.map(partial(_addressed, self._packing, self._tiling))
+        width, packing = self._packing.pack(self._sample).shape[1] + 1, reference(self._packing)
+        tables = regroup([_delayed(_or_empty, t, width) for t in parts.results], len(self._tiling))
+        smoothing = self._task.smoothing
+        return hold([_delayed(_settle, packing, smoothing, t, *parts.checks) for t in tables])
+
+    @stage("surveying")
+    def _spectrum(self, targets: list[int], guess: float) -> Spectrum:
+        surveyor = reference(Surveyor(self._packing, self._determined, self._unit, guess))
+        shared = surveyor, reference(self._packing), targets, _SURVEYED_ROWS / len(self._tiling)
+        parts = surveys = [_delayed(_survey, *shared, home) for home in self._homes]
+        while len(parts) > 1:
+            parts = [_delayed(_join, *parts[some]) for some in slices(len(parts), _FAN_IN)]
+        (tally,) = compute([_delayed(_finish, surveyor, parts[0])], surveys)
+        known, n_trend = self._task.stream.noise_std, self._determined.shape[1]
+        return Spectrum(tally, self._unit, self._lowest, n_trend, known)
+
+    def _choose(self, target: int, criterion: str) -> tuple[float, Spectrum]:
+        data, seed = self._sample.target(target), self._task.options.seed
+        pilot = data.random_subset(PILOT_SIZE, seed)
+        chosen = pilot_choice(self._task.space, data, pilot, criterion)[0].smoothing
+        for _ in range(_MOST_SURVEYS):
+            spectrum = self._spectrum([target], guess := chosen)
+            chosen = float(spectrum.choose(criterion)[0]) if spectrum.dof > 0 else guess
+            log(f"smoothing {chosen:.3g} from a survey at {guess:.3g}, in internal units")
+            if abs(math.log(chosen / guess)) < math.log(_SETTLED):
+                break
+        return chosen, spectrum
+
+    def _fits(self, fitter: Fitter) -> list[Any]:
+        shared = reference(fitter)
+        sketches = hold([_delayed(Fitter.sketch, shared, home) for home in self._homes])
+        sketches = [*map(reference, sketches)]
+        low, high = np.stack(compute([_delayed(_bounds, s) for s in sketches]), axis=1)
+        tables, fits = _delayed(_tables, *sketches), []
+        for tile in range(len(self._tiling)):
+            near = fitter.neighbors(tile, low, high)
+            views = [_delayed(Fitter.view, shared, tile, self._homes[other]) for other in near]
+            fits.append(_delayed(Fitter.fit, shared, tile, tables, near, *views))
+        return fits
+
+    def solution(self, name: str) -> TiledSolution:
+        space, _, smoothing, options = self._task
+        every = list(range(self._sample.values.shape[1]))
+        if isinstance(smoothing, str):
+            sets = [([j], *self._choose(j, smoothing)) for j in every]
+        else:
+            sets = [(every, smoothing, self._spectrum(every, smoothing))]
+        dof, fits, found = self._size - self._determined.shape[1], [], []
+        for targets, x, spectrum in sets:
+            slopes, covariance = spectrum.regression(x)
+            fits.append(
+                self._fits(Fitter(self._packing, self._tiling, targets, x, slopes, options))
+            )
+            ratio = dof / max(spectrum.dof, 1)
+            for j, own in enumerate(slopes.T):
+                objective, _, squares, free = spectrum.statistics(x, j)
+                energy = max(objective - squares / x, 0.0) if x else objective
+                floor = spectrum.floor * isinstance(smoothing, str)
+                edf = spectrum.n_rows - free if x else self._size
+                found.append((x, ratio * energy, ratio * objective, floor, edf, own, covariance))
+        with stage("fitting the tiles"):
+            tiles = hold([_delayed(Tile, *parts) for parts in zip(*fits)])
+        residuals, steps = zip(*compute([_delayed(_report, reference(tile)) for tile in tiles]))
+        chosen, energies, objectives, floors, edfs, slopes, covariances = (
+            np.stack(each, axis=-1) for each in zip(*found)
+        )
+        sites = self._sample.random_subset(_SHOWN_SITES, 0).groups[0]
+        return TiledSolution(
+            name,
+            np.zeros((sites.size, len(every))),
+            np.vstack([np.zeros((space.trend.width - len(slopes), len(every))), slopes]),
+            self._determined,
+            chosen,
+            energies,
+            objectives,
+            dof,
+            residual=max(residuals),
+            floor=floors,
+            n_iter=max(steps),
+            edf=np.minimum(edfs, self._size),
+            knots=sites,
+            spread=self._spread,
+            tiling=self._tiling,
+            store=ClusterStore(tiles) if cluster_client() else Store(tiles),
+            slope_covariance=covariances,
+        )
+
+
+class TiledSolver(Solver):
+    name, posterior, solution = "tiled", TiledPosterior, TiledSolution
+    is_exact, is_iterative, is_distributed = False, True, True
+
+    def obstacle(self, task: Task) -> str | None:
+        space, data, options = task.space, task.stream.kept, task.options
+        if importlib.util.find_spec("dask") is None:
+            return 'it needs Dask, from the extra "dask"'
+        if not isinstance(space.kernel, RadialPairKernel):
+            return "it needs a radial kernel, on R^d or a sphere"
+        if space.domain.n_features > 3:
+            return "it works in at most three dimensions"
+        if data and (len(data.groups) > 1 or not space.domain.are_values(data.groups[0])):
+            return "it takes one set of point values, not other functionals"
+        if options.needs_response or options.is_reweighted:
+            return "it takes no bounds, monotonic_cst, Between or robust loss"
+        if space.covariates and space.domain.n_components > 1:
+            return "it takes covariates for scalar functions only"
+        if task.smoothing == "loo":
+            return 'it has no leave-one-out residuals; "gcv" is their usual stand-in'
+        return None
+
+    def cost(self, task: Task) -> Cost:
+        return Cost(_SECONDS_PER_ROW * task.stream.size, 0.0)
+
+    def solve(self, task: Task) -> Solution:
+        return _Run(task).solution(self.name)

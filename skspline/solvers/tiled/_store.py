@@ -1,0 +1,102 @@
+"""Where fitted tiles are kept: in this process, on a cluster, or in a folder.
+
+In a pickle they are a plain list, wherever they were.
+"""
+
+import pickle
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+from skspline._progress import tracked
+from skspline._threads import serial_blas, use_threads
+from skspline._typing import Plain
+from skspline.core._scheduling import reference
+
+_Result = TypeVar("_Result")
+
+
+def on_one_thread(task: Callable[..., _Result], *arguments: Any) -> _Result:
+    """Dask runs the tasks side by side already."""
+    with use_threads(1), serial_blas:
+        return task(*arguments)
+
+
+class Tile:
+    """A fit for each set of targets that share a smoothing."""
+
+    def __init__(self, *parts: Plain) -> None:
+        self._parts = list(parts)
+
+    def parts(self) -> list[Plain]:
+        return self._parts
+
+
+class TileFile(Tile):
+    def __init__(self, path: Path) -> None:
+        self._path = path
+
+    def parts(self) -> list[Plain]:
+        try:
+            with self._path.open("rb") as file:
+                return list(pickle.load(file))
+        except FileNotFoundError:
+            raise FileNotFoundError(
+                f"The tile {self._path} is missing. A loaded model reads its folder as it "
+                "predicts, so the folder must stay in place, and workers must see it too."
+            ) from None
+
+
+class Store:
+    def __init__(self, tiles: Sequence[Any]) -> None:
+        self._tiles = tiles
+
+    def __len__(self) -> int:
+        return len(self._tiles)
+
+    def tile(self, index: int) -> Tile:
+        return self._tiles[index]
+
+    def reference(self, index: int) -> Any:
+        """The tile, for a Dask graph."""
+        return reference(self._tiles[index])
+
+    def map(
+        self, task: Callable[[Tile, Any], _Result], jobs: Sequence[tuple[int, Any]]
+    ) -> Iterator[_Result]:
+        """For pairs of a tile and an argument."""
+        for index, argument in tracked(jobs):
+            yield task(self._tiles[index], argument)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return list, ([self.tile(index).parts() for index in range(len(self))],)
+
+    def __deepcopy__(self, memo: Any) -> "Store":
+        return self
+
+
+class ClusterStore(Store):
+    """Its tiles are futures."""
+
+    def reference(self, index: int) -> Any:
+        future = self._tiles[index]
+        if future.client is None or future.client.status != "running" or future.cancelled():
+            raise RuntimeError(
+                "The tiles of this model were on a Dask cluster that has closed or restarted. "
+                "Fit it again, and keep it with skspline.save while the cluster is running."
+            )
+        return future
+
+    def tile(self, index: int) -> Tile:
+        return self.reference(index).result()
+
+    def map(
+        self, task: Callable[[Tile, Any], _Result], jobs: Sequence[tuple[int, Any]]
+    ) -> Iterator[_Result]:
+        tiles = [self.reference(index) for index, _ in jobs]
+        futures = [
+            tile.client.submit(on_one_thread, task, tile, argument, pure=False)
+            for tile, (_, argument) in zip(tiles, jobs)
+        ]
+        for future in tracked(futures):
+            yield future.result()

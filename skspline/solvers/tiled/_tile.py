@@ -1,0 +1,121 @@
+"""The exact fit of one tile.
+
+It has every row of its support, and all the rest of the map coarsened to
+
+    spacing = _GRADING * distance from the support.
+
+So each tile contains a coarse global fit, which bridges gaps of any width, and its error bars are
+those of a true subset of the data.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from skspline._typing import Array, Plain
+from skspline.core._expansion import Expansion
+from skspline.core._problem import Problem
+from skspline.core._stream import MemoryStream
+from skspline.solvers._interface import Options, Posterior, Task
+from skspline.solvers._solution import Solution
+from skspline.solvers.banded._solver import BandedSolver
+from skspline.solvers.dense._solver import DenseSolver
+from skspline.solvers.fast._solver import FastSolver
+from skspline.solvers.tiled._coarsening import Tree
+from skspline.solvers.tiled._packing import Packing
+from skspline.solvers.tiled._tiling import Tiling
+
+_EXACT = {solver.name: solver for solver in (DenseSolver(), BandedSolver(), FastSolver())}
+# By dimension. The rows outside then add about a third to those of a large tile.
+_GRADING = {1: 1 / 256, 2: 1 / 12, 3: 1 / 3}
+_SKETCH_CELLS = {1: 1024, 2: 32, 3: 10}  # across a tile, so about a thousand in all
+_MOST_OUTSIDE = 2, 20_000  # times the rows inside, and more; as beside a dense cluster
+_DENSE_UP_TO = 2500  # equations: on one core, the fast solver is quicker beyond
+
+
+class Sketch(NamedTuple):
+    """The rows of a tile's core, as distant tiles need them."""
+
+    table: Array
+    low: Array
+    high: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Fitter:
+    """Fits some of the targets, which share a smoothing."""
+
+    packing: Packing
+    tiling: Tiling
+    targets: list[int]
+    smoothing: float
+    slopes: Array
+    """The coefficients of the covariates."""
+    options: Options
+
+    @property
+    def _dim(self) -> int:
+        return getattr(self.packing.space.domain, "dim", self.packing.dim)
+
+    def sketch(self, home: Array) -> Sketch:
+        tree = Tree(self.packing, self.packing.of_targets(home, self.targets))
+        low, high = (f(self.packing.points(home), axis=0) for f in (np.min, np.max))
+        cuts = tree.widths > (high - low).max() / _SKETCH_CELLS[self._dim] * (1 + 1e-6)
+        return Sketch(tree.coarsened(cuts, self.smoothing), low, high)
+
+    def neighbors(self, tile: int, low: Array, high: Array) -> list[int]:
+        """The tiles whose sketches are too coarse for this one, from the bounds of their rows."""
+        spacings = (high - low).max(axis=1) / _SKETCH_CELLS[self._dim]
+        wanted = _GRADING[self._dim] * self.tiling.distances(tile, low, high)
+        return np.flatnonzero(wanted <= spacings).tolist()
+
+    def _graded(self, tile: int, table: Array, grading: float) -> Array:
+        points = self.packing.points(table)
+        is_outside = self.tiling.distances(tile, points, points) > 0
+        if not is_outside.any():
+            return table
+        tree = Tree(self.packing, table[is_outside])
+        points = self.packing.points(tree.table)
+        distances = self.tiling.distances(tile, points, points)
+        cuts = tree.widths > grading * np.minimum(distances[1:], distances[:-1])
+        return np.vstack([table[~is_outside], tree.coarsened(cuts, self.smoothing)])
+
+    def view(self, tile: int, home: Array) -> Array:
+        """What a tile takes of its own rows, or of a neighbour's."""
+        return self._graded(tile, self.packing.of_targets(home, self.targets), _GRADING[self._dim])
+
+    def fit(self, tile: int, sketches: list[Array], near: list[int], *views: Array) -> Plain:
+        grading, skipped = _GRADING[self._dim], set(near)
+        table = np.vstack(views)
+        if far := [sketch for other, sketch in enumerate(sketches) if other not in skipped]:
+            table = np.vstack([table, self._graded(tile, np.vstack(far), grading)])
+        points = self.packing.points(table)
+        inside = np.sum(self.tiling.distances(tile, points, points) == 0)
+        while len(table) - inside > _MOST_OUTSIDE[0] * inside + _MOST_OUTSIDE[1]:
+            table = self._graded(tile, table, grading := 2 * grading)
+        data = self.packing.unpack(table)
+        if (covariates := data.groups[0].covariates) is not None:
+            data = replace(data, values=data.values - covariates[:, 0] @ self.slopes)
+        task = Task(self.packing.spatial, MemoryStream(data), self.smoothing, self.options)
+        dense, *others = _EXACT.values()
+        usable = [s for s in others if data.size > _DENSE_UP_TO and not s.obstacle(task)]
+        solution = [*usable, dense][0].solve(task)
+        return {"targets": self.targets, "table": table, "solution": solution.to_plain()}
+
+
+class OpenPart:
+    def __init__(self, packing: Packing, plain: Plain) -> None:
+        self.targets, self._packing = plain["targets"], packing
+        self._data = packing.unpack(plain["table"])
+        self._solution = Solution.from_plain(plain["solution"])
+        self.expansion: Expansion = self._solution.expansion(packing.spatial, self._data)
+
+    @cached_property
+    def posterior(self) -> Posterior:
+        """With the covariates, whose coefficients are uncertain too."""
+        space, solution = self._packing.space, self._solution
+        if space.covariates:
+            solution = replace(solution, determined=Problem(space, self._data).determined)
+        return _EXACT[solution.solver].posterior(space, self._data, solution)
