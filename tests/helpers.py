@@ -11,8 +11,10 @@ from sklearn.preprocessing import PolynomialFeatures
 
 from skspline.solvers import _registry
 
-# The banded solver takes one feature only; tests/solvers/banded holds it to the dense one.
-SOLVERS = {name: solver for name, solver in _registry.SOLVERS.items() if name != "banded"}
+# The banded and tiled solvers take less than the others; their folders hold them to exact fits.
+SOLVERS = {
+    name: solver for name, solver in _registry.SOLVERS.items() if name not in ("banded", "tiled")
+}
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 

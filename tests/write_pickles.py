@@ -23,6 +23,7 @@ def fitted_models():
     X = rng.random((24, 2))
     Y = flow(X) + 0.1 * rng.standard_normal((24, 2))
     y, boxes = Y[:, 0], fn.BoxIntegral(X[:3], X[:3] + 0.2, order=3)
+    many = rng.random((150, 2))
     mesh = sk.manifolds.Mesh(*grid_mesh(6, 6))
     return {
         "duchon": sk.DuchonSpline(s=0.3, length_scale=[1, 2]).fit(X, Y, np.arange(24)),
@@ -55,6 +56,9 @@ def fitted_models():
             np.c_[X[:, 0], np.resize(POINTS[:, 1], 24)], y
         ),
         "banded": sk.TensionSpline(solver="banded", covariates=[1]).fit(X, y),
+        "tiled": sk.DuchonSpline(solver="tiled", tile_size=100).fit(
+            many, flow(many) + 0.1 * rng.standard_normal((150, 2))
+        ),
         "features": sk.SplineFeatures(n_knots=9).fit(X),
     }
 
@@ -70,7 +74,7 @@ def behaviour(name, model):
         model.edf_,
         model.seminorm_,
     ]
-    return results if name == "dask" else [*results, model.loo_residuals_]
+    return results if name in ("dask", "tiled") else [*results, model.loo_residuals_]
 
 
 if __name__ == "__main__":

@@ -66,7 +66,7 @@ class Contest:
         ]
 
     def _prepare(
-        self, estimator: ScalarEuclideanSpline, shape: _Shape
+        self, estimator: ScalarEuclideanSpline, shape: _Shape, order: Array | None = None
     ) -> tuple[Plan, InnovationSearch]:
         dataset, (settings, unknowns, stretch) = self._dataset, estimator._plan(self._dataset)
         assert isinstance(settings, ScaledSettings) and stretch is not None
@@ -77,7 +77,9 @@ class Contest:
         space = family.space(family.start)
         problem = Problem(space, learning_rows(space, dataset, self._smoothing, self._options))
         targets = informative_targets(problem)
-        return plan, InnovationSearch(family, problem, targets, self._smoothing, self._options.seed)
+        return plan, InnovationSearch(
+            family, problem, targets, self._smoothing, self._options.seed, order
+        )
 
     def run(self, estimators: Sequence[ScalarEuclideanSpline]) -> list[Entrant]:
         """The first decides the shape and the neighbours. Empty if there is nothing to learn."""
@@ -91,7 +93,7 @@ class Contest:
             shape, first = min(trials, key=lambda trial: trial[0].handicap + trial[1].found.value)
             runs = [first]
             for estimator in estimators[1:]:
-                plan, search = self._prepare(estimator, shape)
+                plan, search = self._prepare(estimator, shape, first.search.order)
                 search.use(first.search.neighborhoods)
                 start = search.family.shaped_like(first.search.family, first.found.x)
                 runs.append(_Run(plan, search, search.from_scratch(start)))

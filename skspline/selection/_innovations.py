@@ -32,6 +32,7 @@ _BAND_GROWTH = 1.5
 _PER_BAND = 300  # sites, whose mean square is known to 8%
 _BY_SIZE = 2500  # further sites, shared among the bands by their size, as the information is
 _NEIGHBORS = (18, 4, 4)  # the nearest, and some from coarser levels, which cross tracks and noise
+_LATTICE = 2.0**36  # steps across the sites, on which their ties do not depend on rounding
 _COINCIDENT = 2.0**-56  # a squared distance at which any kernel's change is lost in its size
 _SIZE_SITES = 23  # the size only sets the unit of the noise, so a few will do
 _ALL_NEIGHBORS_UP_TO = 64  # sites, for which the exact product is as cheap
@@ -66,6 +67,9 @@ class Samples(NamedTuple):
             first = outputs.stop
         return cls(Rows(points, tuple(terms), width), values, weights)
 
+    def take(self, items: Array) -> "Samples":
+        return Samples(self.rows.take(items), self.values[items], self.weights[items])
+
 
 def takes_innovations(space: NativeSpace, data: Observations) -> bool:
     at_points = all(rows.quadrature is None for rows in data.groups)
@@ -79,6 +83,8 @@ class Neighborhoods(NamedTuple):
 
     @classmethod
     def of(cls, points: Array, seed: int) -> "Neighborhoods":
+        around = Cube.around(points)
+        points = np.round((points - around.corner) / around.width * _LATTICE) / _LATTICE
         cube, n, rng = Cube.around(points), len(points), np.random.default_rng(seed)
         order, codes = cube.sort(points)
         points = points[order]

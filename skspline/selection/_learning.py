@@ -31,6 +31,7 @@ _MOST_ORDERINGS = 4
 _MUCH_SHORTER = 2.0
 _STRAINED = 1e-7  # a noise over the kernel's size, below which an iteration runs out of digits
 _BLURRED = 0.5  # a loss of deviance per row, as from errors that are 30% too large
+_COARSE = 1 / 32  # of the coordinates that order the sites, so that rounding changes no neighbour
 _STALE = 1.5  # a ratio of stretches beyond which the nearest neighbours are others
 
 
@@ -94,11 +95,21 @@ class InnovationSearch:
     """Neighbours depend on the stretch, so they are found anew until that settles."""
 
     def __init__(
-        self, family: Family, problem: Problem, targets: Array, smoothing: Smoothing, seed: int
+        self,
+        family: Family,
+        problem: Problem,
+        targets: Array,
+        smoothing: Smoothing,
+        seed: int,
+        order: Array | None = None,
     ) -> None:
+        """The `order` of another search lets this one `use` its neighbourhoods."""
         self.family, self._problem, self.targets = family, problem, targets
         self._smoothing, self._seed = smoothing, seed
-        self._samples = Samples.of(problem, targets)
+        samples = Samples.of(problem, targets)
+        # Sorted, or the order of the rows would break the ties of a grid, and so change the sample.
+        self.order = np.lexsort(samples.rows.points.T) if order is None else order
+        self._samples = samples.take(self.order)
 
     def use(self, neighborhoods: Neighborhoods) -> None:
         self.neighborhoods = neighborhoods
@@ -111,7 +122,7 @@ class InnovationSearch:
         return (rows.stretched(self.family.factors(x)) if self.family.stretch else rows).points
 
     def _order(self, x: Array) -> None:
-        self.use(Neighborhoods.of(self.points(x), self._seed))
+        self.use(Neighborhoods.of(self.points(np.round(x / _COARSE) * _COARSE), self._seed))
 
     def from_scratch(self, x: Array) -> Scored:
         n, dim = self._samples.rows.points.shape

@@ -1,5 +1,6 @@
 """Dask arrays, on a cluster of two worker processes on this machine's loopback."""
 
+import contextlib
 import os
 import pickle
 import signal
@@ -19,6 +20,8 @@ from skspline import (
     SphereVectorSpline,
     TensionSpline,
     VectorSpline,
+    load,
+    save,
 )
 
 da = pytest.importorskip("dask.array")
@@ -207,3 +210,32 @@ def test_ties_and_near_copies_are_told_apart_as_in_memory(rng):
     ]:
         found = DuchonSpline().fit(da.from_array(sites, (150, -1)), values)
         assert_close(found.noise_std_, DuchonSpline().fit(sites, values).noise_std_, 1e-5)
+
+
+def test_tiles_stay_on_the_workers_and_survive_the_loss_of_one(client, rng, tmp_path):
+    X, T = rng.random((2400, 2)), rng.random((100, 2))
+    y, flag = smooth(3 * X) + 0.1 * rng.standard_normal(2400), tmp_path / "killed"
+    spline = DuchonSpline(solver="tiled", tile_size=400)
+    expected = spline.fit(da.from_array(X, chunks=600), y).predict(T, return_std=True)
+
+    class Killer(distributed.WorkerPlugin):
+        def transition(self, key, start, finish, **_):
+            if str(key).startswith("fit-") and finish == "memory":
+                with contextlib.suppress(FileExistsError):
+                    flag.touch(exist_ok=False)
+                    os.kill(os.getpid(), signal.SIGKILL)
+
+    client.register_plugin(Killer(), name="killer")
+    found = spline.fit(da.from_array(X, chunks=600), y).predict(T, return_std=True)
+    client.wait_for_workers(2)
+    client.unregister_worker_plugin("killer")
+    assert flag.exists()
+    assert np.array_equal(found, expected)
+    assert_close(spline.predict(da.from_array(T, chunks=30)).compute(), expected[0])
+    save(spline, tmp_path / "model")
+    whole = pickle.dumps(spline)
+    client.cancel(spline._model.solution.store._tiles)
+    with pytest.raises(RuntimeError, match=r"closed or restarted.*skspline\.save"):
+        spline.predict(T)
+    for opened in (load(tmp_path / "model"), pickle.loads(whole)):
+        assert_close(opened.predict(T), expected[0])

@@ -173,3 +173,11 @@ def test_beats_the_published_methods_on_the_satellite_data():
     errors = AutoSpline().fit(train[:, :2], train[:, 2]).predict(test[:, :2]) - test[:, 2]
     assert np.abs(errors).mean() < 1.10
     assert rmse(errors, 0) < 1.53
+
+
+def test_the_order_of_gridded_rows_does_not_matter(rng):
+    X, order = grid(np.arange(90.0), np.arange(70.0)), rng.permutation(6300)
+    y = matern_field(rng, X, 0.8, np.array([[20, 8], [8, 10]])) + rng.normal(0, 0.05, 6300)
+    first, second = AutoSpline().fit(X, y), AutoSpline().fit(X[order], y[order])
+    assert_close(second.length_scale_, first.length_scale_, 1e-5)
+    assert_close(second.weights_, first.weights_, 1e-5)

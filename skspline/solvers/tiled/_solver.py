@@ -40,7 +40,7 @@ _SAMPLE_PER_TILE = 400  # rows, which balance the tiles to within a tenth
 _LEAST_SAMPLE, _SHOWN_SITES = 10_000, 1000
 _SURVEYED_ROWS = 100_000  # at each level, which fix the scale of an even field within 1%
 _LEFT_PER_TILE = 256  # rows, at the level where the tiles are joined
-_MOST_SURVEYS, _SETTLED = 4, 4.0  # a guess within this factor averages nearly the same rows
+_MOST_SURVEYS, _SETTLED = 4, 2.0  # a guess with an edf within this factor averages like rows
 _FAN_IN = 16
 _SUM_ROUNDING = 1e-14  # of the kernel's size, for each root of a row in a tile's sums
 _SECONDS_PER_ROW = 2e-5  # on two cores
@@ -82,7 +82,9 @@ def _census(packing: Packing, home: Array) -> _Census:
 def _survey(
     surveyor: Surveyor, packing: Packing, targets: list[int], n_rows: float, home: Array
 ) -> tuple[Tally, Array]:
-    return surveyor.descend(packing.of_targets(home, targets), n_rows, _LEFT_PER_TILE)
+    return surveyor.descend(
+        packing.of_targets(home, targets), n_rows, max(int(n_rows / 4), _LEFT_PER_TILE)
+    )
 
 
 def _join(*surveys: tuple[Tally, Array]) -> tuple[Tally, Array]:
@@ -160,7 +162,8 @@ class _Run:
             spectrum = self._spectrum([target], guess := chosen)
             chosen = float(spectrum.choose(criterion)[0]) if spectrum.dof > 0 else guess
             log(f"smoothing {chosen:.3g} from a survey at {guess:.3g}, in internal units")
-            if abs(math.log(chosen / guess)) < math.log(_SETTLED):
+            edfs = [spectrum.n_rows - spectrum.statistics(x, 0).free for x in (guess, chosen)]
+            if max(edfs) <= _SETTLED * min(edfs):
                 break
         return chosen, spectrum
 

@@ -2,8 +2,9 @@
 
 Rows are coarsened level by level, and the likelihood is a telescoping sum:
 
-    L(rows) = L(coarsest) + sum over levels and their blocks [L(block) - L(block coarsened)].
+    L(rows) = L(coarsest) + sum over levels and their blocks [L(block) - L(block coarsened)],
 
+where both terms of a block include the coarse rows around it.
 Each term is a sum over the eigenvalues of a small matrix. They are tallied in narrow bins, with
 the sign of the term, and over its chance of being drawn where a level is only sampled.
 """
@@ -13,6 +14,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import linalg
+from scipy.spatial import cKDTree
 
 from skspline._typing import Array
 from skspline.core._observations import Observations
@@ -21,6 +23,7 @@ from skspline.solvers.tiled._coarsening import Tree
 from skspline.solvers.tiled._packing import Packing
 
 _CELL, _BLOCK = 16, 400  # rows at most: a block then sees all scales up to a few of its cells
+_AROUND = 100  # cells; without them a block's edges seem rough, and the smoothing is a fifth low
 _BIN = 0.02  # in the log of an eigenvalue; interpolation then errs by 1e-5
 _EIGENVALUES = np.exp(np.arange(-50, 40, _BIN))  # in units of the kernel's size at a usual weight
 _ROUNDING = 2e-16
@@ -47,6 +50,14 @@ def _chances(shares: Array, count: float) -> tuple[Array, Array]:
         chances = np.minimum(count * shares / shares.sum(), 1.0)
     drawn = np.flatnonzero(np.diff(np.floor(np.r_[0.0, np.cumsum(chances)] + 0.5)))
     return drawn, chances[drawn]
+
+
+def _around(search: cKDTree, own: Array, count: int) -> Array:
+    """The other cells that are nearest to some, nearest first."""
+    distances, found = search.query(search.data[own], range(1, min(len(own) + count, search.n) + 1))
+    found = found.ravel()[np.argsort(distances, axis=None, kind="stable")]
+    found = found[np.sort(np.unique(found, return_index=True)[1])]
+    return found[~np.isin(found, own)][:count]
 
 
 class Surveyor:
@@ -103,11 +114,14 @@ class Surveyor:
         detail = (self._packing.values(tree.table) - self._packing.values(cells)[cell_of]) ** 2
         detail *= tree.table[:, -1:]
         roughness = np.add.reduceat(detail / (detail.sum(axis=0) + 1e-300), edges[:-1]).mean(axis=1)
+        search = cKDTree(self._packing.points(cells))
         shares, terms = np.diff(edges) / len(table) + roughness, []
         for i, chance in zip(*_chances(shares, max(len(shares) * n_rows / len(table), 2))):
             start, stop = edges[i : i + 2]
-            coarser = cells[cell_of[start] : cell_of[stop - 1] + 1]
-            terms += [(tree.table[start:stop], 1 / chance), (coarser, -1 / chance)]
+            own = np.arange(cell_of[start], cell_of[stop - 1] + 1)
+            given = cells[_around(search, own, _AROUND // width)]
+            terms.append((np.vstack([tree.table[start:stop], given]), 1 / chance))
+            terms.append((np.vstack([cells[own], given]), -1 / chance))
         return terms, cells
 
     def descend(self, table: Array, n_rows: float, left: int) -> tuple[Tally, Array]:

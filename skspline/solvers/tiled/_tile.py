@@ -13,6 +13,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import cKDTree
 
 from skspline._typing import Array, Plain
 from skspline.core._expansion import Expansion
@@ -30,8 +31,10 @@ from skspline.solvers.tiled._tiling import Tiling
 _EXACT = {solver.name: solver for solver in (DenseSolver(), BandedSolver(), FastSolver())}
 # By dimension. The rows outside then add about a third to those of a large tile.
 _GRADING = {1: 1 / 256, 2: 1 / 12, 3: 1 / 3}
+_FINER_AT_GAPS = 3  # no rows screen a gap from its far shore, whose slopes then count too
+_GAP, _GAP_SHARE, _PROBES = 4.0, 0.02, 2000  # spacings; at random, 2% of probes are 2.4 from a row
 _SKETCH_CELLS = {1: 1024, 2: 32, 3: 10}  # across a tile, so about a thousand in all
-_MOST_OUTSIDE = 2, 20_000  # times the rows inside, and more; as beside a dense cluster
+_MOST_ROWS = 2, 50_000  # times the rows of the support, and more; this bounds a tile's memory
 _DENSE_UP_TO = 2500  # equations: on one core, the fast solver is quicker beyond
 
 
@@ -84,16 +87,30 @@ class Fitter:
 
     def view(self, tile: int, home: Array) -> Array:
         """What a tile takes of its own rows, or of a neighbour's."""
-        return self._graded(tile, self.packing.of_targets(home, self.targets), _GRADING[self._dim])
+        table = self.packing.of_targets(home, self.targets)
+        return self._graded(tile, table, _GRADING[self._dim] / _FINER_AT_GAPS)
+
+    def _has_gaps(self, tile: int, points: Array, inside: Array) -> bool:
+        """Whether points between its rows and others are often far from any."""
+        rng, search = np.random.default_rng(0), cKDTree(points, balanced_tree=False)
+        one, other = (rng.choice(some, _PROBES) for some in (points[inside], points))
+        probes = one + rng.random((_PROBES, 1)) * (other - one) * (1 - 1e-6)
+        probes = self.packing.space.domain.values_near(probes).points
+        distances = search.query(probes[self.tiling.distances(tile, probes, probes) == 0])[0]
+        spacing = np.median(search.query(one, [2])[0])
+        return bool(np.sum(distances > _GAP * spacing) > _GAP_SHARE * len(distances))
 
     def fit(self, tile: int, sketches: list[Array], near: list[int], *views: Array) -> Plain:
         grading, skipped = _GRADING[self._dim], set(near)
-        table = np.vstack(views)
-        if far := [sketch for other, sketch in enumerate(sketches) if other not in skipped]:
-            table = np.vstack([table, self._graded(tile, np.vstack(far), grading)])
+        table = np.vstack(
+            [*views, *(s for other, s in enumerate(sketches) if other not in skipped)]
+        )
         points = self.packing.points(table)
-        inside = np.sum(self.tiling.distances(tile, points, points) == 0)
-        while len(table) - inside > _MOST_OUTSIDE[0] * inside + _MOST_OUTSIDE[1]:
+        inside = self.tiling.distances(tile, points, points) == 0
+        if self._has_gaps(tile, points, inside):
+            grading /= _FINER_AT_GAPS
+        table = self._graded(tile, table, grading)
+        while len(table) > _MOST_ROWS[0] * inside.sum() + _MOST_ROWS[1]:
             table = self._graded(tile, table, grading := 2 * grading)
         data = self.packing.unpack(table)
         if (covariates := data.groups[0].covariates) is not None:
