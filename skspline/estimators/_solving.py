@@ -1,5 +1,6 @@
 """Solves a task, inside a robust loss and constraints if the dataset has any."""
 
+import math
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -87,7 +88,11 @@ def _robustly(task: Task, dataset: Dataset) -> tuple[Solution, list[Expansion], 
         screened = screen(own := one_target(task, target))
         smoothing = float(screened.solution.smoothing[0])
         if _may_yield(task, dataset, target):
-            smoothing = _yielding(own, solve(own._replace(smoothing=smoothing))).smoothing.item()
+            raised = _yielding(own, solve(own._replace(smoothing=smoothing))).smoothing.item()
+            if dataset.noise_std is None and raised > smoothing:  # the function keeps its scale
+                noise_std = screened.noise_std * math.sqrt(raised / smoothing)
+                screened = screened._replace(noise_std=noise_std)
+            smoothing = raised
         fit = partial(_weighted_fit, enforce)
         runs.append(Reweighting(own, screened, smoothing, LOSSES[dataset.loss], fit))
         task = task._replace(options=task.options._replace(solver=runs[0].fit.solution.solver))

@@ -15,7 +15,7 @@ _LONG_WAIT = 90.0  # seconds: beyond this a user would rather have an approximat
 _FEW_DIMENSIONS = 3  # up to here an exact fit is far better, so it is worth any wait
 _MISSED_SHARE = 0.2  # of the residual variance; a smaller share may be the estimate's own error
 _VISIBLE = 0.02  # of the standard deviation of y
-_SPREAD_ROWS = 2000
+_SPREAD_ROWS = 2000  # enough to know the spread of y, and too few to be worth tiles
 
 
 def _willing(task: Task) -> list[Solver]:
@@ -99,7 +99,8 @@ def _point_to_tiles(task: Task, solution: Solution) -> None:
     knots, better = solution.knots, _willing(task)[-1]
     if task.stream.kept or knots is None or not better.is_distributed or solution.dof <= 0:
         return
-    if np.max(solution.unresolved) < _MISSED_SHARE or 2 * knots.size > task.stream.size:
+    is_small = task.stream.size < max(2 * knots.size, _SPREAD_ROWS)
+    if is_small or np.max(solution.unresolved) < _MISSED_SHARE:
         return
     some = task.stream.sample(_SPREAD_ROWS, task.options.seed)
     missed = solution.unresolved * solution.smoothing * solution.objective / solution.dof

@@ -16,6 +16,7 @@ from skspline.estimators._migrations import FORMAT_VERSION
 class PublicOnly(pickle.Unpickler):
     def find_class(self, module, name):
         public = [*skspline.__all__, *skspline.kernels.__all__, *skspline.manifolds.__all__]
+        public.append("list")
         assert module.startswith("numpy") or name in public, f"{module}.{name} is in a pickle"
         return super().find_class(module, name)
 

@@ -217,10 +217,14 @@ class Iteration(ConjugateGradients):
         return stop
 
     def _exact(self, coef: Array) -> Array:
-        nodes = self._nodes
-        return np.vstack(
-            [self.kernel.apply(rows, nodes.rows, nodes.of_batch(coef)) for rows in self._checks]
-        )
+        nodes, strengths = self._nodes.rows, self._nodes.of_batch(coef)
+        if self._is_small and nodes.is_plain and self.is_plain:
+            # A prediction's order rounds worse, as close sites no longer cancel at once.
+            nodes, strengths = (
+                nodes.take(self.unsorted(np.arange(nodes.n_items))),
+                self.unsorted(coef),
+            )
+        return np.vstack([self.kernel.apply(rows, nodes, strengths) for rows in self._checks])
 
     def _error(self, kernel_part: Array, exact: Array) -> Array:
         return np.abs(
