@@ -2,8 +2,8 @@
 
 from skspline import exceptions, functionals, kernels, manifolds, plot
 from skspline._folder import load, save
-from skspline._grid import predict_grid
 from skspline._spacing import fill_distance, separation_distance
+from skspline._splitting import SpatialKFold
 from skspline.estimators._auto import AutoSpline
 from skspline.estimators._duchon import DuchonSpline
 from skspline.estimators._features import SplineFeatures
@@ -12,6 +12,8 @@ from skspline.estimators._manifold import ManifoldSpline
 from skspline.estimators._tangent import SphereVectorSpline
 from skspline.estimators._tension import TensionSpline
 from skspline.estimators._vector import VectorSpline
+from skspline.grids._filling import fill_gaps
+from skspline.grids._predict import predict_grid
 
 __version__ = "0.1.0"
 
@@ -20,12 +22,14 @@ __all__ = [
     "DuchonSpline",
     "KernelSpline",
     "ManifoldSpline",
+    "SpatialKFold",
     "SphereVectorSpline",
     "SplineFeatures",
     "TensionSpline",
     "VectorSpline",
     "exceptions",
     "fill_distance",
+    "fill_gaps",
     "functionals",
     "kernels",
     "load",

@@ -6,18 +6,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial import cKDTree
 
+from skspline._metric import Metric
 from skspline._typing import Array
 from skspline._validation import as_points
-from skspline.manifolds._sphere import SphereGeometry
 
 _N_PROBES = 2**17
 
 
 def _embedded(X: ArrayLike, name: str, metric: str) -> Array:
-    if metric not in ("euclidean", "sphere"):
-        raise ValueError(f'metric must be "euclidean" or "sphere"; got {metric!r}.')
-    points = as_points(X, name)
-    return SphereGeometry(points.shape[1], 1.0).embed(points) if metric == "sphere" else points
+    return Metric.named(metric).embed(as_points(X, name))
 
 
 def _along_surface(chord: Any, metric: str) -> float:

@@ -7,7 +7,6 @@ from numpy.typing import ArrayLike
 from scipy import special
 from sklearn.pipeline import Pipeline
 
-from skspline._grid import grid_axes, grid_points, predict_named, with_names
 from skspline._typing import Array
 from skspline._validation import (
     as_floats,
@@ -17,6 +16,11 @@ from skspline._validation import (
     column_names,
 )
 from skspline.estimators._variogram import variogram
+from skspline.grids._estimator import as_input
+from skspline.grids._evaluation import evaluate
+from skspline.grids._masks import Masks
+from skspline.grids._nodes import Grid, counted_axes
+from skspline.grids._sites import Sites
 
 __all__ = [
     "CurveDisplay",
@@ -49,10 +53,11 @@ def _on_grid(
     sites = _sites(estimator, X)
     if sites.shape[1] != dim:
         raise ValueError(f"This display needs {dim} feature(s), but X has {sites.shape[1]}.")
-    axes = grid_axes(np.column_stack([sites.min(axis=0), sites.max(axis=0)]), resolution)
-    mean, std = predict_named(estimator, grid_points(axes), return_std)
-    shape = (*[resolution] * dim, -1)
-    return sites, axes, mean.reshape(shape), None if std is None else std.reshape(shape)
+    axes = counted_axes(np.column_stack([sites.min(axis=0), sites.max(axis=0)]), resolution)
+    grid = Grid.regular(axes, ["x", "y"][:dim])
+    results = evaluate(estimator, grid, Masks(), Sites(estimator), return_std)
+    results = results.reshape(*grid.shape, -1, 1 + return_std)
+    return sites, axes, results[..., 0], results[..., 1] if return_std else None
 
 
 def _label(ax: Any, X: ArrayLike) -> None:
@@ -283,7 +288,8 @@ class VectorFieldDisplay:
                 f"The estimator must predict two columns, and part be None or in {parts}."
             )
         if part:
-            both = estimator.helmholtz(with_names(estimator, grid_points(axes)))
+            nodes = [column.ravel() for column in np.meshgrid(*axes, indexing="ij")]
+            both = estimator.helmholtz(as_input(estimator, nodes))
             field = both[parts.index(part)].reshape(field.shape)
         display = cls(axes, field).plot(ax, **quiver_kw)
         _label(display.ax_, X)

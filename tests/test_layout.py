@@ -8,7 +8,7 @@ from skspline.solvers._registry import SOLVERS
 
 ROOT = Path(skspline.__file__).parent
 LAYERS = (
-    "estimators constraints robust solvers selection core manifolds functionals kernels "
+    "grids estimators constraints robust solvers selection core manifolds functionals kernels "
     "summation geometry compiler"
 )
 

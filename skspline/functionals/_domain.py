@@ -40,6 +40,9 @@ class Domain(ABC):
     name = "this domain"
     n_components = 1
     is_euclidean = False
+    is_spherical = False
+    turns: Array | float = 0.0
+    """The period of each feature, or 0."""
     takes_intervals = False
     """Whether the kernel in use integrates exactly over intervals of a line."""
 
@@ -67,6 +70,10 @@ class Domain(ABC):
     def positions(self, points: Array) -> Array:
         """Internal points in coordinates whose distances mean something."""
         return points
+
+    def restore(self, points: Array) -> Array:
+        """The inverse of `embed`."""
+        return self.positions(points)
 
     def value_keys(self, X: Array, values: Array) -> Array:
         """Values in a form that does not depend on how their site is spelled."""
@@ -195,7 +202,6 @@ class FlatDomain(Domain):
         return np.einsum("ij,jk->ik", steps, self.transform)
 
     def restore(self, points: Array) -> Array:
-        """The inverse of `embed`."""
         T = self.transform
         return self.center + (points / T if T.ndim == 1 else points @ np.linalg.inv(T))
 

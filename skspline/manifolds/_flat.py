@@ -148,7 +148,7 @@ class TorusGeometry(_PeriodicGeometry):
     def __init__(self, origin: Array, periods: Array) -> None:
         super().__init__(origin, periods)
         self.periods = np.where(self.wraps, self._periods, 0.0)
-        self._turns = np.where(self.wraps, periods, 0.0)
+        self.turns = np.where(self.wraps, periods, 0.0)
         self.name = f"a {'torus' if self.wraps.all() else 'cylinder'} of dimension {self.dim}"
         self.volume = float(periods.prod()) if self.wraps.all() else None
 
@@ -158,12 +158,12 @@ class TorusGeometry(_PeriodicGeometry):
 
     def chart(self, low: Array, high: Array) -> Chart:
         whole = super().chart(
-            np.where(self.wraps, 0.0, low), np.where(self.wraps, self._turns, high)
+            np.where(self.wraps, 0.0, low), np.where(self.wraps, self.turns, high)
         )
         return whole._replace(is_ordered=~self.wraps)
 
     def steps(self, X: Array, Y: Array) -> Array:
-        return Y - X - self._turns * np.rint((Y - X) / self._user_periods)
+        return Y - X - self.turns * np.rint((Y - X) / self._user_periods)
 
     def site_keys(self, X: Array) -> tuple[Array, Array]:
         angles = (self.embed(X) * (2 * np.pi / self._periods))[:, self.wraps]
@@ -175,7 +175,7 @@ class TorusGeometry(_PeriodicGeometry):
     def region(self, groups: list[Rows]) -> Region:
         sites = np.vstack([rows.points for rows in groups]) / self._scale
         waves = np.exp(2j * np.pi * sites / self._user_periods).mean(axis=0)
-        near = np.angle(waves) * self._turns / (2 * np.pi)
+        near = np.angle(waves) * self.turns / (2 * np.pi)
         offsets = self.steps(near, sites)
         radius = math.sqrt(offsets.var(axis=0).sum())
         return Region(self._scale * (near + offsets.mean(axis=0)), self._scale * radius)
@@ -231,6 +231,7 @@ class TorusPatch(FlatDomain, Geometry):
 
     def __init__(self, torus: TorusGeometry, flat: FlatDomain) -> None:
         super().__init__(flat.center, flat.transform)
+        self.turns = torus.turns
         self._torus, self.dim, self.name = torus, torus.dim, f"so small a part of {torus.name}"
 
     def embed(self, X: Array) -> Array:

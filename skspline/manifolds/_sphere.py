@@ -41,7 +41,7 @@ class Sphere(BuiltinManifold):
 
 
 class SphereGeometry(Geometry):
-    has_regions = True
+    has_regions = is_spherical = True
 
     def __init__(self, n_features: int, radius: float) -> None:
         if n_features < 2:
@@ -93,6 +93,9 @@ class SphereGeometry(Geometry):
                 "else, pass only the first two."
             )
         return X / length[:, None]
+
+    def restore(self, points: Array) -> Array:
+        return _degrees(points) if self.n_features == 2 else points
 
     def site_keys(self, X: Array) -> tuple[Array, Array]:
         return self.embed(X), np.full(self.dim + 1, 1e-12)
@@ -171,7 +174,7 @@ class TangentDomain(Domain):
     """Fields `grad chi + n x grad psi` on S^2, as rows on the potentials chi and psi."""
 
     name = "a tangent field on the sphere"
-    n_components = 2
+    n_components, is_spherical = 2, True
 
     def __init__(self, n_features: int, radius: float) -> None:
         if n_features != 2:
@@ -185,6 +188,9 @@ class TangentDomain(Domain):
     def embed(self, X: Array) -> Array:
         self.check_width(X)
         return self.sphere.embed(X)
+
+    def restore(self, points: Array) -> Array:
+        return self.sphere.restore(points)
 
     def site_keys(self, X: Array) -> tuple[Array, Array]:
         return self.sphere.site_keys(X)

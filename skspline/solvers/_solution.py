@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -93,6 +94,12 @@ class Solution:
     def attributes(self) -> Plain:
         """What only this solver adds to a fitted estimator."""
         return {}
+
+    def sites(self, space: NativeSpace, data: Observations | None) -> list[Any]:
+        """Blocks of the user's coordinates, which may be delayed; none if they were not kept."""
+        if data is None:
+            return []
+        return [space.domain.restore(np.vstack([rows.points for rows in data.groups]))]
 
     def residuals(self, space: NativeSpace, data: Observations) -> Array:
         if self.knots is None:

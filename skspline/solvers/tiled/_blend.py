@@ -15,6 +15,7 @@ from skspline._threads import slices
 from skspline._typing import Array, Plain
 from skspline.core._expansion import Expansion
 from skspline.core._observations import Observations
+from skspline.core._scheduling import reference
 from skspline.core._space import NativeSpace
 from skspline.selection._criteria import Path
 from skspline.solvers._interface import Posterior
@@ -87,6 +88,12 @@ class TiledSolution(Solution):
         assert self.knots is not None
         reader = Reader(Packing(space, self.tiling.low.shape[1]), self.tiling, self.trend_coef)
         return Blend(space, [self.knots], self.coef, self.trend_coef, reader, self.store)
+
+    def sites(self, space: NativeSpace, data: Observations | None) -> list[Any]:
+        import dask
+
+        reader, read = reference(self.expansion(space, None).reader), dask.delayed(Reader.sites)
+        return [read(reader, self.store.reference(i), i) for i in range(len(self.store))]
 
     def to_plain(self) -> Plain:
         return {**super().to_plain(), "tiling": dict(vars(self.tiling))}

@@ -72,6 +72,13 @@ class Reader:
             out + shares * (space.trend.basis(rows) @ self.trend_coef) if space.covariates else out
         )
 
+    def sites(self, tile: Tile, index: int) -> Array:
+        """Those of a tile's support, in the user's coordinates."""
+        points = self.packing.points(tile.parts()[0]["table"])
+        return self.packing.space.domain.restore(
+            points[self.tiling.distances(index, points, points) == 0]
+        )
+
     def variances(self, tile: Tile, job: Job) -> Array:
         rows = job.rows
         shares = self.tiling.weight(job.tile, rows.points)(()).repeat(rows.n_outputs)[:, None]

@@ -1,0 +1,1 @@
+"""Predictions on grids, as labelled and georeferenced rasters."""

@@ -1,0 +1,66 @@
+"""Asks a spline for predictions through the pipelines and searches that hold it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from sklearn import config_context
+from sklearn.pipeline import Pipeline
+
+from skspline._typing import Array
+
+Columns = Sequence[Array]
+"""One for each feature, with its own dtype."""
+
+
+def as_input(estimator: Any, columns: Columns) -> Any:
+    """A table with the column names that the estimator was fitted with, if any."""
+    if not hasattr(estimator, "feature_names_in_"):
+        is_numeric = all(column.dtype.kind in "biuf" for column in columns)
+        return np.column_stack([c.astype(float if is_numeric else object) for c in columns])
+    named = dict(zip(estimator.feature_names_in_, columns))
+    try:
+        import pandas
+    except ImportError:
+        import polars
+
+        return polars.DataFrame(named)
+    return pandas.DataFrame(named)
+
+
+def unwrapped(estimator: Any) -> Any:
+    """The innermost estimator that sees X as it is given."""
+    while True:
+        if hasattr(estimator, "best_estimator_"):
+            estimator = estimator.best_estimator_
+        elif isinstance(estimator, Pipeline) and len(estimator) == 1:
+            estimator = estimator[0]
+        else:
+            return estimator
+
+
+def last_step(estimator: Any) -> Any:
+    estimator = unwrapped(estimator)
+    return last_step(estimator[-1]) if isinstance(estimator, Pipeline) else estimator
+
+
+def in_domain(estimator: Any, columns: Columns) -> Array:
+    """A mask of the rows at which the spline is defined."""
+    if not len(columns[0]) or not getattr(last_step(estimator), "_has_outside", False):
+        return np.ones(len(columns[0]), dtype=bool)
+    X = as_input(estimator, columns)
+    while isinstance(estimator := unwrapped(estimator), Pipeline):
+        X, estimator = estimator[:-1].transform(X), estimator[-1]
+    return estimator._contains(X)
+
+
+def predict(estimator: Any, columns: Columns, return_std: bool) -> Array:
+    """The mean and perhaps the error, along a last axis."""
+    X = as_input(estimator, columns)
+    if not return_std:
+        return np.asarray(estimator.predict(X))[..., None]
+    # With routing on, a pipeline passes return_std on only if its last step has asked for it.
+    with config_context(enable_metadata_routing=False):
+        return np.stack(
+            getattr(estimator, "best_estimator_", estimator).predict(X, return_std=True), axis=-1
+        )

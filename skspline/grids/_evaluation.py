@@ -1,0 +1,131 @@
+"""Predicts at the nodes of a grid that its masks leave, at once or lazily by chunks."""
+
+import copy
+import math
+from typing import Any
+
+import numpy as np
+
+from skspline._memory import require_memory
+from skspline._typing import Array
+from skspline.core._scheduling import compute, reference
+from skspline.grids._estimator import last_step, predict, unwrapped
+from skspline.grids._masks import Chosen, Masks
+from skspline.grids._nodes import Grid
+from skspline.grids._sites import Sites
+
+_DOUBLES_PER_NODE = 12  # beside two for each feature, at the peak of a multipole sum
+_CHUNK_NODES = 2**20  # enough to hide the cost of a task, in about 100 MB
+
+
+def _at_once(estimator: Any, grid: Grid, masks: Masks, sites: Sites, return_std: bool) -> Array:
+    chosen = masks.choose(estimator, *map(np.asarray, grid.columns))
+    if masks.max_distance is not None:
+        chosen = chosen.near_any(*[masks.near(chosen, block) for block in sites.blocks])
+    if not chosen.mask.any():
+        raise ValueError(
+            "No node of the grid lies in the spline's domain, the polygon and max_distance, and "
+            "has all its features. Check its bounds and their units."
+        )
+    return chosen.scattered(predict(estimator, chosen.columns, return_std))
+
+
+def _near_sites(blocks: list[Any], masks: Masks, sites: Sites) -> list[Any]:
+    """Each block of nodes meets only the blocks of sites that come close to it."""
+    import dask
+
+    assert masks.max_distance is not None
+    shared, held = reference(masks), [*sites.blocks]
+    meetings: Any = [[True]] * len(blocks)
+    if len(held) > 1:
+        low, high = sites.each(masks.metric.box).transpose(1, 0, 2)
+        boxes = compute([dask.delayed(Masks.box)(shared, block) for block in blocks])
+        meetings = [masks.metric.may_reach(low, high, box, masks.max_distance) for box in boxes]
+    held = held if sites.are_lazy else [*map(reference, held)]
+    return [
+        dask.delayed(Chosen.near_any)(
+            block,
+            *[dask.delayed(Masks.near)(shared, block, held[j]) for j in np.flatnonzero(meets)],
+        )
+        for block, meets in zip(blocks, meetings)
+    ]
+
+
+def _points(chosen: Chosen) -> Array:
+    return np.column_stack(chosen.columns).astype(float)
+
+
+def _predict(estimator: Any, chosen: Chosen, tail: tuple[int, ...]) -> Array:
+    if not chosen.mask.any():
+        return np.zeros((0, *tail))
+    return predict(estimator, chosen.columns, tail[-1] == 2)
+
+
+def _output_shape(estimator: Any, grid: Grid) -> tuple[int, ...]:
+    if hasattr(last_step(estimator), "_output_shape"):
+        return tuple(last_step(estimator)._output_shape)
+    corner = [np.nan_to_num(np.ravel(np.asarray(c[(slice(1),) * c.ndim]))) for c in grid.columns]
+    return predict(estimator, corner, False).shape[1:-1]
+
+
+def _chunk_sizes(grid: Grid, chunks: Any) -> tuple[tuple[int, ...], ...]:
+    from dask.array.core import normalize_chunks
+
+    if isinstance(chunks, dict):
+        if unknown := set(chunks) - set(grid.sizes):
+            raise ValueError(f"chunks names {sorted(unknown)}, but the grid has {[*grid.sizes]}.")
+        chunks = tuple({**grid.chunks, **chunks}.get(dim, "auto") for dim in grid.sizes)
+    return normalize_chunks(chunks, grid.shape, limit=8 * _CHUNK_NODES, dtype=float)
+
+
+def _by_chunks(
+    estimator: Any, grid: Grid, masks: Masks, sites: Sites, return_std: bool, chunks: Any
+) -> Any:
+    import dask
+    import dask.array
+
+    sizes, tail = _chunk_sizes(grid, chunks), (*_output_shape(estimator, grid), 1 + return_std)
+    counts, pieces = tuple(map(len, sizes)), []
+    for column in grid.columns:
+        own = tuple(size if n > 1 else (1,) for size, n in zip(sizes, column.shape))
+        lazy = (
+            column.rechunk(own) if hasattr(column, "dask") else dask.array.from_array(column, own)
+        )
+        pieces.append(np.broadcast_to(lazy.to_delayed(), counts).ravel())
+    # A copy, so that a later refit does not change what the graph computes.
+    spline = unwrapped(estimator)
+    frozen = copy.copy(spline) if hasattr(spline, "_fitted") else copy.deepcopy(spline)
+    vars(last_step(frozen))["verbose"] = 0
+    shared, rules = reference(frozen), reference(masks)
+    bounded = shared if getattr(last_step(frozen), "_has_outside", False) else None
+    blocks = [dask.delayed(Masks.choose)(rules, bounded, *each) for each in zip(*pieces)]
+    if masks.max_distance is not None:
+        blocks = _near_sites(blocks, masks, sites)
+    results = None
+    if hasattr(spline, "n_tiles_") and all(c.dtype.kind in "biuf" for c in grid.columns):
+        results = spline._predict_where_held([*map(dask.delayed(_points), blocks)], return_std)
+    results = results or [dask.delayed(_predict)(shared, block, tail) for block in blocks]
+    arrays = np.empty((*counts, *[1] * len(tail)), dtype=object)
+    for index, block, result in zip(np.ndindex(arrays.shape), blocks, results):
+        shape = (*[size[i] for size, i in zip(sizes, index)], *tail)
+        arrays[index] = dask.array.from_delayed(
+            dask.delayed(Chosen.scattered)(block, result), shape, float
+        )
+    return dask.array.block(arrays.tolist())
+
+
+def evaluate(
+    estimator: Any, grid: Grid, masks: Masks, sites: Sites, return_std: bool, chunks: Any = None
+) -> Any:
+    """An array of the grid's shape, perhaps outputs, and then mean and error."""
+    if chunks is not None:
+        return _by_chunks(estimator, grid, masks, sites, return_std, chunks)
+    size = math.prod(grid.shape)
+    require_memory(
+        size * (_DOUBLES_PER_NODE + 2.0 * len(grid.columns)),
+        f"A grid of {size:,} nodes",
+        'Use chunks="auto", or fewer nodes.',
+    )
+    if masks.max_distance is not None and sites.are_lazy:
+        return _by_chunks(estimator, grid, masks, sites, return_std, "auto").compute()
+    return _at_once(estimator, grid, masks, sites, return_std)

@@ -1,0 +1,172 @@
+"""Fills the missing cells of a raster from its other cells."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+from sklearn.base import clone
+
+from skspline._reporting import warn
+from skspline._typing import Array
+from skspline.estimators._auto import AutoSpline
+from skspline.estimators._manifold import ManifoldSpline
+from skspline.exceptions import AccuracyWarning
+from skspline.grids._estimator import predict
+from skspline.grids._geography import EAST, NORTH, is_in_degrees, require_same_crs
+from skspline.grids._masks import Masks, is_known, read_outline
+from skspline.grids._nodes import Grid
+from skspline.grids._predict import masks_for
+from skspline.grids._sites import Sites
+from skspline.grids._template import blanked, horizontal
+
+_ALL_CELLS_UP_TO = 250_000  # which AutoSpline fits in under half a minute
+_SHORE = 16  # cells from a gap within which all are used; each doubling then halves the density
+_GLOBAL_SPAN = 270  # degrees of longitude, beyond which a flat map would tear the globe
+
+
+def _default_features(data: Any) -> list[str]:
+    plane = horizontal(data)
+    names = [plane[EAST], plane[NORTH]] if len(plane) == 2 else list(data.dims)
+    if len(names) > 3:
+        raise ValueError(f"Name in features up to three of {names} to fill along.")
+    return names
+
+
+def _default_estimator(data: Any, names: list[str]) -> Any:
+    is_lonlat = names == [*horizontal(data).values()] and len(names) == 2
+    if is_lonlat and is_in_degrees(names[0], data[names[0]].attrs):
+        lon, lat = (data[name].to_numpy() for name in names)
+        if np.nanmax(lon) - np.nanmin(lon) > _GLOBAL_SPAN and np.nanmax(np.abs(lat)) <= 90:
+            return ManifoldSpline(t="auto", kappa="auto")
+    return AutoSpline()
+
+
+def _as_numbers(column: Array) -> Array:
+    if column.dtype.kind in "mM":
+        return (column - np.nanmin(column)) / np.timedelta64(1, "D")
+    return column
+
+
+def _informative(is_gap: Array, is_given: Array) -> Array:
+    """The cells to fit: of a large raster, ever fewer the farther they are from a gap."""
+    if is_given.sum() <= _ALL_CELLS_UP_TO:
+        return is_given
+    distances = ndimage.distance_transform_cdt(~is_gap, "chessboard")
+    strides = 1 << np.frexp(distances // _SHORE)[1]
+    kept = is_given.copy()
+    for index in np.ix_(*map(np.arange, is_gap.shape)):
+        kept &= index % strides == 0
+    return kept if kept.sum() > _ALL_CELLS_UP_TO / 100 else is_given
+
+
+def _fill_slice(
+    estimator: Any, grid: Grid, values: Array, outline: Any, max_distance: Any, return_std: bool
+) -> Array:
+    """The values and perhaps their errors, along a last axis."""
+    out = np.stack([values, 0 * values][: 1 + return_std], axis=-1)
+    whole = np.broadcast_arrays(*grid.columns)
+    is_given = ~np.isnan(values) & np.all([*map(is_known, whole)], axis=0)
+    if not np.isnan(values).any():
+        return out
+    if not is_given.any():
+        warn("A slice has no values at all, and stays empty.", AccuracyWarning)
+        return out
+    used = _informative(np.isnan(values), is_given)
+    X = _table(grid.names, [column[used] for column in whole])
+    fitted = clone(estimator).fit(X, values[used])
+    sites = Sites(fitted, X)
+    sites.columns = sites.columns or [*range(len(whole))]
+    masks: Masks = masks_for(grid, sites, outline, max_distance)
+    gaps = masks.choose(fitted, *[column[np.isnan(values)] for column in whole])
+    if max_distance is not None:
+        gaps = gaps.near_any(masks.near(gaps, sites.blocks[0]))
+    if gaps.mask.any():
+        out[np.isnan(values)] = gaps.scattered(predict(fitted, gaps.columns, return_std))
+    return out
+
+
+def _table(names: list[str], columns: list[Array]) -> Any:
+    import pandas
+
+    return pandas.DataFrame(dict(zip(map(str, names), columns)))
+
+
+def fill_gaps(
+    data: Any,
+    estimator: Any = None,
+    *,
+    features: Sequence[str] | None = None,
+    return_std: bool = False,
+    polygon: Any = None,
+    max_distance: float | None = None,
+) -> Any:
+    """Fill the NaN cells of an xarray DataArray. All other cells stay as they are.
+
+    Parameters
+    ----------
+    data : xarray.DataArray
+        Cells that equal its ``_FillValue`` or ``nodata`` attribute count as NaN.
+    estimator : estimator, optional
+        A clone is fitted to each slice. By default `AutoSpline`, or `ManifoldSpline` if the
+        longitudes go round the globe.
+    features : sequence of str, optional
+        The coordinates of `data` that are the columns of X, covariates included; times are in
+        days. By default east and north, or else all dimensions. Slices along the remaining
+        dimensions are filled separately.
+    return_std : bool, default=False
+        Also return the standard deviation of the filled cells, without noise; it is 0 elsewhere.
+    polygon, max_distance : optional
+        As in `predict_grid`: cells outside them stay NaN.
+
+    Returns
+    -------
+    filled : xarray.DataArray
+        With the coordinates and attributes of `data`.
+    std : xarray.DataArray
+        Only with `return_std`.
+
+    Examples
+    --------
+    >>> import numpy as np, xarray
+    >>> from skspline import fill_gaps
+    >>> ramp = xarray.DataArray(np.arange(36.0).reshape(6, 6), dims=("y", "x"))
+    >>> fill_gaps(ramp.where(ramp != 14)).to_numpy()[2].round(1)
+    array([12., 13., 14., 15., 16., 17.])
+    """
+    if not hasattr(data, "variable"):
+        raise TypeError(f"data must be an xarray DataArray; got {type(data).__name__}.")
+    marked = blanked(data)
+    marked = marked.assign_coords(
+        {d: range(n) for d, n in data.sizes.items() if d not in data.coords}
+    )
+    names = _default_features(marked) if features is None else list(features)
+    if not names or not set(names) <= set(marked.coords):
+        raise ValueError(f"features must be among the coordinates {[*marked.coords]}; got {names}.")
+    grid = Grid.following(marked.coords.to_dataset(), names, data.dims)
+    grid = replace(grid, columns=[_as_numbers(np.asarray(column)) for column in grid.columns])
+    require_same_crs(grid.attrs(grid.mapping), getattr(polygon, "crs", None), "polygon")
+    outline = None if polygon is None else read_outline(polygon)
+    estimator = _default_estimator(marked, names) if estimator is None else estimator
+    order = [*(dim for dim in data.dims if dim not in grid.sizes), *grid.sizes]
+    values = marked.transpose(*order).to_numpy()
+    slices = [
+        _fill_slice(estimator, grid, own.astype(float), outline, max_distance, return_std)
+        for own in values.reshape(-1, *grid.shape)
+    ]
+    dtype, out = np.result_type(values.dtype, np.float32), []
+    for own in np.moveaxis(np.reshape(slices, (*values.shape, -1)), -1, 0):
+        result = data.copy(data=own.transpose([*map(order.index, data.dims)]).astype(dtype))
+        out.append(_with_nan_for_no_data(result))
+    return (out[0], out[1].rename("uncertainty")) if return_std else out[0]
+
+
+def _with_nan_for_no_data(array: Any) -> Any:
+    """Filled values need not fit the integers of the file that the data came from."""
+    markers = "_FillValue", "missing_value", "nodata"
+    array.attrs = {key: value for key, value in array.attrs.items() if key not in markers}
+    stale = *markers, "dtype", "rasterio_dtype", "scale_factor", "add_offset"
+    kept = {key: value for key, value in array.encoding.items() if key not in stale}
+    array.encoding = {**kept, "_FillValue": np.nan}
+    return array

@@ -1,0 +1,90 @@
+"""Which coordinate points east and which north, and the CRS, in the CF conventions."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from skspline._typing import Plain
+
+EAST, NORTH = "X", "Y"
+MAPPING = "spatial_ref"  # the name under which rioxarray looks for a CRS first
+_LONGITUDE, _LATITUDE = {"lon", "long", "lng", "longitude"}, {"lat", "latitude"}
+_WORDS = {
+    EAST: {"x", "east", "easting", *_LONGITUDE},
+    NORTH: {"y", "north", "northing", *_LATITUDE},
+}
+
+
+def _words(name: Any, attrs: Mapping[str, Any]) -> set[str]:
+    spelled = f"{name} {attrs.get('standard_name', '')}"
+    return set(re.findall("[a-z0-9]+", spelled.lower()))
+
+
+def direction(name: Any, attrs: Mapping[str, Any] | None = None) -> str | None:
+    if attrs and attrs.get("axis") in _WORDS:
+        return str(attrs["axis"])
+    found = [axis for axis, words in _WORDS.items() if words & _words(name, attrs or {})]
+    return found[0] if len(found) == 1 else None
+
+
+def is_in_degrees(name: Any, attrs: Mapping[str, Any]) -> bool:
+    has_units = str(attrs.get("units")).startswith("degree")
+    return has_units or bool(_words(name, attrs) & (_LONGITUDE | _LATITUDE))
+
+
+def find_plane(directions: Sequence[str | None], among: Sequence[int]) -> tuple[int, int] | None:
+    """The features that point east and north; where names do not say, the first two."""
+    if len(among) < 2:
+        return None
+    named = {directions[j]: j for j in reversed(among)}
+    rest = (j for j in among if j not in (named.get(EAST), named.get(NORTH)))
+    east, north = (named[axis] if axis in named else next(rest) for axis in (EAST, NORTH))
+    return east, north
+
+
+def read_crs(crs: Any) -> Any:
+    try:
+        import pyproj
+    except ImportError as error:
+        raise ImportError('crs needs pyproj: install it, or the extra "grid".') from error
+    return pyproj.CRS.from_user_input(crs)
+
+
+def mapping_attrs(crs: Any) -> Plain:
+    attrs = read_crs(crs).to_cf()
+    return {**attrs, MAPPING: attrs["crs_wkt"]}
+
+
+def axis_attrs(crs: Any, in_degrees: bool) -> tuple[Plain, Plain]:
+    """What GDAL and rioxarray need to take two dimensions for east and north."""
+    if crs is not None:
+        found = {attrs.get("axis"): attrs for attrs in read_crs(crs).cs_to_cf()}
+        return found.get(EAST, {"axis": EAST}), found.get(NORTH, {"axis": NORTH})
+    if in_degrees:
+        return (
+            {"axis": EAST, "standard_name": "longitude", "units": "degrees_east"},
+            {"axis": NORTH, "standard_name": "latitude", "units": "degrees_north"},
+        )
+    return (
+        {"axis": EAST, "standard_name": "projection_x_coordinate"},
+        {"axis": NORTH, "standard_name": "projection_y_coordinate"},
+    )
+
+
+def find_mapping(data: Any) -> str | None:
+    """The variable of a dataset that holds its CRS."""
+    held = (name for name, v in data.variables.items() if not v.ndim)
+    marks = {"crs_wkt", "grid_mapping_name", MAPPING}
+    return next((name for name in held if marks & set(data[name].attrs)), None)
+
+
+def require_same_crs(attrs: Mapping[str, Any], other: Any, what: str) -> None:
+    own = attrs.get("crs_wkt") or attrs.get(MAPPING)
+    if own is None or other is None:
+        return
+    own, other = read_crs(own), read_crs(other)
+    if not own.equals(other, ignore_axis_order=True) and (own.to_epsg() or 0) != other.to_epsg():
+        raise ValueError(
+            f"The grid is in {own.name}, but {what} is in {other.name}. Nothing is reprojected "
+            "here: convert one of them first."
+        )

@@ -1,0 +1,101 @@
+"""Which nodes get a prediction."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skspline._metric import EUCLIDEAN, Metric
+from skspline._typing import Array
+from skspline.functionals._rings import geometry_of
+from skspline.grids._estimator import Columns, in_domain
+
+
+def read_outline(polygon: Any) -> Any:
+    """One shapely geometry, from vertices, a shape, or a collection of either."""
+    try:
+        import shapely
+        from shapely.geometry import shape
+    except ImportError as error:
+        raise ImportError('polygon needs shapely: install it, or the extra "grid".') from error
+    geometry = geometry_of(polygon)
+    if geometry is not None and "features" not in geometry:
+        outline = shapely.make_valid(shape(geometry))
+    else:
+        parts = list(polygon if geometry is None else geometry["features"])
+        if parts and geometry_of(parts[0]) is None and np.ndim(parts[0]) == 1:
+            outline = shapely.make_valid(shapely.Polygon(np.array(parts, dtype=float)))
+        else:
+            outline = shapely.union_all([*map(read_outline, parts)])
+    if not outline.area > 0:
+        raise ValueError("polygon must enclose an area. Give points or lines a buffer first.")
+    return outline
+
+
+def is_known(column: Array) -> Array:
+    if column.dtype.kind == "O":
+        return (column == column) & np.not_equal(column, np.array(None))
+    return ~np.isnan(column) if column.dtype.kind in "fmM" else np.ones(column.shape, dtype=bool)
+
+
+class Chosen(NamedTuple):
+    """Some nodes of a block of a grid."""
+
+    mask: Array
+    columns: Columns
+
+    def narrowed(self, kept: Array) -> "Chosen":
+        if kept.all():
+            return self
+        mask = self.mask.copy()
+        mask[self.mask] = kept
+        return Chosen(mask, [column[kept] for column in self.columns])
+
+    def near_any(self, *masks: Array) -> "Chosen":
+        return self.narrowed(np.any([np.zeros(len(self.columns[0]), dtype=bool), *masks], axis=0))
+
+    def scattered(self, results: Array) -> Array:
+        out = np.full((*self.mask.shape, *results.shape[1:]), np.nan)
+        out[self.mask] = results
+        return out
+
+
+@dataclass(frozen=True, eq=False)
+class Masks:
+    coordinates: Sequence[int] = ()
+    metric: Metric = EUCLIDEAN
+    max_distance: float | None = None
+    outline: Any = None
+    plane: tuple[int, int] | None = None
+    is_in_degrees: bool = False
+
+    def _in_outline(self, columns: Columns) -> Array:
+        import shapely
+
+        assert self.plane is not None
+        east, north = (columns[j].astype(float) for j in self.plane)
+        # A prepared geometry builds its index as it is used, so threads must not share one.
+        outline = shapely.from_wkb(self.outline.wkb)
+        shapely.prepare(outline)
+        turns = (0, -360, 360) if self.is_in_degrees else (0,)
+        return np.any([shapely.intersects_xy(outline, east + t, north) for t in turns], axis=0)
+
+    def choose(self, estimator: Any, *blocks: Array) -> Chosen:
+        """By all but their distance from the data."""
+        whole = np.broadcast_arrays(*blocks)
+        chosen = Chosen(np.ones(whole[0].shape, dtype=bool), [block.ravel() for block in whole])
+        chosen = chosen.narrowed(np.all([*map(is_known, chosen.columns)], axis=0))
+        if self.outline is not None:
+            chosen = chosen.narrowed(self._in_outline(chosen.columns))
+        return chosen.narrowed(in_domain(estimator, chosen.columns))
+
+    def _points(self, chosen: Chosen) -> Array:
+        return np.column_stack([chosen.columns[j] for j in self.coordinates]).astype(float)
+
+    def box(self, chosen: Chosen) -> Array:
+        return self.metric.box(self._points(chosen))
+
+    def near(self, chosen: Chosen, sites: Array) -> Array:
+        assert self.max_distance is not None
+        return self.metric.near(self._points(chosen), sites, self.max_distance)

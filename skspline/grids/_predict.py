@@ -1,0 +1,181 @@
+"""Prediction on a grid."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.utils.validation import check_is_fitted
+
+from skspline._reporting import warn
+from skspline._validation import check_number
+from skspline.exceptions import AccuracyWarning
+from skspline.grids import _geography as geography
+from skspline.grids._evaluation import evaluate
+from skspline.grids._masks import Masks, read_outline
+from skspline.grids._nodes import Grid, counted_axes, spaced_axes
+from skspline.grids._sites import Sites
+from skspline.grids._template import follow
+
+_DEFAULT_COUNT = 100
+
+
+def _regular(
+    estimator: Any,
+    bounds: Any,
+    shape: Any,
+    spacing: Any,
+    features: Sequence[str] | None,
+    outline: Any,
+    sites: Sites,
+) -> Grid:
+    width = getattr(estimator, "n_features_in_", None) or len(np.atleast_2d(bounds))
+    names = getattr(estimator, "feature_names_in_", [f"x{j}" for j in range(width)])
+    names = list(names if features is None else features)
+    if len(set(names)) != width:
+        raise ValueError(f"features must name each of the {width} features; got {features!r}.")
+    sites.columns = sites.columns or [*range(width)]
+    if len(sites.columns) < width and (bounds is None or len(np.atleast_2d(bounds)) < width):
+        raise ValueError("The covariates must be known at the nodes. Pass a grid of them as like.")
+    limits, directions = bounds, [*map(geography.direction, names)]
+    plane = geography.find_plane(directions, sites.columns)
+    if bounds is None and outline is not None and width == 2:
+        limits = np.reshape(outline.bounds, (2, 2)).T[list(plane or ())]
+    elif bounds is None:
+        sites.require("A grid without bounds")
+        limits = sites.bounds()
+    if spacing is None:
+        axes = counted_axes(limits, _DEFAULT_COUNT if shape is None else shape)
+    else:
+        axes = spaced_axes(limits, spacing, snap=bounds is None)
+        if sites.metric.is_sphere and len(sites.columns) == 2:
+            latitudes = axes[sites.columns[1]]
+            axes[sites.columns[1]] = latitudes[np.abs(latitudes) <= 90 + 1e-9]
+    if len(axes) != width:
+        raise ValueError(f"bounds has {len(axes)} pairs, but there are {width} features.")
+    return Grid.regular(axes, names)
+
+
+def _check_overlap(grid: Grid, sites: Sites) -> None:
+    """A grid that misses the data by more than their extent has other units or swapped axes."""
+    if not sites.blocks or sites.metric.is_sphere or np.any(sites.metric.periods):
+        return
+    for j, (low, high) in zip(sites.columns or (), sites.bounds()):
+        first, last = float(np.nanmin(grid.columns[j])), float(np.nanmax(grid.columns[j]))
+        if max(low - last, first - high) > high - low > 0:
+            warn(
+                f"The grid's {grid.names[j]!r} runs from {first:g} to {last:g}, but the sites from "
+                f"{low:g} to {high:g}. Check its CRS and units, and the order of features.",
+                AccuracyWarning,
+            )
+            return
+
+
+def masks_for(grid: Grid, sites: Sites, outline: Any, max_distance: float | None) -> Masks:
+    assert sites.columns is not None
+    plane = geography.find_plane(grid.directions, sites.columns)
+    if outline is not None and plane is None:
+        raise ValueError("polygon needs two coordinates.")
+    if max_distance is not None:
+        max_distance = check_number(max_distance, "max_distance", above=0)
+        sites.require("max_distance")
+    east = grid.names[plane[0] if plane else 0]
+    in_degrees = sites.metric.is_sphere or geography.is_in_degrees(east, grid.attrs(east))
+    return Masks(sites.columns, sites.metric, max_distance, outline, plane, in_degrees)
+
+
+def predict_grid(
+    estimator: Any,
+    bounds: ArrayLike | None = None,
+    shape: int | Sequence[int] | None = None,
+    *,
+    return_std: bool = False,
+    spacing: ArrayLike | None = None,
+    like: Any = None,
+    features: Sequence[str] | None = None,
+    crs: Any = None,
+    polygon: Any = None,
+    max_distance: float | None = None,
+    sites: Any = None,
+    chunks: Any = None,
+) -> Any:
+    """Predict on a grid. See :doc:`/grids`.
+
+    Parameters
+    ----------
+    estimator : fitted estimator
+        A spline, or a pipeline or search that ends in one.
+    bounds : array-like of shape (n_features, 2), optional
+        The first and last coordinate along each feature. By default those of the polygon, or
+        else of the sites.
+    shape : int or sequence of int, optional
+        The number of nodes along each feature; 100 unless `spacing` or `like` is given.
+    return_std : bool, default=False
+        Also compute the standard deviation.
+    spacing : float or array-like of shape (n_features,), optional
+        The step between nodes, which go on until they cover the bounds. Without `bounds` they
+        lie at multiples of it.
+    like : xarray.Dataset or xarray.DataArray, optional
+        A grid to follow, with its coordinates, CRS and chunks. Its variables supply covariates.
+    features : sequence of str, optional
+        The name on the grid of each column of X. By default they are the columns' own names; for
+        bare arrays "x0", "x1" and so on, or in `like` its east, north and remaining coordinate.
+    crs : pyproj.CRS, str or int, optional
+        That of X, such as "EPSG:32633". Nothing is reprojected.
+    polygon : array-like of shape (n_vertices, 2), shape, or collection of them, optional
+        Nodes outside it are NaN. A shape has a ``__geo_interface__``, or is GeoJSON. East comes
+        first.
+    max_distance : float, optional
+        Nodes farther from every site are NaN. In the units of X; on a sphere, degrees of arc.
+    sites : array-like or Dask collection, optional
+        X or its coordinates, if the estimator has not kept them.
+    chunks : int, tuple, dict or "auto", optional
+        Makes the result lazy, in Dask chunks of this many nodes along each dimension.
+
+    Returns
+    -------
+    xarray.Dataset, or Bunch if xarray is not installed
+        With the variables "prediction" and, with `return_std`, "uncertainty". They have one axis
+        per feature, in order, and a last axis "output" if y had columns. With `spacing`, `crs` or
+        `like` they are rasters instead: "output" comes first and (north, east) last. North is at
+        the top, unless `like` has it otherwise. Nodes outside a mesh, or with a missing covariate,
+        are NaN.
+
+    Examples
+    --------
+    >>> from skspline import DuchonSpline, predict_grid
+    >>> spline = DuchonSpline().fit([[0, 0], [1, 0], [0, 1], [1, 1]], [0, 1, 2, 3])
+    >>> predict_grid(spline, [(0, 1), (0, 1)], (5, 3))["prediction"].shape
+    (5, 3)
+    >>> predict_grid(spline, spacing=0.5)["prediction"].to_numpy().round(1) + 0
+    array([[2. , 2.5, 3. ],
+           [1. , 1.5, 2. ],
+           [0. , 0.5, 1. ]])
+    """
+    if hasattr(estimator, "__sklearn_is_fitted__"):
+        check_is_fitted(estimator)
+    if hasattr(bounds, "coords") and getattr(bounds, "shape", ())[-1:] != (2,):
+        raise TypeError("bounds must hold pairs (low, high). Pass a grid to follow as like.")
+    given = [x is not None for x in (bounds, shape, spacing, like)]
+    if sum(given[1:]) > 1 or (given[0] and given[3]):
+        raise ValueError("Pass only one of shape, spacing and like, and no bounds with like.")
+    data, outline = Sites(estimator, sites), None if polygon is None else read_outline(polygon)
+    if like is None:
+        grid = _regular(estimator, bounds, shape, spacing, features, outline, data)
+    else:
+        grid = follow(like, estimator, features, data.columns)
+        axes = [j for j, name in enumerate(grid.names) if grid.coords.get(name, [()])[0]]
+        data.columns = data.columns or axes or [*range(len(grid.names))]
+        chunks = grid.chunks or None if chunks is None else chunks
+        _check_overlap(grid, data)
+    plane = geography.find_plane(grid.directions, data.columns or ())
+    if crs is not None and plane is None:
+        raise ValueError("crs needs two coordinates.")
+    is_mapped = like is not None and (
+        grid.mapping or {geography.EAST, geography.NORTH} <= {*grid.directions}
+    )
+    if plane and (crs is not None or spacing is not None or is_mapped):
+        grid = grid.as_raster(plane, crs, data.metric.is_sphere, flip=like is None)
+    geography.require_same_crs(grid.attrs(grid.mapping), getattr(polygon, "crs", None), "polygon")
+    masks = masks_for(grid, data, outline, max_distance)
+    return grid.labelled(evaluate(estimator, grid, masks, data, return_std, chunks))
