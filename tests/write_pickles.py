@@ -8,7 +8,7 @@ from pathlib import Path
 
 import dask.array
 import numpy as np
-from helpers import flow, grid_mesh, smooth
+from helpers import flow, grid, grid_mesh, smooth
 
 import skspline as sk
 from skspline import functionals as fn
@@ -24,6 +24,7 @@ def fitted_models():
     Y = flow(X) + 0.1 * rng.standard_normal((24, 2))
     y, boxes = Y[:, 0], fn.BoxIntegral(X[:3], X[:3] + 0.2, order=3)
     many = rng.random((150, 2))
+    nodes = grid(*[np.linspace(0, 1, 7)] * 2)
     mesh = sk.manifolds.Mesh(*grid_mesh(6, 6))
     return {
         "duchon": sk.DuchonSpline(s=0.3, length_scale=[1, 2]).fit(X, Y, np.arange(24)),
@@ -59,6 +60,7 @@ def fitted_models():
         "tiled": sk.DuchonSpline(solver="tiled", tile_size=100).fit(
             many, flow(many) + 0.1 * rng.standard_normal((150, 2))
         ),
+        "quasi": sk.VectorSpline(rho=2.0).quasi_interpolate(nodes, flow(nodes)),
         "features": sk.SplineFeatures(n_knots=9).fit(X),
     }
 
@@ -66,6 +68,8 @@ def fitted_models():
 def behaviour(name, model):
     if name == "features":
         return [model.transform(POINTS)]
+    if name == "quasi":
+        return [model.predict(POINTS), model.curl(POINTS), model.seminorm_]
     if name in ("auto", "table", "levels"):
         return [*model.predict(POINTS, return_std=True), model.noise_std_, model.gradient(POINTS)]
     results = [

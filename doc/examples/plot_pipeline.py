@@ -1,36 +1,43 @@
 """
-A pipeline with grid search
-===========================
+A search that matters
+=====================
 
-On scikit-learn's diabetes data, the search varies the order and the kernel's exponent.
-Each candidate chooses its own smoothing.
+Terrain is known along survey lines, and wanted between them. Random folds keep each test point's
+neighbours on its line, so they cannot tell which spline bridges the gaps. Folds of blocks can.
 """
 
 import matplotlib.pyplot as plt
 import numpy as np
-from sklearn.datasets import load_diabetes
-from sklearn.ensemble import HistGradientBoostingRegressor
-from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
+from matplotlib.cbook import get_sample_data
+from sklearn.metrics import root_mean_squared_error
+from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.pipeline import Pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import FunctionTransformer
 
-from skspline import DuchonSpline
+from skspline import SpatialKFold, TensionSpline
 
-X, y = load_diabetes(return_X_y=True, scaled=False)
-dim, folds = X.shape[1], KFold(5, shuffle=True, random_state=0)
-pipeline = Pipeline([("scale", StandardScaler()), ("spline", DuchonSpline())])
-grid = [{"spline__m": [m], "spline__s": dim / 2 - m + np.arange(0.25, m, 0.125)} for m in (1, 2)]
-results = GridSearchCV(pipeline, grid, cv=folds).fit(X, y).cv_results_
+elevation = get_sample_data("jacksboro_fault_dem.npz")["elevation"][:161, :161]
+cells = np.indices(elevation.shape).reshape(2, -1).T
+on_line = (cells % 40 == 0).any(axis=1)
+X, y = cells[on_line], elevation.ravel()[on_line]
+
+to_kilometres = FunctionTransformer(lambda cells: cells * [0.0926, 0.0745])
+pipeline = Pipeline([("km", to_kilometres), ("spline", TensionSpline(smoothing=0))])
+taus = np.geomspace(0.03, 30, 7)
 
 _, ax = plt.subplots(layout="constrained")
-m, s = (np.array(results[f"param_spline__{name}"], dtype=float) for name in "ms")
-for order in (1, 2):
-    chosen = m == order
-    ax.plot(
-        2 * (m + s)[chosen] - dim, results["mean_test_score"][chosen], "o-", label=f"m = {order}"
-    )
-boosting = cross_val_score(HistGradientBoostingRegressor(), X, y, cv=folds).mean()
-ax.axhline(boosting, color="0.4", linestyle="--", label="gradient boosting")
-ax.set(xlabel="exponent of the kernel, 2 (m + s) - d", ylabel="cross-validated R²")
+for name, folds in {
+    "random folds": KFold(shuffle=True, random_state=0),
+    "blocks with a buffer": SpatialKFold(block_size=20, buffer=4),
+}.items():
+    search = GridSearchCV(
+        pipeline, {"spline__tau": taus}, scoring="neg_root_mean_squared_error", cv=folds
+    ).fit(X, y)
+    errors = -search.cv_results_["mean_test_score"]
+    ax.semilogx(taus, errors, "o-", label=f"{name} choose {taus[search.best_index_]:.2g}")
+fits = (pipeline.set_params(spline__tau=tau).fit(X, y) for tau in taus)
+actual = [root_mean_squared_error(elevation.ravel(), fit.predict(cells)) for fit in fits]
+ax.semilogx(taus, actual, "k--", label="actual, over the whole map")
+ax.set(xlabel="tension tau (1 / km)", ylabel="RMSE (m)", ylim=(0, None))
 ax.legend()
 plt.show()

@@ -1,5 +1,6 @@
 """Div-curl splines of vector fields on R^d."""
 
+import math
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
@@ -8,17 +9,22 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils._param_validation import Interval
 
+from skspline._validation import check_number
 from skspline.core._dataset import Dataset
 from skspline.core._euclidean import vector_space
 from skspline.core._frame import Frame
+from skspline.core._partitions import is_dask
 from skspline.core._space import NativeSpace
 from skspline.estimators._base import AUTO, BaseSpline
 from skspline.estimators._diagnostics import check_feature_ranges
 from skspline.estimators._docs import with_shared_docs
 from skspline.estimators._euclidean import check_m, s_setting
 from skspline.estimators._fields import RHO, FieldSpline, rho_setting
+from skspline.estimators._model import Adjustments, Model
+from skspline.estimators._reading import read_arrays
 from skspline.estimators._settings import Plan, Settings, start, unknowns
 from skspline.functionals._domain import Domain, FlatDomain
+from skspline.solvers.quasi._solver import QuasiInterpolation, check_misses
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,3 +147,52 @@ class VectorSpline(FieldSpline):
         s = s_setting(m, self.s, dataset.domain.n_features, 0 if self.shift else dataset.order)
         settings = VectorSettings(frame, m, start(s), start(rho), float(self.shift))
         return Plan(settings, unknowns(s=s, rho=rho))
+
+    def quasi_interpolate(self, X: ArrayLike, y: ArrayLike, k: int | None = None) -> "VectorSpline":
+        """Turn a field on a regular grid into a spline, by differences in place of a solve.
+
+        This is the quasi-interpolant of Dodu and Rabut; see :ref:`quasi-interpolation`. It
+        passes near the values, not through them, and ignores `smoothing` and `solver`.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_nodes, n_features)
+            Every node of the grid, in any order. Each feature may have its own step.
+        y : array-like of shape (n_nodes, n_features)
+            The vectors.
+        k : int, optional
+            The differences are of order 2 k + 2. Away from the edge the error is of that order in
+            the step, up to 2 m. By default m, which leaves only the spline's own error.
+
+        Returns
+        -------
+        self
+        """
+        with self._fitting() as seed:
+            order = int(
+                check_number(self.m if k is None else k, "k", at_least=0, at_most=20, whole=True)
+            )
+            stated = self.covariates, self.noise_std
+            if is_dask(X) or any(x is not None for x in stated) or self.loss != "squared_error":
+                raise ValueError(
+                    "A quasi-interpolant takes no Dask arrays, covariates, noise_std or robust "
+                    "loss. Use fit."
+                )
+            dataset = read_arrays(self, X, y, None, None, None)
+            settings = self._plan(dataset).settings
+            assert isinstance(settings, VectorSettings)
+            m, rho, dim = settings.m, settings.rho, self.n_features_in_
+            if "auto" in (self.rho, self.s) or settings.s or settings.shift or rho in (0, math.inf):
+                raise ValueError(
+                    f"A quasi-interpolant needs s=0, shift=0, m > {dim / 2:g} and a number for rho "
+                    "that is neither 0 nor infinite. Set those, or use fit."
+                )
+            space = settings.space(settings.domain())
+            data = dataset.stream(space).data
+            log_green = space.log_green - (2 * m - dim) * math.log(settings.frame.radius)
+            solution = QuasiInterpolation().interpolate(space, data, m, rho, order, log_green)
+            model = Model(space, None, solution, float(self.tol), Adjustments())
+            check_misses(model.evaluate, data, seed)
+            self._store(settings, model, dataset)
+            self.smoothing_ = 0.0
+        return self

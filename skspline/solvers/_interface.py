@@ -145,17 +145,22 @@ class Posterior(ABC):
         return np.stack(out, axis=-1)
 
 
-class Solver(ABC):
+class Method:
+    """What a model needs to know of whatever made it."""
+
     name: str
-    """The value of the parameter `solver`, which pickles hold too."""
+    """The value of `solver_`, which pickles hold too."""
     posterior: type[Posterior]
     solution: type[Solution] = Solution
     is_exact = True
+    is_iterative = False
+    """Whether it is exact to `tol` rather than to rounding, and may stop short."""
+
+
+class Solver(Method, ABC):
     is_distributed = False
     """Whether it moves the rows between workers, and merges their copies there. Its model stays
     on the cluster, so "auto" never picks it."""
-    is_iterative = False
-    """Whether it is exact to `tol` rather than to rounding, and may stop short."""
     longest_wait: float | None = None
     """The cost in seconds beyond which "auto" would rather approximate, if it has its own."""
     memory_remedy = "Use fewer rows."

@@ -38,7 +38,7 @@ class Solution:
     """The combinations of the trend's basis that the data determine."""
     smoothing: Array
     energy: Array
-    """c'Kc."""
+    """c'Kc; NaN leaves it to be computed when it is asked for."""
     objective: Array
     """y'c, the least value of the penalised sum of squares over the smoothing."""
     dof: int

@@ -1,0 +1,1 @@
+"""Quasi-interpolation of a vector field on a regular grid."""
