@@ -34,7 +34,7 @@ _, (left, right) = plt.subplots(
     1, 2, figsize=(11, 4), subplot_kw={"projection": "3d"}, layout="constrained"
 )
 left.quiver(*points.T, *normals.T, length=0.1, linewidth=0.6)
-right.scatter(*surface.T, c=slopes @ [0.3, -0.6, 0.7], cmap="copper", s=3, depthshade=False)
+right.scatter(*surface.T, c=slopes @ [0.3, -0.6, 0.7], cmap="copper", s=8, depthshade=False)
 for ax, title in ((left, "points and normals"), (right, "where the spline is zero")):
     ax.set(title=title, xlim=(-1.4, 1.4), ylim=(-1.4, 1.4), zlim=(-0.5, 0.5))
     ax.set_box_aspect((2.8, 2.8, 1), zoom=1.35)

@@ -2,42 +2,56 @@
 A search that matters
 =====================
 
-Terrain is known along survey lines, and wanted between them. Random folds keep each test point's
-neighbours on its line, so they cannot tell which spline bridges the gaps. Folds of blocks can.
+Boreholes cross thin layers. How much more does a metre down count than a metre across? Folds of
+blocks hold out whole holes, and show the error falling tenfold as the depth is stretched. Random
+folds leave each test point its neighbours in the same hole, and call even the worst map good.
 """
 
 import matplotlib.pyplot as plt
 import numpy as np
-from matplotlib.cbook import get_sample_data
-from sklearn.metrics import root_mean_squared_error
 from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import FunctionTransformer
 
-from skspline import SpatialKFold, TensionSpline
+from skspline import DuchonSpline, SpatialKFold
 
-elevation = get_sample_data("jacksboro_fault_dem.npz")["elevation"][:161, :161]
-cells = np.indices(elevation.shape).reshape(2, -1).T
-on_line = (cells % 40 == 0).any(axis=1)
-X, y = cells[on_line], elevation.ravel()[on_line]
+rng = np.random.default_rng(0)
+waves, phases = rng.normal(0, [0.004, 0.25], (40, 2)), rng.uniform(0, 2 * np.pi, 40)
 
-to_kilometres = FunctionTransformer(lambda cells: cells * [0.0926, 0.0745])
-pipeline = Pipeline([("km", to_kilometres), ("spline", TensionSpline(smoothing=0))])
-taus = np.geomspace(0.03, 30, 7)
 
-_, ax = plt.subplots(layout="constrained")
-for name, folds in {
+def section(across, down):
+    points = np.stack(np.meshgrid(across, down), axis=-1).reshape(-1, 2)
+    return points, np.cos(points @ waves.T + phases).sum(axis=1) / np.sqrt(20)
+
+
+def stretched(X, factor):
+    return X * [1, factor]
+
+
+X, y = section(np.linspace(20, 980, 10) + rng.normal(0, 15, 10), np.arange(0, 60.0))
+y += 0.1 * rng.standard_normal(len(y))
+nodes, truth = section(across := np.linspace(0, 1000, 150), down := np.linspace(0, 59, 90))
+
+pipeline = Pipeline([("stretch", FunctionTransformer(stretched)), ("spline", DuchonSpline())])
+factors = np.geomspace(0.3, 3000, 9)
+candidates = {"stretch__kw_args": [{"factor": factor} for factor in factors]}
+
+_, ((curves, first), panels) = plt.subplots(2, 2, figsize=(10, 7), layout="constrained")
+for name, cv in {
     "random folds": KFold(shuffle=True, random_state=0),
-    "blocks with a buffer": SpatialKFold(block_size=20, buffer=4),
+    "blocks": SpatialKFold(block_size=80, columns=[0]),
 }.items():
-    search = GridSearchCV(
-        pipeline, {"spline__tau": taus}, scoring="neg_root_mean_squared_error", cv=folds
-    ).fit(X, y)
-    errors = -search.cv_results_["mean_test_score"]
-    ax.semilogx(taus, errors, "o-", label=f"{name} choose {taus[search.best_index_]:.2g}")
-fits = (pipeline.set_params(spline__tau=tau).fit(X, y) for tau in taus)
-actual = [root_mean_squared_error(elevation.ravel(), fit.predict(cells)) for fit in fits]
-ax.semilogx(taus, actual, "k--", label="actual, over the whole map")
-ax.set(xlabel="tension tau (1 / km)", ylabel="RMSE (m)", ylim=(0, None))
-ax.legend()
+    search = GridSearchCV(pipeline, candidates, scoring="neg_root_mean_squared_error", cv=cv)
+    curves.loglog(factors, -search.fit(X, y).cv_results_["mean_test_score"], "o-", label=name)
+
+maps, best = {"Truth, and the holes": truth}, f"Stretched by {factors[search.best_index_]:.0f}"
+for name, model in {"No stretch": DuchonSpline().fit(X, y), best: search}.items():
+    values = model.predict(nodes)
+    maps[f"{name}: RMSE {np.sqrt(np.mean((values - truth) ** 2)):.2f}"] = values
+curves.set(xlabel="vertical stretch", ylabel="cross-validated RMSE")
+curves.legend()
+for panel, (title, values) in zip([first, *panels], maps.items()):
+    panel.pcolormesh(across, -down, values.reshape(90, 150), vmin=-2.5, vmax=2.5, cmap="BrBG")
+    panel.set(title=title, xlabel="m")
+first.plot(X[:, 0], -X[:, 1], "k.", markersize=1)
 plt.show()
