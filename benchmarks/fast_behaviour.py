@@ -2,6 +2,7 @@
 
 import numpy as np
 from common import franke, report, rmse, timed
+from sklearn.base import clone
 
 from skspline import DuchonSpline, KernelSpline, ManifoldSpline, TensionSpline, VectorSpline
 
@@ -76,9 +77,15 @@ def error_bars(rng: np.random.Generator, n: int = 7000) -> None:
             T = unit * np.r_[rng.random((400, dim)), X[:100] + 1e-3]
             signal = np.c_[franke(X), franke(X[:, ::-1])] if name == "vector" else franke(X)
             for noise in (0.001, 0.03, 0.3):
-                spline.set_params(solver="fast", tol=1e-4).fit(unit * X, rng.normal(signal, noise))
-                variances = np.diagonal(spline.predict(T, return_cov=True)[1]).T
-                ratios.append(spline.predict(T, return_std=True)[1] / np.sqrt(variances))
+                y = rng.normal(signal, noise)
+                spline.set_params(solver="fast", tol=1e-4).fit(unit * X, y)
+                exact = clone(spline).set_params(solver="dense", smoothing=spline.smoothing_)
+                if name == "Matern":
+                    exact.set_params(length_scale=spline.length_scale_)
+                if name == "sphere":
+                    exact.set_params(fit_intercept=True)
+                stds = (s.predict(T, return_std=True)[1] for s in (spline, exact.fit(unit * X, y)))
+                ratios.append(np.divide(*stds))
             detail = f"least {np.min(ratios):.3f}, median {np.median(ratios):.3f}"
             report(f"  {name}, {kind}: largest", np.max(ratios), "<=", 1.15, detail)
 

@@ -9,9 +9,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.cbook import get_sample_data
 from sklearn.metrics import r2_score, root_mean_squared_error
-from sklearn.model_selection import GridSearchCV, train_test_split
+from sklearn.model_selection import train_test_split
 
-from skspline import DuchonSpline, TensionSpline
+from skspline import AutoSpline, DuchonSpline
 from skspline.plot import SurfaceDisplay
 
 elevation = get_sample_data("jacksboro_fault_dem.npz")["elevation"][::-1][:160, :200]
@@ -21,17 +21,12 @@ X, X_test, y, y_test = train_test_split(
     nodes, elevation.ravel(), train_size=1500, test_size=5000, random_state=0
 )
 
-search = GridSearchCV(TensionSpline(), {"tau": [0.3, 1.0, 3.0, 10.0]}, cv=3).fit(X, y)
-learned = DuchonSpline(s="auto").fit(X, y)
-for name, spline in {
-    "thin plate": DuchonSpline().fit(X, y),
-    f"tension, tau = {search.best_params_['tau']} by grid search": search.best_estimator_,
-    f"Duchon, s = {learned.s_:.2f} by REML": learned,
-}.items():
+learned = AutoSpline().fit(X, y)
+for name, spline in {"AutoSpline": learned, "thin plate": DuchonSpline().fit(X, y)}.items():
     mean, std = spline.predict(X_test, return_std=True)
     inside = np.abs(mean - y_test) < 1.96 * np.hypot(std, spline.noise_std_)
     print(
-        f"{name:<36} held-out RMSE {root_mean_squared_error(y_test, mean):.1f} m, "
+        f"{name:<11} held-out RMSE {root_mean_squared_error(y_test, mean):.1f} m, "
         f"R2 {r2_score(y_test, mean):.3f}, {inside.mean():.0%} in the 95% interval"
     )
 
@@ -45,7 +40,7 @@ truth = panels[0].contourf(*nodes.T.reshape(2, *elevation.shape), elevation, **s
 figure.colorbar(truth, label="elevation")
 SurfaceDisplay.from_estimator(learned, X, resolution=150, ax=panels[1:], **style)
 for panel, title in zip(
-    panels, ["All 32,000 nodes (m)", "Spline through 1,500", "Error bar, and the sites"]
+    panels, ["All 32,000 nodes (m)", "AutoSpline, from 1,500", "Error bar, and the sites"]
 ):
     panel.set(title=title, xlabel="km", aspect="equal")
 figure.savefig("terrain.png", dpi=100)

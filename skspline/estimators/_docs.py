@@ -18,7 +18,7 @@ smoothing : float or {"reml", "gcv", "loo"}, default="reml"
 {statements}
 solver : {"auto", "dense", "banded", "fast", "iterative", "lowrank", "tiled"}, default="auto"
     "dense" is exact. "banded" is exact in linear time, for point values on a line. "fast" is
-    exact to `tol` in near-linear time, for point values in up to three dimensions. "iterative" is
+    exact to `tol` in near-linear time, in up to three dimensions. "iterative" is
     exact to `tol` in any dimension, in quadratic time. "lowrank" approximates.
     "auto" picks among those by estimated cost and memory. "tiled" blends exact fits on
     overlapping tiles, for maps that outgrow one machine; see :doc:`/large_data`.

@@ -18,8 +18,7 @@ class DensePosterior(Posterior):
         require_memory(
             dense_doubles(self.data, criterion),
             f"This result comes from the dense matrix of {self.data.size:,} equations, which",
-            'At this size only predict(return_std=True) and edf_ are available; solver="lowrank" '
-            "offers the rest.",
+            'Fit fewer rows, or use solver="lowrank", which has all but error bounds.',
         )
         return Problem(self.space, self.data, self.solution.determined)
 
