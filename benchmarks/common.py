@@ -45,7 +45,7 @@ def timed(task: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
     """The best time of some runs, and the result."""
     best = np.inf
     for _ in range(repeats):
-        start = time.perf_counter()
+        result, start = None, time.perf_counter()  # an earlier result would add to the peak
         result = task()
         best = min(best, time.perf_counter() - start)
     return best, result

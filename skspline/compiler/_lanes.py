@@ -111,6 +111,24 @@ def _clip(typing_context: Any, value: Any) -> Any:
     return _lanes(_lanes), generate
 
 
+def _between(typing_context: Any, value: Any, low: Any, high: Any) -> Any:
+    """between(value, low, high): an integer with a bit for each lane strictly between them."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        above, below = (
+            builder.fcmp_ordered(relation, arguments[0], _broadcast(builder, limit))
+            for relation, limit in zip("><", arguments[1:])
+        )
+        bits = builder.bitcast(builder.and_(above, below), ir.IntType(LANES))
+        return builder.zext(bits, ir.IntType(64))
+
+    return types.int64(_lanes, types.float64, types.float64), generate
+
+
+def _lowest_bit(typing_context: Any, bits: Any) -> Any:
+    return types.int64(types.int64), lambda *call: call[1].cttz(call[3][0], cgutils.true_bit)
+
+
 def _define(function: Callable[..., Any], instruction: str) -> None:
     """Either operand may be a single number."""
 
@@ -130,6 +148,8 @@ splat: Any = intrinsic(_splat)
 sqrt: Any = intrinsic(_sqrt)
 absolute: Any = intrinsic(_absolute)
 clip: Any = intrinsic(_clip)
+between: Any = intrinsic(_between)
+lowest_bit: Any = intrinsic(_lowest_bit)
 total: Any = intrinsic(_total)
 _define(operator.add, "fadd")
 _define(operator.sub, "fsub")

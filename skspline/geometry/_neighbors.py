@@ -11,12 +11,13 @@ import numpy as np
 from skspline._threads import run_tasks, slices
 from skspline._typing import Array
 from skspline.compiler._jit import bits_to_float, compiled, float_to_bits, helper
-from skspline.compiler._lanes import LANES, load, splat, store
+from skspline.compiler._lanes import LANES, between, load, lowest_bit, splat, store
 from skspline.geometry._tree import Cube
 
 _BUFFER = 512  # candidates held at once; a power of two, as their index is packed into bits
 _SLACK, _SLACK_PER_NEIGHBOR = 1.15, 3.0  # on the last squared radius; fewer neighbours vary more
 _WIDEN = 2.5  # a squared radius that held too few
+_COVER, _LISTED = 2.5, 100  # radii within which leaves are listed for later queries, and how many
 _QUERIES_PER_TASK = 4096
 
 
@@ -32,6 +33,7 @@ class _Work(NamedTuple):
     found: Array
     stack: Array
     tile: Array
+    leaves: Array
 
 
 @compiled
@@ -106,6 +108,34 @@ def _keep_nearest(count: int, wanted: int, distances: Array, labels: Array) -> N
         found[rank], labels[0, rank] = own, labels[1, i]
 
 
+@helper
+def _leaves_within(point: Array, radius: float, bounds: Array, stack: Array, leaves: Array) -> int:
+    """List the leaves within a squared radius, and count them; -1 if they are too many."""
+    n_leaves, count, top, stack[0] = bounds.shape[0] // 2, np.int64(0), 1, 1
+    while top:
+        top -= 1
+        node = stack[top]
+        if box_distance(point, bounds, node) > radius:
+            continue
+        if node < n_leaves:
+            stack[top], stack[top + 1] = 2 * node, 2 * node + 1
+            top += 2
+        elif count == leaves.shape[0]:
+            return -1
+        else:
+            leaves[count] = node
+            count += 1
+    return int(count)
+
+
+@helper
+def _squared_distance(one: Array, other: Array) -> float:
+    squared = 0.0
+    for axis in range(one.shape[0]):
+        squared += (one[axis] - other[axis]) * (one[axis] - other[axis])
+    return squared
+
+
 @compiled
 def _search(
     tree: _Tree,
@@ -119,16 +149,30 @@ def _search(
     """Fill out[row] with the nearest points of rank below the row's limit.
 
     Only squared distances above `beyond[row]` count, and that is moved past those found.
-    Each search starts from the radius of the one before, which is nearly always enough.
+    Each search starts from the radius of the one before, which is nearly always enough, and from
+    the leaves around an earlier query, for as long as those cover that radius.
     """
     columns, labels, ranks, bounds = tree
-    distances, found, stack, tile = work
+    distances, found, stack, tile, leaves = work
     n_leaves, wanted, radius = bounds.shape[0] // 2, out.shape[1], np.inf
     slack = _SLACK + _SLACK_PER_NEIGHBOR / wanted
+    center, covered, n_listed = queries[rows[0]], 0.0, np.int64(-1)
     for row in rows:
         point, limit, least = queries[row], limits[row], beyond[row]
         while True:
-            count, top, stack[0] = np.int64(0), 1, 1
+            count, top, stack[0] = np.int64(0), np.int64(1), 1
+            if radius < np.inf:
+                if np.sqrt(_squared_distance(point, center)) + np.sqrt(radius) > covered:
+                    center, covered = point, _COVER * np.sqrt(radius)
+                    n_listed = _leaves_within(
+                        point, 1.01 * covered * covered, bounds, stack, leaves
+                    )
+                    stack[0] = 1
+                if n_listed >= 0:
+                    top = np.int64(0)
+                    for i in range(n_listed):
+                        stack[top] = leaves[i]
+                        top += box_distance(point, bounds, leaves[i]) < radius
             while top:
                 top -= 1
                 node = stack[top]
@@ -149,10 +193,13 @@ def _search(
                     gap = splat(point[axis]) - load(columns, (axis, start))
                     u = u + gap * gap
                 store(tile, (0,), u)
-                for j in range(LANES):
+                inside = between(u, least, radius)
+                while inside:
+                    j = lowest_bit(inside)
+                    inside &= inside - 1
                     at, source = np.uint64(count), np.uint64(start + j)
-                    distances[0, at], found[0, at] = tile[j], labels[source]
-                    count += (tile[j] < radius) & (tile[j] > least) & (ranks[source] < limit)
+                    distances[0, at], found[0, at] = tile[np.uint64(j)], labels[source]
+                    count += ranks[source] < limit
                 if count > 2 * wanted + LANES:
                     _keep_nearest(count, wanted, distances, found)
                     count, radius = wanted, distances[0, wanted - 1]
@@ -216,7 +263,12 @@ class NeighborSearch:
 
         def search(task: tuple[list[_Tree], Array]) -> None:
             buffers = np.empty((2, _BUFFER)), np.empty((2, _BUFFER), dtype=np.int32)
-            work = _Work(*buffers, np.empty(128, dtype=np.int64), np.empty(LANES))
+            work = _Work(
+                *buffers,
+                np.empty(128, dtype=np.int64),
+                np.empty(LANES),
+                np.empty(_LISTED, dtype=np.int64),
+            )
             for tree, count, stop in zip(task[0], counts, np.cumsum(counts)):
                 _search(tree, queries, limits, task[1], beyond, work, out[:, stop - count : stop])
 

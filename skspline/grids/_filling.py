@@ -22,7 +22,8 @@ from skspline.grids._sites import Sites
 from skspline.grids._template import blanked, horizontal
 
 _ALL_CELLS_UP_TO = 250_000  # which AutoSpline fits in under half a minute
-_SHORE = 16  # cells from a gap within which all are used; each doubling then halves the density
+# All cells are used within a shore of a gap; each doubling of the distance then doubles the stride.
+_NARROW_SHORE, _WIDE_SHORE, _WIDE = 5, 18, 5  # cells
 _GLOBAL_SPAN = 270  # degrees of longitude, beyond which a flat map would tear the globe
 
 
@@ -49,12 +50,17 @@ def _as_numbers(column: Array) -> Array:
     return column
 
 
+def _strides(is_gap: Array, shore: int) -> Array:
+    return 1 << np.frexp(ndimage.distance_transform_cdt(~is_gap, "chessboard") // shore)[1]
+
+
 def _informative(is_gap: Array, is_given: Array) -> Array:
     """The cells to fit: of a large raster, ever fewer the farther they are from a gap."""
     if is_given.sum() <= _ALL_CELLS_UP_TO:
         return is_given
-    distances = ndimage.distance_transform_cdt(~is_gap, "chessboard")
-    strides = 1 << np.frexp(distances // _SHORE)[1]
+    strides = _strides(is_gap, _NARROW_SHORE)
+    if (is_wide := ndimage.minimum_filter(is_gap, _WIDE)).any():
+        strides = np.minimum(strides, _strides(is_wide, _WIDE_SHORE))
     kept = is_given.copy()
     for index in np.ix_(*map(np.arange, is_gap.shape)):
         kept &= index % strides == 0

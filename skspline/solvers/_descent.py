@@ -78,6 +78,7 @@ class ConjugateGradients(ABC):
             if not active.any() or step == _MOST_STEPS or step > best_step + _PATIENCE:
                 break
             direction = search + direction * (active * energy / previous)
+            del search
             product = np.zeros_like(direction)
             product[:, active] = self._multiply(direction[:, active])
             image = self.problem.split(product + noise * direction).rest
@@ -87,6 +88,7 @@ class ConjugateGradients(ABC):
             coef += length * direction
             kernel_part += length * product
             residual -= length * image
+            del product, image  # or the next sum would hold them at its peak
             objective += length * energy
             previous, self.n_iter = np.where(energy > 0, energy, 1.0), self.n_iter + 1
         return Descent(coef, kernel_part, bool((excess <= 1).all()))

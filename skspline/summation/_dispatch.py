@@ -110,11 +110,15 @@ class _Check:
     def by_multipole(self) -> Array | None:
         """A cheap sum to the sample alone shows how many digits these coefficients need."""
         most, digits = MOST_DIGITS[self._targets.points.shape[1]], _PROBE_DIGITS
-        probe = MultipoleSum(self._kernel, self._targets.take(self._items), self._sources, digits)
-        excess = float((np.abs(probe(self._coef) - self._exact) / self._allowed).max())
+        sources, coef = self._sources, self._coef
+        if sources.quadrature is None:  # sorted once, for the probe and the sum
+            order = Cube.around(self._targets.points, sources.points).sort(sources.points)[0]
+            sources, coef = sources.take(order), coef[sources.rows_of(order)]
+        probe = MultipoleSum(self._kernel, self._targets.take(self._items), sources, digits)(coef)
+        excess = float((np.abs(probe - self._exact) / self._allowed).max())
         while True:
             digits = min(digits + digits_for(excess), most)
-            sums = MultipoleSum(self._kernel, self._targets, self._sources, digits)(self._coef)
+            sums = MultipoleSum(self._kernel, self._targets, sources, digits)(coef)
             excess = self._excess(sums)
             if excess <= 1 or digits == most:
                 return sums if excess <= _MARGIN else None

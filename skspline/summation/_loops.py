@@ -140,15 +140,17 @@ def _distances(point: Array, n: int, with_delta: bool, scratch: Scratch) -> None
 
 
 @helper
-def _odd_power_sum(point: Array, n: int, cubed: bool, strength: float, scratch: Scratch) -> float:
-    """The sum for r or r^3 in one pass, which hides all other work behind the root."""
+def _fused_sum(point: Array, n: int, form: Array, strength: float, scratch: Scratch) -> float:
+    """The sum for r, r^3 or r^2 log r in one pass, which hides other work behind the division."""
     sums, own = splat(0.0), splat(strength)
+    is_root, is_raised, offset = form[0] == ROOT, form[1] == 1, form[3] / form[2]
     for j in range(0, n, LANES):
         u = splat(0.0)
         for axis in range(point.shape[0]):
             gap = splat(point[axis]) - load(scratch.sources, (axis, j))
             u = u + gap * gap
-        value = sqrt(u) * u if cubed else sqrt(u)
+        value = sqrt(u) if is_root else log(u) + offset
+        value = value * u if is_raised else value
         sums = sums + value * load(scratch.strengths, (0, j))
         store(scratch.echoes, (0, j), load(scratch.echoes, (0, j)) + own * value)
     return total(sums)
@@ -186,7 +188,12 @@ def add_sums(
     shapes, radial, k = program.shapes, scratch.radial, out.shape[2]
     mutual, visited = echoes.shape[0] > 0, np.int64(0)
     single = shapes.shape[0] == strengths.shape[1] == out.shape[1] == 1 and shapes.shape[1] == 4
-    odd_power = single and packed.forms[0, 0] == ROOT and 0 <= packed.forms[0, 1] <= 1
+    form = packed.forms[0]
+    fused = (
+        single
+        and form[1] <= 1
+        and ((form[0] == ROOT and form[1] >= 0) or (form[0] == LOGARITHM and form[1] == 1))
+    )
     for box in range(boxes.shape[0]):
         run, done = boxes[box, 2], np.int64(0)
         while run < boxes[box, 3]:
@@ -210,12 +217,10 @@ def add_sums(
                     store(scratch.echoes, (row, j), splat(0.0))
             padded = (n + LANES - 1) // LANES * LANES
             for i in range(boxes[box, 0], boxes[box, 1]):
-                if odd_power:
-                    weight = program.weights[0] * packed.forms[0, 2]
+                if fused:
+                    weight = program.weights[0] * form[2]
                     strength = weight * strengths[i, 0] if mutual else 0.0
-                    out[i, 0, 0] += weight * _odd_power_sum(
-                        targets[i], n, packed.forms[0, 1] == 1, strength, scratch
-                    )
+                    out[i, 0, 0] += weight * _fused_sum(targets[i], n, form, strength, scratch)
                     continue
                 _distances(targets[i], padded, shapes.shape[1] > 4, scratch)
                 evaluate_profiles(packed, scratch.squared, padded, radial)

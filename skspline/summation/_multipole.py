@@ -24,6 +24,7 @@ from skspline.summation._rows import Rows
 from skspline.summation._skeleton import Exchanger, FarField, expected_rank
 
 _PAIRS_PER_TASK = 2**24  # about 10 ms
+_WAVE = 128  # tasks whose echoes are held at once
 _MOST_COLUMNS = 8  # of charges at once, which bounds their memory
 # Measured prices, in directly summed pairs of one profile.
 _ENTRY_COST = 0.2  # of each entry of a program
@@ -57,24 +58,28 @@ class _Sorted(NamedTuple):
 
     points: Array
     codes: Array
-    order: Array
-    starts: Array
-    position: Array  # of each original point
+    order: Array | None = None
+    """None if they were sorted and distinct already."""
+    starts: Array | None = None
+    position: Array | slice = slice(None)  # of each original point
 
     @classmethod
     def of(cls, points: Array, cube: Cube) -> "_Sorted":
         order, codes = cube.sort(points)
-        points = points.take(order, axis=0)
         is_new = np.r_[True, codes[1:] != codes[:-1]]
-        ties = np.flatnonzero(~is_new)
+        if is_new.all() and (order[1:] > order[:-1]).all():
+            return cls(np.ascontiguousarray(points), codes)
+        points, ties = points.take(order, axis=0), np.flatnonzero(~is_new)
         is_new[ties] = (points[ties] != points[ties - 1]).any(axis=1)
         position = np.empty_like(order)
         position[order] = np.cumsum(is_new) - 1
+        if is_new.all():
+            return cls(points, codes, order, None, position)
         return cls(points[is_new], codes[is_new], order, np.flatnonzero(is_new), position)
 
     def collect(self, values: Array) -> Array:
-        values = values.take(self.order, axis=0)
-        return values if len(values) == len(self.starts) else np.add.reduceat(values, self.starts)
+        values = values if self.order is None else values.take(self.order, axis=0)
+        return values if self.starts is None else np.add.reduceat(values, self.starts)
 
 
 class _NearTask(NamedTuple):
@@ -116,12 +121,15 @@ class MultipoleSum:
         box_cost = _TRANSFER_COST + _PRODUCT_COST * expected_rank(dim, digits) ** 2
         far_cost = len(channels) * box_cost / pair_cost
         self._levels = build_levels(cube, self._to.codes, self._from.codes, far_cost)
-        self._near_tasks = [_near_tasks(level, self._mutual) for level in self._levels]
+        by_level = [_near_tasks(level, self._mutual) for level in self._levels]
+        self._near_tasks = [own[part] for own in by_level for part in slices(len(own), _WAVE)]
         first = next(
             (i for i, level in enumerate(self._levels) if len(level.far)), len(self._levels)
         )
         self._levels = self._levels[first:]
         self._far_tasks = [_far_tasks(level) for level in self._levels]
+        for level in self._levels:  # the tasks hold all that is still needed of the pairs
+            level.near = level.far = np.zeros(0)
         widths = [level.width for level in self._levels]
         run_tasks(self._far.skeleton, widths[:1] if kernel.profile.homogeneous else widths)
 
@@ -155,7 +163,7 @@ class MultipoleSum:
                 if self._mutual:
                     _add_echoes(echoes, task.boxes, task.ranges, sums.reshape(flat.shape))
         self._descend(self._ascend(strengths), sums)
-        return self._left.combine(sums.take(self._to.position, axis=0))
+        return self._left.combine(sums[self._to.position])
 
     def _over_leaves(self, level: Level, runs: Array, task: Callable[[Array], None]) -> None:
         leaves = np.flatnonzero(level.is_leaf & (runs[:, 1] > runs[:, 0]))

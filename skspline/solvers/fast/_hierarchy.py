@@ -13,6 +13,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from skspline._threads import slices
 from skspline._typing import Array
 from skspline.core._anchors import Anchors
 from skspline.core._space import NativeSpace
@@ -25,6 +26,7 @@ from skspline.summation._rows import Rows
 
 _FEWEST_CELLS = 25  # however great the noise, so that the cells still determine the trend
 _COARSENESS = 3.0  # gave the fewest iterations over a wide range of smoothings
+_CELLS_AT_ONCE = 2**14
 _CANCELLED = 1e-13  # a difference of kernel values below this share of them is rounding
 
 
@@ -55,10 +57,23 @@ class Hierarchy:
                 self.cells = space.domain.values_near(centroids)
             self.pooling = self._pooling(precision / total[self.cell_of], starts)
         self.cell_noise = np.broadcast_to(1 / total, (len(starts), width)).ravel()
-        terms = self.anchors.terms(self.cells)
-        self.cardinal, self.table = terms.cardinal, local_table(self.cells, terms, self.cell_noise)
         self.ranks = coarse_to_fine(self.cells.points, layout.codes[starts], layout.cube)
+        self.cardinal, self.table = self._tables()
         self.search = NeighborSearch(self.cells.points, self.ranks)
+
+    def _tables(self) -> tuple[Array, Array]:
+        """The cells' cardinal functions and their `local_table`, without large temporaries."""
+        n, width, out = self.cells.n_items, self.cells.n_outputs, list[Array]()
+        for part in slices(n, _CELLS_AT_ONCE):
+            cells, own = self.cells.take(part), slice(width * part.start, width * part.stop)
+            terms = self.anchors.terms(cells)
+            table = local_table(cells, terms, self.cell_noise[own])
+            out = out or [
+                np.empty((n * width, terms.cardinal.shape[1])),
+                np.empty((n, table.shape[1])),
+            ]
+            out[0][own], out[1][part] = terms.cardinal, table
+        return out[0], out[1]
 
     def _cell_starts(self, codes: Array, precision: Array) -> Array:
         """Cut the sorted sites into the largest tree cells that may be pooled."""

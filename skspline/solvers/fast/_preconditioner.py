@@ -14,6 +14,9 @@ side conditions too, which
 meets. Its spectrum interlaces that without them, so they cost no iterations.
 """
 
+import operator
+from functools import reduce
+
 import numpy as np
 
 from skspline._threads import run_tasks, slices
@@ -141,7 +144,7 @@ class Preconditioner:
             _add_products(*block, x, out := np.zeros_like(x))
             return out
 
-        out = total = sum(run_tasks(product, self._factors), np.zeros(1))
+        out = total = reduce(operator.iadd, run_tasks(product, self._factors))
         if pooling is not None:
             out = pooling.T @ total[: pooling.shape[0]]
             out[self._pooled] += total[pooling.shape[0] :]
