@@ -32,11 +32,22 @@ def _keeps_order(frame: Any) -> bool:
     return all({"Blockwise", "IO"} & {cls.__name__ for cls in type(s).__mro__} for s in steps)
 
 
+def _delayed_partitions(frame: Any) -> list[Any]:
+    from dask.delayed import Delayed
+
+    if _keeps_order(frame) or not hasattr(frame, "to_legacy_dataframe"):
+        return list(frame.to_delayed(optimize_graph=_keeps_order(frame)))
+    # Before 2025, to_delayed optimises an expression whatever it is told.
+    lowered = frame.expr.lower_completely()
+    graph = lowered.__dask_graph__()
+    return [Delayed(key, graph) for key in lowered.__dask_keys__()]
+
+
 def _frame_as_array(frame: Any) -> Any:
     import dask
     import dask.array
 
-    parts = frame.to_delayed(optimize_graph=_keeps_order(frame))
+    parts = _delayed_partitions(frame)
     lengths, width = dask.compute(*map(dask.delayed(len), parts)), frame._meta.shape[1:]
     dtype = np.asarray(frame._meta).dtype
     arrays = [

@@ -23,7 +23,7 @@ from skspline.estimators._quick import QuickSum
 from skspline.exceptions import AccuracyWarning
 from skspline.selection._criteria import Path
 from skspline.solvers._by_target import PosteriorByTarget
-from skspline.solvers._registry import METHODS
+from skspline.solvers._registry import method_named
 from skspline.solvers._solution import Solution
 from skspline.summation._radial import RadialPairKernel, reach
 from skspline.summation._rows import Rows
@@ -69,7 +69,7 @@ class Model:
         adjustments: Adjustments,
     ) -> None:
         self.space, self.data, self.solution, self.tol = space, data, solution, tol
-        self.solver, self.adjustments = METHODS[solution.solver], adjustments
+        self.solver, self.adjustments = method_named(solution.solver), adjustments
         self.posterior = self.solver.posterior(space, data, solution)
         if adjustments.trust is not None:
             self.posterior = PosteriorByTarget(
@@ -89,7 +89,7 @@ class Model:
     @classmethod
     def from_plain(cls, space: NativeSpace, plain: Plain) -> "Model":
         data = plain["data"] and Observations.from_plain(plain["data"])
-        solution = METHODS[plain["solution"]["solver"]].solution.from_plain(plain["solution"])
+        solution = method_named(plain["solution"]["solver"]).solution.from_plain(plain["solution"])
         adjustments = Adjustments.from_plain(space, plain["adjustments"])
         return cls(space, data, solution, plain["tol"], adjustments)
 

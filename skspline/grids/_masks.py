@@ -56,7 +56,10 @@ class Chosen(NamedTuple):
         return self.narrowed(np.any([np.zeros(len(self.columns[0]), dtype=bool), *masks], axis=0))
 
     def scattered(self, results: Array) -> Array:
-        out = np.full((*self.mask.shape, *results.shape[1:]), np.nan)
+        shape = (*self.mask.shape, *results.shape[1:])
+        if self.mask.all():
+            return results.reshape(shape)
+        out = np.full(shape, np.nan)
         out[self.mask] = results
         return out
 

@@ -123,7 +123,8 @@ class Grid:
             return Bunch(**fields, **{name: coord[1] for name, coord in self.coords.items()})
         out = xarray.Dataset({name: (dims, values) for name, values in fields.items()}, self.coords)
         for name in names:
-            out[name].encoding["_FillValue"] = np.nan
+            if results.dtype.kind == "f":
+                out[name].encoding["_FillValue"] = np.nan
             if self.mapping:
                 out[name].encoding["grid_mapping"] = self.mapping
         return out

@@ -61,6 +61,8 @@ def _check_overlap(grid: Grid, sites: Sites) -> None:
     if not sites.blocks or sites.metric.is_sphere or np.any(sites.metric.periods):
         return
     for j, (low, high) in zip(sites.columns or (), sites.bounds()):
+        if grid.columns[j].dtype.kind not in "iuf":
+            continue
         first, last = float(np.nanmin(grid.columns[j])), float(np.nanmax(grid.columns[j]))
         if max(low - last, first - high) > high - low > 0:
             warn(
@@ -79,6 +81,8 @@ def masks_for(grid: Grid, sites: Sites, outline: Any, max_distance: float | None
     if max_distance is not None:
         max_distance = check_number(max_distance, "max_distance", above=0)
         sites.require("max_distance")
+        if any(grid.columns[j].dtype.kind not in "iuf" for j in sites.columns):
+            raise ValueError("max_distance needs coordinates that are numbers. Convert dates.")
     east = grid.names[plane[0] if plane else 0]
     in_degrees = sites.metric.is_sphere or geography.is_in_degrees(east, grid.attrs(east))
     return Masks(sites.columns, sites.metric, max_distance, outline, plane, in_degrees)

@@ -89,7 +89,8 @@ class MeshGeometry(Geometry):
         local = np.einsum("f,fik,fjk->fij", self._areas, self._slopes, self._slopes)
         index = (np.repeat(self._faces, 3, axis=1).ravel(), np.tile(self._faces, 3).ravel())
         stiffness = sparse.csr_matrix((local.ravel(), index), (len(self._vertices),) * 2)
-        pattern = sparse.csr_matrix((np.ones(local.size), index), stiffness.shape)
+        # By way of COO, since the CSR constructor of SciPy 1.13.0 keeps duplicates.
+        pattern = sparse.coo_matrix((np.ones(local.size), index), stiffness.shape).tocsr()
         pattern = pattern[self._free][:, self._free].sorted_indices()
         operator = (self._expand.T @ stiffness @ self._expand).tocsr()
         return Elements(operator, self._zero_modes, pattern, self._vertices[self._free])

@@ -20,4 +20,8 @@ SOLVERS: dict[str, Solver] = {
         TiledSolver(),
     )
 }
-METHODS: dict[str, Method] = {**SOLVERS, QuasiInterpolation.name: QuasiInterpolation()}
+
+
+def method_named(name: str) -> Method:
+    """A solver, or else what makes a spline without solving."""
+    return QuasiInterpolation() if name == QuasiInterpolation.name else SOLVERS[name]

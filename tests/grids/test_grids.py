@@ -16,7 +16,7 @@ from scipy.spatial.distance import cdist
 from sklearn.exceptions import NotFittedError
 from sklearn.metrics.pairwise import haversine_distances
 from sklearn.model_selection import GridSearchCV
-from sklearn.neighbors import KNeighborsRegressor
+from sklearn.neighbors import KNeighborsClassifier, KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
@@ -224,6 +224,23 @@ def test_any_regressor_makes_a_lazy_grid(X):
     model = KNeighborsRegressor().fit(X, X)
     lazy = predict_grid(model, shape=5, sites=X, chunks=2)
     xr.testing.assert_allclose(lazy, predict_grid(model, shape=5, sites=X))
+
+
+def test_a_classifier_gives_its_labels(X):
+    model = KNeighborsClassifier().fit(X, np.where(X[:, 0] > X[:, 0].mean(), "east", "west"))
+    grid = predict_grid(model, shape=(2, 1), sites=X)
+    assert grid["prediction"].to_numpy().tolist() == [["west"], ["east"]]
+
+
+def test_a_template_with_dates(rng):
+    days = pd.date_range("2020-01-01", periods=9)
+    X = pd.DataFrame({"time": rng.choice(days, 60), "depth": rng.random(60)})
+    model = sk.AutoSpline().fit(X, X["time"].dt.day + X["depth"] + rng.normal(0, 0.01, 60))
+    like = xr.Dataset(coords={"time": days, "depth": [0.2, 0.7]})
+    expected = like["time"].dt.day + like["depth"]
+    assert_close(predict_grid(model, like=like)["prediction"], expected, 0.01)
+    with pytest.raises(ValueError, match="Convert dates"):
+        predict_grid(model, like=like, max_distance=1)
 
 
 def test_a_huge_grid_is_refused_unless_it_is_lazy(plane):

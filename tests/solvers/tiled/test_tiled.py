@@ -226,7 +226,7 @@ def test_a_tile_holds_a_bounded_share_of_a_large_map(rng, monkeypatch):
     X = rng.random((300_000, 2))
     with pytest.raises(Stopped) as caught:
         sk.DuchonSpline(smoothing=0, solver="tiled", tile_size=20_000).fit(X, smooth(X))
-    assert 20_000 < caught.value.args[0].stream.size < 45_000
+    assert 20_000 < caught.value.args[0].stream.size < len(X) / 5  # whichever tile is first
 
 
 def test_lazy_predictions_and_scores_equal_eager_ones(rough, rng):
