@@ -172,7 +172,8 @@ def solve_locally(
 
     `rows` only supplies the operators. Returns, per output, the combination of the
     members' rows that is its innovation with unit variance, and its conditional variance. The
-    first go to `out` if that is given, in any precision.
+    first go to `out` if that is given, in any precision; there the last member has the sum of
+    all weights, as the others then apply to their differences from it.
     """
     dim, width, operators = rows.points.shape[1], rows.n_outputs, kernel.on_channels(rows)
     packed, program = kernel.prepare(
@@ -203,6 +204,8 @@ def solve_locally(
             own := np.empty(columns[part].shape),
             variances[part],
         )
+        if out is not None:
+            own[..., -width:] = own.reshape(len(own), width, -1, width).sum(axis=2)
         columns[part] = own
 
     run_tasks(solve, slices(len(members), max(2**22 // size**2, 256) // LANES * LANES))

@@ -14,8 +14,8 @@ from skspline.summation._kernel import PairKernel
 from skspline.summation._rows import Rows
 from skspline.summation._skeleton import chebyshev_grid, tensor_chebyshev
 
-_ORDER = {1: 12, 2: 8, 3: 7}  # nodes an axis, which err by about 1e-9 beyond the gap below
-_GAP = 1.2  # between two boxes, in the longest side of the larger
+_ORDER = {1: 12, 2: 10, 3: 7}  # nodes an axis, which err by about 1e-9 beyond the gap below
+_GAP = {1: 1.2, 2: 0.6, 3: 1.2}  # between two boxes, in the longest side of the larger
 _WORTHWHILE = 1.3  # times fewer nodes
 _FEW_NODES = 10_000  # all their pairs take a tenth of a second
 
@@ -49,12 +49,13 @@ class Proxies:
 
     def mend(self, kernel: PairKernel, upper: Array, scale: Array) -> None:
         """Put the true entries of near pairs in the upper triangle of the scaled matrix."""
-        rows, sides = self._own, (self._high - self._low).max(axis=1)
+        rows = self._own
+        reach = _GAP[rows.points.shape[1]] * (self._high - self._low).max(axis=1)
 
         def mend_item(i: int) -> None:
             gaps = np.maximum(self._low[i:] - self._high[i], self._low[i] - self._high[i:]).clip(0)
             near = i + np.flatnonzero(
-                np.linalg.norm(gaps, axis=1) <= _GAP * np.maximum(sides[i:], sides[i])
+                np.linalg.norm(gaps, axis=1) <= np.maximum(reach[i:], reach[i])
             )
             own, index, others = rows.rows_of(np.array([i])), rows.rows_of(near), rows.take(near)
             block = kernel.block(rows.take(slice(i, i + 1)), others)

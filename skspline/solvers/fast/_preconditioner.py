@@ -30,9 +30,9 @@ from skspline.summation._local import NUGGET, local_table, solve_locally
 _COARSE_SHARE = 6  # one neighbour in six from each of two coarser levels, to cross survey lines
 _POOLED_SHARE = 3  # a member of a cell is mostly noise, so a third of the neighbours do
 _SAMPLE = 1000  # local solves, which show the dynamic range
-# Single precision halves the factors. It errs by 1e-7 of the root of the dynamic range, and needs a
-# kernel of ordinary size.
-_SINGLE_RANGE, _SINGLE_FLOORS = 1e9, (1e-24, 1e-4)
+# Single precision halves the factors. They act on differences from their own site, so that the huge
+# weights of a close pair still cancel. It needs a mild dynamic range and a kernel of ordinary size.
+_SINGLE_RANGE, _SINGLE_FLOORS = 1e11, (1e-24, 1e-4)
 _TYPICAL_PIVOT = 0.75  # a quantile that a few close pairs of sites do not move
 
 
@@ -53,23 +53,27 @@ def earlier_neighbors(hierarchy: Hierarchy, count: int) -> Array:
 @compiled
 def _add_products(members: Array, columns: Array, x: Array, out: Array) -> None:
     """out += factors' factors x, in one pass over the factors."""
-    width = np.uint64(columns.shape[1])
+    width, last = np.uint64(columns.shape[1]), np.uint64(members.shape[1] - 1)
     for item in range(members.shape[0]):
         group = members[item]
+        own = np.uint64(group[last]) * width
         for output in range(columns.shape[1]):
             weights = columns[item, output]
             for j in range(x.shape[1]):
                 innovation = 0.0
                 for part in range(width):
-                    for at in range(np.uint64(group.shape[0])):
-                        innovation += (
-                            weights[at * width + part] * x[np.uint64(group[at]) * width + part, j]
-                        )
+                    center = x[own + part, j]
+                    for at in range(last):
+                        other = x[np.uint64(group[at]) * width + part, j]
+                        innovation += weights[at * width + part] * (other - center)
+                    innovation += weights[last * width + part] * center
                 for part in range(width):
-                    for at in range(np.uint64(group.shape[0])):
-                        out[np.uint64(group[at]) * width + part, j] += (
-                            weights[at * width + part] * innovation
-                        )
+                    rest = np.float64(weights[last * width + part])
+                    for at in range(last):
+                        weight = np.float64(weights[at * width + part])
+                        out[np.uint64(group[at]) * width + part, j] += weight * innovation
+                        rest -= weight
+                    out[own + part, j] += rest * innovation
 
 
 class Preconditioner:

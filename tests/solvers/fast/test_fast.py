@@ -133,3 +133,8 @@ def test_local_error_bars_on_uneven_sites(name, kind, smoothing, rng, monkeypatc
     ratio = spline.predict(T, return_std=True)[1] / exact
     assert 0.95 < ratio.min() <= ratio.max() < 1.15
     assert (ratio != 1).any()
+
+
+def test_close_pairs_on_survey_lines_cost_no_iterations(rng):
+    X = np.column_stack([rng.random(40_000), rng.integers(20, size=40_000) / 19])
+    assert DuchonSpline(smoothing=0, solver="fast").fit(X, smooth(X)).n_iter_ <= 10
