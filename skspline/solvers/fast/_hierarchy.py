@@ -27,6 +27,7 @@ from skspline.summation._rows import Rows
 _FEWEST_CELLS = 25  # however great the noise, so that the cells still determine the trend
 _COARSENESS = 3.0  # gave the fewest iterations over a wide range of smoothings
 _CELLS_AT_ONCE = 2**14
+_RARE, _SMALL_CELL = 1e-3, 3
 _CANCELLED = 1e-13  # a difference of kernel values below this share of them is rounding
 
 
@@ -101,7 +102,10 @@ class Hierarchy:
         # Sites closer than the tree resolves stay apart unless noise hides their gap.
         quiet = is_quiet(depth)
         done += [starts[quiet], *map(np.arange, starts[~quiet], stops[~quiet])]
-        return np.sort(np.concatenate(done))
+        starts = np.sort(np.concatenate(done))
+        # A few close pairs fit in any neighbourhood, and are not worth a second copy of all sites.
+        is_rare = n - len(starts) < _RARE * n and np.diff(np.r_[starts, n]).max() <= _SMALL_CELL
+        return np.arange(n) if is_rare else starts
 
     def _pooling(self, share: Array, starts: Array) -> sparse.csr_matrix:
         """The weighted means, with vectors turned into the frame of their cell."""

@@ -32,7 +32,7 @@ _POOLED_SHARE = 3  # a member of a cell is mostly noise, so a third of the neigh
 _SAMPLE = 1000  # local solves, which show the dynamic range
 # Single precision halves the factors. They act on differences from their own site, so that the huge
 # weights of a close pair still cancel. It needs a mild dynamic range and a kernel of ordinary size.
-_SINGLE_RANGE, _SINGLE_FLOORS = 1e11, (1e-24, 1e-4)
+_SINGLE_RANGE, _SINGLE_FLOORS = 1e9, (1e-24, 1e-4)
 _TYPICAL_PIVOT = 0.75  # a quantile that a few close pairs of sites do not move
 
 
