@@ -18,7 +18,7 @@ from skspline.summation._skeleton import MOST_DIGITS, Exchanger, chebyshev_grid
 # The multipole sum's price in direct pairs, by dimension: per call and per point.
 _FIXED_COST = {1: 2e8, 2: 3e8, 3: 1.5e9}
 _POINT_COST = {1: 500, 2: 1000, 3: 5000}
-_MOST_TARGETS = 2**20  # in one tree, which bounds its memory
+_MOST_TARGETS = 2**20  # in one tree, which bounds its memory, unless the sources are more
 _DISTANT = 4.0  # widths of the sources, from their centre: one grid of charges then serves
 _N_CHECKS = 128  # targets summed directly, at a fraction of the cost of the fast sum
 _MARGIN = 4.0  # for the errors that the sample does not see
@@ -52,7 +52,8 @@ def kernel_sum(
     out = np.empty((nodes.n_items, nodes.n_outputs, coef.shape[1]))
     distance = np.abs(nodes.points - (cube.corner + cube.width / 2)).max(axis=1) / cube.width
     groups = [np.flatnonzero((distance > _DISTANT) == distant) for distant in (False, True)]
-    parts = [index[part] for index in groups for part in slices(len(index), _MOST_TARGETS)]
+    step = max(_MOST_TARGETS, len(sources.points))  # each part pays for all sources anew
+    parts = [index[part] for index in groups for part in slices(len(index), step)]
     with stage("summing"):
         for index in tracked(parts):
             some, distant = nodes.take(index), distance[index[0]] > _DISTANT
