@@ -40,7 +40,9 @@ class Metric(NamedTuple):
 
     def box(self, X: Array) -> Array:
         """The lower and upper corner of the embedded points."""
-        points = self.embed(X)
+        return self._around(self.embed(X))
+
+    def _around(self, points: Array) -> Array:
         box = np.array([points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)])
         return np.where(np.greater(self.periods, 0), [[-np.inf], [np.inf]], box)
 
@@ -52,7 +54,7 @@ class Metric(NamedTuple):
     def near(self, X: Array, sites: Array, distance: float) -> Array:
         """A mask of the rows of X within a distance of some site."""
         points, sites = self.embed(X), self.embed(sites)
-        sites = sites[self.may_reach(sites, sites, self.box(X), distance)]
+        sites = sites[self.may_reach(sites, sites, self._around(points), distance)]
         if not len(sites):
             return np.zeros(len(X), dtype=bool)
         periods = self.periods if np.any(self.periods) else None

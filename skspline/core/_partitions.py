@@ -35,8 +35,9 @@ def _keeps_order(frame: Any) -> bool:
 def _delayed_partitions(frame: Any) -> list[Any]:
     from dask.delayed import Delayed
 
-    if _keeps_order(frame) or not hasattr(frame, "to_legacy_dataframe"):
-        return list(frame.to_delayed(optimize_graph=_keeps_order(frame)))
+    keeps_order = _keeps_order(frame)
+    if keeps_order or not hasattr(frame, "to_legacy_dataframe"):
+        return list(frame.to_delayed(optimize_graph=keeps_order))
     # Before 2025, to_delayed optimises an expression whatever it is told.
     lowered = frame.expr.lower_completely()
     graph = lowered.__dask_graph__()

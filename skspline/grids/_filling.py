@@ -15,13 +15,13 @@ from skspline.estimators._manifold import ManifoldSpline
 from skspline.exceptions import AccuracyWarning
 from skspline.grids._estimator import predict
 from skspline.grids._geography import EAST, NORTH, is_in_degrees, require_same_crs
-from skspline.grids._masks import Masks, is_known, read_outline
+from skspline.grids._masks import is_known, read_outline
 from skspline.grids._nodes import Grid
 from skspline.grids._predict import masks_for
 from skspline.grids._sites import Sites
-from skspline.grids._template import blanked, horizontal
+from skspline.grids._template import NO_DATA_KEYS, blanked, horizontal
 
-_ALL_CELLS_UP_TO = 250_000  # which AutoSpline fits in under half a minute
+_ALL_CELLS_UP_TO = 250_000  # which AutoSpline fits in about a minute
 # All cells are used within a shore of a gap; each doubling of the distance then doubles the stride.
 _NARROW_SHORE, _WIDE_SHORE, _WIDE = 5, 18, 5  # cells
 _GLOBAL_SPAN = 270  # degrees of longitude, beyond which a flat map would tear the globe
@@ -72,24 +72,24 @@ def _fill_slice(
 ) -> Array:
     """The values and perhaps their errors, along a last axis."""
     out = np.stack([values, 0 * values][: 1 + return_std], axis=-1)
-    whole = np.broadcast_arrays(*grid.columns)
-    is_given = ~np.isnan(values) & np.all([*map(is_known, whole)], axis=0)
-    if not np.isnan(values).any():
+    if not (is_gap := np.isnan(values)).any():
         return out
+    whole = np.broadcast_arrays(*grid.columns)
+    is_given = ~is_gap & np.all([*map(is_known, whole)], axis=0)
     if not is_given.any():
         warn("A slice has no values at all, and stays empty.", AccuracyWarning)
         return out
-    used = _informative(np.isnan(values), is_given)
+    used = _informative(is_gap, is_given)
     X = _table(grid.names, [column[used] for column in whole])
     fitted = clone(estimator).fit(X, values[used])
     sites = Sites(fitted, X)
     sites.columns = sites.columns or [*range(len(whole))]
-    masks: Masks = masks_for(grid, sites, outline, max_distance)
-    gaps = masks.choose(fitted, *[column[np.isnan(values)] for column in whole])
+    masks = masks_for(grid, sites, outline, max_distance)
+    gaps = masks.choose(fitted, *[column[is_gap] for column in whole])
     if max_distance is not None:
         gaps = gaps.near_any(masks.near(gaps, sites.blocks[0]))
     if gaps.mask.any():
-        out[np.isnan(values)] = gaps.scattered(predict(fitted, gaps.columns, return_std))
+        out[is_gap] = gaps.scattered(predict(fitted, gaps.columns, return_std))
     return out
 
 
@@ -170,9 +170,8 @@ def fill_gaps(
 
 def _with_nan_for_no_data(array: Any) -> Any:
     """Filled values need not fit the integers of the file that the data came from."""
-    markers = "_FillValue", "missing_value", "nodata"
-    array.attrs = {key: value for key, value in array.attrs.items() if key not in markers}
-    stale = *markers, "dtype", "rasterio_dtype", "scale_factor", "add_offset"
+    array.attrs = {key: value for key, value in array.attrs.items() if key not in NO_DATA_KEYS}
+    stale = *NO_DATA_KEYS, "dtype", "rasterio_dtype", "scale_factor", "add_offset"
     kept = {key: value for key, value in array.encoding.items() if key not in stale}
     array.encoding = {**kept, "_FillValue": np.nan}
     return array

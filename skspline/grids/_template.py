@@ -9,11 +9,12 @@ from skspline.grids._geography import EAST, NORTH, direction, find_mapping
 from skspline.grids._nodes import Grid
 
 _UNNAMED = "values"
+NO_DATA_KEYS = "_FillValue", "missing_value", "nodata"
 
 
 def blanked(array: Any) -> Any:
     """With NaN for the value that marks no data in a file that was opened unmasked."""
-    for key in ("_FillValue", "missing_value", "nodata"):
+    for key in NO_DATA_KEYS:
         if array.attrs.get(key) is not None and array.dtype.kind in "iuf":
             array = array.where(array != np.asarray(array.attrs[key]).astype(array.dtype))
     return array
