@@ -9,7 +9,7 @@ from common import data_folder, isolated, peak_bytes, report, rmse, timed
 from table_data import catboost, split, table_paths
 
 from skspline import AutoSpline, DuchonSpline
-from skspline._linalg import cholesky
+from skspline.utils._linalg import cholesky
 
 SIZES = (2000, 4000, 8000, 14000, 24000, 36000)
 

@@ -12,7 +12,7 @@ from helpers import flow, grid, grid_mesh, smooth
 
 import skspline as sk
 from skspline import functionals as fn
-from skspline.estimators._migrations import FORMAT_VERSION
+from skspline.fitting._migrations import FORMAT_VERSION
 
 FOLDER = Path(__file__).with_name("pickles")
 POINTS = np.random.default_rng(1).random((4, 2))

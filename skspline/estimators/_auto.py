@@ -10,27 +10,27 @@ from sklearn.utils import Bunch, check_random_state
 from sklearn.utils._param_validation import Options, StrOptions
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from skspline._reporting import log
-from skspline._typing import Array, Plain
-from skspline._validation import check_column_order, column_names
-from skspline.core._covariates import Covariate, coordinate_columns
-from skspline.core._dataset import Shape
-from skspline.core._partitions import is_dask
-from skspline.estimators._choice import Chosen
-from skspline.estimators._columns import Columns
+from skspline.auto._choice import Chosen
+from skspline.auto._encoding import SAMPLE_ROWS, Encoding, distinct_rows, is_map
+from skspline.auto._maps import choose_for_map
+from skspline.auto._quantiles import Places
+from skspline.auto._tables import choose_for_table
+from skspline.data._dataset import Shape
+from skspline.data._statements import find_covariates, read_shape, read_table
 from skspline.estimators._docs import with_shared_docs
-from skspline.estimators._encoding import SAMPLE_ROWS, Encoding, distinct_rows, is_map
-from skspline.estimators._inputs import check_columns, check_weights, require_target
-from skspline.estimators._lazy import predict_lazily
-from skspline.estimators._map_choice import choose_for_map
-from skspline.estimators._places import Places
 from skspline.estimators._regressor import Regressor
-from skspline.estimators._state import costly_property
-from skspline.estimators._statements import find_covariates, read_shape, read_table
 from skspline.estimators._table import TableSpline
-from skspline.estimators._table_choice import choose_for_table
+from skspline.fitting._lazy import predict_lazily
+from skspline.fitting._persistence import costly_property
 from skspline.functionals import Functional
+from skspline.inputs._arrays import check_column_order, column_names
+from skspline.inputs._checks import check_columns, check_weights, require_target
+from skspline.inputs._columns import Columns
+from skspline.inputs._dask import is_dask
 from skspline.selection._criteria import CRITERIA
+from skspline.spaces._covariates import Covariate, coordinate_columns
+from skspline.utils._reporting import log
+from skspline.utils._typing import Array, Plain
 
 _FOR_MAPS = (
     "is for maps, but X was a table: it had more than three columns, categories, or missing or "

@@ -10,24 +10,24 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils._param_validation import StrOptions
 
-from skspline._typing import Array, Plain
-from skspline.core._dataset import Dataset, Group
-from skspline.core._partitions import is_dask
-from skspline.core._sites import Sites
+from skspline.data._dataset import Dataset, Group
 from skspline.estimators._fitted import FittedSpline
-from skspline.estimators._model import Model
-from skspline.estimators._procedure import (
+from skspline.estimators._regressor import Regressor
+from skspline.families._settings import Plan, Settings
+from skspline.fitting._model import Model
+from skspline.fitting._persistence import Fitted, Origin
+from skspline.fitting._procedure import (
     check_model,
     fit_variants,
     learn_settings,
     prepare,
 )
-from skspline.estimators._reading import read_arrays, read_dask, read_functionals
-from skspline.estimators._regressor import Regressor
-from skspline.estimators._settings import Plan, Settings
-from skspline.estimators._state import Fitted, Origin
+from skspline.fitting._reading import read_arrays, read_dask, read_functionals
 from skspline.functionals._domain import Domain
+from skspline.geometry._sites import Sites
+from skspline.inputs._dask import is_dask
 from skspline.summation._rows import row_ranges
+from skspline.utils._typing import Array, Plain
 
 _Spline = TypeVar("_Spline", bound="BaseSpline")
 

@@ -7,9 +7,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 from sklearn.utils._param_validation import Interval
 
-from skspline.core._dataset import Dataset
-from skspline.core._euclidean import duchon_space
-from skspline.core._space import NativeSpace
+from skspline.data._dataset import Dataset
 from skspline.estimators._base import AUTO, BaseSpline
 from skspline.estimators._docs import with_shared_docs
 from skspline.estimators._euclidean import (
@@ -20,8 +18,10 @@ from skspline.estimators._euclidean import (
     s_setting,
     scale_sites,
 )
-from skspline.estimators._settings import Plan, start, unknowns
+from skspline.families._settings import Plan, start, unknowns
 from skspline.functionals._domain import Domain
+from skspline.spaces._euclidean import duchon_space
+from skspline.spaces._space import NativeSpace
 
 
 @dataclass(frozen=True, eq=False)

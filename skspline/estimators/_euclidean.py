@@ -8,17 +8,17 @@ from sklearn.utils import Bunch
 from sklearn.utils._param_validation import StrOptions
 from sklearn.utils.validation import check_is_fitted
 
-from skspline._typing import Array
-from skspline._unknown import Unknown
-from skspline._validation import as_floats
-from skspline.core._euclidean import resolve_s
-from skspline.core._frame import Frame
-from skspline.core._sites import Sites
 from skspline.estimators._base import BaseSpline
-from skspline.estimators._diagnostics import check_feature_ranges
-from skspline.estimators._settings import Settings
+from skspline.families._parametric import Stretch
+from skspline.families._settings import Settings
+from skspline.fitting._diagnostics import check_feature_ranges
 from skspline.functionals._domain import Domain, FlatDomain
-from skspline.selection._family import Stretch
+from skspline.geometry._sites import Sites
+from skspline.inputs._arrays import as_floats
+from skspline.spaces._euclidean import resolve_s
+from skspline.spaces._frame import Frame
+from skspline.utils._typing import Array
+from skspline.utils._unknown import Unknown
 
 HIGHEST_M = 10
 _S_MARGINS = (0.1, 0.02)  # inside the open range of s, at whose ends the kernel degenerates

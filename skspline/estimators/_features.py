@@ -10,20 +10,20 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils._param_validation import Interval
 from sklearn.utils.validation import check_is_fitted
 
-from skspline._reporting import warn
-from skspline._threads import slices
-from skspline._typing import Array, Plain
-from skspline.core._euclidean import resolve_s
-from skspline.core._in_memory import MemoryDataset
+from skspline.data._in_memory import MemoryDataset
 from skspline.estimators._base import AUTO, BaseSpline
 from skspline.estimators._duchon import DuchonSettings
 from skspline.estimators._euclidean import FIXED_SCALE, check_m, scale_sites
-from skspline.estimators._inputs import check_features
-from skspline.estimators._state import Versioned
 from skspline.exceptions import UndeterminedTrendWarning
+from skspline.fitting._persistence import Versioned
 from skspline.functionals import Value
 from skspline.functionals._domain import FlatDomain
+from skspline.inputs._checks import check_features
 from skspline.solvers._knots import KnotBasis, choose_knots, knot_candidates
+from skspline.spaces._euclidean import resolve_s
+from skspline.utils._reporting import warn
+from skspline.utils._threads import slices
+from skspline.utils._typing import Array, Plain
 
 _ROWS_PER_KNOT, _FEWEST_ROWS = 8, 4096  # enough to make the features orthogonal to a few percent
 

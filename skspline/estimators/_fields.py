@@ -9,13 +9,13 @@ from scipy import optimize
 from sklearn.base import clone
 from sklearn.utils._param_validation import Interval
 
-from skspline._typing import Array
-from skspline._unknown import Unknown
-from skspline._validation import check_number
-from skspline.core._trend import Polynomials
 from skspline.estimators._base import AUTO, BaseSpline
-from skspline.estimators._state import costly_property
+from skspline.fitting._persistence import costly_property
+from skspline.inputs._arrays import check_number
+from skspline.spaces._trend import Polynomials
 from skspline.summation._radial import RadialPairKernel
+from skspline.utils._typing import Array
+from skspline.utils._unknown import Unknown
 
 RHO = [Interval(Real, 0, math.inf, closed="both"), AUTO]
 _MOST_RHO = 1e6  # the weaker part of the field is then a thousandth of the other

@@ -9,21 +9,21 @@ from scipy.spatial import cKDTree
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
-from skspline._reporting import name_rows, warn
-from skspline._typing import Array
-from skspline._validation import as_floats, check_column_order
-from skspline.core._partitions import is_dask
-from skspline.estimators._inputs import check_columns, check_features
-from skspline.estimators._lazy import predict_lazily
-from skspline.estimators._model import Model
-from skspline.estimators._quadrature import settled_rows
-from skspline.estimators._quick import FEW_POINTS, QuickSum
-from skspline.estimators._state import Fitted, Versioned, costly_property
-from skspline.estimators._statements import read_table
+from skspline.data._statements import read_table
 from skspline.exceptions import AccuracyWarning
+from skspline.fitting._lazy import predict_lazily
+from skspline.fitting._model import Model
+from skspline.fitting._persistence import Fitted, Versioned, costly_property
+from skspline.fitting._quadrature import settled_rows
+from skspline.fitting._quick import FEW_POINTS, QuickSum
 from skspline.functionals import Functional
+from skspline.inputs._arrays import as_floats, check_column_order
+from skspline.inputs._checks import check_columns, check_features
+from skspline.inputs._dask import is_dask
 from skspline.selection._criteria import CRITERIA
 from skspline.summation._rows import Rows, row_ranges
+from skspline.utils._reporting import name_rows, warn
+from skspline.utils._typing import Array
 
 
 class FittedSpline(Versioned):

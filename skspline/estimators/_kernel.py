@@ -10,11 +10,7 @@ from numpy.typing import ArrayLike
 from sklearn.gaussian_process.kernels import Kernel as ProcessKernel
 from sklearn.utils._param_validation import Interval
 
-from skspline._reporting import warn
-from skspline._typing import Array, Smoothing
-from skspline.core._dataset import Dataset
-from skspline.core._euclidean import kernel_space
-from skspline.core._space import NativeSpace
+from skspline.data._dataset import Dataset
 from skspline.estimators._base import BaseSpline
 from skspline.estimators._docs import with_shared_docs
 from skspline.estimators._euclidean import (
@@ -23,13 +19,17 @@ from skspline.estimators._euclidean import (
     ScaledSettings,
     scale_sites,
 )
-from skspline.estimators._settings import Plan
 from skspline.exceptions import SplineWarning
+from skspline.families._parametric import Stretch
+from skspline.families._settings import Plan
 from skspline.functionals._domain import Domain
 from skspline.kernels import Kernel, Matern
 from skspline.kernels._base import CallableKernel
-from skspline.selection._family import Stretch
 from skspline.selection._learning import EXACT_ROWS
+from skspline.spaces._euclidean import kernel_space
+from skspline.spaces._space import NativeSpace
+from skspline.utils._reporting import warn
+from skspline.utils._typing import Array, Smoothing
 
 _KERNEL_ROUNDING = 1e-14
 

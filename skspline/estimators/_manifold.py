@@ -11,17 +11,11 @@ from numpy.typing import ArrayLike
 from sklearn.utils import Bunch
 from sklearn.utils._param_validation import Interval, StrOptions
 
-from skspline._reporting import warn
-from skspline._threads import slices
-from skspline._typing import Array, Smoothing
-from skspline._unknown import is_auto
-from skspline._validation import check_number
-from skspline.core._curved import manifold_space, open_trend
-from skspline.core._dataset import Dataset
-from skspline.core._regional import scalar_patch_space
-from skspline.core._space import NativeSpace
+from skspline.data._dataset import Dataset
 from skspline.estimators._base import AUTO, BaseSpline
-from skspline.estimators._curved import (
+from skspline.estimators._docs import with_shared_docs
+from skspline.exceptions import AccuracyWarning
+from skspline.families._curved import (
     KAPPA,
     CurvedSettings,
     highest,
@@ -29,14 +23,20 @@ from skspline.estimators._curved import (
     region_of,
     t_setting,
 )
-from skspline.estimators._docs import with_shared_docs
-from skspline.estimators._settings import Plan, start, unknowns
-from skspline.exceptions import AccuracyWarning
+from skspline.families._settings import Plan, start, unknowns
 from skspline.functionals._domain import Domain
+from skspline.inputs._arrays import check_number
 from skspline.manifolds import Manifold, Mesh, Sphere, Torus
 from skspline.manifolds._base import Geometry, Modes
 from skspline.manifolds._flat import TorusGeometry
+from skspline.spaces._curved import manifold_space, open_trend
+from skspline.spaces._regional import scalar_patch_space
+from skspline.spaces._space import NativeSpace
 from skspline.summation._rows import row_ranges
+from skspline.utils._reporting import warn
+from skspline.utils._threads import slices
+from skspline.utils._typing import Array, Smoothing
+from skspline.utils._unknown import is_auto
 
 _TREND_NODES = 2000  # on which the harmonics of a trend are read off
 _CANCELLED = 1e-10  # a share of the terms of a coefficient that rounding would show in

@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.utils._param_validation import Interval, StrOptions
 
-from skspline._validation import as_weighted_floats, as_weights
-from skspline.core._partitions import is_dask
-from skspline.estimators._lazy import score_by_blocks
-from skspline.estimators._state import Versioned
-from skspline.robust._losses import LOSSES
+from skspline.fitting._lazy import score_by_blocks
+from skspline.fitting._persistence import Versioned
+from skspline.inputs._arrays import as_weighted_floats, as_weights
+from skspline.inputs._dask import is_dask
+from skspline.likelihoods._robust import LOSSES
 from skspline.selection._criteria import CRITERIA
 from skspline.solvers._interface import Options
 from skspline.solvers._registry import SOLVERS

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skspline._threads import run_tasks
-from skspline._typing import Array, Plain
-from skspline.core._dataset import Dataset
-from skspline.core._space import NativeSpace
-from skspline.core._table_space import TableDomain, Warps, table_space
+from skspline.data._dataset import Dataset
 from skspline.estimators._base import BaseSpline
-from skspline.estimators._settings import Plan, Settings
+from skspline.families._settings import Plan, Settings
 from skspline.functionals._domain import Domain, FlatDomain
+from skspline.spaces._space import NativeSpace
+from skspline.spaces._table import TableDomain, Warps, table_space
 from skspline.summation._table_kernel import Shape, TableKernel
+from skspline.utils._threads import run_tasks
+from skspline.utils._typing import Array, Plain
 
 _SPREAD_ROWS = 1000
 

@@ -8,21 +8,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils._param_validation import Interval
 
-from skspline.core._covariates import coordinate_columns
-from skspline.core._curved import tangent_space
-from skspline.core._dataset import Dataset, Group
-from skspline.core._regional import tangent_patch_space
-from skspline.core._space import NativeSpace
+from skspline.data._dataset import Dataset, Group
 from skspline.estimators._base import AUTO, BaseSpline
-from skspline.estimators._curved import KAPPA, CurvedSettings, kappa_setting, region_of, t_setting
 from skspline.estimators._docs import with_shared_docs
 from skspline.estimators._fields import RHO, FieldSpline, rho_setting
-from skspline.estimators._settings import Plan, start, unknowns
-from skspline.estimators._state import Origin
+from skspline.families._curved import KAPPA, CurvedSettings, kappa_setting, region_of, t_setting
+from skspline.families._settings import Plan, start, unknowns
+from skspline.fitting._persistence import Origin
 from skspline.functionals import Value
 from skspline.functionals._domain import Domain
 from skspline.manifolds._base import Geometry
 from skspline.manifolds._sphere import TangentDomain
+from skspline.spaces._covariates import coordinate_columns
+from skspline.spaces._curved import tangent_space
+from skspline.spaces._regional import tangent_patch_space
+from skspline.spaces._space import NativeSpace
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -8,11 +8,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 from sklearn.utils._param_validation import Interval
 
-from skspline._unknown import Unknown
-from skspline.core._dataset import Dataset
-from skspline.core._euclidean import tension_space
-from skspline.core._frame import Frame
-from skspline.core._space import NativeSpace
+from skspline.data._dataset import Dataset
 from skspline.estimators._base import AUTO, BaseSpline
 from skspline.estimators._docs import with_shared_docs
 from skspline.estimators._euclidean import (
@@ -22,8 +18,12 @@ from skspline.estimators._euclidean import (
     check_m,
     scale_sites,
 )
-from skspline.estimators._settings import Plan, start, unknowns
+from skspline.families._settings import Plan, start, unknowns
 from skspline.functionals._domain import Domain
+from skspline.spaces._euclidean import tension_space
+from skspline.spaces._frame import Frame
+from skspline.spaces._space import NativeSpace
+from skspline.utils._unknown import Unknown
 
 # Beyond these, over the radius and times the default, the fit is a Duchon spline.
 _SLACKEST, _TAUTEST = 1e-2, 30

@@ -9,22 +9,22 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils._param_validation import Interval
 
-from skspline._validation import check_number
-from skspline.core._dataset import Dataset
-from skspline.core._euclidean import vector_space
-from skspline.core._frame import Frame
-from skspline.core._partitions import is_dask
-from skspline.core._space import NativeSpace
+from skspline.data._dataset import Dataset
 from skspline.estimators._base import AUTO, BaseSpline
-from skspline.estimators._diagnostics import check_feature_ranges
 from skspline.estimators._docs import with_shared_docs
 from skspline.estimators._euclidean import check_m, s_setting
 from skspline.estimators._fields import RHO, FieldSpline, rho_setting
-from skspline.estimators._model import Adjustments, Model
-from skspline.estimators._reading import read_arrays
-from skspline.estimators._settings import Plan, Settings, start, unknowns
+from skspline.families._settings import Plan, Settings, start, unknowns
+from skspline.fitting._diagnostics import check_feature_ranges
+from skspline.fitting._model import Adjustments, Model
+from skspline.fitting._reading import read_arrays
 from skspline.functionals._domain import Domain, FlatDomain
+from skspline.inputs._arrays import check_number
+from skspline.inputs._dask import is_dask
 from skspline.solvers.quasi._solver import QuasiInterpolation, check_misses
+from skspline.spaces._euclidean import vector_space
+from skspline.spaces._frame import Frame
+from skspline.spaces._space import NativeSpace
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skspline._typing import Array
-from skspline._validation import as_floats
 from skspline.functionals._domain import Domain
+from skspline.inputs._arrays import as_floats
 from skspline.summation._rows import Rows
+from skspline.utils._typing import Array
 
 
 class Functional(ABC):

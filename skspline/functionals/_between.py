@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skspline._typing import Array
-from skspline._validation import as_raw_floats
+from skspline.inputs._arrays import as_raw_floats
+from skspline.utils._typing import Array
 
 
 class Between:

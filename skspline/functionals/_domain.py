@@ -8,16 +8,9 @@ from typing import NamedTuple, NoReturn
 
 import numpy as np
 
-from skspline._typing import Array
 from skspline.summation._rows import Axes, Operator, Rows, Term, chain_rule, collect
-
-_EPS = np.finfo(float).eps
-
-
-def rounding_level(values: Array) -> Array:
-    """Per column, the difference below which two entries count as equal."""
-    low, high = values.min(axis=0), values.max(axis=0)
-    return 8 * _EPS * np.maximum(-low, high) + 1e-12 * (high - low)
+from skspline.utils._tolerances import rounding_level
+from skspline.utils._typing import Array
 
 
 class Chart(NamedTuple):

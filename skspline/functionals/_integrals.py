@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from skspline._reporting import name_rows
-from skspline._typing import Array
-from skspline._validation import (
+from skspline.functionals._base import Functional
+from skspline.functionals._domain import Domain
+from skspline.inputs._arrays import (
     as_floats,
     as_points,
     column_names,
 )
-from skspline.functionals._base import Functional
-from skspline.functionals._domain import Domain
 from skspline.summation._rows import Rows
+from skspline.utils._reporting import name_rows
+from skspline.utils._typing import Array
 
 
 def stacked_rule(weights: Sequence[Array] | Array, average: bool) -> Any:

@@ -3,11 +3,11 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skspline._typing import Array
-from skspline._validation import as_floats, as_points, check_number, column_names
 from skspline.functionals._base import Functional, broadcast
 from skspline.functionals._domain import Domain
+from skspline.inputs._arrays import as_floats, as_points, check_number, column_names
 from skspline.summation._rows import Rows
+from skspline.utils._typing import Array
 
 
 class AtPoints(Functional):

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from skspline._typing import Array
 from skspline.functionals._domain import FlatDomain
 from skspline.functionals._quadrature import polygon_rule
 from skspline.functionals._regions import Outline, RegionIntegral, box_outline
 from skspline.functionals._rings import read_polygons
 from skspline.summation._rows import Rows
+from skspline.utils._typing import Array
 
 
 class PolygonIntegral(RegionIntegral):

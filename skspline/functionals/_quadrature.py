@@ -4,8 +4,8 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy import special
 
-from skspline._threads import slices
-from skspline._typing import Array
+from skspline.utils._threads import slices
+from skspline.utils._typing import Array
 
 _ENTRIES = 2**21  # of a temporary matrix
 _FRAMES = 32  # the longest edges, along one of which the tightest rectangle is sought

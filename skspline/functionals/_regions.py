@@ -10,14 +10,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from skspline._reporting import name_rows
-from skspline._typing import Array
-from skspline._validation import (
-    as_points,
-    check_column_order,
-    check_number,
-    column_names,
-)
 from skspline.functionals._base import Functional, broadcast
 from skspline.functionals._domain import Domain, FlatDomain
 from skspline.functionals._integrals import averaging
@@ -26,7 +18,15 @@ from skspline.functionals._quadrature import (
     cube_rule,
     panel_rule,
 )
+from skspline.inputs._arrays import (
+    as_points,
+    check_column_order,
+    check_number,
+    column_names,
+)
 from skspline.summation._rows import IDENTITY, Rows, Term
+from skspline.utils._reporting import name_rows
+from skspline.utils._typing import Array
 
 _MOST_NODES_EACH = 2**22  # a few hundred megabytes
 _FIRST_ORDER = 4  # exact for the trends in common use

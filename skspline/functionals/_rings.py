@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from skspline._typing import Array
-from skspline._validation import as_points
 from skspline.functionals._quadrature import signed_area
+from skspline.inputs._arrays import as_points
+from skspline.utils._typing import Array
 
 Rings = list[Array]
 """An outline, and then its holes."""

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.spatial import cKDTree
 
-from skspline._threads import slices
-from skspline._typing import Array
+from skspline.utils._threads import slices
+from skspline.utils._typing import Array
 
 _POWER_STEPS = 5  # any direction of large spread will do
 _CORE = 0.4  # of an overlapping block; the rest keeps its edge from mattering

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skspline._threads import run_tasks, slices
-from skspline._typing import Array
 from skspline.compiler._jit import compiled, float_to_bits
 from skspline.geometry._neighbors import box_distance
+from skspline.utils._threads import run_tasks, slices
+from skspline.utils._typing import Array
 
 _QUERIES_PER_TASK = 4096
 _TOUCHING = 0.15  # a squared distance below this share of its spread touches a cluster

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skspline._threads import run_tasks, slices
-from skspline._typing import Array
 from skspline.compiler._jit import bits_to_float, compiled, float_to_bits, helper
 from skspline.compiler._lanes import LANES, between, load, lowest_bit, splat, store
 from skspline.geometry._tree import Cube
+from skspline.utils._threads import run_tasks, slices
+from skspline.utils._typing import Array
 
 _BUFFER = 512  # candidates held at once; a power of two, as their index is packed into bits
 _SLACK, _SLACK_PER_NEIGHBOR = 1.15, 3.0  # on the last squared radius; fewer neighbours vary more

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skspline._typing import Array
 from skspline.compiler._jit import compiled
+from skspline.utils._typing import Array
 
 
 class Cube(NamedTuple):

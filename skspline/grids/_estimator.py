@@ -7,7 +7,7 @@ import numpy as np
 from sklearn import config_context
 from sklearn.pipeline import Pipeline
 
-from skspline._typing import Array
+from skspline.utils._typing import Array
 
 Columns = Sequence[Array]
 """One for each feature, with its own dtype."""

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from skspline._memory import require_memory
-from skspline._typing import Array
-from skspline.core._scheduling import compute, reference
+from skspline.data.dask._scheduling import compute, reference
 from skspline.grids._estimator import last_step, predict, unwrapped
 from skspline.grids._masks import Chosen, Masks
 from skspline.grids._nodes import Grid
 from skspline.grids._sites import Sites
+from skspline.utils._memory import require_memory
+from skspline.utils._typing import Array
 
 _DOUBLES_PER_NODE = 12  # beside two for each feature, at the peak of a multipole sum
 _CHUNK_NODES = 2**20  # enough to hide the cost of a task, in about 100 MB

@@ -8,8 +8,6 @@ import numpy as np
 from scipy import ndimage
 from sklearn.base import clone
 
-from skspline._reporting import warn
-from skspline._typing import Array
 from skspline.estimators._auto import AutoSpline
 from skspline.estimators._manifold import ManifoldSpline
 from skspline.exceptions import AccuracyWarning
@@ -20,6 +18,8 @@ from skspline.grids._nodes import Grid
 from skspline.grids._predict import masks_for
 from skspline.grids._sites import Sites
 from skspline.grids._template import NO_DATA_KEYS, blanked, horizontal
+from skspline.utils._reporting import warn
+from skspline.utils._typing import Array
 
 _ALL_CELLS_UP_TO = 250_000  # which AutoSpline fits in about a minute
 # All cells are used within a shore of a gap; each doubling of the distance then doubles the stride.

@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from skspline._typing import Plain
+from skspline.utils._typing import Plain
 
 EAST, NORTH = "X", "Y"
 MAPPING = "spatial_ref"  # the name under which rioxarray looks for a CRS first

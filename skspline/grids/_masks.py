@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skspline._metric import EUCLIDEAN, Metric
-from skspline._typing import Array
 from skspline.functionals._rings import geometry_of
 from skspline.grids._estimator import Columns, in_domain
+from skspline.spatial._metric import EUCLIDEAN, Metric
+from skspline.utils._typing import Array
 
 
 def read_outline(polygon: Any) -> Any:

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import Bunch
 
-from skspline._memory import require_memory
-from skspline._typing import Array, Plain
-from skspline._validation import as_floats
 from skspline.grids import _geography as geography
+from skspline.inputs._arrays import as_floats
+from skspline.utils._memory import require_memory
+from skspline.utils._typing import Array, Plain
 
 _ROUNDING = 1e-6  # of the spacing, by which a bound may pass a node without needing another
 

@@ -7,8 +7,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from skspline._reporting import warn
-from skspline._validation import check_number
 from skspline.exceptions import AccuracyWarning
 from skspline.grids import _geography as geography
 from skspline.grids._evaluation import evaluate
@@ -16,6 +14,8 @@ from skspline.grids._masks import Masks, read_outline
 from skspline.grids._nodes import Grid, counted_axes, spaced_axes
 from skspline.grids._sites import Sites
 from skspline.grids._template import follow
+from skspline.inputs._arrays import check_number
+from skspline.utils._reporting import warn
 
 _DEFAULT_COUNT = 100
 

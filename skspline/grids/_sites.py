@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from skspline._metric import Metric
-from skspline._typing import Array
-from skspline._validation import as_points, check_column_order, column_names
-from skspline.core._covariates import coordinate_columns
-from skspline.core._partitions import by_rows, is_dask
-from skspline.core._scheduling import compute
+from skspline.data.dask._scheduling import compute
 from skspline.estimators._fitted import FittedSpline
 from skspline.grids._estimator import unwrapped
+from skspline.inputs._arrays import as_points, check_column_order, column_names
+from skspline.inputs._dask import by_rows, is_dask
+from skspline.spaces._covariates import coordinate_columns
+from skspline.spatial._metric import Metric
+from skspline.utils._typing import Array
 
 
 def _given(columns: list[int], block: Any) -> Array:

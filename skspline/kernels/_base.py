@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 from scipy.spatial.distance import cdist
 from sklearn.base import BaseEstimator
 
-from skspline._typing import Array
-from skspline._unknown import Unknown
 from skspline.summation._profile import Profile
+from skspline.utils._typing import Array
+from skspline.utils._unknown import Unknown
 
 
 class Kernel(BaseEstimator, ABC):

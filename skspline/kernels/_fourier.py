@@ -11,13 +11,13 @@ from numpy.typing import ArrayLike
 from scipy import special
 from scipy.spatial.distance import cdist
 
-from skspline._reporting import warn
-from skspline._threads import slices
-from skspline._typing import Array
-from skspline._validation import check_number
 from skspline.exceptions import AccuracyWarning
+from skspline.inputs._arrays import check_number
 from skspline.kernels._base import RadialKernel
 from skspline.summation._profile import TINY, Profile
+from skspline.utils._reporting import warn
+from skspline.utils._threads import slices
+from skspline.utils._typing import Array
 
 _LOWEST, _HIGHEST = -64, 76  # octaves of frequency, relative to 1 / extent
 _WAVE_OCTAVES = 9  # oscillation is followed this far, then tapered off

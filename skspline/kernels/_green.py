@@ -9,8 +9,8 @@ import math
 import numpy as np
 from scipy import special
 
-from skspline._typing import Array
 from skspline.summation._profile import LOGARITHM, POWER, ROOT, Profile
+from skspline.utils._typing import Array
 
 _NEAR_EVEN = 0.1  # in beta / 2: nearer than this, the bare power would lose a digit
 

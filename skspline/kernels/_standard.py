@@ -7,11 +7,11 @@ import numpy as np
 from numpy.polynomial import Polynomial
 from scipy import special
 
-from skspline._typing import Array
-from skspline._unknown import Unknown, is_auto
-from skspline._validation import check_number
+from skspline.inputs._arrays import check_number
 from skspline.kernels._base import RadialKernel
 from skspline.kernels._green import PowerProfile, bessel_power
+from skspline.utils._typing import Array
+from skspline.utils._unknown import Unknown, is_auto
 
 _MARGIN = 0.05  # inside the range of an exponent, at whose ends the kernel degenerates
 _NEARLY_ANALYTIC = 0.005  # below an exponent of 2, at which Bridging changes its kind

@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
-from skspline._typing import Array
-from skspline._validation import as_points, check_number
 from skspline.functionals._domain import Domain
+from skspline.inputs._arrays import as_points, check_number
 from skspline.kernels._base import checked_output
 from skspline.summation._kernel import FunctionKernel, PairKernel
 from skspline.summation._rows import Rows
+from skspline.utils._typing import Array
 
 Modes = tuple[Array, Callable[[Rows], Array]]
 """Eigenvalues, and a function that applies rows to the eigenfunctions."""

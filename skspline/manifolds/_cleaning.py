@@ -7,9 +7,9 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import cKDTree
 
-from skspline._reporting import name_rows
-from skspline._typing import Array
-from skspline._validation import as_floats
+from skspline.inputs._arrays import as_floats
+from skspline.utils._reporting import name_rows
+from skspline.utils._typing import Array
 
 _COINCIDENT = 1e-6  # of the extent, which covers coordinates that were stored as float32
 _OF_SHORTEST = 0.1  # of a vertex's shortest edge: no nearer is a different vertex taken for it

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skspline._typing import Array
+from skspline.utils._typing import Array
 
 _LEAF = 96  # unknowns; for fewer, Python costs more than the dense algebra saves
 

@@ -12,10 +12,10 @@ import numpy as np
 from scipy import sparse, special
 from scipy.sparse.linalg import splu
 
-from skspline._threads import run_tasks, serial_blas
-from skspline._typing import Array
 from skspline.compiler._jit import compiled
 from skspline.manifolds._dissection import Dissection
+from skspline.utils._threads import run_tasks, serial_blas
+from skspline.utils._typing import Array
 
 _RATIONAL_ERROR = 1e-6  # far below that of any mesh
 _NEGLIGIBLE_SHIFT = 1e-14  # of the largest eigenvalue: A + shift is then singular to rounding

@@ -12,14 +12,15 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skspline._reporting import name_rows
-from skspline._typing import Array
-from skspline._validation import as_floats, as_raw_floats
-from skspline.functionals._domain import Chart, FlatDomain, rounding_level
+from skspline.functionals._domain import Chart, FlatDomain
+from skspline.inputs._arrays import as_floats, as_raw_floats
 from skspline.manifolds._base import BuiltinManifold, Geometry, Modes, Region
 from skspline.manifolds._periodic_kernel import PeriodicKernel
 from skspline.summation._kernel import FunctionKernel, PairKernel
 from skspline.summation._rows import Axes, Rows
+from skspline.utils._reporting import name_rows
+from skspline.utils._tolerances import rounding_level
+from skspline.utils._typing import Array
 
 _MOST_BOX_DIMENSIONS = 8
 _PATCH_REACH = 3.0  # radii of the sites, over which bounds are held

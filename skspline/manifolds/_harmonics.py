@@ -9,8 +9,8 @@ import math
 import numpy as np
 from scipy import special
 
-from skspline._typing import Array
 from skspline.summation._rows import Axes
+from skspline.utils._typing import Array
 
 _CENTRAL_DIFFERENCE = (5 / 6, -5 / 21, 5 / 84, -5 / 504, 1 / 1260)
 

@@ -7,8 +7,8 @@ order of distance until that bound exceeds the best distance found.
 import numpy as np
 from scipy.spatial import cKDTree
 
-from skspline._threads import slices
-from skspline._typing import Array
+from skspline.utils._threads import slices
+from skspline.utils._typing import Array
 
 
 def _dot(a: Array, b: Array) -> Array:

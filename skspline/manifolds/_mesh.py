@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skspline._typing import Plain
-from skspline._validation import as_points, check_number
+from skspline.inputs._arrays import as_points, check_number
 from skspline.manifolds._base import BuiltinManifold, Geometry
 from skspline.manifolds._cleaning import Surface, from_library
 from skspline.manifolds._mesh_geometry import MeshGeometry
 from skspline.manifolds._meshing import mesh_polygon
+from skspline.utils._typing import Plain
 
 
 class Mesh(BuiltinManifold):

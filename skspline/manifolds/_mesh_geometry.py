@@ -14,10 +14,6 @@ from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-from skspline._reporting import name_rows
-from skspline._threads import slices
-from skspline._typing import Array
-from skspline.functionals._domain import rounding_level
 from skspline.functionals._integrals import stacked_rule
 from skspline.manifolds._base import Geometry, Modes
 from skspline.manifolds._cleaning import Surface, edge_keys
@@ -25,6 +21,10 @@ from skspline.manifolds._elements import Elements, InversePower
 from skspline.manifolds._locate import Locator
 from skspline.summation._kernel import PairKernel
 from skspline.summation._rows import Rows, Term
+from skspline.utils._reporting import name_rows
+from skspline.utils._threads import slices
+from skspline.utils._tolerances import rounding_level
+from skspline.utils._typing import Array
 
 _ON_THE_EDGE = 1e-9  # of a triangle's size
 _SOLVE_WIDTH = 32  # columns that share one pass over a sparse factor

@@ -13,12 +13,12 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import cKDTree
 
-from skspline._memory import require_memory
-from skspline._typing import Array
-from skspline._validation import as_points, check_number
 from skspline.functionals._quadrature import signed_area
 from skspline.functionals._rings import Rings, geometry_of, read_polygons
+from skspline.inputs._arrays import as_points, check_number
 from skspline.manifolds._cleaning import edge_keys
+from skspline.utils._memory import require_memory
+from skspline.utils._typing import Array
 
 _DEFAULT_VERTICES = 10_000  # follow a few thousand sites, and cost a fit about a millisecond each
 _LEAST_ANGLE = math.radians(24)  # much beyond 26 degrees, refinement may never end

@@ -14,8 +14,6 @@ import math
 import numpy as np
 from scipy import special
 
-from skspline._threads import slices
-from skspline._typing import Array
 from skspline.compiler._jit import compiled
 from skspline.compiler._lanes import LANES, load, splat, store
 from skspline.functionals._quadrature import panel_rule
@@ -24,6 +22,8 @@ from skspline.summation._loops import aligned_zeros, profile_values
 from skspline.summation._profile import Profile
 from skspline.summation._program import radial_shapes
 from skspline.summation._rows import Axes
+from skspline.utils._threads import slices
+from skspline.utils._typing import Array
 
 _ONE_IMAGE = 1 / 640  # times below this many squared periods: the next image is e^-40
 _N_WAVES = 27  # at later times, the next wave is e^-45

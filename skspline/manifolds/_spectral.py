@@ -5,13 +5,13 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skspline._threads import slices
-from skspline._typing import Array
-from skspline._validation import as_floats, check_number
+from skspline.inputs._arrays import as_floats, check_number
 from skspline.kernels._base import checked_output
 from skspline.manifolds._base import BuiltinManifold, Geometry, Modes
 from skspline.summation._kernel import BLOCK, PairKernel
 from skspline.summation._rows import Rows
+from skspline.utils._threads import slices
+from skspline.utils._typing import Array
 
 
 class Spectral(BuiltinManifold):

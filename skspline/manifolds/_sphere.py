@@ -8,15 +8,15 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from skspline._reporting import name_rows
-from skspline._typing import Array
-from skspline._validation import check_number
 from skspline.functionals._domain import Chart, Domain
+from skspline.inputs._arrays import check_number
 from skspline.manifolds._base import BuiltinManifold, Geometry, Modes, Region
 from skspline.manifolds._harmonics import harmonic_degrees, solid_harmonics
 from skspline.manifolds._zonal import SphereKernel, multipliers, sphere_area
 from skspline.summation._kernel import PairKernel
 from skspline.summation._rows import IDENTITY, Rows, Term
+from skspline.utils._reporting import name_rows
+from skspline.utils._typing import Array
 
 _LAST_DECIMAL = 1e-3  # unit vectors are often printed with three
 

@@ -15,7 +15,6 @@ import math
 import numpy as np
 from scipy import linalg
 
-from skspline._typing import Array
 from skspline.functionals._domain import Chart
 from skspline.functionals._integrals import stacked_rule
 from skspline.functionals._quadrature import panel_rule
@@ -23,6 +22,7 @@ from skspline.manifolds._base import Region
 from skspline.manifolds._sphere import SphereGeometry
 from skspline.summation._profile import Profile
 from skspline.summation._rows import Axes, Rows
+from skspline.utils._typing import Array
 
 _PANELS_PER_OCTAVE, _PANEL_ORDER = 2, 8  # in log u, where the integrand is all but an exponential
 _NEAR_ZERO = 2.0**-56  # of u0: the smooth terms have vanished to rounding

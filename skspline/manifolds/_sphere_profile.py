@@ -12,10 +12,10 @@ from functools import lru_cache
 import numpy as np
 from scipy import special
 
-from skspline._threads import slices
-from skspline._typing import Array
 from skspline.functionals._quadrature import panel_rule
 from skspline.summation._profile import Profile
+from skspline.utils._threads import slices
+from skspline.utils._typing import Array
 
 _SMALLEST = 2.0**-80  # far below any chord in a table
 _NEGLIGIBLE = 1e-19

@@ -11,14 +11,14 @@ from functools import cached_property
 import numpy as np
 from scipy import fft, ndimage, special
 
-from skspline._reporting import warn
-from skspline._typing import Array
 from skspline.compiler._jit import compiled
 from skspline.exceptions import AccuracyWarning
 from skspline.manifolds._sphere_profile import sphere_profile
 from skspline.summation._kernel import PairKernel
 from skspline.summation._radial import RadialPairKernel
 from skspline.summation._rows import Axes, Rows
+from skspline.utils._reporting import warn
+from skspline.utils._typing import Array
 
 _DEGREES = 16384  # resolves caps of a hundredth of a degree
 _MOST_TABLES = 9  # pairs of radii; for more, summing the series is cheaper

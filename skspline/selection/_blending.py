@@ -14,8 +14,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.spatial import cKDTree
 
-from skspline._typing import Array
 from skspline.selection._innovations import Innovations, Neighborhoods
+from skspline.utils._typing import Array
 
 _TEMPERATURE = 0.03  # error bars 3% narrower earn a family e times the weight
 _LEAST_WEIGHT = 0.1  # a smaller share is not worth its fit

@@ -21,8 +21,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import optimize
 
-from skspline._typing import Array
-from skspline.core._projected import require_positive
+from skspline.selection._projected import require_positive
+from skspline.utils._typing import Array
 
 CRITERIA = ("reml", "gcv", "loo")
 

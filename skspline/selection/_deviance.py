@@ -20,9 +20,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from skspline._typing import Array
-from skspline.core._problem import Problem
+from skspline.data._problem import Problem
 from skspline.selection._leave_one_out import can_leave_out, solve_blocks
+from skspline.utils._typing import Array
 
 
 class Differentiated(NamedTuple):

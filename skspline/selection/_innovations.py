@@ -16,17 +16,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skspline._typing import Array
-from skspline.core._anchors import Anchors
-from skspline.core._observations import Observations
-from skspline.core._problem import Problem
-from skspline.core._space import NativeSpace
+from skspline.data._observations import Observations
+from skspline.data._problem import Problem
 from skspline.geometry._neighbors import NeighborSearch, coarse_to_fine
 from skspline.geometry._tree import Cube
+from skspline.spaces._anchors import Anchors
+from skspline.spaces._space import NativeSpace
 from skspline.summation._dispatch import has_multipole
 from skspline.summation._local import ABSENT, NUGGET, kernel_size, local_table, solve_locally
 from skspline.summation._radial import RadialPairKernel, reach
 from skspline.summation._rows import Rows, row_ranges
+from skspline.utils._typing import Array
 
 _BAND_GROWTH = 1.5
 _PER_BAND = 300  # sites, whose mean square is known to 8%

@@ -12,16 +12,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
-from skspline._progress import counter, stage
-from skspline._reporting import log
-from skspline._threads import serial_blas
-from skspline._typing import Array, Smoothing
-from skspline.core._observations import Observations
-from skspline.core._problem import Problem
-from skspline.selection._family import Family
+from skspline.data._observations import Observations
+from skspline.data._problem import Problem
+from skspline.families._parametric import Family
 from skspline.selection._innovations import Conditioner, Neighborhoods, Samples, takes_innovations
 from skspline.selection._likelihood import Objective
 from skspline.selection._scoring import Scored, Scoring
+from skspline.utils._progress import counter, stage
+from skspline.utils._reporting import log
+from skspline.utils._threads import serial_blas
+from skspline.utils._typing import Array, Smoothing
 
 EXACT_ROWS = 1500  # an evaluation of the exact criterion then takes about a third of a second
 EVIDENCE = 2.5  # the gain in log likelihood below which the defaults are kept

@@ -7,7 +7,7 @@ If coef = inverse values, the rows I of a sample are missed, by the fit without 
 
 import numpy as np
 
-from skspline._typing import Array
+from skspline.utils._typing import Array
 
 LEAST_FREEDOM = 1e-10  # a leverage closer to one than this is one, to rounding
 

@@ -17,17 +17,17 @@ import numpy as np
 from scipy.spatial import cKDTree
 from scipy.spatial.distance import cdist
 
-from skspline._linalg import times_symmetric
-from skspline._typing import Array, Smoothing
-from skspline.core._observations import Observations
-from skspline.core._problem import Problem
-from skspline.core._projected import project_trend
-from skspline.core._space import NativeSpace
+from skspline.data._observations import Observations
+from skspline.data._problem import Problem
+from skspline.families._parametric import Family
 from skspline.selection._deviance import Deviance
-from skspline.selection._family import Family
 from skspline.selection._paths import dense_path
+from skspline.selection._projected import project_trend
+from skspline.spaces._space import NativeSpace
 from skspline.summation._loops import profile_values
 from skspline.summation._radial import RadialPairKernel, reach
+from skspline.utils._linalg import times_symmetric
+from skspline.utils._typing import Array, Smoothing
 
 _STEP = 1e-3  # of the differences: their error, its square, is below the search's tolerance
 _NOISE_LIMITS = (math.log(1e-11), math.log(1e7))  # relative to the mean eigenvalue

@@ -14,15 +14,15 @@ from functools import cached_property, partial
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from skspline._linalg import Reduction
-from skspline._threads import slices
-from skspline._typing import Array, Smoothing
-from skspline.core._observations import Observations
-from skspline.core._problem import Problem
-from skspline.core._projected import Projected
+from skspline.data._observations import Observations
+from skspline.data._problem import Problem
 from skspline.selection._criteria import Path, Statistics, minimize_each, search_bounds
 from skspline.selection._leave_one_out import can_leave_out, solve_blocks
+from skspline.selection._projected import Projected
 from skspline.summation._kernel import BLOCK
+from skspline.utils._linalg import Reduction
+from skspline.utils._threads import slices
+from skspline.utils._typing import Array, Smoothing
 
 _WEIGHT_RANGE = 1e7  # over the median; a heavier row is fitted exactly, and would swamp the rest
 

@@ -16,10 +16,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, optimize
 
-from skspline._progress import converge, stage
-from skspline._typing import Array, Smoothing
-from skspline.selection._family import Family
+from skspline.families._parametric import Family
 from skspline.selection._innovations import Conditioner, Innovations
+from skspline.utils._progress import converge, stage
+from skspline.utils._typing import Array, Smoothing
 
 _NOISE_LIMITS = (math.log(1e-12), math.log(1e4))  # over the kernel's size; rounding lies below
 _FIRST_NOISES = np.log([1e-9, 1e-6, 1e-4, 1e-2, 1.0])

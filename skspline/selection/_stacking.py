@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import linalg, optimize, special
 
-from skspline._typing import Array
 from skspline.selection._table_learning import LeftOut
+from skspline.utils._typing import Array
 
 # A ridge towards equal weights. The errors flatter what was learned on them, more so in few rows.
 _LEAST_RIDGE, _RIDGE_ROWS, _HELD_RIDGE_ROWS = 0.02, 100, 3

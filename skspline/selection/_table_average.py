@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skspline._typing import Array
+from skspline.families._table import STYLES, WIDE_STYLES, Learned, Style, TableFamily
 from skspline.selection._stacking import calibration, stack_weights
-from skspline.selection._table_family import STYLES, WIDE_STYLES, Learned, Style, TableFamily
 from skspline.selection._table_learning import Table, learn_table, left_out
+from skspline.utils._typing import Array
 
 _MOST_AVERAGED_ROWS = 20_000  # beyond this an average gains a percent, and takes minutes
 _MOST_LEARNED = 70  # parameters: a short search explores about two directions a step

@@ -16,14 +16,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, stats
 
-from skspline._lapack import call, integers
-from skspline._progress import counter, stage
-from skspline._threads import run_tasks, serial_blas
-from skspline._typing import Array
-from skspline.core._table_space import TableDomain, Warps
+from skspline.families._table import Learned, TableFamily
 from skspline.geometry._blocks import compact_blocks, some_blocks
-from skspline.selection._table_family import Learned, TableFamily
+from skspline.spaces._table import TableDomain, Warps
 from skspline.summation._table_kernel import Shape, TableKernel
+from skspline.utils._lapack import call, integers
+from skspline.utils._progress import counter, stage
+from skspline.utils._threads import run_tasks, serial_blas
+from skspline.utils._typing import Array
 
 _FIRST_ROWS, _FIRST_STEPS = 500, 15  # in each of two random blocks
 _BLOCK_ROWS, _STEPS = 1100, 20  # the time of a step grows with the square of the first

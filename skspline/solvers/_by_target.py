@@ -5,14 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from skspline._typing import Array
-from skspline.core._observations import Observations
-from skspline.core._space import NativeSpace
+from skspline.data._observations import Observations
 from skspline.selection._criteria import Path
 from skspline.solvers._interface import Posterior, Response
 from skspline.solvers._registry import SOLVERS
 from skspline.solvers._solution import Solution
+from skspline.spaces._space import NativeSpace
 from skspline.summation._rows import Rows
+from skspline.utils._typing import Array
 
 
 class PosteriorByTarget(Posterior):

@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from skspline._memory import fits, require_memory
-from skspline._reporting import log, warn
 from skspline.exceptions import AccuracyWarning, SplineWarning
 from skspline.solvers._interface import Solver, Task
 from skspline.solvers._registry import SOLVERS
 from skspline.solvers._solution import Solution
+from skspline.utils._memory import fits, require_memory
+from skspline.utils._reporting import log, warn
 
 _LONG_WAIT = 90.0  # seconds: beyond this a user would rather have an approximation
 _FEW_DIMENSIONS = 3  # up to here an exact fit is far better, so it is worth any wait

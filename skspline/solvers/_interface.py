@@ -6,15 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skspline._linalg import pivoted_cholesky
-from skspline._memory import require_memory
-from skspline._typing import Array, Smoothing
-from skspline.core._observations import Observations
-from skspline.core._space import NativeSpace
-from skspline.core._stream import Stream
+from skspline.data._observations import Observations
+from skspline.data._stream import Stream
 from skspline.selection._criteria import Path
 from skspline.solvers._solution import Solution
+from skspline.spaces._space import NativeSpace
 from skspline.summation._rows import Rows
+from skspline.utils._linalg import pivoted_cholesky
+from skspline.utils._memory import require_memory
+from skspline.utils._typing import Array, Smoothing
 
 NEEDS_MEMORY = "it needs X in memory, as from X.compute()"
 _ROUNDING = 1e-10  # of the largest variance: a smaller pivot would magnify the errors of the rest

@@ -13,13 +13,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import blas
 
-from skspline._linalg import cross_products, pivoted_cholesky, solve_lower
-from skspline._typing import Array, Plain
-from skspline.core._anchors import Anchors
-from skspline.core._observations import Observations
-from skspline.core._space import NativeSpace
-from skspline.core._stream import Stream
+from skspline.data._observations import Observations
+from skspline.data._stream import Stream
+from skspline.spaces._anchors import Anchors
+from skspline.spaces._space import NativeSpace
 from skspline.summation._rows import Rows
+from skspline.utils._linalg import cross_products, pivoted_cholesky, solve_lower
+from skspline.utils._typing import Array, Plain
 
 _CANDIDATES_PER_KNOT = 8  # enough choice to spread the knots, at a cost linear in it
 _LEAST_PIVOT = 1e-13  # relative to the kernel: a smaller one is its rounding error

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from skspline._typing import Array, Plain
-from skspline.core._expansion import Expansion
-from skspline.core._observations import Observations
-from skspline.core._piecewise import Piecewise
-from skspline.core._problem import Problem
-from skspline.core._space import NativeSpace
+from skspline.data._observations import Observations
+from skspline.data._problem import Problem
+from skspline.solvers.banded._piecewise import Piecewise
+from skspline.spaces._expansion import Expansion
+from skspline.spaces._space import NativeSpace
 from skspline.summation._rows import Rows
+from skspline.utils._typing import Array, Plain
 
 _PER_TARGET = (
     "coef",

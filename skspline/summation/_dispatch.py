@@ -5,15 +5,15 @@ from typing import TypeGuard
 
 import numpy as np
 
-from skspline._progress import stage, tracked
-from skspline._threads import slices
-from skspline._typing import Array
 from skspline.geometry._tree import Cube, octants
 from skspline.summation._kernel import PairKernel
 from skspline.summation._multipole import MultipoleSum
 from skspline.summation._radial import RadialPairKernel
 from skspline.summation._rows import Rows
 from skspline.summation._skeleton import MOST_DIGITS, Exchanger, chebyshev_grid
+from skspline.utils._progress import stage, tracked
+from skspline.utils._threads import slices
+from skspline.utils._typing import Array
 
 # The multipole sum's price in direct pairs, by dimension: per call and per point.
 _FIXED_COST = {1: 2e8, 2: 3e8, 3: 1.5e9}

@@ -5,10 +5,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from skspline._progress import stage
-from skspline._threads import run_tasks, slices
-from skspline._typing import Array
 from skspline.summation._rows import Axes, Rows, row_ranges
+from skspline.utils._progress import stage
+from skspline.utils._threads import run_tasks, slices
+from skspline.utils._typing import Array
 
 BLOCK = 2**18  # entries in a temporary block
 

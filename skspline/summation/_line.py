@@ -7,10 +7,10 @@ from dataclasses import replace
 
 from scipy import sparse
 
-from skspline._typing import Array
 from skspline.summation._profile import Profile
 from skspline.summation._radial import RadialPairKernel
 from skspline.summation._rows import Rows
+from skspline.utils._typing import Array
 
 
 def _on_potential(rows: Rows) -> Rows:

@@ -9,8 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skspline._threads import run_tasks, slices
-from skspline._typing import Array
 from skspline.compiler._jit import compiled, helper
 from skspline.compiler._lanes import LANES, load, splat, store
 from skspline.summation._loops import (
@@ -24,6 +22,8 @@ from skspline.summation._profile import Packed
 from skspline.summation._program import Program
 from skspline.summation._radial import RadialPairKernel, reach, term_outputs
 from skspline.summation._rows import Rows
+from skspline.utils._threads import run_tasks, slices
+from skspline.utils._typing import Array
 
 NUGGET = 2e-14  # relative to the kernel: finer detail is lost to rounding
 ABSENT = 1e100  # the noise of a missing neighbour

@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skspline._typing import Array
 from skspline.compiler._elementary import exp, log
 from skspline.compiler._jit import compiled, float_to_bits, helper
 from skspline.compiler._lanes import LANES, load, splat, sqrt, store, total
@@ -26,6 +25,7 @@ from skspline.summation._profile import (
     Profile,
 )
 from skspline.summation._program import Program
+from skspline.utils._typing import Array
 
 TILE = 512  # sources whose scratch rows fit in the L1 cache
 

@@ -14,14 +14,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skspline._threads import run_tasks, serial_blas, slices
-from skspline._typing import Array
 from skspline.compiler._jit import compiled
 from skspline.geometry._tree import Cube, Level, build_levels
 from skspline.summation._loops import add_sums, new_scratch
 from skspline.summation._radial import RadialPairKernel, reach
 from skspline.summation._rows import Rows
 from skspline.summation._skeleton import Exchanger, FarField, expected_rank
+from skspline.utils._threads import run_tasks, serial_blas, slices
+from skspline.utils._typing import Array
 
 _PAIRS_PER_TASK = 2**24  # about 10 ms
 _WAVE = 128  # tasks whose echoes are held at once

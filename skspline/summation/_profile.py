@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from skspline._reporting import warn
-from skspline._typing import Array
 from skspline.exceptions import AccuracyWarning
+from skspline.utils._reporting import warn
+from skspline.utils._typing import Array
 
 ROOT, LOGARITHM, POWER = 1, 2, 3  # kinds of closed form; kind 0 is a table
 LOWEST_EXPONENT = -120

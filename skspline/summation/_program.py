@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skspline._typing import Array
 from skspline.summation._rows import Axes, Operator
+from skspline.utils._typing import Array
 
 Shape = tuple[int, Axes]
 

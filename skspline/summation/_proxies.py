@@ -7,12 +7,12 @@ regions that are near each other need their own nodes.
 import numpy as np
 from scipy import sparse
 
-from skspline._threads import run_tasks
-from skspline._typing import Array
 from skspline.summation._dispatch import has_multipole
 from skspline.summation._kernel import PairKernel
 from skspline.summation._rows import Rows
 from skspline.summation._skeleton import chebyshev_grid, tensor_chebyshev
+from skspline.utils._threads import run_tasks
+from skspline.utils._typing import Array
 
 _ORDER = {1: 12, 2: 10, 3: 7}  # nodes an axis, which err by about 1e-9 beyond the gap below
 _GAP = {1: 1.2, 2: 0.6, 3: 1.2}  # between two boxes, in the longest side of the larger

@@ -8,14 +8,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skspline._progress import stage
-from skspline._threads import run_tasks, slices
-from skspline._typing import Array
 from skspline.summation._kernel import BLOCK, PairKernel
 from skspline.summation._loops import add_matrix, add_sums, new_scratch
 from skspline.summation._profile import Packed, Profile
 from skspline.summation._program import Program, build_program
 from skspline.summation._rows import IDENTITY, Operator, Rows, collect
+from skspline.utils._progress import stage
+from skspline.utils._threads import run_tasks, slices
+from skspline.utils._typing import Array
 
 _PAIRS_PER_TASK = 2**23  # about 5 ms
 _FEW_INTEGRALS = 3

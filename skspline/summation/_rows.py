@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from skspline._typing import Array, Plain
+from skspline.utils._typing import Array, Plain
 
 Axes = tuple[int, ...]
 """A partial derivative or a monomial as sorted axes: (0, 0, 1) is d3/dx2dy, or x*x*y."""

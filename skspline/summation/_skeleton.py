@@ -17,12 +17,12 @@ from numpy.polynomial import chebyshev
 from scipy import linalg
 from scipy.spatial.distance import cdist
 
-from skspline._typing import Array
 from skspline.compiler._jit import compiled, helper
 from skspline.compiler._lanes import LANES, load, splat, store, total
 from skspline.geometry._tree import octants, offsets
 from skspline.summation._loops import aligned_zeros, profile_values
 from skspline.summation._profile import Profile
+from skspline.utils._typing import Array
 
 MOST_DIGITS = {1: 15, 2: 15, 3: 11}  # rounding; in 3-D, the cost of finding a skeleton
 _CACHE_BYTES = 2**28  # of translation matrices; further ones are computed when used

@@ -16,14 +16,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skspline._threads import slices
-from skspline._typing import Array
 from skspline.compiler._elementary import exp, log
 from skspline.compiler._jit import compiled, helper
 from skspline.compiler._lanes import LANES, absolute, clip, load, splat, store, total
 from skspline.summation._kernel import BLOCK, PairKernel
 from skspline.summation._loops import aligned_zeros
 from skspline.summation._rows import Rows
+from skspline.utils._threads import slices
+from skspline.utils._typing import Array
 
 _TILE = 256  # sources, whose coordinates then stay in the cache
 _FEWEST_TARGETS = 64  # in a block, which repay the copying of its sources

@@ -23,7 +23,7 @@ from skspline import (
     TensionSpline,
     VectorSpline,
 )
-from skspline.core._problem import Problem
+from skspline.data._problem import Problem
 from skspline.kernels import Bridging, InverseMultiquadric, Matern, Multiquadric
 from skspline.manifolds import Sphere
 from skspline.selection import _learning

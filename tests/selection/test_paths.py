@@ -5,10 +5,10 @@ import pytest
 from helpers import assert_close, rmse, smooth
 
 from skspline import DuchonSpline, KernelSpline
-from skspline.core._problem import Problem
+from skspline.data._problem import Problem
 from skspline.kernels import Gaussian
-from skspline.selection._band import Band
 from skspline.selection._paths import Tridiagonal
+from skspline.solvers.dense._band import Band
 
 
 @pytest.mark.parametrize("n", [98, 193, 450])

@@ -5,8 +5,8 @@ import pytest
 from helpers import assert_close
 from scipy import linalg
 
+from skspline.families._table import STYLES, TableFamily
 from skspline.selection._stacking import calibration, stack_weights
-from skspline.selection._table_family import STYLES, TableFamily
 from skspline.selection._table_learning import LeftOut, Table, left_out, objective
 
 

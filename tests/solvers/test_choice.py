@@ -12,9 +12,9 @@ from skspline import (
     ManifoldSpline,
     _memory,
 )
-from skspline.estimators._procedure import task_for
-from skspline.estimators._reading import read_arrays
 from skspline.exceptions import AccuracyWarning, SplineWarning, TooLargeError
+from skspline.fitting._procedure import task_for
+from skspline.fitting._reading import read_arrays
 from skspline.solvers._choice import choose_solver
 from skspline.solvers._interface import Cost
 from skspline.solvers._registry import SOLVERS

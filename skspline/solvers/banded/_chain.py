@@ -14,13 +14,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from skspline._threads import run_tasks, slices
-from skspline._typing import Array
-from skspline.core._markov import Markov
-from skspline.core._observations import Observations
-from skspline.core._problem import Problem
-from skspline.core._space import NativeSpace
+from skspline.data._observations import Observations
+from skspline.data._problem import Problem
 from skspline.solvers.banded._loops import combine, sweep
+from skspline.spaces._space import NativeSpace
+from skspline.summation._markov import Markov
+from skspline.utils._threads import run_tasks, slices
+from skspline.utils._typing import Array
 
 _EXACT = 1e-260  # a smoothing that stands for zero; the squares of the rows' sizes are still floats
 _STEPS_AT_ONCE = 2**15

@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
-from skspline._typing import Array
 from skspline.compiler._jit import compiled, inlined
+from skspline.utils._typing import Array
 
 
 @inlined

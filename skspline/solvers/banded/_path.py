@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skspline._threads import run_tasks
-from skspline._typing import Array
 from skspline.selection._criteria import BEYOND, LEAST_SUPPORT, Path, Statistics
 from skspline.solvers.banded._chain import Chain, Regression
+from skspline.utils._threads import run_tasks
+from skspline.utils._typing import Array
 
 _CLOSE = 0.01  # the quantile of the gaps that sets the least smoothing
 _MANY_NODES = 20_000  # beyond this, the basins of a criterion are sought a decade apart

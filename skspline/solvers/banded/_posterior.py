@@ -11,15 +11,15 @@ from itertools import pairwise
 import numpy as np
 from scipy import sparse
 
-from skspline._typing import Array
-from skspline.core._piecewise import Piecewise
 from skspline.selection._criteria import Path
 from skspline.selection._leave_one_out import LEAST_FREEDOM
 from skspline.solvers._interface import Posterior
 from skspline.solvers.banded._chain import Chain, Prior, Regression, solve_upper
 from skspline.solvers.banded._loops import accumulate, condense
 from skspline.solvers.banded._path import ChainPath
+from skspline.solvers.banded._piecewise import Piecewise
 from skspline.summation._rows import Rows
+from skspline.utils._typing import Array
 
 
 def _accumulated(matrices: Array, x: Array) -> Array:

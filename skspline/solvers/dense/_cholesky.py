@@ -6,10 +6,10 @@ Equations that depend on the others, to rounding, are pivoted out and get no coe
 
 import numpy as np
 
-from skspline._linalg import cholesky, pivoted_cholesky, solve_lower
-from skspline._typing import Array
-from skspline.core._problem import Problem
-from skspline.core._projected import Projected, require_positive
+from skspline.data._problem import Problem
+from skspline.selection._projected import Projected, require_positive
+from skspline.utils._linalg import cholesky, pivoted_cholesky, solve_lower
+from skspline.utils._typing import Array
 
 
 class Cholesky:

@@ -15,19 +15,19 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from skspline._linalg import cross_products
-from skspline._memory import fits
-from skspline._progress import tracked
-from skspline._reporting import warn
-from skspline._threads import run_tasks, slices
-from skspline._typing import Array
-from skspline.core._problem import Problem
-from skspline.core._projected import Projected
+from skspline.data._problem import Problem
 from skspline.exceptions import AccuracyWarning
 from skspline.selection._leave_one_out import can_leave_out, solve_blocks
 from skspline.selection._paths import Eigen
+from skspline.selection._projected import Projected
 from skspline.solvers.dense._cholesky import Cholesky
 from skspline.summation._rows import Rows
+from skspline.utils._linalg import cross_products
+from skspline.utils._memory import fits
+from skspline.utils._progress import tracked
+from skspline.utils._reporting import warn
+from skspline.utils._threads import run_tasks, slices
+from skspline.utils._typing import Array
 
 _MOST_CHOLESKYS = 6  # for more smoothings than this, one eigendecomposition is cheaper
 _CHUNK = 2**23  # entries of a cross-covariance block

@@ -2,15 +2,15 @@
 
 from functools import cached_property
 
-from skspline._memory import require_memory
-from skspline._typing import Array
-from skspline.core._problem import Problem
+from skspline.data._problem import Problem
 from skspline.selection._criteria import Path
 from skspline.selection._paths import dense_doubles, dense_path
 from skspline.solvers._interface import Posterior, Response
 from skspline.solvers.dense._kriging import Kriging
 from skspline.solvers.dense._response import DenseResponse
 from skspline.summation._rows import Rows
+from skspline.utils._memory import require_memory
+from skspline.utils._typing import Array
 
 
 class DensePosterior(Posterior):

@@ -8,12 +8,12 @@ from abc import abstractmethod
 
 import numpy as np
 
-from skspline._typing import Array
-from skspline.core._expansion import Expansion
-from skspline.core._problem import Problem
+from skspline.data._problem import Problem
 from skspline.solvers._interface import Response
 from skspline.solvers.dense._kriging import Kriging
+from skspline.spaces._expansion import Expansion
 from skspline.summation._rows import Rows
+from skspline.utils._typing import Array
 
 
 class ExactResponse(Response):

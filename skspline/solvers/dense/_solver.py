@@ -10,17 +10,17 @@ from functools import partial
 
 import numpy as np
 
-from skspline._memory import fits
-from skspline._typing import Array, Smoothing
-from skspline.core._expansion import Expansion
-from skspline.core._problem import Problem
-from skspline.core._residuals import hold_a_signal
-from skspline.selection._band import Band
+from skspline.data._problem import Problem
 from skspline.selection._paths import DensePath, Eigen, dense_doubles, dense_path
+from skspline.selection._residuals import hold_a_signal
 from skspline.solvers._interface import NEEDS_MEMORY, Cost, Solver, Task
 from skspline.solvers._solution import Solution
+from skspline.solvers.dense._band import Band
 from skspline.solvers.dense._cholesky import Cholesky
 from skspline.solvers.dense._posterior import DensePosterior
+from skspline.spaces._expansion import Expansion
+from skspline.utils._memory import fits
+from skspline.utils._typing import Array, Smoothing
 
 # Measured on two cores.
 _CRITERION_SECONDS_PER_CUBE = {"reml": 6e-11, "gcv": 6e-11, "loo": 1.6e-10}

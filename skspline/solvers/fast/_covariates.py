@@ -10,13 +10,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from skspline._threads import serial_blas, slices
-from skspline._typing import Array
-from skspline.core._expansion import Expansion
-from skspline.core._observations import Observations
-from skspline.core._space import NativeSpace
+from skspline.data._observations import Observations
 from skspline.solvers.fast._iteration import Iteration
+from skspline.spaces._expansion import Expansion
+from skspline.spaces._space import NativeSpace
 from skspline.summation._rows import Rows
+from skspline.utils._threads import serial_blas, slices
+from skspline.utils._typing import Array
 
 _TOLERANCE = 1e-7  # a smooth covariate leaves a gap of far less than its range
 _AT_ONCE = 4

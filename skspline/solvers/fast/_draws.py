@@ -6,16 +6,16 @@ prior is drawn coarse to fine, each site given a few earlier ones.
 
 import numpy as np
 
-from skspline._threads import serial_blas, slices
-from skspline._typing import Array
 from skspline.compiler._jit import compiled
-from skspline.core._expansion import Expansion
 from skspline.solvers.fast._hierarchy import Hierarchy
 from skspline.solvers.fast._iteration import Iteration
 from skspline.solvers.fast._layout import Layout
 from skspline.solvers.fast._preconditioner import earlier_neighbors
+from skspline.spaces._expansion import Expansion
 from skspline.summation._local import ABSENT, solve_locally
 from skspline.summation._rows import Rows
+from skspline.utils._threads import serial_blas, slices
+from skspline.utils._typing import Array
 
 _DRAWS_AT_ONCE = 4
 _ACCURACY = 1e-2  # of a typical standard deviation

@@ -13,16 +13,16 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from skspline._threads import slices
-from skspline._typing import Array
-from skspline.core._anchors import Anchors
-from skspline.core._space import NativeSpace
 from skspline.geometry._neighbors import NeighborSearch, coarse_to_fine
 from skspline.solvers.fast._layout import Layout
+from skspline.spaces._anchors import Anchors
+from skspline.spaces._space import NativeSpace
 from skspline.summation._local import NUGGET, kernel_size, local_table
 from skspline.summation._loops import profile_values
 from skspline.summation._radial import RadialPairKernel
 from skspline.summation._rows import Rows
+from skspline.utils._threads import slices
+from skspline.utils._typing import Array
 
 _FEWEST_CELLS = 25  # however great the noise, so that the cells still determine the trend
 _COARSENESS = 3.0  # gave the fewest iterations over a wide range of smoothings

@@ -11,21 +11,27 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skspline._reporting import log
-from skspline._typing import Array
-from skspline.core._observations import Observations
-from skspline.core._problem import Problem
-from skspline.core._space import NativeSpace
-from skspline.solvers._descent import REUSE_WITHIN, ConjugateGradients, Operator, State, Stop
+from skspline.data._observations import Observations
+from skspline.data._problem import Problem
 from skspline.solvers.fast._hierarchy import Hierarchy, blur
 from skspline.solvers.fast._layout import Layout, are_plain, at_centers
 from skspline.solvers.fast._preconditioner import Preconditioner
+from skspline.solvers.krylov._conjugate_gradients import (
+    REUSE_WITHIN,
+    ConjugateGradients,
+    Operator,
+    State,
+    Stop,
+)
+from skspline.spaces._space import NativeSpace
 from skspline.summation._dispatch import check_items, digits_for
 from skspline.summation._local import kernel_size
 from skspline.summation._multipole import MultipoleSum
 from skspline.summation._radial import RadialPairKernel
 from skspline.summation._rows import Rows, row_ranges
 from skspline.summation._skeleton import MOST_DIGITS
+from skspline.utils._reporting import log
+from skspline.utils._typing import Array
 
 _MOST_ROUNDS = 8
 _ROUND_GAIN = 10.0  # a round that gains less needs more accurate sums

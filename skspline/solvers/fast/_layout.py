@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from skspline._typing import Array
-from skspline.core._space import NativeSpace
 from skspline.geometry._tree import Cube
+from skspline.spaces._space import NativeSpace
 from skspline.summation._local import ABSENT
 from skspline.summation._rows import Rows, Term
+from skspline.utils._typing import Array
 
 
 def are_plain(space: NativeSpace, groups: list[Rows]) -> bool:

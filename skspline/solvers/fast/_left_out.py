@@ -7,13 +7,13 @@ its block is N^-1 - N^-1 V N^-1, in which nothing cancels.
 
 import numpy as np
 
-from skspline._threads import slices
-from skspline._typing import Array
-from skspline.core._anchors import Anchors
 from skspline.solvers.fast._iteration import Iteration
 from skspline.solvers.fast._preconditioner import split_neighbors
 from skspline.solvers.fast._surroundings import Surroundings
+from skspline.spaces._anchors import Anchors
 from skspline.summation._local import ABSENT, local_table, solve_locally
+from skspline.utils._threads import slices
+from skspline.utils._typing import Array
 
 _ANCHOR_DISCOUNT = 1e2
 _ITEMS_AT_ONCE = 2**16

@@ -5,11 +5,8 @@ from functools import cache, cached_property, partial
 
 import numpy as np
 
-from skspline._typing import Array
-from skspline.core._expansion import Expansion
 from skspline.selection._leave_one_out import can_leave_out, solve_blocks
 from skspline.solvers._interface import Response
-from skspline.solvers._probed_posterior import ProbedPosterior
 from skspline.solvers.fast._covariates import CovariateVariance
 from skspline.solvers.fast._draws import draw_errors
 from skspline.solvers.fast._iteration import Iteration
@@ -17,7 +14,10 @@ from skspline.solvers.fast._left_out import inverse_blocks
 from skspline.solvers.fast._response import FastResponse
 from skspline.solvers.fast._surroundings import Surroundings
 from skspline.solvers.fast._variance import LocalVariance
+from skspline.solvers.krylov._posterior import ProbedPosterior
+from skspline.spaces._expansion import Expansion
 from skspline.summation._rows import Rows
+from skspline.utils._typing import Array
 
 EXACT_VARIANCE_UP_TO = 6000  # equations, whose factorisation takes about a second
 _DENSE_RESPONSE_UP_TO = 3000  # a coupling is needed many times over, so the limit is lower

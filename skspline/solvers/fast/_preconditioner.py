@@ -19,13 +19,13 @@ from functools import reduce
 
 import numpy as np
 
-from skspline._threads import run_tasks, slices
-from skspline._typing import Array
 from skspline.compiler._jit import compiled
 from skspline.geometry._neighbors import NeighborSearch
 from skspline.solvers.fast._hierarchy import Hierarchy
 from skspline.solvers.fast._layout import Layout
 from skspline.summation._local import NUGGET, local_table, solve_locally
+from skspline.utils._threads import run_tasks, slices
+from skspline.utils._typing import Array
 
 _COARSE_SHARE = 6  # one neighbour in six from each of two coarser levels, to cross survey lines
 _POOLED_SHARE = 3  # a member of a cell is mostly noise, so a third of the neighbours do

@@ -4,12 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from skspline._threads import serial_blas
-from skspline._typing import Array
 from skspline.solvers.dense._response import ExactResponse
 from skspline.solvers.fast._iteration import Iteration
 from skspline.solvers.fast._surroundings import Surroundings
 from skspline.summation._rows import Rows
+from skspline.utils._threads import serial_blas
+from skspline.utils._typing import Array
 
 _NEIGHBORS = 16  # cells for each point; the exchange corrects what they miss
 _LOCAL_PATCH = 160  # rows, whose cells are factorised in a few hundredths of a second

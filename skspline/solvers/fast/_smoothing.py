@@ -9,12 +9,12 @@ import math
 
 import numpy as np
 
-from skspline._typing import Array
-from skspline.solvers._pilot import Choice, Pilot
-from skspline.solvers._probes import LooseSolves, StalledError
 from skspline.solvers.fast._hierarchy import local_variance
 from skspline.solvers.fast._iteration import Iteration
+from skspline.solvers.krylov._hutchinson import LooseSolves, StalledError
+from skspline.solvers.krylov._pilot import Choice, Pilot
 from skspline.summation._local import ABSENT
+from skspline.utils._typing import Array
 
 PILOT_SIZE = 1200  # rows, whose exact choice takes a tenth of a second
 _LEAST_DETAIL = 0.005  # the share of the residuals' variance that is worth a second search

@@ -4,17 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from skspline._threads import serial_blas, slices
-from skspline.core._problem import Problem
+from skspline.data._problem import Problem
 from skspline.solvers._interface import NEEDS_MEMORY, Cost, Solver, Task
-from skspline.solvers._pilot import pilot_choice
 from skspline.solvers._solution import Solution
 from skspline.solvers.dense._solver import solve_dense
 from skspline.solvers.fast._iteration import Iteration
 from skspline.solvers.fast._posterior import FastPosterior
 from skspline.solvers.fast._smoothing import PILOT_SIZE, choose_smoothing
+from skspline.solvers.krylov._pilot import pilot_choice
 from skspline.summation._dispatch import has_multipole
 from skspline.summation._radial import RadialPairKernel
+from skspline.utils._threads import serial_blas, slices
 
 _SECONDS_PER_ROW = 1e-4  # of one solve in 3-D, measured on two cores
 _HANDICAP = 2.0  # seconds a solve: exactness to rounding is worth a short wait

@@ -8,16 +8,16 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.spatial import cKDTree
 
-from skspline._threads import run_tasks
-from skspline._typing import Array
-from skspline.core._observations import Observations
-from skspline.core._problem import Problem
+from skspline.data._observations import Observations
+from skspline.data._problem import Problem
 from skspline.geometry._blocks import compact_blocks
 from skspline.solvers.dense._kriging import Kriging
 from skspline.solvers.fast._iteration import Iteration
 from skspline.solvers.fast._preconditioner import split_neighbors
 from skspline.summation._local import ABSENT
 from skspline.summation._rows import Rows
+from skspline.utils._threads import run_tasks
+from skspline.utils._typing import Array
 
 # Cells are pooled as if for this much less noise, so that they hide little. The signal of a field
 # is judged by its potential, which understates it.

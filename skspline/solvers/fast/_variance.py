@@ -11,15 +11,15 @@ Where more clusters still change a variance, more are taken.
 
 import numpy as np
 
-from skspline._progress import tracked
-from skspline._threads import slices
-from skspline._typing import Array
-from skspline.core._anchors import Anchors
 from skspline.geometry._clusters import Clusters
 from skspline.solvers.fast._hierarchy import local_variance
 from skspline.solvers.fast._iteration import Iteration
+from skspline.spaces._anchors import Anchors
 from skspline.summation._local import NUGGET, kernel_size, local_table, solve_locally
 from skspline.summation._rows import Rows
+from skspline.utils._progress import tracked
+from skspline.utils._threads import slices
+from skspline.utils._typing import Array
 
 # These gave the least error on uniform sites, lines, tracks and clusters, for ten kernels.
 _HIDDEN = 0.1

@@ -14,17 +14,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from skspline._lapack import call
-from skspline._linalg import add_products, add_square, cholesky, solve_lower
-from skspline._threads import run_tasks, slices
-from skspline._typing import Array
-from skspline.core._observations import Observations
-from skspline.core._problem import Problem
-from skspline.core._projected import INDEFINITE
-from skspline.core._stream import CHUNK, chunks
+from skspline.data._observations import Observations
+from skspline.data._problem import Problem
+from skspline.data._stream import CHUNK, chunks
 from skspline.geometry._blocks import compact_blocks, nearest_to_set
+from skspline.selection._projected import INDEFINITE
 from skspline.solvers._knots import KnotBasis, spread_out
 from skspline.summation._rows import Rows, row_ranges
+from skspline.utils._lapack import call
+from skspline.utils._linalg import add_products, add_square, cholesky, solve_lower
+from skspline.utils._threads import run_tasks, slices
+from skspline.utils._typing import Array
 
 BLOCK_ROWS = 256
 NEIGHBOR_ROWS = 768  # fewer take more iterations, and more take longer to factorise

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from skspline._reporting import log
-from skspline._typing import Array
-from skspline.core._problem import Problem
-from skspline.solvers._descent import REUSE_WITHIN, ConjugateGradients, State
+from skspline.data._problem import Problem
 from skspline.solvers.iterative._approximation import Approximation, Layout
+from skspline.solvers.krylov._conjugate_gradients import REUSE_WITHIN, ConjugateGradients, State
+from skspline.utils._reporting import log
+from skspline.utils._typing import Array
 
 _MOST_ROUNDS = 4
 _ROUND_GAIN = 10.0  # a round that gains less has met rounding

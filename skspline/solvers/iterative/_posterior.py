@@ -9,15 +9,15 @@ from functools import cached_property
 import numpy as np
 from sklearn.neighbors import NearestNeighbors
 
-from skspline._linalg import solve_lower
-from skspline._memory import fits
-from skspline._progress import tracked
-from skspline._threads import run_tasks, slices
-from skspline._typing import Array
-from skspline.core._problem import Problem
-from skspline.solvers._probed_posterior import ProbedPosterior
+from skspline.data._problem import Problem
 from skspline.solvers.iterative._iteration import DirectIteration
+from skspline.solvers.krylov._posterior import ProbedPosterior
 from skspline.summation._rows import Rows
+from skspline.utils._linalg import solve_lower
+from skspline.utils._memory import fits
+from skspline.utils._progress import tracked
+from skspline.utils._threads import run_tasks, slices
+from skspline.utils._typing import Array
 
 EXACT_VARIANCE_UP_TO = 12_000  # equations, whose factorisation takes about ten seconds
 _NEIGHBOR_ROWS = 128

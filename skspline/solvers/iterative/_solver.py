@@ -5,18 +5,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from skspline._threads import slices
-from skspline.core._problem import Problem
+from skspline.data._problem import Problem
 from skspline.geometry._blocks import some_blocks
 from skspline.solvers._interface import NEEDS_MEMORY, Cost, Solver, Task
-from skspline.solvers._pilot import Choice, Pilot, pilot_choice
-from skspline.solvers._probes import LooseSolves, StalledError
 from skspline.solvers._solution import Solution
 from skspline.solvers.dense._solver import solve_dense
 from skspline.solvers.iterative._approximation import BLOCK_ROWS, NEIGHBOR_ROWS, n_knot_rows
 from skspline.solvers.iterative._iteration import DirectIteration
 from skspline.solvers.iterative._posterior import IterativePosterior
+from skspline.solvers.krylov._hutchinson import LooseSolves, StalledError
+from skspline.solvers.krylov._pilot import Choice, Pilot, pilot_choice
 from skspline.summation._kernel import FunctionKernel
+from skspline.utils._threads import slices
 
 # Of a whole solve, measured on two cores.
 _SECONDS_PER_PAIR, _SECONDS_PER_COORDINATE = 4e-8, 5e-10

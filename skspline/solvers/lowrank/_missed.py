@@ -13,12 +13,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skspline._linalg import eigenpairs
-from skspline._typing import Array
-from skspline.core._observations import Observations
+from skspline.data._observations import Observations
 from skspline.geometry._blocks import some_blocks
 from skspline.solvers._knots import KnotBasis
 from skspline.summation._rows import Rows
+from skspline.utils._linalg import eigenpairs
+from skspline.utils._typing import Array
 
 _BLOCK_ROWS, _N_BLOCKS = 500, 3
 _SHARES = np.union1d(1 - np.geomspace(1, 0.01, 60), np.geomspace(0.005, 0.06, 8))

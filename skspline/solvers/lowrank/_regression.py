@@ -18,17 +18,17 @@ from typing import Any
 import numpy as np
 from scipy import interpolate
 
-from skspline._linalg import add_square, cross_products, eigenpairs
-from skspline._progress import stage, tracked
-from skspline._threads import slices
-from skspline._typing import Array
-from skspline.core._observations import Observations
-from skspline.core._stream import CHUNK, Stream, chunks
+from skspline.data._observations import Observations
+from skspline.data._stream import CHUNK, Stream, chunks
 from skspline.selection._criteria import Path, Statistics, search_bounds
 from skspline.selection._leave_one_out import LEAST_FREEDOM, solve_blocks
 from skspline.solvers._knots import KnotBasis
 from skspline.solvers.lowrank._missed import Missed
 from skspline.summation._rows import Rows, row_ranges
+from skspline.utils._linalg import add_square, cross_products, eigenpairs
+from skspline.utils._progress import stage, tracked
+from skspline.utils._threads import slices
+from skspline.utils._typing import Array
 
 _CANCELLATION = 1e-14  # a difference of sums of squares is noise below this share of them
 

@@ -6,11 +6,11 @@ kernel that they miss gives way as well. The data restrain it as they would one 
 
 import numpy as np
 
-from skspline._linalg import cross_products
-from skspline._typing import Array
 from skspline.solvers._interface import Response
 from skspline.solvers.lowrank._regression import Regression
 from skspline.summation._rows import Rows
+from skspline.utils._linalg import cross_products
+from skspline.utils._typing import Array
 
 
 class KnotResponse(Response):

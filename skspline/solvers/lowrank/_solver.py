@@ -10,10 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skspline._typing import Array, Plain
-from skspline.core._expansion import Expansion
-from skspline.core._space import NativeSpace
-from skspline.core._stream import MemoryStream, Stream, trend_triangle
+from skspline.data._stream import MemoryStream, Stream, trend_triangle
 from skspline.selection._criteria import Path
 from skspline.solvers._interface import Cost, Posterior, Response, Solver, Task
 from skspline.solvers._knots import KnotBasis, choose_knots, knot_candidates
@@ -21,7 +18,10 @@ from skspline.solvers._solution import Solution
 from skspline.solvers.lowrank._missed import Missed, measure_missed
 from skspline.solvers.lowrank._regression import Design, Regression
 from skspline.solvers.lowrank._response import KnotResponse
+from skspline.spaces._expansion import Expansion
+from skspline.spaces._space import NativeSpace
 from skspline.summation._rows import Rows
+from skspline.utils._typing import Array, Plain
 
 _SECONDS_PER_PRODUCT = 4e-11  # per row and pair of columns, measured on two cores
 _COPIES = 7.0  # matrices of the knots' size that are alive at once

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skspline._typing import Array
+from skspline.utils._typing import Array
 
 _UNEVEN = 1e-3  # of a step, by which printed or single-precision coordinates may be off
 

@@ -12,19 +12,19 @@ from typing import NoReturn
 
 import numpy as np
 
-from skspline._memory import require_memory
-from skspline._reporting import warn
-from skspline._typing import Array
-from skspline.core._observations import Observations
-from skspline.core._problem import Problem
-from skspline.core._space import NativeSpace
+from skspline.data._observations import Observations
+from skspline.data._problem import Problem
 from skspline.exceptions import AccuracyWarning
 from skspline.selection._criteria import Path
 from skspline.solvers._interface import Method, Posterior
 from skspline.solvers._solution import Solution
 from skspline.solvers.quasi._lattice import Lattice, continued
 from skspline.solvers.quasi._stencil import apply_operator, reach
+from skspline.spaces._space import NativeSpace
 from skspline.summation._rows import Rows
+from skspline.utils._memory import require_memory
+from skspline.utils._reporting import warn
+from skspline.utils._typing import Array
 
 # The field fades over this many nodes at least, or so many times the root of those along an axis.
 # That is slow enough for the mirror's own error to be the larger.

@@ -17,7 +17,7 @@ from functools import reduce
 
 import numpy as np
 
-from skspline._typing import Array
+from skspline.utils._typing import Array
 
 
 def reach(m: int, k: int) -> int:

@@ -10,13 +10,8 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from skspline._progress import stage
-from skspline._threads import slices
-from skspline._typing import Array, Plain
-from skspline.core._expansion import Expansion
-from skspline.core._observations import Observations
-from skspline.core._scheduling import reference
-from skspline.core._space import NativeSpace
+from skspline.data._observations import Observations
+from skspline.data.dask._scheduling import reference
 from skspline.selection._criteria import Path
 from skspline.solvers._interface import Posterior
 from skspline.solvers._solution import Solution
@@ -25,7 +20,12 @@ from skspline.solvers.tiled._packing import Packing
 from skspline.solvers.tiled._reader import Job, Reader
 from skspline.solvers.tiled._store import Store, Tile
 from skspline.solvers.tiled._tiling import Tiling
+from skspline.spaces._expansion import Expansion
+from skspline.spaces._space import NativeSpace
 from skspline.summation._rows import Rows
+from skspline.utils._progress import stage
+from skspline.utils._threads import slices
+from skspline.utils._typing import Array, Plain
 
 _ITEMS_PER_JOB = 2**18  # a message of a few megabytes, yet more work than opening a tile
 

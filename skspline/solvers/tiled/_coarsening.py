@@ -10,12 +10,12 @@ and a larger cell is represented by one such mean near its middle. Without noise
 
 import numpy as np
 
-from skspline._typing import Array
 from skspline.compiler._jit import compiled
 from skspline.geometry._tree import Cube
 from skspline.solvers.fast._hierarchy import local_variance
 from skspline.solvers.tiled._packing import Packing
 from skspline.summation._radial import RadialPairKernel
+from skspline.utils._typing import Array
 
 _QUIET = 3.0  # a mean then errs by about a fifth of its noise
 _CENTRAL = 4.0  # how much a representative's place counts beside its weight

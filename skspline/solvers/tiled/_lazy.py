@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from skspline._typing import Array
-from skspline._validation import as_floats
-from skspline.core._scheduling import reference, regroup
+from skspline.data.dask._scheduling import reference, regroup
+from skspline.inputs._arrays import as_floats
 from skspline.solvers.tiled._reader import Job, Reader
 from skspline.solvers.tiled._store import Store, Tile, on_one_thread
+from skspline.utils._typing import Array
 
 
 @dataclass(frozen=True, eq=False)

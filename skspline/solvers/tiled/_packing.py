@@ -8,13 +8,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from skspline._typing import Array, Smoothing
-from skspline.core._covariates import CovariateTrend
-from skspline.core._merging import merge_rows
-from skspline.core._observations import Observations
-from skspline.core._space import NativeSpace
+from skspline.data._merging import merge_rows
+from skspline.data._observations import Observations
 from skspline.functionals._domain import FlatDomain
+from skspline.spaces._covariates import CovariateTrend
+from skspline.spaces._space import NativeSpace
 from skspline.summation._rows import Rows
+from skspline.utils._typing import Array, Smoothing
 
 
 def _frames(rows: Rows) -> Array | None:

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skspline._typing import Array
 from skspline.solvers.tiled._packing import Packing
 from skspline.solvers.tiled._store import Tile
 from skspline.solvers.tiled._tile import OpenPart
 from skspline.solvers.tiled._tiling import Tiling, subsets
 from skspline.summation._rows import Axes, Rows, Term
+from skspline.utils._typing import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,26 +13,26 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skspline._progress import stage
-from skspline._reporting import log
-from skspline._threads import slices
-from skspline._typing import Array, Smoothing
-from skspline.core._observations import Observations
-from skspline.core._scheduling import cluster_client, compute, hold, reference, regroup
-from skspline.core._stream import MemoryStream, trend_triangle
-from skspline.core._trend import triangular_factor
+from skspline.data._observations import Observations
+from skspline.data._stream import MemoryStream, trend_triangle
+from skspline.data.dask._scheduling import cluster_client, compute, hold, reference, regroup
 from skspline.solvers._interface import Cost, Solver, Task
-from skspline.solvers._pilot import pilot_choice
 from skspline.solvers._solution import Solution
 from skspline.solvers.fast._smoothing import PILOT_SIZE
+from skspline.solvers.krylov._pilot import pilot_choice
 from skspline.solvers.tiled._blend import TiledPosterior, TiledSolution
 from skspline.solvers.tiled._packing import Packing
 from skspline.solvers.tiled._spectrum import Spectrum, Surveyor, Tally
 from skspline.solvers.tiled._store import ClusterStore, Store, Tile, on_one_thread
 from skspline.solvers.tiled._tile import Fitter
 from skspline.solvers.tiled._tiling import Tiling
+from skspline.spaces._trend import triangular_factor
 from skspline.summation._local import kernel_size
 from skspline.summation._radial import RadialPairKernel
+from skspline.utils._progress import stage
+from skspline.utils._reporting import log
+from skspline.utils._threads import slices
+from skspline.utils._typing import Array, Smoothing
 
 _TILE_SIZES = 5000, 250_000  # a smaller one is mostly overlap, and a larger needs over a gigabyte
 _FEWEST_TILES = 8  # by default, to keep the workers of one machine busy

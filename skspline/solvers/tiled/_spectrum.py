@@ -16,11 +16,11 @@ import numpy as np
 from scipy import linalg
 from scipy.spatial import cKDTree
 
-from skspline._typing import Array
-from skspline.core._observations import Observations
+from skspline.data._observations import Observations
 from skspline.selection._criteria import BEYOND, LEAST_SUPPORT, Path, Statistics
 from skspline.solvers.tiled._coarsening import Tree
 from skspline.solvers.tiled._packing import Packing
+from skspline.utils._typing import Array
 
 _CELL, _BLOCK = 16, 400  # rows at most: a block then sees all scales up to a few of its cells
 _AROUND = 100  # cells; without them a block's edges seem rough, and the smoothing is a fifth low

@@ -8,10 +8,10 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
-from skspline._progress import tracked
-from skspline._threads import serial_blas, use_threads
-from skspline._typing import Plain
-from skspline.core._scheduling import reference
+from skspline.data.dask._scheduling import reference
+from skspline.utils._progress import tracked
+from skspline.utils._threads import serial_blas, use_threads
+from skspline.utils._typing import Plain
 
 _Result = TypeVar("_Result")
 

@@ -15,10 +15,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import cKDTree
 
-from skspline._typing import Array, Plain
-from skspline.core._expansion import Expansion
-from skspline.core._problem import Problem
-from skspline.core._stream import MemoryStream
+from skspline.data._problem import Problem
+from skspline.data._stream import MemoryStream
 from skspline.solvers._interface import Options, Posterior, Task
 from skspline.solvers._solution import Solution
 from skspline.solvers.banded._solver import BandedSolver
@@ -27,6 +25,8 @@ from skspline.solvers.fast._solver import FastSolver
 from skspline.solvers.tiled._coarsening import Tree
 from skspline.solvers.tiled._packing import Packing
 from skspline.solvers.tiled._tiling import Tiling
+from skspline.spaces._expansion import Expansion
+from skspline.utils._typing import Array, Plain
 
 _EXACT = {solver.name: solver for solver in (DenseSolver(), BandedSolver(), FastSolver())}
 # By dimension. The rows outside then add about a third to those of a large tile.

@@ -15,8 +15,8 @@ from functools import cache
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from skspline._typing import Array
 from skspline.summation._rows import Axes
+from skspline.utils._typing import Array
 
 _MARGIN = 0.05  # of the extent of a tile's rows: neighbours agree too well to need a wider blend
 _MOST_IN_MARGIN = 0.15  # of a tile's rows, so that a wide tile does not swallow a cluster beside it

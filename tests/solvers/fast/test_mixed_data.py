@@ -7,7 +7,7 @@ from sklearn.base import clone
 
 from skspline import DuchonSpline, ManifoldSpline, VectorSpline
 from skspline import functionals as fn
-from skspline.core._observations import Observations
+from skspline.data._observations import Observations
 from skspline.summation._proxies import Proxies
 
 RNG = np.random.default_rng(0)

@@ -57,7 +57,7 @@ def test_error_falls_with_knots_and_chunks_do_not_matter(rng, monkeypatch):
     assert rmse(fits[1].predict(T), smooth(T)) < rmse(fits[0].predict(T), smooth(T)) / 4
     mean, std = fits[1].predict(T, return_std=True)
     assert np.mean(np.abs(mean - smooth(T)) < 1.96 * std) > 0.9
-    monkeypatch.setattr("skspline.core._stream.CHUNK", 1000)
+    monkeypatch.setattr("skspline.data._stream.CHUNK", 1000)
     assert_close(clone(fits[1]).fit(X, y).predict(T), mean, 1e-7)
 
 

@@ -23,7 +23,7 @@ from sklearn.preprocessing import StandardScaler
 
 import skspline as sk
 from skspline import functionals as fn
-from skspline.core import _unmerged
+from skspline.data.dask import _unmerged
 from skspline.exceptions import AccuracyWarning
 from skspline.solvers.tiled import _solver, _tile
 

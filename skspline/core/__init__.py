@@ -1,1 +1,0 @@
-"""Private: native spaces, their null spaces, observations and fitted expansions."""

@@ -1,0 +1,1 @@
+"""Private: observations, the merging of their copies, and their equations."""

@@ -1,0 +1,153 @@
+"""Data in internal form: rows, their values and their weights."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from skspline.summation._kernel import PairKernel
+from skspline.summation._proxies import Proxies
+from skspline.summation._rows import Rows, row_ranges
+from skspline.utils._threads import run_tasks, slices
+from skspline.utils._typing import Array, Plain
+
+_TILE = 1024  # rows: a million kernel values outweigh the Python around them
+_STRIPS_AT_ONCE = 64  # each returns a vector; more keep more threads busy
+
+
+def choose_samples(n_samples: int, n_rows: int, size: int, seed: int) -> Array:
+    """Sorted random samples that hold about `size` of the rows."""
+    count = min(max(size * n_samples // n_rows, 1), n_samples)
+    return np.sort(np.random.default_rng(seed).choice(n_samples, count, replace=False))
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """Groups of rows, stacked. A *sample* is what cross-validation leaves out at once."""
+
+    groups: list[Rows]
+    values: Array  # (size, targets)
+    weights: Array
+    samples: Array  # the sample of each row, counted from zero
+    noise_std: float | None = None  # at unit weight, if it is known
+
+    @property
+    def size(self) -> int:
+        return len(self.values)
+
+    @property
+    def n_samples(self) -> int:
+        return int(self.samples.max()) + 1
+
+    def magnitudes(self) -> Array:
+        return np.concatenate([rows.magnitudes() for rows in self.groups])
+
+    def spread(self, trust: Array | None = None) -> Array:
+        """Per target, the size of the data that errors are measured against.
+
+        Rows count by their `trust`, so that an outlier does not loosen a tolerance.
+        """
+        values = self.values / self.magnitudes()[:, None]
+        if trust is not None:
+            middle = np.median(values, axis=0)
+            values = middle + trust * (values - middle)
+        return np.minimum(np.ptp(values, axis=0), np.abs(values).max(axis=0))
+
+    def subset(self, samples: Array) -> tuple["Observations", Array]:
+        """The given samples, renumbered, and the positions of their rows."""
+        wanted = np.zeros(self.n_samples, dtype=bool)
+        wanted[samples] = True
+        chosen = wanted[self.samples]
+        groups = [
+            rows.take(np.flatnonzero(chosen[span][:: rows.n_outputs]))
+            for rows, span in zip(self.groups, row_ranges(self.groups))
+            if chosen[span].any()
+        ]
+        index = np.flatnonzero(chosen)
+        numbers = np.unique(self.samples[index], return_inverse=True)[1]
+        values, weights = self.values[index], self.weights[index]
+        return Observations(groups, values, weights, numbers, self.noise_std), index
+
+    def target(self, index: int) -> "Observations":
+        return replace(self, values=self.values[:, [index]])
+
+    def random_subset(self, size: int, seed: int) -> "Observations":
+        """Whole samples, with about `size` rows in all."""
+        if self.size <= size:
+            return self
+        return self.subset(choose_samples(self.n_samples, self.size, size, seed))[0]
+
+    def centers(self) -> Array:
+        """A point for each sample: its site, or the middle of its quadrature."""
+        out = np.empty((self.n_samples, self.groups[0].points.shape[1]))
+        for rows, span in zip(self.groups, row_ranges(self.groups)):
+            out[self.samples[span][:: rows.n_outputs]] = rows.centers()
+        return out
+
+    def times(self, kernel: PairKernel, coef: Array) -> Array:
+        """K coef, by tiles of the lower triangle that each serve twice."""
+        tiles = [
+            (rows.take(part), span.start + rows.rows_of(np.arange(part.start, part.stop)))
+            for rows, span in zip(self.groups, row_ranges(self.groups))
+            for part in slices(rows.n_items, _TILE / rows.n_outputs)
+        ]
+        out, parts = np.zeros_like(coef), [coef[index] for _, index in tiles]
+
+        def strip(i: int) -> Array:
+            (rows, own), total = tiles[i], np.zeros_like(coef)
+            for (others, index), part in zip(tiles[:i], parts):
+                forth, total[index] = kernel.exchange(rows, others, parts[i], part)
+                total[own] += forth
+            total[own] += kernel.block(rows, rows) @ parts[i]
+            return total
+
+        for some in slices(len(tiles), _STRIPS_AT_ONCE):
+            out += sum(run_tasks(strip, reversed(range(some.start, some.stop))))
+        return out
+
+    def blocks(self) -> Array:
+        """The rows of each sample, padded with -1."""
+        order, counts = np.argsort(self.samples, kind="stable"), np.bincount(self.samples)
+        out = np.full((len(counts), counts.max()), -1)
+        out[np.arange(counts.max()) < counts[:, None]] = order
+        return out
+
+    def gram(self, kernel: PairKernel, scale: Array) -> Array:
+        """`scale * K * scale`, in Fortran order; only the lower triangle is valid."""
+        out, spans = np.zeros((self.size, self.size)), row_ranges(self.groups)
+
+        proxies = {i: Proxies(g) for i, g in enumerate(self.groups) if Proxies.pay(kernel, g)}
+
+        def operands(i: int, j: int) -> tuple[Rows, Rows]:
+            return (
+                (proxies[i].rows,) * 2
+                if i == j and i in proxies
+                else (self.groups[i], self.groups[j])
+            )
+
+        def fill(task: tuple[int, int, slice]) -> None:
+            i, j, items = task
+            left, right = operands(i, j)
+            left = left.take(items)
+            start = spans[i].start + items.start * left.n_outputs
+            rows, columns = slice(start, start + left.size), spans[j]
+            if i == j:
+                right, columns = right.take(slice(items.start, None)), slice(start, columns.stop)
+            block = kernel.block(left, right) * scale[rows, None]
+            np.multiply(block, scale[columns], out=out[rows, columns])
+
+        count = len(self.groups)
+        pairs = [(i, j) for i in range(count) for j in range(i, count)]
+        run_tasks(
+            fill,
+            [(i, j, s) for i, j in pairs for s in kernel.strips(*operands(i, j))],
+        )
+        for i, own in proxies.items():
+            own.mend(kernel, out[spans[i], spans[i]], scale[spans[i]])
+        return out.T
+
+    def to_plain(self) -> Plain:
+        return {**vars(self), "groups": [rows.to_plain() for rows in self.groups]}
+
+    @classmethod
+    def from_plain(cls, plain: Plain) -> "Observations":
+        return cls(**{**plain, "groups": [Rows.from_plain(rows) for rows in plain["groups"]]})

@@ -1,0 +1,1 @@
+"""Private: observations that stay on the workers of a Dask cluster."""

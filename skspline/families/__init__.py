@@ -1,0 +1,1 @@
+"""Private: the families of native spaces that an estimator's parameters describe."""

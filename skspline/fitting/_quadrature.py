@@ -1,0 +1,157 @@
+"""Refines the quadrature of region integrals until it no longer matters."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from skspline.data._dataset import Batch, Dataset
+from skspline.exceptions import AccuracyWarning
+from skspline.fitting._model import Model
+from skspline.fitting._resolution import wanted_orders
+from skspline.functionals import Functional
+from skspline.functionals._regions import RegionIntegral
+from skspline.solvers.banded._piecewise import Piecewise
+from skspline.summation._dispatch import has_multipole
+from skspline.summation._rows import Rows
+from skspline.utils._reporting import warn
+from skspline.utils._typing import Array
+
+_STRIKING = 1e-3  # of rtol: two rules do not agree so well by chance
+_RATE_BEYOND, _SMOOTHEST = 1.5, 8.0  # measured: errors fall as order^-(smoothness + 1.5)
+_LEAST_GROWTH = 1.15
+_MANY_NODES = 10_000  # with fewer, a fit is too cheap to be worth skipping
+_MOST_OUTPUT_NODES = 2**21  # about a second of fast sums
+_MOST_DATA_NODES = 2**17  # a fit costs the square of this
+_MOST_REGION_NODES = 2**22
+_NODES_PER_REGION = 3000  # or of this, where regions are many and summed from afar
+
+
+def _change(model: Model, coarse: Rows, fine: Rows) -> float:
+    """The largest change of an average, relative to the size of the function."""
+    sizes = fine.magnitudes()[:, None]
+    at_nodes = model.evaluate(fine.nodes())
+    difference: Array = (fine.gather(at_nodes) - model.evaluate(coarse)) / sizes
+    largest = np.abs(at_nodes).max(axis=0)
+    spread = np.maximum(np.minimum(np.ptp(at_nodes, axis=0), largest), model.spread)
+    return float((np.abs(difference).max(axis=0) / (spread + 1e-9 * largest + 1e-300)).max())
+
+
+def _warn_unsettled(functional: Functional, change: float) -> None:
+    """An infinite change stands for a rule that does not resolve the sites."""
+    reached = (
+        f"at a relative error of about {change:.1g}, above"
+        if change < math.inf
+        else "before it resolved the sites in a region, so its error may exceed"
+    )
+    warn(
+        f"The quadrature of {functional!r} reached its limit of nodes {reached} "
+        f"rtol={functional.rtol:g}. Raise rtol, fix order, or use a smoother spline.",
+        AccuracyWarning,
+    )
+
+
+def _grows_beyond(coarse: Rows, fine: Rows, limit: int) -> bool:
+    return len(fine.points) ** 2 / len(coarse.points) > limit
+
+
+class _Resolving(NamedTuple):
+    functional: Functional
+    suffices: bool
+
+
+def _resolving(model: Model, functional: Functional, limit: int) -> _Resolving:
+    """The same integrals by rules that see every peak of the fit, as far as `limit` allows."""
+    if not isinstance(functional, RegionIntegral) or functional.order:
+        return _Resolving(functional, True)
+    wanted = wanted_orders(model, functional)
+    # The check by a finer rule counts too, so the rule may start one step short.
+    orders = wanted / functional._growth
+    finer, limit = functional._at_least(orders), max(limit, int(functional._n_nodes()))
+    suffices = finer._n_nodes() <= limit
+    while finer._n_nodes() > limit:
+        orders = np.minimum(orders, orders.max() / functional._growth)
+        finer = functional._at_least(orders)
+    return _Resolving(finer if finer._n_nodes() > functional._n_nodes() else functional, suffices)
+
+
+def settled_rows(model: Model, functional: Functional) -> Rows:
+    """Lower a functional, with a rule that is fine enough for this fit."""
+    rows, agreed = functional._lower(model.space.inputs), False
+    pieces = model.expansion
+    if (
+        isinstance(pieces, Piecewise)
+        and isinstance(functional, RegionIntegral)
+        and not functional.order
+    ):
+        return pieces.over(*functional._intervals(model.space.domain))
+    resolving, suffices = _resolving(model, functional, _MOST_OUTPUT_NODES // 2)
+    if resolving is not functional:
+        functional, rows = resolving, resolving._lower(model.space.inputs)
+    if not suffices:
+        _warn_unsettled(functional, math.inf)
+        return rows
+    while (finer := functional._refined()) is not None:
+        coarse, functional, rows = rows, finer, finer._lower(model.space.inputs)
+        change = _change(model, coarse, rows)
+        # Two coarse rules can agree by chance, so agreement must come twice or be striking.
+        if change <= functional.rtol * (1 if agreed else _STRIKING):
+            break
+        agreed = change <= functional.rtol
+        if _grows_beyond(coarse, rows, _MOST_OUTPUT_NODES):
+            if not agreed:
+                _warn_unsettled(functional, change)
+            break
+    return rows
+
+
+def _sufficient(model: Model, batch: Batch, error: float, limit: int) -> Batch | None:
+    """Many nodes make each fit costly, so the rule that will do is estimated, not approached."""
+    regions = batch.functional
+    if (
+        not isinstance(regions, RegionIntegral)
+        or regions._dim == 1
+        or regions._n_nodes() < _MANY_NODES
+    ):
+        return None
+    rate = min(model.space.smoothness, _SMOOTHEST) + _RATE_BEYOND
+    factor = min(
+        (error / regions.rtol) ** (1 / rate), (limit / regions._n_nodes()) ** (1 / regions._dim)
+    )
+    orders = np.ceil(max(factor, _LEAST_GROWTH) * regions._orders).astype(np.int64)
+    return replace(batch, functional=regions._with_orders(orders))
+
+
+def settled_fit(dataset: Dataset, fit: Callable[[], Model]) -> Model:
+    """Refit until the rules resolve the fit, and finer ones give the same integrals of it."""
+    while True:
+        model, unsettled, again = fit(), [], False
+        lists = dataset.batches, dataset.limits
+        for batches, i, batch in [(own, *pair) for own in lists for pair in enumerate(own)]:
+            if (
+                model.space.inputs.takes_intervals
+                and batch.rows(model.space.inputs).caps is not None
+            ):
+                continue
+            limit = _MOST_DATA_NODES
+            if has_multipole(model.space.kernel, *model.expansion.centers):
+                limit = min(max(limit, _NODES_PER_REGION * len(batch.items)), _MOST_REGION_NODES)
+            resolving, suffices = _resolving(model, batch.functional, limit)
+            if resolving is not batch.functional:
+                batches[i], again = replace(batch, functional=resolving), True
+            elif not suffices:
+                unsettled.append((batch.functional, math.inf))
+            elif (finer := batch.refined()) is not None:
+                coarse, fine = batch.rows(model.space.inputs), finer.rows(model.space.inputs)
+                # The finer rule errs too, so the change understates the error.
+                error = 2 * _change(model, coarse, fine)
+                if error > batch.functional.rtol and len(fine.points) <= limit:
+                    batches[i], again = _sufficient(model, batch, error, limit) or finer, True
+                elif error > batch.functional.rtol:
+                    unsettled.append((batch.functional, error))
+        if not again:
+            for functional, error in unsettled:
+                _warn_unsettled(functional, error)
+            return model

@@ -1,0 +1,220 @@
+"""Turns the arguments of a fit into a dataset, and records their width and names."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from sklearn.utils.validation import validate_data
+
+from skspline.data._dataset import Dataset, Shape
+from skspline.data._in_memory import MemoryDataset
+from skspline.data._statements import (
+    covariate_columns,
+    find_covariates,
+    read_shape,
+    read_table,
+)
+from skspline.data.dask._merged import LedgerDataset
+from skspline.data.dask._unmerged import UnmergedDataset
+from skspline.functionals import Between, Value
+from skspline.functionals._domain import Domain
+from skspline.functionals._pointwise import AtPoints
+from skspline.geometry._sites import Sites
+from skspline.inputs import _checks as _inputs
+from skspline.inputs._arrays import (
+    as_floats,
+    as_raw_floats,
+    as_weighted_floats,
+    as_weights,
+    column_names,
+)
+from skspline.inputs._dask import by_rows, is_dask, paired_blocks
+from skspline.likelihoods._robust import LOSSES
+from skspline.solvers._registry import SOLVERS
+from skspline.spaces._covariates import Covariate
+from skspline.utils._typing import Array, Smoothing
+
+
+class _Estimator(Protocol):
+    smoothing: Smoothing
+    covariates: Any
+    noise_std: float | None
+    loss: str
+    bounds: Any
+    monotonic_cst: Any
+    solver: str
+    n_knots: int
+    n_features_in_: int
+    gradient_weight_: float
+    gradient_weights_: Array
+
+    def _domain(self, n_features: int) -> Domain: ...
+
+    def _length_scales(self, sites: Sites) -> Array: ...
+
+    def _n_features_without_points(self) -> int | None: ...
+
+
+def _target_shape(shape: tuple[int, ...], n: int, domain: Domain) -> tuple[int, ...]:
+    _inputs.check_target_shape(shape, n, domain.n_components)
+    return shape[1:] if domain.n_components == 1 else ()
+
+
+def _state(
+    estimator: _Estimator, dataset: Dataset, names: Sequence[str], covariates: Sequence[Covariate]
+) -> None:
+    """Hand what the parameters say of the data to the dataset."""
+    dataset.inputs.check_names(names)
+    dataset.loss = estimator.loss
+    dataset.noise_std = None if estimator.noise_std is None else float(estimator.noise_std)
+    shape = estimator.bounds, estimator.monotonic_cst
+    dataset.shape = read_shape(*shape, names, dataset.inputs.n_features, covariates)
+    if dataset.domain.n_components > 1 and dataset.shape != Shape():
+        raise ValueError(
+            "bounds and monotonic_cst have no meaning for a vector field. Limit its components at "
+            "points with fit_functionals and Between."
+        )
+    if estimator.smoothing == 0 and (dataset.noise_std or dataset.loss in LOSSES):
+        stated = "noise_std" if dataset.noise_std else f'loss="{dataset.loss}"'
+        raise ValueError(
+            f"With smoothing=0 the fit passes through every value, so {stated} has no meaning. "
+            'Use smoothing="reml".'
+        )
+
+
+def read_covariates(
+    estimator: Any, X: Any, sample_weight: Any, categorical: Any = "from_dtype"
+) -> tuple[Array, list[Covariate]]:
+    """X as floats, and the covariates among its columns."""
+    columns = _inputs.check_columns(estimator, X, reset=True)
+    used = _inputs.check_weights(sample_weight, len(columns[0].values)) > 0
+    shape = column_names(X), len(columns)
+    covariates = find_covariates(estimator.covariates, *shape, columns, used, categorical)
+    return as_floats(read_table(columns, covariates, used), "X"), covariates
+
+
+def read_arrays(
+    estimator: _Estimator,
+    X: Any,
+    y: Any,
+    sample_weight: Any,
+    gradients: Any,
+    gradient_weight: Any,
+    covariates: Sequence[Covariate] = (),
+) -> Dataset:
+    """With `covariates`, X is what `read_covariates` made of it."""
+    _inputs.require_target(estimator, y)
+    if covariates or estimator.covariates is None or not len(estimator.covariates):
+        points = _inputs.check_features(estimator, X, reset=True)
+    else:
+        points, covariates = read_covariates(estimator, X, sample_weight)
+    weights = _inputs.check_weights(sample_weight, len(points))
+    targets = as_weighted_floats(y, "y", weights)
+    (n, n_features), domain = points.shape, estimator._domain(points.shape[1] - len(covariates))
+    dataset = MemoryDataset(domain, estimator.smoothing, covariates)
+    _state(estimator, dataset, column_names(X), covariates)
+    dataset.target_shape = _target_shape(targets.shape, n, domain)
+    values = targets.reshape(n, domain.n_components, -1)
+    if gradients is None:
+        dataset.add(Value(points), values, weights)
+        return dataset
+    slopes = _inputs.check_gradients(gradients, targets.shape, n_features, domain.n_components > 1)
+    relative = None
+    if gradient_weight is not None or not isinstance(estimator.smoothing, str):
+        relative = _inputs.check_gradient_weight(gradient_weight, n_features)
+    each = dataset.add_hermite(points, values, weights, slopes, relative, estimator._length_scales)
+    estimator.gradient_weights_ = each
+    estimator.gradient_weight_ = float(each[0] * np.exp(np.log(each / each[0]).mean()))
+    return dataset
+
+
+class DaskTable(NamedTuple):
+    blocks: Sequence[Any]
+    n_features: int
+    y_shape: tuple[int, ...]
+
+
+def dask_table(X: Any, y: Any, sample_weight: Any) -> DaskTable:
+    X = by_rows(X)
+    if X.ndim != 2 or 0 in X.shape:
+        raise ValueError(f"X must have shape (n_samples, n_features), neither zero; got {X.shape}.")
+    weights = None
+    if is_dask(sample_weight):
+        weights = by_rows(sample_weight)
+        if weights.shape != X.shape[:1]:
+            raise ValueError(f"sample_weight has shape {weights.shape}; expected ({len(X)},).")
+    elif sample_weight is not None:
+        weights = _inputs.check_weights(sample_weight, len(X))
+    y = by_rows(y) if is_dask(y) else as_raw_floats(y, "y")[0]
+    _inputs.check_target_shape(y.shape, len(X), 1)
+    return DaskTable(paired_blocks(X, y, weights), X.shape[1], y.shape)
+
+
+def read_dask(
+    estimator: _Estimator, X: Any, y: Any, sample_weight: Any, gradients: Any, gradient_weight: Any
+) -> Dataset:
+    _inputs.require_target(estimator, y)
+    if gradients is not None:
+        raise ValueError("gradients cannot be fitted from Dask arrays. Pass X.compute().")
+    if estimator.loss in LOSSES:
+        raise ValueError(f'loss="{estimator.loss}" needs X in memory, as from X.compute().')
+    if hasattr(X, "columns"):
+        validate_data(estimator, X._meta, skip_check_array=True)
+        for j in covariate_columns(estimator.covariates, column_names(X), len(X.columns)):
+            if X.dtypes.iloc[j].kind not in "biuf":
+                raise ValueError("Categorical covariates need X in memory, as from X.compute().")
+    table = dask_table(X, y, sample_weight)
+    covariates = find_covariates(estimator.covariates, column_names(X), table.n_features)
+    estimator.n_features_in_ = table.n_features
+    domain = estimator._domain(table.n_features - len(covariates))
+    target_shape = _target_shape(table.y_shape, table.y_shape[0], domain)
+    given, solver = (domain, table.blocks, estimator.smoothing), SOLVERS.get(estimator.solver)
+    dataset: Dataset
+    if solver and solver.is_distributed:
+        dataset = UnmergedDataset(*given, covariates)
+    else:
+        dataset = LedgerDataset(*given, estimator.n_knots, covariates)
+    _state(estimator, dataset, column_names(X), covariates)
+    dataset.target_shape = target_shape
+    return dataset
+
+
+def read_functionals(estimator: _Estimator, observations: Sequence[tuple[Any, ...]]) -> Dataset:
+    groups = _inputs.check_groups(observations)
+    extents = (functional._extent() for functional, *_ in groups)
+    widths = [points.shape[1] for points in extents if points is not None]
+    estimator.n_features_in_ = widths[0] if widths else estimator._n_features_without_points() or 2
+    names = next((functional._names for functional, *_ in groups if functional._names), [])
+    if estimator.covariates is not None and len(estimator.covariates):
+        for functional, *_ in groups:
+            if not isinstance(functional, AtPoints):
+                raise ValueError(f"covariates are known at points only, not over {functional!r}.")
+    covariates = find_covariates(estimator.covariates, names, estimator.n_features_in_)
+    domain = estimator._domain(estimator.n_features_in_ - len(covariates))
+    dataset, shapes = MemoryDataset(domain, estimator.smoothing, covariates), set[tuple[int, ...]]()
+    _state(estimator, dataset, names, covariates)
+    limits, is_vector = [], domain.n_components > 1
+    for i, (functional, values, given) in enumerate(groups):
+        weights = as_weights(given, len(functional), f"weights of group {i}")
+        width, label = functional._lower(dataset.inputs).n_outputs, f" of group {i}"
+        if isinstance(values, Between):
+            if given is not None:
+                raise ValueError(f"Between is met exactly, so group {i} can have no weights.")
+            sides = [
+                _inputs.shape_group(side, len(functional), width, is_vector, i)
+                for side in (values.low, values.high)
+            ]
+            limits.append((functional, sides[0][0], sides[1][0], label))
+            shapes.update(shape for _, shape in sides if shape)
+        else:
+            array, shape = _inputs.check_group_values(values, weights, width, is_vector, i)
+            dataset.add(functional, array, weights, label=label)
+            shapes.add(shape)
+    if len(shapes) > 1:
+        raise ValueError("Every group must have values for the same number of targets.")
+    if not dataset.batches and not limits:
+        raise ValueError("All weights are zero; at least one must be positive.")
+    dataset.target_shape = shapes.pop() if shapes else ()
+    for functional, low, high, label in limits:
+        dataset.add_limits(functional, low, high, label)
+    return dataset

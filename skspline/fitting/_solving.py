@@ -1,0 +1,152 @@
+"""Solves a task, inside a robust loss and constraints if the dataset has any."""
+
+import math
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from skspline.data._dataset import Dataset
+from skspline.data._stream import MemoryStream
+from skspline.fitting._irls import Reweighting
+from skspline.fitting._model import Adjustments, Model
+from skspline.fitting._outliers import screen
+from skspline.fitting.constraints._conflicts import must_be_missed
+from skspline.fitting.constraints._enforcer import Enforcer
+from skspline.likelihoods._robust import LOSSES
+from skspline.solvers._choice import solve
+from skspline.solvers._interface import Posterior, Task
+from skspline.solvers._registry import SOLVERS
+from skspline.solvers._solution import Solution
+from skspline.spaces._expansion import Expansion
+from skspline.utils._typing import Array
+
+# The share of its degrees of freedom that a fit must leave to the residuals, for constraints to
+# push it off the data in a few rounds. It then differs from the limit by about 1e-4 of the spread.
+_YIELDING = 5e-3
+_MOST_RISE = 1e6  # of the smoothing in one step, as a smaller share is lost in rounding
+
+
+class _WeightedFit(NamedTuple):
+    solution: Solution
+    expansion: Expansion
+    residuals: Array
+    energy: float
+
+
+def _posterior(task: Task, solution: Solution) -> Posterior:
+    return SOLVERS[solution.solver].posterior(task.space, task.stream.kept, solution)
+
+
+def _may_yield(task: Task, dataset: Dataset, target: int) -> bool:
+    return isinstance(task.smoothing, str) and must_be_missed(dataset, target)
+
+
+def _yielding(task: Task, solution: Solution) -> Solution:
+    """The fit of one target, with more smoothing if constraints could not push it off the data.
+
+    Data that seem exact, yet go against the constraints, are noisier than they seem. As the
+    smoothing falls the constrained fit tends to a limit, so a little more changes little.
+    """
+    task = task._replace(options=task.options._replace(solver=solution.solver))
+    while solution.dof and solution.smoothing[0]:
+        share = (task.stream.size - _posterior(task, solution).edf()[0]) / solution.dof
+        if 2 * share >= _YIELDING:
+            break
+        rise = _YIELDING / max(share, _YIELDING / _MOST_RISE)
+        solution = solve(task._replace(smoothing=rise * float(solution.smoothing[0])))
+    return solution
+
+
+def _weighted_fit(enforce: Enforcer | None, task: Task) -> _WeightedFit:
+    space, data, solution = task.space, task.stream.data, solve(task)
+    fit = free = solution.expansion(space, data)
+    if enforce:
+        fit = enforce(free, _posterior(task, solution), 0)
+    if fit is free:
+        return _WeightedFit(
+            solution, fit, solution.residuals(space, data)[:, 0], solution.energy[0]
+        )
+    whole, tolerance = fit.joined(), task.options.tol * data.spread()
+    residuals = data.values - np.vstack([whole(rows, tolerance) for rows in data.groups])
+    return _WeightedFit(solution, fit, residuals[:, 0], whole.energy(tolerance)[0])
+
+
+def one_target(task: Task, target: int) -> Task:
+    guesses = {0: task.options.guesses[target]} if target in task.options.guesses else {}
+    stream = MemoryStream(task.stream.data.target(target))
+    return task._replace(stream=stream, options=task.options._replace(guesses=guesses))
+
+
+def _robustly(task: Task, dataset: Dataset) -> tuple[Solution, list[Expansion], Adjustments]:
+    runs = []
+    for target in range(task.stream.data.values.shape[1]):
+        enforce = (
+            Enforcer(task.space, dataset, target, task.options) if dataset.is_constrained else None
+        )
+        screened = screen(own := one_target(task, target))
+        smoothing = float(screened.solution.smoothing[0])
+        if _may_yield(task, dataset, target):
+            raised = _yielding(own, solve(own._replace(smoothing=smoothing))).smoothing.item()
+            if dataset.noise_std is None and raised > smoothing:  # the function keeps its scale
+                noise_std = screened.noise_std * math.sqrt(raised / smoothing)
+                screened = screened._replace(noise_std=noise_std)
+            smoothing = raised
+        fit = partial(_weighted_fit, enforce)
+        runs.append(Reweighting(own, screened, smoothing, LOSSES[dataset.loss], fit))
+        task = task._replace(options=task.options._replace(solver=runs[0].fit.solution.solver))
+    solutions = [
+        replace(
+            run.fit.solution,
+            n_iter=run.n_iter,
+            floor=run.screened.solution.floor,
+            stalled=run.screened.solution.stalled,
+        )
+        for run in runs
+    ]
+    noise, trust = (
+        np.array([run.noise_std for run in runs]),
+        np.column_stack([run.trust for run in runs]),
+    )
+    return (
+        Solution.stacked(solutions),
+        [run.fit.expansion for run in runs],
+        Adjustments(noise, trust=trust),
+    )
+
+
+def _least_squares(task: Task, dataset: Dataset) -> tuple[Solution, list[Expansion], Adjustments]:
+    space, data, solution = task.space, task.stream.kept, solve(task)
+    count, fits = len(solution.smoothing), []
+    if dataset.is_constrained:
+        each = [solution.target(j) for j in range(count)]
+        for j in range(count):
+            if _may_yield(task, dataset, j):
+                each[j] = _yielding(one_target(task, j), each[j])
+        if any(own.smoothing != x for own, x in zip(each, solution.smoothing)):
+            solution = Solution.stacked(each)
+        posterior = _posterior(task, solution)
+        for j in range(count):
+            enforce = Enforcer(space, dataset, j, task.options)
+            fits.append(enforce(solution.expansion(space, data).target(j), posterior, j))
+    noise = None if dataset.noise_std is None else np.full(count, dataset.noise_std)
+    return solution, fits, Adjustments(noise)
+
+
+def solve_model(task: Task, dataset: Dataset) -> Model:
+    route = _robustly if dataset.loss in LOSSES else _least_squares
+    solution, fits, adjustments = route(task, dataset)
+    if dataset.is_constrained:
+        free = solution.expansion(task.space, task.stream.kept)
+        fit = Expansion.stacked(fits, len(free.centers))
+        is_same = np.array_equal(fit.coef, free.coef) and np.array_equal(
+            fit.trend_coef, free.trend_coef
+        )
+        adjustments = adjustments._replace(
+            bounds=dataset.shape[:2], is_constrained=True, pushed=None if is_same else fit
+        )
+    if adjustments.noise_std is not None and isinstance(task.smoothing, str):
+        # Where rounding keeps the smoothing from falling as far as the noise asks.
+        adjustments = adjustments._replace(least_scale=solution.energy / max(solution.dof, 1))
+    return Model(task.space, task.stream.kept, solution, task.options.tol, adjustments)

@@ -1,0 +1,77 @@
+"""Finds the data that plainly contradict the constraints, so that an error can name them all."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from skspline.data._dataset import Batch, Dataset
+from skspline.functionals import Value
+from skspline.utils._reporting import name_rows
+from skspline.utils._threads import slices
+from skspline.utils._typing import Array, Smoothing
+
+REMEDY = "Correct or drop those rows, or loosen the constraints"
+SMOOTH_INSTEAD = ', or let the fit miss the values with smoothing="reml"'
+_ALL_PAIRS_UP_TO = 5000  # rows; the conflicts that are missed beyond this are found by the fit
+_ROUNDING, _NOTICEABLE = 1e-12, 1e-5  # of the largest value
+
+
+def _ranges(dataset: Dataset, smoothing: Smoothing) -> Iterator[tuple[Batch, Array, Array, Array]]:
+    """The sites at which the fit must lie between two values, and those by row and target."""
+    for batch in dataset.batches if smoothing == 0 else ():
+        if isinstance(batch.functional, Value) and batch.output is None:
+            yield batch, batch.functional.X[batch.items], batch.values, batch.values
+    for batch in dataset.limits:
+        if isinstance(batch.functional, Value):
+            low, high = np.hsplit(batch.values, 2)
+            yield batch, batch.functional.X, low, high
+
+
+def _ordered_pairs(X: Array, signs: Array) -> Iterator[tuple[Array, Array]]:
+    """Rows at which a monotonic function is at most as large as at their partners."""
+    signed, is_free = X * np.where(signs, signs, 1), signs == 0
+    for axis in np.flatnonzero(signs):
+        others = np.delete(signed, axis, axis=1)
+        order = np.lexsort([signed[:, axis], *others.T])
+        in_line = (others[order[1:]] == others[order[:-1]]).all(axis=1)
+        yield order[:-1][in_line], order[1:][in_line]
+    if np.count_nonzero(signs) > 1 and len(X) <= _ALL_PAIRS_UP_TO:
+        for part in slices(len(X), 256):
+            steps = signed - signed[part, None]
+            one, other = np.nonzero(np.where(is_free, steps == 0, steps >= 0).all(axis=2))
+            yield part.start + one, other
+
+
+def _conflicts(
+    dataset: Dataset, smoothing: Smoothing, targets: slice, tolerance: float
+) -> Iterator[str]:
+    shape = dataset.shape
+    for batch, X, low, high in _ranges(dataset, smoothing):
+        low, high = low[:, targets], high[:, targets]
+        finite = np.r_[low[np.isfinite(low)], high[np.isfinite(high)]]
+        slack = tolerance * np.abs(finite).max(initial=0)
+        outside = ((high < shape.low - slack) | (low > shape.high + slack)).any(axis=1)
+        wrong, what = np.flatnonzero(outside), "lie outside bounds"
+        if not len(wrong) and shape.signs:
+            what = "go against monotonic_cst"
+            for one, other in _ordered_pairs(X, np.array(shape.signs)):
+                falls = (low[one] > high[other] + slack).any(axis=1)
+                wrong = np.union1d(wrong, np.r_[one[falls], other[falls]])
+        if len(wrong):
+            yield (
+                f"The constraints are infeasible: the data {what} in "
+                f"{name_rows(batch.items[wrong])}{batch.label}. {REMEDY}"
+                f"{SMOOTH_INSTEAD * (batch.output is None)}."
+            )
+
+
+def check_conflicts(dataset: Dataset, smoothing: Smoothing) -> None:
+    for message in _conflicts(dataset, smoothing, slice(None), _ROUNDING):
+        raise ValueError(message)
+
+
+def must_be_missed(dataset: Dataset, target: int) -> bool:
+    """Whether the constraints plainly keep a fit from passing through the data."""
+    return dataset.is_constrained and any(
+        _conflicts(dataset, 0, slice(target, target + 1), _NOTICEABLE)
+    )

@@ -1,0 +1,161 @@
+"""Turns what a dataset states into families of constraints, and enforces them on fits."""
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from skspline.data._dataset import Dataset
+from skspline.fitting.constraints._conflicts import REMEDY, SMOOTH_INSTEAD, must_be_missed
+from skspline.fitting.constraints._cover import BoxCover, Cover, NodeCover
+from skspline.fitting.constraints._exchange import Exchange, Outcome
+from skspline.fitting.constraints._families import Bound, Family, Listed, Rising
+from skspline.geometry._sites import bulk
+from skspline.solvers._interface import Options, Posterior
+from skspline.spaces._covariates import coordinate_columns
+from skspline.spaces._expansion import Expansion
+from skspline.spaces._space import NativeSpace
+from skspline.summation._rows import Rows, row_ranges
+from skspline.utils._reporting import name_rows, warn
+from skspline.utils._typing import Array
+
+_PROBED_PER_EDF = 10  # sites; a fit of few degrees of freedom has no detail between more
+_FEWEST_PROBED = 2000
+_WARN_ABOVE, _REFUSE_ABOVE = 3e-3, 3e-2  # violations, relative to the spread
+_INVOLVED = 0.1  # of the largest force in a conflict
+_BULKS = 3.0  # a wider spread is that of outliers
+_SPREAD_ROWS = 4096
+
+
+def check_monotonic(space: NativeSpace, dataset: Dataset) -> None:
+    signs = np.array(dataset.shape.signs, dtype=int)
+    if not len(signs):
+        return
+    signs = signs[coordinate_columns(len(signs), dataset.covariates)]
+    chart = space.domain.chart(dataset.sites.low, dataset.sites.high) if signs.any() else None
+    if signs.any() and (
+        chart is None
+        or not chart.is_ordered[signs[: len(chart.low)] != 0].all()
+        or not chart.is_ordered.any()
+    ):
+        raise ValueError(
+            f"monotonic_cst has no meaning along the coordinates of {space.domain.name}. Set "
+            "those entries to 0."
+        )
+
+
+class Enforcer:
+    """For one target. It keeps what a similar fit can reuse."""
+
+    def __init__(self, space: NativeSpace, dataset: Dataset, target: int, options: Options) -> None:
+        self._space, self._dataset, self._target, self._options = space, dataset, target, options
+        self._families: list[Family] = []
+        self._held: list[Array] | None = None
+        self._limits = [batch.rows(space.inputs) for batch in dataset.limits]
+        for rows in self._limits:
+            space.require_bounded(rows, "serve as data")
+        sample = dataset.stream(space).sample(_SPREAD_ROWS, options.seed).target(target)
+        sizes = [sample.values[:, 0] / sample.magnitudes()]
+        for batch, rows in zip(dataset.limits, self._limits):
+            sizes.append((self._own(batch.values) / rows.magnitudes()).ravel())
+        finite = (every := np.concatenate(sizes))[np.isfinite(every)]
+        self._spread = float(np.ptp(finite) or np.abs(finite).max()) or 1.0
+        if dataset.loss != "squared_error":
+            self._spread = min(self._spread, _BULKS * bulk(finite[:, None])[0] or np.inf)
+
+    def _own(self, limits: Array) -> Array:
+        """The low and the high limits of this target."""
+        return limits[:, self._target :: limits.shape[1] // 2].T
+
+    def _cover(self, fit: Expansion, edf: float) -> Cover:
+        domain, rng = self._space.domain, np.random.default_rng(self._options.seed)
+        points = np.vstack([rows.points for rows in [*fit.centers, *self._limits]])
+        if (nodes := domain.nodes()) is not None:
+            return NodeCover(domain, nodes)
+        chart = domain.chart(self._dataset.sites.low, self._dataset.sites.high)
+        if chart is None:
+            return NodeCover(domain, Rows(points))
+        count = int(min(max(_PROBED_PER_EDF * edf, _FEWEST_PROBED), len(points)))
+        return BoxCover(chart, rng.permutation(points)[:count], self._options.seed)
+
+    def _list_families(self, fit: Expansion, edf: float) -> list[Family]:
+        space, (low, high, signs) = self._space, self._dataset.shape
+        families: list[Family] = [
+            Listed(rows, sign, limits, "the limits in {rows}" + batch.label)
+            for batch, rows in zip(self._dataset.limits, self._limits)
+            for sign, limits in zip((1, -1), self._own(batch.values))
+        ]
+        if np.isinf(low) and np.isinf(high) and not signs:
+            return families
+        cover = self._cover(fit, edf)
+        families += [Bound(space, cover, s, x) for s, x in ((1, low), (-1, high)) if np.isfinite(x)]
+        columns = coordinate_columns(len(signs), self._dataset.covariates)
+        for axis, column in enumerate(columns):
+            if signs[column] and isinstance(cover, BoxCover) and cover.sides[axis] > 0:
+                families.append(Rising(space, cover, axis, signs[column]))
+        if space.covariates and signs:
+            picks = space.covariates.picks(fit.centers[0].points[0])
+            for k, regressor in enumerate(space.covariates.regressors):
+                if sign := signs[regressor.column]:
+                    families.append(
+                        Listed(picks.take(slice(k, k + 1)), sign, np.zeros(1), "monotonic_cst")
+                    )
+        return families
+
+    def _free_trend(self, posterior: Posterior) -> Array:
+        count = self._dataset.n_stand_ins
+        if not count:
+            return np.zeros((self._space.trend.width, 0))
+        data = posterior.data
+        real = data.subset(np.arange(data.n_samples - count))[0] if data.size > count else None
+        return self._space.trend.free(real.groups if real else [], self._limits)
+
+    def __call__(self, fit: Expansion, posterior: Posterior, column: int) -> Expansion:
+        """`fit` is the posterior's own in that column, and is returned if nothing binds."""
+        solution = posterior.solution
+        if not self._families:
+            edf = np.inf if solution.edf is None else solution.edf[column]
+            self._families = self._list_families(fit, edf)
+        outcome = Exchange(
+            fit,
+            lambda: posterior.response(column),
+            self._families,
+            self._free_trend(posterior),
+            self._spread,
+            self._options,
+        ).run(self._held)
+        if outcome.is_stuck or outcome.violation > max(_REFUSE_ABOVE, 2 * self._options.tol):
+            raise ValueError(self._conflict(outcome, fit, not solution.smoothing[column]))
+        if outcome.violation > max(_WARN_ABOVE, 2 * self._options.tol):
+            warn(
+                f"The constraints are met only to {outcome.violation:.1g} of the spread of y. Use "
+                "more smoothing, or a rougher kernel, which can follow them more easily.",
+                ConvergenceWarning,
+            )
+        self._held = outcome.held
+        return outcome.expansion
+
+    def _conflict(self, outcome: Outcome, fit: Expansion, interpolates: bool) -> str:
+        """What the largest forces act on."""
+        sizes = [
+            forces * family.rows(keys).magnitudes() if len(keys) else forces
+            for family, keys, forces in zip(self._families, outcome.held, outcome.forces)
+        ]
+        least, parts = _INVOLVED * np.concatenate(sizes).max(initial=0), []
+        if interpolates:
+            pull = np.abs(outcome.expansion.coef[: len(fit.coef)] - fit.coef)[:, 0]
+            for batch, rows, span in zip(
+                self._dataset.batches, fit.centers, row_ranges(fit.centers)
+            ):
+                strong = (pull[span] * rows.magnitudes() > least).reshape(rows.n_items, -1)
+                if strong.any():
+                    parts.append(
+                        f"the data in {name_rows(batch.items[strong.any(axis=1)])}{batch.label}"
+                    )
+        for family, keys, size in zip(self._families, outcome.held, sizes):
+            if (size > least).any():
+                parts.append(family.describe(keys[size > least]))
+        is_stiff = interpolates or must_be_missed(self._dataset, self._target)
+        listed = " together with ".join(dict.fromkeys(parts))
+        return (
+            f"The constraints are infeasible: no function in this space meets {listed}. "
+            f"{REMEDY}{SMOOTH_INSTEAD * is_stiff}."
+        )

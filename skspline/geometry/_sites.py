@@ -1,0 +1,116 @@
+"""Statistics of the sites, and the detection of those that coincide."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import cKDTree
+
+from skspline.utils._tolerances import rounding_level
+from skspline.utils._typing import Array
+
+_QUANTILE_ROWS = 4096  # enough for quartiles within 3%
+_MOST_CORRELATED_FEATURES = 1000  # beyond this, their scatter matrix is not worth its memory
+
+
+@dataclass(frozen=True)
+class Sites:
+    """Moments and bounds of a set of points; the statistics of parts add up."""
+
+    count: int
+    mean: Array
+    scatter: Array  # a matrix, or for very many features its diagonal
+    low: Array
+    high: Array
+
+    @classmethod
+    def of(cls, points: Array) -> "Sites":
+        low, high = points.min(axis=0), points.max(axis=0)
+        mean = low + (points - low).mean(axis=0)
+        return cls(len(points), mean, _scatter(points - mean), low, high)
+
+    def __add__(self, other: "Sites") -> "Sites":
+        count, gap = self.count + other.count, other.mean - self.mean
+        between = self.count * other.count / count * _scatter(gap[None])
+        return Sites(
+            count,
+            self.mean + gap * other.count / count,
+            self.scatter + other.scatter + between,
+            np.minimum(self.low, other.low),
+            np.maximum(self.high, other.high),
+        )
+
+    def take(self, columns: Array) -> "Sites":
+        scatter = self.scatter[np.ix_(*[columns] * self.scatter.ndim)]
+        return Sites(self.count, self.mean[columns], scatter, self.low[columns], self.high[columns])
+
+    @property
+    def varies(self) -> Array:
+        """Which features are not constant up to rounding."""
+        return self.high - self.low > rounding_level(np.array([self.low, self.high]))
+
+    def spread(self, transform: Array) -> Array:
+        """The standard deviations of `x @ transform`, for a matrix or a diagonal."""
+        variances = self.scatter if self.scatter.ndim == 1 else np.diag(self.scatter)
+        if transform.ndim == 1:
+            return np.sqrt(variances / self.count) * transform
+        scatter = self.scatter if self.scatter.ndim == 2 else np.diag(variances)
+        return np.sqrt(np.abs(np.sum(transform * (scatter @ transform), axis=0)) / self.count)
+
+
+def _scatter(centered: Array) -> Array:
+    if centered.shape[1] > _MOST_CORRELATED_FEATURES:
+        return (centered**2).sum(axis=0)
+    return centered.T @ centered
+
+
+def _suspects(keys: Array, tolerance: Array) -> Array:
+    """Equal rows are adjacent along any direction, so a few sorts clear nearly all others."""
+    rows, run, offsets = np.arange(len(keys)), np.zeros(len(keys), dtype=np.intp), keys - keys[0]
+    for direction in np.random.default_rng(0).standard_normal((3, keys.shape[1])):
+        height = (offsets @ (direction / np.abs(direction).sum() / tolerance))[rows]
+        order = np.lexsort((height, run)) if run.any() else np.argsort(height)
+        close = (np.diff(height[order]) <= 1.01) & (np.diff(run[order]) == 0)
+        joined = np.r_[close, False] | np.r_[False, close]
+        rows, run = rows[order][joined], np.cumsum(np.r_[False, ~close])[joined]
+        if not len(rows):
+            break
+    return np.sort(rows)
+
+
+def first_connected(n: int, one: Array, other: Array) -> Array:
+    """For each of n nodes, the first that the links between `one` and `other` join it to."""
+    if not len(one):
+        return np.arange(n)
+    graph = sparse.coo_matrix((np.ones(len(one)), (one, other)), (n, n))
+    label = connected_components(graph, directed=False)[1]
+    return np.unique(label, return_index=True)[1][label]
+
+
+def first_equal(keys: Array, tolerance: Array) -> Array:
+    """For each row, the index of the first row that equals it within the tolerance."""
+    first = np.arange(len(keys))
+    tolerance = np.where(tolerance > 0, tolerance, 1.0)
+    suspects = _suspects(keys, tolerance)
+    if len(suspects):
+        scaled = (keys[suspects] - keys[0]) / tolerance
+        distinct, which = np.unique(np.round(8 * scaled) / 8, axis=0, return_inverse=True)
+        pairs = cKDTree(distinct).query_pairs(1.0, p=np.inf, output_type="ndarray")
+        label = first_connected(len(distinct), *pairs.T)[which.ravel()]
+        _, starts, label = np.unique(label, return_index=True, return_inverse=True)
+        first[suspects] = suspects[starts[label]]
+    return first
+
+
+def bulk(values: Array) -> Array:
+    """The range of each column, unmoved by outliers."""
+    low, high = np.quantile(values[:: len(values) // _QUANTILE_ROWS + 1], [0.25, 0.75], axis=0)
+    return 2 * (high - low)
+
+
+def closest_pair(points: Array) -> tuple[int, int, float]:
+    distance, index = cKDTree(points).query(points, k=2)
+    one = int(distance[:, 1].argmin())
+    other = int(index[one, 1] if index[one, 1] != one else index[one, 0])
+    return min(one, other), max(one, other), float(distance[one, 1])

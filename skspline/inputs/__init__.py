@@ -1,0 +1,1 @@
+"""Private: reads the user's arrays, frames and Dask collections as numbers."""

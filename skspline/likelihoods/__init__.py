@@ -1,0 +1,1 @@
+"""Private: how observations scatter about the function."""

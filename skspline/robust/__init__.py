@@ -1,1 +1,0 @@
-"""Private: losses that resist outliers, as repeated weighted fits by any solver."""

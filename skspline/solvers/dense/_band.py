@@ -1,0 +1,127 @@
+"""The likelihood of a large exact fit, from a reduction to a band.
+
+Unlike one to tridiagonal form, that takes matrix products alone, and is three times as quick. A
+trial of REML is then a banded Cholesky factorisation, and n - edf is the derivative of its log
+determinant in the log of the smoothing.
+"""
+
+import math
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from skspline.data._problem import Problem
+from skspline.selection._criteria import BEYOND, Statistics, search_bounds
+from skspline.selection._paths import DensePath
+from skspline.utils._lapack import call
+from skspline.utils._linalg import times_symmetric
+from skspline.utils._threads import serial_blas
+from skspline.utils._typing import Array
+
+_WIDTH = 96  # wide enough for matrix products to run at speed, and a trial takes milliseconds
+_STEP = 0.02  # of the differences in x; they are of fourth order
+_BISECTIONS = 7  # place the least eigenvalue within a factor of two
+
+
+class Band(DensePath):
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        matrix, n = self.system.matrix, self.n_rows
+        self._band, self._panels = np.zeros((_WIDTH + 1, n), order="F"), list[tuple[Array, Array]]()
+        for start in range(0, n - _WIDTH - 1, _WIDTH):
+            self._eliminate(matrix, start)
+        for k in range(_WIDTH + 1):
+            self._band[k, : n - k] = matrix.diagonal(-k)
+        self._rhs = self._rotate(self._forward(problem.values), transposed=True)
+        largest = float(np.abs(self._band).sum(axis=0).max()) * 2
+        self._spectrum = np.array([self._least_eigenvalue(largest), largest])  # its ends alone
+        self.bounds = search_bounds(self._spectrum, self.system.rounding)
+
+    def _eliminate(self, matrix: Array, start: int) -> None:
+        """Zero some columns below the band, where the reflectors I - V T V' are then kept."""
+        below, rest = (
+            matrix[start + _WIDTH :, start : start + _WIDTH],
+            matrix[start + _WIDTH :, start + _WIDTH :],
+        )
+        count = min(below.shape)
+        below[:], mixing, _ = lapack.dgeqrt(count, below)
+        self._panels.append((below[:, :count], mixing))
+        vectors = np.asfortranarray(_reflectors(below[:, :count]))
+        image = blas.dgemm(1.0, times_symmetric(rest, vectors), mixing)
+        image -= blas.dgemm(
+            0.5,
+            vectors,
+            blas.dgemm(1.0, mixing, blas.dgemm(1.0, vectors, image, trans_a=1), trans_a=1),
+        )
+        call("dsyr2k", "L", "N", len(rest), count, -1.0, vectors, image, 1.0, rest)
+
+    def _rotate(self, x: Array, transposed: bool) -> Array:
+        for stored, mixing in self._panels if transposed else reversed(self._panels):
+            vectors, part = _reflectors(stored), x[-len(stored) :]
+            part -= vectors @ ((mixing.T if transposed else mixing) @ (vectors.T @ part))
+        return x
+
+    def _factor(self, smoothing: float) -> tuple[Array, float]:
+        """With the log determinant off the trend; NaN if it is not positive definite."""
+        band = self._band.copy(order="F")
+        band[0] += smoothing
+        with serial_blas:
+            lower, failed = lapack.dpbtrf(band, lower=1, overwrite_ab=1)
+        if failed:
+            return lower, math.nan
+        of_trend = (self.n_rows - self.dof) * math.log(abs(self.system.shift + smoothing))
+        return lower, 2 * float(np.log(lower[0]).sum()) - of_trend
+
+    def _log_determinant(self, smoothing: float) -> float:
+        return self._factor(smoothing)[1]
+
+    def _least_eigenvalue(self, largest: float) -> float:
+        """By the shifts at which the factorisation fails."""
+        sign = -1.0 if math.isnan(self._log_determinant(0.0)) else 1.0
+        low, high = (
+            math.log(self.system.rounding / BEYOND),
+            math.log(self.system.shift if sign > 0 else largest),
+        )
+        for _ in range(_BISECTIONS):
+            middle = (low + high) / 2
+            fails = math.isnan(self._log_determinant(-sign * math.exp(middle)))
+            low, high = (low, middle) if fails == (sign > 0) else (middle, high)
+        return sign * math.exp(low if sign > 0 else high)
+
+    def _free(self, smoothing: float) -> float:
+        far, near, next_, last = (
+            self._log_determinant(smoothing * math.exp(_STEP * k)) for k in (-2, -1, 1, 2)
+        )
+        return min(max((8 * (next_ - near) - (last - far)) / (12 * _STEP), 0.0), self.dof)
+
+    def grid(self) -> Array:
+        """Coarser, as trials are dearer; a basin still holds a point of it."""
+        return np.r_[self.bounds[0], super().grid()[:0:-2][::-1]]
+
+    def statistics(self, smoothing: float, target: int) -> Statistics:
+        (lower, log_determinant), rhs = self._factor(smoothing), self._rhs[:, target]
+        objective = float(rhs @ lapack.dpbtrs(lower, rhs, lower=1)[0])
+        return Statistics(objective, log_determinant, math.nan, math.nan)
+
+    def edf(self, smoothing: Array) -> Array:
+        return self.n_rows - np.array([*map(self._free, smoothing)])
+
+    @property
+    def is_mostly_rounding(self) -> bool:
+        return 0 < self.floor < math.inf and self._free(self.floor) > self.dof / 2
+
+    def solve(self, values: Array, smoothing: Array) -> Array:
+        rotated = self._rotate(self._forward(values), transposed=True)
+        solved = [
+            lapack.dpbtrs(self._factor(x)[0], rhs, lower=1)[0]
+            for rhs, x in zip(rotated.T, smoothing)
+        ]
+        return self.system.scale[:, None] * self.system.project(
+            self._rotate(np.column_stack(solved), transposed=False)
+        )
+
+
+def _reflectors(stored: Array) -> Array:
+    vectors, count = stored.copy(order="F"), stored.shape[1]
+    vectors[:count] = np.tril(vectors[:count], -1) + np.eye(count)
+    return vectors

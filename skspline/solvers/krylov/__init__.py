@@ -1,0 +1,1 @@
+"""Private: what the two solvers by conjugate gradients share."""

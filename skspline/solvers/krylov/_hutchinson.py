@@ -1,0 +1,105 @@
+"""A stochastic estimate of n - edf, the trace of I - H for the hat matrix H.
+
+For random signs z, the mean of z'(I - H)z is that trace, and (I - H)z = smoothing coef /
+weights for the coefficients that fit z. So each probe costs one more column in a solve.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from skspline.selection._criteria import log_error
+from skspline.solvers.krylov._conjugate_gradients import ConjugateGradients, State
+from skspline.solvers.krylov._trials import Trial, TrialSearch
+from skspline.utils._reporting import log, warn
+from skspline.utils._typing import Array
+
+_SIGNS = 1e5  # in all probes together; the estimate's variance falls with their number
+_MOST_PROBES = 16
+_FEW_ROWS = 100  # so short a run of signs could lie in the trend, and vanish with it
+_EDF_ACCURACY = 0.05  # degrees of freedom; the probes' own scatter is larger
+_FIRST_EDF = 30.0  # a cautious guess, which sets the accuracy of the first trial
+# The more data, the less a slightly wrong smoothing matters and the more a solve costs.
+_ACCURACY_PER_ROW, _ACCURACY_RANGE = 1e-8, (3e-4, 1e-2)
+
+
+class StalledError(Exception):
+    """An iteration failed to converge even on the most accurate sums."""
+
+
+class Probed(NamedTuple):
+    coef: Array
+    kernel_part: Array
+    free: float
+    """n - edf."""
+
+
+class Probes:
+    def __init__(self, iteration: ConjugateGradients, seed: int) -> None:
+        self._iteration, weights = iteration, iteration.problem.data.weights[:, None]
+        count = int(np.clip(_SIGNS / len(weights), 1, _MOST_PROBES))
+        rng, shape = np.random.default_rng(seed), (len(weights), count)
+        signs = (
+            rng.choice([-1.0, 1.0], shape) if len(weights) > _FEW_ROWS else rng.normal(size=shape)
+        )
+        # The trend's share of the trace is known, so the probes avoid it.
+        q = np.linalg.qr(iteration.problem.basis * np.sqrt(weights))[0]
+        signs -= q @ (q.T @ signs)
+        signs *= math.sqrt(iteration.problem.dof) / np.linalg.norm(signs, axis=0)
+        self._values = signs / np.sqrt(weights)
+
+    def solve(self, values: Array, smoothing: float, accuracy: float) -> Probed:
+        """Solve for `values` beside the probes. Errors are `accuracy` of one degree of freedom."""
+        both, dof = np.hstack([values, self._values]), self._iteration.problem.dof
+
+        def stop(state: State) -> Array:
+            energy = np.abs(state.energy)
+            return np.sqrt(energy / (accuracy * state.objective / dof + 1e-30 * energy + 1e-300))
+
+        while True:
+            coef, kernel_part, converged = self._iteration.descend(both, smoothing, stop)
+            if converged or not self._iteration.sharpen():
+                break
+        if not converged:
+            raise StalledError
+        k = values.shape[1]
+        free = smoothing * float(np.mean(np.sum(self._values * coef[:, k:], axis=0)))
+        return Probed(coef[:, :k], kernel_part[:, :k], min(free, dof * (1 - 1e-12)))
+
+
+class LooseSolves(TrialSearch):
+    """Trials of the smoothing for one target."""
+
+    def __init__(self, iteration: ConjugateGradients, target: int, seed: int) -> None:
+        problem = iteration.problem
+        accuracy = np.clip(_ACCURACY_PER_ROW * problem.data.size, *_ACCURACY_RANGE)
+        super().__init__(problem.data.size, problem.dof, float(accuracy))
+        self._iteration, self._probes = iteration, Probes(iteration, seed)
+        self._values, self._edf = problem.values[:, [target]], _FIRST_EDF
+        self.last_coef = np.zeros_like(self._values)
+
+    def _solve(self, x: float, accuracy: float) -> Trial:
+        problem, smoothing = self._iteration.problem, math.exp(x)
+        coef, kernel_part, free = self._probes.solve(self._values, smoothing, accuracy * self._edf)
+        noise = float(np.sum(coef[:, 0] ** 2 / problem.data.weights)) * smoothing
+        signal = max(float(np.sum(coef * problem.split(kernel_part).rest)), 1e-300)
+        self.last_coef, self._edf = coef, max(problem.dof - free, 1.0)
+        edf = problem.data.size - free
+        log(f"smoothing trial {len(self.trials) + 1}: edf {edf:.1f}")
+        known = problem.data.noise_std
+        scale = noise / free if known is None else known**2 / smoothing
+        imbalance = math.log(scale) - math.log(signal / (problem.dof - free))
+        return Trial(imbalance, log_error(noise * smoothing, free, problem.data.size, known), free)
+
+
+def estimate_edf(iteration: ConjugateGradients, smoothing: Array) -> Array:
+    probes, size = Probes(iteration, 0), iteration.problem.data.size
+    nothing = np.zeros((size, 0))
+    try:
+        free = {x: probes.solve(nothing, x, _EDF_ACCURACY).free for x in np.unique(smoothing)}
+    except StalledError:
+        warn("The iteration for edf_ stalled; it is NaN.", ConvergenceWarning)
+        return np.full(len(smoothing), np.nan)
+    return size - np.array([free[x] for x in smoothing])

@@ -1,0 +1,1 @@
+"""Private: native spaces, their trends, and the functions in them."""

@@ -1,0 +1,178 @@
+"""The native spaces on R^d, each a radial profile and the polynomials of degree below m.
+
+    Duchon:   r^(2 (m + s) - d), the Green's function of (-Laplacian)^(m + s)
+    tension:  the Green's function of (-Laplacian)^m (tau^2 - Laplacian)
+    vector:   derivatives of potentials that have Duchon's kernel of order m + 1
+
+Kernels are of size one in the `Frame`; `log_green` and `log_unit` lead back to the user's units.
+"""
+
+import copy
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from skspline.functionals._domain import FlatDomain
+from skspline.kernels._base import Kernel, RadialKernel, checked_output
+from skspline.kernels._green import PowerProfile, TensionProfile
+from skspline.spaces._frame import Frame
+from skspline.spaces._space import NativeSpace
+from skspline.spaces._trend import Polynomials
+from skspline.summation._kernel import FunctionKernel
+from skspline.summation._line import LineKernel
+from skspline.summation._markov import Markov
+from skspline.summation._profile import Profile, Rescaled
+from skspline.summation._radial import RadialPairKernel
+from skspline.summation._rows import Axes, collect
+from skspline.utils._typing import Array
+
+_LEAST_TAU, _MOST_TAU = 1e-9, 1e13  # times the radius: beyond them only rounding changes
+
+
+def resolve_s(m: int, s: float | None, dim: int) -> float:
+    """Check Duchon's s, or choose it."""
+    if s is None:
+        return 0.0 if dim <= 3 and m > dim / 2 else (dim - 1) / 2
+    if not dim / 2 - m < s < dim / 2:
+        raise ValueError(
+            f"s must satisfy d/2 - m < s < d/2, which for m = {m} and d = {dim} features is "
+            f"{dim / 2 - m:g} < s < {dim / 2:g}; got s = {s}. s=None is always valid."
+        )
+    return float(s)
+
+
+def _duchon_remedy(m: int, dim: int) -> Callable[[float], str]:
+    def remedy(smoothness: float) -> str:
+        least = max(m, math.floor(smoothness / 2) + 1)
+        low, high = (smoothness + dim) / 2 - least, dim / 2
+        example = high - min(0.5, (high - low) / 2)
+        plain = max(least, math.floor((smoothness + dim) / 2) + 1)
+        return (
+            f"That needs m + s > {(smoothness + dim) / 2:g}: for example m={least} with "
+            f"s={example:g}, or m={plain} with s=0."
+        )
+
+    return remedy
+
+
+def _on_a_line(
+    space: NativeSpace, markov: Markov, profile: Profile, potential: Profile, log_ratio: float
+) -> NativeSpace:
+    """`log_ratio` is of the Green's function of one order more over the `potential`."""
+    domain = copy.copy(space.domain)
+    domain.takes_intervals = True
+    kernel = LineKernel(profile, potential, math.exp(log_ratio + markov.log_intensity))
+    return replace(space, domain=domain, kernel=kernel, markov=markov)
+
+
+def duchon_space(frame: Frame, m: int, s: float) -> NativeSpace:
+    dim = len(frame.center)
+    profile = PowerProfile(2 * m + (2 * s - dim), m)
+    log_size = profile.smoothness * math.log(frame.radius)
+    space = NativeSpace(
+        frame.domain(),
+        RadialPairKernel(profile),
+        frame.polynomials(m - 1),
+        log_green=log_size + profile.log_green_ratio(dim),
+        log_unit=log_size + profile.log_bare_ratio,
+        smoothness=profile.smoothness,
+        remedy=_duchon_remedy(m, dim),
+    )
+    if dim > 1 or s:
+        return space
+    potential = PowerProfile(2 * m + 1, m + 1)
+    markov = Markov(m, 0.0, -profile.log_green_ratio(1))
+    return _on_a_line(space, markov, profile, potential, potential.log_green_ratio(1))
+
+
+def tension_space(frame: Frame, m: int, tau: float) -> NativeSpace:
+    dim = len(frame.center) if len(frame.center) <= 3 else 1
+    if not _LEAST_TAU <= tau * frame.radius <= _MOST_TAU:
+        raise ValueError(
+            f"tau must be between {_LEAST_TAU / frame.radius:.1g} and "
+            f"{_MOST_TAU / frame.radius:.1g} for these sites; got {tau}. It is in units of 1 / X; "
+            "the limits are Duchon splines."
+        )
+    profile = TensionProfile(m, tau * frame.radius, dim)
+    log_green = profile.log_green_ratio + profile.smoothness * math.log(frame.radius)
+    space = NativeSpace(
+        frame.domain(),
+        RadialPairKernel(profile),
+        frame.polynomials(m - 1),
+        log_green=log_green,
+        log_unit=log_green,
+        smoothness=profile.smoothness,
+        remedy=lambda needed: f"Use m={math.floor((needed + dim) / 2)} or more.",
+    )
+    if len(frame.center) > 1:
+        return space
+    potential = TensionProfile(m + 1, tau * frame.radius, 1)
+    markov = Markov(m + 1, tau * frame.radius, -profile.log_green_ratio)
+    return _on_a_line(space, markov, profile, potential, potential.log_green_ratio)
+
+
+def potential_variances(rho: float) -> tuple[float, float]:
+    """Of the curl-free and divergence-free parts; the larger is one."""
+    return (1.0, float(rho)) if rho <= 1 else (1 / rho, 1.0)
+
+
+def log_variance_scale(rho: float) -> float:
+    """Log of the true variances, (1 / rho, 1), over `potential_variances`."""
+    return -math.log(rho) if 0 < rho < 1 else 0.0
+
+
+def vector_space(frame: Frame, m: int, s: float, rho: float, shift: float) -> NativeSpace:
+    """A field is the gradient of one potential plus a rotation of one per plane."""
+    dim = len(frame.center)
+    vanishing = {0: "curl", math.inf: "divergence"}.get(rho)
+    trend = frame.polynomials(m - 1, dim, vanishing)
+    power = PowerProfile(2 * m + 2 + (2 * s - dim), m + 1)
+    profile: Profile = Rescaled(power, shift=(shift / frame.radius) ** 2) if shift else power
+    parts: list[list[tuple[int, Axes, float]]] = [[(0, (a,), 1.0)] for a in range(dim)]
+    planes = list(itertools.combinations(range(dim), 2))
+    for channel, (a, b) in enumerate(planes, start=1):
+        parts[a].append((channel, (b,), 1.0))
+        parts[b].append((channel, (a,), -1.0))
+    gradient, rotation = potential_variances(rho)
+    variances = (gradient, *[rotation] * len(planes))
+    log_green = power.log_green_ratio(dim) + (power.smoothness - 2) * math.log(frame.radius)
+    log_green += log_variance_scale(rho)
+    return NativeSpace(
+        frame.domain(dim),
+        RadialPairKernel(profile, variances, tuple(map(collect, parts))),
+        trend,
+        log_green=log_green,
+        log_unit=log_green,
+        smoothness=profile.smoothness - 2,
+        remedy=_duchon_remedy(m, dim),
+    )
+
+
+def kernel_space(frame: Frame, kernel: Kernel, degree: int) -> NativeSpace:
+    dim = len(frame.center)
+
+    def remedy(needed: float) -> str:
+        return (
+            f"Use a kernel of smoothness above {needed:g}, such as Matern(nu={(needed + 1) / 2:g})."
+        )
+
+    if isinstance(kernel, RadialKernel):
+        profile = Rescaled(kernel._profile(dim, frame.radius), frame.radius**2)
+        radial, trend = RadialPairKernel(profile), frame.polynomials(degree)
+        return NativeSpace(frame.domain(), radial, trend, 0.0, 0.0, profile.smoothness, remedy)
+
+    def derivative(X: Array, Y: Array, left: Axes, right: Axes) -> Array:
+        indices = [tuple(axes.count(a) for a in range(dim)) for axes in (left, right)]
+        matrix = kernel.derivative(X, Y, *indices) if left or right else kernel(X, Y)
+        return checked_output(matrix, (len(X), len(Y)), kernel)
+
+    # Such a kernel need not be translation invariant, so it sees the user's origin.
+    domain = FlatDomain(np.zeros(dim), frame.whitening)
+    center = domain.embed(frame.center[None])[0]
+    trend = Polynomials(center, frame.radius / frame.boost, degree, frame.resolution)
+    return NativeSpace(
+        domain, FunctionKernel(derivative), trend, 0.0, 0.0, float(kernel.smoothness), remedy
+    )

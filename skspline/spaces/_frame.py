@@ -1,0 +1,73 @@
+"""Internal coordinates of R^d, centred on the sites and of unit radius.
+
+point = (x - center) whitening / radius
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skspline.functionals._domain import FlatDomain
+from skspline.geometry._sites import Sites
+from skspline.inputs._arrays import as_floats
+from skspline.spaces._trend import Polynomials
+from skspline.utils._typing import Array
+
+_LARGEST_RADIUS = 1e100  # its cube is still a float
+_NARROW = 1e-3  # of the radius, and the reciprocal of how far above rounding it must stand
+
+
+class Frame(NamedTuple):
+    center: Array
+    whitening: Array
+    """Divides by the length scale; a vector is a diagonal."""
+    radius: float
+    """Root mean square distance of the whitened sites from their centre."""
+    boost: Array
+    """Per feature, a factor that keeps a very narrow one in the polynomial trend."""
+    resolution: float
+    """The rounding error of an internal coordinate."""
+
+    @classmethod
+    def around(cls, sites: Sites, length_scale: Any) -> "Frame":
+        whitening = _whitening(length_scale, len(sites.mean))
+        spread = sites.spread(whitening)
+        noise = 4 * np.finfo(float).eps * np.maximum(-sites.low, sites.high)
+        noise = noise * whitening if whitening.ndim == 1 else noise @ np.abs(whitening)
+        radius = float(np.linalg.norm(spread)) if sites.varies.any() else 1.0
+        if not 1 / _LARGEST_RADIUS < radius < _LARGEST_RADIUS:
+            raise ValueError(f"The spread of X is {radius:.1g}. Rescale it to ordinary numbers.")
+        narrow = (spread > noise / _NARROW) & (spread < _NARROW * radius)
+        boost = np.divide(radius, spread, out=np.ones(len(spread)), where=narrow)
+        return cls(sites.mean, whitening, radius, boost, float((noise * boost).max() / radius))
+
+    def domain(self, n_components: int = 1) -> FlatDomain:
+        return FlatDomain(self.center, self.whitening / self.radius, n_components)
+
+    def polynomials(
+        self, degree: int, n_components: int = 1, vanishing: str | None = None
+    ) -> Polynomials:
+        return Polynomials(
+            np.zeros_like(self.center),
+            1 / self.boost,
+            degree,
+            self.resolution,
+            n_components,
+            vanishing,
+        )
+
+
+def _whitening(length_scale: Any, dim: int) -> Array:
+    if length_scale is None:
+        return np.ones(dim)
+    scale = as_floats(length_scale, "length_scale")
+    if scale.shape in ((), (dim,)) and (scale > 0).all():
+        return np.ones(dim) / scale
+    if scale.shape == (dim, dim) and scale.any(axis=1).all():
+        balanced = scale / np.abs(scale).max(axis=1, keepdims=True)
+        if np.linalg.matrix_rank(balanced) == dim:
+            return (np.linalg.inv(balanced) / np.abs(scale).max(axis=1)).T
+    raise ValueError(
+        f'length_scale must be None, "auto", "full", a positive number, {dim} positive numbers or '
+        f"an invertible {dim} x {dim} matrix; got {length_scale!r}."
+    )

@@ -1,0 +1,176 @@
+"""Cross-validation by spatial blocks."""
+
+import heapq
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+from sklearn.model_selection import BaseCrossValidator
+from sklearn.utils import _safe_indexing, check_random_state, indexable
+
+from skspline.inputs._arrays import as_points, check_number, column_names
+from skspline.manifolds._sphere import SphereGeometry
+from skspline.spatial._metric import Metric
+from skspline.utils._typing import Array
+
+_BLOCKS_PER_FOLD = 5  # by default: enough to even out the folds, and few enough to be wide
+_SHRINK, _MOST_SHRINKS, _MOST_HALVINGS = 0.85, 150, 35  # either down to 3e-11 of the extent
+_ROUNDING = 1e-7  # of a block, so that a line of gridded sites stays on one side of an edge
+
+
+def _labels(cells: Array) -> Array:
+    order = np.lexsort(cells.T)
+    labels = np.empty(len(cells), dtype=np.intp)
+    labels[order] = np.r_[0, np.cumsum(np.diff(cells[order], axis=0).any(axis=1))]
+    return labels
+
+
+def _cubes(points: Array, size: float) -> Array:
+    steps = (points - points.min(axis=0)) / size
+    last = np.ceil(steps.max(axis=0) - _ROUNDING).clip(1) - 1
+    return _labels(np.minimum(np.floor(steps + _ROUNDING), last))
+
+
+def _patches(points: Array, size: float) -> Array:
+    """Bands of latitude, each cut into as many parts as are about square."""
+    lon, lat = SphereGeometry(2, 1.0).restore(points).T
+    n_bands = max(round(180 / size), 1)
+    band = np.minimum(np.floor((lat + 90) / 180 * n_bands + _ROUNDING), n_bands - 1)
+    n_parts = np.round(2 * n_bands * special.sindg(180 * (band + 0.5) / n_bands))
+    turns = np.where(np.abs(lat) < 90, lon / 360, 0.0)
+    return _labels(np.column_stack([band, np.floor(turns * n_parts + _ROUNDING) % n_parts]))
+
+
+class SpatialKFold(BaseCrossValidator):
+    """K-fold cross-validation that holds out whole blocks of a map.
+
+    Random folds leave a neighbour of almost every test site in the training set, and so measure
+    only how well the smallest gaps are filled. Here the map is cut into blocks, which are dealt to
+    folds of about equally many rows.
+
+    Parameters
+    ----------
+    n_splits : int, default=5
+        The number of folds.
+    block_size : float, optional
+        The side of a block, in the units of X, or in degrees of arc on a sphere. Make it as wide
+        as the gaps that the map must bridge. By default it is the largest that gives five blocks a
+        fold, and blocks with more than half a fold's rows are cut further.
+    buffer : float, default=0.0
+        Rows within this distance of a test row are left out of the training set.
+    metric : {"euclidean", "sphere"}, default="euclidean"
+        With "sphere" the coordinates are (longitude, latitude), or unit vectors. Blocks then have
+        about equal areas, and buffers reach across the poles and the date line.
+    columns : sequence of int or str, optional
+        The columns of X that are coordinates; by default all, of which there may be three.
+    random_state : int, RandomState instance or None, default=0
+        Decides among blocks of about equally many rows.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn.model_selection import cross_val_score
+    >>> from skspline import DuchonSpline, SpatialKFold
+    >>> X = np.random.default_rng(0).random((300, 2))
+    >>> cv = SpatialKFold(block_size=0.2, buffer=0.05)
+    >>> cross_val_score(DuchonSpline(), X, np.sin(3 * X).sum(axis=1), cv=cv).round(1)
+    array([1., 1., 1., 1., 1.])
+    """
+
+    def __init__(
+        self,
+        n_splits: int = 5,
+        *,
+        block_size: float | None = None,
+        buffer: float = 0.0,
+        metric: str = "euclidean",
+        columns: Any = None,
+        random_state: Any = 0,
+    ) -> None:
+        check_number(n_splits, "n_splits", at_least=2, whole=True)
+        check_number(1 if block_size is None else block_size, "block_size", above=0)
+        check_number(buffer, "buffer", at_least=0)
+        Metric.named(metric)
+        self.n_splits = n_splits
+        self.block_size = block_size
+        self.buffer = buffer
+        self.metric = metric
+        self.columns = columns
+        self.random_state = random_state
+
+    def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
+        """Return the number of folds; the arguments are ignored."""
+        return self.n_splits
+
+    def _coordinates(self, X: Any) -> Array:
+        if self.columns is not None:
+            X = _safe_indexing(X if hasattr(X, "shape") else np.array(X), [*self.columns], axis=1)
+        if np.ndim(X) == 2 and np.shape(X)[1] > 3:
+            raise ValueError(f"X has {np.shape(X)[1]} columns. Name its coordinates in columns.")
+        coordinates = as_points(X, "X")
+        if self.metric == "sphere":
+            SphereGeometry(coordinates.shape[1], 1.0).check_names(column_names(X))
+        return coordinates
+
+    def _blocks(self, metric: Metric, points: Array) -> Array:
+        cut = _patches if metric.is_sphere else _cubes
+        if self.block_size is not None:
+            return cut(points, self.block_size)
+        size = float(np.ptp(points, axis=0).max()) * (90 if metric.is_sphere else 1) or 1.0
+        sites = _labels(np.round(points / size, 12))
+        fewest = min(_BLOCKS_PER_FOLD * self.n_splits, sites.max() + 1)
+        for _ in range(_MOST_SHRINKS):
+            if (blocks := cut(points, size := _SHRINK * size)).max() + 1 >= fewest:
+                break
+        most = max(len(points) / self.n_splits / 2, np.bincount(sites).max())
+        for _ in range(_MOST_HALVINGS):
+            if not (is_crowded := np.bincount(blocks)[blocks] > most).any():
+                break
+            blocks = _labels(np.column_stack([blocks, is_crowded * cut(points, size := size / 2)]))
+        return blocks
+
+    def _deal(self, counts: Array) -> Array:
+        """The fold of each block: the fullest go first, each to the emptiest fold."""
+        rng = check_random_state(self.random_state)
+        folds, loads = np.empty(len(counts), np.intp), [(0, i) for i in range(self.n_splits)]
+        for block in np.argsort(-counts * rng.uniform(0.5, 1, len(counts))):
+            load, folds[block] = loads[0]
+            heapq.heapreplace(loads, (load + counts[block], folds[block]))
+        return folds
+
+    def split(
+        self, X: ArrayLike, y: Any = None, groups: Any = None
+    ) -> Iterator[tuple[Array, Array]]:
+        """Yield the positions of the training and the test rows of each fold.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            It holds the coordinates.
+        y, groups : array-like, optional
+            Ignored.
+
+        Yields
+        ------
+        train, test : ndarray of int
+        """
+        metric, sites = Metric.named(self.metric), self._coordinates(indexable(X, y, groups)[0])
+        counts = np.bincount(blocks := self._blocks(metric, metric.embed(sites)))
+        if len(counts) < self.n_splits:
+            raise ValueError(
+                f"The sites lie in {len(counts)} block(s), too few for {self.n_splits} folds. "
+                "Lower block_size or n_splits."
+            )
+        folds = self._deal(counts)[blocks]
+        for fold in range(self.n_splits):
+            train, test = np.flatnonzero(folds != fold), np.flatnonzero(folds == fold)
+            if self.buffer:
+                train = train[~metric.near(sites[train], sites[test], self.buffer)]
+            if not len(train):
+                raise ValueError(
+                    f"A buffer of {self.buffer:g} leaves no row to train on. Lower it, or raise "
+                    "block_size or n_splits."
+                )
+            yield train, test

@@ -1,0 +1,1 @@
+"""Private: linear algebra, threads, memory, messages and tolerances."""

@@ -1,0 +1,102 @@
+"""The progress bar of verbose=1.
+
+A call has one bar, which its stages take in turn. Code inside a stage may open stages of its own,
+which are then silent, and so are other threads.
+"""
+
+import itertools
+import math
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, TypeVar
+
+from skspline.utils._reporting import log
+
+_Item = TypeVar("_Item")
+
+_STEPS = 1000
+_FORMAT = "{desc} {percentage:3.0f}%|{bar}| {elapsed}"
+
+
+class _Display:
+    def __init__(self, title: str, delay: float) -> None:
+        from tqdm import TqdmWarning
+
+        with warnings.catch_warnings():  # a notebook without widgets gets the bar as text
+            warnings.simplefilter("ignore", TqdmWarning)
+            from tqdm.auto import tqdm
+
+        self.title, self.label = title, ""
+        self.first_error: float | None = None
+        self.bar: Any = tqdm(
+            desc=title, total=_STEPS, bar_format=_FORMAT, delay=delay, miniters=0, leave=True
+        )
+
+    def draw(self, label: str, share: float) -> None:
+        self.bar.set_description_str(f"{self.title}: {label}", refresh=False)
+        self.bar.update(round(_STEPS * min(max(share, 0.0), 1.0)) - self.bar.n)
+
+
+_display: ContextVar[_Display | None] = ContextVar("skspline_display", default=None)
+_depth: ContextVar[int] = ContextVar("skspline_stages", default=0)
+
+
+@contextmanager
+def showing_progress(verbose: int, title: str, delay: float = 0.0) -> Iterator[None]:
+    """The bar appears after `delay` seconds."""
+    if not verbose or _display.get():
+        yield
+        return
+    token = _display.set(display := _Display(title, delay))
+    try:
+        yield
+        display.draw("done", 1.0)
+    finally:
+        _display.reset(token)
+        display.bar.close()
+
+
+@contextmanager
+def stage(label: str) -> Iterator[None]:
+    """It serves as a decorator too."""
+    token = _depth.set(_depth.get() + 1)
+    try:
+        if display := _own_display():
+            display.label, display.first_error = label, None
+            display.draw(label, 0.0)
+        yield
+    finally:
+        _depth.reset(token)
+
+
+def _own_display() -> _Display | None:
+    return _display.get() if _depth.get() == 1 else None
+
+
+def advance(share: float) -> None:
+    """Say how much of the stage is done."""
+    if display := _own_display():
+        display.draw(display.label, share)
+
+
+def converge(what: str, excess: float) -> None:
+    """Say how many times its goal the error of an iteration is. Its logarithm falls steadily."""
+    log(f"{what}: error {excess:.2g} x goal", detail=True)
+    if (display := _own_display()) and 1 < excess < math.inf:
+        display.first_error = max(display.first_error or excess, excess)
+        advance(1 - math.log(excess) / math.log(display.first_error))
+
+
+def tracked(items: Sequence[_Item]) -> Iterator[_Item]:
+    """Advance the stage through some items."""
+    for i, item in enumerate(items):
+        yield item
+        advance((i + 1) / len(items))
+
+
+def counter(total: float) -> Callable[[Any], None]:
+    """A callback that advances the stage by one step of so many."""
+    steps = itertools.count(1)
+    return lambda _: advance(next(steps) / total)

@@ -1,0 +1,33 @@
+"""Helpers for messages to the user."""
+
+import inspect
+import logging
+import os
+import warnings
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+_LOGGER = logging.getLogger("skspline")
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn, pointing at the first caller outside the package."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def name_rows(index: ArrayLike, noun: str = "row", plural: str = "") -> str:
+    """Spell out a few positions: 'row 3', 'rows 3, 7 and 12 more'."""
+    positions = np.atleast_1d(index)
+    listed = ", ".join(str(i) for i in positions[:5])
+    more = f" and {len(positions) - 5} more" if len(positions) > 5 else ""
+    return f"{noun if len(positions) == 1 else plural or noun + 's'} {listed}{more}"
+
+
+def log(message: str, detail: bool = False) -> None:
+    """A decision goes to the level INFO, and a `detail` such as an iteration to DEBUG."""
+    _LOGGER.log(logging.DEBUG if detail else logging.INFO, message)
