@@ -4,32 +4,31 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from skspline.inputs._geography import names_latitude, names_longitude
 from skspline.utils._typing import Plain
 
 EAST, NORTH = "X", "Y"
 MAPPING = "spatial_ref"  # the name under which rioxarray looks for a CRS first
-_LONGITUDE, _LATITUDE = {"lon", "long", "lng", "longitude"}, {"lat", "latitude"}
-_WORDS = {
-    EAST: {"x", "east", "easting", *_LONGITUDE},
-    NORTH: {"y", "north", "northing", *_LATITUDE},
-}
+_WORDS = {EAST: {"x", "east", "easting"}, NORTH: {"y", "north", "northing"}}
+_IS_GEOGRAPHIC = {EAST: names_longitude, NORTH: names_latitude}
 
 
-def _words(name: Any, attrs: Mapping[str, Any]) -> set[str]:
-    spelled = f"{name} {attrs.get('standard_name', '')}"
-    return set(re.findall("[a-z0-9]+", spelled.lower()))
+def _spelled(name: Any, attrs: Mapping[str, Any]) -> str:
+    return f"{name} {attrs.get('standard_name', '')}".lower()
 
 
 def direction(name: Any, attrs: Mapping[str, Any] | None = None) -> str | None:
     if attrs and attrs.get("axis") in _WORDS:
         return str(attrs["axis"])
-    found = [axis for axis, words in _WORDS.items() if words & _words(name, attrs or {})]
+    spelled = _spelled(name, attrs or {})
+    words = set(re.findall("[a-z0-9]+", spelled))
+    found = [axis for axis in _WORDS if words & _WORDS[axis] or _IS_GEOGRAPHIC[axis](spelled)]
     return found[0] if len(found) == 1 else None
 
 
 def is_in_degrees(name: Any, attrs: Mapping[str, Any]) -> bool:
-    has_units = str(attrs.get("units")).startswith("degree")
-    return has_units or bool(_words(name, attrs) & (_LONGITUDE | _LATITUDE))
+    spelled, has_units = _spelled(name, attrs), str(attrs.get("units")).startswith("degree")
+    return has_units or names_longitude(spelled) or names_latitude(spelled)
 
 
 def find_plane(directions: Sequence[str | None], among: Sequence[int]) -> tuple[int, int] | None:

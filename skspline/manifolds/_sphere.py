@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,6 +9,7 @@ from scipy import special
 
 from skspline.functionals._domain import Chart, Domain
 from skspline.inputs._arrays import check_number
+from skspline.inputs._geography import names_latitude, names_longitude
 from skspline.manifolds._base import BuiltinManifold, Geometry, Modes, Region
 from skspline.manifolds._harmonics import harmonic_degrees, solid_harmonics
 from skspline.manifolds._zonal import SphereKernel, multipliers, sphere_area
@@ -56,11 +56,7 @@ class SphereGeometry(Geometry):
         self.name = f"the sphere S^{self.dim}"
 
     def check_names(self, names: Sequence[str]) -> None:
-        words = [re.findall("[a-z]+", name.lower()) for name in names]
-        if len(names) == 2 and (
-            {"lat", "lats", "latitude", "decimallatitude"}.intersection(words[0])
-            or {"lon", "lons", "long", "lng", "longitude"}.intersection(words[1])
-        ):
+        if len(names) == 2 and (names_latitude(names[0]) or names_longitude(names[1])):
             raise ValueError(
                 f"The columns are named {list(names)}, but the order must be (longitude, "
                 "latitude). Swap them."

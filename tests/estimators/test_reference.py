@@ -7,7 +7,10 @@ from helpers import SHARED, assert_close
 
 import skspline
 
-CASES = sorted((SHARED / "reference").rglob("*.json"))
+# Other folders hold cases of models that the package does not have.
+CASES = sorted(
+    path for folder in ("", "covariates") for path in (SHARED / "reference" / folder).glob("*.json")
+)
 
 
 @pytest.mark.parametrize("path", CASES, ids=[path.stem for path in CASES])
