@@ -23,7 +23,7 @@ from skspline.fitting._outliers import screen
 from skspline.fitting._quadrature import settled_fit
 from skspline.fitting._solving import one_target, solve_model
 from skspline.fitting.constraints._conflicts import check_conflicts
-from skspline.fitting.constraints._enforcer import check_monotonic
+from skspline.fitting.constraints._solver import check_monotonic
 from skspline.likelihoods._robust import LOSSES
 from skspline.selection._learning import EXACT_ROWS, learn
 from skspline.solvers._choice import choose_solver

@@ -13,7 +13,7 @@ from skspline.fitting._irls import Reweighting
 from skspline.fitting._model import Adjustments, Model
 from skspline.fitting._outliers import screen
 from skspline.fitting.constraints._conflicts import must_be_missed
-from skspline.fitting.constraints._enforcer import Enforcer
+from skspline.fitting.constraints._solver import ConstraintSolver
 from skspline.likelihoods._robust import LOSSES
 from skspline.solvers._choice import solve
 from skspline.solvers._interface import Posterior, Task
@@ -59,7 +59,7 @@ def _yielding(task: Task, solution: Solution) -> Solution:
     return solution
 
 
-def _weighted_fit(enforce: Enforcer | None, task: Task) -> _WeightedFit:
+def _weighted_fit(enforce: ConstraintSolver | None, task: Task) -> _WeightedFit:
     space, data, solution = task.space, task.stream.data, solve(task)
     fit = free = solution.expansion(space, data)
     if enforce:
@@ -83,7 +83,9 @@ def _robustly(task: Task, dataset: Dataset) -> tuple[Solution, list[Expansion], 
     runs = []
     for target in range(task.stream.data.values.shape[1]):
         enforce = (
-            Enforcer(task.space, dataset, target, task.options) if dataset.is_constrained else None
+            ConstraintSolver(task.space, dataset, target, task.options)
+            if dataset.is_constrained
+            else None
         )
         screened = screen(own := one_target(task, target))
         smoothing = float(screened.solution.smoothing[0])
@@ -128,7 +130,7 @@ def _least_squares(task: Task, dataset: Dataset) -> tuple[Solution, list[Expansi
             solution = Solution.stacked(each)
         posterior = _posterior(task, solution)
         for j in range(count):
-            enforce = Enforcer(space, dataset, j, task.options)
+            enforce = ConstraintSolver(space, dataset, j, task.options)
             fits.append(enforce(solution.expansion(space, data).target(j), posterior, j))
     noise = None if dataset.noise_std is None else np.full(count, dataset.noise_std)
     return solution, fits, Adjustments(noise)

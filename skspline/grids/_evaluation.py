@@ -8,9 +8,9 @@ import numpy as np
 
 from skspline.data.dask._scheduling import compute, reference
 from skspline.grids._estimator import last_step, predict, unwrapped
-from skspline.grids._masks import Chosen, Masks
+from skspline.grids._masks import Masks, SelectedNodes
 from skspline.grids._nodes import Grid
-from skspline.grids._sites import Sites
+from skspline.grids._sites import TrainingSites
 from skspline.utils._memory import require_memory
 from skspline.utils._typing import Array
 
@@ -18,7 +18,9 @@ _DOUBLES_PER_NODE = 12  # beside two for each feature, at the peak of a multipol
 _CHUNK_NODES = 2**20  # enough to hide the cost of a task, in about 100 MB
 
 
-def _at_once(estimator: Any, grid: Grid, masks: Masks, sites: Sites, return_std: bool) -> Array:
+def _at_once(
+    estimator: Any, grid: Grid, masks: Masks, sites: TrainingSites, return_std: bool
+) -> Array:
     chosen = masks.choose(estimator, *map(np.asarray, grid.columns))
     if masks.max_distance is not None:
         chosen = chosen.near_any(*[masks.near(chosen, block) for block in sites.blocks])
@@ -30,7 +32,7 @@ def _at_once(estimator: Any, grid: Grid, masks: Masks, sites: Sites, return_std:
     return chosen.scattered(predict(estimator, chosen.columns, return_std))
 
 
-def _near_sites(blocks: list[Any], masks: Masks, sites: Sites) -> list[Any]:
+def _near_sites(blocks: list[Any], masks: Masks, sites: TrainingSites) -> list[Any]:
     """Each block of nodes meets only the blocks of sites that come close to it."""
     import dask
 
@@ -43,7 +45,7 @@ def _near_sites(blocks: list[Any], masks: Masks, sites: Sites) -> list[Any]:
         meetings = [masks.metric.may_reach(low, high, box, masks.max_distance) for box in boxes]
     held = held if sites.are_lazy else [*map(reference, held)]
     return [
-        dask.delayed(Chosen.near_any)(
+        dask.delayed(SelectedNodes.near_any)(
             block,
             *[dask.delayed(Masks.near)(shared, block, held[j]) for j in np.flatnonzero(meets)],
         )
@@ -51,11 +53,11 @@ def _near_sites(blocks: list[Any], masks: Masks, sites: Sites) -> list[Any]:
     ]
 
 
-def _points(chosen: Chosen) -> Array:
+def _points(chosen: SelectedNodes) -> Array:
     return np.column_stack(chosen.columns).astype(float)
 
 
-def _predict(estimator: Any, chosen: Chosen, tail: tuple[int, ...]) -> Array:
+def _predict(estimator: Any, chosen: SelectedNodes, tail: tuple[int, ...]) -> Array:
     if not chosen.mask.any():
         return np.zeros((0, *tail))
     return predict(estimator, chosen.columns, tail[-1] == 2)
@@ -79,7 +81,7 @@ def _chunk_sizes(grid: Grid, chunks: Any) -> tuple[tuple[int, ...], ...]:
 
 
 def _by_chunks(
-    estimator: Any, grid: Grid, masks: Masks, sites: Sites, return_std: bool, chunks: Any
+    estimator: Any, grid: Grid, masks: Masks, sites: TrainingSites, return_std: bool, chunks: Any
 ) -> Any:
     import dask
     import dask.array
@@ -109,13 +111,18 @@ def _by_chunks(
     for index, block, result in zip(np.ndindex(arrays.shape), blocks, results):
         shape = (*[size[i] for size, i in zip(sizes, index)], *tail)
         arrays[index] = dask.array.from_delayed(
-            dask.delayed(Chosen.scattered)(block, result), shape, float
+            dask.delayed(SelectedNodes.scattered)(block, result), shape, float
         )
     return dask.array.block(arrays.tolist())
 
 
 def evaluate(
-    estimator: Any, grid: Grid, masks: Masks, sites: Sites, return_std: bool, chunks: Any = None
+    estimator: Any,
+    grid: Grid,
+    masks: Masks,
+    sites: TrainingSites,
+    return_std: bool,
+    chunks: Any = None,
 ) -> Any:
     """An array of the grid's shape, perhaps outputs, and then mean and error."""
     if chunks is not None:

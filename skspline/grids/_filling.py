@@ -16,7 +16,7 @@ from skspline.grids._geography import EAST, NORTH, is_in_degrees, require_same_c
 from skspline.grids._masks import is_known, read_outline
 from skspline.grids._nodes import Grid
 from skspline.grids._predict import masks_for
-from skspline.grids._sites import Sites
+from skspline.grids._sites import TrainingSites
 from skspline.grids._template import NO_DATA_KEYS, blanked, horizontal
 from skspline.utils._reporting import warn
 from skspline.utils._typing import Array
@@ -82,7 +82,7 @@ def _fill_slice(
     used = _informative(is_gap, is_given)
     X = _table(grid.names, [column[used] for column in whole])
     fitted = clone(estimator).fit(X, values[used])
-    sites = Sites(fitted, X)
+    sites = TrainingSites(fitted, X)
     sites.columns = sites.columns or [*range(len(whole))]
     masks = masks_for(grid, sites, outline, max_distance)
     gaps = masks.choose(fitted, *[column[is_gap] for column in whole])

@@ -39,20 +39,20 @@ def is_known(column: Array) -> Array:
     return ~np.isnan(column) if column.dtype.kind in "fmM" else np.ones(column.shape, dtype=bool)
 
 
-class Chosen(NamedTuple):
+class SelectedNodes(NamedTuple):
     """Some nodes of a block of a grid."""
 
     mask: Array
     columns: Columns
 
-    def narrowed(self, kept: Array) -> "Chosen":
+    def narrowed(self, kept: Array) -> "SelectedNodes":
         if kept.all():
             return self
         mask = self.mask.copy()
         mask[self.mask] = kept
-        return Chosen(mask, [column[kept] for column in self.columns])
+        return SelectedNodes(mask, [column[kept] for column in self.columns])
 
-    def near_any(self, *masks: Array) -> "Chosen":
+    def near_any(self, *masks: Array) -> "SelectedNodes":
         return self.narrowed(np.any([np.zeros(len(self.columns[0]), dtype=bool), *masks], axis=0))
 
     def scattered(self, results: Array) -> Array:
@@ -84,21 +84,23 @@ class Masks:
         turns = (0, -360, 360) if self.is_in_degrees else (0,)
         return np.any([shapely.intersects_xy(outline, east + t, north) for t in turns], axis=0)
 
-    def choose(self, estimator: Any, *blocks: Array) -> Chosen:
+    def choose(self, estimator: Any, *blocks: Array) -> SelectedNodes:
         """By all but their distance from the data."""
         whole = np.broadcast_arrays(*blocks)
-        chosen = Chosen(np.ones(whole[0].shape, dtype=bool), [block.ravel() for block in whole])
+        chosen = SelectedNodes(
+            np.ones(whole[0].shape, dtype=bool), [block.ravel() for block in whole]
+        )
         chosen = chosen.narrowed(np.all([*map(is_known, chosen.columns)], axis=0))
         if self.outline is not None:
             chosen = chosen.narrowed(self._in_outline(chosen.columns))
         return chosen.narrowed(in_domain(estimator, chosen.columns))
 
-    def _points(self, chosen: Chosen) -> Array:
+    def _points(self, chosen: SelectedNodes) -> Array:
         return np.column_stack([chosen.columns[j] for j in self.coordinates]).astype(float)
 
-    def box(self, chosen: Chosen) -> Array:
+    def box(self, chosen: SelectedNodes) -> Array:
         return self.metric.box(self._points(chosen))
 
-    def near(self, chosen: Chosen, sites: Array) -> Array:
+    def near(self, chosen: SelectedNodes, sites: Array) -> Array:
         assert self.max_distance is not None
         return self.metric.near(self._points(chosen), sites, self.max_distance)

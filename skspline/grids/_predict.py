@@ -12,7 +12,7 @@ from skspline.grids import _geography as geography
 from skspline.grids._evaluation import evaluate
 from skspline.grids._masks import Masks, read_outline
 from skspline.grids._nodes import Grid, counted_axes, spaced_axes
-from skspline.grids._sites import Sites
+from skspline.grids._sites import TrainingSites
 from skspline.grids._template import follow
 from skspline.inputs._arrays import check_number
 from skspline.utils._reporting import warn
@@ -27,7 +27,7 @@ def _regular(
     spacing: Any,
     features: Sequence[str] | None,
     outline: Any,
-    sites: Sites,
+    sites: TrainingSites,
 ) -> Grid:
     width = getattr(estimator, "n_features_in_", None) or len(np.atleast_2d(bounds))
     names = getattr(estimator, "feature_names_in_", [f"x{j}" for j in range(width)])
@@ -56,7 +56,7 @@ def _regular(
     return Grid.regular(axes, names)
 
 
-def _check_overlap(grid: Grid, sites: Sites) -> None:
+def _check_overlap(grid: Grid, sites: TrainingSites) -> None:
     """A grid that misses the data by more than their extent has other units or swapped axes."""
     if not sites.blocks or sites.metric.is_sphere or np.any(sites.metric.periods):
         return
@@ -73,7 +73,7 @@ def _check_overlap(grid: Grid, sites: Sites) -> None:
             return
 
 
-def masks_for(grid: Grid, sites: Sites, outline: Any, max_distance: float | None) -> Masks:
+def masks_for(grid: Grid, sites: TrainingSites, outline: Any, max_distance: float | None) -> Masks:
     assert sites.columns is not None
     plane = geography.find_plane(grid.directions, sites.columns)
     if outline is not None and plane is None:
@@ -163,7 +163,10 @@ def predict_grid(
     given = [x is not None for x in (bounds, shape, spacing, like)]
     if sum(given[1:]) > 1 or (given[0] and given[3]):
         raise ValueError("Pass only one of shape, spacing and like, and no bounds with like.")
-    data, outline = Sites(estimator, sites), None if polygon is None else read_outline(polygon)
+    data, outline = (
+        TrainingSites(estimator, sites),
+        None if polygon is None else read_outline(polygon),
+    )
     if like is None:
         grid = _regular(estimator, bounds, shape, spacing, features, outline, data)
     else:

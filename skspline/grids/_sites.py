@@ -28,7 +28,7 @@ def _extent(is_sphere: bool, sites: Array) -> Array:
     return np.array([(c.min(initial=np.inf), c.max(initial=-np.inf)) for c in columns])
 
 
-class Sites:
+class TrainingSites:
     """Those that are `given`, or else the estimator's own, if it has kept them."""
 
     def __init__(self, estimator: Any, given: Any = None) -> None:

@@ -11,7 +11,7 @@ from skspline.grids._estimator import as_input
 from skspline.grids._evaluation import evaluate
 from skspline.grids._masks import Masks
 from skspline.grids._nodes import Grid, counted_axes
-from skspline.grids._sites import Sites
+from skspline.grids._sites import TrainingSites
 from skspline.inputs._arrays import (
     as_floats,
     as_points,
@@ -55,7 +55,7 @@ def _on_grid(
         raise ValueError(f"This display needs {dim} feature(s), but X has {sites.shape[1]}.")
     axes = counted_axes(np.column_stack([sites.min(axis=0), sites.max(axis=0)]), resolution)
     grid = Grid.regular(axes, ["x", "y"][:dim])
-    results = evaluate(estimator, grid, Masks(), Sites(estimator), return_std)
+    results = evaluate(estimator, grid, Masks(), TrainingSites(estimator), return_std)
     results = results.reshape(*grid.shape, -1, 1 + return_std)
     return sites, axes, results[..., 0], results[..., 1] if return_std else None
 

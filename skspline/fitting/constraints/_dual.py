@@ -1,8 +1,8 @@
-"""One step for the forces on the constraints that are held.
+"""One step for the multipliers on the constraints that are active.
 
 With `slacks` the constraints' present values and `coupling` their response, the step minimises
 
-    step' coupling step / 2 + slacks' step,    forces + step >= 0.
+    step' coupling step / 2 + slacks' step,    multipliers + step >= 0.
 
 In terms of the new slacks that is the dual of a least-distance problem, which DAQP solves. A ridge
 on the step alone keeps dependent constraints harmless, and biases no solution. Many constraints
@@ -27,30 +27,30 @@ _MOST_ESCALATIONS = 12
 _FEASIBLE = 1e-12  # of the largest level
 
 
-class Step(NamedTuple):
-    forces: Array
+class DualStep(NamedTuple):
+    multipliers: Array
     unmet: Array
     """The part of each violation that the ridge takes up, because the fit cannot give way."""
 
 
-def _solve(coupling: Array, slacks: Array, forces: Array, rounding: float) -> Step:
+def _solve(coupling: Array, slacks: Array, multipliers: Array, rounding: float) -> DualStep:
     ridge = _RIDGE * np.abs(np.diag(coupling)) + rounding
     for _ in range(_MOST_ESCALATIONS):
         sizes = np.sqrt(np.abs(np.diag(coupling)) + ridge)
         matrix = (coupling + np.diag(ridge)) / np.outer(sizes, sizes)
-        if (found := _new_forces(matrix, slacks / sizes, forces * sizes)) is not None:
-            step = found / sizes - forces
-            return Step(step, ridge * step)
+        if (found := _new_multipliers(matrix, slacks / sizes, multipliers * sizes)) is not None:
+            step = found / sizes - multipliers
+            return DualStep(step, ridge * step)
         ridge *= _ESCALATION
     raise np.linalg.LinAlgError("The constraints could not be solved for. Is the kernel finite?")
 
 
-def _new_forces(matrix: Array, slacks: Array, forces: Array) -> Array | None:
+def _new_multipliers(matrix: Array, slacks: Array, multipliers: Array) -> Array | None:
     """Nearly all constraints bind, so only the doubtful ones are given a slack to solve for."""
     lower = np.array(matrix, order="F")
     if not cholesky(lower):
         return None
-    all_bound = forces - solve_lower(lower, solve_lower(lower, slacks[:, None]), True)[:, 0]
+    all_bound = multipliers - solve_lower(lower, solve_lower(lower, slacks[:, None]), True)[:, 0]
     found, doubtful, white = all_bound.copy(), np.zeros(0, np.intp), np.zeros((len(slacks), 0))
     while len(more := np.setdiff1d(np.flatnonzero(found < 0), doubtful)):
         units = np.zeros((len(slacks), len(more)), order="F")
@@ -80,19 +80,19 @@ def dual_step(
     coupling: Callable[[Array], Array],
     positions: Array,
     slacks: Array,
-    forces: Array,
+    multipliers: Array,
     patch_size: int,
     rounding: float,
-) -> Step:
+) -> DualStep:
     """`coupling` gives the matrix among some of the constraints, by their sorted positions."""
 
-    def solve(members: Array) -> Step:
+    def solve(members: Array) -> DualStep:
         matrix = coupling(members)
         # At these sizes, NumPy's and SciPy's BLAS threads cost each other more than they gain.
         with serial_blas:
-            return _solve(matrix, slacks[members], forces[members], rounding)
+            return _solve(matrix, slacks[members], multipliers[members], rounding)
 
     patches, total = overlapping_blocks(positions, patch_size), np.zeros((2, len(slacks)))
     for (members, shares), found in zip(patches, run_tasks(solve, [p[0] for p in patches])):
         total[:, members] += shares * np.array(found)
-    return Step(*total)
+    return DualStep(*total)

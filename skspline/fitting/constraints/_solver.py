@@ -1,13 +1,13 @@
-"""Turns what a dataset states into families of constraints, and enforces them on fits."""
+"""Turns what a dataset states into sets of constraints, and enforces them on fits."""
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from skspline.data._dataset import Dataset
 from skspline.fitting.constraints._conflicts import REMEDY, SMOOTH_INSTEAD, must_be_missed
-from skspline.fitting.constraints._cover import BoxCover, Cover, NodeCover
-from skspline.fitting.constraints._exchange import Exchange, Outcome
-from skspline.fitting.constraints._families import Bound, Family, Listed, Rising
+from skspline.fitting.constraints._exchange import ExchangeMethod, ExchangeResult
+from skspline.fitting.constraints._sets import ConstraintSet, Monotonicity, RowLimits, ValueBound
+from skspline.fitting.constraints._violations import BoxSearch, NodeSearch, ViolationSearch
 from skspline.geometry._sites import bulk
 from skspline.solvers._interface import Options, Posterior
 from skspline.spaces._covariates import coordinate_columns
@@ -42,13 +42,13 @@ def check_monotonic(space: NativeSpace, dataset: Dataset) -> None:
         )
 
 
-class Enforcer:
+class ConstraintSolver:
     """For one target. It keeps what a similar fit can reuse."""
 
     def __init__(self, space: NativeSpace, dataset: Dataset, target: int, options: Options) -> None:
         self._space, self._dataset, self._target, self._options = space, dataset, target, options
-        self._families: list[Family] = []
-        self._held: list[Array] | None = None
+        self._sets: list[ConstraintSet] = []
+        self._active: list[Array] | None = None
         self._limits = [batch.rows(space.inputs) for batch in dataset.limits]
         for rows in self._limits:
             space.require_bounded(rows, "serve as data")
@@ -65,40 +65,42 @@ class Enforcer:
         """The low and the high limits of this target."""
         return limits[:, self._target :: limits.shape[1] // 2].T
 
-    def _cover(self, fit: Expansion, edf: float) -> Cover:
+    def _search(self, fit: Expansion, edf: float) -> ViolationSearch:
         domain, rng = self._space.domain, np.random.default_rng(self._options.seed)
         points = np.vstack([rows.points for rows in [*fit.centers, *self._limits]])
         if (nodes := domain.nodes()) is not None:
-            return NodeCover(domain, nodes)
+            return NodeSearch(domain, nodes)
         chart = domain.chart(self._dataset.sites.low, self._dataset.sites.high)
         if chart is None:
-            return NodeCover(domain, Rows(points))
+            return NodeSearch(domain, Rows(points))
         count = int(min(max(_PROBED_PER_EDF * edf, _FEWEST_PROBED), len(points)))
-        return BoxCover(chart, rng.permutation(points)[:count], self._options.seed)
+        return BoxSearch(chart, rng.permutation(points)[:count], self._options.seed)
 
-    def _list_families(self, fit: Expansion, edf: float) -> list[Family]:
+    def _list_sets(self, fit: Expansion, edf: float) -> list[ConstraintSet]:
         space, (low, high, signs) = self._space, self._dataset.shape
-        families: list[Family] = [
-            Listed(rows, sign, limits, "the limits in {rows}" + batch.label)
+        sets: list[ConstraintSet] = [
+            RowLimits(rows, sign, limits, "the limits in {rows}" + batch.label)
             for batch, rows in zip(self._dataset.limits, self._limits)
             for sign, limits in zip((1, -1), self._own(batch.values))
         ]
         if np.isinf(low) and np.isinf(high) and not signs:
-            return families
-        cover = self._cover(fit, edf)
-        families += [Bound(space, cover, s, x) for s, x in ((1, low), (-1, high)) if np.isfinite(x)]
+            return sets
+        search = self._search(fit, edf)
+        sets += [
+            ValueBound(space, search, s, x) for s, x in ((1, low), (-1, high)) if np.isfinite(x)
+        ]
         columns = coordinate_columns(len(signs), self._dataset.covariates)
         for axis, column in enumerate(columns):
-            if signs[column] and isinstance(cover, BoxCover) and cover.sides[axis] > 0:
-                families.append(Rising(space, cover, axis, signs[column]))
+            if signs[column] and isinstance(search, BoxSearch) and search.sides[axis] > 0:
+                sets.append(Monotonicity(space, search, axis, signs[column]))
         if space.covariates and signs:
             picks = space.covariates.picks(fit.centers[0].points[0])
             for k, regressor in enumerate(space.covariates.regressors):
                 if sign := signs[regressor.column]:
-                    families.append(
-                        Listed(picks.take(slice(k, k + 1)), sign, np.zeros(1), "monotonic_cst")
+                    sets.append(
+                        RowLimits(picks.take(slice(k, k + 1)), sign, np.zeros(1), "monotonic_cst")
                     )
-        return families
+        return sets
 
     def _free_trend(self, posterior: Posterior) -> Array:
         count = self._dataset.n_stand_ins
@@ -111,37 +113,37 @@ class Enforcer:
     def __call__(self, fit: Expansion, posterior: Posterior, column: int) -> Expansion:
         """`fit` is the posterior's own in that column, and is returned if nothing binds."""
         solution = posterior.solution
-        if not self._families:
+        if not self._sets:
             edf = np.inf if solution.edf is None else solution.edf[column]
-            self._families = self._list_families(fit, edf)
-        outcome = Exchange(
+            self._sets = self._list_sets(fit, edf)
+        result = ExchangeMethod(
             fit,
             lambda: posterior.response(column),
-            self._families,
+            self._sets,
             self._free_trend(posterior),
             self._spread,
             self._options,
-        ).run(self._held)
-        if outcome.is_stuck or outcome.violation > max(_REFUSE_ABOVE, 2 * self._options.tol):
-            raise ValueError(self._conflict(outcome, fit, not solution.smoothing[column]))
-        if outcome.violation > max(_WARN_ABOVE, 2 * self._options.tol):
+        ).run(self._active)
+        if result.is_infeasible or result.violation > max(_REFUSE_ABOVE, 2 * self._options.tol):
+            raise ValueError(self._conflict(result, fit, not solution.smoothing[column]))
+        if result.violation > max(_WARN_ABOVE, 2 * self._options.tol):
             warn(
-                f"The constraints are met only to {outcome.violation:.1g} of the spread of y. Use "
+                f"The constraints are met only to {result.violation:.1g} of the spread of y. Use "
                 "more smoothing, or a rougher kernel, which can follow them more easily.",
                 ConvergenceWarning,
             )
-        self._held = outcome.held
-        return outcome.expansion
+        self._active = result.active
+        return result.expansion
 
-    def _conflict(self, outcome: Outcome, fit: Expansion, interpolates: bool) -> str:
-        """What the largest forces act on."""
+    def _conflict(self, result: ExchangeResult, fit: Expansion, interpolates: bool) -> str:
+        """What the largest multipliers act on."""
         sizes = [
-            forces * family.rows(keys).magnitudes() if len(keys) else forces
-            for family, keys, forces in zip(self._families, outcome.held, outcome.forces)
+            multipliers * constraints.rows(keys).magnitudes() if len(keys) else multipliers
+            for constraints, keys, multipliers in zip(self._sets, result.active, result.multipliers)
         ]
         least, parts = _INVOLVED * np.concatenate(sizes).max(initial=0), []
         if interpolates:
-            pull = np.abs(outcome.expansion.coef[: len(fit.coef)] - fit.coef)[:, 0]
+            pull = np.abs(result.expansion.coef[: len(fit.coef)] - fit.coef)[:, 0]
             for batch, rows, span in zip(
                 self._dataset.batches, fit.centers, row_ranges(fit.centers)
             ):
@@ -150,9 +152,9 @@ class Enforcer:
                     parts.append(
                         f"the data in {name_rows(batch.items[strong.any(axis=1)])}{batch.label}"
                     )
-        for family, keys, size in zip(self._families, outcome.held, sizes):
+        for constraints, keys, size in zip(self._sets, result.active, sizes):
             if (size > least).any():
-                parts.append(family.describe(keys[size > least]))
+                parts.append(constraints.describe(keys[size > least]))
         is_stiff = interpolates or must_be_missed(self._dataset, self._target)
         listed = " together with ".join(dict.fromkeys(parts))
         return (

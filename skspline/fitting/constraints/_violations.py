@@ -3,7 +3,7 @@
 A fit has its detail near its centres, so they and the gaps between them are probed, and a grid
 beyond them. From the low probes a search then descends, on shrinking stars of points.
 
-A *place* is a row of numbers from which a cover can make the value there.
+A *location* is a row of numbers from which a search can make the value there.
 """
 
 import math
@@ -22,11 +22,11 @@ _GRID_DIMENSIONS = 3  # beyond this a grid is mostly faces, and random points ta
 _MOST_DESCENTS = 10
 _SHRINK = 0.4  # of the star, in each step
 _GOOD_ENOUGH = 0.2  # a violation is placed well enough when only this share more is to be had
-_DEEPER = 0.7  # a held constraint with this share of a violation nearby will remove it as well
+_DEEPER = 0.7  # a active constraint with this share of a violation nearby will remove it as well
 _TINY = 1e-9  # of the box: closer points are one
 
 Slack = Callable[[Array], Array]
-"""At each place, by how much the constraint is met."""
+"""At each location, by how much the constraint is met."""
 
 
 def _low_points(values: Array, neighbors: Array, tolerance: float, thorough: bool) -> Array:
@@ -43,26 +43,28 @@ def _nearest(points: Array, among: Array, count: int) -> tuple[Array, Array]:
     return cKDTree(among, balanced_tree=False).query(points, ranks, eps=0.2)
 
 
-class Cover(ABC):
+class ViolationSearch(ABC):
     @abstractmethod
-    def rows(self, places: Array) -> Rows: ...
+    def rows(self, locations: Array) -> Rows: ...
 
     @abstractmethod
     def lowest(
-        self, slack: Slack, held: Array, tolerance: float, thorough: bool
+        self, slack: Slack, active: Array, tolerance: float, thorough: bool
     ) -> tuple[Array, Array]:
         """Places where the slack is about a local minimum, and its values there."""
 
     @abstractmethod
-    def distinct(self, places: Array, slacks: Array, held: Array, held_slacks: Array) -> Array:
-        """A mask of the places that neither each other nor the held ones make redundant."""
+    def distinct(
+        self, locations: Array, slacks: Array, active: Array, active_slacks: Array
+    ) -> Array:
+        """A mask of the locations that neither each other nor the active ones make redundant."""
 
     width: int
-    """Of a place."""
+    """Of a location."""
 
 
-class NodeCover(Cover):
-    """Finitely many values. A place is the position of one."""
+class NodeSearch(ViolationSearch):
+    """Finitely many values. A location is the position of one."""
 
     width = 1
 
@@ -70,23 +72,25 @@ class NodeCover(Cover):
         self._nodes, positions = nodes, domain.positions(nodes.points)
         self._neighbors = _nearest(positions, positions, 2 * min(positions.shape[1], 2))[1]
 
-    def rows(self, places: Array) -> Rows:
-        return self._nodes.take(places[:, 0].astype(np.intp))
+    def rows(self, locations: Array) -> Rows:
+        return self._nodes.take(locations[:, 0].astype(np.intp))
 
     def lowest(
-        self, slack: Slack, held: Array, tolerance: float, thorough: bool
+        self, slack: Slack, active: Array, tolerance: float, thorough: bool
     ) -> tuple[Array, Array]:
-        places = np.arange(self._nodes.n_items, dtype=float)[:, None]
-        values = slack(places)
+        locations = np.arange(self._nodes.n_items, dtype=float)[:, None]
+        values = slack(locations)
         low = _low_points(values, self._neighbors, tolerance, thorough)
-        return places[low], values[low]
+        return locations[low], values[low]
 
-    def distinct(self, places: Array, slacks: Array, held: Array, held_slacks: Array) -> Array:
-        return ~np.isin(places[:, 0], held[:, 0])
+    def distinct(
+        self, locations: Array, slacks: Array, active: Array, active_slacks: Array
+    ) -> Array:
+        return ~np.isin(locations[:, 0], active[:, 0])
 
 
-class BoxCover(Cover):
-    """A place is a point, in lengths from the low corner, and then the radius it stands for."""
+class BoxSearch(ViolationSearch):
+    """A location is a point, in lengths from the low corner, and then the radius it stands for."""
 
     def __init__(self, chart: Chart, centers: Array, seed: int) -> None:
         self.chart, self.sides = chart, (chart.high - chart.low) * chart.metric
@@ -109,51 +113,51 @@ class BoxCover(Cover):
     def clipped(self, points: Array) -> Array:
         return np.clip(points, 0, self.sides)
 
-    def rows(self, places: Array) -> Rows:
+    def rows(self, locations: Array) -> Rows:
         chart = self.chart
-        points = chart.low + places[:, : self.width - 1] / chart.metric
+        points = chart.low + locations[:, : self.width - 1] / chart.metric
         return chart.values(np.minimum(points, chart.high))
 
-    def nearest_sites(self, places: Array) -> Array:
+    def nearest_sites(self, locations: Array) -> Array:
         return np.column_stack(
-            [self.sites[self._site_tree.query(places[:, :-1])[1]], places[:, -1]]
+            [self.sites[self._site_tree.query(locations[:, :-1])[1]], locations[:, -1]]
         )
 
     def _gaps(self, points: Array, among: Array) -> Array:
-        """The places midway to each one's nearest neighbours."""
+        """The locations midway to each one's nearest neighbours."""
         distances, nearest = _nearest(points, among, self._dim + 1)
         middles = (points[:, None] + among[nearest]) / 2
         return np.column_stack([middles.reshape(distances.size, -1), distances.ravel() / 3])
 
     def lowest(
-        self, slack: Slack, held: Array, tolerance: float, thorough: bool
+        self, slack: Slack, active: Array, tolerance: float, thorough: bool
     ) -> tuple[Array, Array]:
         extra = np.zeros((0, self.width))
-        if len(held):  # a fit has detail between the constraints that hold it, too
-            points = held[:, :-1]
+        if len(active):  # a fit has detail between the constraints that hold it, too
+            points = active[:, :-1]
             extra = self._gaps(points, np.vstack([points, self.sites]))
-            nearest = extra[:, -1].reshape(len(held), -1)
-            held = np.column_stack([points, np.clip(nearest[:, -1], self._tiny, held[:, -1])])
+            nearest = extra[:, -1].reshape(len(active), -1)
+            active = np.column_stack([points, np.clip(nearest[:, -1], self._tiny, active[:, -1])])
             extra = extra[extra[:, -1] > self._tiny]
         at_probes, at_extra = np.split(slack(np.vstack([self._probes, extra])), [len(self._probes)])
         low = self._probes[_low_points(at_probes, self._neighbors, tolerance, thorough)]
         return self._descend(
-            slack, np.vstack([low, extra[at_extra < -tolerance / 2], held]), tolerance
+            slack, np.vstack([low, extra[at_extra < -tolerance / 2], active]), tolerance
         )
 
-    def _descend(self, slack: Slack, places: Array, tolerance: float) -> tuple[Array, Array]:
+    def _descend(self, slack: Slack, locations: Array, tolerance: float) -> tuple[Array, Array]:
         """To the lowest point of a parabola along each axis, while that promises enough."""
         unit = np.eye(self.width)[self._axes]
         star = np.vstack([np.zeros(self.width), -unit, unit])
-        best, least = places.copy(), np.full(len(places), np.inf)
-        moving, steps = np.arange(len(places)), places[:, -1] / 2
+        best, least = locations.copy(), np.full(len(locations), np.inf)
+        moving, steps = np.arange(len(locations)), locations[:, -1] / 2
         for _ in range(_MOST_DESCENTS):
             if not len(moving):
                 break
-            trials = places[:, None] + steps[:, None, None] * star
+            trials = locations[:, None] + steps[:, None, None] * star
             trials[..., :-1] = self.clipped(trials[..., :-1])
-            values = slack(trials.reshape(-1, self.width)).reshape(len(places), -1)
-            every, lowest = np.arange(len(places)), values.argmin(axis=1)
+            values = slack(trials.reshape(-1, self.width)).reshape(len(locations), -1)
+            every, lowest = np.arange(len(locations)), values.argmin(axis=1)
             better = values[every, lowest] < least[moving]
             best[moving[better]] = trials[every, lowest][better]
             least[moving[better]] = values[every, lowest][better]
@@ -164,21 +168,23 @@ class BoxCover(Cover):
             # The parabola misjudges a rough function by a share of its bend.
             hope = values[:, 0] - gain - np.abs(bend).sum(axis=1) / 8
             going = hope < np.minimum(-tolerance, (1 + _GOOD_ENOUGH) * least[moving])
-            places = places + steps[:, None] * shift @ unit
-            places[:, :-1] = self.clipped(places[:, :-1])
+            locations = locations + steps[:, None] * shift @ unit
+            locations[:, :-1] = self.clipped(locations[:, :-1])
             steps = steps * np.where((np.abs(shift) > 0.99).any(axis=1), 1.0, _SHRINK)
-            places, moving, steps = places[going], moving[going], steps[going]
+            locations, moving, steps = locations[going], moving[going], steps[going]
         return best, least
 
-    def distinct(self, places: Array, slacks: Array, held: Array, held_slacks: Array) -> Array:
-        if not len(places):
+    def distinct(
+        self, locations: Array, slacks: Array, active: Array, active_slacks: Array
+    ) -> Array:
+        if not len(locations):
             return np.zeros(0, dtype=bool)
-        both = np.vstack([places, held])
-        rank = np.argsort(np.argsort(np.r_[slacks, held_slacks / _DEEPER]))
+        both = np.vstack([locations, active])
+        rank = np.argsort(np.argsort(np.r_[slacks, active_slacks / _DEEPER]))
         count = min(4 * self._dim, len(both))
-        distances, nearest = cKDTree(both[:, :-1]).query(places[:, :-1], np.arange(count) + 1)
-        close = distances <= np.minimum(places[:, -1:], both[nearest, -1]) * 0.75
-        return ~(close & (rank[nearest] < rank[: len(places), None])).any(axis=1)
+        distances, nearest = cKDTree(both[:, :-1]).query(locations[:, :-1], np.arange(count) + 1)
+        close = distances <= np.minimum(locations[:, -1:], both[nearest, -1]) * 0.75
+        return ~(close & (rank[nearest] < rank[: len(locations), None])).any(axis=1)
 
 
 def _grid(sides: Array, count: int, rng: np.random.Generator) -> Array:

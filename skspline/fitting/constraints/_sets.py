@@ -1,0 +1,190 @@
+"""Families of linear constraints, sign * rows(f) >= level, which find their own violations.
+
+A *key* is a row of numbers that names one member of a constraints.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from skspline.fitting.constraints._violations import BoxSearch, ViolationSearch
+from skspline.spaces._space import NativeSpace
+from skspline.summation._rows import Rows
+from skspline.utils._reporting import name_rows
+from skspline.utils._typing import Array
+
+_SLOPE_STEP = (
+    0.25  # of a location's radius: the half-length of a difference that stands for a slope
+)
+_LENGTHS = 7  # tried for each fall, from that step up to the whole box
+_LONGEST_FALL = 0.25  # of the box: no gentle slope is looked for that needs longer to matter
+
+Function = Callable[[Rows], Array]
+
+
+class ConstraintSet(ABC):
+    sign: float
+    width: int
+    """Of a key."""
+    is_finite = False
+
+    @abstractmethod
+    def rows(self, keys: Array) -> Rows: ...
+
+    @abstractmethod
+    def levels(self, keys: Array) -> Array: ...
+
+    @abstractmethod
+    def violated(
+        self, f: Function, active: Array, tolerance: float, thorough: bool
+    ) -> tuple[Array, Array]:
+        """Keys that are worth adding to those active, and their slacks."""
+
+    @abstractmethod
+    def describe(self, keys: Array) -> str: ...
+
+    def slacks(self, f: Function, keys: Array) -> Array:
+        """Per unit of magnitude, as are all tolerances."""
+        if not len(keys):
+            return np.zeros(0)
+        rows = self.rows(keys)
+        return (self.sign * f(rows) - self.levels(keys)) / rows.magnitudes()
+
+
+class RowLimits(ConstraintSet):
+    """One limit on each of some rows. A key is the position of one."""
+
+    width, is_finite = 1, True
+
+    def __init__(self, rows: Rows, sign: float, limits: Array, label: str) -> None:
+        self._rows, self.sign, self._limits, self._label = rows, sign, limits, label
+
+    def rows(self, keys: Array) -> Rows:
+        return self._rows.take(keys[:, 0].astype(np.intp))
+
+    def levels(self, keys: Array) -> Array:
+        return self.sign * self._limits[keys[:, 0].astype(np.intp)]
+
+    def violated(
+        self, f: Function, active: Array, tolerance: float, thorough: bool
+    ) -> tuple[Array, Array]:
+        keys = np.setdiff1d(np.flatnonzero(np.isfinite(self._limits)), active)[:, None]
+        slacks = self.slacks(f, keys)
+        return keys[slacks < -tolerance], slacks[slacks < -tolerance]
+
+    def describe(self, keys: Array) -> str:
+        return self._label.format(rows=name_rows(np.unique(keys).astype(np.intp)))
+
+
+class ValueBound(ConstraintSet):
+    """A key is a location, and then the covariates at which the bound is tightest."""
+
+    def __init__(
+        self, space: NativeSpace, search: ViolationSearch, sign: float, limit: float
+    ) -> None:
+        self._covariates, self._search, self.sign = space.covariates, search, sign
+        self._level, self.width = sign * limit, search.width + space.trend.n_covariates
+
+    def rows(self, keys: Array) -> Rows:
+        locations, design = np.hsplit(keys, [self._search.width])
+        return replace(
+            self._search.rows(locations), covariates=design[:, None] if design.size else None
+        )
+
+    def levels(self, keys: Array) -> Array:
+        return np.full(len(keys), self._level)
+
+    def violated(
+        self, f: Function, active: Array, tolerance: float, thorough: bool
+    ) -> tuple[Array, Array]:
+        search, design = self._search, np.zeros(0)
+        if self._covariates:
+            point = search.rows(np.zeros((1, search.width))).points[0]
+            design = self._covariates.least(self.sign * f(self._covariates.picks(point)))
+
+        def keys(locations: Array) -> Array:
+            return np.column_stack([locations, np.tile(design, (len(locations), 1))])
+
+        active = active[(active[:, search.width :] == design).all(axis=1)]
+        old = active[:, : search.width]
+        locations, slacks = search.lowest(
+            lambda at: self.slacks(f, keys(at)), old, tolerance, thorough
+        )
+        locations, slacks = locations[slacks < -tolerance], slacks[slacks < -tolerance]
+        new = search.distinct(locations, slacks, old, self.slacks(f, active))
+        return keys(locations[new]), slacks[new]
+
+    def describe(self, keys: Array) -> str:
+        return "bounds"
+
+
+class Monotonicity(ConstraintSet):
+    """Differences along an axis. A key is a location, whose radius is half their length.
+
+    Unlike slopes they are bounded in every space, and a chain of them leaves no fall to add up.
+    """
+
+    def __init__(self, space: NativeSpace, search: BoxSearch, axis: int, sign: float) -> None:
+        self._search, self._axis, self._has_kinks = search, axis, space.smoothness < 2
+        self.sign, self.width = sign, search.width
+
+    def rows(self, keys: Array) -> Rows:
+        ends = keys[:, :-1].repeat(2, axis=0)
+        ends[:, self._axis] += np.outer(keys[:, -1], [-1, 1]).ravel()
+        rule = sparse.kron(sparse.identity(len(keys)), [[-0.5, 0.5]], format="csr")
+        return replace(self._search.rows(self._search.clipped(ends)), quadrature=rule)
+
+    def levels(self, keys: Array) -> Array:
+        return np.zeros(len(keys))
+
+    def _fitted(self, locations: Array, reaches: Array) -> Array:
+        """Keys that reach so far to either side, but stop at the faces of the box."""
+        keys, side = locations.copy(), self._search.sides[self._axis]
+        start, stop = (np.clip(locations[:, self._axis] + x * reaches, 0, side) for x in (-1, 1))
+        keys[:, self._axis], keys[:, -1] = (start + stop) / 2, (stop - start) / 2
+        return keys
+
+    def _deepest(self, f: Function, locations: Array) -> tuple[Array, Array]:
+        """Of the differences at each location, the one that falls most, and its slack."""
+        side = self._search.sides[self._axis]
+        reaches = np.geomspace(_SLOPE_STEP * locations[:, -1], side / 2, _LENGTHS, axis=1).ravel()
+        middles = [locations.repeat(_LENGTHS, axis=0)]
+        for way in (-1, 1) if self._has_kinks else ():  # a fall then starts or ends at a site
+            middles.append(self._search.nearest_sites(locations).repeat(_LENGTHS, axis=0))
+            middles[-1][:, self._axis] += way * reaches
+        trials = np.stack([self._fitted(at, reaches) for at in middles], axis=1)
+        trials = trials.reshape(len(locations), -1, self.width)
+        slacks = self.slacks(f, trials.reshape(-1, self.width)).reshape(len(locations), -1)
+        return trials[np.arange(len(locations)), slacks.argmin(axis=1)], slacks.min(axis=1)
+
+    def violated(
+        self, f: Function, active: Array, tolerance: float, thorough: bool
+    ) -> tuple[Array, Array]:
+        side = self._search.sides[self._axis]
+        if self._has_kinks and self.width == 2:  # on a line, its extremes are mostly at the sites
+            ends = np.unique(self._search.sites)
+            keys = np.column_stack([ends[1:] + ends[:-1], np.diff(ends)]) / 2
+            slacks = self.slacks(f, keys)
+            if (new := (slacks < -tolerance) & ~np.isin(keys[:, 0], active[:, 0])).any():
+                return keys[new], slacks[new]
+
+        def slope(locations: Array) -> Array:
+            """Over a length at which any slope that matters shows."""
+            keys = self._fitted(locations, _SLOPE_STEP * locations[:, -1])
+            return self.slacks(f, keys) / keys[:, -1] * side * _LONGEST_FALL
+
+        locations, slopes = self._search.lowest(slope, active, tolerance, thorough)
+        locations, slopes = locations[slopes < -tolerance], slopes[slopes < -tolerance]
+        locations = locations[self._search.distinct(locations, slopes, active[:0], slopes[:0])]
+        if not len(locations):
+            return locations, np.zeros(0)
+        keys, slacks = self._deepest(f, locations)
+        keys, slacks = keys[slacks < -tolerance], slacks[slacks < -tolerance]
+        new = self._search.distinct(keys, slacks, active, self.slacks(f, active))
+        return keys[new], slacks[new]
+
+    def describe(self, keys: Array) -> str:
+        return "monotonic_cst"
