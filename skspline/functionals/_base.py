@@ -1,4 +1,8 @@
-"""The base of all functionals."""
+"""The base class of linear functionals, which generalised Hermite interpolation takes as data.
+
+A functional holds the user's description of some measurements. A `Domain` turns that into `Rows`,
+which is the one form that kernels understand.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -16,29 +20,52 @@ class Functional(ABC):
     """A batch of linear functionals; ``len`` gives their number.
 
     Pass one to ``fit_functionals`` as data, or to ``apply`` as an output.
+
+    See Also
+    --------
+    Value : Values at points.
+    Derivative : Partial derivatives at points.
+    Integral : Weighted sums of values.
+
+    References
+    ----------
+    H. Wendland, *Scattered Data Approximation*, chapter 16. Cambridge University Press, 2005.
+
+    Examples
+    --------
+    Two values and a slope determine this spline, whose integral is then taken.
+
+    >>> from skspline import DuchonSpline
+    >>> from skspline.functionals import BoxIntegral, Derivative, Value
+    >>> data = [(Value([[0], [2]]), [1, 5]), (Derivative([[1]], [1]), [2])]
+    >>> spline = DuchonSpline(smoothing=0).fit_functionals(data)
+    >>> spline.apply(BoxIntegral([[0]], [[2]])).round(3)
+    array([6.])
     """
 
     rtol: float = 0.0
     _order_of_derivative = 0
     _names: Sequence[str] = ()
-    """Of the columns of its points, if they came in a table."""
+    """The names of the columns of the points, if they came in a data frame."""
 
     @abstractmethod
-    def __len__(self) -> int: ...
+    def __len__(self) -> int:
+        """Return the number of functionals."""
 
     @abstractmethod
-    def _lower(self, domain: Domain) -> Rows: ...
+    def _lower(self, domain: Domain) -> Rows:
+        """Return the functionals as rows in the domain's internal coordinates."""
 
     @abstractmethod
     def _extent(self) -> Array | None:
-        """Points that show where the functionals act, unless they refer to a mesh."""
+        """Return points that show where the functionals act, or None if they refer to a mesh."""
 
     def _as_data(self, domain: Domain) -> Rows:
-        """As `_lower`, but in a closed form if the kernel has one."""
+        """Return the rows as `_lower` does, but in closed form if the kernel has one."""
         return self._lower(domain)
 
     def _refined(self) -> "Functional | None":
-        """The same functionals by a finer quadrature, if they are not exact."""
+        """Return the same functionals with a finer quadrature, or None if theirs is final."""
         return None
 
     def __repr__(self) -> str:

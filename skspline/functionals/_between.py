@@ -1,4 +1,4 @@
-"""Inequality data."""
+"""Inequality data, which a fit treats as linear constraints."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,14 +8,25 @@ from skspline.utils._typing import Array
 
 
 class Between:
-    """Stands for the values of a group in ``fit_functionals``, if only limits on them are known.
+    """Limits that take the place of a group's values in ``fit_functionals``.
 
-    The fit meets the limits exactly, whatever its smoothing.
+    Use this when the values are known only to lie in an interval. The fit meets the limits exactly,
+    whatever its smoothing.
 
     Parameters
     ----------
     low, high : float or array-like, optional
-        One number, or shaped like the values. None or an infinite entry is no limit.
+        Each is one number, or is shaped like the values. None or infinity means no limit.
+
+    See Also
+    --------
+    Functional : The quantities that can be limited.
+
+    References
+    ----------
+    M. Villalobos and G. Wahba, Inequality-constrained multivariate smoothing splines with
+    application to the estimation of posterior probabilities. *Journal of the American Statistical
+    Association* 82, 1987.
 
     Examples
     --------
@@ -37,6 +48,7 @@ class Between:
 
 
 def _limit(given: ArrayLike | None, name: str, absent: float) -> Array:
+    """Return a checked limit as an array, in which the infinity `absent` means no limit."""
     limit = np.array(as_raw_floats(absent if given is None else given, name)[0])
     if (np.isnan(limit) | (limit == -absent)).any():
         raise ValueError(f"{name} of Between must be numbers, with {absent} for no limit.")

@@ -1,4 +1,8 @@
-"""Domains turn the user's points and functionals into rows in internal coordinates."""
+"""Domains, which turn the user's points and functionals into rows in internal coordinates.
+
+Each kind of functional calls one method of the domain, and each domain implements the methods that
+make sense on it. In flat space, derivatives are converted by the chain rule.
+"""
 
 import itertools
 import math
@@ -21,21 +25,25 @@ class Chart(NamedTuple):
     metric: Array
     """The length, in the kernel's terms, of a unit step along each axis."""
     values: Callable[[Array], Rows]
+    """The function that maps points of the box to the rows of the values there."""
     locate: Callable[[Array], Array]
-    """From internal points."""
+    """The function that maps internal points to points of the box."""
     is_ordered: Array
-    """Which axes are features along which a function can be monotonic."""
+    """A mask of the axes that are features along which a function can be monotonic."""
 
 
 class Domain(ABC):
-    """Where a function lives. What a domain does not override, it refuses."""
+    """The set on which a function is defined.
+
+    A functional whose method a subclass does not override raises ValueError.
+    """
 
     name = "this domain"
     n_components = 1
     is_euclidean = False
     is_spherical = False
     turns: Array | float = 0.0
-    """The period of each feature, or 0."""
+    """The period of each feature, or 0 for a feature that does not wrap around."""
     takes_intervals = False
     """Whether the kernel in use integrates exactly over intervals of a line."""
 
@@ -47,63 +55,69 @@ class Domain(ABC):
         """Check points, and return them in internal coordinates."""
 
     def check_width(self, X: Array) -> None:
+        """Raise ValueError if the points have the wrong number of features."""
         if X.shape[1] != self.n_features:
             raise ValueError(
                 f"The points have {X.shape[1]} features, but {self.name} has {self.n_features}."
             )
 
     def check_names(self, names: Sequence[str]) -> None:  # noqa: B027
-        """Refuse column names that betray a mix-up."""
+        """Raise ValueError if the names of the columns show that they are in the wrong order."""
 
     def site_keys(self, X: Array) -> tuple[Array, Array]:
-        """Coordinates in which equal sites coincide, and the tolerance of each."""
+        """Return coordinates in which equal sites coincide, and the tolerance of each."""
         points = self.embed(X)
         return points, rounding_level(points)
 
     def positions(self, points: Array) -> Array:
-        """Internal points in coordinates whose distances mean something."""
+        """Return internal points in coordinates whose Euclidean distances are meaningful."""
         return points
 
     def restore(self, points: Array) -> Array:
-        """The inverse of `embed`."""
+        """Return internal points in the user's coordinates. This is the inverse of `embed`."""
         return self.positions(points)
 
     def value_keys(self, X: Array, values: Array) -> Array:
-        """Values in a form that does not depend on how their site is spelled."""
+        """Return the values in a form that does not depend on how their site is written.
+
+        At a pole, for example, the components of a vector depend on the longitude given.
+        """
         return values
 
     def steps(self, X: Array, Y: Array) -> Array:
-        """From X to the nearby Y, in the terms of the gradient at X."""
+        """Return the steps from X to the nearby Y, in the frame of the gradient at X."""
         return Y - X
 
     def chart(self, low: Array, high: Array) -> Chart | None:
-        """For sites within these bounds; None if the domain has no such coordinates."""
+        """Return a chart for sites within these bounds, or None if the domain has none."""
         return None
 
     def nodes(self) -> Rows | None:
-        """The values among which every function has its extremes, if they are finitely many."""
+        """Return finitely many values among which every function has its extremes, or None."""
         return None
 
     def contains(self, X: Array) -> Array:
-        """A mask of the points at which a picture should show the function."""
+        """Return a mask of the points at which a picture should show the function."""
         return np.ones(len(X), dtype=bool)
 
     def unseen_parts(self, groups: list[Rows]) -> str | None:
-        """A warning, if no row tells anything of some part of the domain."""
+        """Return the text of a warning if some connected part of the domain holds no data."""
         return None
 
     def refuse(self, what: str) -> NoReturn:
+        """Raise the ValueError for something that is not defined on this domain."""
         raise ValueError(f"{what} is not defined for {self.name}.")
 
     def values(self, X: Array) -> Rows:
+        """Return the rows for the value of every component at the user's points."""
         return Rows.values(self.embed(X), self.n_components)
 
     def values_near(self, points: Array) -> Rows:
-        """Values at internal points that may be just off the domain, such as centroids."""
+        """Return the rows for values at internal points that may be just off the domain."""
         return Rows.values(points, self.n_components)
 
     def are_values(self, rows: Rows) -> bool:
-        """Whether the rows are the values of every component at points."""
+        """Return whether the rows are the values of every component at points."""
         if rows.quadrature is not None or rows.caps is not None:
             return False
         found, wanted = (
@@ -113,10 +127,11 @@ class Domain(ABC):
         return found == wanted
 
     def gradient(self, X: Array) -> Rows:
-        """One output per component and feature."""
+        """Return the rows for the gradient, with an output for each component and feature."""
         self.refuse("A derivative")
 
     def partial(self, X: Array, axes: Axes) -> Rows:
+        """Return the rows for the partial derivative along the listed axes."""
         if not axes:
             return self.values(X)
         if len(axes) > 1:
@@ -124,6 +139,7 @@ class Domain(ABC):
         return self.directional(X, np.eye(X.shape[1])[list(axes) * len(X)], 1)
 
     def directional(self, X: Array, directions: Array, order: int) -> Rows:
+        """Return the rows for a derivative along one direction at each point."""
         if order > 1:
             self.refuse("A directional derivative of order above one")
         return _contract(self.gradient(X), directions)
@@ -132,6 +148,7 @@ class Domain(ABC):
         self.refuse("The Laplacian")
 
     def component(self, X: Array, directions: Array) -> Rows:
+        """Return the rows for the dot product of a vector field with the directions."""
         if self.n_components == 1:
             self.refuse("A vector component")
         return _contract(self.values(X), directions)
@@ -143,6 +160,7 @@ class Domain(ABC):
         self.refuse("The curl")
 
     def caps(self, poles: Array, radii: Array, average: bool) -> Rows:
+        """Return the rows for integrals over caps. A radius of zero means a great circle."""
         self.refuse("An integral over a cap or great circle")
 
     def face_integrals(self, face_sets: list[Array], average: bool) -> Rows:
@@ -167,11 +185,14 @@ def _contract(rows: Rows, directions: Array) -> Rows:
 
 
 class FlatDomain(Domain):
-    """R^d, in the coordinates `(x - center) @ transform`; a vector is a diagonal."""
+    """The space R^d, with the internal coordinates `(x - center) @ transform`.
+
+    A one-dimensional `transform` stands for a diagonal matrix.
+    """
 
     is_euclidean = True
     periods: Array | None = None
-    """Of the internal coordinates, if any wrap around; 0 for those that do not."""
+    """The periods of the internal coordinates, if any wrap around, with 0 for the others."""
 
     def __init__(self, center: Array, transform: Array, n_components: int = 1) -> None:
         super().__init__(len(center))
@@ -188,7 +209,7 @@ class FlatDomain(Domain):
         return Chart(low, high, metric, self.values, self.restore, np.ones(len(low), dtype=bool))
 
     def embed_steps(self, steps: Array) -> Array:
-        """Differences of points, in internal units."""
+        """Return differences of the user's points in internal units."""
         if self.transform.ndim == 1:
             return steps * self.transform
         # Unlike a matrix product, this rounds a row alike whatever its neighbours.
@@ -203,10 +224,11 @@ class FlatDomain(Domain):
         return X, rounding_level(X)
 
     def _derivative(self, component: int, axes: Axes, weight: float = 1.0) -> Operator:
-        """A derivative in the user's coordinates, by the chain rule."""
+        """Return a derivative in the user's coordinates as an operator in internal ones."""
         return chain_rule(((component, axes, weight),), self.transform)
 
     def _rows(self, X: Array, operators: list[Operator]) -> Rows:
+        """Return rows that have one output for each operator at every point."""
         terms = tuple(Term(i, collect(operator)) for i, operator in enumerate(operators))
         return Rows(self.embed(X), terms, len(terms))
 
@@ -251,6 +273,6 @@ class FlatDomain(Domain):
 
 
 def multinomial(axes: Axes) -> int:
-    """The number of distinct orderings of `axes`."""
+    """Return the number of distinct orderings of `axes`."""
     repeats = math.prod(math.factorial(axes.count(axis)) for axis in set(axes))
     return math.factorial(len(axes)) // repeats

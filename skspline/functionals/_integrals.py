@@ -1,4 +1,4 @@
-"""Integrals by the user's own rule."""
+"""Integrals by a quadrature rule that the user supplies, which is kept as a sparse matrix."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,24 +9,21 @@ from scipy import sparse
 
 from skspline.functionals._base import Functional
 from skspline.functionals._domain import Domain
-from skspline.inputs._arrays import (
-    as_floats,
-    as_points,
-    column_names,
-)
+from skspline.inputs._arrays import as_floats, as_points, column_names
 from skspline.summation._rows import Rows
 from skspline.utils._reporting import name_rows
 from skspline.utils._typing import Array
 
 
 def stacked_rule(weights: Sequence[Array] | Array, average: bool) -> Any:
-    """The sparse matrix of rules that each have their own run of nodes."""
+    """Return the sparse matrix of several rules, each of which has its own run of nodes."""
     ends = np.cumsum([0, *map(len, weights)])
     rule = sparse.csr_matrix((np.concatenate(list(weights)), np.arange(ends[-1]), ends))
     return averaging(rule) if average else rule
 
 
 def averaging(rule: Any) -> Any:
+    """Return the sparse rules scaled so that the weights of each sum to one."""
     measure = np.asarray(rule.sum(axis=1)).ravel()
     if not measure.all():
         raise ValueError(
@@ -42,11 +39,26 @@ class Integral(Functional):
     Parameters
     ----------
     nodes : array-like of shape (q, n_features) or (n, q, n_features), or list of arrays
-        Nodes shared by all sums, or the nodes of each; in a list, q may vary.
+        The nodes that all sums share, or the nodes of each sum. In a list, q may vary.
     weights : array-like of shape (q,) or (n, q), sparse matrix, or list of arrays
-        Shared nodes with weights of shape (q,) make a single functional.
+        The weights. Shared nodes with weights of shape (q,) make a single functional.
     average : bool, default=False
         Divide each sum by the sum of its weights.
+
+    See Also
+    --------
+    BoxIntegral : Integrals over boxes, by a rule that is refined automatically.
+    PolygonIntegral : Integrals over polygons.
+
+    Examples
+    --------
+    This is Simpson's rule for the interval from 0 to 2.
+
+    >>> from skspline import DuchonSpline
+    >>> from skspline.functionals import Integral
+    >>> spline = DuchonSpline(smoothing=0).fit([[0], [1], [2]], [0, 1, 4])
+    >>> spline.apply(Integral([[0], [1], [2]], [1 / 3, 4 / 3, 1 / 3])).round(3)
+    array([2.667])
     """
 
     def __init__(self, nodes: Any, weights: Any, *, average: bool = False) -> None:

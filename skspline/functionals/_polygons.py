@@ -1,4 +1,4 @@
-"""Integrals over polygons."""
+"""Integrals over polygons, by moment fitting on a bounding rectangle of each."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -26,10 +26,30 @@ class PolygonIntegral(RegionIntegral):
     average : bool, default=False
         Divide by the area.
     rtol : float, default=1e-5
-        As in `SegmentIntegral`.
+        The relative tolerance of the quadrature, as in `SegmentIntegral`.
     order : int, optional
         A fixed number of nodes along each side of the bounding rectangle, instead of
         refinement.
+
+    See Also
+    --------
+    BoxIntegral : Integrals over axis-parallel boxes.
+    FaceIntegral : Integrals over parts of a mesh.
+
+    References
+    ----------
+    P. C. Kyriakidis, A geostatistical framework for area-to-point spatial interpolation.
+    *Geographical Analysis* 36, 2004.
+
+    Examples
+    --------
+    The mean of the plane ``x + 2 y`` over a triangle is its value at the centroid.
+
+    >>> from skspline import DuchonSpline
+    >>> from skspline.functionals import PolygonIntegral
+    >>> plane = DuchonSpline(smoothing=0).fit([[0, 0], [1, 0], [0, 1], [1, 1]], [0, 1, 2, 3])
+    >>> plane.apply(PolygonIntegral([[(0, 0), (1, 0), (0, 1)]], average=True)).round(3)
+    array([1.])
     """
 
     _dim = 2
@@ -62,7 +82,7 @@ class PolygonIntegral(RegionIntegral):
         return Outline(centers, np.sqrt(2) * radii, 2 * radii)
 
     def _values(self, domain: FlatDomain, nodes: Array) -> Rows:
-        """The polygons must lie in the domain, but their rectangles need not."""
+        """Return the values at the nodes, which may leave the domain if the polygons do not."""
         for i, rings in zip(self._owners, self._pieces):
             try:
                 domain.embed(rings[0])

@@ -1,32 +1,41 @@
-"""Quadrature rules, with `order` nodes along each direction."""
+"""Gaussian quadrature rules for cubes, balls and polygons (Stroud, 1971).
+
+Each function returns nodes and weights, with `order` nodes along each direction.
+"""
 
 import numpy as np
 from numpy.polynomial import legendre
 from scipy import special
 
 from skspline.utils._threads import slices
+from skspline.utils._tolerances import SINGLE
 from skspline.utils._typing import Array
 
-_ENTRIES = 2**21  # of a temporary matrix
-_FRAMES = 32  # the longest edges, along one of which the tightest rectangle is sought
+# The edges of a polygon are taken in batches, whose temporary arrays have this many entries.
+BATCH_ENTRIES = 2**20
+# The tightest bounding rectangle is sought along this many of the longest edges.
+_FRAMES = 32
 
 
 def cube_rule(dim: int, order: int) -> tuple[Array, Array]:
-    """Tensor Gauss rule on [0, 1]^dim."""
+    """Return the tensor product Gauss-Legendre rule on [0, 1]^dim."""
     nodes, weights = special.roots_legendre(order)
     index = np.indices((order,) * dim).reshape(dim, -1).T
     return (nodes[index] + 1) / 2, (weights[index] / 2).prod(axis=1)
 
 
 def panel_rule(edges: Array, order: int = 16) -> tuple[Array, Array]:
-    """Composite Gauss rule between consecutive edges."""
+    """Return the composite Gauss-Legendre rule on the panels between consecutive edges."""
     nodes, weights = cube_rule(1, order)
     widths = np.diff(edges)[:, None]
     return (edges[:-1, None] + widths * nodes.T).ravel(), (widths * weights).ravel()
 
 
 def ball_rule(dim: int, order: int) -> tuple[Array, Array]:
-    """Product rule on the unit ball, for dim > 1: Gauss-Jacobi in the radius and in each angle."""
+    """Return a spherical product rule on the unit ball, for dim > 1.
+
+    It is the midpoint rule around the circle, and Gauss-Jacobi in the radius and the other angles.
+    """
     angles = np.pi * (np.arange(2 * order) + 0.5) / order
     nodes = np.column_stack([np.cos(angles), np.sin(angles)])
     weights = np.full(2 * order, np.pi / order)
@@ -40,15 +49,17 @@ def ball_rule(dim: int, order: int) -> tuple[Array, Array]:
 
 
 def signed_area(ring: Array) -> float:
+    """Return the area of a ring by the shoelace formula, positive if it runs anticlockwise."""
     x, y = (ring - ring[0]).T
     return float(x @ np.roll(y, -1) - y @ np.roll(x, -1)) / 2
 
 
 def polygon_rule(rings: list[Array], order: int) -> tuple[Array, Array]:
-    """Gauss nodes of a tight bounding rectangle, weighted to be exact for polynomials.
+    """Return a rule for a polygon, whose first ring is its outline and whose others are holes.
 
-    The first ring is the outline and the others are holes. The polygon's moments come
-    from Green's theorem, so the number of nodes does not depend on that of vertices.
+    This is moment fitting. The nodes are the Gauss nodes of a tight bounding rectangle, and the
+    weights make the rule exact for polynomials on the polygon. The moments come from Green's
+    theorem, so the number of nodes does not depend on the number of vertices.
     """
     origin = rings[0][0]
     edges = np.roll(rings[0], -1, axis=0) - rings[0]
@@ -56,7 +67,7 @@ def polygon_rule(rings: list[Array], order: int) -> tuple[Array, Array]:
     longest = np.argsort(-lengths, kind="stable")[: min(_FRAMES, np.count_nonzero(lengths))]
     frames = [np.array([[x, -y], [y, x]]) for x, y in edges[longest] / lengths[longest, None]]
     areas = np.array([np.ptp((rings[0] - origin) @ f, axis=0).prod() for f in frames])
-    frame = frames[np.argmax(areas <= areas.min() * (1 + 1e-6))]
+    frame = frames[np.argmax(areas <= areas.min() * (1 + SINGLE))]
     outline = (rings[0] - origin) @ frame
     middle, half = (outline.max(0) + outline.min(0)) / 2, np.ptp(outline, axis=0) / 2
 
@@ -66,7 +77,7 @@ def polygon_rule(rings: list[Array], order: int) -> tuple[Array, Array]:
         local = ((ring - origin) @ frame - middle) / half
         step = np.roll(local, -1, axis=0) - local
         sign = np.sign(signed_area(local)) * (-1 if i else 1)
-        for part in slices(len(ring), _ENTRIES / (order + 1) ** 2):
+        for part in slices(len(ring), BATCH_ENTRIES / (order + 1) ** 2):
             x, y = (local[part, None] + along * step[part, None]).reshape(-1, 2).T
             dy = sign * np.outer(step[part, 1], edge_weights).ravel()
             moments += legendre.legvander(x, order).T @ (

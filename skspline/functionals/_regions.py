@@ -1,4 +1,4 @@
-"""Integrals and averages over regions of R^d, by rules that can be refined."""
+"""Integrals and averages over regions of R^d, by Gauss rules whose order can be raised."""
 
 import copy
 from abc import abstractmethod
@@ -13,29 +13,25 @@ from scipy import sparse
 from skspline.functionals._base import Functional, broadcast
 from skspline.functionals._domain import Domain, FlatDomain
 from skspline.functionals._integrals import averaging
-from skspline.functionals._quadrature import (
-    ball_rule,
-    cube_rule,
-    panel_rule,
-)
-from skspline.inputs._arrays import (
-    as_points,
-    check_column_order,
-    check_number,
-    column_names,
-)
+from skspline.functionals._quadrature import ball_rule, cube_rule, panel_rule
+from skspline.inputs._arrays import as_points, check_column_order, check_number, column_names
 from skspline.summation._rows import IDENTITY, Rows, Term
 from skspline.utils._reporting import name_rows
 from skspline.utils._typing import Array
 
-_MOST_NODES_EACH = 2**22  # a few hundred megabytes
-_FIRST_ORDER = 4  # exact for the trends in common use
+# A rule with this many nodes for one region takes a few hundred megabytes.
+_MOST_NODES_EACH = 2**22
+# Refinement starts from this order, which is exact for the trends in common use.
+_FIRST_ORDER = 4
+# Gauss nodes cost the square of their number to find, so longer rules use panels of this order.
 _PANEL_ORDER = 64
-_SHORTEST_EXACT = 1e-4  # of the radius: a closed form loses the square of this to rounding
+# The closed form for an interval is a second difference, which cancels too much if the interval is
+# shorter than this share of the radius of the sites.
+_SHORTEST_EXACT = 1e-4
 
 
 class Outline(NamedTuple):
-    """Per piece, a ball around it and the longest side that its rule spans."""
+    """A ball around each piece of a region, and the longest side that the piece's rule spans."""
 
     centers: Array
     radii: Array
@@ -43,9 +39,9 @@ class Outline(NamedTuple):
 
 
 class RegionIntegral(Functional):
-    """Regions whose quadrature is refined until it settles, unless `order` is given.
+    """Integrals over regions, whose quadrature is refined until it settles unless `order` is set.
 
-    A region is one or more *pieces*, each with a rule of its own order.
+    A region consists of one or more pieces, each of which has a rule of its own order.
     """
 
     def __init__(self, n_pieces: int, average: bool, rtol: float, order: int | None) -> None:
@@ -63,24 +59,27 @@ class RegionIntegral(Functional):
 
     @abstractmethod
     def _rule(self, pieces: Array, order: int) -> tuple[Array, Array]:
-        """Nodes (pieces, q, d) and weights (pieces, q)."""
+        """Return nodes of shape (pieces, q, d) and weights of shape (pieces, q)."""
 
     @abstractmethod
     def _outline(self, domain: FlatDomain) -> Outline:
-        """In internal units, but for the centres."""
+        """Return the outline, whose centres are in the user's units and lengths in internal ones."""
 
     def _extent(self) -> Array:
         nodes = self._rule(np.arange(len(self._orders)), 2 if self._dim < 12 else 1)[0]
         return nodes.reshape(-1, nodes.shape[2])
 
     def _values(self, domain: FlatDomain, nodes: Array) -> Rows:
+        """Return the rows for the values at the nodes."""
         return domain.values(nodes)
 
     def _n_nodes(self) -> float:
+        """Return roughly how many nodes all the rules have, without building them."""
         return float((self._orders.astype(float) ** self._dim).sum())
 
     @cached_property
     def _whole_rule(self) -> tuple[Array, Any]:
+        """The nodes of all pieces, and the sparse matrix of weights with a row for each region."""
         nodes, weights, owners = [], [], []
         for order in np.unique(self._orders).tolist():
             pieces = np.flatnonzero(self._orders == order)
@@ -105,7 +104,7 @@ class RegionIntegral(Functional):
         return replace(rows, quadrature=averaging(rule) if self.average else rule)
 
     def _intervals(self, domain: Domain) -> tuple[Array, Array, Array]:
-        """On a line: their internal ends, and what the mean over each is multiplied by."""
+        """Return the internal ends of intervals on a line, and the factor on the mean over each."""
         middles, lengths = (x.ravel() for x in self._rule(np.arange(len(self)), 1))
         ends = np.sort(
             [domain.embed((middles + x * lengths)[:, None])[:, 0] for x in (-0.5, 0.5)], axis=0
@@ -121,6 +120,7 @@ class RegionIntegral(Functional):
         return self._lower(domain)
 
     def _with_orders(self, orders: Array) -> "RegionIntegral":
+        """Return a copy whose pieces have rules of these orders."""
         other = copy.copy(self)
         other._orders = orders
         vars(other).pop("_whole_rule", None)
@@ -128,7 +128,7 @@ class RegionIntegral(Functional):
 
     @property
     def _growth(self) -> float:
-        """Of the order in one refinement, which at least doubles the nodes."""
+        """The factor by which one refinement raises the order, which at least doubles the nodes."""
         return 2.0 if self._dim == 1 else 1.5
 
     def _next_orders(self, orders: Array) -> Array:
@@ -138,14 +138,14 @@ class RegionIntegral(Functional):
         return None if self.order else self._with_orders(self._next_orders(self._orders))
 
     def _at_least(self, wanted: Array) -> "RegionIntegral":
-        """Each piece refined until its order reaches the one wanted."""
+        """Return a copy in which each piece is refined until it has the order wanted."""
         orders = self._orders
         while (orders < wanted).any():
             orders = np.where(orders < wanted, self._next_orders(orders), orders)
         return self._with_orders(orders)
 
     def _line_rule(self, order: int) -> tuple[Array, Array]:
-        """On [0, 1]. Gauss nodes cost the square of their number, so many go on panels."""
+        """Return a Gauss rule on [0, 1], which is composite if it has many nodes."""
         if self.order or order <= _PANEL_ORDER:
             return cube_rule(1, order)
         nodes, weights = panel_rule(np.linspace(0, 1, order // _PANEL_ORDER + 1), _PANEL_ORDER)
@@ -153,6 +153,7 @@ class RegionIntegral(Functional):
 
 
 def require(valid: Any, problem: str) -> None:
+    """Raise ValueError, naming the rows that are not valid, if there are any."""
     if not valid.all():
         raise ValueError(f"{problem}, but is not in {name_rows(np.flatnonzero(~valid))}.")
 
@@ -171,6 +172,19 @@ class SegmentIntegral(RegionIntegral):
         to the largest of them.
     order : int, optional
         A fixed number of Gauss nodes, instead of refinement.
+
+    See Also
+    --------
+    GreatCircle : Integrals around a sphere.
+    PathIntegral : Integrals along the edges of a mesh.
+
+    Examples
+    --------
+    >>> from skspline import DuchonSpline
+    >>> from skspline.functionals import SegmentIntegral
+    >>> plane = DuchonSpline(smoothing=0).fit([[0, 0], [1, 0], [0, 1], [1, 1]], [0, 1, 2, 3])
+    >>> plane.apply(SegmentIntegral([[0, 0]], [[0.6, 0.8]])).round(3)
+    array([1.1])
     """
 
     _dim = 1
@@ -205,6 +219,7 @@ class SegmentIntegral(RegionIntegral):
 
 
 def box_outline(lower: Array, upper: Array, domain: FlatDomain) -> Outline:
+    """Return the outline of the boxes with these opposite corners."""
     sides = (upper - lower) * np.linalg.norm(domain.embed_steps(np.eye(lower.shape[1])), axis=1)
     radii = np.linalg.norm(sides, axis=1) if domain.transform.ndim == 1 else sides.sum(axis=1)
     return Outline((lower + upper) / 2, radii / 2, sides.max(axis=1))
@@ -216,13 +231,34 @@ class BoxIntegral(RegionIntegral):
     Parameters
     ----------
     lower, upper : array-like of shape (n, n_features)
-        Opposite corners.
+        The lowest and the highest corner of each box.
     average : bool, default=False
         Divide by the volume.
     rtol : float, default=1e-5
-        As in `SegmentIntegral`.
+        The relative tolerance of the quadrature, as in `SegmentIntegral`.
     order : int, optional
         A fixed number of Gauss nodes along each axis, instead of refinement.
+
+    See Also
+    --------
+    BallIntegral : Integrals over balls.
+    PolygonIntegral : Integrals over polygons.
+
+    References
+    ----------
+    L. I. Boneva, D. Kendall and I. Stefanov, Spline transformations: three new diagnostic aids for
+    the statistical data-analyst. *Journal of the Royal Statistical Society B* 33, 1971.
+
+    Examples
+    --------
+    A histospline is a smooth curve that has the given total over each bin.
+
+    >>> from skspline import DuchonSpline
+    >>> from skspline.functionals import BoxIntegral
+    >>> bins = BoxIntegral([[0], [1], [2]], [[1], [2], [3]])
+    >>> spline = DuchonSpline(smoothing=0).fit_functionals([(bins, [1, 4, 2])])
+    >>> spline.apply(BoxIntegral([[0]], [[3]])).round(3)
+    array([7.])
     """
 
     def __init__(
@@ -268,9 +304,28 @@ class BallIntegral(RegionIntegral):
     average : bool, default=False
         Divide by the volume.
     rtol : float, default=1e-5
-        As in `SegmentIntegral`.
+        The relative tolerance of the quadrature, as in `SegmentIntegral`.
     order : int, optional
         A fixed number of nodes along the radius and each half turn, instead of refinement.
+
+    See Also
+    --------
+    BoxIntegral : Integrals over axis-parallel boxes.
+    Cap : Integrals over discs on a sphere.
+
+    References
+    ----------
+    A. H. Stroud, *Approximate Calculation of Multiple Integrals*. Prentice-Hall, 1971.
+
+    Examples
+    --------
+    The mean of the plane ``x + 2 y`` over a disc is its value at the centre.
+
+    >>> from skspline import DuchonSpline
+    >>> from skspline.functionals import BallIntegral
+    >>> plane = DuchonSpline(smoothing=0).fit([[0, 0], [1, 0], [0, 1], [1, 1]], [0, 1, 2, 3])
+    >>> plane.apply(BallIntegral([[0.5, 0.5]], 0.25, average=True)).round(3)
+    array([1.5])
     """
 
     def __init__(

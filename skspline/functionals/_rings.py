@@ -1,8 +1,8 @@
-"""Reads polygons, and checks that their rings bound a region.
+"""Reads polygons, and checks by slab decomposition that their rings bound a region.
 
-Between the heights of consecutive vertices, edges are straight lines across a slab. Rings do not
-cross if those keep their order through every slab; and they bound a region if the winding
-number, with outlines counted up and holes down, is 0 or 1 between each two.
+Horizontal lines through all vertices cut the plane into slabs, which the edges cross as straight
+lines. The rings do not cross if the edges keep their order through every slab. They bound a region
+if the winding number, with outlines counted up and holes down, is 0 or 1 between any two edges.
 """
 
 import itertools
@@ -11,18 +11,17 @@ from typing import Any
 
 import numpy as np
 
-from skspline.functionals._quadrature import signed_area
+from skspline.functionals._quadrature import BATCH_ENTRIES, signed_area
 from skspline.inputs._arrays import as_points
+from skspline.utils._tolerances import NEGLIGIBLE
 from skspline.utils._typing import Array
 
 Rings = list[Array]
-"""An outline, and then its holes."""
-
-_TOUCHING = 1e-9  # of the extent: a thinner overlap is rounding, and has no area to speak of
-_CROSSINGS = 2**20  # of edges and slabs, that are sorted at once
+"""The rings of one polygon, which are its outline and then its holes."""
 
 
 def geometry_of(shape: Any) -> Mapping[str, Any] | None:
+    """Return the GeoJSON mapping of a shape or of a feature's geometry, or None for an array."""
     found = getattr(shape, "__geo_interface__", shape)
     if not isinstance(found, Mapping):
         return None
@@ -30,6 +29,7 @@ def geometry_of(shape: Any) -> Mapping[str, Any] | None:
 
 
 def _parts(shape: Any) -> list[Any]:
+    """Return the rings of each part of a polygon or multipolygon."""
     geometry = geometry_of(shape)
     if geometry is None:
         return [shape if np.ndim(shape[0]) == 2 else [shape]]
@@ -43,7 +43,7 @@ def _parts(shape: Any) -> list[Any]:
 
 
 def read_polygons(polygons: Any) -> list[list[Rings]]:
-    """The parts of each polygon."""
+    """Check the polygons, and return the rings of each part of each of them."""
     whole = geometry_of(polygons)
     if whole is not None:
         polygons = whole.get("features", [whole])
@@ -61,6 +61,7 @@ def read_polygons(polygons: Any) -> list[list[Rings]]:
 
 
 def _check(parts: list[Rings]) -> None:
+    """Raise ValueError unless the parts bound a planar region of positive area."""
     every = [ring for rings in parts for ring in rings]
     if any(ring.shape[1] != 2 for ring in every):
         raise ValueError("the number of coordinates must be two")
@@ -73,6 +74,7 @@ def _check(parts: list[Rings]) -> None:
 
 
 def _fault(parts: list[Rings]) -> str:
+    """Return a message that says why the parts do not bound a region."""
     for i, rings in enumerate(parts):
         where = f" of part {i}" if len(parts) > 1 else ""
         for j, ring in enumerate(rings):
@@ -89,8 +91,10 @@ def _fault(parts: list[Rings]) -> str:
 
 
 def _bound_a_region(rings: Rings, signs: list[int]) -> bool:
+    """Return whether the rings bound a region, if outlines have the sign 1 and holes -1."""
     starts, ends = np.vstack(rings), np.vstack([np.roll(ring, -1, axis=0) for ring in rings])
-    slack = _TOUCHING * np.ptp(starts, axis=0) + 4 * np.spacing(np.abs(starts).max(axis=0))
+    # Rings that overlap by less than this only touch.
+    slack = NEGLIGIBLE * np.ptp(starts, axis=0) + 4 * np.spacing(np.abs(starts).max(axis=0))
     turns = [sign * (-1 if signed_area(ring) < 0 else 1) for ring, sign in zip(rings, signs)]
     windings = np.repeat(turns, list(map(len, rings))) * np.sign(starts[:, 1] - ends[:, 1])
     heights = np.unique(starts[:, 1])
@@ -100,7 +104,7 @@ def _bound_a_region(rings: Rings, signs: list[int]) -> bool:
             np.bincount(first, minlength=len(heights)) - np.bincount(last, minlength=len(heights))
         )
     )
-    cuts = np.r_[0, np.flatnonzero(np.diff(load // _CROSSINGS)) + 1, len(heights)]
+    cuts = np.r_[0, np.flatnonzero(np.diff(load // BATCH_ENTRIES)) + 1, len(heights)]
     for low, high in itertools.pairwise(cuts):
         counts = last.clip(low, high) - first.clip(low, high)
         edge = np.repeat(np.arange(len(starts)), counts)
@@ -112,7 +116,7 @@ def _bound_a_region(rings: Rings, signs: list[int]) -> bool:
         x = starts[edge, 0] + slope * (heights[np.array([slab, slab + 1])] - starts[edge, 1])
         order = np.lexsort((x.sum(axis=0), slab))
         gaps, inside = np.diff(x[:, order]), np.diff(slab[order]) == 0
-        # An edge near the horizontal turns the rounding of a height into a long way.
+        # On a nearly horizontal edge, the rounding of a height causes a large error in x.
         blur = (slack[0] + np.abs(slope) * slack[1])[order]
         blur = blur[1:] + blur[:-1]
         winding = np.cumsum(windings[edge[order]])[:-1]

@@ -1,4 +1,8 @@
-"""Exact integrals on spheres and meshes."""
+"""Integrals on spheres and meshes, which need no refinement.
+
+On a sphere they follow from the Funk-Hecke theorem. On a mesh the function is piecewise linear, so
+the midpoint rule is exact.
+"""
 
 from collections.abc import Sequence
 
@@ -14,6 +18,8 @@ from skspline.utils._typing import Array
 
 
 class _AroundPoles(AtPoints):
+    """Integrals over sets on a sphere that are each symmetric about a pole."""
+
     _radii: Array
 
     def __init__(self, poles: ArrayLike, *, average: bool = False) -> None:
@@ -35,6 +41,23 @@ class Cap(_AroundPoles):
         The angular radii, in degrees, above 0 and up to 180.
     average : bool, default=False
         Divide by the area.
+
+    See Also
+    --------
+    GreatCircle : Integrals over great circles.
+    Hemisphere : Caps of 90 degrees.
+
+    Examples
+    --------
+    The mean of the height ``z`` over a cap of 60 degrees around the north pole is 3 / 4.
+
+    >>> import numpy as np
+    >>> from skspline import ManifoldSpline
+    >>> from skspline.functionals import Cap
+    >>> X = np.random.default_rng(0).uniform([-180, -90], [180, 90], (200, 2))
+    >>> height = ManifoldSpline("sphere", smoothing=0).fit(X, np.sin(np.radians(X[:, 1])))
+    >>> height.apply(Cap([[0, 90]], 60, average=True)).round(2)
+    array([0.75])
     """
 
     def __init__(self, poles: ArrayLike, degrees: ArrayLike, *, average: bool = False) -> None:
@@ -56,6 +79,27 @@ class Hemisphere(Cap):
         The centres, as longitude and latitude or as unit vectors.
     average : bool, default=False
         Divide by the area.
+
+    See Also
+    --------
+    Cap : Integrals over caps of any radius.
+    GreatCircle : Integrals that determine the even part.
+
+    References
+    ----------
+    I. Pesenson, Variational splines on Riemannian manifolds with applications to integral geometry.
+    *Advances in Applied Mathematics* 33, 2004.
+
+    Examples
+    --------
+    The means over two opposite hemispheres determine the mean over the sphere.
+
+    >>> from skspline import ManifoldSpline
+    >>> from skspline.functionals import Cap, Hemisphere
+    >>> halves = Hemisphere([[0, 90], [0, -90]], average=True)
+    >>> spline = ManifoldSpline("sphere", smoothing=0).fit_functionals([(halves, [15, 13])])
+    >>> spline.apply(Cap([[0, 90]], 180, average=True)).round(2)
+    array([14.])
     """
 
     def __init__(self, poles: ArrayLike, *, average: bool = False) -> None:
@@ -63,7 +107,7 @@ class Hemisphere(Cap):
 
 
 class GreatCircle(_AroundPoles):
-    """Integrals over great circles, or great subspheres: the Radon transform.
+    """Integrals over great circles, or great subspheres: the Funk-Radon transform.
 
     The data determine only the even part of a function.
 
@@ -73,6 +117,28 @@ class GreatCircle(_AroundPoles):
         The normals, as longitude and latitude or as unit vectors.
     average : bool, default=False
         Divide by the circumference.
+
+    See Also
+    --------
+    Hemisphere : Integrals that determine the odd part.
+    SegmentIntegral : Integrals along straight segments in flat space.
+
+    References
+    ----------
+    I. Pesenson, Variational splines on Riemannian manifolds with applications to integral geometry.
+    *Advances in Applied Mathematics* 33, 2004.
+
+    Examples
+    --------
+    The mean of the squared height ``z**2`` around a meridian is 1 / 2.
+
+    >>> import numpy as np
+    >>> from skspline import ManifoldSpline
+    >>> from skspline.functionals import GreatCircle
+    >>> X = np.random.default_rng(0).uniform([-180, -90], [180, 90], (200, 2))
+    >>> spline = ManifoldSpline("sphere", smoothing=0).fit(X, np.sin(np.radians(X[:, 1])) ** 2)
+    >>> spline.apply(GreatCircle([[0, 0]], average=True)).round(2)
+    array([0.5])
     """
 
     def __init__(self, poles: ArrayLike, *, average: bool = False) -> None:
@@ -81,6 +147,8 @@ class GreatCircle(_AroundPoles):
 
 
 class _OnMesh(Functional):
+    """Integrals that are each given by a list of indices into a mesh."""
+
     def __init__(self, lists: Sequence[ArrayLike], name: str, shortest: int, average: bool) -> None:
         self.average, self._indices = average, []
         for i, entry in enumerate(lists):
@@ -106,9 +174,25 @@ class FaceIntegral(_OnMesh):
     Parameters
     ----------
     face_sets : sequence of array-like
-        For each integral, indices into the mesh's faces, or a boolean mask over them.
+        The faces of each integral, as indices into the mesh's faces or as a boolean mask.
     average : bool, default=False
         Divide by the area.
+
+    See Also
+    --------
+    PathIntegral : Integrals along the edges of a mesh.
+    PolygonIntegral : Integrals over polygons in the plane.
+
+    Examples
+    --------
+    >>> from skspline import ManifoldSpline
+    >>> from skspline.functionals import FaceIntegral
+    >>> from skspline.manifolds import Mesh
+    >>> corners = [[0, 0], [1, 0], [1, 1], [0, 1]]
+    >>> square = Mesh(corners, [[0, 1, 2], [0, 2, 3]])
+    >>> spline = ManifoldSpline(square, smoothing=0).fit(corners, [0, 1, 3, 2])
+    >>> spline.apply(FaceIntegral([[0], [0, 1]])).round(3)
+    array([0.667, 1.5  ])
     """
 
     def __init__(self, face_sets: Sequence[ArrayLike], *, average: bool = False) -> None:
@@ -124,9 +208,25 @@ class PathIntegral(_OnMesh):
     Parameters
     ----------
     paths : sequence of array-like
-        For each integral, the indices of the vertices in the order visited.
+        The indices of the vertices of each path, in the order in which it visits them.
     average : bool, default=False
         Divide by the length.
+
+    See Also
+    --------
+    FaceIntegral : Integrals over the faces of a mesh.
+    SegmentIntegral : Integrals along straight segments in flat space.
+
+    Examples
+    --------
+    >>> from skspline import ManifoldSpline
+    >>> from skspline.functionals import PathIntegral
+    >>> from skspline.manifolds import Mesh
+    >>> corners = [[0, 0], [1, 0], [1, 1], [0, 1]]
+    >>> square = Mesh(corners, [[0, 1, 2], [0, 2, 3]])
+    >>> spline = ManifoldSpline(square, smoothing=0).fit(corners, [0, 1, 3, 2])
+    >>> spline.apply(PathIntegral([[0, 1, 2]])).round(3)
+    array([2.5])
     """
 
     def __init__(self, paths: Sequence[ArrayLike], *, average: bool = False) -> None:

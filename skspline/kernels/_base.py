@@ -1,4 +1,7 @@
-"""Base classes for the kernels of `KernelSpline`."""
+"""The base classes for the kernels of `KernelSpline`, and the adapters for a user's code.
+
+A kernel must be conditionally positive definite of some order (Micchelli, 1986).
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -30,6 +33,29 @@ class Kernel(BaseEstimator, ABC):
     smoothness : float, default=inf
         The exponent of the first singular term ``r**smoothness`` at ``x = y``.
         Derivatives of order below half of it may serve as data.
+
+    See Also
+    --------
+    RadialKernel : A faster base class, for a kernel that depends on the distance alone.
+    skspline.KernelSpline : The estimator that takes a kernel.
+
+    References
+    ----------
+    H. Wendland, *Scattered Data Approximation*. Cambridge University Press, 2005.
+
+    Examples
+    --------
+    The covariance of Brownian motion gives piecewise linear interpolation.
+
+    >>> import numpy as np
+    >>> from skspline import KernelSpline
+    >>> from skspline.kernels import Kernel
+    >>> class Brownian(Kernel):
+    ...     def __call__(self, X, Y):
+    ...         return np.minimum(X, Y.T)
+    >>> spline = KernelSpline(Brownian(), length_scale=1.0, smoothing=0)
+    >>> spline.fit([[1], [2], [4]], [1, 3, 2]).predict([[1.5], [3]]).round(2)
+    array([2. , 2.5])
     """
 
     order: int = 0
@@ -41,7 +67,7 @@ class Kernel(BaseEstimator, ABC):
         """Return the matrix of shape (len(X), len(Y))."""
 
     def _unknowns(self, order: int) -> dict[str, Unknown]:
-        """The parameters set to "auto", in the range that data of this derivative order allow."""
+        """Return the range of each "auto" parameter, for data with derivatives of this order."""
         return {}
 
     def derivative(
@@ -60,6 +86,29 @@ class RadialKernel(Kernel):
     Implement `profile`, and `profile_derivative` if derivatives are wanted. The profile
     is tabulated once and then runs in the compiled loops, the fast solver included.
     `order` and `smoothness` are as in `Kernel`.
+
+    See Also
+    --------
+    FourierWeight : A radial kernel that is given by its Fourier transform.
+    Kernel : The base class for any other kernel.
+
+    References
+    ----------
+    C. A. Micchelli, Interpolation of scattered data: distance matrices and conditionally positive
+    definite functions. *Constructive Approximation* 2, 1986.
+
+    Examples
+    --------
+    >>> from skspline import KernelSpline
+    >>> from skspline.kernels import RadialKernel
+    >>> class Cauchy(RadialKernel):
+    ...     def profile(self, r2):
+    ...         return 1 / (1 + r2)
+    >>> Cauchy()([[0]], [[0], [1], [2]])
+    array([[1. , 0.5, 0.2]])
+    >>> spline = KernelSpline(Cauchy(), length_scale=1.0, smoothing=0)
+    >>> spline.fit([[0], [1], [2]], [1, 3, 2]).predict([[1]]).round(2)
+    array([3.])
     """
 
     @abstractmethod
@@ -77,12 +126,12 @@ class RadialKernel(Kernel):
         return self.profile(cdist(X, Y, "sqeuclidean"))
 
     def _profile(self, dim: int, extent: float) -> Profile:
-        """The profile in R^dim, for sites about `extent` apart."""
+        """Return the profile in R^dim, for sites that are about `extent` apart."""
         return _MethodProfile(self)
 
 
 class CallableKernel(Kernel):
-    """Adapts a plain function of two point sets."""
+    """A kernel that calls a plain function of two sets of points."""
 
     def __init__(self, function: Callable[[Array, Array], Array]) -> None:
         self.function = function
@@ -92,6 +141,8 @@ class CallableKernel(Kernel):
 
 
 class _MethodProfile(Profile):
+    """The profile that calls the public methods of a `RadialKernel`."""
+
     def __init__(self, kernel: RadialKernel) -> None:
         super().__init__()
         self._kernel, self.smoothness = kernel, float(kernel.smoothness)
@@ -107,7 +158,7 @@ class _MethodProfile(Profile):
 
 
 def checked_output(values: ArrayLike, shape: tuple[int, ...], source: Any) -> Array:
-    """Validate what the user's code returned."""
+    """Return what the user's code computed as an array, if it is finite and has this shape."""
     out = np.array(values, dtype=float)
     if out.shape != shape:
         raise ValueError(f"{source!r} returned shape {out.shape}; expected {shape}.")

@@ -1,6 +1,8 @@
-"""A kernel computed from a radial Fourier weight.
+"""Computes a radial kernel from a weight on frequencies, by quadrature of the Hankel transform.
 
-K(r) = const * int 0F1(dim / 2; -(w r)^2 / 4) w^(dim - 1 - 2 order) / weight(w) dw
+    K(r) = const * int 0F1(dim / 2; -(w r)^2 / 4) w^(dim - 1 - 2 order) / weight(w) dw
+
+The native spaces of such weights are those of Wayne (1996, chapter 4).
 """
 
 import math
@@ -17,18 +19,25 @@ from skspline.kernels._base import RadialKernel
 from skspline.summation._profile import TINY, Profile
 from skspline.utils._reporting import warn
 from skspline.utils._threads import slices
+from skspline.utils._tolerances import NEGLIGIBLE, SINGLE
 from skspline.utils._typing import Array
 
-_LOWEST, _HIGHEST = -64, 76  # octaves of frequency, relative to 1 / extent
-_WAVE_OCTAVES = 9  # oscillation is followed this far, then tapered off
-_TAYLOR_TERMS = 14  # reach rounding for a phase of one
-_RIVAL_RULES = (80, 72)  # Gauss nodes an octave; their difference estimates the error
-_WARN_ABOVE = 1e-8  # a smooth weight gives 1e-12
-_TAPER_CENTER, _TAPER_WIDTH = 100, 14  # in phase: the taper leaves out e^-49 at either end
+# The integral runs over these octaves of frequency, relative to 1 / extent.
+_LOWEST, _HIGHEST = -64, 76
+# The oscillation of the Bessel factor is followed for this many octaves, and then tapered off.
+_WAVE_OCTAVES = 9
+# This many terms of the Bessel factor's series reach rounding error at a phase of one.
+_TAYLOR_TERMS = 14
+# The difference between the Gauss rules of these two sizes estimates the error.
+_NODES_PER_OCTAVE = (80, 72)
+# A smooth weight gives an error of 1e-12, so an error above this shows a rough one.
+_WARN_ABOVE = 1e-8
+# A taper with this centre and width, in phase, is within e^-49 of its limits at both ends.
+_TAPER_CENTER, _TAPER_WIDTH = 100, 14
 
 
 class FourierWeight(RadialKernel):
-    """The kernel of the seminorm with a given radial weight (Wayne, chapter 4).
+    """The kernel of the seminorm with a given radial weight.
 
     The seminorm is ``(2 pi)**-d * int weight(|w|) |w|**(2 order) |f^(w)|**2 dw``, so the
     kernel's Fourier transform is ``1 / (weight(|w|) |w|**(2 order))``. It is found by
@@ -37,16 +46,31 @@ class FourierWeight(RadialKernel):
     Parameters
     ----------
     weight : callable
-        Maps an array of frequencies ``|w| > 0`` to positive weights, which may overflow
-        to infinity. It must be picklable for the fitted model to be.
+        A function that maps an array of frequencies ``|w| > 0`` to positive weights, which may
+        overflow to infinity. The fitted model can be pickled only if this can.
     order : int, default=0
         The polynomials of degree below `order` are not penalised.
 
+    See Also
+    --------
+    RadialKernel : The base class for a kernel that is given as a function of the distance.
+    skspline.TensionSpline : A spline whose weight has a kernel in closed form.
+
+    References
+    ----------
+    H. Wayne, *Towards a Theory of Multivariate Interpolation using Spaces of Distributions*,
+    chapter 4. PhD thesis, University of Leicester, 1996.
+
     Examples
     --------
-    The tension spline with ``m=1`` and ``tau=2``:
+    The weight ``1 + w**2`` on the line gives the exponential kernel ``exp(-r) / 2``.
 
     >>> from skspline.kernels import FourierWeight
+    >>> FourierWeight(lambda w: 1 + w**2)([[0]], [[0], [1]]).round(4)
+    array([[0.5   , 0.1839]])
+
+    This is the kernel of the tension spline with ``m=1`` and ``tau=2``.
+
     >>> kernel = FourierWeight(lambda w: w**2 + 4.0, order=1)
     """
 
@@ -55,7 +79,7 @@ class FourierWeight(RadialKernel):
         self.order = order
 
     def profile(self, r2: Array) -> Array:
-        """Not available, as the profile depends on the dimension: call the kernel."""
+        """Raise ValueError, as the profile depends on the dimension. Call the kernel instead."""
         raise ValueError("The profile depends on the dimension; use kernel(X, Y).")
 
     def __call__(self, X: ArrayLike, Y: ArrayLike) -> Array:
@@ -66,12 +90,13 @@ class FourierWeight(RadialKernel):
 
     def _profile(self, dim: int, extent: float) -> Profile:
         order = int(check_number(self.order, "order", at_least=0, whole=True))
-        profile, rival = (
-            _HankelProfile(self.weight, order, dim, extent, n_nodes) for n_nodes in _RIVAL_RULES
+        profile, check = (
+            _HankelProfile(self.weight, order, dim, extent, n_nodes)
+            for n_nodes in _NODES_PER_OCTAVE
         )
         u = extent**2 * np.geomspace(1e-3, 16, 24)
         values = profile.derivative(u, 0)
-        error = np.abs(values - rival.derivative(u, 0)).max() / np.abs(values).max()
+        error = np.abs(values - check.derivative(u, 0)).max() / np.abs(values).max()
         if error > _WARN_ABOVE:
             warn(
                 f"The kernel of this weight is accurate to only {error:.1g}. Use a "
@@ -116,7 +141,7 @@ class _HankelProfile(Profile):
         # Algebraic decay shows as a constant ratio between octaves.
         before = per_octave[max(alive - 2, 0) : alive + 1]
         rates = np.log2(before[:-1] / before[1:]) if before.all() else np.array([0, np.inf])
-        steady = alive == len(per_octave) - 1 or abs(rates[0] - rates[-1]) < 1e-6
+        steady = alive == len(per_octave) - 1 or abs(rates[0] - rates[-1]) < SINGLE
         self.smoothness = round(float(rates[-1]), 6) if steady else math.inf
         self._growth = per_octave[1] / per_octave[0] if per_octave[0] else math.inf
         if self.smoothness <= 0:
@@ -124,14 +149,14 @@ class _HankelProfile(Profile):
                 "The weight grows too slowly for point values to be bounded: "
                 f"weight(w) * w**(2 * order) must grow faster than w**{dim}. Raise order."
             )
-        if self._growth * 4.0**order <= 1 + 1e-9:
+        if self._growth * 4.0**order <= 1 + NEGLIGIBLE:
             raise ValueError(
                 f"The weight vanishes too fast at 0: 1 / weight must be integrable there "
                 f"in {dim} dimensions. Move a power of w from the weight into order."
             )
 
     def _moments(self, power: int) -> Array:
-        """The integral of (w / edge)^(2 power) up to each octave's lower edge."""
+        """Return the integral of (w / edge)^(2 power) up to the lower edge of each octave."""
         pieces = self._mass @ self._nodes ** (2 * power)
         out = np.zeros(len(pieces) + 1)
         start = -_LOWEST if power < self._order else 0
@@ -144,12 +169,13 @@ class _HankelProfile(Profile):
         return out
 
     def _taylor(self, power: int, order: int) -> float:
+        """Return a Taylor coefficient of the Bessel factor, differentiated `order` times in u."""
         return (-0.25) ** power / (
             math.factorial(power - order) * special.poch(self._dim / 2, power)
         )
 
     def derivative(self, u: Array, order: int) -> Array:
-        # r / extent = x * 2**-octave with x in [1/2, 1); tables repeat few values of x.
+        # Write r / extent as x * 2**exponent. A table has few distinct x, which share their waves.
         x, exponent = np.frexp(np.sqrt(u) / self._extent)
         octave = -exponent - _LOWEST
         if octave.min() < 0:

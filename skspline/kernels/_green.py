@@ -1,7 +1,8 @@
-"""Green's functions of the Duchon and tension seminorms, as profiles of u = r^2.
+"""The Green's functions of two seminorms, as profiles of u = r^2.
 
-Duchon:   +-u^(beta / 2), times log(u) / 2 where beta is even
-tension:  z^nu K_nu(z) less the head of its series, with z = tau r and nu = 1 - dim / 2
+The polyharmonic kernel of Duchon (1977) is +-u^(beta / 2), times log(u) / 2 where beta is even. The
+kernel of the spline under tension (Bouhamidi, 2006) is z^nu K_nu(z) less the first terms of its
+series, with z = tau r and nu = 1 - dim / 2.
 """
 
 import math
@@ -10,13 +11,18 @@ import numpy as np
 from scipy import special
 
 from skspline.summation._profile import LOGARITHM, POWER, ROOT, Profile
+from skspline.utils._tolerances import ROUNDING
 from skspline.utils._typing import Array
 
-_NEAR_EVEN = 0.1  # in beta / 2: nearer than this, the bare power would lose a digit
+# If beta / 2 is nearer than this to a whole number, the bare power would lose a digit.
+_NEAR_EVEN = 0.1
 
 
 def _falling(exponent: float, order: int, near: float | None = None) -> tuple[float, float]:
-    """The falling factorial, and its divided difference towards `near` (or derivative)."""
+    """Return the falling factorial, and its divided difference between `exponent` and `near`.
+
+    Without `near`, the divided difference is the derivative.
+    """
     near = exponent if near is None else near
     value, other, slope = 1.0, 1.0, 0.0
     for i in range(order):
@@ -26,8 +32,8 @@ def _falling(exponent: float, order: int, near: float | None = None) -> tuple[fl
 
 
 def bessel_power(nu: float, z: Array) -> Array:
-    """z^nu K_nu(z), whose derivative in z^2 is -1/2 of the same at nu - 1."""
-    z = np.minimum(z, 700.0 + abs(nu))  # beyond this it underflows
+    """Return z^nu K_nu(z), whose derivative in z^2 is -1/2 times the same function at nu - 1."""
+    z = np.minimum(z, 700.0 + abs(nu))  # Beyond this the result underflows.
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
         if 2 * nu % 2 == 1:
             n = int(abs(nu))
@@ -41,7 +47,7 @@ def bessel_power(nu: float, z: Array) -> Array:
 
 
 class PowerProfile(Profile):
-    """+-r^beta, or +-r^beta log r for even beta, signed to be conditionally positive.
+    """The kernel +-r^beta, or +-r^beta log r for even beta, signed to be conditionally positive.
 
     Near an even power 2j that the side conditions of order m remove, this is
     `(r^beta - r^2j) / (beta - 2j)`, which does not cancel.
@@ -50,7 +56,7 @@ class PowerProfile(Profile):
     def __init__(self, beta: float, m: int) -> None:
         super().__init__()
         self._whole = round(beta / 2)
-        self._gap = beta / 2 - self._whole if abs(beta / 2 - self._whole) > 4e-15 else 0.0
+        self._gap = beta / 2 - self._whole if abs(beta / 2 - self._whole) > 2 * ROUNDING else 0.0
         self._half = self._whole + self._gap
         self.smoothness = 2 * self._half
         self._subtracts = not self._gap or (abs(self._gap) < _NEAR_EVEN and self._whole < m)
@@ -59,11 +65,11 @@ class PowerProfile(Profile):
 
     @property
     def log_bare_ratio(self) -> float:
-        """Log of the bare kernel over this profile."""
+        """The logarithm of the bare power r^beta over this profile."""
         return math.log(2 * abs(self._gap)) if self._subtracts and self._gap else 0.0
 
     def log_green_ratio(self, dim: int) -> float:
-        """Log of the Green's function in R^dim over this profile."""
+        """Return the logarithm of the Green's function in R^dim over this profile."""
         if self._subtracts:
             pole = math.log(2 / np.sinc(self._gap)) - math.lgamma(1 + self._half)
         else:
@@ -97,10 +103,10 @@ class PowerProfile(Profile):
 
 
 class TensionProfile(Profile):
-    """Bouhamidi's kernel in dimension 1, 2 or 3, less its powers that m removes.
+    """The tension kernel in dimension 1, 2 or 3, less the powers that the side conditions remove.
 
-    With z = tau r it is the tail of the series of exp(-z), K_0(z) or exp(-z) / z. For
-    small z the tail is summed; for large z the head is taken from the whole.
+    With z = tau r, it is the tail of the series of exp(-z), K_0(z) or exp(-z) / z. For small z the
+    tail is summed. For large z the first terms are subtracted from the whole function.
     """
 
     def __init__(self, m: int, tau: float, dim: int) -> None:
@@ -148,7 +154,7 @@ class TensionProfile(Profile):
 
 
 def _sum_terms(terms: list[tuple[float, float, float]], v: Array, order: int) -> Array:
-    """A derivative of the sum of v^e (a + b log v), for evenly spaced exponents e."""
+    """Return a derivative of the sum of v^e (a + b log v), for evenly spaced exponents e."""
     step = v ** (terms[1][0] - terms[0][0]) if len(terms) > 1 else v
     plain, logarithmic = np.zeros_like(v), np.zeros_like(v)
     for exponent, a, b in reversed(terms):

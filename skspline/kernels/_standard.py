@@ -1,4 +1,4 @@
-"""Kernels with a closed form."""
+"""The radial kernels that have a closed form, with all their derivatives."""
 
 import math
 from typing import Any
@@ -13,16 +13,23 @@ from skspline.kernels._green import PowerProfile, bessel_power
 from skspline.utils._typing import Array
 from skspline.utils._unknown import Unknown, is_auto
 
-_MARGIN = 0.05  # inside the range of an exponent, at whose ends the kernel degenerates
-_NEARLY_ANALYTIC = 0.005  # below an exponent of 2, at which Bridging changes its kind
-_LEVEL = 4.0  # at minus this beta, the variogram is as good as level beyond its scale
-_LIKE_GAUSSIAN = 8.0  # data do not tell a higher exponent from its limit
+# A learned exponent stays this far from the ends of its range, where the kernel degenerates.
+_MARGIN = 0.05
+# The learned exponents of Bridging stay this far below 2, where its smoothness or order jumps.
+_NEARLY_ANALYTIC = 0.005
+# At minus this beta, the variogram of Bridging is all but level beyond its length scale.
+_LEVEL = 4.0
+# Data cannot tell a kernel with a higher exponent than this from its Gaussian limit.
+_LIKE_GAUSSIAN = 8.0
 
 
 class _StandardKernel(RadialKernel):
+    """The base of the built-in kernels, whose parameters may be learned."""
+
     _scaled_to_data = True
 
     def _ranges(self, order: int) -> dict[str, Unknown]:
+        """Return the start and range of every parameter that can be learned."""
         return {}
 
     def _unknowns(self, order: int) -> dict[str, Unknown]:
@@ -38,6 +45,25 @@ class Gaussian(_StandardKernel):
 
     SciPy's ``epsilon`` is ``1 / length_scale``; scikit-learn's ``RBF(l)`` is
     ``length_scale = sqrt(2) * l``.
+
+    See Also
+    --------
+    Matern : A kernel of finite smoothness, whose systems are better conditioned.
+
+    References
+    ----------
+    C. E. Rasmussen and C. K. I. Williams, *Gaussian Processes for Machine Learning*, chapter 4. MIT
+    Press, 2006.
+
+    Examples
+    --------
+    >>> from skspline import KernelSpline
+    >>> from skspline.kernels import Gaussian
+    >>> Gaussian()([[0]], [[0], [1], [2]]).round(3)
+    array([[1.   , 0.368, 0.018]])
+    >>> spline = KernelSpline(Gaussian(), length_scale=2.0, smoothing=0)
+    >>> spline.fit([[0], [1], [2]], [1, 3, 2]).predict([[1]]).round(2)
+    array([3.])
     """
 
     def profile_derivative(self, r2: Array, n: int) -> Array:
@@ -51,8 +77,25 @@ class Multiquadric(_StandardKernel):
     Parameters
     ----------
     exponent : float or "auto", default=0.5
-        Positive; "auto" learns one below 1. A whole number would give a polynomial, so it
-        gives the limiting kernel, which has the further factor ``log(1 + r**2) / 2``.
+        The exponent must be positive, and "auto" learns one below 1. A whole number would give
+        a polynomial, so it stands for the limiting kernel, which has the further factor
+        ``log(1 + r**2) / 2``.
+
+    See Also
+    --------
+    Bridging : A family that includes this kernel and rougher ones.
+    InverseMultiquadric : The same kernel with a negative exponent.
+
+    References
+    ----------
+    R. L. Hardy, Multiquadric equations of topography and other irregular surfaces. *Journal of
+    Geophysical Research* 76, 1971.
+
+    Examples
+    --------
+    >>> from skspline.kernels import Multiquadric
+    >>> Multiquadric()([[0, 0]], [[0, 0], [2, 2]])
+    array([[-1., -3.]])
     """
 
     def __init__(self, exponent: float | str = 0.5) -> None:
@@ -78,7 +121,23 @@ class InverseMultiquadric(_StandardKernel):
     Parameters
     ----------
     exponent : float or "auto", default=0.5
-        Positive.
+        The exponent must be positive, and "auto" learns it.
+
+    See Also
+    --------
+    Gaussian : The limit of large exponents.
+    Multiquadric : The same kernel with a positive power.
+
+    References
+    ----------
+    C. A. Micchelli, Interpolation of scattered data: distance matrices and conditionally positive
+    definite functions. *Constructive Approximation* 2, 1986.
+
+    Examples
+    --------
+    >>> from skspline.kernels import InverseMultiquadric
+    >>> InverseMultiquadric(exponent=1)([[0]], [[0], [1], [2]])
+    array([[1. , 0.5, 0.2]])
     """
 
     def __init__(self, exponent: float | str = 0.5) -> None:
@@ -101,6 +160,23 @@ class Matern(_StandardKernel):
     nu : float or "auto", default=2.5
         The smoothness, up to 30; `Gaussian` is the limit. Derivatives of order below
         `nu` may serve as data.
+
+    See Also
+    --------
+    Gaussian : The limit of large `nu`.
+    skspline.DuchonSpline : The spline whose kernel is the limit of long length scales.
+
+    References
+    ----------
+    M. L. Stein, *Interpolation of Spatial Data: Some Theory for Kriging*. Springer, 1999.
+
+    Examples
+    --------
+    With ``nu=0.5`` this is the exponential kernel ``exp(-r)``.
+
+    >>> from skspline.kernels import Matern
+    >>> Matern(nu=0.5)([[0]], [[0], [1], [2]]).round(3)
+    array([[1.   , 0.368, 0.135]])
     """
 
     def __init__(self, nu: float | str = 2.5) -> None:
@@ -112,7 +188,7 @@ class Matern(_StandardKernel):
 
     @property
     def smoothness(self) -> Any:  # type: ignore[override]
-        """Twice `nu`."""
+        """The exponent of the first singular term, which is twice `nu`."""
         return 2 * check_number(self.nu, "nu", above=0, at_most=30)
 
     def profile_derivative(self, r2: Array, n: int) -> Array:
@@ -132,9 +208,21 @@ class Bridging(_StandardKernel):
     Parameters
     ----------
     alpha : float or "auto", default=1.5
-        Above 0 and at most 2. Derivatives may serve as data only if it is 2.
+        The exponent nearby, which must be above 0 and at most 2. Derivatives may serve as data
+        only if it is 2.
     beta : float or "auto", default=1.0
-        At most 2. At 0 the kernel is its limit, ``-log(1 + r**alpha) / alpha``.
+        The exponent far away, which must be at most 2. At 0 the kernel is its limit,
+        ``-log(1 + r**alpha) / alpha``.
+
+    See Also
+    --------
+    Matern : A bounded kernel that can have any smoothness.
+    Multiquadric : The case ``alpha=2``.
+
+    References
+    ----------
+    M. Schlather and O. Moreva, A parametric model bridging between bounded and unbounded
+    variograms. *Stat* 6, 2017.
 
     Examples
     --------
@@ -157,7 +245,7 @@ class Bridging(_StandardKernel):
 
     @property
     def smoothness(self) -> Any:  # type: ignore[override]
-        """`alpha`, or infinity if that is 2."""
+        """The exponent of the first singular term, which is `alpha`, or infinity if that is 2."""
         alpha = check_number(self.alpha, "alpha", above=0, at_most=2)
         return alpha if alpha < 2 else math.inf
 
@@ -174,7 +262,6 @@ class Bridging(_StandardKernel):
         share = Polynomial([0.0, 1.0])
         factor = -share / 2
         for k in range(1, n):
-            factor = (beta / 2 * share - k) * factor + alpha / 2 * share * (
-                1 - share
-            ) * factor.deriv()
+            through_share = alpha / 2 * share * (1 - share) * factor.deriv()
+            factor = (beta / 2 * share - k) * factor + through_share
         return np.exp(beta * log) * factor(near / (1 + near)) / r2**n

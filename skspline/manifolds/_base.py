@@ -1,4 +1,10 @@
-"""The public interface of a manifold, and the internal one behind it."""
+"""The base class of manifolds, and the internal geometry that stands behind each of them.
+
+A spline on a compact manifold minimises the norm of (kappa^2 - Laplacian)^(t / 2) f (Pesenson,
+2004). Its kernel is the sum of (kappa^2 + lambda_j)^-t phi_j(x) phi_j(y) over the eigenpairs of the
+Laplace-Beltrami operator, which are called modes here. A `Manifold` only holds the user's
+parameters, and a `Geometry` does the computing.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -15,34 +21,38 @@ from skspline.summation._kernel import FunctionKernel, PairKernel
 from skspline.summation._rows import Rows
 from skspline.utils._typing import Array
 
+# On a small patch of a manifold, constraints are imposed out to this many radii of the sites.
+PATCH_REACH = 3.0
+
 Modes = tuple[Array, Callable[[Rows], Array]]
-"""Eigenvalues, and a function that applies rows to the eigenfunctions."""
+"""The eigenvalues, and a function that applies rows to the eigenfunctions."""
 
 
 class Region(NamedTuple):
-    """Where the sites lie, in internal coordinates."""
+    """The part of a manifold where the sites lie, in internal coordinates."""
 
     center: Array
     radius: float
-    """Their root mean square distance from it."""
+    """The root mean square distance of the sites from the centre."""
 
 
 class Geometry(Domain):
-    """A manifold made concrete for a number of features."""
+    """A manifold with checked parameters and a known number of features."""
 
     dim: int
     volume: float | None = None
     gap = 0.0
     """A lower estimate of the least positive eigenvalue."""
     default_kappa = 1.0
-    """About the reciprocal of its radius."""
+    """The value of kappa if the user gives none, which is about the reciprocal of the radius."""
     has_regions = False
+    """Whether `region` is implemented, so that a fit to a small patch can use a local kernel."""
     n_zero_modes = 1
     n_modes = np.inf
 
     @abstractmethod
     def kernel(self, t: float, kappa: float, with_zero_modes: bool) -> tuple[PairKernel, float]:
-        """A multiple of the kernel, and the log of the true kernel over it."""
+        """Return a well-scaled multiple of the kernel, and the log of the true kernel over it."""
 
     def zero_modes(self, rows: Rows) -> Array:
         """Apply rows to the orthonormal eigenfunctions of eigenvalue zero."""
@@ -51,14 +61,15 @@ class Geometry(Domain):
         return self.modes(self.n_zero_modes)[1](rows)
 
     def modes(self, count: int) -> Modes:
-        """The first eigenpairs, by increasing eigenvalue."""
+        """Return the first `count` eigenpairs, in order of increasing eigenvalue."""
         self.refuse("An eigenbasis")
 
     def region(self, groups: list[Rows]) -> "Region | None":
-        """Where these rows lie, if the kernel could be made local to that."""
+        """Return the region where the rows lie, or None if the kernel has no local form."""
         return None
 
     def check_exponent(self, t: float) -> None:
+        """Raise ValueError unless point values are bounded, by Sobolev's embedding theorem."""
         if not t > self.dim / 2:
             raise ValueError(
                 f"t must be greater than dim / 2 = {self.dim / 2:g} on {self.name}; got {t}."
@@ -70,12 +81,40 @@ class Manifold(BaseEstimator, ABC):
 
     Set `dim` and implement `kernel`; override `check_points` and `null_space` where the
     defaults do not apply. As with an estimator, ``__init__`` only stores its arguments.
-    If eigenpairs are what is at hand, use `Spectral` instead.
+    If you know the eigenpairs rather than the kernel, use `Spectral` instead.
 
     Attributes
     ----------
     dim : int
         The intrinsic dimension.
+
+    See Also
+    --------
+    Spectral : A manifold that is given by its eigenpairs.
+    skspline.ManifoldSpline : The estimator that takes a manifold.
+
+    References
+    ----------
+    I. Pesenson, Variational splines on Riemannian manifolds with applications to integral geometry.
+    *Advances in Applied Mathematics* 33, 2004.
+
+    Examples
+    --------
+    This is the unit circle, with the series for its kernel cut after 200 terms.
+
+    >>> import numpy as np
+    >>> from skspline import ManifoldSpline
+    >>> from skspline.manifolds import Manifold
+    >>> class Circle(Manifold):
+    ...     dim = 1
+    ...     def kernel(self, X, Y, t, kappa):
+    ...         n = np.arange(1, 201)
+    ...         waves = np.cos((X - Y.T)[..., None] * n) @ (kappa**2 + n**2.0) ** -t
+    ...         return (waves + (kappa ** (-2 * t) / 2 if kappa else 0)) / np.pi
+    >>> X = np.arange(12)[:, None] * np.pi / 6
+    >>> spline = ManifoldSpline(Circle(), smoothing=0).fit(X, np.sin(X[:, 0]))
+    >>> spline.predict([[1.0]]).round(2)
+    array([0.84])
     """
 
     dim: int
@@ -99,15 +138,16 @@ class Manifold(BaseEstimator, ABC):
         return np.ones((len(X), 1))
 
     def _geometry(self, n_features: int) -> Geometry:
+        """Check the parameters, and return the geometry for points with this many features."""
         return _UserGeometry(self, n_features)
 
     def _n_features(self) -> int | None:
-        """The number of features, where the manifold alone decides it."""
+        """Return the number of features, or None if the manifold alone does not decide it."""
         return None
 
 
 class BuiltinManifold(Manifold):
-    """Derives the public methods from a `Geometry`."""
+    """A manifold that derives its public methods from its `Geometry`."""
 
     def kernel(self, X: ArrayLike, Y: ArrayLike, t: float, kappa: float) -> Array:
         """Return the matrix of ``sum (kappa**2 + lambda_j)**-t phi_j(x) phi_j(y)``.
@@ -134,6 +174,8 @@ class BuiltinManifold(Manifold):
 
 
 class _UserGeometry(Geometry):
+    """The geometry that calls the public methods of a user's subclass of `Manifold`."""
+
     def __init__(self, manifold: Manifold, n_features: int) -> None:
         super().__init__(n_features)
         self._manifold, self.name = manifold, type(manifold).__name__

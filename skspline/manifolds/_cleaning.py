@@ -1,24 +1,30 @@
-"""Reads the meshes of other libraries, and cleans vertices and faces into triangles."""
+"""Cleans a user's vertices and faces into a surface of proper triangles.
+
+Coincident vertices are welded, quadrilaterals are split, and repeated or degenerate faces are
+dropped. The user's numbering is kept, because functionals refer to it.
+"""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import cKDTree
 
+from skspline.geometry._sites import first_connected
 from skspline.inputs._arrays import as_floats
 from skspline.utils._reporting import name_rows
+from skspline.utils._tolerances import SAME, SINGLE
 from skspline.utils._typing import Array
 
-_COINCIDENT = 1e-6  # of the extent, which covers coordinates that were stored as float32
-_OF_SHORTEST = 0.1  # of a vertex's shortest edge: no nearer is a different vertex taken for it
-_FLAT = 1e-10  # an area over the squared longest edge
-_VTK_SURFACES, _VTK_PIXEL, _VTK_LINES = (5, 7, 8, 9), 8, (1, 2, 3, 4)
+# Vertices are welded only if their gap is below this share of their shortest edges, so that a
+# finely graded part of a mesh does not collapse.
+_WELD_SHARE = 0.1
+# A triangle is degenerate if its area is below this share of the square of its longest edge.
+_FLAT = 100 * SAME
 
 
-def _padded(cells: Any) -> Array:
-    """Triangles beside quadrilaterals repeat their last vertex."""
+def as_faces(cells: Any) -> Array:
+    """Return the faces as one array, in which triangles among quadrilaterals repeat a vertex."""
     if isinstance(cells, list | tuple) and {np.size(cell) for cell in cells} == {3, 4}:
         cells = [[*cell, cell[-1]][:4] for cell in cells]
     faces = as_floats(cells, "faces")
@@ -30,104 +36,72 @@ def _padded(cells: Any) -> Array:
     return faces
 
 
-def _vtk_cells(flat: Array) -> list[Array]:
-    """From runs that each begin with their length."""
-    if len(flat) % (flat[0] + 1) == 0 and (flat[:: flat[0] + 1] == flat[0]).all():
-        return list(flat.reshape(-1, flat[0] + 1)[:, 1:])
-    cells, at = [], 0
-    while at < len(flat):
-        cells.append(flat[at + 1 : at + 1 + flat[at]])
-        at += 1 + flat[at]
-    return cells
-
-
-def from_library(mesh: Any) -> tuple[Array, Array]:
-    """The vertices and faces of a trimesh, meshio or PyVista object."""
-    if hasattr(mesh, "vertices") and hasattr(mesh, "faces"):
-        return np.array(mesh.vertices), np.array(mesh.faces)
-    cells: list[Array] = []
-    if hasattr(mesh, "points") and hasattr(mesh, "faces"):
-        cells = _vtk_cells(np.asarray(mesh.faces)) if np.size(mesh.faces) else []
-    elif hasattr(mesh, "cast_to_unstructured_grid") and not hasattr(mesh, "celltypes"):
-        return from_library(mesh.cast_to_unstructured_grid())
-    elif hasattr(mesh, "celltypes"):
-        if np.isin(mesh.celltypes, [*_VTK_SURFACES, *_VTK_LINES]).all():
-            pairs = zip(_vtk_cells(np.asarray(mesh.cells)), mesh.celltypes)
-            cells = [
-                c[[0, 1, 3, 2]] if k == _VTK_PIXEL else c for c, k in pairs if k in _VTK_SURFACES
-            ]
-    elif hasattr(mesh, "points") and hasattr(mesh, "cells"):
-        for block in mesh.cells:
-            corners = {"triangle": 3, "quad": 4}.get(block.type.rstrip("0123456789"))
-            cells += list(np.asarray(block.data)[:, :corners]) if corners else []
-    if not cells or max(map(len, cells)) > 4:
-        raise ValueError(
-            "Mesh needs vertices and faces, or a trimesh, meshio or PyVista surface of triangles "
-            f"or quadrilaterals; got {type(mesh).__name__}. Triangulate its surface."
-        )
-    return np.array(mesh.points), _padded(cells).astype(np.intp)
-
-
 def edge_keys(one: Array, other: Array, count: int) -> Array:
+    """Return an integer that identifies each undirected edge among `count` vertices."""
     return np.minimum(one, other).astype(np.int64) * count + np.maximum(one, other)
 
 
-def _sides(triangles: Array, count: int) -> Array:
+def side_keys(triangles: Array, count: int) -> Array:
+    """Return the keys of the three sides of every triangle, in one flat array."""
     return edge_keys(triangles, np.roll(triangles, -1, axis=1), count).ravel()
 
 
 def _wedge(corners: Array) -> Array:
-    """Twice the oriented area of each triangle, as a flattened bivector."""
+    """Return twice the oriented area of each triangle, as the wedge product of two sides."""
     u, v = corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]
     one, other = np.triu_indices(corners.shape[2], 1)
     return u[:, one] * v[:, other] - u[:, other] * v[:, one]
 
 
 def _split_quads(vertices: Array, faces: Array) -> tuple[Array, Array]:
-    """Along the diagonal that makes the fatter pair of triangles. Also the face of each."""
+    """Return the triangles, and the index of the face that each came from.
+
+    A quadrilateral is split along the diagonal that gives the better shaped pair of triangles.
+    """
     if faces.shape[1] == 3:
         return faces, np.arange(len(faces))
     options = np.stack([faces[:, [[0, 1, 2], [0, 2, 3]]], faces[:, [[1, 2, 3], [1, 3, 0]]]])
     fatness = [(_wedge(vertices[o[:, 0]]) * _wedge(vertices[o[:, 1]])).sum(axis=1) for o in options]
     diagonals = [((vertices[o[:, 0, 0]] - vertices[o[:, 0, 2]]) ** 2).sum(axis=1) for o in options]
     # Ties go to the first, so that the rounding of a regular grid does not decide.
-    second = fatness[1] * diagonals[0] > fatness[0] * diagonals[1] * (1 + 1e-6)
+    second = fatness[1] * diagonals[0] > fatness[0] * diagonals[1] * (1 + SINGLE)
     triangles = options[second.astype(np.intp), np.arange(len(faces))].reshape(-1, 3)
     is_proper = (triangles != np.roll(triangles, 1, axis=1)).all(axis=1)
     return triangles[is_proper], np.arange(len(faces)).repeat(2)[is_proper]
 
 
 def _first_coincident(vertices: Array, triangles: Array) -> Array:
+    """Return, for each vertex, the first vertex that coincides with it."""
     used = np.unique(triangles)
     lengths = np.linalg.norm(vertices[triangles] - vertices[np.roll(triangles, 1, axis=1)], axis=2)
-    radius, shortest = (
-        _COINCIDENT * np.ptp(vertices[used], axis=0).max(),
-        np.full(len(vertices), np.inf),
-    )
+    # The coordinates may have been stored in single precision, as they are in STL files.
+    radius = SINGLE * np.ptp(vertices[used], axis=0).max()
+    shortest = np.full(len(vertices), np.inf)
     rounding = 8 * np.spacing(np.abs(vertices[used]).max())
     lengths[lengths <= rounding] = np.inf
     np.minimum.at(shortest, triangles, np.minimum(lengths, np.roll(lengths, -1, axis=1)))
     pairs = used[cKDTree(vertices[used]).query_pairs(radius + rounding, output_type="ndarray")]
     gaps = np.linalg.norm(vertices[pairs[:, 0]] - vertices[pairs[:, 1]], axis=1)
-    pairs = pairs[gaps <= _OF_SHORTEST * shortest[pairs].min(axis=1)]
-    graph = sparse.coo_matrix((np.ones(len(pairs)), pairs.T), (len(vertices),) * 2)
-    label = connected_components(graph, directed=False)[1]
-    return np.unique(label, return_index=True)[1][label]
+    pairs = pairs[gaps <= _WELD_SHARE * shortest[pairs].min(axis=1)]
+    return first_connected(len(vertices), *pairs.T)
 
 
 class Surface(NamedTuple):
+    """A cleaned triangulation, with the maps to it from the user's vertices and faces."""
+
     vertices: Array
     triangles: Array
     rim: Array
     """The vertices on the boundary."""
     vertex_of: Array
-    """For each of the user's vertices, the one that it was welded to."""
+    """The index of the vertex to which each of the user's vertices was welded."""
     faces: Any
-    """A sparse matrix, which marks the triangles of each of the user's faces."""
+    """A sparse matrix that marks the triangles of each of the user's faces."""
 
     @classmethod
     def of(cls, vertices: Array, cells: Any, weld: bool) -> "Surface":
-        faces, count = _padded(cells), len(vertices)
+        """Check and clean the user's mesh. Without `weld`, degenerate faces are an error."""
+        faces, count = as_faces(cells), len(vertices)
         invalid = ((faces < 0) | (faces >= count) | (faces % 1 != 0)).any(axis=1)
         if invalid.any():
             raise ValueError(
@@ -153,9 +127,9 @@ class Surface(NamedTuple):
                 "The mesh has degenerate triangles, without area: "
                 f"{name_rows(distinct[owner[~has_area]], 'face')}. Remove them, or use weld=True."
             )
-        # A sliver still closes the gap between its neighbours, so that is no boundary.
+        # A sliver still closes the gap between its neighbours, so its sides are no boundary.
         closed = triangles[(triangles != np.roll(triangles, 1, axis=1)).all(axis=1)]
-        keys, uses = np.unique(_sides(closed, count), return_counts=True)
+        keys, uses = np.unique(side_keys(closed, count), return_counts=True)
         rim, owner = np.unique(np.divmod(keys[uses == 1], count)), owner[has_area]
         shape = len(distinct), len(owner)
         own = sparse.csr_matrix((np.ones(len(owner)), (owner, np.arange(len(owner)))), shape)
@@ -164,4 +138,4 @@ class Surface(NamedTuple):
     @property
     def sides(self) -> Array:
         """The key of each edge of each triangle."""
-        return _sides(self.triangles, len(self.vertices))
+        return side_keys(self.triangles, len(self.vertices))

@@ -1,7 +1,9 @@
-"""The entries of a sparse matrix's inverse on its own pattern, by nested dissection.
+"""Computes the entries of a sparse matrix's inverse that lie on the matrix's own pattern.
 
-Unknowns are eliminated up a tree of separators. At each node, with S its own unknowns and B the
-later ones that they reach, the front F gives X = F_SS^-1 F_SB. Then, down the tree (Takahashi),
+This is selected inversion by the recurrences of Takahashi, Fagan and Chen (1973), on a multifrontal
+factorisation in the order of nested dissection (George, 1973). Unknowns are eliminated up a tree of
+separators. Let S be a node's own unknowns, and B the later ones that they are coupled to. The
+node's frontal matrix F gives X = F_SS^-1 F_SB. The inverse G then follows down the tree:
 
     G_SB = -X G_BB,    G_SS = F_SS^-1 - G_SB X'.
 """
@@ -12,22 +14,30 @@ import numpy as np
 
 from skspline.utils._typing import Array
 
-_LEAF = 96  # unknowns; for fewer, Python costs more than the dense algebra saves
+# A set of this many unknowns is not split, since Python would cost more than the algebra saves.
+_LEAF = 96
 
 
 class _Front(NamedTuple):
+    """The structure of the frontal matrix at one node of the separator tree."""
+
     n_own: int
     later: Array
+    """The unknowns that are coupled to this node's own, and are eliminated after them."""
     entries: Array
-    """The positions, in the matrix's data, of its own rows' entries that no child has."""
+    """The positions in the matrix's data of the entries that are first assembled at this node."""
     at: tuple[Array, Array]
-    """Where those lie in the front."""
+    """The rows and columns of those entries in the frontal matrix."""
     children: list[tuple[int, Array]]
-    """Each with the positions of its later unknowns in this front."""
+    """The index of each child, with the positions of its later unknowns in this front."""
 
 
 class Dissection:
-    """For symmetric matrices of one pattern, in sorted CSR form and with the diagonal."""
+    """A separator tree, which serves all symmetric matrices with one sparsity pattern.
+
+    The matrix must be in sorted CSR form and include its diagonal. The separators come from
+    coordinate bisection of `positions`, which holds a point for each unknown.
+    """
 
     def __init__(self, matrix: Any, positions: Array) -> None:
         self._indptr, self._indices, self._positions = matrix.indptr, matrix.indices, positions
@@ -38,12 +48,13 @@ class Dissection:
         self._dissect(np.arange(len(positions)))
 
     def _entries_of(self, rows: Array) -> tuple[Array, Array]:
-        """The position among `rows`, and in the data, of each of their entries."""
+        """Return, for each entry of these rows, its index in `rows` and its index in the data."""
         starts, counts = self._indptr[rows], self._indptr[rows + 1] - self._indptr[rows]
         row = np.arange(len(rows)).repeat(counts)
         return row, np.arange(len(row)) + (starts - np.cumsum(counts) + counts)[row]
 
     def _dissect(self, own: Array) -> int:
+        """Append the fronts that eliminate these unknowns, and return the index of their root."""
         children = []
         if len(own) > _LEAF:
             points = self._positions[own]
@@ -70,7 +81,7 @@ class Dissection:
         return len(self._fronts) - 1
 
     def inverse(self, data: Array) -> Array:
-        """In the layout of `data`, which may be complex."""
+        """Return the entries of the inverse in the layout of `data`, which may be complex."""
         updates, factors = dict[int, Array](), []
         for i, (n, later, entries, at, children) in enumerate(self._fronts):
             front = np.zeros((n + len(later),) * 2, dtype=data.dtype)

@@ -1,7 +1,11 @@
-"""Negative powers of a finite-element Laplacian, by sparse solves.
+"""Applies negative powers of a finite-element Laplacian A by sparse solves.
 
-(A + kappa^2)^-t = (A + kappa^2)^-whole * sum weight / (A + kappa^2 + shift), where the sum is a
-rational approximation of the fractional part of the power.
+The whole part of the power is applied by repeated solves, and the fractional part by a rational
+approximation in partial fractions:
+
+    (A + kappa^2)^-t = (A + kappa^2)^-whole * sum weight / (A + kappa^2 + shift).
+
+For a whole power this is the approach of Lindgren, Rue and Lindstrom (2011) to Matern fields.
 """
 
 import math
@@ -15,20 +19,29 @@ from scipy.sparse.linalg import splu
 from skspline.compiler._jit import compiled
 from skspline.manifolds._dissection import Dissection
 from skspline.utils._threads import run_tasks, serial_blas
+from skspline.utils._tolerances import NEGLIGIBLE, ROUNDING, SINGLE
 from skspline.utils._typing import Array
 
-_RATIONAL_ERROR = 1e-6  # far below that of any mesh
-_NEGLIGIBLE_SHIFT = 1e-14  # of the largest eigenvalue: A + shift is then singular to rounding
-_CONTOUR_NODES, _CONTOUR_RADIUS = 5, 0.06  # on a half circle, over the gap: they err by 1e-12
-_COMPLEX_STEP, _CLEAR_SHIFT = 1e-7, 1e-11  # of kappa squared, and of the largest eigenvalue
-_HIGHEST_LOCAL_POWER = 3  # beyond this, variances are too small a share of the prior for that
-_PASS_COST = 150  # of one nested dissection, in solves for one column
-_POWER_STEPS = 12  # the smallest eigenvalue is wanted within a factor of two only
+# For a shift below this share of the largest eigenvalue, A + shift is numerically singular.
+_NEGLIGIBLE_SHIFT = 5 * ROUNDING
+# Cauchy's integral errs by 1e-12 with this many nodes on a half circle, if the radius is this share
+# of the distance to the nearest other pole.
+_CONTOUR_NODES, _CONTOUR_RADIUS = 5, 0.06
+# A complex step is the first share of kappa^2. It is accurate only if kappa^2 exceeds the second
+# share of the largest eigenvalue.
+_COMPLEX_STEP, _CLEAR_SHIFT = 1e-7, 1e-11
+# Beyond this power, the posterior variance is too small a share of the prior variance for the
+# accuracy of selected inversion.
+_HIGHEST_LOCAL_POWER = 3
+# One selected inversion costs about as much as this many solves with a single column.
+_PASS_COST = 150
+# So few steps of inverse iteration find the smallest eigenvalue within the factor of two needed.
+_POWER_STEPS = 12
 
 
 @compiled
 def _substitute(starts: Array, rows: Array, lower: Array, pivots: Array, x: Array) -> None:
-    """Solve L D L' in place for all columns at once, which SuperLU does far slower."""
+    """Solve L D L' x = b in place for all columns at once, which SuperLU does far more slowly."""
     n, width = x.shape
     for j in range(n):
         source = x[j]
@@ -47,6 +60,8 @@ def _substitute(starts: Array, rows: Array, lower: Array, pivots: Array, x: Arra
 
 
 class _SparseCholesky:
+    """The L D L' factorisation of a sparse matrix, from SuperLU without pivoting."""
+
     def __init__(self, matrix: Any) -> None:
         factor = splu(
             matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}
@@ -62,22 +77,25 @@ class _SparseCholesky:
 
 
 class Elements:
-    """The symmetric operator A = M^-1/2 S M^-1/2, with orthonormal columns spanning its kernel."""
+    """The discrete Laplacian A = M^-1/2 S M^-1/2, for the stiffness S and the lumped mass M.
+
+    The orthonormal columns of `zero_modes` span its null space. `pattern` marks the pairs of
+    unknowns that share a triangle, even where their entry of A is zero.
+    """
 
     def __init__(self, operator: Any, zero_modes: Any, pattern: Any, positions: Array) -> None:
-        """`pattern` marks the unknowns that share a triangle, whatever their entry."""
         self.operator, self.zero_modes = operator, zero_modes
         self._pattern, self._positions = pattern, positions
         self.largest = float(abs(operator).sum(axis=1).max())
-        # Pinning a vertex of each floating component makes A regular.
+        # A becomes invertible if one vertex is fixed in each part without a Dirichlet boundary.
         self._pinned = zero_modes.indices[zero_modes.indptr[:-1]]
 
     def project(self, x: Array) -> Array:
-        """Remove the zero modes."""
+        """Return x less its components along the zero modes."""
         return x - self.zero_modes @ (self.zero_modes.T @ x) if len(self._pinned) else x
 
     def inverse(self, shift: float) -> Any:
-        """A function that solves (A + shift) x = b, both orthogonal to the zero modes."""
+        """Return a function that solves (A + shift) x = b, both orthogonal to the zero modes."""
         diagonal = np.full(self.operator.shape[0], shift)
         if shift < _NEGLIGIBLE_SHIFT * self.largest:
             diagonal[self._pinned] += self.operator.diagonal()[self._pinned]
@@ -85,13 +103,14 @@ class Elements:
         return lambda rhs: self.project(factor.solve(rhs))
 
     def local_sum(self, shifts: Array, weights: Array) -> Any:
-        """The real part of sum weight (A + shift)^-1, off the zero modes, within each triangle."""
+        """Return the real part of sum weight (A + shift)^-1 between the vertices of triangles.
+
+        The contribution of the zero modes is left out.
+        """
         pattern, modes = self._pattern, self.zero_modes.tocsr()
         rows, columns = pattern.nonzero()
-        entries, dissection = (
-            np.ravel(self.operator[rows, columns]),
-            Dissection(pattern, self._positions),
-        )
+        entries = np.ravel(self.operator[rows, columns])
+        dissection = Dissection(pattern, self._positions)
         on_modes = np.ravel(modes[rows].multiply(modes[columns]).sum(axis=1))
 
         def term(i: int) -> Array:
@@ -105,7 +124,7 @@ class Elements:
 
     @cached_property
     def smallest(self) -> float:
-        """An estimate from above of the smallest positive eigenvalue."""
+        """An upper estimate of the smallest positive eigenvalue, by inverse iteration."""
         solve = self.inverse(0.0)
         x = self.project(np.random.default_rng(0).standard_normal((self.operator.shape[0], 1)))
         for _ in range(_POWER_STEPS):
@@ -114,14 +133,14 @@ class Elements:
 
 
 class InversePower:
-    """Multiplies by `((A + kappa^2) / reference)^-t`, off the zero modes."""
+    """The operator ((A + kappa^2) / reference)^-t, on the complement of the zero modes."""
 
     def __init__(self, elements: Elements, t: float, kappa: float, reference: float) -> None:
         self._elements, self._reference = elements, reference
-        self._whole = math.floor(t + 1e-9)
+        self._whole = math.floor(t + NEGLIGIBLE)
         self._solve = elements.inverse(kappa**2)
         self._poles, self._squared_kappa, self._fractions = [], kappa**2, np.zeros((2, 0))
-        if t - self._whole > 1e-9:
+        if t - self._whole > NEGLIGIBLE:
             low = (kappa**2 + elements.smallest / 2) / reference
             high = (kappa**2 + elements.largest) / reference
             self._fractions = np.array(rational_power(t - self._whole, low, high))
@@ -142,7 +161,7 @@ class InversePower:
 
     @property
     def local_cost(self) -> float:
-        """That of `local_entries`, in products with one column; inf where it would be inexact."""
+        """The cost of `local_entries` in products with one column, or inf if it is inaccurate."""
         if self._whole + bool(self._poles) > _HIGHEST_LOCAL_POWER:
             return math.inf
         passes = (1 if self._takes_one_node else _CONTOUR_NODES) + len(self._poles)
@@ -150,13 +169,18 @@ class InversePower:
 
     @property
     def _takes_one_node(self) -> bool:
-        """A first derivative is a complex step, if the zero modes' own pole is not in the way."""
+        """Whether complex-step differentiation can take the place of Cauchy's integral.
+
+        It gives only a first derivative, and the pole of the zero modes must not be too near.
+        """
         return self._whole <= 2 and self._squared_kappa > _CLEAR_SHIFT * self._elements.largest
 
     def local_entries(self) -> Any:
-        """The entries within each triangle, from the partial fractions of the power.
+        """Return the entries of the operator between the vertices of each triangle.
 
-        Those at its multiple pole are derivatives in the shift, by Cauchy's integral around it.
+        The power is expanded in partial fractions, and each is found by selected inversion. The
+        fractions at the multiple pole are derivatives with respect to the shift, which come from
+        Cauchy's integral around that pole.
         """
         reference, whole, (shifts, weights) = self._reference, self._whole, self._fractions
         nodes = np.array([1j * _COMPLEX_STEP * self._squared_kappa / reference])
@@ -174,14 +198,16 @@ class InversePower:
 
 
 def rational_power(power: float, low: float, high: float) -> tuple[Array, Array]:
-    """Positive shifts and weights with `sum w / (x + shift) = x^-power` on [low, high].
+    """Return positive shifts and weights with sum weight / (x + shift) = x^-power on [low, high].
 
-    Gauss-Jacobi quadrature gives many poles; projecting them on a rational Krylov space
-    leaves the fewest that keep the relative error below `_RATIONAL_ERROR`.
+    Gauss-Jacobi quadrature of the Stieltjes integral for x^-power gives many poles. They are
+    projected on rational Krylov spaces of growing size, until the relative error is below `SINGLE`,
+    which is far below the error of any mesh.
     """
     middle = math.sqrt(low * high)
     count = 40 + int(8 * (high / low) ** 0.25)
-    with np.errstate(invalid="ignore", divide="ignore"):  # in a branch SciPy discards
+    # SciPy divides by zero in a branch whose result it discards.
+    with np.errstate(invalid="ignore", divide="ignore"):
         nodes, masses = special.roots_jacobi(count, -power, power - 1)
     poles = middle * (1 - nodes) / (1 + nodes)
     root = np.sqrt(
@@ -197,9 +223,6 @@ def rational_power(power: float, low: float, high: float) -> tuple[Array, Array]
             basis = np.linalg.qr(np.column_stack([basis, new]))[0]
         _, singular, rotation = np.linalg.svd(np.sqrt(poles)[:, None] * basis, full_matrices=False)
         shifts, weights = singular**2, (rotation @ (basis.T @ root)) ** 2
-        if (
-            np.abs((weights / (x[:, None] + shifts)).sum(axis=1) * x**power - 1).max()
-            < _RATIONAL_ERROR
-        ):
+        if np.abs((weights / (x[:, None] + shifts)).sum(axis=1) * x**power - 1).max() < SINGLE:
             return shifts, weights
     raise ValueError("The mesh is too strongly graded for a fractional t. Use an integer t.")

@@ -1,7 +1,7 @@
 """Flat tori, and boxes with zero boundary values.
 
-A box's kernel is that of the torus of twice its size, made odd: the sum over reflections
-`signs` of prod(signs) periodic(x, signs y).
+The kernel of a box comes from that of the torus of twice its size by the method of images. It is
+the sum of prod(signs) periodic(x, signs * y) over all choices of a sign for each axis.
 """
 
 import heapq
@@ -14,20 +14,20 @@ from numpy.typing import ArrayLike
 
 from skspline.functionals._domain import Chart, FlatDomain
 from skspline.inputs._arrays import as_floats, as_raw_floats
-from skspline.manifolds._base import BuiltinManifold, Geometry, Modes, Region
+from skspline.manifolds._base import PATCH_REACH, BuiltinManifold, Geometry, Modes, Region
 from skspline.manifolds._periodic_kernel import PeriodicKernel
 from skspline.summation._kernel import FunctionKernel, PairKernel
 from skspline.summation._rows import Axes, Rows
 from skspline.utils._reporting import name_rows
-from skspline.utils._tolerances import rounding_level
+from skspline.utils._tolerances import SAME, SINGLE, rounding_level
 from skspline.utils._typing import Array
 
+# The number of images, and so the cost of the kernel, doubles with each dimension.
 _MOST_BOX_DIMENSIONS = 8
-_PATCH_REACH = 3.0  # radii of the sites, over which bounds are held
 
 
 class Torus(BuiltinManifold):
-    """Features that each wrap around: phases, directions, times of day.
+    """A flat torus, whose features each wrap around as phases, directions or times of day do.
 
     Parameters
     ----------
@@ -35,6 +35,27 @@ class Torus(BuiltinManifold):
         The period of each feature; a single number serves any number of features. An
         infinite one is a feature that does not wrap, such as the year beside the month. All
         features share one unit of distance.
+
+    See Also
+    --------
+    Box : A box on whose boundary the function is zero.
+    Sphere : The manifold for longitude and latitude.
+
+    References
+    ----------
+    V. Borovitskiy, A. Terenin, P. Mostowsky and M. P. Deisenroth, Matérn Gaussian processes on
+    Riemannian manifolds. *Advances in Neural Information Processing Systems* 33, 2020.
+
+    Examples
+    --------
+    The temperature at hour 27 is that at hour 3.
+
+    >>> from skspline import ManifoldSpline
+    >>> from skspline.manifolds import Torus
+    >>> hours, temperatures = [[3], [9], [15], [21]], [8, 14, 20, 13]
+    >>> spline = ManifoldSpline(Torus(24), smoothing=0).fit(hours, temperatures)
+    >>> spline.predict([[3], [27]]).round(2)
+    array([8., 8.])
     """
 
     def __init__(self, periods: ArrayLike = 2 * math.pi) -> None:
@@ -64,6 +85,24 @@ class Box(BuiltinManifold):
     ----------
     bounds : array-like of shape (n_features, 2), or (2,) for an interval
         The lower and upper limit of each feature.
+
+    See Also
+    --------
+    Mesh : A domain of any shape, with a choice of boundary condition.
+    Torus : A box whose opposite sides are joined.
+
+    References
+    ----------
+    A. Solin and S. Särkkä, Hilbert space methods for reduced-rank Gaussian process regression.
+    *Statistics and Computing* 30, 2020.
+
+    Examples
+    --------
+    >>> from skspline import ManifoldSpline
+    >>> from skspline.manifolds import Box
+    >>> spline = ManifoldSpline(Box([0, 4]), smoothing=0).fit([[1], [2], [3]], [2, 3, 2])
+    >>> abs(spline.predict([[0], [2], [4]])).round(2)
+    array([0., 3., 0.])
     """
 
     def __init__(self, bounds: ArrayLike) -> None:
@@ -85,7 +124,7 @@ class Box(BuiltinManifold):
 
 
 class _PeriodicGeometry(FlatDomain, Geometry):
-    """Internal coordinates make the longest period 2 pi."""
+    """The base of tori and boxes, whose internal coordinates make the longest period 2 pi."""
 
     is_euclidean = False
     _lowest_wave: int
@@ -98,12 +137,13 @@ class _PeriodicGeometry(FlatDomain, Geometry):
         self._user_periods, self._periods = periods, periods * self._scale
 
     def _periodic(self, t: float, kappa: float, constant: bool) -> tuple[PeriodicKernel, float]:
+        """Return the torus's kernel, and the log of the true kernel over it."""
         lengths = np.where(self.wraps, self._user_periods, 1 / self._scale)
         log_unit = -t * math.log(kappa**2 + self.gap) - np.log(lengths).sum()
         return PeriodicKernel(self._periods, t, kappa / self._scale, constant), float(log_unit)
 
     def _waves(self) -> Iterator[tuple[float, tuple[int, ...]]]:
-        """Eigenvalues and the wave number along each axis, in increasing order."""
+        """Yield each eigenvalue with its wave number along each axis, in increasing order."""
         squares = (2 * np.pi / self._user_periods) ** 2
         start = (self._lowest_wave,) * self.dim
         heap, seen = [(float(squares @ np.square(start)), start)], {start}
@@ -144,6 +184,8 @@ class _PeriodicGeometry(FlatDomain, Geometry):
 
 
 class TorusGeometry(_PeriodicGeometry):
+    """A flat torus, or a cylinder if some of the periods are infinite."""
+
     _lowest_wave, has_regions = 0, True
 
     def __init__(self, origin: Array, periods: Array) -> None:
@@ -169,7 +211,7 @@ class TorusGeometry(_PeriodicGeometry):
     def site_keys(self, X: Array) -> tuple[Array, Array]:
         angles = (self.embed(X) * (2 * np.pi / self._periods))[:, self.wraps]
         level = rounding_level(X)
-        around = (2 * np.pi * level / self._user_periods)[self.wraps] + 1e-12
+        around = (2 * np.pi * level / self._user_periods)[self.wraps] + SAME
         keys = np.hstack([np.cos(angles), np.sin(angles), self._scale * X[:, ~self.wraps]])
         return keys, np.r_[around, around, self._scale * level[~self.wraps]]
 
@@ -191,7 +233,7 @@ class TorusGeometry(_PeriodicGeometry):
 
 
 class _BoxGeometry(_PeriodicGeometry):
-    """The odd functions on a torus of twice the size."""
+    """A box, whose functions are the odd functions on a torus of twice the size."""
 
     _lowest_wave = 1
     n_zero_modes = 0
@@ -203,7 +245,8 @@ class _BoxGeometry(_PeriodicGeometry):
 
     def embed(self, X: Array) -> Array:
         points, sides = super().embed(X), self._periods / 2
-        outside = np.flatnonzero((np.abs(points / sides - 0.5) > 0.5 + 1e-7).any(axis=1))
+        # A point on the boundary may have been rounded outwards in single precision.
+        outside = np.flatnonzero((np.abs(points / sides - 0.5) > 0.5 + SINGLE / 10).any(axis=1))
         if len(outside):
             raise ValueError(
                 f"X lies outside the box in {name_rows(outside)}. Widen bounds, or drop those rows."
@@ -228,7 +271,7 @@ class _BoxGeometry(_PeriodicGeometry):
 
 
 class TorusPatch(FlatDomain, Geometry):
-    """A torus cut open opposite a small region, around which it is flat space."""
+    """A torus that is cut open opposite a small region, and treated as flat space around it."""
 
     def __init__(self, torus: TorusGeometry, flat: FlatDomain) -> None:
         super().__init__(flat.center, flat.transform)
@@ -243,7 +286,7 @@ class TorusPatch(FlatDomain, Geometry):
         return self._torus.steps(X, Y)
 
     def chart(self, low: Array, high: Array) -> Chart:
-        reach = _PATCH_REACH / self.transform
+        reach = PATCH_REACH / self.transform
         whole = super().chart(self.center - reach, self.center + reach)
         return whole._replace(is_ordered=~self._torus.wraps)
 

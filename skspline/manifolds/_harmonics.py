@@ -1,7 +1,7 @@
-"""Real orthonormal spherical harmonics in any dimension.
+"""Evaluates the real orthonormal spherical harmonics in any dimension.
 
-Those of S^dim of degree k + n are the harmonics of degree k of its equator, times orthonormal
-Gegenbauer polynomials of degree n in the height.
+They are built by separation of variables. A harmonic of degree k + n on S^dim is a harmonic of
+degree k on its equator, times an orthonormal Gegenbauer polynomial of degree n in the height.
 """
 
 import math
@@ -12,11 +12,12 @@ from scipy import special
 from skspline.summation._rows import Axes
 from skspline.utils._typing import Array
 
+# These are the weights of the central difference of order ten for a first derivative.
 _CENTRAL_DIFFERENCE = (5 / 6, -5 / 21, 5 / 84, -5 / 504, 1 / 1260)
 
 
 def harmonic_degrees(dim: int, count: int) -> Array:
-    """The degree of each of the first `count` harmonics of S^dim."""
+    """Return the degree of each of the first `count` harmonics of S^dim."""
     degrees: list[int] = []
     while len(degrees) < count:
         n = degrees[-1] + 1 if degrees else 0
@@ -25,7 +26,7 @@ def harmonic_degrees(dim: int, count: int) -> Array:
 
 
 def solid_harmonics(points: Array, degree: int, axes: Axes = ()) -> Array:
-    """A partial derivative of the harmonic polynomials up to `degree`, one per column.
+    """Return a partial derivative of the harmonic polynomials up to `degree`, one per column.
 
     On S^2 the column of degree l and order m is l^2 + l + m, with sines for m < 0.
     """

@@ -1,13 +1,14 @@
-"""Finds the closest point of a triangulated surface.
+"""Finds the closest point of a triangulated surface, by branch and bound over k-d trees.
 
-A triangle is at least as far away as its centre less its radius, so centres are visited in
-order of distance until that bound exceeds the best distance found.
+A triangle is at least as far away as its centre less its radius. So the centres are visited in
+order of distance, until that bound exceeds the best distance found.
 """
 
 import numpy as np
 from scipy.spatial import cKDTree
 
 from skspline.utils._threads import slices
+from skspline.utils._tolerances import ACCUMULATED
 from skspline.utils._typing import Array
 
 
@@ -16,7 +17,7 @@ def _dot(a: Array, b: Array) -> Array:
 
 
 def _closest(points: Array, corners: Array, slopes: Array) -> tuple[Array, Array]:
-    """Distance to, and barycentric coordinates in, one triangle per point."""
+    """Return each point's distance to its triangle, and the barycentric coordinates of its foot."""
     offsets = points[:, None] - corners
     inside = _dot(slopes, offsets[:, :1]) + np.array([1.0, 0.0, 0.0])
     edges = np.roll(corners, -1, axis=1) - corners
@@ -30,8 +31,12 @@ def _closest(points: Array, corners: Array, slopes: Array) -> tuple[Array, Array
     return np.linalg.norm(np.einsum("ij,ijk->ik", weights, offsets), axis=1), weights
 
 
-class Locator:
-    """Triangles are indexed by size class, so that graded meshes are searched quickly."""
+class TriangleLocator:
+    """A search for closest triangles.
+
+    Each octave of triangle size has a tree of its own, so that the bound stays tight on graded
+    meshes. `slopes` holds the gradients of the barycentric coordinates of each triangle.
+    """
 
     def __init__(self, corners: Array, slopes: Array) -> None:
         self._corners, self._slopes = corners, slopes
@@ -44,7 +49,10 @@ class Locator:
             self._classes.append((faces, cKDTree(centers[faces]), radii[faces]))
 
     def __call__(self, points: Array, limit: float) -> tuple[Array, Array, Array]:
-        """Face, barycentric coordinates and distance; exact for distances up to `limit`."""
+        """Return the closest triangle, the barycentric coordinates in it, and the distance.
+
+        For a point that is farther away than `limit`, the triangle need not be the closest.
+        """
         found = np.zeros(len(points), dtype=np.intp)
         weights, best = np.zeros((len(points), 3)), np.full(len(points), np.inf)
         for faces, tree, radii in self._classes:
@@ -64,7 +72,9 @@ class Locator:
                         best[rows], found[rows] = distance[better], face[better]
                         weights[rows] = inner[better]
                     enough = np.minimum(best[pending], limit)
-                    # A point on the surface cannot be bettered.
-                    open_ = (reach[:, -1] - radii.max() < enough) & (enough > 1e-13 * radii.min())
+                    # The search for a point that lies on the surface can stop at once.
+                    open_ = (reach[:, -1] - radii.max() < enough) & (
+                        enough > ACCUMULATED * radii.min()
+                    )
                     pending, seen = pending[open_], ranks[-1] + 1
         return found, weights, best

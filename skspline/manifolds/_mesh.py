@@ -1,4 +1,4 @@
-"""Triangulated surfaces and planar domains."""
+"""The public class for triangulated surfaces and planar domains, which use finite elements."""
 
 from typing import Any
 
@@ -7,7 +7,8 @@ from numpy.typing import ArrayLike
 
 from skspline.inputs._arrays import as_points, check_number
 from skspline.manifolds._base import BuiltinManifold, Geometry
-from skspline.manifolds._cleaning import Surface, from_library
+from skspline.manifolds._cleaning import Surface
+from skspline.manifolds._mesh_formats import from_library
 from skspline.manifolds._mesh_geometry import MeshGeometry
 from skspline.manifolds._meshing import mesh_polygon
 from skspline.utils._typing import Plain
@@ -23,8 +24,9 @@ class Mesh(BuiltinManifold):
     Parameters
     ----------
     vertices : array-like of shape (n_vertices, n_features), or a mesh
-        Coordinates, in two or more dimensions. Without `faces`, a trimesh, meshio or PyVista
-        surface, whose arrays are copied. A flat one takes X with or without the third coordinate.
+        The coordinates, in two or more dimensions. Without `faces`, this is a trimesh, meshio or
+        PyVista surface, whose arrays are copied. A flat mesh takes X with or without the third
+        coordinate.
     faces : array-like of int, of shape (n_faces, 3) or (n_faces, 4), optional
         The vertices of each triangle or quadrilateral, counted from zero, in any orientation.
     boundary : {"neumann", "dirichlet"}, default="neumann"
@@ -36,6 +38,28 @@ class Mesh(BuiltinManifold):
         Join vertices that coincide, as in an STL file or along a seam, and drop faces that are
         repeated or have no area. False keeps a deliberate cut. Either way, functionals number
         the vertices and faces as they were given.
+
+    See Also
+    --------
+    Mesh.from_polygon : Mesh a planar region from its outline.
+    skspline.functionals.FaceIntegral : Integrals over sets of faces.
+    skspline.functionals.PathIntegral : Integrals along edges.
+
+    References
+    ----------
+    F. Lindgren, H. Rue and J. Lindström, An explicit link between Gaussian fields and Gaussian
+    Markov random fields: the stochastic partial differential equation approach. *Journal of the
+    Royal Statistical Society B* 73, 2011.
+
+    Examples
+    --------
+    >>> from skspline import ManifoldSpline
+    >>> from skspline.manifolds import Mesh
+    >>> corners = [[0, 0], [1, 0], [1, 1], [0, 1]]
+    >>> square = Mesh(corners, [[0, 1, 2], [0, 2, 3]])
+    >>> spline = ManifoldSpline(square, smoothing=0).fit(corners, [0, 1, 3, 2])
+    >>> spline.predict([[0.5, 0.25]]).round(2)
+    array([1.])
     """
 
     def __init__(
@@ -72,18 +96,24 @@ class Mesh(BuiltinManifold):
             polygon with its holes, a multipolygon, or a collection of features. Several
             polygons are joined.
         holes : list of outlines, default=()
-            Islands. They may overlap each other and the shore.
+            The islands, which may overlap each other and the shore.
         barriers : list of array-like of shape (n_points, 2), or shapes, default=()
             Lines that the function may jump across, such as faults. They may cross each other
             and the shore, or end anywhere.
         spacing : float, optional
-            The side of a triangle in the open. They shrink towards finer detail of the shore and
-            the ends of barriers. The default gives about 10,000 vertices beside those.
+            The side of a triangle far from the shore. Triangles shrink towards fine detail of the
+            shore and the ends of barriers. The default gives about 10,000 vertices, and that
+            grading adds more.
 
         Returns
         -------
         Mesh
-            It accepts points up to half a spacing outside the region.
+            The mesh, which accepts points up to half a spacing outside the region.
+
+        References
+        ----------
+        J. Ruppert, A Delaunay refinement algorithm for quality 2-dimensional mesh generation.
+        *Journal of Algorithms* 18, 1995.
 
         Examples
         --------

@@ -1,7 +1,7 @@
-"""Triangulated surfaces, with linear finite elements and a lumped mass matrix.
+"""The geometry and kernel of a mesh, by linear finite elements with a lumped mass matrix.
 
-With A = mass^-1/2 stiffness mass^-1/2, and `design` applying rows to the unknowns, the kernel
-is design (A + kappa^2)^-t design'.
+Let A = mass^-1/2 stiffness mass^-1/2, and let the design matrix D apply rows to the unknowns. The
+kernel matrix is then D (A + kappa^2)^-t D' (Lindgren, Rue and Lindstrom, 2011).
 """
 
 import math
@@ -18,20 +18,20 @@ from skspline.functionals._integrals import stacked_rule
 from skspline.manifolds._base import Geometry, Modes
 from skspline.manifolds._cleaning import Surface, edge_keys
 from skspline.manifolds._elements import Elements, InversePower
-from skspline.manifolds._locate import Locator
+from skspline.manifolds._locate import TriangleLocator
 from skspline.summation._kernel import PairKernel
 from skspline.summation._rows import Rows, Term
 from skspline.utils._reporting import name_rows
 from skspline.utils._threads import slices
-from skspline.utils._tolerances import rounding_level
+from skspline.utils._tolerances import NEGLIGIBLE, rounding_level
 from skspline.utils._typing import Array
 
-_ON_THE_EDGE = 1e-9  # of a triangle's size
-_SOLVE_WIDTH = 32  # columns that share one pass over a sparse factor
+# This many right-hand sides share one pass over a sparse factor.
+_SOLVE_WIDTH = 32
 
 
 class MeshGeometry(Geometry):
-    """An internal point is a face index followed by three barycentric coordinates."""
+    """A mesh, whose internal points are a triangle's index and three barycentric coordinates."""
 
     name, dim = "a mesh", 2
 
@@ -54,7 +54,7 @@ class MeshGeometry(Geometry):
             floating = free & ~np.isin(component, component[surface.rim])
         if not free.any():
             raise ValueError("Every vertex is on the Dirichlet boundary. Refine the mesh.")
-        # Vertex values from the unknowns, which are scaled to make the operator symmetric.
+        # The unknowns are scaled to make the operator symmetric. This maps them to vertex values.
         self._expand = sparse.diags(1 / np.sqrt(np.where(free, mass, 1.0))).tocsc()[:, free].tocsr()
         labels, label = np.unique(component[floating], return_inverse=True)
         share = mass[floating] / np.bincount(label, mass[floating])[label]
@@ -68,7 +68,7 @@ class MeshGeometry(Geometry):
         self.default_kappa = 1 / float(np.linalg.norm(offsets, axis=1).max())
 
     def _measure_faces(self) -> None:
-        """Areas, sizes, and the gradient of each barycentric coordinate."""
+        """Compute each triangle's area, longest side and gradients of barycentric coordinates."""
         corners = self._vertices[self._faces]
         opposite = np.roll(corners, 1, axis=1) - np.roll(corners, -1, axis=1)
         squared = (opposite**2).sum(axis=2)
@@ -81,23 +81,25 @@ class MeshGeometry(Geometry):
         self._slopes = heights / height_squared[..., None]
 
     @cached_property
-    def _locator(self) -> Locator:
-        return Locator(self._vertices[self._faces], self._slopes)
+    def _locator(self) -> TriangleLocator:
+        return TriangleLocator(self._vertices[self._faces], self._slopes)
 
     @cached_property
     def elements(self) -> Elements:
+        """The discrete Laplacian, which is assembled when it is first needed."""
         local = np.einsum("f,fik,fjk->fij", self._areas, self._slopes, self._slopes)
         index = (np.repeat(self._faces, 3, axis=1).ravel(), np.tile(self._faces, 3).ravel())
         stiffness = sparse.csr_matrix((local.ravel(), index), (len(self._vertices),) * 2)
-        # By way of COO, since the CSR constructor of SciPy 1.13.0 keeps duplicates.
+        # This goes through COO, since the CSR constructor of SciPy 1.13.0 keeps duplicates.
         pattern = sparse.coo_matrix((np.ones(local.size), index), stiffness.shape).tocsr()
         pattern = pattern[self._free][:, self._free].sorted_indices()
         operator = (self._expand.T @ stiffness @ self._expand).tocsr()
         return Elements(operator, self._zero_modes, pattern, self._vertices[self._free])
 
     def contains(self, X: Array) -> Array:
-        limit = _ON_THE_EDGE * self._sizes.max()
-        if self.n_features > 2:  # no node of a grid lies on a curved surface, but some are near
+        limit = NEGLIGIBLE * self._sizes.max()
+        if self.n_features > 2:
+            # No node of a grid lies exactly on a curved surface, so the nearby ones count.
             face, _, distance = self._locator(X, self._limit or self._sizes.max() / 2)
             return distance <= (self._limit or self._sizes[face] / 2)
         return self._locator(X, limit)[2] <= limit
@@ -170,7 +172,7 @@ class MeshGeometry(Geometry):
         return Rows(np.vstack(points), quadrature=stacked_rule(lengths, average))
 
     def design(self, rows: Rows) -> Any:
-        """The sparse matrix that applies the rows to the unknowns."""
+        """Return the sparse matrix that applies the rows to the unknowns."""
         face, width = rows.points[:, 0].astype(np.intp), rows.n_outputs
         entries = np.zeros((len(face), width, 3))
         for term, factor in zip(rows.terms, rows.factors()):
@@ -206,6 +208,7 @@ class MeshGeometry(Geometry):
                 operator.toarray(), subset_by_index=(zeros, count - 1)
             )
         elif count > zeros:
+            # The Lanczos method finds the largest eigenvalues of the inverse.
             solve, project = self.elements.inverse(0.0), self.elements.project
             inverse = LinearOperator(operator.shape, lambda x: solve(project(x.reshape(-1, 1))))
             start = np.random.default_rng(0).standard_normal(operator.shape[0])
@@ -215,7 +218,7 @@ class MeshGeometry(Geometry):
 
 
 class _MeshKernel(PairKernel):
-    """Every column costs a set of sparse solves, whatever the number of rows."""
+    """The kernel of a mesh. Each column costs a set of sparse solves, however many rows it has."""
 
     column_block = _SOLVE_WIDTH
 
@@ -224,6 +227,7 @@ class _MeshKernel(PairKernel):
         self._power, self._constant = power, constant
 
     def _multiply(self, x: Array) -> Array:
+        """Multiply vectors of unknowns by the kernel, including its part on the zero modes."""
         out = self._power(x)
         if self._constant:
             out += self._constant * (self._zero_modes @ (self._zero_modes.T @ x))

@@ -1,7 +1,8 @@
 """Triangulates a planar region, and cuts it open along barriers.
 
-Edges are first divided to the spacing, and a lattice fills the interior, away from them. Ruppert's
-refinement of the constrained Delaunay triangulation then grades the one into the other.
+The edges are first divided to the spacing, and an equilateral lattice fills the interior away from
+them. Delaunay refinement (Ruppert, 1995) of the constrained Delaunay triangulation then grades the
+mesh between the two. The lengths among the constants below are in units of the spacing.
 """
 
 import math
@@ -16,22 +17,30 @@ from scipy.spatial import cKDTree
 from skspline.functionals._quadrature import signed_area
 from skspline.functionals._rings import Rings, geometry_of, read_polygons
 from skspline.inputs._arrays import as_points, check_number
-from skspline.manifolds._cleaning import edge_keys
+from skspline.manifolds._cleaning import edge_keys, side_keys
 from skspline.utils._memory import require_memory
 from skspline.utils._typing import Array
 
-_DEFAULT_VERTICES = 10_000  # follow a few thousand sites, and cost a fit about a millisecond each
-_LEAST_ANGLE = math.radians(24)  # much beyond 26 degrees, refinement may never end
-_FINEST = 2e-3  # of the spacing: closer points of an outline are one, and no finer detail is graded
-_CLEARANCE = 0.8  # of the spacing, between the lattice and the edges
-_LARGEST_AREA = 0.65  # squared spacings; a triangle of the lattice has 0.43
-_TIP_RINGS = (0.5, 0.2, 0.08)  # of the spacing; a function is steepest around the end of a barrier
-_BUDGET = 40  # added vertices for each given one, far more than any grading needs
+# This many vertices resolve a few thousand sites, and cost a fit about a millisecond for each.
+_DEFAULT_VERTICES = 10_000
+# Refinement may never end if it asks for angles much beyond 26 degrees.
+_LEAST_ANGLE = math.radians(24)
+# Points of an outline that are closer than this are merged, and no finer detail is graded.
+_FINEST = 2e-3
+# The lattice keeps this distance from the edges, so that it forms no slivers with them.
+_CLEARANCE = 0.8
+# Larger triangles are refined. Those of the lattice have an area of 0.43, and are left alone.
+_LARGEST_AREA = 0.65
+# A function is steepest around the end of a barrier, so rings of these radii are added there.
+_TIP_RINGS = (0.5, 0.2, 0.08)
+# Refinement may add this many vertices for each given one, which is more than any grading needs.
+_BUDGET = 40
+# Meshing needs about this much memory for each vertex.
 _DOUBLES_PER_VERTEX = 200
 
 
 def _lines(shape: Any) -> Iterator[Any]:
-    """Of an array of points, a list of shapes, or anything with a __geo_interface__."""
+    """Yield the polylines in an array of points, a list of shapes or a GeoJSON-like object."""
     geometry = geometry_of(shape)
     if geometry is None:
         items = list(shape)
@@ -49,7 +58,7 @@ def _lines(shape: Any) -> Iterator[Any]:
 
 
 def _polygons(shapes: Any, name: str) -> list[Rings]:
-    """Of one shape, or several."""
+    """Return the rings of every polygon in one shape, or in a list of shapes."""
     geometry = geometry_of(shapes)
     if geometry is None and not len(shapes):
         return []
@@ -67,7 +76,7 @@ def _polygons(shapes: Any, name: str) -> list[Rings]:
 
 
 def _divided(line: Array, spacing: float) -> Array:
-    """The same path, with no step longer than the spacing."""
+    """Return the same path with points added, so that no step is longer than the spacing."""
     counts = np.ceil(np.linalg.norm(np.diff(line, axis=0), axis=1) / spacing).astype(np.intp)
     step = np.arange(len(counts)).repeat(counts)
     along = (np.arange(len(step)) - (np.cumsum(counts) - counts)[step]) / counts[step]
@@ -75,7 +84,10 @@ def _divided(line: Array, spacing: float) -> Array:
 
 
 def _crossings(rings: list[Array], heights: Array) -> tuple[Array, Array]:
-    """Where the rings cross each of some sorted heights: the height's position, and x."""
+    """Intersect the rings with horizontal lines at sorted heights.
+
+    Return the index of the height and the x coordinate of each crossing.
+    """
     starts, ends = np.vstack(rings), np.vstack([np.roll(ring, -1, axis=0) for ring in rings])
     first, last = np.sort(np.searchsorted(heights, [starts[:, 1], ends[:, 1]]), axis=0)
     edge = np.arange(len(starts)).repeat(last - first)
@@ -85,7 +97,10 @@ def _crossings(rings: list[Array], heights: Array) -> tuple[Array, Array]:
 
 
 def _lattice(rings: list[Array], spacing: float) -> Array:
-    """Equilateral, inside the rings; found row by row, as the region may fill little of its box."""
+    """Return the points of an equilateral lattice that lie inside the rings.
+
+    They are found by scan lines, because the region may fill little of its bounding box.
+    """
     low, high = np.quantile(np.vstack(rings)[:, 1], [0, 1])
     heights = np.arange(low, high, spacing * math.sqrt(3) / 2)
     row, x = _crossings(rings, heights)
@@ -98,7 +113,7 @@ def _lattice(rings: list[Array], spacing: float) -> Array:
 
 
 def _graph(lines: list[Array], finest: float) -> tuple[Array, list[Array]]:
-    """Points no two of which are closer than `finest`, and the edges of each line."""
+    """Merge points that are closer than `finest`, and return the rest and each line's edges."""
     points = np.vstack(lines)
     first = np.arange(len(points))
     for one, other in sorted(cKDTree(points).query_pairs(finest)):
@@ -111,24 +126,29 @@ def _graph(lines: list[Array], finest: float) -> tuple[Array, list[Array]]:
 
 
 def _is_inside(rings: list[Array], point: Array) -> bool:
+    """Return whether the rings enclose the point, by the even-odd rule."""
     return bool(np.count_nonzero(_crossings(rings, point[1:])[1] > point[0]) % 2)
 
 
 def _parts(count: int, one: Array, other: Array) -> Array:
+    """Label the connected components of the graph whose edges join `one` to `other`."""
     graph = sparse.coo_matrix((np.ones(len(one)), (one, other)), (count, count))
     return connected_components(graph, directed=False)[1]
 
 
 def _shared_sides(triangles: Array, cuts: Array, count: int) -> tuple[Array, Array]:
-    """The pairs of sides, as 3 * triangle + start, that are one edge, and not a cut."""
-    keys = edge_keys(triangles, np.roll(triangles, -1, axis=1), count).ravel()
+    """Return the pairs of triangle sides that form one edge, unless that edge is cut.
+
+    A side is numbered as three times its triangle, plus the corner at which it starts.
+    """
+    keys = side_keys(triangles, count)
     order = np.argsort(keys)
     same = np.flatnonzero((np.diff(keys[order]) == 0) & ~np.isin(keys[order[1:]], cuts))
     return order[same], order[same + 1]
 
 
 def _arrays(triangulation: Any) -> tuple[Array, Array, Array]:
-    """Vertices, triangles, and the keys of the edges that were given."""
+    """Return the vertices, the triangles and the keys of the constrained edges."""
     points = triangulation.vertices_array()
     fixed = np.array([(edge.v1, edge.v2) for edge in triangulation.fixed_edges_iter()])
     triangles = triangulation.triangles_array()["vertices"].astype(np.intp)
@@ -140,7 +160,11 @@ def _arrays(triangulation: Any) -> tuple[Array, Array, Array]:
 
 
 def _outside(triangulation: Any, parts: list[Rings], holes: list[Rings]) -> set[int]:
-    """Whole regions between the given edges are in or out, so one triangle speaks for each."""
+    """Return the indices of the triangles that lie outside the region.
+
+    The constrained edges divide the plane into pieces that are wholly inside or outside. So only
+    the largest triangle of each piece is tested.
+    """
     vertices, triangles, fixed = _arrays(triangulation)
     one, other = _shared_sides(triangles, fixed, len(vertices))
     label, corners = _parts(len(triangles), one // 3, other // 3), vertices[triangles]
@@ -160,7 +184,10 @@ def _outside(triangulation: Any, parts: list[Rings], holes: list[Rings]) -> set[
 
 
 def _cut_open(vertices: Array, triangles: Array, cuts: Array) -> tuple[Array, Array]:
-    """Corners are one vertex only if a fan of triangles joins them without crossing a cut."""
+    """Duplicate the vertices along the cuts, and return the new vertices and triangles.
+
+    Two corners remain one vertex only if a fan of triangles joins them without crossing a cut.
+    """
     one, other = _shared_sides(triangles, cuts, len(vertices))
     after = [side - side % 3 + (side + 1) % 3 for side in (one, other)]
     label = _parts(triangles.size, np.r_[one, after[0]], np.r_[after[1], other])
@@ -168,7 +195,7 @@ def _cut_open(vertices: Array, triangles: Array, cuts: Array) -> tuple[Array, Ar
 
 
 def _along(paths: list[Array], vertices: Array, fixed: Array, finest: float) -> Array:
-    """The keys of those fixed edges whose middles lie on the paths."""
+    """Return the keys of those constrained edges whose midpoints lie on the paths."""
     starts, ends = np.vstack([p[:-1] for p in paths]), np.vstack([p[1:] for p in paths])
     middles = vertices[np.array(np.divmod(fixed, len(vertices)))].mean(axis=0)
     steps = ends - starts
@@ -182,7 +209,7 @@ def _along(paths: list[Array], vertices: Array, fixed: Array, finest: float) -> 
 
 
 def _around_tips(barriers: list[Array], spacing: float) -> Array:
-    """Rings of points around each lone end of a barrier, which leave the barrier itself clear."""
+    """Return rings of points around each free end of a barrier, with none on the barrier."""
     turns = np.exp(2j * np.pi * np.arange(1, 6) / 6)
     tips, before = np.array([b[i] @ [1, 1j] for b in barriers for i in ([0, 1], [-1, -2])]).T
     points = np.column_stack([tips.real, tips.imag])
@@ -193,6 +220,7 @@ def _around_tips(barriers: list[Array], spacing: float) -> Array:
 
 
 def _mesher() -> Any:
+    """Import the optional library for constrained Delaunay triangulations."""
     try:
         import pythoncdt
     except ImportError as error:
@@ -205,7 +233,7 @@ def _mesher() -> Any:
 def mesh_polygon(
     outline: Any, holes: Any, barriers: Any, spacing: float | None
 ) -> tuple[Array, Array, float]:
-    """Vertices, triangles and their spacing."""
+    """Return the vertices, triangles and spacing for the arguments of `Mesh.from_polygon`."""
     cdt, parts, gaps = _mesher(), _polygons(outline, "outline"), _polygons(holes, "holes")
     lines = [as_points(line, "A barrier") for line in _lines(barriers)]
     if not parts or any(line.shape[1] != 2 or not np.ptp(line, axis=0).any() for line in lines):
@@ -219,7 +247,7 @@ def mesh_polygon(
     require_memory(
         _DOUBLES_PER_VERTEX * count, f"A mesh of {count:,.0f} vertices", "Raise spacing."
     )
-    # In units of the spacing, and near the origin, so that neither matters.
+    # The region is shifted and scaled, so that its position and units do not affect the mesh.
     origin, unit = parts[0][0].min(axis=0), min(spacing, math.sqrt(area))
     parts, gaps = ([[(r - origin) / unit for r in rings] for rings in s] for s in (parts, gaps))
     step = spacing / unit

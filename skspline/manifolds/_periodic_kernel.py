@@ -1,12 +1,15 @@
-"""The kernel of a flat torus, as an integral of its heat kernel over time.
+"""Evaluates the kernel of a flat torus by Ewald summation (Ewald, 1921).
 
-    K = int time^(t - 1) exp(-kappa^2 time) heat(time) d time / Gamma(t)
+The kernel is an integral of the heat kernel over time:
 
-At short times only the nearest image counts, so that part is a radial profile. At long
-times the heat kernel is a product of short cosine series, one per dimension.
+    K = int time^(t - 1) exp(-kappa^2 time) heat(time) d time / Gamma(t).
 
-An axis of infinite period has a Gaussian instead. The mode that is constant around the other axes
-is then no constant but a radial kernel on the open ones, which is split off in the same way.
+At short times only the nearest image counts, so that part is a radial profile. At long times the
+heat kernel is a product of short cosine series, one for each dimension.
+
+An axis of infinite period is called open, and has a Gaussian in place of its series. The mode that
+is constant around the periodic axes is then a radial kernel on the open axes, and is split off as
+the constant would be.
 """
 
 import math
@@ -25,11 +28,15 @@ from skspline.summation._rows import Axes
 from skspline.utils._threads import slices
 from skspline.utils._typing import Array
 
-_ONE_IMAGE = 1 / 640  # times below this many squared periods: the next image is e^-40
-_N_WAVES = 27  # at later times, the next wave is e^-45
+# At times below this many squared periods, the second nearest image is below e^-40.
+_ONE_IMAGE = 1 / 640
+# At all later times, the terms of the cosine series after this many are below e^-45.
+_N_WAVES = 27
 
 
 class _ShortTimes(Profile):
+    """The integral of the heat kernel of R^dim up to the time `stop`, as a radial profile."""
+
     costly = True
 
     def __init__(self, dim: int, t: float, kappa: float, stop: float, log_scale: float) -> None:
@@ -45,14 +52,14 @@ class _ShortTimes(Profile):
         return (-1) ** order * terms.sum(axis=1)
 
     def at_zero(self, order: int) -> float:
-        # Below the first panel the integrand is a pure power: a geometric series.
+        # Below the first panel the integrand is a pure power, so the rest is a geometric series.
         terms = (-1) ** order * np.exp(self._log_weights - order * np.log(4 * self._times))
         rate = (self.smoothness / 2 - order) * math.log(2)
         return float(terms.sum() + terms[:16].sum() / math.expm1(rate))
 
 
 def _radial(profile: Profile, delta: Array, axes: Axes, along: slice | list[int]) -> Array:
-    """A derivative of a profile of the distance along some of the axes."""
+    """Return a partial derivative of a profile of the distance over the axes `along`."""
     u, total = np.einsum("ij,ij->j", delta[along], delta[along]), np.zeros(delta.shape[1])
     for (order, monomial), count in radial_shapes(axes).items():
         total += count * profile_values(profile, u, order) * delta[list(monomial)].prod(axis=0)
@@ -60,7 +67,7 @@ def _radial(profile: Profile, delta: Array, axes: Axes, along: slice | list[int]
 
 
 def _heat(times: Array, delta: Array, order: int) -> Array:
-    """A derivative of the heat kernel of the line, for each time."""
+    """Return a derivative of the heat kernel of the line, with a row for each time."""
     width = np.sqrt(4 * times[:, None])
     image = np.exp(-((delta / width) ** 2)) / (math.sqrt(math.pi) * width)
     return (
@@ -69,17 +76,22 @@ def _heat(times: Array, delta: Array, order: int) -> Array:
 
 
 class PeriodicKernel:
-    """Finite periods are at most 2 pi, and the first nonconstant mode has weight one."""
+    """The kernel of a torus or cylinder, whose finite periods are at most 2 pi.
+
+    It is scaled so that the first nonconstant mode has weight one.
+    """
 
     def __init__(self, periods: Array, t: float, kappa: float, with_constant: bool) -> None:
         self._periods, self._open = periods, np.flatnonzero(np.isinf(periods)).tolist()
-        self._collapsed = len(periods) == 1  # on a circle the times are summed beforehand
+        # A circle has only one series, so its coefficients can be summed over time beforehand.
+        self._collapsed = len(periods) == 1
         self._known: dict[tuple[int, int], tuple[Array, Array]] = {}
         log_scale = t * math.log(kappa**2 + 1) - math.lgamma(t)
         split = _ONE_IMAGE * periods.min() ** 2
         log_volume = float(np.log(periods[np.isfinite(periods)]).sum())
         self._short = _ShortTimes(len(periods), t, kappa, split, log_scale + log_volume)
 
+        # After the last time, the integrand has decayed to rounding error.
         last = max((45 + 4 * t) / (kappa**2 + 1), 2 * split)
         span = math.log(last / split)
         order = math.ceil(8 + span * (5 + math.sqrt(t) / 2))
@@ -102,6 +114,7 @@ class PeriodicKernel:
                 self._level = power, math.exp(power.log_green_ratio(dim))
 
     def __call__(self, X: Array, Y: Array, left: Axes, right: Axes) -> Array:
+        """Return the kernel matrix, differentiated along `left` in X and along `right` in Y."""
         axes = tuple(sorted(left + right))
         out = np.empty((len(X), len(Y)))
         for rows in slices(len(X), 4096 / len(Y)):
@@ -114,6 +127,7 @@ class PeriodicKernel:
         return (-1) ** len(right) * out
 
     def _derivative(self, delta: Array, axes: Axes) -> Array:
+        """Return a partial derivative at the differences `delta`, which has a row for each axis."""
         periods = self._periods[:, None]
         delta = delta - np.nan_to_num(periods, posinf=0) * np.rint(delta / periods)
         total = _radial(self._short, delta, axes, slice(None))
@@ -123,7 +137,7 @@ class PeriodicKernel:
             total -= _radial(self._early, delta, axes, self._open)
         elif not axes:
             total += self._constant
-        # The product is kept less its mean of one, which would swamp it at long times.
+        # The product is stored less its mean of one, to avoid cancellation at long times.
         product = np.zeros((1 if self._collapsed else len(self._times), len(total)))
         plain = [axis for axis in range(len(delta)) if axis not in (*axes, *self._open)]
         for axis in plain:
@@ -137,7 +151,7 @@ class PeriodicKernel:
         return total + (product[0] if self._collapsed else self._weights @ product)
 
     def _series(self, axis: int, order: int) -> tuple[Array, Array]:
-        """Per time, the cosine coefficients of a derivative, and how many of them matter."""
+        """Return, for each time, the cosine coefficients of a derivative and how many matter."""
         if (axis, order) not in self._known:
             frequencies = 2 * np.pi / self._periods[axis] * np.arange(1, _N_WAVES)
             decay = self._times[:, None] * frequencies**2
@@ -149,7 +163,7 @@ class PeriodicKernel:
         return self._known[axis, order]
 
     def _multiply(self, product: Array, delta: Array, axis: int, order: int) -> None:
-        """Multiply in a derivative of one dimension's heat kernel over its mean."""
+        """Multiply `product` by a derivative of one axis's heat kernel, scaled to mean one."""
         period = self._periods[axis]
         # Along a long axis, even these times may be short enough for one image.
         early = np.count_nonzero(self._times < _ONE_IMAGE * period**2)
@@ -180,7 +194,10 @@ def _multiply_series(
     waves: Array,
     product: Array,
 ) -> None:
-    """With `less_one`, both the series and the product stand for one plus themselves."""
+    """Multiply `product` by each time's series, whose waves come from Chebyshev's recurrence.
+
+    With `less_one`, both the series and the product are stored less their constant term of one.
+    """
     for j in range(0, cosine.shape[0], LANES):
         twice, before, last = (
             splat(2.0) * load(cosine, (j,)),

@@ -1,4 +1,4 @@
-"""A manifold given by some of its eigenpairs."""
+"""A manifold that is given by some of its eigenpairs, whose kernel is a truncated Mercer series."""
 
 from collections.abc import Callable
 
@@ -22,14 +22,38 @@ class Spectral(BuiltinManifold):
     Parameters
     ----------
     eigenvalues : array-like of shape (n_modes,)
-        Non-negative, in any order.
+        The eigenvalues, which must be non-negative and may be in any order.
     eigenfunctions : callable
-        Maps X of shape (n, n_features) to the values, of shape (n, n_modes), of the
-        orthonormal eigenfunctions. It must be picklable for the fitted model to be.
+        A function that maps X of shape (n, n_features) to the values, of shape (n, n_modes), of
+        the orthonormal eigenfunctions. The fitted model can be pickled only if this can.
     dim : int, optional
         The intrinsic dimension, which sets the default and the lower limit of ``t``.
         By default it is estimated from the growth of the eigenvalues (Weyl's law), and
         any ``t > 0`` is accepted.
+
+    See Also
+    --------
+    Manifold : The base class for a manifold that is given by its kernel.
+
+    References
+    ----------
+    I. Pesenson, Variational splines on Riemannian manifolds with applications to integral geometry.
+    *Advances in Applied Mathematics* 33, 2004.
+
+    Examples
+    --------
+    The cosines are the eigenfunctions of the interval from 0 to pi with insulated ends.
+
+    >>> import numpy as np
+    >>> from skspline import ManifoldSpline
+    >>> from skspline.manifolds import Spectral
+    >>> n = np.arange(30)
+    >>> norms = np.sqrt(np.where(n, 2, 1) / np.pi)
+    >>> interval = Spectral(n**2, lambda X: norms * np.cos(n * X), dim=1)
+    >>> X = np.linspace(0, np.pi, 9)[:, None]
+    >>> spline = ManifoldSpline(interval, smoothing=0).fit(X, np.cos(X[:, 0]))
+    >>> spline.predict([[1.0]]).round(2)
+    array([0.54])
     """
 
     def __init__(
@@ -47,6 +71,8 @@ class Spectral(BuiltinManifold):
 
 
 class _SpectralGeometry(Geometry):
+    """The user's eigenpairs, checked and sorted by eigenvalue."""
+
     name = "a Spectral manifold"
 
     def __init__(self, manifold: Spectral, n_features: int) -> None:
@@ -67,6 +93,7 @@ class _SpectralGeometry(Geometry):
         if self._dim_is_known:
             self.dim = int(check_number(manifold.dim, "dim", at_least=1, whole=True))
         else:
+            # By Weyl's law, the j-th eigenvalue grows as j^(2 / dim).
             upper = np.arange(max(len(values) // 4, self.n_zero_modes), len(values))
             slope = 2.0
             if len(upper) > 2:
@@ -83,6 +110,7 @@ class _SpectralGeometry(Geometry):
         return X.copy()
 
     def _apply(self, rows: Rows) -> Array:
+        """Apply the rows to all the eigenfunctions."""
         shape = (len(rows.points), len(self._values))
         values = checked_output(self._function(rows.points.copy()), shape, "eigenfunctions")
         return rows.gather(values[:, self._by_size])
@@ -100,6 +128,8 @@ class _SpectralGeometry(Geometry):
 
 
 class _ModeKernel(PairKernel):
+    """The kernel that is a weighted sum of products of finitely many eigenfunctions."""
+
     def __init__(self, modes: Callable[[Rows], Array], weights: Array) -> None:
         self._modes, self._weights = modes, weights
 

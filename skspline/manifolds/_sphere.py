@@ -1,4 +1,8 @@
-"""Spheres of any dimension, and tangent fields on the ordinary one."""
+"""Spheres of any dimension, and tangent fields on the ordinary sphere.
+
+Internal points are unit vectors, and surface derivatives are written as derivatives in the
+surrounding space. A tangent field is represented by its Helmholtz decomposition.
+"""
 
 import itertools
 import math
@@ -16,9 +20,8 @@ from skspline.manifolds._zonal import SphereKernel, multipliers, sphere_area
 from skspline.summation._kernel import PairKernel
 from skspline.summation._rows import IDENTITY, Rows, Term
 from skspline.utils._reporting import name_rows
+from skspline.utils._tolerances import NEGLIGIBLE, SAME, VISIBLE
 from skspline.utils._typing import Array
-
-_LAST_DECIMAL = 1e-3  # unit vectors are often printed with three
 
 
 class Sphere(BuiltinManifold):
@@ -30,7 +33,28 @@ class Sphere(BuiltinManifold):
     Parameters
     ----------
     radius : float, default=1.0
-        Sets the unit of length for derivatives, integrals and ``1 / kappa``.
+        The radius, which sets the unit of length for derivatives, integrals and ``1 / kappa``.
+
+    See Also
+    --------
+    skspline.SphereVectorSpline : A spline for tangent fields, such as winds.
+    skspline.functionals.Cap : Integrals over spherical caps.
+
+    References
+    ----------
+    G. Wahba, Spline interpolation and smoothing on the sphere. *SIAM Journal on Scientific and
+    Statistical Computing* 2, 1981.
+
+    Examples
+    --------
+    The fit is continuous across the date line.
+
+    >>> from skspline import ManifoldSpline
+    >>> from skspline.manifolds import Sphere
+    >>> X = [[0, 0], [90, 0], [180, 0], [-90, 0], [0, 90], [0, -90]]
+    >>> spline = ManifoldSpline(Sphere(radius=6371), smoothing=0).fit(X, [1, 2, 3, 2, 0, 0])
+    >>> spline.predict([[180, 0], [-180, 0]]).round(2)
+    array([3., 3.])
     """
 
     def __init__(self, radius: float = 1.0) -> None:
@@ -41,6 +65,8 @@ class Sphere(BuiltinManifold):
 
 
 class SphereGeometry(Geometry):
+    """A sphere, whose points are given as longitude and latitude or as vectors."""
+
     has_regions = is_spherical = True
 
     def __init__(self, n_features: int, radius: float) -> None:
@@ -65,7 +91,7 @@ class SphereGeometry(Geometry):
     def embed(self, X: Array) -> Array:
         if self.dim == 2 and X.shape[1] == 2:
             lon, lat = X.T
-            beyond = np.flatnonzero(np.abs(lat) > 90 + 1e-9)
+            beyond = np.flatnonzero(np.abs(lat) > 90 + NEGLIGIBLE)
             if len(beyond):
                 raise ValueError(
                     f"The latitude is beyond +-90 degrees in {name_rows(beyond)}. The "
@@ -79,7 +105,8 @@ class SphereGeometry(Geometry):
         if X.shape[1] != self.dim + 1:
             self.check_width(X)
         length = np.linalg.norm(X, axis=1)
-        slack = _LAST_DECIMAL * math.sqrt(X.shape[1])
+        # Unit vectors are often printed with only three decimals.
+        slack = VISIBLE * math.sqrt(X.shape[1])
         off = min((np.abs(length / r - 1) > slack for r in (1.0, self.radius)), key=np.sum)
         if off.any():
             raise ValueError(
@@ -94,13 +121,13 @@ class SphereGeometry(Geometry):
         return _degrees(points) if self.n_features == 2 else points
 
     def site_keys(self, X: Array) -> tuple[Array, Array]:
-        return self.embed(X), np.full(self.dim + 1, 1e-12)
+        return self.embed(X), np.full(self.dim + 1, SAME)
 
     def values_near(self, points: Array) -> Rows:
         return Rows(points / np.linalg.norm(points, axis=1, keepdims=True))
 
     def chart(self, low: Array, high: Array) -> Chart:
-        """Longitude and latitude; in higher dimensions, the cube around the sphere."""
+        """Return longitude and latitude, or in higher dimensions the cube around the sphere."""
         if self.dim == 2:
             corner, fixed = np.array([180.0, 90.0]), np.zeros(2, dtype=bool)
             return Chart(-corner, corner, np.radians([1, 1]), self.values, _degrees, fixed)
@@ -114,7 +141,7 @@ class SphereGeometry(Geometry):
         return self.radius * along / np.sinc(angle / np.pi)[:, None]
 
     def frame(self, X: Array) -> Array:
-        """Per point and feature, the tangent vector along which that output is taken."""
+        """Return the tangent vector along which each output at each point is taken."""
         if X.shape[1] == 2:
             (cos_lon, cos_lat), (sin_lon, sin_lat) = special.cosdg(X.T), special.sindg(X.T)
             east = [-sin_lon, cos_lon, np.zeros(len(X))]
@@ -124,7 +151,7 @@ class SphereGeometry(Geometry):
         return np.eye(self.dim + 1) - points[:, :, None] * points[:, None]
 
     def gradient(self, X: Array) -> Rows:
-        terms = _along(self.frame(X) / self.radius, channel=0)
+        terms = _along(self.frame(X) / self.radius, potential=0)
         return Rows(self.embed(X), terms, X.shape[1])
 
     def laplacian(self, X: Array) -> Rows:
@@ -167,7 +194,10 @@ class SphereGeometry(Geometry):
 
 
 class TangentDomain(Domain):
-    """Fields `grad chi + n x grad psi` on S^2, as rows on the potentials chi and psi."""
+    """The domain of the tangent fields `grad chi + n x grad psi` on S^2.
+
+    Its rows act on the two scalar potentials, chi and psi.
+    """
 
     name = "a tangent field on the sphere"
     n_components, is_spherical = 2, True
@@ -215,23 +245,30 @@ class TangentDomain(Domain):
 
 
 def _degrees(points: Array) -> Array:
+    """Return the longitude and latitude of vectors, in degrees."""
     x, y, z = points.T
     return np.degrees(np.column_stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]))
 
 
-def _along(frame: Array, channel: int) -> tuple[Term, ...]:
+def _along(frame: Array, potential: int) -> tuple[Term, ...]:
+    """Return the terms that differentiate a potential along each vector of the frame."""
     return tuple(
-        Term(output, ((channel, (axis,), 1.0),), np.ascontiguousarray(frame[:, output, axis]))
+        Term(output, ((potential, (axis,), 1.0),), np.ascontiguousarray(frame[:, output, axis]))
         for output, axis in np.ndindex(frame.shape[1:])
     )
 
 
-def _laplace_beltrami(points: Array, channel: int, scale: float) -> tuple[Term, ...]:
-    """Holds for any smooth extension of the function off the unit sphere."""
+def _laplace_beltrami(points: Array, potential: int, scale: float) -> tuple[Term, ...]:
+    """Return the terms of the Laplace-Beltrami operator on a potential, times `scale`.
+
+    The formula holds for any smooth extension of the function off the unit sphere.
+    """
     width = points.shape[1]
     second = [
-        Term(0, ((channel, (a, b), scale * (1 + (a < b))),), (a == b) - points[:, a] * points[:, b])
+        Term(
+            0, ((potential, (a, b), scale * (1 + (a < b))),), (a == b) - points[:, a] * points[:, b]
+        )
         for a, b in itertools.combinations_with_replacement(range(width), 2)
     ]
-    first = [Term(0, ((channel, (a,), scale),), (1 - width) * points[:, a]) for a in range(width)]
+    first = [Term(0, ((potential, (a,), scale),), (1 - width) * points[:, a]) for a in range(width)]
     return (*second, *first)

@@ -1,13 +1,14 @@
-"""The sphere's kernel on a small patch, where its smooth part would swamp its singular part.
+"""Rewrites the sphere's kernel for a small patch, where it would suffer from cancellation.
 
-In the squared chord u, the kernel is a polynomial of some degree q plus a remainder. Since
-u = 2 - 2 x'y, the polynomial is a covariance of the harmonics up to degree q, and on a small patch
-so vast a one that they are as good as free. So they become the trend, and the remainder the kernel:
+As a function g of the squared chord u, the kernel is a Taylor polynomial of some degree q plus a
+remainder. Since u = 2 - 2 x'y, the polynomial is a covariance of the harmonics up to degree q. On a
+small patch it is so much larger than the remainder that those harmonics are all but unpenalised. So
+they become the trend, and the remainder becomes the kernel. Its integral form needs no subtraction:
 
     remainder(u) = int from u0 to u of (u - v)^q g^(q + 1)(v) dv / q!
 
-That takes no difference. Near the centre, harmonics are best written as polynomials in two tangent
-coordinates and the height over the tangent plane.
+Near the centre, the harmonics are written as polynomials in two tangent coordinates and the height
+over the tangent plane, which keeps their basis well conditioned.
 """
 
 import math
@@ -18,20 +19,22 @@ from scipy import linalg
 from skspline.functionals._domain import Chart
 from skspline.functionals._integrals import stacked_rule
 from skspline.functionals._quadrature import panel_rule
-from skspline.manifolds._base import Region
+from skspline.manifolds._base import PATCH_REACH, Region
 from skspline.manifolds._sphere import SphereGeometry
 from skspline.summation._profile import Profile
 from skspline.summation._rows import Axes, Rows
 from skspline.utils._typing import Array
 
-_PANELS_PER_OCTAVE, _PANEL_ORDER = 2, 8  # in log u, where the integrand is all but an exponential
-_NEAR_ZERO = 2.0**-56  # of u0: the smooth terms have vanished to rounding
-_CAP_NODES = 48  # along a radius, and twice as many around
-_REACH = 3.0  # radii of the sites, over which bounds are held
+# The integrand is nearly an exponential in log u, so this Gauss rule in log u is enough.
+_PANELS_PER_OCTAVE, _PANEL_ORDER = 2, 8
+# At this share of u0, the smooth terms of the remainder have vanished to rounding error.
+_NEAR_ZERO = 2.0**-56
+# The rule for a cap has this many nodes along a radius, and twice as many around it.
+_CAP_NODES = 48
 
 
 class Remainder(Profile):
-    """`base` less its Taylor polynomial of some degree at `reference`, times a `factor`."""
+    """The profile `base` less its Taylor polynomial at `reference`, times `factor`."""
 
     costly = True
 
@@ -68,13 +71,14 @@ class Remainder(Profile):
 
 
 def taylor_terms(profile: Profile, region: Region, count: int) -> Array:
-    """The sizes of the first terms of the profile, at the scale of the region."""
+    """Return the sizes of the profile's first Taylor terms, at the scale of the region."""
     u = np.array([region.radius**2])
     sizes = [abs(profile.derivative(u, k)[0]) * u[0] ** k / math.factorial(k) for k in range(count)]
     return np.array(sizes)
 
 
 def _tangents(center: Array) -> Array:
+    """Return an orthonormal basis of the tangent plane at a unit vector, as columns."""
     return linalg.null_space(center[None])
 
 
@@ -91,9 +95,10 @@ class LocalHarmonics:
         powers = [p for p in np.ndindex(degree + 1, 2, degree + 1) if sum(p) <= degree]
         self._powers = np.array(sorted(powers, key=lambda p: sum(p) + p[2]))
         self.orders = self._powers @ [1, 1, 2]
-        """At which each vanishes at the centre."""
+        """The order to which each function vanishes at the centre."""
 
-    def __call__(self, rows: Rows, channel: int = 0) -> Array:
+    def __call__(self, rows: Rows, potential: int = 0) -> Array:
+        """Apply the rows to each function of the basis, taken as the given potential."""
         offsets = rows.points - self._region.center
         local = offsets @ self._to_local
         local[:, 2] = -(offsets**2).sum(axis=1) / (2 * self._region.radius**2)
@@ -101,7 +106,7 @@ class LocalHarmonics:
         def derivative(component: int, axes: Axes) -> Array:
             counts = np.bincount(axes, minlength=3) if axes else np.zeros(3, dtype=int)
             out = np.zeros((len(self._powers), len(local)))
-            for row, powers in zip(out, self._powers if component == channel else ()):
+            for row, powers in zip(out, self._powers if component == potential else ()):
                 if factor := math.prod(map(math.perm, powers, counts)):
                     row[:] = factor * math.prod(x**p for x, p in zip(local.T, powers - counts))
             return out.T
@@ -112,7 +117,10 @@ class LocalHarmonics:
 
 
 class PatchGeometry(SphereGeometry):
-    """The series for caps would cancel as the kernel did, so they are integrated by quadrature."""
+    """A sphere on which the sites fill only a small patch.
+
+    The series for caps would cancel as the kernel does, so caps are integrated by quadrature.
+    """
 
     def __init__(self, sphere: SphereGeometry, region: Region) -> None:
         super().__init__(sphere.n_features, sphere.radius)
@@ -123,7 +131,7 @@ class PatchGeometry(SphereGeometry):
         for pole, radius in zip(self.embed(poles), radii):
             angles, weights = panel_rule(np.array([0, radius]), _CAP_NODES)
             weights, around = self.radius**2 * np.sin(angles) * weights, turns
-            if not radius:  # a great circle
+            if not radius:  # A radius of zero stands for a great circle.
                 angles, weights = np.array([np.pi / 2]), np.array([self.radius])
                 around = np.exp(2j * np.pi * np.arange(_CAP_NODES**2) / _CAP_NODES**2)
             ring = np.column_stack([around.real, around.imag]) @ _tangents(pole).T
@@ -133,9 +141,12 @@ class PatchGeometry(SphereGeometry):
         return Rows(np.vstack(points), quadrature=stacked_rule(list(weights), average))
 
     def chart(self, low: Array, high: Array) -> Chart:
-        """Far from so small a patch, the fit is an extrapolation that no bound should steer."""
+        """Return a square of the tangent plane around the sites.
+
+        Farther away the fit is an extrapolation, which no constraint should steer.
+        """
         (center, radius), tangents = self._region, _tangents(self._region.center)
-        corner = np.full(2, _REACH * radius)
+        corner = np.full(2, PATCH_REACH * radius)
         return Chart(
             -corner,
             corner,

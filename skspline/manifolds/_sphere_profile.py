@@ -1,8 +1,9 @@
-"""The kernel of a sphere as a function of the squared chord, without summing a series.
+"""Evaluates the kernel of a sphere as a function of the squared chord u, without a series.
 
-With x = l + (dim - 1) / 2 the weight of degree l is (x^2 + c)^-t, the Laplace transform
-of a Bessel function h(s). The sum over degrees of exp(-l s) times the zonal harmonics
-is the Poisson kernel, so the kernel is one integral over s, valid for every u > 0.
+With x = l + (dim - 1) / 2, the weight of degree l is (x^2 + c)^-t, which is the Laplace transform
+of a Bessel function h(s). The sum over degrees of exp(-l s) times the zonal harmonics is the
+Poisson kernel. So the kernel is one integral over s, which holds for every u > 0 and is taken by
+Gauss quadrature on graded panels.
 """
 
 import cmath
@@ -17,13 +18,16 @@ from skspline.summation._profile import Profile
 from skspline.utils._threads import slices
 from skspline.utils._typing import Array
 
-_SMALLEST = 2.0**-80  # far below any chord in a table
-_NEGLIGIBLE = 1e-19
+# The integral starts at this s, which is far below any chord in a table.
+_SMALLEST = 2.0**-80
+# The part of the integral near s = 0 that is skipped stays below this share of the whole.
+_TRUNCATION_ERROR = 1e-19
 # Steeper rays would meet the Poisson kernel's poles for the chords a tree can ask for.
 _STEEPEST_RAY = math.radians(25)
 
 
 def _graded_edges(start: float, stop: float, widest: float) -> Array:
+    """Return the edges of panels that double in width until they reach `widest`."""
     edges = [start]
     while edges[-1] < stop:
         edges.append(min(edges[-1] + min(edges[-1], widest), stop))
@@ -31,7 +35,11 @@ def _graded_edges(start: float, stop: float, widest: float) -> Array:
 
 
 class SphereProfile(Profile):
-    """`constant + sum_(l>0) a_l N_l G_l`, with a_1 = 1 and N_l the multiplicities."""
+    """The profile constant + sum_(l > 0) a_l N_l G_l of the sphere's kernel.
+
+    The weights a_l are scaled so that a_1 = 1. N_l is the number of harmonics of degree l, and G_l
+    is the Gegenbauer polynomial, scaled to be one at the pole.
+    """
 
     costly = True
 
@@ -70,6 +78,7 @@ class SphereProfile(Profile):
             self._paths.append((s, log_h - alpha * s + np.log(weights * way)))
 
     def _integrand(self, u: Array, order: int, s: Array, log_weight: Array) -> Array:
+        """Return the weighted integrand of a derivative, with a row for each u."""
         r, u = np.exp(-s), u[:, None]
         split = np.searchsorted(s.real, 1.0)
         log_base = np.hstack(
@@ -85,7 +94,7 @@ class SphereProfile(Profile):
         if order:
             factor = (-1) ** order * special.poch(self._power, order)
             return factor * np.exp(log_weight - order * s + log_poisson)
-        # The Poisson kernel less its degree 0, safe from overflow and cancellation.
+        # Degree 0 is taken from the Poisson kernel in a way that neither overflows nor cancels.
         return np.hstack(
             [
                 np.exp(log_weight[:split] + log_poisson[:, :split]) - np.exp(log_weight[:split]),
@@ -96,8 +105,10 @@ class SphereProfile(Profile):
     def derivative(self, u: Array, order: int) -> Array:
         total = np.full_like(u, 0.0 if order else self._constant)
         for part in slices(len(u), 64):
-            # Below the chord, the integrand is a power of s, and its integral one of at least 2 t.
-            least = min(math.sqrt(u[part].min()), self._turn) * _NEGLIGIBLE ** (1 / (2 * self._t))
+            # For s below the chord, the integral from zero vanishes at least as fast as s^(2 t).
+            least = min(math.sqrt(u[part].min()), self._turn) * _TRUNCATION_ERROR ** (
+                1 / (2 * self._t)
+            )
             for s, log_weight in self._paths:
                 first = np.searchsorted(s.real, least)
                 terms = self._integrand(u[part], order, s[first:], log_weight[first:])
@@ -105,7 +116,7 @@ class SphereProfile(Profile):
         return total
 
     def at_zero(self, order: int) -> float:
-        # Below the first panel the integrand is a pure power: a geometric series.
+        # Below the first panel the integrand is a pure power, so the rest is a geometric series.
         s, log_weight = self._paths[0]
         first = self._integrand(np.zeros(1), order, s[:16], log_weight[:16]).sum()
         below = first / math.expm1((self.smoothness - 2 * order) * math.log(2))

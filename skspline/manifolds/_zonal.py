@@ -1,7 +1,10 @@
-"""Caps and great subspheres, which act on each degree n by a multiplier (Funk and Hecke).
+"""The sphere's kernel between points, caps and great subspheres.
 
-K(a, b) = sum_n spectrum[n] multiplier_a[n] multiplier_b[n] G_n(z), for the Gegenbauer
-polynomials G_n and the cosine z of the angle between the poles.
+By the Funk-Hecke theorem, an integral over a cap or a great subsphere multiplies the harmonics of
+each degree n by one number. With the Gegenbauer polynomials G_n, and the cosine z of the angle
+between the poles,
+
+    K(a, b) = sum_n spectrum[n] multiplier_a[n] multiplier_b[n] G_n(z).
 """
 
 import math
@@ -20,18 +23,22 @@ from skspline.summation._rows import Axes, Rows
 from skspline.utils._reporting import warn
 from skspline.utils._typing import Array
 
-_DEGREES = 16384  # resolves caps of a hundredth of a degree
-_MOST_TABLES = 9  # pairs of radii; for more, summing the series is cheaper
-_WARN_ABOVE = 1e-5  # the share of the last octave in the series, as in the default rtol
+# The series is cut at this degree, which resolves caps of a hundredth of a degree of arc.
+_DEGREES = 16384
+# For more pairs of radii than this, summing the series is cheaper than tabulating it.
+_MOST_TABLES = 9
+# The last octave of the series may have this share of it, which is the default rtol of integrals.
+_WARN_ABOVE = 1e-5
 
 
 def sphere_area(dim: int) -> float:
+    """Return the surface measure of the unit sphere S^dim."""
     return 2 * math.pi ** ((dim + 1) / 2) / math.gamma((dim + 1) / 2)
 
 
 @compiled
 def _fill_gegenbauer(alpha: float, z: Array, out: Array) -> None:
-    """Gegenbauer polynomials, scaled to 1 at z = 1; one row per degree."""
+    """Fill each row of `out` with the Gegenbauer polynomial of that degree, scaled to 1 at 1."""
     for j in range(z.shape[0]):
         before, current = 0.0, 1.0
         for n in range(out.shape[0]):
@@ -44,7 +51,10 @@ def _fill_gegenbauer(alpha: float, z: Array, out: Array) -> None:
 def _add_series(
     alpha: float, z: Array, coef: Array, weights: Array, work: Array, out: Array
 ) -> None:
-    """Add the sum of coef[n] weights[n, j] G_n(z[j]); one column of weights serves all."""
+    """Add the sum of coef[n] weights[n, j] G_n(z[j]) to out[j].
+
+    If `weights` has a single column, that column serves every j.
+    """
     before, current = work[0], work[1]
     shared = weights.shape[1] == 1
     for j in range(z.shape[0]):
@@ -66,7 +76,7 @@ def _series(alpha: float, z: Array, coef: Array, weights: Array) -> Array:
 
 
 def multipliers(dim: int, caps: Array | None, count: int) -> Array:
-    """The factor of each degree below `count` (rows) for each radius (columns)."""
+    """Return the Funk-Hecke multipliers, with a row for each degree and a column for each cap."""
     if caps is None:
         return np.ones((count, 1))
     alpha, rim = (dim - 1) / 2, sphere_area(dim - 1)
@@ -82,7 +92,7 @@ def multipliers(dim: int, caps: Array | None, count: int) -> Array:
 
 
 class SphereKernel(RadialPairKernel):
-    """The kernel of S^dim, whose degree 1 has weight one."""
+    """The kernel of S^dim, scaled so that the harmonics of degree 1 have weight one."""
 
     def __init__(self, dim: int, t: float, kappa: float, with_constant: bool) -> None:
         constant = ((kappa**2 + dim) / kappa**2) ** t if with_constant else 0.0
@@ -92,6 +102,7 @@ class SphereKernel(RadialPairKernel):
 
     @cached_property
     def _spectrum(self) -> Array:
+        """The weight of each degree, times the number of harmonics of that degree."""
         n, dim, shift = np.arange(1, _DEGREES), self._dim, self._kappa**2
         log_count = special.gammaln(n + dim - 1) - special.gammaln(n + 1) - math.lgamma(dim)
         log_decay = self._t * np.log((shift + dim) / (shift + n * (n + dim - 1.0)))
@@ -116,7 +127,7 @@ class SphereKernel(RadialPairKernel):
         return a.evaluate(derivative, b.size) * b.factors()[0]
 
     def _zonal(self, z: Array, left: Array | None, right: Array, order: int) -> Array:
-        """A derivative in z of the kernel between caps (or points) and caps."""
+        """Return a derivative in z of the kernel between caps, or points if None, and caps."""
         out = np.empty_like(z)
         left_radii = [None] if left is None else np.unique(left).tolist()
         right_radii = np.unique(right).tolist()
@@ -137,7 +148,7 @@ class SphereKernel(RadialPairKernel):
         return out
 
     def _coefficients(self, radius: float, envelope: Array, order: int) -> Array:
-        """The series of a derivative for one cap, as far as its terms matter."""
+        """Return the coefficients of a derivative's series for one cap, as far as they matter."""
         coef = self._spectrum * multipliers(self._dim, np.array([radius]), _DEGREES)[:, 0]
         for i in range(order):
             n, twice_alpha = np.arange(1, len(coef)), self._dim - 1 + 2 * i
@@ -152,7 +163,11 @@ class SphereKernel(RadialPairKernel):
         return coef[: max(np.count_nonzero(tails > 1e-14 * tails[1]), 2)]
 
     def _tabulate(self, left: float | None, right: float, order: int) -> Callable[[Array], Array]:
-        """The series is a cosine polynomial in the angle: sample it, and resample finely."""
+        """Return a function of z that interpolates the series for one pair of radii.
+
+        The series is a cosine polynomial in the angle. So it is sampled, resampled finely by the
+        discrete cosine transform, and interpolated by a cubic spline.
+        """
         caps = None if left is None else np.array([left])
         weights = multipliers(self._dim, caps, _DEGREES)[order:]
         coef = self._coefficients(right, weights[:, 0], order)
