@@ -1,1 +1,1 @@
-"""Private: how loops are compiled and cached, and the vector type that they use."""
+"""Private tools that compile and cache loops with Numba, and the vector type that loops use."""

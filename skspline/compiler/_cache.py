@@ -1,7 +1,7 @@
-"""The disk cache of machine code, kept outside the package.
+"""Keeps Numba's machine code in a disk cache outside the package, keyed by a hash of the source.
 
-Numba's own cache lies beside the source, where it outlives an uninstall, and is keyed on a
-function's own file, although constants and helpers from other files are compiled in too.
+Numba's own cache lies beside the source, where it outlives an uninstall. It is also keyed on a
+function's own file alone, although constants and helpers from other files are compiled in too.
 """
 
 import contextlib
@@ -31,7 +31,7 @@ def _source(module: str) -> bytes:
 
 @cache
 def source_key(module: str) -> str:
-    """A hash of the module, of all that it imports from the package, and of the compiler."""
+    """Return a hash of the module, of all that it imports from the package, and of Numba."""
     seen, pending = set(), [module]
     while pending:
         if (name := pending.pop()) not in seen:
@@ -44,11 +44,14 @@ def source_key(module: str) -> str:
 
 
 def cache_folder() -> Path:
+    """Return the folder of the cache, which is under NUMBA_CACHE_DIR if that is set."""
     chosen = numba.config.CACHE_DIR
     return Path(chosen, "skspline") if chosen else platformdirs.user_cache_path("skspline", False)
 
 
-class _Locator(caching._CacheLocator):
+class _FolderLocator(caching._CacheLocator):
+    """The locator that points Numba to the folder for the hash of a function's module."""
+
     def __init__(self, function: Callable[..., Any]) -> None:
         self._py_file, self._key = function.__code__.co_filename, source_key(function.__module__)
         self._folder = cache_folder() / self._key
@@ -60,19 +63,21 @@ class _Locator(caching._CacheLocator):
         return self._key
 
     def get_disambiguator(self) -> str:
-        return "0"  # a folder holds one module
+        return "0"  # A folder holds only one module, so names cannot clash.
 
 
-class _Files(caching.CompileResultCacheImpl):
+class _CacheFiles(caching.CompileResultCacheImpl):
+    """Numba's reader and writer of cache files, with our locator in place of its own."""
+
     def __init__(self, function: Callable[..., Any]) -> None:
-        self._lineno, self._locator = function.__code__.co_firstlineno, _Locator(function)
+        self._lineno, self._locator = function.__code__.co_firstlineno, _FolderLocator(function)
         self._filename_base = function.__name__
 
 
 class _Cache(caching.FunctionCache):
-    """A full disk or a damaged file costs a compilation, and never fails a fit."""
+    """A cache in which a full disk or a damaged file costs a compilation, and never fails a fit."""
 
-    _impl_class = _Files
+    _impl_class = _CacheFiles
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:

@@ -1,6 +1,7 @@
-"""The logarithm and exponential in forms that vectorise, which those of libm do not.
+"""The logarithm and the exponential in forms that vectorise, which those of libm do not.
 
-Each takes a number, or lanes of them.
+Both use range reduction followed by a polynomial (Cody and Waite, 1980). Each takes a single number
+or a vector of lanes.
 """
 
 import math
@@ -16,7 +17,7 @@ from skspline.compiler._jit import inlined
 
 _SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 _LOG_2 = math.log(2.0)
-# Chebyshev fit of 2 atanh(z) / z in z^2, for |z| < 3 - 2 sqrt(2); its error is 4e-16.
+# This Chebyshev fit of 2 atanh(z) / z in z^2 errs by 4e-16 for |z| < 3 - 2 sqrt(2).
 _ATANH = (
     2.0000000000000004,
     0.6666666666655292,
@@ -26,23 +27,28 @@ _ATANH = (
     0.18121934431215214,
     0.16837659970680488,
 )
-_TAYLOR = tuple(1 / math.factorial(n) for n in range(13))  # errs by 2e-16 up to log(2) / 2
-_UNDERFLOW = -300.0  # products of such exponentials are not yet subnormal, and so slow
-_BIASED = 1023 + 2.0**52  # the last bits of a whole number plus this are a biased exponent
+# This Taylor series of exp(z) errs by 2e-16 for |z| < log(2) / 2.
+_TAYLOR = tuple(1 / math.factorial(n) for n in range(13))
+# Arguments are clipped here, so that products of exponentials avoid slow subnormal numbers.
+_UNDERFLOW = -300.0
+# Adding this to a whole number leaves that number's biased exponent in the last bits of the sum.
+_BIASED = 1023 + 2.0**52
 
 
 def _integers(value: Any, bits: int) -> Any:
+    """Return the LLVM integer type of this many bits that has as many lanes as `value`."""
     is_vector = isinstance(value.type, ir.VectorType)
     return ir.VectorType(ir.IntType(bits), value.type.count) if is_vector else ir.IntType(bits)
 
 
 def _like(value: Any, number: float) -> Any:
+    """Return a constant of the same LLVM type as `value`."""
     is_vector = isinstance(value.type, ir.VectorType)
     return ir.Constant(value.type, [number] * value.type.count if is_vector else number)
 
 
 def _split(typing_context: Any, value: Any) -> Any:
-    """(n, m) with value = 2^n m, and m within a factor sqrt(2) of one."""
+    """Generate (n, m) with value = 2^n m, where m is within a factor sqrt(2) of one."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         x, bits = arguments[0], builder.bitcast(arguments[0], _integers(arguments[0], 64))
@@ -55,7 +61,7 @@ def _split(typing_context: Any, value: Any) -> Any:
 
 
 def _reduce(typing_context: Any, value: Any) -> Any:
-    """(2^n, z) with value = n log 2 + z, and z as small as can be."""
+    """Generate (2^n, z) with value = n log 2 + z, where z is as small as possible."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         least = _like(arguments[0], _UNDERFLOW)
@@ -78,7 +84,7 @@ _power_and_remainder: Any = intrinsic(_reduce)
 
 @inlined
 def log(x: Any) -> Any:
-    """exponent * log 2 + 2 atanh(z), for a positive normal number."""
+    """Return the logarithm of a positive normal number, as exponent * log 2 + 2 atanh(z)."""
     exponent, mantissa = _exponent_and_mantissa(x)
     z = (mantissa - 1.0) / (mantissa + 1.0)
     w = z * z
@@ -90,7 +96,7 @@ def log(x: Any) -> Any:
 
 @inlined
 def exp(x: Any) -> Any:
-    """For x below 700."""
+    """Return the exponential of x, which must be below 700."""
     (power, z), c = _power_and_remainder(x), _TAYLOR
     value = c[8] + z * (c[9] + z * (c[10] + z * (c[11] + z * c[12])))
     value = c[4] + z * (c[5] + z * (c[6] + z * (c[7] + z * value)))

@@ -1,4 +1,4 @@
-"""The one way in which functions are compiled."""
+"""The decorators through which Numba compiles every loop, with one set of options."""
 
 from collections.abc import Callable
 from typing import Any, NoReturn
@@ -19,6 +19,7 @@ _OPTIONS = {
 
 
 def _refuse(*arguments: Any) -> NoReturn:
+    """Raise an error in place of a compiled function when the compiler is switched off."""
     raise RuntimeError(
         "NUMBA_DISABLE_JIT is set, but skspline's loops use vector instructions that exist only "
         "in compiled code. Unset it."
@@ -40,11 +41,12 @@ def helper(function: Callable[..., Any]) -> Any:
 
 
 def inlined(function: Callable[..., Any]) -> Any:
-    """A helper that is pasted into its callers, so that their loops still vectorise."""
+    """Compile a helper that is inlined into its callers, so that their loops still vectorise."""
     return numba.njit(inline="always", **_OPTIONS)(function)
 
 
 def _bitcast(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """Generate code that reads the bits of a value as the return type."""
     return builder.bitcast(arguments[0], context.get_value_type(signature.return_type))
 
 

@@ -1,7 +1,8 @@
-"""A vector of LANES numbers that compiled code keeps in registers.
+"""An explicit SIMD vector type for Numba, which holds LANES numbers in registers.
 
-The loop vectoriser cannot hold a running vector sum in registers across an outer loop,
-which makes small dense kernels several times slower than they need be.
+LLVM's loop vectoriser cannot hold a running vector sum in registers across an outer loop, which
+makes small dense kernels several times slower than they need be. Each function here generates the
+code of the intrinsic of the same name, which the end of the module defines.
 """
 
 import operator
@@ -13,12 +14,15 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+# A vector spans several registers, so that their independent operations hide the latency.
 LANES = 32
 
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 
 
 class _LanesType(types.Type):
+    """The Numba type of a vector."""
+
     def __init__(self) -> None:
         super().__init__(name="skspline.Lanes")
 
@@ -28,11 +32,14 @@ _lanes = _LanesType()
 
 @register_model(_LanesType)
 class _LanesModel(models.PrimitiveModel):
+    """The data model that stores a vector as an LLVM vector."""
+
     def __init__(self, manager: Any, numba_type: Any) -> None:
         super().__init__(manager, numba_type, _VECTOR)
 
 
 def _pointer(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """Return a pointer to the vector that starts at an index of an array."""
     array_type, index_type = signature.args[:2]
     array = context.make_array(array_type)(context, builder, arguments[0])
     parts = zip(cgutils.unpack_tuple(builder, arguments[1]), index_type)
@@ -47,11 +54,13 @@ def _shuffle(builder: Any, vector: Any, positions: list[int]) -> Any:
 
 
 def _load(typing_context: Any, array: Any, index: Any) -> Any:
-    """load(array, index): the elements from `index` onwards along the last axis."""
+    """Load the elements of `array` from `index` onwards along the last axis."""
     return _lanes(array, index), lambda *call: call[1].load(_pointer(*call), align=8)
 
 
 def _store(typing_context: Any, array: Any, index: Any, value: Any) -> Any:
+    """Store a vector in `array` from `index` onwards along the last axis."""
+
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         builder.store(arguments[2], _pointer(context, builder, signature, arguments), align=8)
         return context.get_dummy_value()
@@ -65,10 +74,13 @@ def _broadcast(builder: Any, value: Any) -> Any:
 
 
 def _splat(typing_context: Any, value: Any) -> Any:
+    """Copy one number into every lane."""
     return _lanes(types.float64), lambda *call: _broadcast(call[1], call[3][0])
 
 
 def _total(typing_context: Any, value: Any) -> Any:
+    """Sum the lanes, by adding halves."""
+
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         vector, width = arguments[0], LANES
         while width := width // 2:
@@ -80,6 +92,8 @@ def _total(typing_context: Any, value: Any) -> Any:
 
 
 def _unary(name: str) -> Any:
+    """Return the signature and generator that apply a named LLVM function to every lane."""
+
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         kind = ir.FunctionType(_VECTOR, [_VECTOR])
         return builder.call(
@@ -99,7 +113,7 @@ def _absolute(typing_context: Any, value: Any) -> Any:
 
 
 def _clip(typing_context: Any, value: Any) -> Any:
-    """clip(value): the nearest numbers from -1 to 1."""
+    """Clip every lane to the range from -1 to 1."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         vector = arguments[0]
@@ -112,7 +126,7 @@ def _clip(typing_context: Any, value: Any) -> Any:
 
 
 def _between(typing_context: Any, value: Any, low: Any, high: Any) -> Any:
-    """between(value, low, high): an integer with a bit for each lane strictly between them."""
+    """Return an integer with a bit set for each lane that is strictly between the limits."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         above, below = (
@@ -126,11 +140,12 @@ def _between(typing_context: Any, value: Any, low: Any, high: Any) -> Any:
 
 
 def _lowest_bit(typing_context: Any, bits: Any) -> Any:
+    """Return the position of the lowest bit that is set."""
     return types.int64(types.int64), lambda *call: call[1].cttz(call[3][0], cgutils.true_bit)
 
 
 def _define(function: Callable[..., Any], instruction: str) -> None:
-    """Either operand may be a single number."""
+    """Define an arithmetic operator on vectors. Either operand may be a single number."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         vectors = [x if x.type == _VECTOR else _broadcast(builder, x) for x in arguments]

@@ -1,1 +1,1 @@
-"""Private: trees, orderings and neighbours of points in up to three dimensions."""
+"""Private tools for sets of points: their statistics, trees, orderings and neighbours."""

@@ -1,18 +1,25 @@
-"""Compact sets of points in any dimension, where trees no longer help."""
+"""Partitions points into compact blocks in any dimension, where spatial trees no longer help.
+
+The method is recursive bisection along the first principal component, as in Boley (1998).
+"""
 
 import numpy as np
 from scipy.spatial import cKDTree
 
 from skspline.utils._threads import slices
+from skspline.utils._tolerances import TINY
 from skspline.utils._typing import Array
 
-_POWER_STEPS = 5  # any direction of large spread will do
-_CORE = 0.4  # of an overlapping block; the rest keeps its edge from mattering
-_ENTRIES = 2**18  # of a block of distances
+# A few steps of the power method are enough, since any direction of large spread will do.
+_POWER_STEPS = 5
+# An overlapping block has this share of its points in its core. The rest keep its edge away.
+_CORE = 0.4
+# Distances are computed in batches of this size, which stay in the cache.
+_DISTANCES_AT_ONCE = 2**18
 
 
 def compact_blocks(points: Array, count: int) -> list[Array]:
-    """Halve along the widest direction until there are `count` sets of equal size."""
+    """Return the indices of `count` compact blocks of equal size, which partition the points."""
 
     def split(index: Array, count: int) -> list[Array]:
         if count <= 1:
@@ -28,37 +35,40 @@ def compact_blocks(points: Array, count: int) -> list[Array]:
 
 
 def some_blocks(points: Array, size: int, count: int, seed: int) -> list[Array]:
-    """`count` compact sets of up to `size` points, from all over the data."""
+    """Return a systematic sample of `count` compact blocks, each of up to `size` points."""
     blocks = compact_blocks(points, -(-len(points) // size))
     if len(blocks) <= count:
         return blocks
-    places = (np.arange(count) + np.random.default_rng(seed).random()) * len(blocks) / count
-    return [blocks[int(place)] for place in places]
+    picks = (np.arange(count) + np.random.default_rng(seed).random()) * len(blocks) / count
+    return [blocks[int(pick)] for pick in picks]
 
 
 def nearest_to_set(members: Array, others: Array, count: int) -> Array:
-    """The `count` of the others that come closest to any member."""
+    """Return the indices of the `count` other points that come closest to any member."""
     if len(others) <= count:
         return np.arange(len(others))
     center = members.mean(axis=0)
     members, gaps = members - center, np.empty(len(others))
     lifted = np.column_stack([-2 * members, np.einsum("ij,ij->i", members, members)])
-    for part in slices(len(others), _ENTRIES / len(members)):
+    for part in slices(len(others), _DISTANCES_AT_ONCE / len(members)):
         some = np.vstack([(others[part] - center).T, np.ones(part.stop - part.start)])
         gaps[part] = (lifted @ some).min(axis=0) + np.einsum("ij,ij->j", some[:-1], some[:-1])
     return np.argpartition(gaps, count)[:count]
 
 
 def overlapping_blocks(positions: Array, size: int) -> list[tuple[Array, Array]]:
-    """The members of each, and their shares, which fall smoothly away from its core."""
+    """Return the members of overlapping blocks, each with its weights in a partition of unity.
+
+    The weights fall smoothly with the distance from the block's core.
+    """
     if len(positions) <= size:
         return [(np.arange(len(positions)), np.ones(len(positions)))]
     patches, total = [], np.zeros(len(positions))
     for core in compact_blocks(positions, int(len(positions) / (_CORE * size)) + 1):
         distances = cKDTree(positions[core]).query(positions)[0]
-        distances[core] = -1e-300
+        distances[core] = -TINY
         members = np.sort(np.argpartition(distances, size)[:size])
-        shares = np.clip(1 - 2 * distances[members] / (distances[members].max() + 1e-299), 0, 1)
+        shares = np.clip(1 - 2 * distances[members] / (distances[members].max() + 10 * TINY), 0, 1)
         patches.append((members, shares**2))
         total[members] += shares**2
     return [(members, shares / total[members]) for members, shares in patches]

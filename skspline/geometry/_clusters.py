@@ -1,8 +1,9 @@
-"""A binary tree of weighted clusters, and the cut through it that suits a point.
+"""A binary tree of weighted clusters, and the cut through it that suits a query point.
 
-From the root on, the cluster of the greatest importance / distance^4 is split, which leaves
-single points nearby and ever larger clusters farther away. A higher power would starve distant
-clusters, and a lower one the nearby points.
+As in the method of Barnes and Hut (1986), a cut has single points near the query, and ever larger
+clusters farther away. Starting from the root, the cluster with the greatest importance / distance^4
+is split. A higher power would leave too few distant clusters, and a lower one too few nearby
+points.
 """
 
 from typing import NamedTuple
@@ -10,30 +11,37 @@ from typing import NamedTuple
 import numpy as np
 
 from skspline.compiler._jit import compiled, float_to_bits
-from skspline.geometry._neighbors import box_distance
+from skspline.geometry._neighbors import QUERIES_PER_TASK, box_distance
 from skspline.utils._threads import run_tasks, slices
 from skspline.utils._typing import Array
 
-_QUERIES_PER_TASK = 4096
-_TOUCHING = 0.15  # a squared distance below this share of its spread touches a cluster
-_SLOTS = 1024  # the most clusters in a cut; a power of two, as their index is packed into bits
+# A query touches a cluster if its squared distance is below this share of the cluster's spread.
+_TOUCHING = 0.15
+# A cut has at most this many clusters. It is a power of two, as their index is packed into bits.
+_MOST_CLUSTERS = 1024
 
 
 class Clusters(NamedTuple):
-    """The root is first, and the children of a cluster are adjacent and after it."""
+    """A binary tree of clusters, stored as arrays.
+
+    The root comes first. The two children of a cluster are adjacent, and come after it.
+    """
 
     centroids: Array
     weights: Array
     spreads: Array
     """The mean squared distance of the members from the centroid."""
     bounds: Array
-    """The corners of their box."""
+    """The lowest and the highest corner of the members' bounding box."""
     children: Array
-    """The first of the two, or 0 for a single point."""
+    """The index of the first of the two children, or 0 for a single point."""
 
     @classmethod
     def of(cls, points: Array, weights: Array, codes: Array) -> "Clusters":
-        """The points are sorted by their Z codes; a cluster splits at its first differing bit."""
+        """Build the binary radix tree of points that are sorted by their Morton codes.
+
+        A cluster splits at the first bit in which the codes of its members differ.
+        """
         total = 2 * len(points) - 1
         centroids, bounds = (
             np.empty((total, points.shape[1])),
@@ -62,6 +70,7 @@ class Clusters(NamedTuple):
         return tree
 
     def _join(self, nodes: Array) -> None:
+        """Compute the weight, centroid, bounds and spread of these nodes from their children."""
         one, other = self.children[nodes], self.children[nodes] + 1
         self.weights[nodes] = self.weights[one] + self.weights[other]
         share, gap = (
@@ -75,9 +84,10 @@ class Clusters(NamedTuple):
         self.spreads[nodes] = within + share * (1 - share) * (gap**2).sum(axis=1)
 
     def cuts(self, queries: Array, importance: Array, blur: Array, splits: int) -> Array:
-        """For each query, clusters that between them hold all points, padded with -1.
+        """Return, for each query, clusters that partition the points, padded with -1.
 
-        `blur` is added to squared distances. Splits that only lead down to the query are free.
+        Each cluster's `blur` is added to its squared distance. The budget `splits` does not count
+        the splits of clusters that touch the query, since those only lead down to it.
         """
         free = 2 ** queries.shape[1] * len(self.weights).bit_length() // 2
         out = np.full((len(queries), 1 + splits + free), -1, dtype=np.int32)
@@ -86,7 +96,7 @@ class Clusters(NamedTuple):
             work = np.empty((2, out.shape[1]), np.int64)
             _cut(self, importance, blur, queries[part], splits, work, out[part])
 
-        run_tasks(cut, slices(len(queries), _QUERIES_PER_TASK))
+        run_tasks(cut, slices(len(queries), QUERIES_PER_TASK))
         return out
 
 
@@ -100,21 +110,22 @@ def _cut(
     work: Array,
     out: Array,
 ) -> None:
-    urgency, charge = work[0], work[1]
+    """Fill each row of `out` with the cut for one query, by greedy splitting."""
+    priority, charge = work[0], work[1]
     for row in range(queries.shape[0]):
         members, best, count, charged = out[row], np.int64(0), 1, 0
         members[0], charge[0] = 0, 0
         while charged < splits and count < members.shape[0] and tree.children[members[best]]:
             first, charged = tree.children[members[best]], charged + charge[best]
             members[best], members[count] = first, first + 1
-            for slot in (best, count):
-                node = members[slot]
+            for index in (best, count):
+                node = members[index]
                 squared = box_distance(queries[row], tree.bounds, node) + blur[node]
-                charge[slot] = squared >= _TOUCHING * tree.spreads[node]
-                # Positive floats compare as their bits do, and the last bits can hold the slot.
+                charge[index] = squared >= _TOUCHING * tree.spreads[node]
+                # Positive floats compare as their bits do, and the last bits can hold the index.
                 bits = float_to_bits(importance[node] / (squared * squared + 1e-100))
-                urgency[slot] = bits & -_SLOTS | slot if tree.children[node] else 0
+                priority[index] = bits & -_MOST_CLUSTERS | index if tree.children[node] else 0
             count, most = count + 1, np.int64(0)
-            for slot in range(count):
-                most = urgency[slot] if urgency[slot] > most else most
-            best = most & (_SLOTS - 1)
+            for index in range(count):
+                most = priority[index] if priority[index] > most else most
+            best = most & (_MOST_CLUSTERS - 1)

@@ -1,7 +1,9 @@
-"""Coarse-to-fine orderings and nearest earlier neighbours, for points along the Z curve.
+"""Orders points from coarse to fine, and finds each point's nearest earlier neighbours.
 
-A point's level is that of the coarsest tree cell that it stands for, and its rank orders the
-levels, at random within each. So the first k ranks cover the set at a spacing of k^(-1/d).
+Vecchia's approximation needs both. The ordering approximates the maximin ordering of Guinness
+(2018) by means of a 2^d-tree. A point's level is that of the coarsest cell that it represents, and
+its rank orders the points by level, at random within each level. So the first k ranks cover the set
+at a spacing of about k^(-1/d). The points must be sorted in Morton order.
 """
 
 from typing import NamedTuple
@@ -12,23 +14,36 @@ from skspline.compiler._jit import bits_to_float, compiled, float_to_bits, helpe
 from skspline.compiler._lanes import LANES, between, load, lowest_bit, splat, store
 from skspline.geometry._tree import Cube
 from skspline.utils._threads import run_tasks, slices
+from skspline.utils._tolerances import SAME, TINY
 from skspline.utils._typing import Array
 
-_BUFFER = 512  # candidates held at once; a power of two, as their index is packed into bits
-_SLACK, _SLACK_PER_NEIGHBOR = 1.15, 3.0  # on the last squared radius; fewer neighbours vary more
-_WIDEN = 2.5  # a squared radius that held too few
-_COVER, _LISTED = 2.5, 100  # radii within which leaves are listed for later queries, and how many
-_QUERIES_PER_TASK = 4096
+# A search holds this many candidates. It is a power of two, as their index is packed into bits.
+_BUFFER = 512
+# A search starts from the last squared radius times the first of these, plus the second over the
+# number of neighbours, since the radius of few neighbours varies more.
+_SLACK, _SLACK_PER_NEIGHBOR = 1.15, 3.0
+# A squared radius that held too few neighbours grows by this factor.
+_WIDEN = 2.5
+# The leaves within this many radii are listed for the next queries, if there are at most so many.
+_COVER, _LISTED = 2.5, 100
+# This many queries outweigh the cost of a task, and are still short enough for Ctrl-C.
+QUERIES_PER_TASK = 4096
 
 
-class _Tree(NamedTuple):
-    columns: Array  # the points, by axis
+class _BoxHeap(NamedTuple):
+    """A hierarchy of bounding boxes, stored as a binary heap whose leaves are runs of points."""
+
+    columns: Array
+    """The points, with a row for each axis."""
     labels: Array
     ranks: Array
-    bounds: Array  # per node of a binary heap, the corners of its box
+    bounds: Array
+    """The lowest and the highest corner of each node's box."""
 
 
-class _Work(NamedTuple):
+class _SearchBuffers(NamedTuple):
+    """The working memory of one thread's searches."""
+
     distances: Array
     found: Array
     stack: Array
@@ -38,10 +53,10 @@ class _Work(NamedTuple):
 
 @compiled
 def _assign_levels(cells: Array, codes: Array, depth: int, levels: Array) -> None:
-    """At each level, a cell with no chosen point chooses one.
+    """Fill in the level of each point. At each level, a cell without a chosen point chooses one.
 
-    It aims as far across itself as it lies across the cube, so that the rim is chosen early
-    and later points are interpolated rather than extrapolated.
+    A cell aims as far across itself as it lies across the cube. So the rim is chosen early, and
+    later points are interpolated rather than extrapolated.
     """
     n, dim = cells.shape
     for level in range(depth + 1):
@@ -69,7 +84,7 @@ def _assign_levels(cells: Array, codes: Array, depth: int, levels: Array) -> Non
 
 
 def coarse_to_fine(points: Array, codes: Array, cube: Cube) -> Array:
-    """A rank for each point, such that every prefix covers the set evenly."""
+    """Return a rank for each point, such that every prefix covers the set evenly."""
     levels = np.full(len(points), cube.depth + 1, dtype=np.int8)
     _assign_levels((points - cube.corner) / cube.width, codes, cube.depth, levels)
     shuffle = np.random.default_rng(0).permutation(len(points))
@@ -80,6 +95,7 @@ def coarse_to_fine(points: Array, codes: Array, cube: Cube) -> Array:
 
 @helper
 def box_distance(point: Array, bounds: Array, node: int) -> float:
+    """Return the squared distance from a point to the box of a node."""
     squared = 0.0
     for axis in range(point.shape[0]):
         below, above = bounds[node, 0, axis] - point[axis], point[axis] - bounds[node, 1, axis]
@@ -91,11 +107,11 @@ def box_distance(point: Array, bounds: Array, node: int) -> float:
 
 @helper
 def _keep_nearest(count: int, wanted: int, distances: Array, labels: Array) -> None:
-    """Move the nearest to the front, in order. Ranking by counting needs no branches."""
+    """Move the nearest candidates to the front, in order, by a rank sort without branches."""
     found, spare = distances[0], distances[1]
     for i in range(count):
         # Writing the position into the last bits breaks ties.
-        spare[i] = bits_to_float(float_to_bits(found[i] + 1e-300) & -_BUFFER | i)
+        spare[i] = bits_to_float(float_to_bits(found[i] + TINY) & -_BUFFER | i)
         labels[1, i] = labels[0, i]
     padded = (count + LANES - 1) // LANES * LANES
     for i in range(count, padded):
@@ -110,7 +126,7 @@ def _keep_nearest(count: int, wanted: int, distances: Array, labels: Array) -> N
 
 @helper
 def _leaves_within(point: Array, radius: float, bounds: Array, stack: Array, leaves: Array) -> int:
-    """List the leaves within a squared radius, and count them; -1 if they are too many."""
+    """List the leaves within a squared radius, and return their number, or -1 for too many."""
     n_leaves, count, top, stack[0] = bounds.shape[0] // 2, np.int64(0), 1, 1
     while top:
         top -= 1
@@ -138,12 +154,12 @@ def _squared_distance(one: Array, other: Array) -> float:
 
 @compiled
 def _search(
-    tree: _Tree,
+    tree: _BoxHeap,
     queries: Array,
     limits: Array,
     rows: Array,
     beyond: Array,
-    work: _Work,
+    work: _SearchBuffers,
     out: Array,
 ) -> None:
     """Fill out[row] with the nearest points of rank below the row's limit.
@@ -207,21 +223,21 @@ def _search(
                 break
             radius = _WIDEN * radius if count or radius < 3.0 * least else np.inf
         _keep_nearest(count, wanted, distances, found)
-        for slot in range(count if count < wanted else wanted):
-            out[row, slot] = found[0, slot]
+        for i in range(count if count < wanted else wanted):
+            out[row, i] = found[0, i]
         last = distances[0, wanted - 1] if count >= wanted else np.inf
-        beyond[row], radius = last * (1 + 1e-12), slack * last
+        beyond[row], radius = last * (1 + SAME), slack * last
 
 
 class NeighborSearch:
-    """Finds neighbours among prefixes of a coarse-to-fine ordering."""
+    """A search for nearest neighbours among the prefixes of a coarse-to-fine ordering."""
 
     def __init__(self, points: Array, ranks: Array) -> None:
         self._points, self._ranks = points, ranks
-        self._trees: dict[int, _Tree] = {}
+        self._trees: dict[int, _BoxHeap] = {}
 
-    def _tree(self, size: int) -> _Tree:
-        """A binary heap of bounding boxes over runs of the first `size` points."""
+    def _tree(self, size: int) -> _BoxHeap:
+        """Return the hierarchy of boxes over the points of rank below `size`."""
         if size not in self._trees:
             labels = np.flatnonzero(self._ranks < size).astype(np.int32)
             points, starts = self._points[labels], np.arange(0, len(labels), LANES)
@@ -238,16 +254,16 @@ class NeighborSearch:
             spare = (0, -len(labels) % LANES)
             columns = np.pad(points.T, ((0, 0), spare), constant_values=np.inf)
             labels = np.pad(labels, spare)
-            self._trees[size] = _Tree(
+            self._trees[size] = _BoxHeap(
                 np.ascontiguousarray(columns), labels, self._ranks[labels], bounds
             )
         return self._trees[size]
 
     def __call__(self, queries: Array, limits: Array, counts: tuple[int, ...]) -> Array:
-        """Neighbours of rank below `limits`, padded with -1, and one spare column.
+        """Return each query's neighbours of rank below its limit, padded with -1.
 
-        `counts[i]` of them come from the first `limit / 4**i` points, which lets a
-        neighbourhood reach across the gaps of uneven data.
+        The result has one spare column at the end. Of the neighbours, `counts[i]` come from the
+        first `limit / 4**i` points, so that they reach across the gaps of uneven data.
         """
         out = np.full((len(queries), sum(counts) + 1), -1, dtype=np.int32)
         octave = np.ceil(np.log2(np.maximum(limits, 1))).astype(np.int8)
@@ -257,13 +273,13 @@ class NeighborSearch:
             trees = [
                 self._tree(max(2**power >> 2 * i, 4 * sum(counts))) for i in range(len(counts))
             ]
-            tasks += [(trees, rows[part]) for part in slices(len(rows), _QUERIES_PER_TASK)]
+            tasks += [(trees, rows[part]) for part in slices(len(rows), QUERIES_PER_TASK)]
 
         beyond = np.full(len(queries), -1.0)
 
-        def search(task: tuple[list[_Tree], Array]) -> None:
+        def search(task: tuple[list[_BoxHeap], Array]) -> None:
             buffers = np.empty((2, _BUFFER)), np.empty((2, _BUFFER), dtype=np.int32)
-            work = _Work(
+            work = _SearchBuffers(
                 *buffers,
                 np.empty(128, dtype=np.int64),
                 np.empty(LANES),

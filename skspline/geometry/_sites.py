@@ -1,4 +1,4 @@
-"""Statistics of the sites, and the detection of those that coincide."""
+"""Summary statistics of the sites, and the detection of sites that coincide."""
 
 from dataclasses import dataclass
 
@@ -10,17 +10,23 @@ from scipy.spatial import cKDTree
 from skspline.utils._tolerances import rounding_level
 from skspline.utils._typing import Array
 
-_QUANTILE_ROWS = 4096  # enough for quartiles within 3%
-_MOST_CORRELATED_FEATURES = 1000  # beyond this, their scatter matrix is not worth its memory
+# This many rows give the quartiles to within 3%.
+_QUANTILE_ROWS = 4096
+# For more features than this, the full scatter matrix is not worth its memory.
+_MOST_CORRELATED_FEATURES = 1000
 
 
 @dataclass(frozen=True)
 class Sites:
-    """Moments and bounds of a set of points; the statistics of parts add up."""
+    """The moments and bounds of a set of points.
+
+    The statistics of parts can be added, by the pairwise update of Chan, Golub and LeVeque (1983).
+    """
 
     count: int
     mean: Array
-    scatter: Array  # a matrix, or for very many features its diagonal
+    scatter: Array
+    """The centred sums of products, or for very many features only the sums of squares."""
     low: Array
     high: Array
 
@@ -42,16 +48,17 @@ class Sites:
         )
 
     def take(self, columns: Array) -> "Sites":
+        """Return the statistics of some of the features."""
         scatter = self.scatter[np.ix_(*[columns] * self.scatter.ndim)]
         return Sites(self.count, self.mean[columns], scatter, self.low[columns], self.high[columns])
 
     @property
     def varies(self) -> Array:
-        """Which features are not constant up to rounding."""
+        """A mask of the features that vary by more than rounding error."""
         return self.high - self.low > rounding_level(np.array([self.low, self.high]))
 
     def spread(self, transform: Array) -> Array:
-        """The standard deviations of `x @ transform`, for a matrix or a diagonal."""
+        """Return the standard deviations of `x @ transform`, where a vector is a diagonal."""
         variances = self.scatter if self.scatter.ndim == 1 else np.diag(self.scatter)
         if transform.ndim == 1:
             return np.sqrt(variances / self.count) * transform
@@ -66,7 +73,11 @@ def _scatter(centered: Array) -> Array:
 
 
 def _suspects(keys: Array, tolerance: Array) -> Array:
-    """Equal rows are adjacent along any direction, so a few sorts clear nearly all others."""
+    """Return the indices of the rows that may equal another row.
+
+    Equal rows are adjacent in a sort along any direction. So a few sorts along random directions
+    rule out nearly all other rows.
+    """
     rows, run, offsets = np.arange(len(keys)), np.zeros(len(keys), dtype=np.intp), keys - keys[0]
     for direction in np.random.default_rng(0).standard_normal((3, keys.shape[1])):
         height = (offsets @ (direction / np.abs(direction).sum() / tolerance))[rows]
@@ -80,7 +91,7 @@ def _suspects(keys: Array, tolerance: Array) -> Array:
 
 
 def first_connected(n: int, one: Array, other: Array) -> Array:
-    """For each of n nodes, the first that the links between `one` and `other` join it to."""
+    """Return the first node in the component of each of n nodes, given edges `one` to `other`."""
     if not len(one):
         return np.arange(n)
     graph = sparse.coo_matrix((np.ones(len(one)), (one, other)), (n, n))
@@ -89,7 +100,7 @@ def first_connected(n: int, one: Array, other: Array) -> Array:
 
 
 def first_equal(keys: Array, tolerance: Array) -> Array:
-    """For each row, the index of the first row that equals it within the tolerance."""
+    """Return, for each row, the index of the first row that equals it within the tolerance."""
     first = np.arange(len(keys))
     tolerance = np.where(tolerance > 0, tolerance, 1.0)
     suspects = _suspects(keys, tolerance)
@@ -104,12 +115,13 @@ def first_equal(keys: Array, tolerance: Array) -> Array:
 
 
 def bulk(values: Array) -> Array:
-    """The range of each column, unmoved by outliers."""
+    """Return twice the interquartile range of each column, which is a range that ignores outliers."""
     low, high = np.quantile(values[:: len(values) // _QUANTILE_ROWS + 1], [0.25, 0.75], axis=0)
     return 2 * (high - low)
 
 
 def closest_pair(points: Array) -> tuple[int, int, float]:
+    """Return the indices of the two closest points, and their distance."""
     distance, index = cKDTree(points).query(points, k=2)
     one = int(distance[:, 1].argmin())
     other = int(index[one, 1] if index[one, 1] != one else index[one, 0])

@@ -1,7 +1,8 @@
-"""An adaptive 2^d-tree over targets and sources, with its interaction lists.
+"""Builds the adaptive 2^d-tree and the interaction lists of the fast multipole method.
 
-A pair of adjacent boxes is summed directly once that is cheap, and split otherwise.
-So all interactions are between boxes of one level, however clustered the points are.
+The lists come from a dual traversal of the targets and the sources. A pair of adjacent boxes is
+summed directly once that is cheap, and is split otherwise. So all interactions are between boxes of
+one level, however clustered the points are.
 """
 
 import itertools
@@ -12,25 +13,30 @@ from typing import NamedTuple
 import numpy as np
 
 from skspline.compiler._jit import compiled
+from skspline.utils._tolerances import NEGLIGIBLE
 from skspline.utils._typing import Array
 
 
 class Cube(NamedTuple):
+    """The root box of a tree, which fixes the Morton code of each point within it."""
+
     corner: Array
     width: float
 
     @classmethod
     def around(cls, *point_sets: Array) -> "Cube":
+        """Return a cube that is just large enough to hold all the points strictly."""
         low = np.min([[column.min() for column in p.T] for p in point_sets], axis=0)
         high = np.max([[column.max() for column in p.T] for p in point_sets], axis=0)
-        return cls(low, max(float((high - low).max()), 1e-9) * (1 + 1e-9))
+        return cls(low, max(float((high - low).max()), NEGLIGIBLE) * (1 + NEGLIGIBLE))
 
     @property
     def depth(self) -> int:
+        """The number of levels that both a 64-bit code and double precision can resolve."""
         return min(62 // len(self.corner), 45)
 
     def sort(self, points: Array) -> tuple[Array, Array]:
-        """The order of the points along the Z curve, and their sorted codes."""
+        """Return the Morton (Z curve) order of the points, and their sorted codes."""
         codes = np.empty(len(points), dtype=np.int64)
         _interleave((points - self.corner) * (2.0**self.depth / self.width), self.depth, codes)
         if (codes[1:] >= codes[:-1]).all():
@@ -41,6 +47,7 @@ class Cube(NamedTuple):
 
 @compiled
 def _interleave(cells: Array, depth: int, codes: Array) -> None:
+    """Fill `codes` with Morton codes, by interleaving the bits of the cells' coordinates."""
     dim, last = cells.shape[1], (np.int64(1) << depth) - 1
     for i in range(cells.shape[0]):
         code = np.int64(0)
@@ -54,32 +61,44 @@ def _interleave(cells: Array, depth: int, codes: Array) -> None:
 
 @cache
 def octants(dim: int) -> Array:
+    """Return the position, 0 or 1 along each axis, of each child of a box."""
     return np.array(list(itertools.product((0, 1), repeat=dim)))
 
 
 @cache
 def offsets(dim: int) -> Array:
-    """Target box minus source box, in box widths; reversing the list negates them."""
+    """Return the positions of a target box relative to the source boxes that it can meet.
+
+    They are in box widths, and reversing the list negates them.
+    """
     return np.array(list(itertools.product(range(-3, 4), repeat=dim)))
 
 
 @dataclass
 class Level:
+    """The boxes of one level of the tree, and the interactions between them."""
+
     width: float
     centers: Array
-    targets: Array  # per box, its run of sorted targets
+    targets: Array
+    """The start and stop of each box's run of sorted targets. `sources` is laid out alike."""
     sources: Array
     parent: Array
     octant: Array
     is_leaf: Array
-    near: Array  # pairs (target box, source box) to sum directly
-    far: Array  # pairs (target box, source box, offset) to sum by expansions
+    near: Array
+    """The pairs (target box, source box) that are summed directly."""
+    far: Array
+    """The triples (target box, source box, offset) that are summed by expansions."""
 
 
 def build_levels(
     cube: Cube, target_codes: Array, source_codes: Array, far_cost: float
 ) -> list[Level]:
-    """`far_cost` is the price of one expansion pair, in directly summed pairs of points."""
+    """Return the levels of the tree from the root down, given the sorted Morton codes.
+
+    `far_cost` is the cost of one pair of expansions, in directly summed pairs of points.
+    """
     dim, fan = len(cube.corner), 2 ** len(cube.corner)
     adjacent = np.abs(offsets(dim)).max(axis=1) <= 1
     steps = 2 * offsets(dim)[:, None, None] + octants(dim)[:, None] - octants(dim)
@@ -87,7 +106,7 @@ def build_levels(
 
     codes = parent = octant = np.zeros(1, dtype=np.int64)
     centers, width = cube.corner[None] + cube.width / 2, cube.width
-    # Their products overflow the 32 bits that NumPy 1 defaults to on Windows.
+    # Products of counts overflow the 32 bits that NumPy 1 defaults to on Windows.
     targets, sources = np.array([[[0, len(target_codes)]], [[0, len(source_codes)]]], np.int64)
     a = b = np.zeros(1, dtype=np.int32)
     offset, levels = np.array([7**dim // 2], dtype=np.int32), list[Level]()

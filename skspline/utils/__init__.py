@@ -1,1 +1,1 @@
-"""Private: linear algebra, threads, memory, messages and tolerances."""
+"""Private tools for linear algebra, threads, memory, messages and tolerances."""

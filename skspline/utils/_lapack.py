@@ -1,6 +1,6 @@
-"""Calls SciPy's BLAS and LAPACK without the GIL, and on parts of a matrix in place.
+"""Calls SciPy's BLAS and LAPACK through ctypes, without the GIL and on submatrices in place.
 
-SciPy's Python wrappers do neither.
+SciPy's Python wrappers can do neither.
 """
 
 import ctypes
@@ -20,12 +20,15 @@ _capsule_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c
 
 
 class _Routine(NamedTuple):
+    """A routine of BLAS or LAPACK, with its C signature."""
+
     function: Callable[..., None]
     signature: bytes
 
 
 @cache
 def _routine(name: str) -> _Routine:
+    """Look up a routine among the function pointers that SciPy exports for Cython."""
     capsule = cython_blas.__pyx_capi__.get(name) or cython_lapack.__pyx_capi__[name]
     signature = _capsule_name(capsule)
     prototype = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * signature.count(b"*"))
@@ -33,12 +36,16 @@ def _routine(name: str) -> _Routine:
 
 
 def integers(count: int) -> Any:
-    """Zeros of the integer type that SciPy was built with."""
+    """Return zeros of the integer type that SciPy's LAPACK was built with."""
     return np.zeros(count, np.intc if b" int *" in _routine("dpotrf").signature else np.int64)
 
 
 def call(name: str, *arguments: Any) -> None:
-    """Arguments are as in Fortran, except that a matrix brings its leading dimension along."""
+    """Call a routine of BLAS or LAPACK by name.
+
+    The arguments are as in Fortran, except that the leading dimension after each matrix is left
+    out, since it follows from the strides.
+    """
     arrays = []
     for argument in arguments:
         if isinstance(argument, str):

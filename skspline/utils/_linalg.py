@@ -1,8 +1,8 @@
-"""Dense factorisations in short steps, on the lower triangles of Fortran-ordered matrices.
+"""Blocked dense factorisations, on the lower triangles of Fortran-ordered matrices.
 
-Between steps Ctrl-C is seen, and during them other threads run. Steps also keep clear of the
-threaded rank-k update of OpenBLAS 0.3.30, which crashes from about 23,000 rows, and so do the
-dpotrf and the NumPy product `a.T @ a` that call it.
+They follow LAPACK's algorithms, but in short steps. Python sees Ctrl-C between the steps, and other
+threads run during them. Short steps also avoid the threaded rank-k update of OpenBLAS 0.3.30, which
+crashes from about 23,000 rows, as do dpotrf and NumPy's `a.T @ a`, which call it.
 """
 
 from typing import NamedTuple
@@ -15,17 +15,26 @@ from skspline.utils._progress import advance, stage, tracked
 from skspline.utils._threads import interruptibly, slices
 from skspline.utils._typing import Array
 
-_STEP_FLOPS = 1e10  # a fifth of a second on one core
-_STRIP = 256  # columns, enough for matrix products to run at full speed
-_SAFE_UPDATE = 4096  # rows of a rank-k update, far below the crash
-_STEP_ENTRIES = 8e8  # that a tridiagonal panel reads from memory, in a third of a second
-_PANEL_WIDTHS = (8, 32)  # a narrower panel wastes passes over the matrix; LAPACK uses 32
-_REFLECTORS = 64  # that LAPACK applies at once
-_QUICK = 1000  # rows, up to which any factorisation is one short step
-_MOST_EIGENVECTORS = 46_000  # beyond this, LAPACK's workspace of n^2 overflows its integers
+# A step of this many operations takes a fifth of a second on one core.
+_STEP_FLOPS = 1e10
+# A strip of this many columns is wide enough for matrix products to run at full speed.
+_STRIP = 256
+# A rank-k update has at most this many rows, which is far below the size that crashes.
+_SAFE_UPDATE = 4096
+# One panel of a tridiagonal reduction may read this many entries, which takes a third of a second.
+_STEP_ENTRIES = 8e8
+# A narrower panel than the first wastes passes over the matrix. The second is LAPACK's width.
+_PANEL_WIDTHS = (8, 32)
+# LAPACK applies this many Householder reflectors at once.
+_REFLECTORS = 64
+# Up to this many rows, any factorisation is one short step.
+_QUICK = 1000
+# For more rows than this, the size of LAPACK's workspace overflows its 32-bit integers.
+_MOST_EIGENVECTORS = 46_000
 
 
 def _steps(length: int, flops_each: float) -> list[slice]:
+    """Cut a range into short steps, given the operations that each of its elements costs."""
     return slices(length, max(_STEP_FLOPS / max(flops_each, 1), _REFLECTORS))
 
 
@@ -48,13 +57,14 @@ def add_square(lower: Array, factor: float, a: Array) -> None:
 
 
 def _add_product(out: Array, factor: float, a: Array, b: Array) -> None:
+    """Add `factor * a @ b.T` to all of `out`."""
     for rows in _steps(len(out), 2.0 * b.size):
         part = out[rows]
         call("dgemm", "N", "T", *part.shape, b.shape[1], factor, a[rows], b, 1.0, part)
 
 
 def cross_products(a: Array) -> Array:
-    """`a.T @ a`."""
+    """Return `a.T @ a`."""
     out = np.zeros((a.shape[1],) * 2, order="F")
     add_square(out, 1.0, a.T)
     for strip in slices(len(out), _STRIP):
@@ -63,6 +73,7 @@ def cross_products(a: Array) -> Array:
 
 
 def times_symmetric(lower: Array, x: Array) -> Array:
+    """Return the product of a symmetric matrix, given by its lower triangle, and x."""
     x, out, n = np.asfortranarray(x), np.zeros(x.shape, order="F"), len(x)
     for part in _steps(x.shape[1], 2.0 * n * n):
         call("dsymm", "L", "L", *x[:, part].shape, 1.0, lower, x[:, part], 0.0, out[:, part])
@@ -71,7 +82,7 @@ def times_symmetric(lower: Array, x: Array) -> Array:
 
 @stage("factorising")
 def cholesky(lower: Array) -> bool:
-    """Factorise in place; False if the matrix is not positive definite."""
+    """Factorise in place by left-looking Cholesky, and return whether the matrix is definite."""
     info = integers(1)
     for strip in tracked(slices(len(lower), _STRIP)):
         done, rest, width = slice(strip.start), slice(strip.stop, None), strip.stop - strip.start
@@ -86,6 +97,8 @@ def cholesky(lower: Array) -> bool:
 
 
 class Pivoted(NamedTuple):
+    """The order of the rows in a pivoted Cholesky factor, and its numerical rank."""
+
     order: Array
     rank: int
 
@@ -99,6 +112,7 @@ def pivoted_cholesky(lower: Array, least_pivot: float) -> Pivoted:
 
 
 def solve_lower(lower: Array, x: Array, transposed: bool = False, overwrite: bool = False) -> Array:
+    """Return the solution of a system with a lower triangular matrix, or with its transpose."""
     out = np.asfortranarray(x) if overwrite else np.array(x, order="F")
     lower, flag = np.asfortranarray(lower), "T" if transposed else "N"
     for part in _steps(out.shape[1], lower.size):
@@ -107,7 +121,7 @@ def solve_lower(lower: Array, x: Array, transposed: bool = False, overwrite: boo
 
 
 def _long_call(size: int, name: str, *arguments: object) -> None:
-    """For a routine that cannot be cut into steps."""
+    """Call a routine that cannot be cut into steps, on another thread if it will take long."""
     if size <= _QUICK:
         call(name, *arguments)
     else:
@@ -115,7 +129,10 @@ def _long_call(size: int, name: str, *arguments: object) -> None:
 
 
 class Reduction:
-    """matrix = Q T Q' for a tridiagonal T, with the reflectors of Q in the matrix's memory."""
+    """The Householder reduction of a symmetric matrix to Q T Q', with T tridiagonal.
+
+    The reflectors that make up Q overwrite the matrix.
+    """
 
     @stage("factorising")
     def __init__(self, lower: Array) -> None:
@@ -123,7 +140,7 @@ class Reduction:
         self._reflectors = lower
         self.diagonal, off, self._tau = np.empty(n), np.zeros(n), np.zeros(n)
         work = np.empty((n, _REFLECTORS), order="F")
-        # The loop of LAPACK's dsytrd.
+        # This is the loop of LAPACK's dsytrd, with a return to Python after each panel.
         while (size := n - start) > _QUICK:
             width = int(np.clip(_STEP_ENTRIES / size**2, *_PANEL_WIDTHS))
             rest, panel = lower[start:, start:], np.arange(width)
@@ -140,7 +157,7 @@ class Reduction:
         self.off = off[: n - 1]
 
     def rotate(self, x: Array, transposed: bool = False) -> Array:
-        """Q or Q' times x, in place if x is in Fortran order."""
+        """Return Q x or Q' x, which overwrites x if that is in Fortran order."""
         x, flag = np.asfortranarray(x), "T" if transposed else "N"
         panels = slices(len(x) - 1, _REFLECTORS)
         work = np.empty(_REFLECTORS * (x.shape[1] + _REFLECTORS + 2))
@@ -152,12 +169,14 @@ class Reduction:
         return x
 
     def eigenvalues(self) -> Array:
+        """Return the eigenvalues in increasing order."""
         values, info = self.diagonal.copy(), integers(1)
         _long_call(len(values), "dsterf", len(values), values, self.off.copy(), info)
         _require_converged(info)
         return values
 
     def eigenpairs(self) -> tuple[Array, Array]:
+        """Return the eigenvalues and eigenvectors of the original matrix, by divide and conquer."""
         n, values, info = len(self.diagonal), self.diagonal.copy(), integers(1)
         if n > _MOST_EIGENVECTORS:
             raise TooLargeError(
@@ -178,7 +197,7 @@ def _require_converged(info: Array) -> None:
 
 
 def eigenpairs(symmetric: Array) -> tuple[Array, Array]:
-    """As `numpy.linalg.eigh`."""
+    """Return what `numpy.linalg.eigh` does, in a way that Ctrl-C can interrupt."""
     if len(symmetric) <= _QUICK:
         return np.linalg.eigh(symmetric)
     return Reduction(np.array(symmetric, order="F")).eigenpairs()

@@ -1,4 +1,7 @@
-"""Refuses what cannot fit in memory, before anything is allocated."""
+"""Refuses a task that cannot fit in memory, before anything is allocated.
+
+The free memory is the least that the system, the control groups and the resource limits allow.
+"""
 
 import contextlib
 import re
@@ -11,13 +14,15 @@ import psutil
 
 from skspline.exceptions import TooLargeError
 
-_ALWAYS_FITS = 2**24  # bytes that are not worth asking the system about
-_USABLE = 0.85  # of what is free; the rest is for temporaries and other programs
+# A request for fewer bytes than this is not worth asking the system about.
+_ALWAYS_FITS = 2**24
+# A task may take this share of the free memory. The rest is for temporaries and other programs.
+_USABLE = 0.85
 _ROOT = Path("/")
 
 
-class _Hierarchy(NamedTuple):
-    """Where a version of Linux's control groups keeps its figures, which psutil does not read."""
+class _ControlGroupFiles(NamedTuple):
+    """The files in which a version of Linux's control groups keeps what psutil does not read."""
 
     folder: str
     limit: str
@@ -25,8 +30,10 @@ class _Hierarchy(NamedTuple):
     reclaimable: str
 
 
-_VERSION_2 = _Hierarchy("sys/fs/cgroup", "memory.max", "memory.current", "(?:in)?active_file")
-_VERSION_1 = _Hierarchy(
+_VERSION_2 = _ControlGroupFiles(
+    "sys/fs/cgroup", "memory.max", "memory.current", "(?:in)?active_file"
+)
+_VERSION_1 = _ControlGroupFiles(
     "sys/fs/cgroup/memory",
     "memory.limit_in_bytes",
     "memory.usage_in_bytes",
@@ -35,6 +42,7 @@ _VERSION_1 = _Hierarchy(
 
 
 def _read(path: Path) -> str:
+    """Return the text of a file, or an empty string if it cannot be read."""
     try:
         return path.read_text()
     except OSError:
@@ -42,7 +50,7 @@ def _read(path: Path) -> str:
 
 
 def _room_in_control_groups() -> Iterator[int]:
-    """The limit of every group that the process is nested in holds, less what that group uses."""
+    """Yield the unused bytes of each control group in which the process is nested."""
     for line in _read(_ROOT / "proc/self/cgroup").splitlines():
         _, controllers, name = line.split(":", 2)
         if controllers and "memory" not in controllers.split(","):
@@ -50,7 +58,8 @@ def _room_in_control_groups() -> Iterator[int]:
         files, group = _VERSION_1 if controllers else _VERSION_2, PurePosixPath(name.lstrip("/"))
         for level in (group, *group.parents):
             folder = _ROOT / files.folder / level
-            with contextlib.suppress(ValueError):  # no such file, or "max"
+            # A group without a limit has no such file, or has "max" in it.
+            with contextlib.suppress(ValueError):
                 limit, used = int(_read(folder / files.limit)), _read(folder / files.usage)
                 cached = re.findall(
                     rf"(?m)^{files.reclaimable} (\d+)", _read(folder / "memory.stat")
@@ -59,6 +68,7 @@ def _room_in_control_groups() -> Iterator[int]:
 
 
 def _room_under_limits() -> Iterator[int]:
+    """Yield the unused bytes under each resource limit of the process."""
     if sys.platform != "win32":
         import resource
 
@@ -70,15 +80,18 @@ def _room_under_limits() -> Iterator[int]:
 
 
 def available_bytes() -> int:
+    """Return the number of bytes that the process can still allocate."""
     rooms = [psutil.virtual_memory().available, *_room_in_control_groups(), *_room_under_limits()]
     return max(min(rooms), 0)
 
 
 def fits(n_doubles: float) -> bool:
+    """Return whether there is room for this many numbers in double precision."""
     return 8 * n_doubles < _ALWAYS_FITS or 8 * n_doubles < _USABLE * available_bytes()
 
 
 def require_memory(n_doubles: float, task: str, remedy: str) -> None:
+    """Raise TooLargeError, naming the task and a remedy, unless the numbers fit in memory."""
     if not fits(n_doubles):
         raise TooLargeError(
             f"{task} needs {8 * n_doubles / 1e9:,.2f} GB of memory, and the limit here is "

@@ -1,7 +1,7 @@
-"""The progress bar of verbose=1.
+"""Draws the progress bar of verbose=1, with tqdm.
 
-A call has one bar, which its stages take in turn. Code inside a stage may open stages of its own,
-which are then silent, and so are other threads.
+A call has one bar, which its stages use in turn. Code inside a stage may open stages of its own,
+but those draw nothing, and neither do other threads.
 """
 
 import itertools
@@ -16,22 +16,25 @@ from skspline.utils._reporting import log
 
 _Item = TypeVar("_Item")
 
+# The bar counts in whole steps, which are finer than it can show.
 _STEPS = 1000
-_FORMAT = "{desc} {percentage:3.0f}%|{bar}| {elapsed}"
 
 
 class _Display:
+    """The bar of one call, and the state of its current stage."""
+
     def __init__(self, title: str, delay: float) -> None:
         from tqdm import TqdmWarning
 
-        with warnings.catch_warnings():  # a notebook without widgets gets the bar as text
+        with warnings.catch_warnings():  # A notebook without widgets gets the bar as text.
             warnings.simplefilter("ignore", TqdmWarning)
             from tqdm.auto import tqdm
 
         self.title, self.label = title, ""
         self.first_error: float | None = None
+        layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}"
         self.bar: Any = tqdm(
-            desc=title, total=_STEPS, bar_format=_FORMAT, delay=delay, miniters=0, leave=True
+            desc=title, total=_STEPS, bar_format=layout, delay=delay, miniters=0, leave=True
         )
 
     def draw(self, label: str, share: float) -> None:
@@ -45,7 +48,7 @@ _depth: ContextVar[int] = ContextVar("skspline_stages", default=0)
 
 @contextmanager
 def showing_progress(verbose: int, title: str, delay: float = 0.0) -> Iterator[None]:
-    """The bar appears after `delay` seconds."""
+    """Show a bar for the enclosed work if `verbose`, once it has taken `delay` seconds."""
     if not verbose or _display.get():
         yield
         return
@@ -60,7 +63,7 @@ def showing_progress(verbose: int, title: str, delay: float = 0.0) -> Iterator[N
 
 @contextmanager
 def stage(label: str) -> Iterator[None]:
-    """It serves as a decorator too."""
+    """Restart the bar under this label for the enclosed work, or for a decorated function."""
     token = _depth.set(_depth.get() + 1)
     try:
         if display := _own_display():
@@ -72,6 +75,7 @@ def stage(label: str) -> Iterator[None]:
 
 
 def _own_display() -> _Display | None:
+    """Return the bar if the caller is directly inside an outermost stage, and otherwise None."""
     return _display.get() if _depth.get() == 1 else None
 
 
@@ -82,7 +86,7 @@ def advance(share: float) -> None:
 
 
 def converge(what: str, excess: float) -> None:
-    """Say how many times its goal the error of an iteration is. Its logarithm falls steadily."""
+    """Report an iteration's error as a multiple of its goal. The bar follows the logarithm."""
     log(f"{what}: error {excess:.2g} x goal", detail=True)
     if (display := _own_display()) and 1 < excess < math.inf:
         display.first_error = max(display.first_error or excess, excess)
@@ -90,13 +94,13 @@ def converge(what: str, excess: float) -> None:
 
 
 def tracked(items: Sequence[_Item]) -> Iterator[_Item]:
-    """Advance the stage through some items."""
+    """Yield the items, and advance the stage after each."""
     for i, item in enumerate(items):
         yield item
         advance((i + 1) / len(items))
 
 
 def counter(total: float) -> Callable[[Any], None]:
-    """A callback that advances the stage by one step of so many."""
+    """Return a callback that advances the stage by one of `total` steps."""
     steps = itertools.count(1)
     return lambda _: advance(next(steps) / total)

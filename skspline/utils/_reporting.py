@@ -1,4 +1,4 @@
-"""Helpers for messages to the user."""
+"""Helpers that word and send warnings and log messages."""
 
 import inspect
 import logging
@@ -21,7 +21,10 @@ def warn(message: str, category: type[Warning]) -> None:
 
 
 def name_rows(index: ArrayLike, noun: str = "row", plural: str = "") -> str:
-    """Spell out a few positions: 'row 3', 'rows 3, 7 and 12 more'."""
+    """Return a phrase that lists a few positions, such as 'row 3' or 'rows 3, 7'.
+
+    Positions after the fifth are only counted.
+    """
     positions = np.atleast_1d(index)
     listed = ", ".join(str(i) for i in positions[:5])
     more = f" and {len(positions) - 5} more" if len(positions) > 5 else ""
@@ -29,5 +32,5 @@ def name_rows(index: ArrayLike, noun: str = "row", plural: str = "") -> str:
 
 
 def log(message: str, detail: bool = False) -> None:
-    """A decision goes to the level INFO, and a `detail` such as an iteration to DEBUG."""
+    """Log a decision at the level INFO, or a `detail` such as an iteration at DEBUG."""
     _LOGGER.log(logging.DEBUG if detail else logging.INFO, message)

@@ -1,4 +1,7 @@
-"""Threading. Pools live for one call, so forking and concurrent callers are safe."""
+"""Runs tasks on pools of threads, while BLAS is held to one thread each.
+
+A pool lives for only one call, so forking and concurrent callers are safe.
+"""
 
 import os
 import threading
@@ -18,7 +21,8 @@ from skspline.utils._progress import tracked
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
-_POLL_SECONDS = 0.1  # on Windows, Ctrl-C does not end a wait
+# On Windows, Ctrl-C does not end a wait, so a wait is cut into spells of this length.
+_POLL_SECONDS = 0.1
 
 # Worker threads start from the default, so nested calls never oversubscribe.
 _thread_count: ContextVar[int] = ContextVar("skspline_threads", default=1)
@@ -26,6 +30,7 @@ _thread_count: ContextVar[int] = ContextVar("skspline_threads", default=1)
 
 @cache
 def _native_pools() -> Any:
+    """Return the controller of the loaded BLAS and OpenMP libraries, which is slow to build."""
     return ThreadpoolController()
 
 
@@ -35,6 +40,7 @@ def _cpu_count() -> int:
 
 
 def _is_process_wide(pool: Any) -> bool:
+    """Return whether the library has one thread limit for the process, and not one per thread."""
     return pool.internal_api == "openblas" and pool.threading_layer != "openmp"
 
 
@@ -44,9 +50,10 @@ def _set_threads(pool: Any, count: int) -> None:
 
 
 class _SerialBlas:
-    """Holds BLAS to one thread for as long as any caller asks for that.
+    """A context that holds BLAS to one thread for as long as any caller is inside it.
 
-    The last caller to leave restores a limit of the process; each restores that of its thread.
+    The last caller to leave restores a limit that belongs to the process. Each caller restores a
+    limit that belongs to its own thread.
     """
 
     def __init__(self) -> None:
@@ -75,7 +82,7 @@ class _SerialBlas:
                 _set_threads(pool, count)
 
     def after_fork(self) -> None:
-        """The other threads are gone, and will never leave."""
+        """Forget the other threads, which do not exist in a child process and so never leave."""
         self._lock, own, held = threading.Lock(), threading.get_ident(), bool(self._depths)
         self._depths = +Counter({own: self._depths[own]})
         if held and not self._depths:
@@ -107,7 +114,7 @@ def run_tasks(
 ) -> list[_Result]:
     """Map `task` over `items` on threads. Keep tasks short: Ctrl-C waits for them.
 
-    With `advances`, the items are the progress of the caller's stage.
+    With `advances`, each finished item advances the progress bar of the caller's stage.
     """
     work = list(items)
     turns = tracked(work) if advances else work

@@ -1,4 +1,4 @@
-"""Type aliases."""
+"""The type aliases that the whole package uses."""
 
 from typing import Any
 
@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 
 Plain = dict[str, Any]
-"""Built-in types, arrays and public objects: what a pickle holds."""
+"""The contents of a pickle, which are built-in types, arrays and public objects only."""
 
 Smoothing = float | str
 """A number, or the name of the criterion that chooses it."""
