@@ -63,7 +63,7 @@ class RegionIntegral(Functional):
 
     @abstractmethod
     def _outline(self, domain: FlatDomain) -> Outline:
-        """Return the outline, whose centres are in the user's units and lengths in internal ones."""
+        """Return the outline, with centres in the user's units and lengths in internal ones."""
 
     def _extent(self) -> Array:
         nodes = self._rule(np.arange(len(self._orders)), 2 if self._dim < 12 else 1)[0]

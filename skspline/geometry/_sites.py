@@ -115,7 +115,7 @@ def first_equal(keys: Array, tolerance: Array) -> Array:
 
 
 def bulk(values: Array) -> Array:
-    """Return twice the interquartile range of each column, which is a range that ignores outliers."""
+    """Return twice the interquartile range of each column, as a range that ignores outliers."""
     low, high = np.quantile(values[:: len(values) // _QUANTILE_ROWS + 1], [0.25, 0.75], axis=0)
     return 2 * (high - low)
 

@@ -13,7 +13,8 @@ import pytest
 from helpers import assert_close, smooth
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from skspline import DuchonSpline, TensionSpline, _linalg, _threads
+from skspline import DuchonSpline, TensionSpline
+from skspline.utils import _linalg, _threads
 
 
 @pytest.fixture
