@@ -1,7 +1,7 @@
-"""An empirical variogram, and what a fitted model expects of it.
+"""The empirical variogram (Matheron, 1963), and what a fitted model expects of it.
 
-Both are of the residuals about the least-squares trend, which exist for any kernel. With
-`project` removing that trend, the residuals have the covariance
+Both describe the residuals r about the least-squares trend, whose covariance exists even for a
+conditionally positive definite kernel. If `project` removes that trend, the covariance is
 
     C = project (scale K + noise) project,    E (r_i - r_j)^2 / 2 = (C_ii + C_jj) / 2 - C_ij.
 
@@ -20,14 +20,21 @@ from skspline.fitting._model import Model
 from skspline.utils._threads import use_threads
 from skspline.utils._typing import Array
 
-_MOST_SITES = 1500  # whose million pairs take a second
-_HALF_ANGLE = math.radians(22.5)  # four such cones share the plane
-_FEWEST_PAIRS = 5  # a bin of fewer is mostly noise
-_COMMON_UNIT = 20  # features whose spreads differ by more are standardised to measure angles
+# This many sites have a million pairs, which take about a second.
+_MOST_SITES = 1500
+# Four cones with this half-angle cover all directions in the plane.
+_HALF_ANGLE = math.radians(22.5)
+# A bin with fewer pairs than this is mostly noise.
+_FEWEST_PAIRS = 5
+# Features whose spreads differ by more than this factor are standardised before angles are taken.
+_COMMON_UNIT = 20
 
 
 class Variogram(NamedTuple):
-    """Per direction and bin; NaN where there are too few pairs."""
+    """A variogram with a row for each direction and a column for each bin.
+
+    Bins with too few pairs hold NaN.
+    """
 
     lags: Array
     empirical: Array
@@ -35,7 +42,7 @@ class Variogram(NamedTuple):
 
 
 def _covariance(model: Model, points: Array, column: int) -> tuple[Array, Array]:
-    """Of one column of y at the points, and the basis of its trend."""
+    """Return the model's covariance of one column of y at the points, and its trend's basis."""
     rows = model.space.inputs.values(points)
     output, target = (column, 0) if rows.n_outputs > 1 else (0, column)
     rows, noise = rows.output(output), model.solution.smoothing[target] * np.eye(len(points))
@@ -53,7 +60,10 @@ def variogram(
     n_bins: int,
     max_lag: float | None,
 ) -> Variogram:
-    """`sites` is X as an array; `directions` are vectors, or None for all alike."""
+    """Return the empirical and the expected variogram of y, which is that `column` of the fit.
+
+    `sites` is X as an array. `directions` holds vectors, or is None to pool all directions.
+    """
     spline, points = estimator, sites
     if isinstance(estimator, Pipeline):
         spline = estimator[-1]
@@ -92,6 +102,7 @@ def variogram(
 
 
 def _in_cone(steps: Array, direction: Array) -> Array:
+    """Return a mask of the steps that point along the direction or against it."""
     spreads = steps.std(axis=0)
     if spreads.min() > 0 and spreads.max() > _COMMON_UNIT * spreads.min():
         steps, direction = steps / spreads, direction / spreads
@@ -100,6 +111,7 @@ def _in_cone(steps: Array, direction: Array) -> Array:
 
 
 def _bin(lags: Array, halves: Array, expected: Array, n_bins: int, max_lag: float | None) -> Array:
+    """Return the means of the three arrays in equal bins of the lag."""
     top = max_lag or lags.max(initial=0) / 2 or 1.0
     bins = np.minimum(n_bins * lags / top, n_bins).astype(np.intp)
     counts, *sums = (
