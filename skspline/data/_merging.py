@@ -1,4 +1,7 @@
-"""Merges the copies of a row into one, with their summed weight."""
+"""Merge the copies of a row into one row that has their summed weight.
+
+A copy is one measurement listed again. Left in, it would look like evidence that there is no noise.
+"""
 
 from typing import NamedTuple
 
@@ -11,16 +14,21 @@ from skspline.geometry._sites import bulk, first_equal
 from skspline.utils._tolerances import rounding_level
 from skspline.utils._typing import Array, Smoothing
 
-_NEARLY = 1e-4  # of the spacing: a smoothing spline cannot tell such rows apart
+# A smoothing spline cannot tell apart rows that are closer than this share of their spacing.
+_INDISTINCT = 1e-4
 
 
 class Merged(NamedTuple):
-    """What is left of a table when copies are merged and weightless rows dropped."""
+    """The rows that are left when copies are merged and rows of zero weight are dropped."""
 
     kept: Array
+    """The indices of the rows that are kept."""
     weights: Array
-    position: Array  # of each original row among the kept ones, or -1
-    conflict: tuple[int, int] | None  # two rows with one site and different values
+    """The weight of each kept row, summed over its copies."""
+    position: Array
+    """The index of each original row among the kept ones, or -1 if it has no weight."""
+    conflict: tuple[int, int] | None
+    """Two rows with the same site and different values, if there are any."""
 
 
 def merge_rows(
@@ -31,15 +39,17 @@ def merge_rows(
     smoothing: Smoothing,
     extra: Array | None = None,
 ) -> Merged:
-    """Rows are equal if site, values and `extra` columns agree to rounding.
+    """Find the copies among the rows of a table, and merge them.
 
-    Equal rows are copies unless they tie by chance. A criterion has near copies merged too.
+    Two rows are equal if their sites, values and `extra` columns agree to rounding. Equal rows are
+    copies, unless `are_ties` finds that they are replicates that agree by chance. If a criterion is
+    to choose the smoothing, the rows that `near_copies` finds are merged too.
     """
     (keys, tolerance), values = domain.site_keys(X), domain.value_keys(X, values)
     active = np.flatnonzero(weights > 0)
     if len(active) < len(keys):
         keys, values = keys[active], values[active]
-    slack = (smoothing != 0) * _NEARLY / len(keys) ** max(1 / keys.shape[1], 0.5)
+    slack = (smoothing != 0) * _INDISTINCT / len(keys) ** max(1 / keys.shape[1], 0.5)
     first = site = first_equal(keys, np.maximum(tolerance, slack * bulk(keys)))
     rows, conflict, ties = np.arange(len(keys)), None, False
     columns = values if extra is None else np.hstack([values, extra[active]])
@@ -60,6 +70,7 @@ def merge_rows(
 def _merged(
     active: Array, first: Array, weights: Array, conflict: tuple[int, int] | None
 ) -> Merged:
+    """Merge each of the `active` rows into the one that `first` names for it."""
     is_first = first == np.arange(len(first))
     position = np.full(len(weights), -1)
     position[active] = (np.cumsum(is_first) - 1)[first]

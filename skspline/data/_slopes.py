@@ -1,7 +1,8 @@
-"""Slopes beside values: their default weight, and a check that they are of the same function.
+"""Weight gradient data against values, and check that the two have consistent units.
 
-Between nearby sites, y changes by the mean of the two gradients times the step. A regression
-of the changes on each feature's share of that should have coefficients of one.
+By the trapezoidal rule, y changes between nearby sites by the mean of their two gradients times the
+step. That product has a term for each feature. A linear regression of the changes on those terms
+should have coefficients of one, and any other coefficient reveals a wrong unit.
 """
 
 import numpy as np
@@ -10,20 +11,29 @@ from scipy.spatial import cKDTree
 from skspline.exceptions import ScaleWarning
 from skspline.functionals._domain import Domain
 from skspline.utils._reporting import warn
+from skspline.utils._tolerances import SINGLE
 from skspline.utils._typing import Array
 
+# The check uses at most this many sites, which is enough to show a wrong unit.
 _MOST_SITES = 2000
-_RANKS = (1, 3, 9, 27)  # near neighbours suit clean data, and far ones noisy data
-_EXPLAINED = 0.7  # of the changes' variance: noise in the slopes then shrinks a factor by less
-_PLAIN_FACTOR = 1.5  # beyond what long steps on a curved function give
-_SIGMAS = 4.0
-_BETTER = 2.0  # how many times smaller the misfit must be with the factors than without
+# Each site is paired with its neighbours of these ranks. Near ones suit clean data, and far ones
+# suit noisy data.
+_RANKS = (1, 3, 9, 27)
+# The regression must explain this share of the variance. Noise in the slopes then shrinks its
+# coefficients too little to cause a warning.
+_EXPLAINED = 0.7
+# A coefficient is wrong if it lies so many standard errors beyond this factor or its reciprocal.
+# Long steps on a curved function can give smaller factors.
+_SIGMAS, _WRONG_FACTOR = 4.0, 1.5
+# The fitted coefficients must also leave a misfit this many times smaller than ones would.
+_MISFIT_RATIO = 2.0
 
 
 def balanced_weights(y: Array, gradients: Array, lengths: Array) -> Array:
-    """Per output, the weight that gives values and slopes the same noise relative to their sizes.
+    """Return a weight for each output of the gradient, relative to the weight of a value.
 
-    Slopes are measured per length scale, in which they are comparable.
+    The weights give values and slopes the same noise in proportion to their sizes. Slopes are
+    measured per length scale, which makes those of different features comparable.
     """
     present = ~np.isnan(gradients)
     scaled = np.where(present, gradients, 0.0) * lengths[:, None]
@@ -36,7 +46,11 @@ def balanced_weights(y: Array, gradients: Array, lengths: Array) -> Array:
 
 
 def check_slopes(domain: Domain, X: Array, y: Array, gradients: Array) -> None:
-    """y is (items, components, targets), and gradients (items, components * features, targets)."""
+    """Warn if the gradients are clearly in other units than X and y.
+
+    y has the shape (items, components, targets), and `gradients` has the shape (items, components *
+    features, targets).
+    """
     n_features = X.shape[1]
     by_target = gradients.reshape(len(X), -1, n_features, y.shape[2]).transpose(0, 1, 3, 2)
     slopes, y = by_target.reshape(len(X), -1, n_features), y.reshape(len(X), -1)
@@ -53,8 +67,8 @@ def check_slopes(domain: Domain, X: Array, y: Array, gradients: Array) -> None:
     verdicts = []
     for other in cKDTree(keys).query(keys, ranks)[1].T:
         forth, back = domain.steps(X, X[other]), domain.steps(X[other], X)
-        shares = (slopes * forth[:, None] - slopes[other] * back[:, None]) / 2
-        verdicts.append(_factors(shares.reshape(-1, n_features), (y[other] - y).ravel(), len(X)))
+        terms = (slopes * forth[:, None] - slopes[other] * back[:, None]) / 2
+        verdicts.append(_factors(terms.reshape(-1, n_features), (y[other] - y).ravel(), len(X)))
     explained, factors = max(verdicts, key=lambda verdict: verdict[0])
     if explained > _EXPLAINED and (factors != 1).any():
         feature = int(
@@ -70,22 +84,27 @@ def check_slopes(domain: Domain, X: Array, y: Array, gradients: Array) -> None:
         )
 
 
-def _factors(shares: Array, changes: Array, n_sites: int) -> tuple[float, Array]:
-    """The share of the changes that is explained, and the factors that plainly are not one."""
-    sizes = np.linalg.norm(shares, axis=0)
+def _factors(terms: Array, changes: Array, n_sites: int) -> tuple[float, Array]:
+    """Regress the changes on the terms, and return the share explained and the coefficients.
+
+    A coefficient that is not significantly wrong is returned as exactly one.
+    """
+    sizes = np.linalg.norm(terms, axis=0)
     factors, seen = np.ones(len(sizes)), sizes > 0
     if not seen.any() or not changes.any():
         return 0.0, factors
-    columns = shares[:, seen] / sizes[seen]
+    columns = terms[:, seen] / sizes[seen]
     inverse = np.linalg.pinv(columns.T @ columns, hermitian=True)
     coef = inverse @ (columns.T @ changes)
     misfit = float(np.sum((changes - columns @ coef) ** 2))
     # Neighbours often pick each other, so only half the pairs are independent.
     errors = np.sqrt(np.diag(inverse) * misfit / (n_sites / 2 - seen.sum())) / sizes[seen]
     found = coef / sizes[seen]
-    plain = (found - _SIGMAS * errors > _PLAIN_FACTOR) | (
-        found + _SIGMAS * errors < 1 / _PLAIN_FACTOR
+    is_wrong = (found - _SIGMAS * errors > _WRONG_FACTOR) | (
+        found + _SIGMAS * errors < 1 / _WRONG_FACTOR
     )
-    if np.sum((changes - shares.sum(axis=1)) ** 2) > _BETTER * misfit + 1e-6 * (changes @ changes):
-        factors[seen] = np.where(plain, found, 1.0)
+    if np.sum((changes - terms.sum(axis=1)) ** 2) > _MISFIT_RATIO * misfit + SINGLE * (
+        changes @ changes
+    ):
+        factors[seen] = np.where(is_wrong, found, 1.0)
     return 1 - misfit / float(changes @ changes), factors

@@ -1,4 +1,7 @@
-"""Saves a model to a folder, with a file for each tile."""
+"""Save a model to a folder and load it again, with a file for each tile.
+
+The model is an ordinary pickle, in which pickle's persistent IDs stand for the stores of tiles.
+"""
 
 import os
 import pickle
@@ -14,7 +17,9 @@ def _tile_path(folder: Path, store: int, tile: int) -> Path:
     return folder / f"tile-{store}-{tile:06}.pickle"
 
 
-class _Writer(pickle.Pickler):
+class _FolderPickler(pickle.Pickler):
+    """A pickler that writes each tile to a file of its own, and refers to its store by number."""
+
     def __init__(self, file: IO[bytes], folder: Path) -> None:
         super().__init__(file)
         self._folder, self._stores = folder, list[Store]()
@@ -30,7 +35,9 @@ class _Writer(pickle.Pickler):
         return self._stores.index(value), len(value)
 
 
-class _Reader(pickle.Unpickler):
+class _FolderUnpickler(pickle.Unpickler):
+    """An unpickler that restores each store as a list of files, without reading them."""
+
     def __init__(self, file: IO[bytes], folder: Path) -> None:
         super().__init__(file)
         self._folder = folder
@@ -49,7 +56,11 @@ def save(estimator: Any, folder: str | os.PathLike[str]) -> None:
         Any spline, or a pipeline or search that holds one. A fit with ``solver="tiled"`` gets
         a file for each tile.
     folder : path
-        It must be new or empty.
+        The folder to write, which must be new or empty.
+
+    See Also
+    --------
+    load : Open a saved estimator.
 
     Examples
     --------
@@ -67,7 +78,7 @@ def save(estimator: Any, folder: str | os.PathLike[str]) -> None:
     unfinished = path / f"{_MODEL}.part"
     try:
         with unfinished.open("wb") as file:
-            _Writer(file, path).dump(estimator)
+            _FolderPickler(file, path).dump(estimator)
         unfinished.rename(path / _MODEL)
     except BaseException:
         for written in [unfinished, *path.glob("tile-*.pickle")]:
@@ -83,12 +94,27 @@ def load(folder: str | os.PathLike[str]) -> Any:
     Parameters
     ----------
     folder : path
-        It must stay in place while the model is in use.
+        The folder that `save` wrote. It must stay in place while the model is in use.
 
     Returns
     -------
-    estimator
+    estimator : estimator
+        The estimator that was saved.
+
+    See Also
+    --------
+    save : Save an estimator to a folder.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> from skspline import DuchonSpline, load, save
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     save(DuchonSpline(smoothing=0).fit([[0], [1], [2]], [0, 1, 0]), folder)
+    ...     spline = load(folder)
+    ...     print(spline, spline.predict([[1]]).round(2))
+    DuchonSpline(smoothing=0) [1.]
     """
     path = Path(folder).resolve()
     with (path / _MODEL).open("rb") as file:
-        return _Reader(file, path).load()
+        return _FolderUnpickler(file, path).load()

@@ -1,4 +1,4 @@
-"""Asks a spline for predictions through the pipelines and searches that hold it."""
+"""Ask a spline for predictions through the pipelines and searches that hold it."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -10,11 +10,11 @@ from sklearn.pipeline import Pipeline
 from skspline.utils._typing import Array
 
 Columns = Sequence[Array]
-"""One for each feature, with its own dtype."""
+"""A table as one array for each feature, so that each can have its own dtype."""
 
 
 def as_input(estimator: Any, columns: Columns) -> Any:
-    """A table with the column names that the estimator was fitted with, if any."""
+    """Return the columns as a table, with the names that the estimator was fitted with, if any."""
     if not hasattr(estimator, "feature_names_in_"):
         is_numeric = all(column.dtype.kind in "biuf" for column in columns)
         return np.column_stack([c.astype(float if is_numeric else object) for c in columns])
@@ -29,7 +29,7 @@ def as_input(estimator: Any, columns: Columns) -> Any:
 
 
 def unwrapped(estimator: Any) -> Any:
-    """The innermost estimator that sees X as it is given."""
+    """Return the innermost estimator that receives X untransformed."""
     while True:
         if hasattr(estimator, "best_estimator_"):
             estimator = estimator.best_estimator_
@@ -40,12 +40,13 @@ def unwrapped(estimator: Any) -> Any:
 
 
 def last_step(estimator: Any) -> Any:
+    """Return the estimator that makes the predictions at the end of any pipelines."""
     estimator = unwrapped(estimator)
     return last_step(estimator[-1]) if isinstance(estimator, Pipeline) else estimator
 
 
 def in_domain(estimator: Any, columns: Columns) -> Array:
-    """A mask of the rows at which the spline is defined."""
+    """Return a mask of the rows at which the spline is defined."""
     if not len(columns[0]) or not getattr(last_step(estimator), "_has_outside", False):
         return np.ones(len(columns[0]), dtype=bool)
     X = as_input(estimator, columns)
@@ -55,7 +56,7 @@ def in_domain(estimator: Any, columns: Columns) -> Array:
 
 
 def predict(estimator: Any, columns: Columns, return_std: bool) -> Array:
-    """The mean and perhaps the error, along a last axis."""
+    """Return the mean, and the standard deviation if asked for, stacked along a last axis."""
     X = as_input(estimator, columns)
     if not return_std:
         return np.asarray(estimator.predict(X))[..., None]

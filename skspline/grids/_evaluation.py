@@ -1,4 +1,4 @@
-"""Predicts at the nodes of a grid that its masks leave, at once or lazily by chunks."""
+"""Predict at the unmasked nodes of a grid, either at once or lazily in Dask chunks."""
 
 import copy
 import math
@@ -14,13 +14,16 @@ from skspline.grids._sites import TrainingSites
 from skspline.utils._memory import require_memory
 from skspline.utils._typing import Array
 
-_DOUBLES_PER_NODE = 12  # beside two for each feature, at the peak of a multipole sum
-_CHUNK_NODES = 2**20  # enough to hide the cost of a task, in about 100 MB
+# At its peak, a multipole sum holds this many numbers for each node, and two more for each feature.
+_DOUBLES_PER_NODE = 12
+# A chunk of this many nodes hides the overhead of a Dask task, and needs about 100 MB.
+_CHUNK_NODES = 2**20
 
 
 def _at_once(
     estimator: Any, grid: Grid, masks: Masks, sites: TrainingSites, return_std: bool
 ) -> Array:
+    """Predict at all the unmasked nodes in one call."""
     chosen = masks.choose(estimator, *map(np.asarray, grid.columns))
     if masks.max_distance is not None:
         chosen = chosen.near_any(*[masks.near(chosen, block) for block in sites.blocks])
@@ -33,23 +36,26 @@ def _at_once(
 
 
 def _near_sites(blocks: list[Any], masks: Masks, sites: TrainingSites) -> list[Any]:
-    """Each block of nodes meets only the blocks of sites that come close to it."""
+    """Narrow each delayed block of nodes to those within `max_distance` of a site.
+
+    A block is compared only with the blocks of sites whose bounding boxes come close to its own.
+    """
     import dask
 
     assert masks.max_distance is not None
     shared, held = reference(masks), [*sites.blocks]
-    meetings: Any = [[True]] * len(blocks)
+    in_reach: Any = [[True]] * len(blocks)
     if len(held) > 1:
         low, high = sites.each(masks.metric.box).transpose(1, 0, 2)
         boxes = compute([dask.delayed(Masks.box)(shared, block) for block in blocks])
-        meetings = [masks.metric.may_reach(low, high, box, masks.max_distance) for box in boxes]
+        in_reach = [masks.metric.may_reach(low, high, box, masks.max_distance) for box in boxes]
     held = held if sites.are_lazy else [*map(reference, held)]
     return [
         dask.delayed(SelectedNodes.near_any)(
             block,
-            *[dask.delayed(Masks.near)(shared, block, held[j]) for j in np.flatnonzero(meets)],
+            *[dask.delayed(Masks.near)(shared, block, held[j]) for j in np.flatnonzero(is_close)],
         )
-        for block, meets in zip(blocks, meetings)
+        for block, is_close in zip(blocks, in_reach)
     ]
 
 
@@ -58,12 +64,14 @@ def _points(chosen: SelectedNodes) -> Array:
 
 
 def _predict(estimator: Any, chosen: SelectedNodes, tail: tuple[int, ...]) -> Array:
+    """Predict at the nodes of one block. `tail` is the shape of the result at one node."""
     if not chosen.mask.any():
         return np.zeros((0, *tail))
     return predict(estimator, chosen.columns, tail[-1] == 2)
 
 
 def _output_shape(estimator: Any, grid: Grid) -> tuple[int, ...]:
+    """Return the shape of the prediction at one node, by trying one if necessary."""
     if hasattr(last_step(estimator), "_output_shape"):
         return tuple(last_step(estimator)._output_shape)
     corner = [np.nan_to_num(np.ravel(np.asarray(c[(slice(1),) * c.ndim]))) for c in grid.columns]
@@ -71,6 +79,7 @@ def _output_shape(estimator: Any, grid: Grid) -> tuple[int, ...]:
 
 
 def _chunk_sizes(grid: Grid, chunks: Any) -> tuple[tuple[int, ...], ...]:
+    """Convert the user's `chunks` to Dask's tuple of sizes along each dimension."""
     from dask.array.core import normalize_chunks
 
     if isinstance(chunks, dict):
@@ -83,6 +92,7 @@ def _chunk_sizes(grid: Grid, chunks: Any) -> tuple[tuple[int, ...], ...]:
 def _by_chunks(
     estimator: Any, grid: Grid, masks: Masks, sites: TrainingSites, return_std: bool, chunks: Any
 ) -> Any:
+    """Return the predictions as a lazy Dask array."""
     import dask
     import dask.array
 
@@ -94,13 +104,13 @@ def _by_chunks(
             column.rechunk(own) if hasattr(column, "dask") else dask.array.from_array(column, own)
         )
         pieces.append(np.broadcast_to(lazy.to_delayed(), counts).ravel())
-    # A copy, so that a later refit does not change what the graph computes.
+    # The graph gets a copy, so that a later refit does not change what it computes.
     spline = unwrapped(estimator)
     frozen = copy.copy(spline) if hasattr(spline, "_fitted") else copy.deepcopy(spline)
     vars(last_step(frozen))["verbose"] = 0
-    shared, rules = reference(frozen), reference(masks)
+    shared, shared_masks = reference(frozen), reference(masks)
     bounded = shared if getattr(last_step(frozen), "_has_outside", False) else None
-    blocks = [dask.delayed(Masks.choose)(rules, bounded, *each) for each in zip(*pieces)]
+    blocks = [dask.delayed(Masks.choose)(shared_masks, bounded, *each) for each in zip(*pieces)]
     if masks.max_distance is not None:
         blocks = _near_sites(blocks, masks, sites)
     results = None
@@ -124,7 +134,11 @@ def evaluate(
     return_std: bool,
     chunks: Any = None,
 ) -> Any:
-    """An array of the grid's shape, perhaps outputs, and then mean and error."""
+    """Return the predictions on a grid, with NaN at masked nodes.
+
+    The axes are those of the grid, then the outputs if there are several, and last the mean and the
+    standard deviation. The array is lazy if `chunks` is given.
+    """
     if chunks is not None:
         return _by_chunks(estimator, grid, masks, sites, return_std, chunks)
     size = math.prod(grid.shape)

@@ -1,4 +1,4 @@
-"""Fills the missing cells of a raster from its other cells."""
+"""Fill the missing cells of a raster with a spline that is fitted to its other cells."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -21,13 +21,18 @@ from skspline.grids._template import NO_DATA_KEYS, blanked, horizontal
 from skspline.utils._reporting import warn
 from skspline.utils._typing import Array
 
-_ALL_CELLS_UP_TO = 250_000  # which AutoSpline fits in about a minute
-# All cells are used within a shore of a gap; each doubling of the distance then doubles the stride.
-_NARROW_SHORE, _WIDE_SHORE, _WIDE = 5, 18, 5  # cells
-_GLOBAL_SPAN = 270  # degrees of longitude, beyond which a flat map would tear the globe
+# AutoSpline fits this many cells in about a minute. Larger rasters are thinned away from the gaps.
+_ALL_CELLS_UP_TO = 250_000
+# Thinning starts this many cells from a gap. A wide gap needs a wider margin to be bridged well.
+_NARROW_MARGIN, _WIDE_MARGIN = 5, 18
+# A gap is wide if it holds a square with this many cells on a side.
+_WIDE_GAP = 5
+# A flat map would tear the globe if the longitudes span more than this many degrees.
+_GLOBAL_SPAN = 270
 
 
 def _default_features(data: Any) -> list[str]:
+    """Return the coordinates that point east and north, or else all the dimensions."""
     plane = horizontal(data)
     names = [plane[EAST], plane[NORTH]] if len(plane) == 2 else list(data.dims)
     if len(names) > 3:
@@ -36,6 +41,7 @@ def _default_features(data: Any) -> list[str]:
 
 
 def _default_estimator(data: Any, names: list[str]) -> Any:
+    """Return a spline on the sphere for a global raster, and otherwise `AutoSpline`."""
     is_lonlat = names == [*horizontal(data).values()] and len(names) == 2
     if is_lonlat and is_in_degrees(names[0], data[names[0]].attrs):
         lon, lat = (data[name].to_numpy() for name in names)
@@ -45,22 +51,27 @@ def _default_estimator(data: Any, names: list[str]) -> Any:
 
 
 def _as_numbers(column: Array) -> Array:
+    """Convert dates and durations to days since the earliest, and leave other columns alone."""
     if column.dtype.kind in "mM":
         return (column - np.nanmin(column)) / np.timedelta64(1, "D")
     return column
 
 
-def _strides(is_gap: Array, shore: int) -> Array:
-    return 1 << np.frexp(ndimage.distance_transform_cdt(~is_gap, "chessboard") // shore)[1]
+def _strides(is_gap: Array, margin: int) -> Array:
+    """Return the stride of thinning at each cell.
+
+    It is one within the margin of a gap, and doubles with each doubling of the distance.
+    """
+    return 1 << np.frexp(ndimage.distance_transform_cdt(~is_gap, "chessboard") // margin)[1]
 
 
-def _informative(is_gap: Array, is_given: Array) -> Array:
-    """The cells to fit: of a large raster, ever fewer the farther they are from a gap."""
+def _cells_to_fit(is_gap: Array, is_given: Array) -> Array:
+    """Return a mask of the cells to fit, thinning a large raster away from its gaps."""
     if is_given.sum() <= _ALL_CELLS_UP_TO:
         return is_given
-    strides = _strides(is_gap, _NARROW_SHORE)
-    if (is_wide := ndimage.minimum_filter(is_gap, _WIDE)).any():
-        strides = np.minimum(strides, _strides(is_wide, _WIDE_SHORE))
+    strides = _strides(is_gap, _NARROW_MARGIN)
+    if (is_wide := ndimage.minimum_filter(is_gap, _WIDE_GAP)).any():
+        strides = np.minimum(strides, _strides(is_wide, _WIDE_MARGIN))
     kept = is_given.copy()
     for index in np.ix_(*map(np.arange, is_gap.shape)):
         kept &= index % strides == 0
@@ -70,7 +81,7 @@ def _informative(is_gap: Array, is_given: Array) -> Array:
 def _fill_slice(
     estimator: Any, grid: Grid, values: Array, outline: Any, max_distance: Any, return_std: bool
 ) -> Array:
-    """The values and perhaps their errors, along a last axis."""
+    """Return a filled slice, and its standard deviation if asked for, along a last axis."""
     out = np.stack([values, 0 * values][: 1 + return_std], axis=-1)
     if not (is_gap := np.isnan(values)).any():
         return out
@@ -79,7 +90,7 @@ def _fill_slice(
     if not is_given.any():
         warn("A slice has no values at all, and stays empty.", AccuracyWarning)
         return out
-    used = _informative(is_gap, is_given)
+    used = _cells_to_fit(is_gap, is_given)
     X = _table(grid.names, [column[used] for column in whole])
     fitted = clone(estimator).fit(X, values[used])
     sites = TrainingSites(fitted, X)
@@ -113,25 +124,30 @@ def fill_gaps(
     Parameters
     ----------
     data : xarray.DataArray
-        Cells that equal its ``_FillValue`` or ``nodata`` attribute count as NaN.
+        The raster. Cells that equal its ``_FillValue``, ``missing_value`` or ``nodata`` attribute
+        count as NaN.
     estimator : estimator, optional
-        A clone is fitted to each slice. By default `AutoSpline`, or `ManifoldSpline` if the
-        longitudes go round the globe.
+        The model, of which a clone is fitted to each slice. The default is `AutoSpline`, or
+        `ManifoldSpline` if the longitudes go round the globe.
     features : sequence of str, optional
         The coordinates of `data` that are the columns of X, covariates included; times are in
-        days. By default east and north, or else all dimensions. Slices along the remaining
+        days. The default is east and north, or else all dimensions. Slices along the remaining
         dimensions are filled separately.
     return_std : bool, default=False
         Also return the standard deviation of the filled cells, without noise; it is 0 elsewhere.
     polygon, max_distance : optional
-        As in `predict_grid`: cells outside them stay NaN.
+        Masks, as in `predict_grid`. Gaps outside them stay NaN.
 
     Returns
     -------
     filled : xarray.DataArray
-        With the coordinates and attributes of `data`.
+        The filled raster, with the coordinates and attributes of `data`.
     std : xarray.DataArray
-        Only with `return_std`.
+        The standard deviation, which is returned only with `return_std`.
+
+    See Also
+    --------
+    predict_grid : Predict on a grid from a fitted estimator.
 
     Examples
     --------
@@ -169,7 +185,10 @@ def fill_gaps(
 
 
 def _with_nan_for_no_data(array: Any) -> Any:
-    """Filled values need not fit the integers of the file that the data came from."""
+    """Mark missing cells by NaN, and drop the encoding of the file that the data came from.
+
+    The filled values need not fit that file's integer type.
+    """
     array.attrs = {key: value for key, value in array.attrs.items() if key not in NO_DATA_KEYS}
     stale = *NO_DATA_KEYS, "dtype", "rasterio_dtype", "scale_factor", "add_offset"
     kept = {key: value for key, value in array.encoding.items() if key not in stale}

@@ -1,4 +1,7 @@
-"""Which coordinate points east and which north, and the CRS, in the CF conventions."""
+"""Read and write the georeferencing of a grid in the Climate and Forecast (CF) conventions.
+
+That covers which coordinates point east and north, and the coordinate reference system (CRS).
+"""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -8,7 +11,8 @@ from skspline.inputs._geography import names_latitude, names_longitude
 from skspline.utils._typing import Plain
 
 EAST, NORTH = "X", "Y"
-MAPPING = "spatial_ref"  # the name under which rioxarray looks for a CRS first
+# rioxarray looks for a CRS under this name first.
+MAPPING = "spatial_ref"
 _WORDS = {EAST: {"x", "east", "easting"}, NORTH: {"y", "north", "northing"}}
 _IS_GEOGRAPHIC = {EAST: names_longitude, NORTH: names_latitude}
 
@@ -18,6 +22,7 @@ def _spelled(name: Any, attrs: Mapping[str, Any]) -> str:
 
 
 def direction(name: Any, attrs: Mapping[str, Any] | None = None) -> str | None:
+    """Return EAST or NORTH if the name or attributes of a coordinate say which, or else None."""
     if attrs and attrs.get("axis") in _WORDS:
         return str(attrs["axis"])
     spelled = _spelled(name, attrs or {})
@@ -27,12 +32,16 @@ def direction(name: Any, attrs: Mapping[str, Any] | None = None) -> str | None:
 
 
 def is_in_degrees(name: Any, attrs: Mapping[str, Any]) -> bool:
+    """Return whether the name or units of a coordinate mark it as a longitude or latitude."""
     spelled, has_units = _spelled(name, attrs), str(attrs.get("units")).startswith("degree")
     return has_units or names_longitude(spelled) or names_latitude(spelled)
 
 
 def find_plane(directions: Sequence[str | None], among: Sequence[int]) -> tuple[int, int] | None:
-    """The features that point east and north; where names do not say, the first two."""
+    """Return the features that point east and north, or None if there are fewer than two.
+
+    Only those in `among` are considered. Where their names do not decide, the first are taken.
+    """
     if len(among) < 2:
         return None
     named = {directions[j]: j for j in reversed(among)}
@@ -50,12 +59,13 @@ def read_crs(crs: Any) -> Any:
 
 
 def mapping_attrs(crs: Any) -> Plain:
+    """Return the attributes of the grid mapping variable that records a CRS."""
     attrs = read_crs(crs).to_cf()
     return {**attrs, MAPPING: attrs["crs_wkt"]}
 
 
 def axis_attrs(crs: Any, in_degrees: bool) -> tuple[Plain, Plain]:
-    """What GDAL and rioxarray need to take two dimensions for east and north."""
+    """Return the attributes by which GDAL and rioxarray recognise the east and north axes."""
     if crs is not None:
         found = {attrs.get("axis"): attrs for attrs in read_crs(crs).cs_to_cf()}
         return found.get(EAST, {"axis": EAST}), found.get(NORTH, {"axis": NORTH})
@@ -71,13 +81,14 @@ def axis_attrs(crs: Any, in_degrees: bool) -> tuple[Plain, Plain]:
 
 
 def find_mapping(data: Any) -> str | None:
-    """The variable of a dataset that holds its CRS."""
+    """Return the name of the variable that holds the CRS of a dataset, if there is one."""
     held = (name for name, v in data.variables.items() if not v.ndim)
     marks = {"crs_wkt", "grid_mapping_name", MAPPING}
     return next((name for name in held if marks & set(data[name].attrs)), None)
 
 
 def require_same_crs(attrs: Mapping[str, Any], other: Any, what: str) -> None:
+    """Raise a ValueError if the CRS in `attrs` and `other` are both known and differ."""
     own = attrs.get("crs_wkt") or attrs.get(MAPPING)
     if own is None or other is None:
         return

@@ -1,4 +1,4 @@
-"""Which nodes get a prediction."""
+"""Select the nodes of a grid that get a prediction."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from skspline.utils._typing import Array
 
 
 def read_outline(polygon: Any) -> Any:
-    """One shapely geometry, from vertices, a shape, or a collection of either."""
+    """Return one shapely geometry, made from vertices, a shape, or a collection of either."""
     try:
         import shapely
         from shapely.geometry import shape
@@ -34,18 +34,22 @@ def read_outline(polygon: Any) -> Any:
 
 
 def is_known(column: Array) -> Array:
+    """Return a mask of the entries that are not NaN, NaT or None."""
     if column.dtype.kind == "O":
         return (column == column) & np.not_equal(column, np.array(None))
     return ~np.isnan(column) if column.dtype.kind in "fmM" else np.ones(column.shape, dtype=bool)
 
 
 class SelectedNodes(NamedTuple):
-    """Some nodes of a block of a grid."""
+    """The nodes of one block of a grid that have passed the masks so far."""
 
     mask: Array
+    """A mask of the selected nodes, in the shape of the block."""
     columns: Columns
+    """The features of the selected nodes."""
 
     def narrowed(self, kept: Array) -> "SelectedNodes":
+        """Return the selection reduced to the nodes where `kept` is true."""
         if kept.all():
             return self
         mask = self.mask.copy()
@@ -53,9 +57,11 @@ class SelectedNodes(NamedTuple):
         return SelectedNodes(mask, [column[kept] for column in self.columns])
 
     def near_any(self, *masks: Array) -> "SelectedNodes":
+        """Return the selection reduced to the nodes that at least one of the masks keeps."""
         return self.narrowed(np.any([np.zeros(len(self.columns[0]), dtype=bool), *masks], axis=0))
 
     def scattered(self, results: Array) -> Array:
+        """Arrange results at the selected nodes in the shape of the block, with NaN elsewhere."""
         shape = (*self.mask.shape, *results.shape[1:])
         if self.mask.all():
             return results.reshape(shape)
@@ -66,6 +72,12 @@ class SelectedNodes(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Masks:
+    """The conditions that a node must meet to get a prediction.
+
+    `coordinates` lists the features in which distances are measured, and `plane` the two that are
+    east and north for the outline.
+    """
+
     coordinates: Sequence[int] = ()
     metric: Metric = EUCLIDEAN
     max_distance: float | None = None
@@ -85,7 +97,10 @@ class Masks:
         return np.any([shapely.intersects_xy(outline, east + t, north) for t in turns], axis=0)
 
     def choose(self, estimator: Any, *blocks: Array) -> SelectedNodes:
-        """By all but their distance from the data."""
+        """Select the nodes that have all their features, and lie in the outline and the domain.
+
+        The distance from the sites is tested separately, by `near`, since they may come in blocks.
+        """
         whole = np.broadcast_arrays(*blocks)
         chosen = SelectedNodes(
             np.ones(whole[0].shape, dtype=bool), [block.ravel() for block in whole]
@@ -99,8 +114,10 @@ class Masks:
         return np.column_stack([chosen.columns[j] for j in self.coordinates]).astype(float)
 
     def box(self, chosen: SelectedNodes) -> Array:
+        """Return the bounding box of the selected nodes, as the metric embeds them."""
         return self.metric.box(self._points(chosen))
 
     def near(self, chosen: SelectedNodes, sites: Array) -> Array:
+        """Return a mask of the selected nodes that lie within `max_distance` of these sites."""
         assert self.max_distance is not None
         return self.metric.near(self._points(chosen), sites, self.max_distance)

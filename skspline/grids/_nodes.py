@@ -1,4 +1,4 @@
-"""The nodes of a grid: regular ones, or those of an xarray object."""
+"""Lay out the nodes of a grid, either regularly or as those of an xarray object."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -11,12 +11,12 @@ from sklearn.utils import Bunch
 from skspline.grids import _geography as geography
 from skspline.inputs._arrays import as_floats
 from skspline.utils._memory import require_memory
+from skspline.utils._tolerances import SINGLE
 from skspline.utils._typing import Array, Plain
-
-_ROUNDING = 1e-6  # of the spacing, by which a bound may pass a node without needing another
 
 
 def counted_axes(bounds: ArrayLike, shape: int | Sequence[int]) -> list[Array]:
+    """Return for each feature a given number of evenly spaced nodes between its bounds."""
     limits = np.atleast_2d(as_floats(bounds, "bounds"))
     if limits.ndim != 2 or limits.shape[1] != 2 or np.shape(shape) not in ((), (len(limits),)):
         raise ValueError(
@@ -27,27 +27,33 @@ def counted_axes(bounds: ArrayLike, shape: int | Sequence[int]) -> list[Array]:
 
 
 def spaced_axes(bounds: ArrayLike, spacing: ArrayLike, snap: bool) -> list[Array]:
-    """They start at the lower bounds, or with `snap` at multiples of the spacing."""
+    """Return for each feature the nodes at a given spacing that cover its bounds.
+
+    They start at the lower bound, or with `snap` at a multiple of the spacing.
+    """
     low, high = np.sort(counted_axes(bounds, 2), axis=1).T
     steps = as_floats(spacing, "spacing")
     if steps.shape not in ((), low.shape) or not (steps > 0).all():
         raise ValueError(f"spacing must be positive, for all features or for each; got {steps}.")
     steps = np.broadcast_to(steps, low.shape)
-    low = np.floor(low / steps + _ROUNDING) * steps if snap else low
-    counts = np.ceil((high - low) / steps - _ROUNDING) + 1
+    # A bound that passes a node by a mere rounding error does not call for another node.
+    low = np.floor(low / steps + SINGLE) * steps if snap else low
+    counts = np.ceil((high - low) / steps - SINGLE) + 1
     require_memory(counts.sum(), "So fine a spacing", "It is in the units of X.")
     return [a + step * np.arange(n) for a, step, n in zip(low, steps, counts)]
 
 
 @dataclass(frozen=True, eq=False)
 class Grid:
+    """The features at the nodes of a grid, and the labels that its results will carry."""
+
     columns: list[Any]
-    """For each feature an array, perhaps lazy, that broadcasts to the grid."""
+    """An array for each feature, which may be lazy, and which broadcasts to the grid."""
     sizes: dict[str, int]
     coords: Plain
-    """As xarray takes them, in tuples of dimensions, values and attributes."""
+    """The coordinates as xarray takes them, in tuples of dimensions, values and attributes."""
     names: list[str]
-    """Of the features, as the grid knows them."""
+    """The name of each feature on the grid."""
     mapping: str | None = None
     """The coordinate that holds the CRS."""
     chunks: Plain = field(default_factory=dict)
@@ -55,13 +61,14 @@ class Grid:
 
     @classmethod
     def regular(cls, axes: list[Array], names: list[str]) -> "Grid":
+        """Return the tensor product of these axes."""
         columns = list(np.meshgrid(*axes, indexing="ij", sparse=True))
         coords = {name: ((name,), axis, dict[str, Any]()) for name, axis in zip(names, axes)}
         return cls(columns, dict(zip(names, map(len, axes))), coords, names)
 
     @classmethod
     def following(cls, data: Any, names: list[str], order: Sequence[str]) -> "Grid":
-        """Of a dataset, with dimensions in this `order`."""
+        """Return the grid of an xarray dataset, with its dimensions in this `order`."""
         used = {dim for name in names for dim in data[name].dims}
         sizes = {dim: data.sizes[dim] for dim in dict.fromkeys([*order, *data.dims]) if dim in used}
         columns = [data[name].variable.set_dims([*sizes]).data for name in names]
@@ -88,7 +95,10 @@ class Grid:
         return [geography.direction(name, self.attrs(name)) for name in self.names]
 
     def as_raster(self, plane: tuple[int, int], crs: Any, is_sphere: bool, flip: bool) -> "Grid":
-        """With north and east as its last dimensions; `flip` makes rows run from the north."""
+        """Return the grid georeferenced, with north and east as its last dimensions.
+
+        With `flip`, its rows run from north to south and its columns from west to east.
+        """
         coords, columns, mapping = dict(self.coords), list(self.columns), self.mapping
         if crs is not None:
             geography.require_same_crs(self.attrs(mapping), crs, "crs")
@@ -110,9 +120,10 @@ class Grid:
         return Grid(columns, sizes, coords, self.names, mapping, self.chunks, True)
 
     def labelled(self, results: Any) -> Any:
-        """From an array of the grid's shape, perhaps outputs, and then mean and error."""
+        """Wrap the array from `evaluate` in an xarray dataset, or in a Bunch without xarray."""
         dims = [*self.sizes, "output"][: results.ndim - 1]
-        if self.is_raster and len(dims) > len(self.sizes):  # bands come first
+        # Raster formats expect the bands first.
+        if self.is_raster and len(dims) > len(self.sizes):
             results = results.transpose([len(dims) - 1, *range(len(dims) - 1), len(dims)])
             dims = [dims[-1], *dims[:-1]]
         names = ("prediction", "uncertainty")[: results.shape[-1]]

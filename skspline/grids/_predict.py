@@ -1,4 +1,4 @@
-"""Prediction on a grid."""
+"""`predict_grid`, which builds a grid and its masks from its arguments and predicts there."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -16,7 +16,9 @@ from skspline.grids._sites import TrainingSites
 from skspline.grids._template import follow
 from skspline.inputs._arrays import check_number
 from skspline.utils._reporting import warn
+from skspline.utils._tolerances import NEGLIGIBLE
 
+# A grid has this many nodes along each feature, unless the user says otherwise.
 _DEFAULT_COUNT = 100
 
 
@@ -29,6 +31,7 @@ def _regular(
     outline: Any,
     sites: TrainingSites,
 ) -> Grid:
+    """Return a regular grid over the bounds, or else over the outline or the sites."""
     width = getattr(estimator, "n_features_in_", None) or len(np.atleast_2d(bounds))
     names = getattr(estimator, "feature_names_in_", [f"x{j}" for j in range(width)])
     names = list(names if features is None else features)
@@ -50,14 +53,17 @@ def _regular(
         axes = spaced_axes(limits, spacing, snap=bounds is None)
         if sites.metric.is_sphere and len(sites.columns) == 2:
             latitudes = axes[sites.columns[1]]
-            axes[sites.columns[1]] = latitudes[np.abs(latitudes) <= 90 + 1e-9]
+            axes[sites.columns[1]] = latitudes[np.abs(latitudes) <= 90 + NEGLIGIBLE]
     if len(axes) != width:
         raise ValueError(f"bounds has {len(axes)} pairs, but there are {width} features.")
     return Grid.regular(axes, names)
 
 
 def _check_overlap(grid: Grid, sites: TrainingSites) -> None:
-    """A grid that misses the data by more than their extent has other units or swapped axes."""
+    """Warn if the grid misses the sites by more than their extent.
+
+    Such a grid most likely has other units, or swapped axes.
+    """
     if not sites.blocks or sites.metric.is_sphere or np.any(sites.metric.periods):
         return
     for j, (low, high) in zip(sites.columns or (), sites.bounds()):
@@ -74,6 +80,7 @@ def _check_overlap(grid: Grid, sites: TrainingSites) -> None:
 
 
 def masks_for(grid: Grid, sites: TrainingSites, outline: Any, max_distance: float | None) -> Masks:
+    """Check the user's polygon and `max_distance` against a grid, and return them as masks."""
     assert sites.columns is not None
     plane = geography.find_plane(grid.directions, sites.columns)
     if outline is not None and plane is None:
@@ -103,17 +110,19 @@ def predict_grid(
     sites: Any = None,
     chunks: Any = None,
 ) -> Any:
-    """Predict on a grid. See :doc:`/grids`.
+    """Predict at the nodes of a grid, and return a labelled dataset.
+
+    Read more in :doc:`/grids`.
 
     Parameters
     ----------
     estimator : fitted estimator
         A spline, or a pipeline or search that ends in one.
     bounds : array-like of shape (n_features, 2), optional
-        The first and last coordinate along each feature. By default those of the polygon, or
-        else of the sites.
+        The first and last coordinate along each feature. The default is the bounding box of the
+        polygon, or else of the sites.
     shape : int or sequence of int, optional
-        The number of nodes along each feature; 100 unless `spacing` or `like` is given.
+        The number of nodes along each feature. It is 100 unless `spacing` or `like` is given.
     return_std : bool, default=False
         Also compute the standard deviation.
     spacing : float or array-like of shape (n_features,), optional
@@ -122,28 +131,35 @@ def predict_grid(
     like : xarray.Dataset or xarray.DataArray, optional
         A grid to follow, with its coordinates, CRS and chunks. Its variables supply covariates.
     features : sequence of str, optional
-        The name on the grid of each column of X. By default they are the columns' own names; for
-        bare arrays "x0", "x1" and so on, or in `like` its east, north and remaining coordinate.
+        The name on the grid of each column of X. By default they are the columns' own names. The
+        columns of a bare array are called "x0", "x1" and so on, or are matched to the east, north
+        and remaining coordinates of `like`.
     crs : pyproj.CRS, str or int, optional
-        That of X, such as "EPSG:32633". Nothing is reprojected.
+        The coordinate reference system of X, such as "EPSG:32633". Nothing is reprojected.
     polygon : array-like of shape (n_vertices, 2), shape, or collection of them, optional
         Nodes outside it are NaN. A shape has a ``__geo_interface__``, or is GeoJSON. East comes
         first.
     max_distance : float, optional
-        Nodes farther from every site are NaN. In the units of X; on a sphere, degrees of arc.
+        Nodes farther than this from every site are NaN. It is in the units of X, or in degrees of
+        arc on a sphere.
     sites : array-like or Dask collection, optional
-        X or its coordinates, if the estimator has not kept them.
+        The training data X or its coordinates, which are needed if the estimator has not kept them.
     chunks : int, tuple, dict or "auto", optional
-        Makes the result lazy, in Dask chunks of this many nodes along each dimension.
+        If given, the result is lazy, in Dask chunks of this many nodes along each dimension.
 
     Returns
     -------
     xarray.Dataset, or Bunch if xarray is not installed
-        With the variables "prediction" and, with `return_std`, "uncertainty". They have one axis
+        It holds the variable "prediction" and, with `return_std`, "uncertainty". They have one axis
         per feature, in order, and a last axis "output" if y had columns. With `spacing`, `crs` or
         `like` they are rasters instead: "output" comes first and (north, east) last. North is at
         the top, unless `like` has it otherwise. Nodes outside a mesh, or with a missing covariate,
         are NaN.
+
+    See Also
+    --------
+    fill_gaps : Fill the missing cells of an existing raster.
+    skspline.plot.SurfaceDisplay : Draw a fitted surface.
 
     Examples
     --------

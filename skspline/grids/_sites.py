@@ -1,4 +1,4 @@
-"""Where the data of a fit lie, in the user's coordinates."""
+"""Recover the sites of a fit in the user's coordinates, for default bounds and masks."""
 
 from collections.abc import Callable
 from functools import cached_property, partial
@@ -17,19 +17,23 @@ from skspline.utils._typing import Array
 
 
 def _given(columns: list[int], block: Any) -> Array:
+    """Return the coordinates in a block of X, or in a block that holds nothing else."""
     if block.shape[1] != len(columns):
         block = block.iloc[:, columns] if hasattr(block, "iloc") else block[:, columns]
     return as_points(block, "sites") if len(block) else np.zeros(block.shape)
 
 
 def _extent(is_sphere: bool, sites: Array) -> Array:
-    """On a sphere, a last row has the longitudes from 0 to 360."""
+    """Return the least and greatest value of each column, as a row for each.
+
+    On a sphere, an extra last row gives them for longitudes taken from 0 to 360.
+    """
     columns = [*sites.T, *[sites[:, 0] % 360] * is_sphere]
     return np.array([(c.min(initial=np.inf), c.max(initial=-np.inf)) for c in columns])
 
 
 class TrainingSites:
-    """Those that are `given`, or else the estimator's own, if it has kept them."""
+    """The sites that are `given`, or else those that the estimator has kept from its fit."""
 
     def __init__(self, estimator: Any, given: Any = None) -> None:
         spline = unwrapped(estimator)
@@ -38,7 +42,7 @@ class TrainingSites:
         self._model = spline._model if isinstance(spline, FittedSpline) else None
         self._given, self.metric = given, Metric()
         self.columns: list[int] | None = None
-        """The features that are coordinates, once that is known."""
+        """The indices of the features that are coordinates, or None until they are known."""
         if self._model:
             domain, covariates = self._model.space.domain, spline._fitted.covariates
             self.metric = Metric(domain.is_spherical, domain.turns)
@@ -48,7 +52,7 @@ class TrainingSites:
 
     @cached_property
     def blocks(self) -> list[Any]:
-        """Arrays, or delayed ones; none if the sites are unknown."""
+        """Return the sites as arrays or delayed arrays. The list is empty if they are unknown."""
         if self._given is None:
             return (
                 self._model.solution.sites(self._model.space, self._model.data)
@@ -83,6 +87,7 @@ class TrainingSites:
         return any(not isinstance(block, np.ndarray) for block in self.blocks)
 
     def require(self, purpose: str) -> None:
+        """Raise a ValueError that names the `purpose` if the sites are unknown."""
         if not self.blocks:
             raise ValueError(
                 f"{purpose} needs the sites, which a pipeline, a table or a low-rank fit on Dask "
@@ -90,6 +95,7 @@ class TrainingSites:
             )
 
     def each(self, summary: Callable[[Array], Array]) -> Array:
+        """Apply `summary` to each block, and stack the results."""
         if not self.are_lazy:
             return np.array([*map(summary, self.blocks)])
         import dask
@@ -97,10 +103,12 @@ class TrainingSites:
         return np.array(compute([*map(dask.delayed(summary), self.blocks)]))
 
     def bounds(self) -> Array:
+        """Return the least and greatest value of each coordinate, as a row for each."""
         extents = self.each(partial(_extent, self.metric.is_sphere))
         bounds = np.column_stack([extents[..., 0].min(axis=0), extents[..., 1].max(axis=0)])
         if not self.metric.is_sphere:
             return bounds
-        if np.ptp(bounds[-1]) < min(np.ptp(bounds[0]) - 1, 180):  # a region across the date line
+        # A region across the date line is narrower in longitudes from 0 to 360.
+        if np.ptp(bounds[-1]) < min(np.ptp(bounds[0]) - 1, 180):
             bounds[0] = bounds[-1]
         return bounds[:-1]

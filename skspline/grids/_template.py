@@ -1,4 +1,4 @@
-"""Finds an estimator's features among the coordinates and variables of an xarray object."""
+"""Find an estimator's features among the coordinates and variables of an xarray object."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -13,7 +13,7 @@ NO_DATA_KEYS = "_FillValue", "missing_value", "nodata"
 
 
 def blanked(array: Any) -> Any:
-    """With NaN for the value that marks no data in a file that was opened unmasked."""
+    """Return the array with NaN in place of the value that its attributes say marks no data."""
     for key in NO_DATA_KEYS:
         if array.attrs.get(key) is not None and array.dtype.kind in "iuf":
             array = array.where(array != np.asarray(array.attrs[key]).astype(array.dtype))
@@ -21,7 +21,10 @@ def blanked(array: Any) -> Any:
 
 
 def horizontal(data: Any) -> dict[str, str]:
-    """The coordinates that point east and north, where only one does; dimensions go first."""
+    """Map EAST and NORTH to the coordinates that point that way, where only one does.
+
+    A coordinate that is a dimension takes precedence over one that is not.
+    """
     found = {}
     for axis in (EAST, NORTH):
         own = [n for n, c in data.coords.items() if c.ndim and direction(n, c.attrs) == axis]
@@ -32,7 +35,11 @@ def horizontal(data: Any) -> dict[str, str]:
 
 
 def _guessed(data: Any, wanted: list[str], width: int, coordinates: list[int]) -> list[str | None]:
-    """By name, or else by direction; and one covariate is the one variable."""
+    """Return the name in `data` of each feature, or None where none is found.
+
+    Features are matched by name, or else by direction. If there is one covariate and one variable,
+    and either is unnamed, they are matched too.
+    """
     known, plane = {*data.variables}, horizontal(data)
     names = [
         name if name in known else plane.get(direction(name) or "")
@@ -55,6 +62,7 @@ def _guessed(data: Any, wanted: list[str], width: int, coordinates: list[int]) -
 def follow(
     like: Any, estimator: Any, features: Sequence[str] | None, coordinates: list[int] | None
 ) -> Grid:
+    """Return the grid of `like`, with the features of the estimator at its nodes."""
     if not hasattr(like, "coords"):
         raise TypeError(f"like must be an xarray Dataset or DataArray; got {type(like).__name__}.")
     data = like

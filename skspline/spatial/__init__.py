@@ -1,1 +1,1 @@
-"""Private: distances between the user's sites, and the spatial folds that rest on them."""
+"""Distances between the user's sites, and the spatial cross-validation that uses them."""

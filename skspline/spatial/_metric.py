@@ -1,4 +1,4 @@
-"""Distances in the user's coordinates, on a plane, a torus or a sphere."""
+"""Distances in the user's coordinates on a plane, a torus or a sphere, searched by k-d tree."""
 
 import math
 from typing import NamedTuple
@@ -7,17 +7,16 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from skspline.manifolds._sphere import SphereGeometry
+from skspline.utils._tolerances import NEGLIGIBLE
 from skspline.utils._typing import Array
-
-_ROUNDING = 1e-9  # of a distance, so that it includes the nodes of a grid at just that distance
 
 
 class Metric(NamedTuple):
-    """On a sphere, distances are degrees of arc."""
+    """A way to measure the distance between sites. On a sphere it is in degrees of arc."""
 
     is_sphere: bool = False
     periods: Array | float = 0.0
-    """Zero along an axis that does not wrap."""
+    """The period of each axis, which is zero if the axis does not wrap."""
 
     @classmethod
     def named(cls, name: str) -> "Metric":
@@ -26,20 +25,24 @@ class Metric(NamedTuple):
         return cls(name == "sphere")
 
     def embed(self, X: Array) -> Array:
+        """Return points for a k-d tree: unit vectors on a sphere, or else wrapped coordinates."""
         if self.is_sphere:
             return SphereGeometry(X.shape[1], 1.0).embed(X)
         points = np.array(X, dtype=float)
-        for _ in range(2 * bool(np.any(self.periods))):  # the first may round up to a period
+        # The remainder is taken twice, because the first can round up to a whole period.
+        for _ in range(2 * bool(np.any(self.periods))):
             np.mod(points, self.periods, out=points, where=np.greater(self.periods, 0))
         return points
 
     def chord(self, distance: float) -> float:
+        """Return the distance between embedded points that corresponds to this distance."""
         if self.is_sphere:
             distance = 2 * math.sin(math.radians(min(distance, 180)) / 2)
-        return distance * (1 + _ROUNDING)
+        # The margin includes the nodes of a grid that lie at exactly this distance.
+        return distance * (1 + NEGLIGIBLE)
 
     def box(self, X: Array) -> Array:
-        """The lower and upper corner of the embedded points."""
+        """Return the lower and upper corners of a box around the embedded points."""
         return self._around(self.embed(X))
 
     def _around(self, points: Array) -> Array:
@@ -47,12 +50,12 @@ class Metric(NamedTuple):
         return np.where(np.greater(self.periods, 0), [[-np.inf], [np.inf]], box)
 
     def may_reach(self, low: Array, high: Array, box: Array, distance: float) -> Array:
-        """Which of the boxes with these corners come so close to `box`."""
+        """Return a mask of the boxes from `low` to `high` that may lie this close to `box`."""
         chord = self.chord(distance)
         return np.asarray(((low <= box[1] + chord) & (high >= box[0] - chord)).all(axis=-1))
 
     def near(self, X: Array, sites: Array, distance: float) -> Array:
-        """A mask of the rows of X within a distance of some site."""
+        """Return a mask of the rows of X that lie within this distance of some site."""
         points, sites = self.embed(X), self.embed(sites)
         sites = sites[self.may_reach(sites, sites, self._around(points), distance)]
         if not len(sites):

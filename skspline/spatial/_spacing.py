@@ -1,4 +1,4 @@
-"""How well a set of sites covers a region: the quantities in the error estimates."""
+"""The fill distance and the separation distance, which measure how evenly sites are spread."""
 
 from typing import Any
 
@@ -10,6 +10,7 @@ from skspline.inputs._arrays import as_points
 from skspline.spatial._metric import Metric
 from skspline.utils._typing import Array
 
+# The default region is sampled at about this many points, which takes a fraction of a second.
 _N_PROBES = 2**17
 
 
@@ -18,6 +19,7 @@ def _embedded(X: ArrayLike, name: str, metric: str) -> Array:
 
 
 def _along_surface(chord: Any, metric: str) -> float:
+    """Convert a distance between embedded points to one in the metric."""
     return float(2 * np.arcsin(min(chord / 2, 1.0)) if metric == "sphere" else chord)
 
 
@@ -30,6 +32,19 @@ def separation_distance(X: ArrayLike, *, metric: str = "euclidean") -> float:
         At least two sites.
     metric : {"euclidean", "sphere"}, default="euclidean"
         With "sphere", X is as for `ManifoldSpline` and distances are in radians.
+
+    Returns
+    -------
+    distance : float
+        The separation distance. The smaller it is, the worse interpolation is conditioned.
+
+    See Also
+    --------
+    fill_distance : The radius of the largest gap between the sites.
+
+    References
+    ----------
+    H. Wendland, *Scattered Data Approximation*. Cambridge University Press, 2005.
 
     Examples
     --------
@@ -59,6 +74,19 @@ def fill_distance(
         bounding box of X, or the whole sphere.
     metric : {"euclidean", "sphere"}, default="euclidean"
         With "sphere", X is as for `ManifoldSpline` and distances are in radians.
+
+    Returns
+    -------
+    distance : float
+        The fill distance. Bounds on the error of interpolation are powers of it.
+
+    See Also
+    --------
+    separation_distance : Half the distance between the closest two sites.
+
+    References
+    ----------
+    H. Wendland, *Scattered Data Approximation*. Cambridge University Press, 2005.
 
     Examples
     --------

@@ -1,6 +1,7 @@
-"""Cross-validation by spatial blocks."""
+"""Spatial block cross-validation (Roberts et al., 2017), on a plane or a sphere."""
 
 import heapq
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,14 +14,19 @@ from sklearn.utils import _safe_indexing, check_random_state, indexable
 from skspline.inputs._arrays import as_points, check_number, column_names
 from skspline.manifolds._sphere import SphereGeometry
 from skspline.spatial._metric import Metric
+from skspline.utils._tolerances import SINGLE
 from skspline.utils._typing import Array
 
-_BLOCKS_PER_FOLD = 5  # by default: enough to even out the folds, and few enough to be wide
-_SHRINK, _MOST_SHRINKS, _MOST_HALVINGS = 0.85, 150, 35  # either down to 3e-11 of the extent
-_ROUNDING = 1e-7  # of a block, so that a line of gridded sites stays on one side of an edge
+# By default each fold gets this many blocks: enough to even out the folds, yet few and so wide.
+_BLOCKS_PER_FOLD = 5
+# The default block size is found by shrinking it by this factor, down to this share of the extent.
+_SHRINK, _SMALLEST_BLOCK = 0.85, 3e-11
+# Edges move by this share of a block, so that rounding does not split a line of gridded sites.
+_EDGE_SHIFT = SINGLE / 10
 
 
 def _labels(cells: Array) -> Array:
+    """Number the distinct rows of `cells` from zero, and return the number of each row."""
     order = np.lexsort(cells.T)
     labels = np.empty(len(cells), dtype=np.intp)
     labels[order] = np.r_[0, np.cumsum(np.diff(cells[order], axis=0).any(axis=1))]
@@ -28,27 +34,28 @@ def _labels(cells: Array) -> Array:
 
 
 def _cubes(points: Array, size: float) -> Array:
+    """Return the block of each point, among cubes of this size."""
     steps = (points - points.min(axis=0)) / size
-    last = np.ceil(steps.max(axis=0) - _ROUNDING).clip(1) - 1
-    return _labels(np.minimum(np.floor(steps + _ROUNDING), last))
+    last = np.ceil(steps.max(axis=0) - _EDGE_SHIFT).clip(1) - 1
+    return _labels(np.minimum(np.floor(steps + _EDGE_SHIFT), last))
 
 
 def _patches(points: Array, size: float) -> Array:
-    """Bands of latitude, each cut into as many parts as are about square."""
+    """Return the block of each unit vector, among bands of latitude cut into rough squares."""
     lon, lat = SphereGeometry(2, 1.0).restore(points).T
     n_bands = max(round(180 / size), 1)
-    band = np.minimum(np.floor((lat + 90) / 180 * n_bands + _ROUNDING), n_bands - 1)
+    band = np.minimum(np.floor((lat + 90) / 180 * n_bands + _EDGE_SHIFT), n_bands - 1)
     n_parts = np.round(2 * n_bands * special.sindg(180 * (band + 0.5) / n_bands))
     turns = np.where(np.abs(lat) < 90, lon / 360, 0.0)
-    return _labels(np.column_stack([band, np.floor(turns * n_parts + _ROUNDING) % n_parts]))
+    return _labels(np.column_stack([band, np.floor(turns * n_parts + _EDGE_SHIFT) % n_parts]))
 
 
 class SpatialKFold(BaseCrossValidator):
     """K-fold cross-validation that holds out whole blocks of a map.
 
     Random folds leave a neighbour of almost every test site in the training set, and so measure
-    only how well the smallest gaps are filled. Here the map is cut into blocks, which are dealt to
-    folds of about equally many rows.
+    only how well the smallest gaps are filled. Here the map is cut into blocks, which are shared
+    out among folds of about equally many rows.
 
     Parameters
     ----------
@@ -64,9 +71,19 @@ class SpatialKFold(BaseCrossValidator):
         With "sphere" the coordinates are (longitude, latitude), or unit vectors. Blocks then have
         about equal areas, and buffers reach across the poles and the date line.
     columns : sequence of int or str, optional
-        The columns of X that are coordinates; by default all, of which there may be three.
+        The columns of X that are coordinates, of which there may be up to three. By default all
+        columns are used.
     random_state : int, RandomState instance or None, default=0
-        Decides among blocks of about equally many rows.
+        The seed for the order in which blocks of similar size are assigned to folds.
+
+    See Also
+    --------
+    sklearn.model_selection.GroupKFold : Folds that hold out groups of one's own.
+
+    References
+    ----------
+    D. R. Roberts et al., Cross-validation strategies for data with temporal, spatial,
+    hierarchical, or phylogenetic structure. *Ecography* 40, 913-929, 2017.
 
     Examples
     --------
@@ -115,24 +132,28 @@ class SpatialKFold(BaseCrossValidator):
         return coordinates
 
     def _blocks(self, metric: Metric, points: Array) -> Array:
+        """Return the block of each point, choosing the size of the blocks if none was given."""
         cut = _patches if metric.is_sphere else _cubes
         if self.block_size is not None:
             return cut(points, self.block_size)
         size = float(np.ptp(points, axis=0).max()) * (90 if metric.is_sphere else 1) or 1.0
         sites = _labels(np.round(points / size, 12))
         fewest = min(_BLOCKS_PER_FOLD * self.n_splits, sites.max() + 1)
-        for _ in range(_MOST_SHRINKS):
+        for _ in range(math.ceil(math.log(_SMALLEST_BLOCK, _SHRINK))):
             if (blocks := cut(points, size := _SHRINK * size)).max() + 1 >= fewest:
                 break
         most = max(len(points) / self.n_splits / 2, np.bincount(sites).max())
-        for _ in range(_MOST_HALVINGS):
+        for _ in range(math.ceil(-math.log2(_SMALLEST_BLOCK))):
             if not (is_crowded := np.bincount(blocks)[blocks] > most).any():
                 break
             blocks = _labels(np.column_stack([blocks, is_crowded * cut(points, size := size / 2)]))
         return blocks
 
-    def _deal(self, counts: Array) -> Array:
-        """The fold of each block: the fullest go first, each to the emptiest fold."""
+    def _assign_folds(self, counts: Array) -> Array:
+        """Return the fold of each block, given the number of rows in each.
+
+        The blocks are taken roughly from the fullest down, and each joins the emptiest fold.
+        """
         rng = check_random_state(self.random_state)
         folds, loads = np.empty(len(counts), np.intp), [(0, i) for i in range(self.n_splits)]
         for block in np.argsort(-counts * rng.uniform(0.5, 1, len(counts))):
@@ -148,13 +169,14 @@ class SpatialKFold(BaseCrossValidator):
         Parameters
         ----------
         X : array-like of shape (n_samples, n_features)
-            It holds the coordinates.
+            The data, which hold the coordinates.
         y, groups : array-like, optional
-            Ignored.
+            These are ignored, and exist for compatibility with scikit-learn.
 
         Yields
         ------
         train, test : ndarray of int
+            The positions of the training rows and of the test rows.
         """
         metric, sites = Metric.named(self.metric), self._coordinates(indexable(X, y, groups)[0])
         counts = np.bincount(blocks := self._blocks(metric, metric.embed(sites)))
@@ -163,7 +185,7 @@ class SpatialKFold(BaseCrossValidator):
                 f"The sites lie in {len(counts)} block(s), too few for {self.n_splits} folds. "
                 "Lower block_size or n_splits."
             )
-        folds = self._deal(counts)[blocks]
+        folds = self._assign_folds(counts)[blocks]
         for fold in range(self.n_splits):
             train, test = np.flatnonzero(folds != fold), np.flatnonzero(folds == fold)
             if self.buffer:

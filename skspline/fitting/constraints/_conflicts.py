@@ -1,4 +1,7 @@
-"""Finds the data that plainly contradict the constraints, so that an error can name them all."""
+"""Find data that plainly contradict the constraints, by comparing values before any fit.
+
+The error can then name all the rows at fault, which the optimiser could not do.
+"""
 
 from collections.abc import Iterator
 
@@ -8,16 +11,21 @@ from skspline.data._dataset import Batch, Dataset
 from skspline.functionals import Value
 from skspline.utils._reporting import name_rows
 from skspline.utils._threads import slices
+from skspline.utils._tolerances import SAME, SINGLE
 from skspline.utils._typing import Array, Smoothing
 
 REMEDY = "Correct or drop those rows, or loosen the constraints"
 SMOOTH_INSTEAD = ', or let the fit miss the values with smoothing="reml"'
-_ALL_PAIRS_UP_TO = 5000  # rows; the conflicts that are missed beyond this are found by the fit
-_ROUNDING, _NOTICEABLE = 1e-12, 1e-5  # of the largest value
+# Comparing all pairs takes quadratic time. Among more rows, the fit itself finds the conflicts.
+_ALL_PAIRS_UP_TO = 5000
 
 
 def _ranges(dataset: Dataset, smoothing: Smoothing) -> Iterator[tuple[Batch, Array, Array, Array]]:
-    """The sites at which the fit must lie between two values, and those by row and target."""
+    """Yield each batch that confines values of the fit, with its sites and its two limits.
+
+    The limits have a row for each site and a column for each target. A value that is to be
+    interpolated is both its own lower and upper limit.
+    """
     for batch in dataset.batches if smoothing == 0 else ():
         if isinstance(batch.functional, Value) and batch.output is None:
             yield batch, batch.functional.X[batch.items], batch.values, batch.values
@@ -28,7 +36,10 @@ def _ranges(dataset: Dataset, smoothing: Smoothing) -> Iterator[tuple[Batch, Arr
 
 
 def _ordered_pairs(X: Array, signs: Array) -> Iterator[tuple[Array, Array]]:
-    """Rows at which a monotonic function is at most as large as at their partners."""
+    """Yield arrays of rows (i, j) for which monotonicity implies f(X[i]) <= f(X[j]).
+
+    Neighbours along each axis are found by sorting, and other pairs by direct comparison.
+    """
     signed, is_free = X * np.where(signs, signs, 1), signs == 0
     for axis in np.flatnonzero(signs):
         others = np.delete(signed, axis, axis=1)
@@ -45,6 +56,10 @@ def _ordered_pairs(X: Array, signs: Array) -> Iterator[tuple[Array, Array]]:
 def _conflicts(
     dataset: Dataset, smoothing: Smoothing, targets: slice, tolerance: float
 ) -> Iterator[str]:
+    """Yield an error message for each batch that conflicts with the constraints.
+
+    `tolerance` is relative to the largest value in the batch.
+    """
     shape = dataset.shape
     for batch, X, low, high in _ranges(dataset, smoothing):
         low, high = low[:, targets], high[:, targets]
@@ -66,12 +81,13 @@ def _conflicts(
 
 
 def check_conflicts(dataset: Dataset, smoothing: Smoothing) -> None:
-    for message in _conflicts(dataset, smoothing, slice(None), _ROUNDING):
+    """Raise a ValueError if the data contradict the constraints by more than rounding."""
+    for message in _conflicts(dataset, smoothing, slice(None), SAME):
         raise ValueError(message)
 
 
 def must_be_missed(dataset: Dataset, target: int) -> bool:
-    """Whether the constraints plainly keep a fit from passing through the data."""
+    """Return whether the constraints plainly keep a fit from passing through the data."""
     return dataset.is_constrained and any(
-        _conflicts(dataset, 0, slice(target, target + 1), _NOTICEABLE)
+        _conflicts(dataset, 0, slice(target, target + 1), 10 * SINGLE)
     )

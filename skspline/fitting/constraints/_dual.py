@@ -1,12 +1,16 @@
-"""One step for the multipliers on the constraints that are active.
+"""One proximal step for the Lagrange multipliers of the active constraints.
 
-With `slacks` the constraints' present values and `coupling` their response, the step minimises
+`slacks` says by how much each constraint is met now, and `coupling` is the derivative of the slacks
+with respect to the multipliers. The step solves the quadratic program
 
-    step' coupling step / 2 + slacks' step,    multipliers + step >= 0.
+    minimise  step' coupling step / 2 + slacks' step   subject to  multipliers + step >= 0.
 
-In terms of the new slacks that is the dual of a least-distance problem, which DAQP solves. A ridge
-on the step alone keeps dependent constraints harmless, and biases no solution. Many constraints
-are taken in overlapping patches, whose steps are blended.
+In terms of the new slacks this is the dual of a least-distance problem (Lawson and Hanson, 1974),
+which the dual active-set method of DAQP solves (Arnstrom, Bemporad and Axehill, 2022).
+
+A ridge keeps linearly dependent constraints harmless. As in the proximal point method, it penalises
+the step and not the multipliers, so it does not bias the limit. Large sets of constraints are split
+into overlapping patches, whose steps are blended by a partition of unity.
 """
 
 from collections.abc import Callable
@@ -19,59 +23,68 @@ from skspline.geometry._blocks import overlapping_blocks
 from skspline.spaces._trend import triangular_factor
 from skspline.utils._linalg import cholesky, solve_lower
 from skspline.utils._threads import interruptibly, run_tasks, serial_blas
+from skspline.utils._tolerances import NEGLIGIBLE, SAME
 from skspline.utils._typing import Array
 
-_RIDGE = 1e-9  # of each variance; DAQP takes rows that are any more dependent for singular
-_ESCALATION = 30.0  # of the ridge, while rounding leaves the coupling indefinite
-_MOST_ESCALATIONS = 12
-_FEASIBLE = 1e-12  # of the largest level
+# The ridge grows by this factor, at most so many times, while rounding leaves the matrix
+# indefinite.
+_RIDGE_GROWTH, _MOST_RIDGES = 30.0, 12
 
 
 class DualStep(NamedTuple):
+    """The solution of the quadratic program."""
+
     multipliers: Array
+    """The change in each multiplier."""
     unmet: Array
-    """The part of each violation that the ridge takes up, because the fit cannot give way."""
+    """The part of each violation that the ridge absorbs, because the fit cannot remove it."""
 
 
 def _solve(coupling: Array, slacks: Array, multipliers: Array, rounding: float) -> DualStep:
-    ridge = _RIDGE * np.abs(np.diag(coupling)) + rounding
-    for _ in range(_MOST_ESCALATIONS):
+    """Solve the quadratic program of one patch, with the least ridge that works."""
+    # With a smaller ridge, DAQP would take nearly dependent constraints for singular.
+    ridge = NEGLIGIBLE * np.abs(np.diag(coupling)) + rounding
+    for _ in range(_MOST_RIDGES):
         sizes = np.sqrt(np.abs(np.diag(coupling)) + ridge)
         matrix = (coupling + np.diag(ridge)) / np.outer(sizes, sizes)
         if (found := _new_multipliers(matrix, slacks / sizes, multipliers * sizes)) is not None:
             step = found / sizes - multipliers
             return DualStep(step, ridge * step)
-        ridge *= _ESCALATION
+        ridge *= _RIDGE_GROWTH
     raise np.linalg.LinAlgError("The constraints could not be solved for. Is the kernel finite?")
 
 
 def _new_multipliers(matrix: Array, slacks: Array, multipliers: Array) -> Array | None:
-    """Nearly all constraints bind, so only the doubtful ones are given a slack to solve for."""
+    """Return the multipliers after the step, or None if the matrix is numerically singular.
+
+    Nearly all the constraints bind, so they are first solved as equalities. Only those whose
+    multiplier comes out negative are released to DAQP, until no negative multiplier is left.
+    """
     lower = np.array(matrix, order="F")
     if not cholesky(lower):
         return None
-    all_bound = multipliers - solve_lower(lower, solve_lower(lower, slacks[:, None]), True)[:, 0]
-    found, doubtful, white = all_bound.copy(), np.zeros(0, np.intp), np.zeros((len(slacks), 0))
-    while len(more := np.setdiff1d(np.flatnonzero(found < 0), doubtful)):
+    all_binding = multipliers - solve_lower(lower, solve_lower(lower, slacks[:, None]), True)[:, 0]
+    found, released, whitened = all_binding.copy(), np.zeros(0, np.intp), np.zeros((len(slacks), 0))
+    while len(more := np.setdiff1d(np.flatnonzero(found < 0), released)):
         units = np.zeros((len(slacks), len(more)), order="F")
         units[more, np.arange(len(more))] = 1.0
-        doubtful, white = np.r_[doubtful, more], np.hstack([white, solve_lower(lower, units)])
-        lengths = np.linalg.norm(white, axis=0)
-        triangle = triangular_factor(white / lengths)
-        gaps = _least_distance(triangle.T, -all_bound[doubtful] / lengths)
+        released, whitened = np.r_[released, more], np.hstack([whitened, solve_lower(lower, units)])
+        lengths = np.linalg.norm(whitened, axis=0)
+        triangle = triangular_factor(whitened / lengths)
+        gaps = _least_distance(triangle.T, -all_binding[released] / lengths)
         if gaps is None:
             return None
-        found = all_bound + solve_lower(lower, white @ (gaps / lengths)[:, None], True)[:, 0]
-        found[doubtful[gaps > 0]] = 0.0
+        found = all_binding + solve_lower(lower, whitened @ (gaps / lengths)[:, None], True)[:, 0]
+        found[released[gaps > 0]] = 0.0
     return np.maximum(found, 0.0)
 
 
 def _least_distance(lower: Array, levels: Array) -> Array | None:
-    """The multipliers of the shortest z with lower z >= levels."""
+    """Return the multipliers of the shortest z with lower @ z >= levels, or None on failure."""
     size, unit = len(levels), np.abs(levels).max() or 1.0
     problem = np.eye(size), np.zeros(size), np.ascontiguousarray(-lower), -levels / unit
     _, _, status, info = interruptibly(
-        lambda: daqp.solve(*problem, primal_tol=_FEASIBLE, iter_limit=20 * size + 100)
+        lambda: daqp.solve(*problem, primal_tol=SAME, iter_limit=20 * size + 100)
     )
     return unit * np.maximum(info["lam"], 0.0) if status > 0 else None
 
@@ -84,7 +97,11 @@ def dual_step(
     patch_size: int,
     rounding: float,
 ) -> DualStep:
-    """`coupling` gives the matrix among some of the constraints, by their sorted positions."""
+    """Return the step for all the multipliers, blended from patches of nearby constraints.
+
+    `coupling` maps the sorted indices of some constraints to the matrix among them, and `rounding`
+    is the error of its entries. `positions` locates the constraints in space.
+    """
 
     def solve(members: Array) -> DualStep:
         matrix = coupling(members)

@@ -1,12 +1,18 @@
-"""The constrained minimiser for one target, by an exchange of constraints.
+"""The constrained fit of one target, by the exchange method of semi-infinite programming.
 
-It is the free fit plus that fit's `Response` to non-negative multipliers on the constraints that bind.
-Each round adds the violations that the sets find, solves for the multipliers on all that are active,
-and lets go of those that carry none. Where the coupling is approximate, the rounds correct that
-too, as the slacks are always exact.
+The constrained fit is the unconstrained one plus its `Response` to non-negative Lagrange
+multipliers on the constraints that bind. A bound must hold at infinitely many points, so the method
+works with a finite active set (Hettich and Kortanek, 1993). Each round
 
-Functions of the trend that the data leave `free` cost nothing, so the multipliers must balance on them.
-An augmented Lagrangian sees to that.
+1. drops the active constraints that are slack and have a zero multiplier,
+2. adds the violations that the constraint sets find, and
+3. solves a quadratic program for the multipliers of the active set.
+
+The solver's `coupling` may be approximate. The slacks are always exact, so the rounds correct that
+error too, as in iterative refinement.
+
+Functions of the trend that the data leave free cost nothing, so the multipliers must be orthogonal
+to them. An augmented Lagrangian imposes that condition (Hestenes, 1969).
 """
 
 import math
@@ -23,35 +29,57 @@ from skspline.solvers._interface import Options, Response
 from skspline.spaces._expansion import Expansion
 from skspline.summation._rows import Rows
 from skspline.utils._progress import converge, stage
+from skspline.utils._tolerances import ROUNDING
 from skspline.utils._typing import Array
 
+# The iteration stops after this many rounds, whatever error is left.
 _MOST_ROUNDS = 80
-_PATIENCE, _PROGRESS = 12, 0.7  # a violation that falls less in so many rounds has stalled
-# Where a fit lies flat on a bound, no finite number of constraints holds it there exactly. Beyond
-# so many, or the root of the number of centres, the tolerance grows with their square.
+# It has stalled if so many rounds do not reduce the error to this share of its best value.
+_PATIENCE, _PROGRESS = 12, 0.7
+# Where a fit lies flat on a bound, no finite number of constraints holds it there exactly. The
+# tolerance therefore grows with the square of their number, once that exceeds both this count and
+# this multiple of the square root of the number of centres.
 _CHEAP_COUNT, _PER_ROOT = 64, 1.2
-_LOOSEST = 1e-2  # of the spread
-_ENOUGH = 1.5  # tolerances; without this slack the last rounds would each add a few
-_SUM_MARGIN = 10.0  # between the tolerance and the errors of the sums
-_FAR_BELOW = 0.02  # of the worst violation: smaller ones will change before they matter
-_NEARLY = 3.0  # tolerances, from which on the search is thorough
-_ROUNDING = 2e-15  # of a coupling, relative to the kernel
-_FREEDOM = 1e3  # the variance of the free trend over the kernel's size; a round gains as much
-_DIVERGING = 3.0  # times the first violation: ever larger multipliers then only move it about
-_STUCK, _VISIBLE = 0.9, 1e-4  # a violation stays by this share, and is this large in the spread
+# The tolerance never grows beyond this share of the spread of y.
+_LOOSEST = 1e-2
+# An error of this many tolerances is accepted, or the last rounds would each add a few constraints.
+_ACCEPTED = 1.5
+# Kernel sums are this many times more accurate than the tolerance, so that they do not decide it.
+_SUM_MARGIN = 10.0
+# Violations below this share of the worst one are ignored, as they will change before they matter.
+_FAR_BELOW = 0.02
+# The slower, thorough search begins when the violations are below this many tolerances.
+_THOROUGH_BELOW = 3.0
+# This is the prior variance of the free trend, relative to the kernel. It is the penalty parameter
+# of the augmented Lagrangian, so each round reduces the imbalance by about this factor.
+_TREND_VARIANCE = 1e3
+# If a violation grows to this multiple of the first, the multipliers diverge and only move it.
+_DIVERGING = 3.0
+# The constraints are infeasible if a step leaves this share of the worst violation, and what it
+# leaves is more than this share of the spread of y.
+_UNMET_SHARE, _UNMET_FLOOR = 0.9, 1e-4
 
 
 class ExchangeResult(NamedTuple):
+    """The constrained fit, with its active set and their Lagrange multipliers."""
+
     expansion: Expansion
     active: list[Array]
-    """The keys of each constraints."""
+    """For each constraint set, the keys of the constraints that bind."""
     multipliers: list[Array]
     violation: float
-    """The most that may be left, relative to the spread."""
+    """A bound on the violation that is left, relative to the spread of y."""
     is_infeasible: bool
 
 
 class ExchangeMethod:
+    """The state of the exchange method: the active set, its multipliers and the current fit.
+
+    `fit` is the unconstrained fit. `response` is called only if a constraint is violated, since it
+    may factorise a matrix. The columns of `free` span the trend that the data leave undetermined,
+    and `spread` is the size of y, to which the tolerances are relative.
+    """
+
     def __init__(
         self,
         fit: Expansion,
@@ -67,9 +95,10 @@ class ExchangeMethod:
         self._active = [np.zeros((0, constraints.width)) for constraints in sets]
         self._multipliers = [np.zeros(0) for _ in sets]
         some = fit.centers[0].take(slice(None, None, fit.centers[0].n_items // 16 + 1))
-        self._size = float(np.abs(fit.space.kernel.matrix(some, some)).max()) or 1.0
+        self._kernel_size = float(np.abs(fit.space.kernel.matrix(some, some)).max()) or 1.0
 
     def _groups(self, active: list[Array]) -> list[Rows]:
+        """Return the rows of the active constraints, as a group for each set that has any."""
         return [
             constraints.rows(keys) for constraints, keys in zip(self._sets, active) if len(keys)
         ]
@@ -78,9 +107,11 @@ class ExchangeMethod:
         return np.repeat([constraints.sign for constraints in self._sets], [*map(len, active)])
 
     def _split(self, values: Array) -> list[Array]:
+        """Split an array over all the active constraints into one for each set."""
         return np.split(values, np.cumsum([*map(len, self._active)])[:-1])
 
     def _with_kernels(self, base: Expansion, multipliers: Array) -> Expansion:
+        """Return `base` plus the kernels that the multipliers put on the active constraints."""
         if not multipliers.any():
             return base
         coef = self._response().kernel_share * (self._signs(self._active) * multipliers)[:, None]
@@ -91,18 +122,19 @@ class ExchangeMethod:
         return function(rows, self._tolerance / _SUM_MARGIN)[:, 0]
 
     def _free_part(self, groups: list[Rows]) -> Array:
-        root = np.sqrt(_FREEDOM * self._size)
+        """Return the free trend at these rows, scaled by its prior standard deviation."""
+        root = np.sqrt(_TREND_VARIANCE * self._kernel_size)
         return root * self._base.space.trend.stacked(groups) @ self._free
 
-    def _drift(self, multipliers: Array) -> Array:
-        """The trend's coefficients that these multipliers move."""
+    def _trend_shift(self, multipliers: Array) -> Array:
+        """Return the change that these multipliers make in the free trend's coefficients."""
         moments = self._free_part(self._groups(self._active)).T @ (
             self._signs(self._active) * multipliers
         )
-        return np.sqrt(_FREEDOM * self._size) * self._free @ moments[:, None]
+        return np.sqrt(_TREND_VARIANCE * self._kernel_size) * self._free @ moments[:, None]
 
     def _coupling(self, members: Array) -> Array:
-        """Per unit of magnitude."""
+        """Return the coupling among some active constraints, each scaled to unit magnitude."""
         chosen = self._split(np.isin(np.arange(sum(map(len, self._active))), members))
         active = [keys[mask] for keys, mask in zip(self._active, chosen)]
         groups = self._groups(active)
@@ -111,7 +143,7 @@ class ExchangeMethod:
         return (self._response().coupling(groups) + free @ free.T) * np.outer(scale, scale)
 
     def _step(self, slacks: Array) -> bool:
-        """Move the multipliers; False if the fit cannot give way."""
+        """Update the multipliers and the fit. Return False if the constraints are infeasible."""
         groups, multipliers = self._groups(self._active), np.concatenate(self._multipliers)
         signs, sizes = self._signs(self._active), np.concatenate([r.magnitudes() for r in groups])
         positions = self._base.space.domain.positions(np.vstack([r.centers() for r in groups]))
@@ -121,32 +153,37 @@ class ExchangeMethod:
             slacks,
             multipliers * sizes,
             self._response().patch_size,
-            _ROUNDING * self._size,
+            ROUNDING * self._kernel_size,
         )
         step = step / sizes
         coef, trend = self._response().change(groups, signs * step, self._tolerance / _SUM_MARGIN)
-        change = replace(self._base, coef=coef, trend_coef=trend + self._drift(step))
+        change = replace(self._base, coef=coef, trend_coef=trend + self._trend_shift(step))
         whole = self._with_kernels(change, step).joined()
         moved = signs * np.concatenate([self._apply(whole, rows) for rows in groups])
-        slope, bend = -(slacks * sizes) @ step, moved @ step
-        length = slope / bend if 0 < slope < 0.9 * bend else 1.0
+        slope, curvature = -(slacks * sizes) @ step, moved @ step
+        # An approximate coupling can overshoot, which an exact line search then corrects.
+        length = slope / curvature if 0 < slope < 0.9 * curvature else 1.0
         self._base = replace(
             self._base,
             coef=self._base.coef + length * change.coef,
             trend_coef=self._base.trend_coef + length * change.trend_coef,
         )
         self._multipliers = self._split(np.maximum(multipliers + length * step, 0.0))
-        return not (unmet.max() > max(_STUCK * -slacks.min(), _VISIBLE * self._spread))
+        return not (unmet.max() > max(_UNMET_SHARE * -slacks.min(), _UNMET_FLOOR * self._spread))
 
-    def _survey(self, worst: float) -> tuple[Array, float]:
-        """Exchange the constraints. Returns their slacks, and the largest error in units of the
-        tolerance: a violation, a force on a constraint that does not bind, or an imbalance."""
+    def _exchange(self, worst: float) -> tuple[Array, float]:
+        """Update the active set, and return its slacks and the largest error in tolerances.
+
+        The errors are those of the Karush-Kuhn-Tucker conditions: a violation, a slack constraint
+        with a positive multiplier, or an imbalance on the free trend. `worst` is the largest
+        violation of the previous round.
+        """
         multipliers = np.concatenate(self._multipliers)
         errors, slacks = [0.0], []
         if self._free.size and len(multipliers):
-            drift = self._drift(multipliers)
-            self._base = replace(self._base, trend_coef=self._base.trend_coef + drift)
-            errors.append(float(np.abs(drift).max()) / (self._options.tol * self._spread))
+            shift = self._trend_shift(multipliers)
+            self._base = replace(self._base, trend_coef=self._base.trend_coef + shift)
+            errors.append(float(np.abs(shift).max()) / (self._options.tol * self._spread))
         f = partial(self._apply, self._with_kernels(self._base, multipliers).joined())
         for i, constraints in enumerate(self._sets):
             active, own = self._active[i], self._multipliers[i]
@@ -159,7 +196,7 @@ class ExchangeMethod:
             keys, new = constraints.violated(
                 f, active[kept], max(tolerance, _FAR_BELOW * worst), False
             )
-            if -new.min(initial=0) < _NEARLY * tolerance:
+            if -new.min(initial=0) < _THOROUGH_BELOW * tolerance:
                 keys, new = constraints.violated(f, active[kept], tolerance, True)
             errors.append(-new.min(initial=0) / tolerance)
             self._active[i] = np.vstack([active[kept], keys])
@@ -168,31 +205,33 @@ class ExchangeMethod:
         return np.concatenate(slacks), max(errors)
 
     def _loosen(self, count: int) -> None:
+        """Raise the tolerance to what is affordable when this many constraints bind."""
         cheap = max(_CHEAP_COUNT, _PER_ROOT * math.sqrt(len(self._base.coef)))
         loose = min(self._options.tol * (count / cheap) ** 2, _LOOSEST)
         self._tolerance = max(self._tolerance, loose * self._spread)
 
     @stage("constraints")
     def run(self, start: list[Array] | None) -> ExchangeResult:
-        """`start` holds the keys that bound a similar fit."""
+        """Iterate to convergence, starting from the active set of a similar fit if given."""
         if start is not None:
             self._active, self._multipliers = list(start), [np.zeros(len(keys)) for keys in start]
-        best, best_round, worst, gives_way = np.inf, 0, 0.0, True
+        best, best_round, worst, is_feasible = np.inf, 0, 0.0, True
         first = 0.0
         for rounds in range(_MOST_ROUNDS + 1):
-            slacks, excess = self._survey(worst)
+            slacks, excess = self._exchange(worst)
             worst = -slacks.min(initial=0)
             converge(f"{len(slacks):,} constraints", excess)
             first = first or max(worst, self._spread)
             if worst > _DIVERGING * first:
-                gives_way = False
+                is_feasible = False
                 break
             if excess < _PROGRESS * best:
                 best, best_round = excess, rounds
-            if excess <= _ENOUGH or rounds == _MOST_ROUNDS or rounds > best_round + _PATIENCE:
+            if excess <= _ACCEPTED or rounds == _MOST_ROUNDS or rounds > best_round + _PATIENCE:
                 break
-            self._loosen(len(slacks) // 2)  # which at least will bind, and saves digits in the step
-            if not (gives_way := self._step(slacks)):
+            # At least half of them will bind, and loosening now makes the step cheaper.
+            self._loosen(len(slacks) // 2)
+            if not (is_feasible := self._step(slacks)):
                 break
             self._loosen(sum(map(np.count_nonzero, self._multipliers)))
         binding = [multipliers > 0 for multipliers in self._multipliers]
@@ -200,4 +239,4 @@ class ExchangeMethod:
         multipliers = [own[mask] for own, mask in zip(self._multipliers, binding)]
         expansion = self._with_kernels(self._base, np.concatenate(multipliers))
         violation = max(worst, self._tolerance) / self._spread
-        return ExchangeResult(expansion, self._active, multipliers, violation, not gives_way)
+        return ExchangeResult(expansion, self._active, multipliers, violation, not is_feasible)

@@ -1,6 +1,8 @@
-"""Families of linear constraints, sign * rows(f) >= level, which find their own violations.
+"""Sets of linear constraints, sign * rows(f) >= level, that find their own violations.
 
-A *key* is a row of numbers that names one member of a constraints.
+A set may be infinite, like a bound that holds at every point. Its members are identified by keys,
+which are rows of numbers. The slack of a constraint is the amount by which it is met, so a violated
+constraint has a negative slack.
 """
 
 from abc import ABC, abstractmethod
@@ -16,38 +18,45 @@ from skspline.summation._rows import Rows
 from skspline.utils._reporting import name_rows
 from skspline.utils._typing import Array
 
-_SLOPE_STEP = (
-    0.25  # of a location's radius: the half-length of a difference that stands for a slope
-)
-_LENGTHS = 7  # tried for each fall, from that step up to the whole box
-_LONGEST_FALL = 0.25  # of the box: no gentle slope is looked for that needs longer to matter
+# A slope is estimated by a central difference that reaches this share of a location's radius.
+_SLOPE_STEP = 0.25
+# Where the slope is wrong, differences of this many lengths are tried, up to the whole box.
+_N_LENGTHS = 7
+# A wrong slope is ignored if it stays within the tolerance over this share of the box.
+_LONGEST_FALL = 0.25
 
 Function = Callable[[Rows], Array]
 
 
 class ConstraintSet(ABC):
+    """The interface through which the exchange method sees one kind of constraint."""
+
     sign: float
     width: int
-    """Of a key."""
+    """The number of entries in a key."""
     is_finite = False
+    """Whether the set has finitely many members, so that its tolerance is never loosened."""
 
     @abstractmethod
-    def rows(self, keys: Array) -> Rows: ...
+    def rows(self, keys: Array) -> Rows:
+        """Return the functionals that these constraints limit."""
 
     @abstractmethod
-    def levels(self, keys: Array) -> Array: ...
+    def levels(self, keys: Array) -> Array:
+        """Return the right-hand sides of these constraints."""
 
     @abstractmethod
     def violated(
         self, f: Function, active: Array, tolerance: float, thorough: bool
     ) -> tuple[Array, Array]:
-        """Keys that are worth adding to those active, and their slacks."""
+        """Return the keys and slacks of violated constraints that should join the active set."""
 
     @abstractmethod
-    def describe(self, keys: Array) -> str: ...
+    def describe(self, keys: Array) -> str:
+        """Return the words by which an error message names these constraints."""
 
     def slacks(self, f: Function, keys: Array) -> Array:
-        """Per unit of magnitude, as are all tolerances."""
+        """Return the slacks, divided by the magnitudes of the rows to make them comparable."""
         if not len(keys):
             return np.zeros(0)
         rows = self.rows(keys)
@@ -55,7 +64,7 @@ class ConstraintSet(ABC):
 
 
 class RowLimits(ConstraintSet):
-    """One limit on each of some rows. A key is the position of one."""
+    """A limit on each of finitely many rows. A key is the index of a row."""
 
     width, is_finite = 1, True
 
@@ -80,7 +89,10 @@ class RowLimits(ConstraintSet):
 
 
 class ValueBound(ConstraintSet):
-    """A key is a location, and then the covariates at which the bound is tightest."""
+    """A bound on the value of the fit everywhere.
+
+    A key is a location of the search, followed by the covariates at which the bound is tightest.
+    """
 
     def __init__(
         self, space: NativeSpace, search: ViolationSearch, sign: float, limit: float
@@ -122,9 +134,11 @@ class ValueBound(ConstraintSet):
 
 
 class Monotonicity(ConstraintSet):
-    """Differences along an axis. A key is a location, whose radius is half their length.
+    """Monotonicity along one axis, imposed on central differences.
 
-    Unlike slopes they are bounded in every space, and a chain of them leaves no fall to add up.
+    A key is a location of the search, whose radius is half the length of the difference.
+    Differences serve better than slopes: they are bounded functionals in every native space, and
+    small violations between them cannot add up to a large fall.
     """
 
     def __init__(self, space: NativeSpace, search: BoxSearch, axis: int, sign: float) -> None:
@@ -140,22 +154,23 @@ class Monotonicity(ConstraintSet):
     def levels(self, keys: Array) -> Array:
         return np.zeros(len(keys))
 
-    def _fitted(self, locations: Array, reaches: Array) -> Array:
-        """Keys that reach so far to either side, but stop at the faces of the box."""
+    def _differences(self, locations: Array, reaches: Array) -> Array:
+        """Return the keys of differences with these half-lengths, cut off at the box."""
         keys, side = locations.copy(), self._search.sides[self._axis]
         start, stop = (np.clip(locations[:, self._axis] + x * reaches, 0, side) for x in (-1, 1))
         keys[:, self._axis], keys[:, -1] = (start + stop) / 2, (stop - start) / 2
         return keys
 
     def _deepest(self, f: Function, locations: Array) -> tuple[Array, Array]:
-        """Of the differences at each location, the one that falls most, and its slack."""
+        """Return the key and the slack of the most violated difference at each location."""
         side = self._search.sides[self._axis]
-        reaches = np.geomspace(_SLOPE_STEP * locations[:, -1], side / 2, _LENGTHS, axis=1).ravel()
-        middles = [locations.repeat(_LENGTHS, axis=0)]
-        for way in (-1, 1) if self._has_kinks else ():  # a fall then starts or ends at a site
-            middles.append(self._search.nearest_sites(locations).repeat(_LENGTHS, axis=0))
+        reaches = np.geomspace(_SLOPE_STEP * locations[:, -1], side / 2, _N_LENGTHS, axis=1).ravel()
+        middles = [locations.repeat(_N_LENGTHS, axis=0)]
+        # If the fit has kinks, a fall starts or ends at a site.
+        for way in (-1, 1) if self._has_kinks else ():
+            middles.append(self._search.nearest_sites(locations).repeat(_N_LENGTHS, axis=0))
             middles[-1][:, self._axis] += way * reaches
-        trials = np.stack([self._fitted(at, reaches) for at in middles], axis=1)
+        trials = np.stack([self._differences(at, reaches) for at in middles], axis=1)
         trials = trials.reshape(len(locations), -1, self.width)
         slacks = self.slacks(f, trials.reshape(-1, self.width)).reshape(len(locations), -1)
         return trials[np.arange(len(locations)), slacks.argmin(axis=1)], slacks.min(axis=1)
@@ -164,7 +179,8 @@ class Monotonicity(ConstraintSet):
         self, f: Function, active: Array, tolerance: float, thorough: bool
     ) -> tuple[Array, Array]:
         side = self._search.sides[self._axis]
-        if self._has_kinks and self.width == 2:  # on a line, its extremes are mostly at the sites
+        # On a line, a fit with kinks has most of its extremes at the sites.
+        if self._has_kinks and self.width == 2:
             ends = np.unique(self._search.sites)
             keys = np.column_stack([ends[1:] + ends[:-1], np.diff(ends)]) / 2
             slacks = self.slacks(f, keys)
@@ -172,8 +188,8 @@ class Monotonicity(ConstraintSet):
                 return keys[new], slacks[new]
 
         def slope(locations: Array) -> Array:
-            """Over a length at which any slope that matters shows."""
-            keys = self._fitted(locations, _SLOPE_STEP * locations[:, -1])
+            """Return the change that the local slope would make over the longest fall."""
+            keys = self._differences(locations, _SLOPE_STEP * locations[:, -1])
             return self.slacks(f, keys) / keys[:, -1] * side * _LONGEST_FALL
 
         locations, slopes = self._search.lowest(slope, active, tolerance, thorough)

@@ -1,4 +1,4 @@
-"""Turns what a dataset states into sets of constraints, and enforces them on fits."""
+"""Build the constraint sets of a dataset, and enforce them on a fit by the exchange method."""
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
@@ -17,15 +17,21 @@ from skspline.summation._rows import Rows, row_ranges
 from skspline.utils._reporting import name_rows, warn
 from skspline.utils._typing import Array
 
-_PROBED_PER_EDF = 10  # sites; a fit of few degrees of freedom has no detail between more
-_FEWEST_PROBED = 2000
-_WARN_ABOVE, _REFUSE_ABOVE = 3e-3, 3e-2  # violations, relative to the spread
-_INVOLVED = 0.1  # of the largest force in a conflict
-_BULKS = 3.0  # a wider spread is that of outliers
+# A smooth fit has no detail between close sites, so the search probes only this many sites for each
+# effective degree of freedom, though never fewer than the second number.
+_PROBED_PER_EDF, _FEWEST_PROBED = 10, 2000
+# Violations above these shares of the spread of y give a warning and an error.
+_WARN_ABOVE, _REFUSE_ABOVE = 3e-3, 3e-2
+# An error names the constraints whose multipliers exceed this share of the largest.
+_INVOLVED = 0.1
+# Under a robust loss, a spread beyond this multiple of the robust range is due to outliers.
+_WIDEST_SPREAD = 3.0
+# The spread of y only scales tolerances, so a sample of this many rows is enough for it.
 _SPREAD_ROWS = 4096
 
 
 def check_monotonic(space: NativeSpace, dataset: Dataset) -> None:
+    """Raise a ValueError if `monotonic_cst` names an axis that has no order, such as an angle."""
     signs = np.array(dataset.shape.signs, dtype=int)
     if not len(signs):
         return
@@ -43,7 +49,11 @@ def check_monotonic(space: NativeSpace, dataset: Dataset) -> None:
 
 
 class ConstraintSolver:
-    """For one target. It keeps what a similar fit can reuse."""
+    """A callable that turns an unconstrained fit of one target into the constrained fit.
+
+    It keeps the constraint sets and the last active set, so that each step of iteratively
+    reweighted least squares starts from the one before.
+    """
 
     def __init__(self, space: NativeSpace, dataset: Dataset, target: int, options: Options) -> None:
         self._space, self._dataset, self._target, self._options = space, dataset, target, options
@@ -55,17 +65,18 @@ class ConstraintSolver:
         sample = dataset.stream(space).sample(_SPREAD_ROWS, options.seed).target(target)
         sizes = [sample.values[:, 0] / sample.magnitudes()]
         for batch, rows in zip(dataset.limits, self._limits):
-            sizes.append((self._own(batch.values) / rows.magnitudes()).ravel())
+            sizes.append((self._target_limits(batch.values) / rows.magnitudes()).ravel())
         finite = (every := np.concatenate(sizes))[np.isfinite(every)]
         self._spread = float(np.ptp(finite) or np.abs(finite).max()) or 1.0
         if dataset.loss != "squared_error":
-            self._spread = min(self._spread, _BULKS * bulk(finite[:, None])[0] or np.inf)
+            self._spread = min(self._spread, _WIDEST_SPREAD * bulk(finite[:, None])[0] or np.inf)
 
-    def _own(self, limits: Array) -> Array:
-        """The low and the high limits of this target."""
+    def _target_limits(self, limits: Array) -> Array:
+        """Return the lower and the upper limits of this target, as two rows."""
         return limits[:, self._target :: limits.shape[1] // 2].T
 
     def _search(self, fit: Expansion, edf: float) -> ViolationSearch:
+        """Return the search for violations that suits the domain."""
         domain, rng = self._space.domain, np.random.default_rng(self._options.seed)
         points = np.vstack([rows.points for rows in [*fit.centers, *self._limits]])
         if (nodes := domain.nodes()) is not None:
@@ -77,11 +88,12 @@ class ConstraintSolver:
         return BoxSearch(chart, rng.permutation(points)[:count], self._options.seed)
 
     def _list_sets(self, fit: Expansion, edf: float) -> list[ConstraintSet]:
+        """Return the constraint sets for the inequality data, the bounds and monotonicity."""
         space, (low, high, signs) = self._space, self._dataset.shape
         sets: list[ConstraintSet] = [
             RowLimits(rows, sign, limits, "the limits in {rows}" + batch.label)
             for batch, rows in zip(self._dataset.limits, self._limits)
-            for sign, limits in zip((1, -1), self._own(batch.values))
+            for sign, limits in zip((1, -1), self._target_limits(batch.values))
         ]
         if np.isinf(low) and np.isinf(high) and not signs:
             return sets
@@ -103,6 +115,7 @@ class ConstraintSolver:
         return sets
 
     def _free_trend(self, posterior: Posterior) -> Array:
+        """Return a basis of the trend that the limits determine and the data do not."""
         count = self._dataset.n_stand_ins
         if not count:
             return np.zeros((self._space.trend.width, 0))
@@ -111,7 +124,10 @@ class ConstraintSolver:
         return self._space.trend.free(real.groups if real else [], self._limits)
 
     def __call__(self, fit: Expansion, posterior: Posterior, column: int) -> Expansion:
-        """`fit` is the posterior's own in that column, and is returned if nothing binds."""
+        """Return the constrained fit, which is `fit` itself if no constraint binds.
+
+        `fit` is the unconstrained fit in that `column` of the posterior.
+        """
         solution = posterior.solution
         if not self._sets:
             edf = np.inf if solution.edf is None else solution.edf[column]
@@ -125,7 +141,7 @@ class ConstraintSolver:
             self._options,
         ).run(self._active)
         if result.is_infeasible or result.violation > max(_REFUSE_ABOVE, 2 * self._options.tol):
-            raise ValueError(self._conflict(result, fit, not solution.smoothing[column]))
+            raise ValueError(self._conflict_message(result, fit, not solution.smoothing[column]))
         if result.violation > max(_WARN_ABOVE, 2 * self._options.tol):
             warn(
                 f"The constraints are met only to {result.violation:.1g} of the spread of y. Use "
@@ -135,19 +151,19 @@ class ConstraintSolver:
         self._active = result.active
         return result.expansion
 
-    def _conflict(self, result: ExchangeResult, fit: Expansion, interpolates: bool) -> str:
-        """What the largest multipliers act on."""
+    def _conflict_message(self, result: ExchangeResult, fit: Expansion, interpolates: bool) -> str:
+        """Return an error message that names the data and constraints with large multipliers."""
         sizes = [
             multipliers * constraints.rows(keys).magnitudes() if len(keys) else multipliers
             for constraints, keys, multipliers in zip(self._sets, result.active, result.multipliers)
         ]
         least, parts = _INVOLVED * np.concatenate(sizes).max(initial=0), []
         if interpolates:
-            pull = np.abs(result.expansion.coef[: len(fit.coef)] - fit.coef)[:, 0]
+            coef_change = np.abs(result.expansion.coef[: len(fit.coef)] - fit.coef)[:, 0]
             for batch, rows, span in zip(
                 self._dataset.batches, fit.centers, row_ranges(fit.centers)
             ):
-                strong = (pull[span] * rows.magnitudes() > least).reshape(rows.n_items, -1)
+                strong = (coef_change[span] * rows.magnitudes() > least).reshape(rows.n_items, -1)
                 if strong.any():
                     parts.append(
                         f"the data in {name_rows(batch.items[strong.any(axis=1)])}{batch.label}"
@@ -155,9 +171,9 @@ class ConstraintSolver:
         for constraints, keys, size in zip(self._sets, result.active, sizes):
             if (size > least).any():
                 parts.append(constraints.describe(keys[size > least]))
-        is_stiff = interpolates or must_be_missed(self._dataset, self._target)
+        suggests_smoothing = interpolates or must_be_missed(self._dataset, self._target)
         listed = " together with ".join(dict.fromkeys(parts))
         return (
             f"The constraints are infeasible: no function in this space meets {listed}. "
-            f"{REMEDY}{SMOOTH_INSTEAD * is_stiff}."
+            f"{REMEDY}{SMOOTH_INSTEAD * suggests_smoothing}."
         )

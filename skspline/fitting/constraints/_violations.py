@@ -1,9 +1,10 @@
-"""Where to look for the violations of a constraint that is to hold everywhere.
+"""Searches for the violations of a constraint that must hold everywhere, by multistart descent.
 
-A fit has its detail near its centres, so they and the gaps between them are probed, and a grid
-beyond them. From the low probes a search then descends, on shrinking stars of points.
+A fit has its detail near its centres. The search therefore probes the centres, the midpoints
+between them, and a grid over the whole domain. From each low probe it descends by successive
+parabolic interpolation along the axes.
 
-A *location* is a row of numbers from which a search can make the value there.
+A location is a row of numbers that identifies a point to the search that made it.
 """
 
 import math
@@ -15,22 +16,29 @@ from scipy.spatial import cKDTree
 
 from skspline.functionals._domain import Chart, Domain
 from skspline.summation._rows import Rows
+from skspline.utils._tolerances import NEGLIGIBLE, TINY
 from skspline.utils._typing import Array
 
-_FEWEST_GRID_NODES = 4000  # between few sites, a fit has no narrower feature than these see
-_GRID_DIMENSIONS = 3  # beyond this a grid is mostly faces, and random points take its place
-_MOST_DESCENTS = 10
-_SHRINK = 0.4  # of the star, in each step
-_GOOD_ENOUGH = 0.2  # a violation is placed well enough when only this share more is to be had
-_DEEPER = 0.7  # a active constraint with this share of a violation nearby will remove it as well
-_TINY = 1e-9  # of the box: closer points are one
+# A fit to few sites has no feature so narrow that a grid of this many nodes would miss it.
+_FEWEST_GRID_NODES = 4000
+# In more dimensions than this a grid lies mostly on the faces, so random points replace it.
+_GRID_DIMENSIONS = 3
+# A descent takes at most so many steps, and shrinks its stencil by this factor in each.
+_MOST_DESCENTS, _SHRINK = 10, 0.4
+# It stops sooner if it cannot attainable to deepen the violation by more than this share.
+_LEAST_GAIN = 0.2
+# A nearby active constraint with this share of a violation will remove that violation as well.
+_COVERING_SHARE = 0.7
 
 Slack = Callable[[Array], Array]
-"""At each location, by how much the constraint is met."""
+"""A function that returns by how much the constraint is met at each location."""
 
 
 def _low_points(values: Array, neighbors: Array, tolerance: float, thorough: bool) -> Array:
-    """The local minima that may hide a violation; if `thorough`, the floors of valleys too."""
+    """Return the indices of the local minima that may hide a violation.
+
+    A `thorough` search also takes the floors of valleys, where up to half the neighbours are lower.
+    """
     around = values[neighbors]
     lower = (around < values[:, None]).sum(axis=1)
     reach = values - (around.max(axis=1) - values) / 2
@@ -38,33 +46,36 @@ def _low_points(values: Array, neighbors: Array, tolerance: float, thorough: boo
 
 
 def _nearest(points: Array, among: Array, count: int) -> tuple[Array, Array]:
-    """Distances and positions, beyond the very nearest, which is the point itself."""
+    """Return the distances and indices of each point's nearest neighbours, itself excluded."""
     ranks = np.minimum(np.arange(2, count + 2), len(among))
     return cKDTree(among, balanced_tree=False).query(points, ranks, eps=0.2)
 
 
 class ViolationSearch(ABC):
+    """A way to find the local minima of a slack over a domain."""
+
+    width: int
+    """The number of entries in a location."""
+
     @abstractmethod
-    def rows(self, locations: Array) -> Rows: ...
+    def rows(self, locations: Array) -> Rows:
+        """Return the functionals that take the value at these locations."""
 
     @abstractmethod
     def lowest(
         self, slack: Slack, active: Array, tolerance: float, thorough: bool
     ) -> tuple[Array, Array]:
-        """Places where the slack is about a local minimum, and its values there."""
+        """Return the approximate local minima of the slack, and its values there."""
 
     @abstractmethod
     def distinct(
         self, locations: Array, slacks: Array, active: Array, active_slacks: Array
     ) -> Array:
-        """A mask of the locations that neither each other nor the active ones make redundant."""
-
-    width: int
-    """Of a location."""
+        """Return a mask of the locations that no nearby new or active one makes redundant."""
 
 
 class NodeSearch(ViolationSearch):
-    """Finitely many values. A location is the position of one."""
+    """A search of finitely many nodes, as on a mesh. A location is the index of a node."""
 
     width = 1
 
@@ -90,25 +101,32 @@ class NodeSearch(ViolationSearch):
 
 
 class BoxSearch(ViolationSearch):
-    """A location is a point, in lengths from the low corner, and then the radius it stands for."""
+    """A search of a box of coordinates.
+
+    A location is a point, measured from the low corner in the kernel's units of length, followed by
+    the radius of the neighbourhood that it represents.
+    """
 
     def __init__(self, chart: Chart, centers: Array, seed: int) -> None:
         self.chart, self.sides = chart, (chart.high - chart.low) * chart.metric
         self.width, self._axes = len(self.sides) + 1, np.flatnonzero(self.sides > 0)
         self._dim = int(np.clip(len(self._axes), 1, _GRID_DIMENSIONS))
-        self._tiny = _TINY * (self.sides.max() or 1.0)
+        self._resolution = NEGLIGIBLE * (self.sides.max() or 1.0)
         self.sites = self.clipped((chart.locate(centers) - chart.low) * chart.metric)
         self._site_tree = cKDTree(self.sites, balanced_tree=False)
         count, rng = max(len(centers), _FEWEST_GRID_NODES), np.random.default_rng(seed)
         low, high = self.sites.min(axis=0), self.sites.max(axis=0)
-        parts = [self.sites, self._gaps(self.sites, self.sites)[:, :-1]]
+        parts = [self.sites, self._midpoints(self.sites, self.sites)[:, :-1]]
         parts.append(_grid(self.sides, count, rng))
-        if (high - low < self.sides / 2).any():  # the sites are in one region of a manifold
+        # Sites in one small region of a manifold need a finer grid of their own.
+        if (high - low < self.sides / 2).any():
             parts.append(low + _grid(high - low, count, rng))
         points = np.vstack(parts)
-        points = points[np.unique(np.round(points / self._tiny), axis=0, return_index=True)[1]]
+        points = points[
+            np.unique(np.round(points / self._resolution), axis=0, return_index=True)[1]
+        ]
         distances, self._neighbors = _nearest(points, points, 2 * self._dim)
-        self._probes = np.column_stack([points, distances[:, -1] + self._tiny])
+        self._probes = np.column_stack([points, distances[:, -1] + self._resolution])
 
     def clipped(self, points: Array) -> Array:
         return np.clip(points, 0, self.sides)
@@ -119,12 +137,13 @@ class BoxSearch(ViolationSearch):
         return chart.values(np.minimum(points, chart.high))
 
     def nearest_sites(self, locations: Array) -> Array:
+        """Move each location to its nearest site, and keep its radius."""
         return np.column_stack(
             [self.sites[self._site_tree.query(locations[:, :-1])[1]], locations[:, -1]]
         )
 
-    def _gaps(self, points: Array, among: Array) -> Array:
-        """The locations midway to each one's nearest neighbours."""
+    def _midpoints(self, points: Array, among: Array) -> Array:
+        """Return the locations midway between each point and its nearest neighbours."""
         distances, nearest = _nearest(points, among, self._dim + 1)
         middles = (points[:, None] + among[nearest]) / 2
         return np.column_stack([middles.reshape(distances.size, -1), distances.ravel() / 3])
@@ -133,12 +152,15 @@ class BoxSearch(ViolationSearch):
         self, slack: Slack, active: Array, tolerance: float, thorough: bool
     ) -> tuple[Array, Array]:
         extra = np.zeros((0, self.width))
-        if len(active):  # a fit has detail between the constraints that hold it, too
+        # The active constraints are centres too, so the fit has detail between them.
+        if len(active):
             points = active[:, :-1]
-            extra = self._gaps(points, np.vstack([points, self.sites]))
+            extra = self._midpoints(points, np.vstack([points, self.sites]))
             nearest = extra[:, -1].reshape(len(active), -1)
-            active = np.column_stack([points, np.clip(nearest[:, -1], self._tiny, active[:, -1])])
-            extra = extra[extra[:, -1] > self._tiny]
+            active = np.column_stack(
+                [points, np.clip(nearest[:, -1], self._resolution, active[:, -1])]
+            )
+            extra = extra[extra[:, -1] > self._resolution]
         at_probes, at_extra = np.split(slack(np.vstack([self._probes, extra])), [len(self._probes)])
         low = self._probes[_low_points(at_probes, self._neighbors, tolerance, thorough)]
         return self._descend(
@@ -146,15 +168,19 @@ class BoxSearch(ViolationSearch):
         )
 
     def _descend(self, slack: Slack, locations: Array, tolerance: float) -> tuple[Array, Array]:
-        """To the lowest point of a parabola along each axis, while that promises enough."""
+        """Return the lowest point found from each start, and the slack there.
+
+        Each step fits a parabola along every axis and moves to its lowest point. A descent stops
+        when the parabolas promise too little.
+        """
         unit = np.eye(self.width)[self._axes]
-        star = np.vstack([np.zeros(self.width), -unit, unit])
+        stencil = np.vstack([np.zeros(self.width), -unit, unit])
         best, least = locations.copy(), np.full(len(locations), np.inf)
         moving, steps = np.arange(len(locations)), locations[:, -1] / 2
         for _ in range(_MOST_DESCENTS):
             if not len(moving):
                 break
-            trials = locations[:, None] + steps[:, None, None] * star
+            trials = locations[:, None] + steps[:, None, None] * stencil
             trials[..., :-1] = self.clipped(trials[..., :-1])
             values = slack(trials.reshape(-1, self.width)).reshape(len(locations), -1)
             every, lowest = np.arange(len(locations)), values.argmin(axis=1)
@@ -162,12 +188,12 @@ class BoxSearch(ViolationSearch):
             best[moving[better]] = trials[every, lowest][better]
             least[moving[better]] = values[every, lowest][better]
             before, after = np.hsplit(values[:, 1:], 2)
-            slope, bend = (after - before) / 2, after + before - 2 * values[:, :1]
-            shift = -slope / np.maximum(bend, np.abs(slope) + 1e-300)
-            gain = -(slope * shift + bend * shift**2 / 2).sum(axis=1)
-            # The parabola misjudges a rough function by a share of its bend.
-            hope = values[:, 0] - gain - np.abs(bend).sum(axis=1) / 8
-            going = hope < np.minimum(-tolerance, (1 + _GOOD_ENOUGH) * least[moving])
+            slope, curvature = (after - before) / 2, after + before - 2 * values[:, :1]
+            shift = -slope / np.maximum(curvature, np.abs(slope) + TINY)
+            gain = -(slope * shift + curvature * shift**2 / 2).sum(axis=1)
+            # The parabola misjudges a rough function by a share of the second difference.
+            attainable = values[:, 0] - gain - np.abs(curvature).sum(axis=1) / 8
+            going = attainable < np.minimum(-tolerance, (1 + _LEAST_GAIN) * least[moving])
             locations = locations + steps[:, None] * shift @ unit
             locations[:, :-1] = self.clipped(locations[:, :-1])
             steps = steps * np.where((np.abs(shift) > 0.99).any(axis=1), 1.0, _SHRINK)
@@ -180,7 +206,7 @@ class BoxSearch(ViolationSearch):
         if not len(locations):
             return np.zeros(0, dtype=bool)
         both = np.vstack([locations, active])
-        rank = np.argsort(np.argsort(np.r_[slacks, active_slacks / _DEEPER]))
+        rank = np.argsort(np.argsort(np.r_[slacks, active_slacks / _COVERING_SHARE]))
         count = min(4 * self._dim, len(both))
         distances, nearest = cKDTree(both[:, :-1]).query(locations[:, :-1], np.arange(count) + 1)
         close = distances <= np.minimum(locations[:, -1:], both[nearest, -1]) * 0.75
@@ -188,7 +214,7 @@ class BoxSearch(ViolationSearch):
 
 
 def _grid(sides: Array, count: int, rng: np.random.Generator) -> Array:
-    """About `count` evenly spread points, some of them on every face."""
+    """Return about `count` evenly spread points of a box, some of them on every face."""
     if np.count_nonzero(sides) > _GRID_DIMENSIONS:
         return sides * rng.uniform(-0.1, 1.1, (count, len(sides))).clip(0, 1)
     longest = np.sort(sides[sides > 0])[::-1]
