@@ -10,7 +10,8 @@ import numpy as np
 from skspline.data._near_copies import near_copies
 from skspline.data._ties import are_ties
 from skspline.functionals._domain import Domain
-from skspline.geometry._sites import bulk, first_equal
+from skspline.geometry._coincidence import first_equal
+from skspline.geometry._sites import bulk
 from skspline.utils._tolerances import rounding_level
 from skspline.utils._typing import Array, Smoothing
 

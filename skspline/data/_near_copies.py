@@ -25,7 +25,8 @@ from scipy import special
 from scipy.spatial import cKDTree
 
 from skspline.data._ties import are_ties, is_lattice
-from skspline.geometry._sites import bulk, first_connected
+from skspline.geometry._coincidence import first_connected
+from skspline.geometry._sites import bulk
 from skspline.utils._threads import slices
 from skspline.utils._tolerances import NEGLIGIBLE, SAME, rounding_level
 from skspline.utils._typing import Array

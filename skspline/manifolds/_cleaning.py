@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import cKDTree
 
-from skspline.geometry._sites import first_connected
+from skspline.geometry._coincidence import first_connected
 from skspline.inputs._arrays import as_floats
 from skspline.utils._reporting import name_rows
 from skspline.utils._tolerances import SAME, SINGLE
