@@ -96,7 +96,7 @@ def test_far_cells_of_a_large_raster_are_thinned(rng, monkeypatch):
     spline, given = DuchonSpline(smoothing=0), clouded(data)
     exact = fill_gaps(given, spline)
     monkeypatch.setattr(_filling, "_ALL_CELLS_UP_TO", 10_000)
-    assert _filling._informative(np.isnan(given.data), ~np.isnan(given.data)).sum() < 3000
+    assert _filling._cells_to_fit(np.isnan(given.data), ~np.isnan(given.data)).sum() < 3000
     assert rmse(fill_gaps(given, spline).data, exact.data) < 0.01 * rmse(exact.data, data.data)
 
 
