@@ -13,6 +13,8 @@ from skspline.data._stream import Stream
 from skspline.functionals import Functional
 from skspline.functionals._domain import Domain
 from skspline.geometry._sites import Sites
+from skspline.likelihoods._base import Likelihood
+from skspline.likelihoods._normal import Normal
 from skspline.spaces._covariates import Covariate, CovariateDomain, coordinate_columns
 from skspline.spaces._space import NativeSpace
 from skspline.summation._rows import Rows
@@ -75,9 +77,9 @@ class Dataset(ABC):
     def __init__(self, domain: Domain, covariates: Sequence[Covariate] = ()) -> None:
         self.domain, self._covariates = domain, covariates
         self.inputs = CovariateDomain(domain, covariates) if covariates else domain
-        self.noise_std: float | None = None
-        """That of a row of unit weight, if it is known."""
-        self.loss, self.shape = "squared_error", Shape()
+        self.likelihood: Likelihood = Normal()
+        """The loss and the known noise. The weights join it when the rows are lowered."""
+        self.shape = Shape()
         self.inliers: Array | None = None
         """The samples to learn from under a robust loss, once they are found."""
         self.limits: list[Batch] = []

@@ -191,12 +191,12 @@ class MemoryDataset(Dataset):
         for rows in groups:
             space.require_bounded(rows, "serve as data")
         pairs = list(zip(self.batches, groups))
+        weights = [np.repeat(batch.weights, rows.n_outputs) for batch, rows in pairs]
         data = Observations(
             groups,
             np.vstack([batch.values for batch in self.batches]),
-            np.concatenate([np.repeat(batch.weights, rows.n_outputs) for batch, rows in pairs]),
+            self.likelihood.with_weights(np.concatenate(weights)),
             np.concatenate([np.repeat(batch.samples, rows.n_outputs) for batch, rows in pairs]),
-            self.noise_std,
         )
         return MemoryStream(data)
 

@@ -4,6 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from skspline.likelihoods._base import Likelihood
+from skspline.likelihoods._registry import LIKELIHOODS
 from skspline.summation._kernel import PairKernel
 from skspline.summation._proxies import Proxies
 from skspline.summation._rows import Rows, row_ranges
@@ -26,9 +28,28 @@ class Observations:
 
     groups: list[Rows]
     values: Array  # (size, targets)
-    weights: Array
-    samples: Array  # the sample of each row, counted from zero
-    noise_std: float | None = None  # at unit weight, if it is known
+    likelihood: Likelihood
+    samples: Array
+    """The number of the sample that each row belongs to, counted from zero."""
+
+    @property
+    def weights(self) -> Array:
+        return self.likelihood.weights
+
+    @property
+    def noise_std(self) -> float | None:
+        return self.likelihood.noise_std
+
+    def with_weights(self, weights: Array) -> "Observations":
+        return replace(self, likelihood=self.likelihood.with_weights(weights))
+
+    def with_noise(self, noise_std: float | None) -> "Observations":
+        return replace(self, likelihood=self.likelihood.with_noise(noise_std))
+
+    def items(self) -> Array:
+        """Return the number of the item that each row belongs to."""
+        widths = np.concatenate([np.full(rows.n_items, rows.n_outputs) for rows in self.groups])
+        return np.arange(len(widths)).repeat(widths)
 
     @property
     def size(self) -> int:
@@ -64,8 +85,8 @@ class Observations:
         ]
         index = np.flatnonzero(chosen)
         numbers = np.unique(self.samples[index], return_inverse=True)[1]
-        values, weights = self.values[index], self.weights[index]
-        return Observations(groups, values, weights, numbers, self.noise_std), index
+        likelihood = self.likelihood.with_weights(self.weights[index])
+        return Observations(groups, self.values[index], likelihood, numbers), index
 
     def target(self, index: int) -> "Observations":
         return replace(self, values=self.values[:, [index]])
@@ -146,8 +167,18 @@ class Observations:
         return out.T
 
     def to_plain(self) -> Plain:
-        return {**vars(self), "groups": [rows.to_plain() for rows in self.groups]}
+        return {
+            "groups": [rows.to_plain() for rows in self.groups],
+            "values": self.values,
+            "samples": self.samples,
+            "loss": self.likelihood.loss,
+            **vars(self.likelihood),
+        }
 
     @classmethod
     def from_plain(cls, plain: Plain) -> "Observations":
-        return cls(**{**plain, "groups": [Rows.from_plain(rows) for rows in plain["groups"]]})
+        groups = [Rows.from_plain(rows) for rows in plain["groups"]]
+        likelihood = LIKELIHOODS[plain.get("loss", "squared_error")](
+            plain["weights"], plain.get("noise_std")
+        )
+        return cls(groups, plain["values"], likelihood, plain["samples"])

@@ -9,6 +9,7 @@ import numpy as np
 
 from skspline.data._observations import Observations
 from skspline.data.dask._scheduling import reference
+from skspline.likelihoods._base import Likelihood
 from skspline.spaces._space import NativeSpace
 from skspline.spaces._trend import triangular_factor
 from skspline.utils._progress import tracked
@@ -31,7 +32,7 @@ class Parts(NamedTuple):
 
 class Stream(ABC):
     size: int
-    noise_std: float | None
+    likelihood: Likelihood
     kept: Observations | None = None
     """All the observations, if they are in memory."""
 
@@ -63,7 +64,7 @@ class Stream(ABC):
 
 class MemoryStream(Stream):
     def __init__(self, data: Observations) -> None:
-        self.kept, self.size, self.noise_std = data, data.size, data.noise_std
+        self.kept, self.size, self.likelihood = data, data.size, data.likelihood
 
     def sample(self, size: int, seed: int) -> Observations:
         return self.data.random_subset(size, seed)

@@ -13,7 +13,6 @@ from skspline.estimators._base import AUTO, BaseSpline
 from skspline.fitting._persistence import costly_property
 from skspline.inputs._arrays import check_number
 from skspline.spaces._trend import Polynomials
-from skspline.summation._radial import RadialPairKernel
 from skspline.utils._typing import Array
 from skspline.utils._unknown import Unknown
 
@@ -64,9 +63,7 @@ class FieldSpline(BaseSpline):
         return self._evaluate(self._model.space.inputs.curl(self._features(X)))
 
     def _part_variances(self) -> tuple[tuple[float, ...], tuple[float, ...]]:
-        kernel = self._model.space.kernel
-        assert isinstance(kernel, RadialPairKernel)
-        first, *others = kernel.variances
+        first, *others = self._model.space.kernel.require_radial().variances
         return (first, *[0.0] * len(others)), (0.0, *others)
 
     def helmholtz(self, X: ArrayLike) -> tuple[Array, Array]:

@@ -14,7 +14,7 @@ from skspline.fitting._lazy import score_by_blocks
 from skspline.fitting._persistence import Versioned
 from skspline.inputs._arrays import as_weighted_floats, as_weights
 from skspline.inputs._dask import is_dask
-from skspline.likelihoods._robust import LOSSES
+from skspline.likelihoods._registry import LIKELIHOODS
 from skspline.selection._criteria import CRITERIA
 from skspline.solvers._interface import Options
 from skspline.solvers._registry import SOLVERS
@@ -27,7 +27,7 @@ class Regressor(MultiOutputMixin, RegressorMixin, Versioned, ABC):
         "smoothing": [Interval(Real, 0, None, closed="left"), StrOptions({*CRITERIA})],
         "covariates": ["array-like", None],
         "noise_std": [Interval(Real, 0, math.inf, closed="neither"), None],
-        "loss": [StrOptions({"squared_error", *LOSSES})],
+        "loss": [StrOptions({*LIKELIHOODS})],
         "bounds": ["array-like", None],
         "monotonic_cst": ["array-like", dict, None],
         "solver": [StrOptions({"auto", *SOLVERS})],

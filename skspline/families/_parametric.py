@@ -16,7 +16,6 @@ import numpy as np
 from scipy import linalg
 
 from skspline.spaces._space import NativeSpace
-from skspline.summation._radial import RadialPairKernel
 from skspline.utils._typing import Array
 from skspline.utils._unknown import Unknown
 
@@ -91,7 +90,7 @@ class Family:
         space = self._spaces.pop(key, None)
         if space is None:
             space = self._make_space(self.values(x))
-            if octaves and isinstance(space.kernel, RadialPairKernel):
+            if octaves:
                 space = replace(space, kernel=space.kernel.windowed(*octaves))
         self._spaces = dict([*self._spaces.items(), (key, space)][-_KEPT_SPACES:])
         return space

@@ -1,145 +1,130 @@
-"""Minimises a robust loss for one target, at a fixed noise and smoothing.
+"""Minimises any likelihood for one target, by iteratively reweighted least squares.
 
-    noise^2 sum loss(sqrt(weight) |residual| / noise) + smoothing |f|^2
+    objective = deviance(f) + smoothing |f|^2 / noise_std^2
 
-Each step is a least-squares fit with the loss's weights at the last residuals, which cannot raise
-that sum. Anderson's extrapolation of the residuals is tried first, and kept if it lowers it.
+Each step hands a solver the likelihood's working response and weights at the last fit (Green,
+1984). The noise and the smoothing stay fixed. Plain steps converge only linearly for a robust
+loss, so Anderson's (1965) extrapolation is tried first, and kept if it lowers the objective.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Generic, NamedTuple, Protocol, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from skspline.data._stream import MemoryStream
-from skspline.fitting._outliers import Screened, item_sizes
-from skspline.likelihoods._robust import Loss
+from skspline.data._observations import Observations
 from skspline.solvers._interface import Task
 from skspline.solvers._solution import Solution
+from skspline.spaces._expansion import Expansion
 from skspline.utils._progress import converge, stage
 from skspline.utils._reporting import warn
 from skspline.utils._typing import Array
 
 _MOST_STEPS = 200
-_CONVEX_STEPS = 30  # spent on reaching tol when the noise or smoothing is only an estimate
+# Where the noise or the smoothing is only an estimate, these steps are spent on reaching tol.
+_CONVEX_STEPS = 30
+# After this many steps without progress, the iteration has met the error of the solver.
 _PATIENCE = 6
-_FAR = 30.0  # spreads of the fit, which no outlier moves it by
-_BLUR = 100.0  # times tol: the relative error of an objective
-_MEMORY = 5  # steps that the extrapolation looks back on
-_IMMATERIAL = 0.02  # of the fit's own variance: a smaller squared step changes no conclusion
+# The relative error of an objective is about this many times tol.
+_OBJECTIVE_ERROR = 100.0
+# The extrapolation looks back on this many steps.
+_MEMORY = 5
+# A squared step below this share of the fit's own variance changes no conclusion.
+_IMMATERIAL = 0.02
 
 
-class WeightedFit(Protocol):
-    @property
-    def solution(self) -> Solution: ...
+class WeightedFit(NamedTuple):
+    """The minimum of one weighted least squares problem, under the constraints if there are any."""
 
-    @property
-    def residuals(self) -> Array: ...
-
-    @property
-    def energy(self) -> float: ...
-
-
-_Fit = TypeVar("_Fit", bound=WeightedFit)
+    solution: Solution
+    function: Expansion
+    fitted: Array
+    """The function at the rows."""
+    energy: float
+    """Its squared seminorm."""
 
 
-class Step(NamedTuple):
-    given: Array
-    """The residuals that set the weights."""
-    found: Array
+class _Iterate(NamedTuple):
+    start: Array
+    """The fitted values at which the likelihood was approximated."""
+    weight_factors: Array
+    fit: WeightedFit
     objective: float
-    """Over the variance of the noise."""
 
 
-def _extrapolated(history: list[Step], root: Array) -> Array:
-    found = np.column_stack([step.found for step in history])
-    changes = root[:, None] * (found - np.column_stack([step.given for step in history]))
+def _extrapolated(history: list[tuple[Array, Array]], data: Observations) -> Array:
+    """Return Anderson's combination of the fitted values, from their pairs before and after."""
+    before, after = (np.column_stack(side) for side in zip(*history))
+    changes = np.sqrt(data.weights)[:, None] * (after - before)
     mix = np.linalg.lstsq(np.diff(changes), changes[:, -1], rcond=1e-10)[0]
-    return found[:, -1] - np.diff(found) @ mix
+    return after[:, -1] - np.diff(after) @ mix
 
 
-class Reweighting(Generic[_Fit]):
-    """`fit` and `trust`, the robust weight of each row, are those of the minimum."""
+@stage("reweighting")
+def irls(
+    task: Task,
+    fitted: Array,
+    least_squares: Callable[[Task], WeightedFit],
+    accuracy: float,
+    is_estimate: bool,
+) -> tuple[WeightedFit, Array]:
+    """Return the fit of least objective, and the working weights over the given ones.
 
-    fit: _Fit
-    trust: Array
+    The task has one target, a known noise and a numeric smoothing. The iteration starts from the
+    `fitted` values, and ends when they change by less than `accuracy`. If the noise or smoothing
+    `is_estimate`, it may end as soon as the change is small beside the fit's own error.
+    """
+    data, smoothing = task.stream.data, float(task.smoothing)
+    likelihood, values, items = data.likelihood, data.values[:, 0], data.items()
+    assert likelihood.noise_std is not None
+    variance, magnitudes, n_iter = likelihood.noise_std**2, data.magnitudes(), 0
+    exact_steps = _CONVEX_STEPS * likelihood.is_convex if is_estimate else _MOST_STEPS
 
-    def __init__(
-        self,
-        task: Task,
-        screened: Screened,
-        smoothing: float,
-        loss: Loss,
-        least_squares: Callable[[Task], _Fit],
-    ) -> None:
-        self._loss, self._least_squares, data = loss, least_squares, task.stream.data
-        self.screened, self.noise_std, self._smoothing = screened, screened.noise_std, smoothing
-        self._root, self._magnitudes = np.sqrt(data.weights), data.magnitudes()
-        spread = np.ptp((screened.fitted / self._magnitudes)[screened.inliers])
-        spread = max(spread, self.noise_std / np.median(self._root * self._magnitudes))
-        self._goal, self.n_iter = task.options.tol * spread, 0
-        # Far out, a row pulls alike wherever it is. Drawn in, it costs the others no digits.
-        residuals = data.values[:, 0] - screened.fitted
-        far = np.maximum(self.noise_std / self._root, spread * self._magnitudes) * _FAR
-        nearer = 1 / np.maximum(item_sizes(data, residuals / far / self._root), 1.0)
-        values = np.where(nearer < 1, screened.fitted + nearer * residuals, data.values[:, 0])
-        self._data = replace(data, values=values[:, None])
-        tol = self._goal / max(self._data.spread()[0], spread)
-        options = task.options._replace(solver=screened.solution.solver, tol=tol)
-        self._task = task._replace(smoothing=self._smoothing, options=options)
-        is_stated = data.noise_std is not None and not isinstance(task.smoothing, str)
-        self._descend(
-            nearer * residuals, _MOST_STEPS if is_stated else _CONVEX_STEPS * loss.is_convex
+    def step(start: Array, coef: Array | None) -> _Iterate:
+        nonlocal n_iter
+        response, factors = likelihood.working(values, start, items)
+        working = replace(data.with_weights(data.weights * factors), values=response[:, None])
+        fit = least_squares(task.with_data(working).with_options(start=coef))
+        n_iter += fit.solution.n_iter
+        penalty = smoothing * fit.energy / variance
+        return _Iterate(
+            start, factors, fit, likelihood.deviance(values, fit.fitted, items) + penalty
         )
-        self.trust = self.trust * nearer
 
-    def _sizes(self, residuals: Array) -> Array:
-        return item_sizes(self._data, residuals) / self.noise_std
-
-    def _step(self, residuals: Array, start: Array | None) -> tuple[Step, _Fit, Array]:
-        trust = self._loss.weight(self._sizes(residuals))
-        data = replace(self._data, weights=self._data.weights * trust)
-        options = self._task.options._replace(start=start)
-        fit = self._least_squares(self._task._replace(stream=MemoryStream(data), options=options))
-        self.n_iter += fit.solution.n_iter
-        objective = self._loss.value(self._sizes(fit.residuals)).sum()
-        objective += self._smoothing * fit.energy / self.noise_std**2
-        return Step(residuals, fit.residuals, float(objective)), fit, trust
-
-    def _excess(self, step: Step, exactly: bool) -> float:
-        """The change that a step made, over what counts as none."""
-        change = step.found - step.given
+    def excess(here: _Iterate, exactly: bool) -> float:
+        """Return the change that the last step made, over the change that counts as none."""
+        change = here.fit.fitted - here.start
         if exactly:
-            return float(np.abs(change / self._magnitudes).max() / self._goal)
-        edf = self._smoothing * self.fit.energy / self.noise_std**2 + 1
-        return float(np.sum(self.trust * self._sizes(change) ** 2) / (_IMMATERIAL * edf))
+            return float(np.abs(change / magnitudes).max() / accuracy)
+        edf = smoothing * here.fit.energy / variance + 1
+        squares = (data.weights * here.weight_factors) @ change**2 / variance
+        return float(squares / (_IMMATERIAL * edf))
 
-    @stage("robust weights")
-    def _descend(self, residuals: Array, exact_steps: int) -> None:
-        step, self.fit, self.trust = self._step(residuals, None)
-        history, least, idle = [step], np.inf, 0
-        for count in range(_MOST_STEPS):
-            last = history[-1]
-            excess = self._excess(last, count < exact_steps)
-            converge("robust weights", excess)
-            if excess <= 1 or idle > _PATIENCE:
-                return
-            is_plain = len(history) == 1
-            residuals = last.found if is_plain else _extrapolated(history, self._root)
-            step, fit, trust = self._step(residuals, self.fit.solution.coef)
-            gain = (last.objective - step.objective) / (last.objective or 1.0)
-            is_blurred = abs(gain) < _BLUR * self._task.options.tol
-            # Neither gaining nor settling, it has met the error of the solver or the constraints.
-            idle = 0 if excess < least or (gain > 0 and not is_blurred) else idle + 1
-            least = min(least, excess)
-            if gain > 0 or is_blurred or is_plain:
-                history, self.fit, self.trust = [*history[-_MEMORY:], step], fit, trust
-            else:
-                history = [last]
+    here, least, idle = step(fitted, None), np.inf, 0
+    history = [(here.start, here.fit.fitted)]
+    for count in range(_MOST_STEPS):
+        left = excess(here, count < exact_steps)
+        converge("reweighting", left)
+        if left <= 1 or idle > _PATIENCE:
+            break
+        is_plain = len(history) == 1
+        start = here.fit.fitted if is_plain else _extrapolated(history, data)
+        there = step(start, here.fit.solution.coef)
+        gain = (here.objective - there.objective) / (here.objective or 1.0)
+        is_level = abs(gain) < _OBJECTIVE_ERROR * task.options.tol
+        idle = 0 if left < least or (gain > 0 and not is_level) else idle + 1
+        least = min(least, left)
+        if gain > 0 or is_level or is_plain:
+            here, history = there, [*history[-_MEMORY:], (there.start, there.fit.fitted)]
+        else:
+            history = history[-1:]
+    else:
         warn(
             f"The robust weights had not settled after {_MOST_STEPS} fits. Raise tol or the "
             "smoothing.",
             ConvergenceWarning,
         )
+    solution = replace(here.fit.solution, n_iter=n_iter)
+    return here.fit._replace(solution=solution), here.weight_factors

@@ -22,7 +22,7 @@ from skspline.solvers._registry import method_named
 from skspline.solvers._solution import Solution
 from skspline.spaces._expansion import Expansion
 from skspline.spaces._space import NativeSpace
-from skspline.summation._radial import RadialPairKernel, reach
+from skspline.summation._radial import reach
 from skspline.summation._rows import Rows
 from skspline.utils._progress import stage
 from skspline.utils._reporting import name_rows, warn
@@ -103,7 +103,7 @@ class Model:
         # The sites span a few internal units, so a derivative is smaller by as much.
         size = float(rows.nodes().take(slice(1024)).magnitudes().min()) / 4**rows.order
         values = self.expansion(rows, self.tol * self.spread * size)
-        may_cancel = self.expansion.sums_kernels and isinstance(self.space.kernel, RadialPairKernel)
+        may_cancel = self.expansion.sums_kernels and self.space.kernel.radial is not None
         if may_cancel and reach(rows.points) > _FAR**2:
             self._check_cancellation(rows, values, size)
         return values
@@ -218,9 +218,10 @@ class Model:
         return float(part.energy(self.tol * self.spread / _ENERGY_MARGIN).sum())
 
     def with_variances(self, variances: tuple[float, ...], trend_coef: Array) -> Expansion:
-        assert isinstance(self.space.kernel, RadialPairKernel)
         self.expansion.require_whole("A Helmholtz part")
-        space = replace(self.space, kernel=self.space.kernel.with_variances(variances))
+        space = replace(
+            self.space, kernel=self.space.kernel.require_radial().with_variances(variances)
+        )
         return replace(self.expansion, space=space, trend_coef=trend_coef)
 
     @cached_property

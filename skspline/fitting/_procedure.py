@@ -1,7 +1,6 @@
 """The one fit procedure: learn what is unknown, build the space, solve, and check."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 
@@ -21,10 +20,9 @@ from skspline.fitting._diagnostics import (
 from skspline.fitting._model import Model
 from skspline.fitting._outliers import screen
 from skspline.fitting._quadrature import settled_fit
-from skspline.fitting._solving import one_target, solve_model
+from skspline.fitting._solving import solve_model
 from skspline.fitting.constraints._conflicts import check_conflicts
 from skspline.fitting.constraints._solver import check_monotonic
-from skspline.likelihoods._robust import LOSSES
 from skspline.selection._learning import EXACT_ROWS, learn
 from skspline.solvers._choice import choose_solver
 from skspline.solvers._interface import Options, Task
@@ -59,9 +57,7 @@ def prepare(plan: Plan, dataset: Dataset, smoothing: Smoothing) -> None:
 
 
 def task_for(space: NativeSpace, dataset: Dataset, smoothing: Smoothing, options: Options) -> Task:
-    options = options._replace(
-        needs_response=dataset.is_constrained, is_reweighted=dataset.loss in LOSSES
-    )
+    options = options._replace(needs_response=dataset.is_constrained)
     return Task(space, dataset.stream(space), space.internal_smoothing(smoothing), options)
 
 
@@ -85,13 +81,13 @@ def learning_rows(
     choose_solver(task)  # what cannot be fitted is refused before anything is learned for it
     size = max(_SAMPLE_PER_KNOT * options.n_knots, EXACT_ROWS)
     data = task.stream.for_learning(size, options.seed)
-    if dataset.loss in LOSSES:
+    if not dataset.likelihood.is_quadratic:
         if dataset.inliers is None:
-            each = [screen(one_target(task, j)).inliers for j in range(data.values.shape[1])]
+            each = [screen(task.target(j)).inliers for j in range(data.values.shape[1])]
             dataset.inliers = np.unique(data.samples[np.all(each, axis=0)])
         data = data.subset(dataset.inliers)[0] if len(dataset.inliers) else data
     spread = data.spread().max() * np.sqrt(np.median(data.weights))
-    return data if (data.noise_std or 0) > _NOISELESS * spread else replace(data, noise_std=None)
+    return data if (data.noise_std or 0) > _NOISELESS * spread else data.with_noise(None)
 
 
 def settings_at(plan: Plan, family: Family, x: Array, dataset: Dataset) -> Settings:

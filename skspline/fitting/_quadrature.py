@@ -14,7 +14,6 @@ from skspline.fitting._resolution import wanted_orders
 from skspline.functionals import Functional
 from skspline.functionals._regions import RegionIntegral
 from skspline.solvers.banded._piecewise import Piecewise
-from skspline.summation._dispatch import has_multipole
 from skspline.summation._rows import Rows
 from skspline.utils._reporting import warn
 from skspline.utils._typing import Array
@@ -136,7 +135,7 @@ def settled_fit(dataset: Dataset, fit: Callable[[], Model]) -> Model:
             ):
                 continue
             limit = _MOST_DATA_NODES
-            if has_multipole(model.space.kernel, *model.expansion.centers):
+            if model.space.kernel.has_fast_sums(*model.expansion.centers):
                 limit = min(max(limit, _NODES_PER_REGION * len(batch.items)), _MOST_REGION_NODES)
             resolving, suffices = _resolving(model, batch.functional, limit)
             if resolving is not batch.functional:

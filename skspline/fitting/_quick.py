@@ -13,7 +13,7 @@ from skspline.functionals._domain import FlatDomain
 from skspline.spaces._expansion import Expansion
 from skspline.spaces._trend import Polynomials
 from skspline.summation._loops import add_sums, new_scratch
-from skspline.summation._radial import RadialPairKernel, reach
+from skspline.summation._radial import reach
 from skspline.summation._rows import Rows
 from skspline.utils._typing import Array
 
@@ -26,8 +26,7 @@ class QuickSum:
     """`template` holds the wanted outputs at any one point."""
 
     def __init__(self, fit: Expansion, template: Rows, embed: Callable[[Array], Array]) -> None:
-        kernel, trend, (centers,) = fit.space.kernel, fit.space.trend, fit.centers
-        assert isinstance(kernel, RadialPairKernel)
+        kernel, trend, (centers,) = fit.space.kernel.require_radial(), fit.space.trend, fit.centers
         left, right, dim = kernel.slots(template), kernel.slots(centers), template.points.shape[1]
         self._embed, self._sources = embed, np.ascontiguousarray(centers.points)
         self._strengths = right.strengths(fit.coef).reshape(len(self._sources), -1)
@@ -60,7 +59,7 @@ class QuickSum:
             is_simple = space.trend.width <= 1 and not space.covariates
         is_simple &= fit.sums_kernels and len(fit.centers) == 1 and fit.centers[0].caps is None
         is_simple &= all(term.factor is None for term in template.terms)
-        if is_simple and isinstance(space.kernel, RadialPairKernel):
+        if is_simple and space.kernel.radial is not None:
             return cls(fit, template, space.domain.embed)
         return None
 

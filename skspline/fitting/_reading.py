@@ -29,7 +29,7 @@ from skspline.inputs._arrays import (
     column_names,
 )
 from skspline.inputs._dask import by_rows, is_dask, paired_blocks
-from skspline.likelihoods._robust import LOSSES
+from skspline.likelihoods._registry import LIKELIHOODS
 from skspline.solvers._registry import SOLVERS
 from skspline.spaces._covariates import Covariate
 from skspline.utils._typing import Array, Smoothing
@@ -65,8 +65,8 @@ def _state(
 ) -> None:
     """Hand what the parameters say of the data to the dataset."""
     dataset.inputs.check_names(names)
-    dataset.loss = estimator.loss
-    dataset.noise_std = None if estimator.noise_std is None else float(estimator.noise_std)
+    noise_std = None if estimator.noise_std is None else float(estimator.noise_std)
+    dataset.likelihood = LIKELIHOODS[estimator.loss](noise_std=noise_std)
     shape = estimator.bounds, estimator.monotonic_cst
     dataset.shape = read_shape(*shape, names, dataset.inputs.n_features, covariates)
     if dataset.domain.n_components > 1 and dataset.shape != Shape():
@@ -74,8 +74,8 @@ def _state(
             "bounds and monotonic_cst have no meaning for a vector field. Limit its components at "
             "points with fit_functionals and Between."
         )
-    if estimator.smoothing == 0 and (dataset.noise_std or dataset.loss in LOSSES):
-        stated = "noise_std" if dataset.noise_std else f'loss="{dataset.loss}"'
+    if estimator.smoothing == 0 and (noise_std or not dataset.likelihood.is_quadratic):
+        stated = "noise_std" if noise_std else f'loss="{estimator.loss}"'
         raise ValueError(
             f"With smoothing=0 the fit passes through every value, so {stated} has no meaning. "
             'Use smoothing="reml".'
@@ -156,7 +156,7 @@ def read_dask(
     _inputs.require_target(estimator, y)
     if gradients is not None:
         raise ValueError("gradients cannot be fitted from Dask arrays. Pass X.compute().")
-    if estimator.loss in LOSSES:
+    if not LIKELIHOODS[estimator.loss].is_quadratic:
         raise ValueError(f'loss="{estimator.loss}" needs X in memory, as from X.compute().')
     if hasattr(X, "columns"):
         validate_data(estimator, X._meta, skip_check_array=True)

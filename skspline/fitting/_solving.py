@@ -3,36 +3,25 @@
 import math
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from skspline.data._dataset import Dataset
-from skspline.data._stream import MemoryStream
-from skspline.fitting._irls import Reweighting
+from skspline.fitting._irls import WeightedFit, irls
 from skspline.fitting._model import Adjustments, Model
-from skspline.fitting._outliers import screen
+from skspline.fitting._outliers import screen, winsorize
 from skspline.fitting.constraints._conflicts import must_be_missed
 from skspline.fitting.constraints._solver import ConstraintSolver
-from skspline.likelihoods._robust import LOSSES
 from skspline.solvers._choice import solve
 from skspline.solvers._interface import Posterior, Task
 from skspline.solvers._registry import SOLVERS
 from skspline.solvers._solution import Solution
 from skspline.spaces._expansion import Expansion
-from skspline.utils._typing import Array
 
 # The share of its degrees of freedom that a fit must leave to the residuals, for constraints to
 # push it off the data in a few rounds. It then differs from the limit by about 1e-4 of the spread.
 _YIELDING = 5e-3
 _MOST_RISE = 1e6  # of the smoothing in one step, as a smaller share is lost in rounding
-
-
-class _WeightedFit(NamedTuple):
-    solution: Solution
-    expansion: Expansion
-    residuals: Array
-    energy: float
 
 
 def _posterior(task: Task, solution: Solution) -> Posterior:
@@ -59,24 +48,17 @@ def _yielding(task: Task, solution: Solution) -> Solution:
     return solution
 
 
-def _weighted_fit(enforce: ConstraintSolver | None, task: Task) -> _WeightedFit:
+def _weighted_fit(enforce: ConstraintSolver | None, task: Task) -> WeightedFit:
     space, data, solution = task.space, task.stream.data, solve(task)
     fit = free = solution.expansion(space, data)
     if enforce:
         fit = enforce(free, _posterior(task, solution), 0)
     if fit is free:
-        return _WeightedFit(
-            solution, fit, solution.residuals(space, data)[:, 0], solution.energy[0]
-        )
+        fitted = data.values - solution.residuals(space, data)
+        return WeightedFit(solution, fit, fitted[:, 0], solution.energy[0])
     whole, tolerance = fit.joined(), task.options.tol * data.spread()
-    residuals = data.values - np.vstack([whole(rows, tolerance) for rows in data.groups])
-    return _WeightedFit(solution, fit, residuals[:, 0], whole.energy(tolerance)[0])
-
-
-def one_target(task: Task, target: int) -> Task:
-    guesses = {0: task.options.guesses[target]} if target in task.options.guesses else {}
-    stream = MemoryStream(task.stream.data.target(target))
-    return task._replace(stream=stream, options=task.options._replace(guesses=guesses))
+    fitted = np.vstack([whole(rows, tolerance) for rows in data.groups])
+    return WeightedFit(solution, fit, fitted[:, 0], whole.energy(tolerance)[0])
 
 
 def _robustly(task: Task, dataset: Dataset) -> tuple[Solution, list[Expansion], Adjustments]:
@@ -87,34 +69,34 @@ def _robustly(task: Task, dataset: Dataset) -> tuple[Solution, list[Expansion], 
             if dataset.is_constrained
             else None
         )
-        screened = screen(own := one_target(task, target))
-        smoothing = float(screened.solution.smoothing[0])
+        screened = screen(own := task.target(target))
+        smoothing, known = float(screened.solution.smoothing[0]), dataset.likelihood.noise_std
         if _may_yield(task, dataset, target):
             raised = _yielding(own, solve(own._replace(smoothing=smoothing))).smoothing.item()
-            if dataset.noise_std is None and raised > smoothing:  # the function keeps its scale
+            if known is None and raised > smoothing:  # the function keeps its scale
                 noise_std = screened.noise_std * math.sqrt(raised / smoothing)
                 screened = screened._replace(noise_std=noise_std)
             smoothing = raised
-        fit = partial(_weighted_fit, enforce)
-        runs.append(Reweighting(own, screened, smoothing, LOSSES[dataset.loss], fit))
-        task = task._replace(options=task.options._replace(solver=runs[0].fit.solution.solver))
-    solutions = [
-        replace(
-            run.fit.solution,
-            n_iter=run.n_iter,
-            floor=run.screened.solution.floor,
-            stalled=run.screened.solution.stalled,
+        data, shrinkage, spread = winsorize(own.stream.data, screened)
+        accuracy = task.options.tol * spread
+        own = own.with_data(data)._replace(smoothing=smoothing)
+        own = own.with_options(
+            solver=screened.solution.solver, tol=accuracy / max(data.spread()[0], spread)
         )
-        for run in runs
-    ]
-    noise, trust = (
-        np.array([run.noise_std for run in runs]),
-        np.column_stack([run.trust for run in runs]),
-    )
+        is_estimate = known is None or isinstance(task.smoothing, str)
+        fit, factors = irls(
+            own, screened.fitted, partial(_weighted_fit, enforce), accuracy, is_estimate
+        )
+        solution = replace(
+            fit.solution, floor=screened.solution.floor, stalled=screened.solution.stalled
+        )
+        runs.append((solution, fit.function, screened.noise_std, factors * shrinkage))
+        task = task.with_options(solver=runs[0][0].solver)
+    solutions, functions, noise, factors = zip(*runs)
     return (
         Solution.stacked(solutions),
-        [run.fit.expansion for run in runs],
-        Adjustments(noise, trust=trust),
+        list(functions),
+        Adjustments(np.array(noise), trust=np.column_stack(factors)),
     )
 
 
@@ -125,19 +107,23 @@ def _least_squares(task: Task, dataset: Dataset) -> tuple[Solution, list[Expansi
         each = [solution.target(j) for j in range(count)]
         for j in range(count):
             if _may_yield(task, dataset, j):
-                each[j] = _yielding(one_target(task, j), each[j])
+                each[j] = _yielding(task.target(j), each[j])
         if any(own.smoothing != x for own, x in zip(each, solution.smoothing)):
             solution = Solution.stacked(each)
         posterior = _posterior(task, solution)
         for j in range(count):
             enforce = ConstraintSolver(space, dataset, j, task.options)
             fits.append(enforce(solution.expansion(space, data).target(j), posterior, j))
-    noise = None if dataset.noise_std is None else np.full(count, dataset.noise_std)
+    noise = (
+        None
+        if dataset.likelihood.noise_std is None
+        else np.full(count, dataset.likelihood.noise_std)
+    )
     return solution, fits, Adjustments(noise)
 
 
 def solve_model(task: Task, dataset: Dataset) -> Model:
-    route = _robustly if dataset.loss in LOSSES else _least_squares
+    route = _least_squares if dataset.likelihood.is_quadratic else _robustly
     solution, fits, adjustments = route(task, dataset)
     if dataset.is_constrained:
         free = solution.expansion(task.space, task.stream.kept)

@@ -22,9 +22,8 @@ from skspline.geometry._neighbors import NeighborSearch, coarse_to_fine
 from skspline.geometry._tree import Cube
 from skspline.spaces._anchors import Anchors
 from skspline.spaces._space import NativeSpace
-from skspline.summation._dispatch import has_multipole
 from skspline.summation._local import ABSENT, NUGGET, kernel_size, local_table, solve_locally
-from skspline.summation._radial import RadialPairKernel, reach
+from skspline.summation._radial import reach
 from skspline.summation._rows import Rows, row_ranges
 from skspline.utils._typing import Array
 
@@ -73,7 +72,7 @@ class Samples(NamedTuple):
 
 def takes_innovations(space: NativeSpace, data: Observations) -> bool:
     at_points = all(rows.quadrature is None for rows in data.groups)
-    return at_points and has_multipole(space.kernel, *data.groups)
+    return at_points and space.kernel.has_fast_sums(*data.groups)
 
 
 class Neighborhoods(NamedTuple):
@@ -174,8 +173,7 @@ class Conditioner:
         target: int,
     ) -> Innovations:
         """`noise` gives that of a row of the typical weight, from the size of the kernel."""
-        kernel, width = space.kernel, self._rows.n_outputs
-        assert isinstance(kernel, RadialPairKernel)
+        kernel, width = space.kernel.require_radial(), self._rows.n_outputs
         rows = self._rows if factors is None else self._rows.stretched(factors)
         typical, floor = noise(self._size(space, rows)), NUGGET * kernel_size(kernel, rows)
         noises = typical * self._noise + floor

@@ -70,7 +70,7 @@ class Objective:
         criterion = smoothing if isinstance(smoothing, str) else "reml"
         self._deviance = Deviance(criterion, problem, self._q)
         self._window = None
-        if isinstance(problem.space.kernel, RadialPairKernel):
+        if problem.space.kernel.radial:
             self._window = distance_window(np.vstack([rows.points for rows in problem.data.groups]))
         noises = np.zeros(0)
         if isinstance(smoothing, str):
@@ -118,9 +118,9 @@ class Objective:
         def linearised(gram: _Gram) -> float:
             return 2 * np.vdot(lower_adjoint.T, gram.lower.T) / gram.size + gram.fixed * by_noise
 
-        kernel, (rows, *others) = gram.space.kernel, gram.data.groups
+        kernel, (rows, *others) = gram.space.kernel.radial, gram.data.groups
         by_differences = range(family.size)
-        if family.stretch and not others and rows.is_plain and isinstance(kernel, RadialPairKernel):
+        if family.stretch and not others and rows.is_plain and kernel:
             by_differences, through_size = range(len(family.unknowns)), linearised(gram)
             by_metric = self._by_metric(adjoint, through_size, kernel, rows.points) / gram.size
             gradient[family.stretches] = family.stretch_gradient(x, by_metric)

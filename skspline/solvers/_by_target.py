@@ -1,7 +1,6 @@
 """The posterior of targets that each have weights of their own."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
@@ -24,7 +23,7 @@ class PosteriorByTarget(Posterior):
         super().__init__(space, data, solution)
         self._parts = [
             SOLVERS[solution.solver].posterior(
-                space, replace(data.target(j), weights=data.weights * own), solution.target(j)
+                space, data.target(j).with_weights(data.weights * own), solution.target(j)
             )
             for j, own in enumerate(trust.T)
         ]

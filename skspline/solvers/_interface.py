@@ -2,12 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from skspline.data._observations import Observations
-from skspline.data._stream import Stream
+from skspline.data._stream import MemoryStream, Stream
 from skspline.selection._criteria import Path
 from skspline.solvers._solution import Solution
 from skspline.spaces._space import NativeSpace
@@ -32,8 +32,6 @@ class Options(NamedTuple):
     """The coefficients of a similar fit, from which an iteration may start."""
     needs_response: bool = False
     """Whether constraints will act on the fit."""
-    is_reweighted: bool = False
-    """Whether a robust loss will."""
 
 
 class Task(NamedTuple):
@@ -42,6 +40,17 @@ class Task(NamedTuple):
     smoothing: Smoothing
     """In internal units."""
     options: Options
+
+    def with_data(self, data: Observations) -> "Task":
+        return self._replace(stream=MemoryStream(data))
+
+    def with_options(self, **changes: Any) -> "Task":
+        return self._replace(options=self.options._replace(**changes))
+
+    def target(self, index: int) -> "Task":
+        """Return the task of one target alone. The rows must be in memory."""
+        guesses = {0: self.options.guesses[index]} if index in self.options.guesses else {}
+        return self.with_data(self.stream.data.target(index)).with_options(guesses=guesses)
 
 
 class Cost(NamedTuple):

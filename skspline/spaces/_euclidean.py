@@ -64,8 +64,8 @@ def _on_a_line(
     """`log_ratio` is of the Green's function of one order more over the `potential`."""
     domain = copy.copy(space.domain)
     domain.takes_intervals = True
-    kernel = LineKernel(profile, potential, math.exp(log_ratio + markov.log_intensity))
-    return replace(space, domain=domain, kernel=kernel, markov=markov)
+    kernel = LineKernel(profile, potential, math.exp(log_ratio + markov.log_intensity), markov)
+    return replace(space, domain=domain, kernel=kernel)
 
 
 def duchon_space(frame: Frame, m: int, s: float) -> NativeSpace:

@@ -85,8 +85,7 @@ def swamping(
 
 def _remainder(space: NativeSpace, patch: Patch, order: int) -> NativeSpace:
     """Scaled so that values are of size one on the patch."""
-    kernel, region = space.kernel, Region(patch.center, patch.radius)
-    assert isinstance(kernel, RadialPairKernel)
+    kernel, region = space.kernel.require_radial(), Region(patch.center, patch.radius)
     size = taylor_terms(kernel.profile, region, patch.degree + 2)[-1] / patch.radius ** (2 * order)
     profile = Remainder(kernel.profile, patch.degree, patch.radius**2, 1 / size)
     log_green = space.log_green + math.log(size)
@@ -124,9 +123,9 @@ def _flat_space(
 def tangent_patch_space(space: NativeSpace, patch: Patch) -> NativeSpace:
     """The trend is the fields of the harmonics, for each potential that is in use."""
     space = _remainder(space, patch, 1)
-    assert isinstance(space.kernel, RadialPairKernel)
+    variances = space.kernel.require_radial().variances
     harmonics = LocalHarmonics(Region(patch.center, patch.radius), patch.degree)
-    channels = [channel for channel, variance in enumerate(space.kernel.variances) if variance]
+    channels = [channel for channel, variance in enumerate(variances) if variance]
 
     def basis(rows: Rows) -> Array:
         return patch.radius * np.hstack([harmonics(rows, channel)[:, 1:] for channel in channels])

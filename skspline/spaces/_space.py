@@ -3,15 +3,16 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 from skspline.functionals._domain import Domain
 from skspline.spaces._covariates import Covariate, CovariateDomain, CovariateTrend
 from skspline.spaces._trend import Trend
 from skspline.summation._kernel import PairKernel
-from skspline.summation._markov import Markov
 from skspline.summation._rows import Rows
 from skspline.utils._typing import Smoothing
 
+LARGEST_LOG = 700
 _LOG_SMOOTHING_RANGE = (-600, 200)  # beyond this the fit is its limit, and products overflow
 
 
@@ -33,8 +34,6 @@ class NativeSpace:
     n_modes: float = math.inf
     """The dimension of the space."""
     covariates: CovariateDomain | None = None
-    markov: Markov | None = None
-    """If it is a space of polynomial or tension splines on a line."""
 
     @property
     def inputs(self) -> Domain:
@@ -53,6 +52,10 @@ class NativeSpace:
             return smoothing
         low, high = _LOG_SMOOTHING_RANGE
         return math.exp(min(max(math.log(smoothing) - self.log_unit, low), high))
+
+    def user_smoothing(self, internal: Any) -> Any:
+        """Return a number or an array of internal smoothings in the user's units."""
+        return internal * math.exp(min(self.log_unit, LARGEST_LOG))
 
     def require_bounded(self, rows: Rows, purpose: str) -> None:
         """Derivatives are bounded functionals only below half the smoothness."""

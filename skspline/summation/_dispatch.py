@@ -1,7 +1,6 @@
 """Chooses between direct and fast summation, and verifies the fast one."""
 
 import math
-from typing import TypeGuard
 
 import numpy as np
 
@@ -27,12 +26,6 @@ _AFAR_ORDER = 12  # Chebyshev nodes an axis, which at that distance reach roundi
 _TERM_ROUNDING = 2e-15  # of one kernel value
 
 
-def has_multipole(kernel: PairKernel, *groups: Rows) -> TypeGuard[RadialPairKernel]:
-    return isinstance(kernel, RadialPairKernel) and all(
-        rows.points.shape[1] <= 3 and rows.caps is None for rows in groups
-    )
-
-
 def _pays(n_targets: int, n_sources: int, dim: int) -> bool:
     return n_targets * n_sources > _FIXED_COST[dim] + _POINT_COST[dim] * (n_targets + n_sources)
 
@@ -40,10 +33,18 @@ def _pays(n_targets: int, n_sources: int, dim: int) -> bool:
 def kernel_sum(
     kernel: PairKernel, targets: Rows, sources: Rows, coef: Array, tolerance: Array | float
 ) -> Array:
-    """`kernel.apply`, allowed to err by `tolerance`."""
+    """Return `kernel.apply` to within `tolerance`, with fast sums for each summand that has any."""
+    parts = list(kernel.summands(targets, sources))
+    first, *others = (_simple_sum(*part, coef, tolerance / len(parts)) for part in parts)
+    return sum(others, first)
+
+
+def _simple_sum(
+    kernel: PairKernel, targets: Rows, sources: Rows, coef: Array, tolerance: Array | float
+) -> Array:
     dim = targets.points.shape[1]
     if not (
-        has_multipole(kernel, targets, sources)
+        kernel.has_fast_sums(targets, sources)
         and np.any(tolerance)
         and _pays(len(targets.points), len(sources.points), dim)
     ):
@@ -59,7 +60,7 @@ def kernel_sum(
             some, distant = nodes.take(index), distance[index[0]] > _DISTANT
             found = None
             if _pays(some.n_items, len(sources.points), dim):
-                checked = _Check(kernel, some, sources, coef, tolerance)
+                checked = _Check(kernel.require_radial(), some, sources, coef, tolerance)
                 found = checked.from_afar(cube) if distant else checked.by_multipole()
             if found is None:
                 found = kernel.apply(some, sources, coef)

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from scipy import sparse
 
+from skspline.summation._markov import Markov
 from skspline.summation._profile import Profile
 from skspline.summation._radial import RadialPairKernel
 from skspline.summation._rows import Rows
@@ -28,8 +29,11 @@ def _on_potential(rows: Rows) -> Rows:
 class LineKernel(RadialPairKernel):
     """`potential` times `variance` must have minus `profile` for its second derivative."""
 
-    def __init__(self, profile: Profile, potential: Profile, variance: float) -> None:
+    def __init__(
+        self, profile: Profile, potential: Profile, variance: float, markov: Markov
+    ) -> None:
         super().__init__(profile)
+        self.markov = markov
         self._potential = RadialPairKernel(potential, (variance,))
 
     def pointwise(self, a: Rows, b: Rows) -> Array:

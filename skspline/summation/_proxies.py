@@ -7,7 +7,6 @@ regions that are near each other need their own nodes.
 import numpy as np
 from scipy import sparse
 
-from skspline.summation._dispatch import has_multipole
 from skspline.summation._kernel import PairKernel
 from skspline.summation._rows import Rows
 from skspline.summation._skeleton import chebyshev_grid, tensor_chebyshev
@@ -41,7 +40,11 @@ class Proxies:
 
     @staticmethod
     def pay(kernel: PairKernel, rows: Rows) -> bool:
-        if rows.quadrature is None or not has_multipole(kernel, rows) or not kernel.profile.trusted:
+        if (
+            rows.quadrature is None
+            or not kernel.has_fast_sums(rows)
+            or not kernel.require_radial().profile.trusted
+        ):
             return False
         dim, is_uniform = rows.points.shape[1], all(term.factor is None for term in rows.terms)
         enough = len(rows.points) > max(_WORTHWHILE * rows.n_items * _ORDER[dim] ** dim, _FEW_NODES)

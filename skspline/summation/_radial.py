@@ -72,6 +72,13 @@ class RadialPairKernel(PairKernel):
     ) -> None:
         self.profile, self.variances, self.components = profile, variances, components
 
+    @property
+    def radial(self) -> "RadialPairKernel":
+        return self
+
+    def has_fast_sums(self, *groups: Rows) -> bool:
+        return all(rows.points.shape[1] <= 3 and rows.caps is None for rows in groups)
+
     def with_variances(self, variances: tuple[float, ...]) -> "RadialPairKernel":
         return RadialPairKernel(self.profile, variances, self.components)
 

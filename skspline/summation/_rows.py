@@ -144,6 +144,23 @@ class Rows:
         points = self.points * factors if factors.ndim == 1 else self.points @ factors
         return replace(self, points=points, terms=terms)
 
+    def on_columns(self, columns: Array) -> "Rows":
+        """Return the same functionals for functions that depend on the given columns alone."""
+        terms = self.terms
+        if self.order:
+            renumbered = {axis: i for i, axis in enumerate(columns.tolist())}
+            terms = tuple(
+                term._replace(
+                    operator=collect(
+                        (component, tuple(renumbered[axis] for axis in axes), weight)
+                        for component, axes, weight in term.operator
+                        if all(axis in renumbered for axis in axes)
+                    )
+                )
+                for term in terms
+            )
+        return replace(self, points=self.points.take(columns, axis=1), terms=terms)
+
     def gather(self, at_nodes: Array) -> Array:
         """Sum values at the nodes, of shape (nodes * outputs, k), into (size, k)."""
         if self.quadrature is None:

@@ -10,7 +10,6 @@ from helpers import assert_close, smooth
 from skspline import (
     DuchonSpline,
     ManifoldSpline,
-    _memory,
 )
 from skspline.exceptions import AccuracyWarning, SplineWarning, TooLargeError
 from skspline.fitting._procedure import task_for
@@ -19,6 +18,7 @@ from skspline.solvers._choice import choose_solver
 from skspline.solvers._interface import Cost
 from skspline.solvers._registry import SOLVERS
 from skspline.solvers.dense._solver import DenseSolver
+from skspline.utils import _memory
 
 
 def test_what_fast_cannot_do_falls_back_or_is_refused(rng, monkeypatch):

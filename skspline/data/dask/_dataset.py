@@ -7,7 +7,6 @@ that every pass saw the same rows.
 import operator
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial, reduce
 from typing import Any, NamedTuple, TypeVar
 
@@ -20,6 +19,7 @@ from skspline.data.dask._scheduling import compute, reference
 from skspline.functionals._domain import Domain
 from skspline.geometry._sites import Sites
 from skspline.inputs._dask import Block
+from skspline.likelihoods._normal import Normal
 from skspline.spaces._covariates import Covariate
 from skspline.spaces._space import NativeSpace
 from skspline.summation._rows import Rows
@@ -58,7 +58,7 @@ def _block_sites(block: Block) -> Sites:
 def _observe(domain: Domain, block: Block) -> Observations:
     samples = np.repeat(np.arange(len(block.X)), domain.n_components)
     values = block.y.reshape(len(samples), -1)
-    return Observations([domain.values(block.X)], values, block.weights[samples], samples)
+    return Observations([domain.values(block.X)], values, Normal(block.weights[samples]), samples)
 
 
 def _run(task: Callable[[Observations], _Result], domain: Domain, block: Block) -> _Result:
@@ -154,10 +154,10 @@ class DaskDataset(Dataset):
 class _DaskStream(Stream):
     def __init__(self, dataset: DaskDataset, domain: Domain) -> None:
         self._dataset, self._domain = dataset, domain
-        self.size, self.noise_std = dataset.n_samples * domain.n_components, dataset.noise_std
+        self.size, self.likelihood = dataset.n_samples * domain.n_components, dataset.likelihood
 
     def _observed(self, block: Block) -> Observations:
-        return replace(_observe(self._domain, block), noise_std=self.noise_std)
+        return _observe(self._domain, block).with_noise(self.likelihood.noise_std)
 
     def sample(self, size: int, seed: int) -> Observations:
         return self._observed(self._dataset.draw(size, seed))

@@ -68,7 +68,7 @@ class ConstraintSolver:
             sizes.append((self._target_limits(batch.values) / rows.magnitudes()).ravel())
         finite = (every := np.concatenate(sizes))[np.isfinite(every)]
         self._spread = float(np.ptp(finite) or np.abs(finite).max()) or 1.0
-        if dataset.loss != "squared_error":
+        if not dataset.likelihood.is_quadratic:
             self._spread = min(self._spread, _WIDEST_SPREAD * bulk(finite[:, None])[0] or np.inf)
 
     def _target_limits(self, limits: Array) -> Array:

@@ -83,8 +83,8 @@ class Fit(NamedTuple):
 
 class Chain:
     def __init__(self, space: NativeSpace, data: Observations) -> None:
-        assert space.markov is not None
-        self.markov, trend, (rows,) = space.markov, space.trend, data.groups
+        assert space.kernel.markov is not None
+        self.markov, trend, (rows,) = space.kernel.markov, space.trend, data.groups
         self.n_spatial = trend.width - trend.n_covariates
         # The chain determines every polynomial, however close its sites.
         determined = np.eye(trend.width)[:, : self.n_spatial]

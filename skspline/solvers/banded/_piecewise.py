@@ -42,8 +42,8 @@ class Piecewise(Expansion):
 
     @property
     def _markov(self) -> Markov:
-        assert self.space.markov is not None
-        return self.space.markov
+        assert self.space.kernel.markov is not None
+        return self.space.kernel.markov
 
     def _phases(self, x: Array) -> Array:
         """The state and its costate at each point."""

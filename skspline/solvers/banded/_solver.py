@@ -21,7 +21,7 @@ class BandedSolver(Solver):
         space, data = task.space, task.stream.kept
         if data is None:
             return NEEDS_MEMORY
-        if space.markov is None or space.markov.size > _LARGEST_STATE:
+        if space.kernel.markov is None or space.kernel.markov.size > _LARGEST_STATE:
             return "it needs one feature, and a TensionSpline or s=0, with m up to 5"
         if len(data.groups) > 1 or not space.domain.are_values(data.groups[0]):
             return "it takes one set of point values, not other functionals"
@@ -34,12 +34,12 @@ class BandedSolver(Solver):
         return None
 
     def cost(self, task: Task) -> Cost:
-        assert task.space.markov is not None
+        assert task.space.kernel.markov is not None
         (size, count), seconds = task.stream.data.values.shape, _HANDICAP
         seconds += _SECONDS_PER_ROW * size
         if isinstance(task.smoothing, str):
             seconds *= _SWEEPS_PER_CRITERION * count
-        state = task.space.markov.size
+        state = task.space.kernel.markov.size
         return Cost(seconds, _DOUBLES_PER_ENTRY * size * state * (state + count / 2))
 
     def solve(self, task: Task) -> Solution:

@@ -35,8 +35,8 @@ class Hierarchy:
     """The items of a layout, pooled for a given noise."""
 
     def __init__(self, space: NativeSpace, layout: Layout, determined: Array, noise: Array) -> None:
-        assert isinstance(space.kernel, RadialPairKernel)
-        self.kernel, self.rows, self._cube = space.kernel, layout.rows, layout.cube
+        self.kernel = space.kernel.require_radial()
+        self.rows, self._cube = layout.rows, layout.cube
         rows, self._is_plain = layout.rows, layout.gather is None
         self.floor = NUGGET * kernel_size(self.kernel, rows)
         self.anchors = Anchors.choose(space, rows, determined, noise)

@@ -27,7 +27,6 @@ from skspline.spaces._space import NativeSpace
 from skspline.summation._dispatch import check_items, digits_for
 from skspline.summation._local import kernel_size
 from skspline.summation._multipole import MultipoleSum
-from skspline.summation._radial import RadialPairKernel
 from skspline.summation._rows import Rows, row_ranges
 from skspline.summation._skeleton import MOST_DIGITS
 from skspline.utils._reporting import log
@@ -87,13 +86,13 @@ class Iteration(ConjugateGradients):
     """
 
     def __init__(self, space: NativeSpace, data: Observations, determined: Array | None) -> None:
-        assert isinstance(space.kernel, RadialPairKernel)
-        self.kernel, self.is_plain = space.kernel, are_plain(space, data.groups)
+        self.kernel = space.kernel.require_radial()
+        self.is_plain = are_plain(space, data.groups)
         self.order: Array | slice = slice(None)
         if self.is_plain:
             self.layout, self.order = Layout.sorted(data.groups[0])
             values, weights = data.values[self.order], data.weights[self.order]
-            data = replace(data, groups=[self.layout.rows], values=values, weights=weights)
+            data = replace(data.with_weights(weights), groups=[self.layout.rows], values=values)
         else:
             self.layout = Layout.of([*map(at_centers, data.groups)])
         self.rows, self.cube, self.codes, _ = self._nodes = self.layout

@@ -12,8 +12,6 @@ from skspline.solvers.fast._iteration import Iteration
 from skspline.solvers.fast._posterior import FastPosterior
 from skspline.solvers.fast._smoothing import PILOT_SIZE, choose_smoothing
 from skspline.solvers.krylov._pilot import pilot_choice
-from skspline.summation._dispatch import has_multipole
-from skspline.summation._radial import RadialPairKernel
 from skspline.utils._threads import serial_blas, slices
 
 _SECONDS_PER_ROW = 1e-4  # of one solve in 3-D, measured on two cores
@@ -34,11 +32,11 @@ class FastSolver(Solver):
         space, data = task.space, task.stream.kept
         if data is None:
             return NEEDS_MEMORY
-        if not isinstance(space.kernel, RadialPairKernel):
+        if space.kernel.radial is None:
             return "it needs a radial kernel, on R^d or a sphere"
         if any(rows.caps is not None for rows in data.groups):
             return "it takes no caps, nor intervals in closed form"
-        if not has_multipole(space.kernel, *data.groups):
+        if not space.kernel.has_fast_sums(*data.groups):
             return "it works in at most three dimensions"
         if sum(rows.n_outputs for rows in data.groups) > _MOST_OUTPUTS:
             return f"it takes up to {_MOST_OUTPUTS} kinds of equation; join groups of one kind"

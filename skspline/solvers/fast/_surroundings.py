@@ -11,6 +11,7 @@ from scipy.spatial import cKDTree
 from skspline.data._observations import Observations
 from skspline.data._problem import Problem
 from skspline.geometry._blocks import compact_blocks
+from skspline.likelihoods._normal import Normal
 from skspline.solvers.dense._kriging import Kriging
 from skspline.solvers.fast._iteration import Iteration
 from skspline.solvers.fast._preconditioner import split_neighbors
@@ -50,7 +51,9 @@ class Surroundings:
             if own.any()
         ]
         weights = 1 / self.noise[cells].T[present.T]
-        data = Observations(groups, np.zeros((len(weights), 1)), weights, np.arange(len(weights)))
+        data = Observations(
+            groups, np.zeros((len(weights), 1)), Normal(weights), np.arange(len(weights))
+        )
         return Kriging(
             Problem(self._iteration.problem.space, data, self._iteration.spatial), np.ones(1)
         )

@@ -15,7 +15,6 @@ from skspline.solvers.iterative._iteration import DirectIteration
 from skspline.solvers.iterative._posterior import IterativePosterior
 from skspline.solvers.krylov._hutchinson import LooseSolves, StalledError
 from skspline.solvers.krylov._pilot import Choice, Pilot, pilot_choice
-from skspline.summation._kernel import FunctionKernel
 from skspline.utils._threads import slices
 
 # Of a whole solve, measured on two cores.
@@ -73,7 +72,7 @@ class IterativeSolver(Solver):
         data, size = task.stream.data, task.stream.size
         nodes = sum(len(rows.points) * rows.n_outputs for rows in data.groups)
         rate = _SECONDS_PER_PAIR + _SECONDS_PER_COORDINATE * data.groups[0].points.shape[1]
-        rate *= _UNCOMPILED if isinstance(task.space.kernel, FunctionKernel) else 1
+        rate *= 1 if task.space.kernel.is_compiled else _UNCOMPILED
         if not task.space.domain.is_euclidean:  # a kernel value may then cost anything
             rate = math.inf
         count = data.values.shape[1]

@@ -70,7 +70,7 @@ class Regression(Path):
 
     def __init__(self, design: Design, gram: Array, n_rows: int, stream: Stream | None) -> None:
         self.design, self._stream = design, stream
-        self.noise_std = None if stream is None else stream.noise_std
+        self.noise_std = None if stream is None else stream.likelihood.noise_std
         rank, width = design.basis.rank, design.width
         gram = np.tril(gram) + np.tril(gram, -1).T
         trend, others = slice(rank, width), np.r_[:rank, width : len(gram)]

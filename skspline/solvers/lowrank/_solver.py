@@ -125,7 +125,7 @@ class LowRankSolver(Solver):
             design.offset,
             gram,
             stream.size,
-            stream.noise_std,
+            stream.likelihood.noise_std,
         )
         objective = [regression.statistics(x, j).objective for j, x in enumerate(chosen)]
         trend_coef = design.offset + design.trend @ trend + anchor_trend

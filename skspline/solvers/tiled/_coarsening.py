@@ -14,7 +14,6 @@ from skspline.compiler._jit import compiled
 from skspline.geometry._tree import Cube
 from skspline.solvers.fast._hierarchy import local_variance
 from skspline.solvers.tiled._packing import Packing
-from skspline.summation._radial import RadialPairKernel
 from skspline.utils._typing import Array
 
 _QUIET = 3.0  # a mean then errs by about a fifth of its noise
@@ -60,8 +59,7 @@ class Tree:
     def _is_loud(self, smoothing: float) -> Array:
         if not smoothing:
             return self.widths > 0
-        kernel, cube = self._packing.space.kernel, self._cube
-        assert isinstance(kernel, RadialPairKernel)
+        kernel, cube = self._packing.space.kernel.require_radial(), self._cube
         rows = self._packing.unpack(self.table[:1]).groups[0]
         potentials = len(kernel.on_channels(rows)[0][0][1])
         widths = cube.width / 2.0 ** np.arange(cube.depth + 1)

@@ -11,6 +11,7 @@ import numpy as np
 from skspline.data._merging import merge_rows
 from skspline.data._observations import Observations
 from skspline.functionals._domain import FlatDomain
+from skspline.likelihoods._normal import Normal
 from skspline.spaces._covariates import CovariateTrend
 from skspline.spaces._space import NativeSpace
 from skspline.summation._rows import Rows
@@ -47,7 +48,9 @@ class Packing:
         if self.space.covariates:
             rows = replace(rows, covariates=table[:, None, self.dim : self._first_value])
         samples = np.arange(len(table)).repeat(rows.n_outputs)
-        return Observations([rows], values.reshape(rows.size, -1), table[samples, -1], samples)
+        return Observations(
+            [rows], values.reshape(rows.size, -1), Normal(table[samples, -1]), samples
+        )
 
     def points(self, table: Array) -> Array:
         return np.ascontiguousarray(table[:, : self.dim])

@@ -28,7 +28,6 @@ from skspline.solvers.tiled._tile import Fitter
 from skspline.solvers.tiled._tiling import Tiling
 from skspline.spaces._trend import triangular_factor
 from skspline.summation._local import kernel_size
-from skspline.summation._radial import RadialPairKernel
 from skspline.utils._progress import stage
 from skspline.utils._reporting import log
 from skspline.utils._threads import slices
@@ -130,8 +129,9 @@ class _Run:
         self._spread = np.minimum(high - low, np.maximum(high, -low))
         triangle = triangular_factor(*triangles)[:, : space.trend.width]
         self._determined = space.trend.determined(triangle, self._size)
-        assert isinstance(space.kernel, RadialPairKernel)
-        self._unit = kernel_size(space.kernel, rows) * float(np.median(self._sample.weights))
+        self._unit = kernel_size(space.kernel.require_radial(), rows) * float(
+            np.median(self._sample.weights)
+        )
         self._lowest = _SUM_ROUNDING * math.sqrt(max(sizes)) * self._unit
 
     @stage("sending rows to their tiles")
@@ -151,7 +151,7 @@ class _Run:
         while len(parts) > 1:
             parts = [_delayed(_join, *parts[some]) for some in slices(len(parts), _FAN_IN)]
         (tally,) = compute([_delayed(_finish, surveyor, parts[0])], surveys)
-        known, n_trend = self._task.stream.noise_std, self._determined.shape[1]
+        known, n_trend = self._task.stream.likelihood.noise_std, self._determined.shape[1]
         return Spectrum(tally, self._unit, self._lowest, n_trend, known)
 
     def _choose(self, target: int, criterion: str) -> tuple[float, Spectrum]:
@@ -235,13 +235,13 @@ class TiledSolver(Solver):
         space, data, options = task.space, task.stream.kept, task.options
         if importlib.util.find_spec("dask") is None:
             return 'it needs Dask, from the extra "dask"'
-        if not isinstance(space.kernel, RadialPairKernel):
+        if space.kernel.radial is None:
             return "it needs a radial kernel, on R^d or a sphere"
         if space.domain.n_features > 3:
             return "it works in at most three dimensions"
         if data and (len(data.groups) > 1 or not space.domain.are_values(data.groups[0])):
             return "it takes one set of point values, not other functionals"
-        if options.needs_response or options.is_reweighted:
+        if options.needs_response or not task.stream.likelihood.is_quadratic:
             return "it takes no bounds, monotonic_cst, Between or robust loss"
         if space.covariates and space.domain.n_components > 1:
             return "it takes covariates for scalar functions only"

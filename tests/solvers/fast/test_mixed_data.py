@@ -8,6 +8,7 @@ from sklearn.base import clone
 from skspline import DuchonSpline, ManifoldSpline, VectorSpline
 from skspline import functionals as fn
 from skspline.data._observations import Observations
+from skspline.likelihoods._normal import Normal
 from skspline.summation._proxies import Proxies
 
 RNG = np.random.default_rng(0)
@@ -109,7 +110,7 @@ def test_distant_regions_are_summed_by_proxies(spline, rng):
     rows = boxes._lower(space.domain)
     assert Proxies.pay(space.kernel, rows)
     scale = 1 / rows.magnitudes()
-    found = Observations([rows], scale[:, None], scale, np.arange(rows.size)).gram(
+    found = Observations([rows], scale[:, None], Normal(scale), np.arange(rows.size)).gram(
         space.kernel, scale
     )
     expected = np.outer(scale, scale) * space.kernel.matrix(rows, rows)
