@@ -14,7 +14,7 @@ import numpy as np
 
 
 def franke(X: np.ndarray) -> np.ndarray:
-    """Franke's function; in three dimensions, times a cosine of the third."""
+    """Return Franke's function. In three dimensions it is multiplied by a cosine of the third."""
     x, y = 9 * X[:, 0], 9 * X[:, 1]
     values = (
         0.75 * np.exp(-((x - 2) ** 2 + (y - 2) ** 2) / 4)
@@ -31,7 +31,7 @@ def unit_vectors(rng: np.random.Generator, n: int) -> np.ndarray:
 
 
 def fibonacci_sphere(n: int) -> np.ndarray:
-    """Evenly spread unit vectors."""
+    """Return n evenly spread unit vectors, on a Fibonacci lattice."""
     height, angle = 1 - (2 * np.arange(n) + 1) / n, np.pi * (3 - np.sqrt(5)) * np.arange(n)
     ring = np.sqrt(1 - height**2)
     return np.column_stack([ring * np.cos(angle), ring * np.sin(angle), height])
@@ -42,18 +42,21 @@ def rmse(found: np.ndarray, expected: np.ndarray) -> float:
 
 
 def timed(task: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
-    """The best time of some runs, and the result."""
+    """Return the best time of several runs, and the result of the last."""
     best = np.inf
     for _ in range(repeats):
-        result, start = None, time.perf_counter()  # an earlier result would add to the peak
+        # An earlier result is dropped first, as it would add to the peak memory.
+        result, start = None, time.perf_counter()
         result = task()
         best = min(best, time.perf_counter() - start)
     return best, result
 
 
 def peak_bytes() -> int:
+    """Return the peak resident memory of this process."""
     status = Path("/proc/self/status")
-    if status.exists():  # Linux's rusage would include the parent's peak
+    # On Linux, rusage would include the peak of the parent process.
+    if status.exists():
         return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
         1 if sys.platform == "darwin" else 1024
@@ -61,12 +64,13 @@ def peak_bytes() -> int:
 
 
 def isolated(task: Callable[..., Any], *arguments: Any) -> Any:
-    """Run in a new process, so that its peak memory is its own."""
+    """Run a task in a new process, so that its peak memory is its own."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(task, *arguments).result()
 
 
 def report(name: str, value: float, relation: str, target: float, detail: str = "") -> None:
+    """Print a figure beside its target, and say whether the target is met."""
     met = value >= target if relation == ">=" else value <= target
     print(
         f"{name:<52}{value:8.3g}  {relation} {target:<5g}{'met' if met else 'MISSED':<7}{detail}",

@@ -1,7 +1,7 @@
-"""Error against fill distance for each family, beside the proven rates.
+"""Measure the error against the fill distance for each kind of spline, beside the proven rate.
 
-The theorems bound the error for every function of finite seminorm, so a smooth test
-function may converge faster than they promise, but not slower.
+The theorems bound the error for every function of finite seminorm, so a smooth test function may
+converge faster than they promise, but not slower.
 """
 
 import matplotlib.pyplot as plt
@@ -18,7 +18,7 @@ from skspline import (
 )
 from skspline.kernels import Matern
 
-# estimator, the norm of the error, the proven rate and its source
+# Each entry holds the estimator, the norm of the error, the proven rate and its source.
 FAMILIES = {
     "thin plate, max": (DuchonSpline(), np.inf, 1, "Wayne 5.1.4"),
     "thin plate, L2": (DuchonSpline(), 2, 2, "Wayne 5.1.8"),

@@ -1,4 +1,4 @@
-"""The dense solver and direct prediction, against SciPy and scikit-learn."""
+"""Time the dense solver and direct prediction against SciPy and scikit-learn."""
 
 import os
 import signal
@@ -34,7 +34,7 @@ def extra_memory(smoothing: float | str) -> float:
 
 
 def longest_stall(smoothing: float | str) -> float:
-    """The longest wait of a signal handler, which needs both the GIL and the main thread."""
+    """Return the longest wait of a signal handler, which needs the GIL and the main thread."""
     X, times = np.random.default_rng(0).random((N, 2)), [time.perf_counter()]
     signal.signal(signal.SIGALRM, lambda *_: times.append(time.perf_counter()))
     signal.setitimer(signal.ITIMER_REAL, 0.02, 0.02)

@@ -1,9 +1,10 @@
-"""The fast solver against ferreus_rbf, each run in a process of its own."""
+"""Time the fast solver against ferreus_rbf, with each run in a process of its own."""
 
 import numpy as np
 from common import franke, isolated, peak_bytes, report, rmse, timed
 
-# dimension, sites, the peer's kernel, our (m, s) for the same model, the speed-up wanted
+# Each case holds the dimension, the number of sites, the kernel of ferreus_rbf, the (m, s) of the
+# same model here, and the speed-up that is wanted.
 CASES = {
     "2-D thin plate, 1e5": (2, 10**5, "ThinPlateSpline", (2, 0), 3),
     "2-D thin plate, 1e6": (2, 10**6, "ThinPlateSpline", (2, 0), 8),
@@ -13,7 +14,7 @@ CASES = {
 
 
 def run(case: str, peer: bool, times: int = 1) -> tuple[float, float, float, float, float]:
-    """Seconds to fit and to predict, peak MB, the largest residual, and the test error."""
+    """Return the seconds to fit and predict, the peak MB, the largest residual and the error."""
     dim, n, kernel, (m, s), _ = CASES[case]
     X, T = np.random.default_rng(0).random((2, n := times * n, dim))
     if peer:
@@ -30,9 +31,10 @@ def run(case: str, peer: bool, times: int = 1) -> tuple[float, float, float, flo
         def fit(X, y):
             return DuchonSpline(m, s, smoothing=0, solver="fast").fit(X, y).predict
 
-    fit(X[:5000], franke(X[:5000]))(T[:100])  # loads compiled code
+    # A small run first loads the compiled code, so that loading is not timed.
+    fit(X[:5000], franke(X[:5000]))(T[:100])
     y = franke(X)
-    # The best of two runs, except where the peer takes over a minute.
+    # The better of two runs counts, except where ferreus_rbf takes over a minute.
     fit_seconds, predict = timed(
         lambda: fit(X, y), 1 if times > 1 or (peer and (n > 10**5 or kernel == "Cubic")) else 2
     )

@@ -1,4 +1,4 @@
-"""The fast solver on uneven sites and noisy data, and the error of its error bars."""
+"""Time the fast solver on uneven sites and noisy data, and check its approximate error bars."""
 
 import numpy as np
 from common import franke, report, rmse, timed

@@ -1,4 +1,4 @@
-"""Slopes and totals as data at scale, and the errors of a large fit."""
+"""Time large fits to slopes and integrals, and the draws and covariances of a large fit."""
 
 import numpy as np
 from common import franke, isolated, peak_bytes, report, rmse, timed, unit_vectors
@@ -16,7 +16,8 @@ def ellipsoid(with_normals: bool) -> tuple[float, float]:
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)
     spline = DuchonSpline(2, 1, smoothing=0, solver="fast")
     data = (X, np.zeros(len(X)), None, normals) if with_normals else (X, franke(X))
-    spline.fit(*(None if part is None else part[:2000] for part in data))  # loads compiled code
+    # A small run first loads the compiled code, so that loading is not timed.
+    spline.fit(*(None if part is None else part[:2000] for part in data))
     return timed(lambda: spline.fit(*data))[0], peak_bytes() / 1e9
 
 
@@ -49,7 +50,8 @@ def errors(rng: np.random.Generator) -> None:
     fit, spline = timed(lambda: DuchonSpline(smoothing=1e-4).fit(X, y))
     nodes = np.mgrid[0:1:1000j, 0:1:1000j].reshape(2, -1).T
     predict = timed(lambda: spline.predict(nodes))[0]
-    spline.sample_y(nodes[::999])  # loads compiled code
+    # A small run first loads the compiled code, so that loading is not timed.
+    spline.sample_y(nodes[::999])
     seconds = timed(lambda: spline.sample_y(nodes, 4))[0]
     report(
         "A draw on 1e6 nodes / fit of 2e5 and predict",

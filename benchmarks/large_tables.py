@@ -1,4 +1,4 @@
-"""The iterative and low-rank solvers on kin40k, and AutoSpline on all of protein."""
+"""Run the iterative and low-rank solvers on kin40k, and AutoSpline on all of protein."""
 
 from functools import partial
 from itertools import pairwise
@@ -29,7 +29,10 @@ def learned(path: Path, n: int, solver: str = "auto") -> tuple[float, float, flo
 
 
 def cholesky_seconds(n: int) -> float:
-    """Of the factorisation alone, by steps that avoid a crash of OpenBLAS at this size."""
+    """Return the time of a bare Cholesky factorisation.
+
+    It is done in steps, which avoids a crash of OpenBLAS at this size.
+    """
     matrix = np.full((n, n), 0.5, order="F")
     np.fill_diagonal(matrix, 1.0)
     return timed(partial(cholesky, matrix))[0]

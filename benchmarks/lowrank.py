@@ -1,4 +1,4 @@
-"""The low-rank solver's time and memory as the rows grow, with ten features."""
+"""Measure the low-rank solver's time and memory as the rows grow, with ten features."""
 
 import numpy as np
 from common import isolated, peak_bytes, report, timed

@@ -1,4 +1,4 @@
-"""Maps with held-out observations, and the scores of a predictive distribution."""
+"""Provide maps with held-out observations, and the scores of a predictive distribution."""
 
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -26,7 +26,7 @@ class Scores(NamedTuple):
 
 
 def scores(y: np.ndarray, mean: np.ndarray, std: np.ndarray) -> Scores:
-    """Those of Heaton et al. (2019), for normal predictions and their 95% intervals."""
+    """Return the scores of Heaton et al. (2019) for normal predictions and 95% intervals."""
     error = np.abs(y - mean)
     z, half = error / std, stats.norm.ppf(0.975) * std
     crps = std * (z * (2 * stats.norm.cdf(z) - 1) + 2 * stats.norm.pdf(z) - 1 / np.sqrt(np.pi))
@@ -62,7 +62,7 @@ def _nodes(field: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _under_gaps(field: np.ndarray, width: float, rng: np.random.Generator) -> Map:
-    """A fifth of the grid is hidden by blobs some `width` cells across."""
+    """Hold out a fifth of a grid, under blobs that are about `width` cells across."""
     clouds = ndimage.gaussian_filter(rng.standard_normal(field.shape), width / 3, mode="wrap")
     return _held_out(*_nodes(field), (clouds > np.quantile(clouds, 0.8)).ravel())
 
@@ -70,7 +70,7 @@ def _under_gaps(field: np.ndarray, width: float, rng: np.random.Generator) -> Ma
 def _matern(
     shape: tuple[int, ...], nu: float, axes: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """A field of unit variance, whose ranges in cells are the rows of `axes`."""
+    """Simulate a Matern field of unit variance, whose ranges in cells are the rows of `axes`."""
     waves = np.stack(
         np.meshgrid(*[2 * np.pi * np.fft.fftfreq(2 * n) for n in shape], indexing="ij"), -1
     )

@@ -1,4 +1,4 @@
-"""AutoSpline on maps: against published results, GPBoost, and the package's own defaults."""
+"""Compare AutoSpline on maps with published results, GPBoost and the other estimators."""
 
 from functools import partial
 from pathlib import Path
@@ -19,7 +19,7 @@ def spline(cls: type, X: np.ndarray, y: np.ndarray, T: np.ndarray) -> tuple[np.n
 
 
 def gpboost(X: np.ndarray, y: np.ndarray, T: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Its Vecchia model at the defaults, with a constant mean."""
+    """Predict by GPBoost's Vecchia approximation at its defaults, with a constant mean."""
     from gpboost import GPModel
 
     model = GPModel(gp_coords=X, gp_approx="vecchia", likelihood="gaussian")

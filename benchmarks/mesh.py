@@ -1,4 +1,4 @@
-"""A mesh of 100,000 vertices, and regions meshed from their outlines."""
+"""Measure fits on a mesh of 100,000 vertices, and on regions meshed from their outlines."""
 
 from functools import partial
 from pathlib import Path
@@ -10,7 +10,8 @@ from scipy.spatial import ConvexHull
 from skspline import DuchonSpline, ManifoldSpline
 from skspline.manifolds import Mesh
 
-SOAP_FILM = 0.0710  # mgcv's RMSE on the horseshoe
+# This is the RMSE of mgcv's soap film smoother on the horseshoe.
+SOAP_FILM = 0.0710
 
 
 def large_sphere(rng: np.random.Generator) -> None:

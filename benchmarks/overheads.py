@@ -1,4 +1,4 @@
-"""What a criterion, many targets, a smooth kernel and a single point cost."""
+"""Time the choice of smoothing, many targets, smooth kernels and prediction at one point."""
 
 import timeit
 from functools import partial

@@ -1,4 +1,4 @@
-"""Default fits of real data sets, scored on a random fifth of their rows."""
+"""Fit real data sets with default parameters, and score them on a random fifth of their rows."""
 
 import warnings
 from functools import partial
@@ -13,7 +13,7 @@ from sklearn.preprocessing import StandardScaler
 
 from skspline import DuchonSpline, ManifoldSpline, SphereVectorSpline, VectorSpline
 
-# the estimator, and the columns of X and of y
+# Each entry holds the estimator, the columns of X and the columns of y.
 SETS = {
     "mcycle": (DuchonSpline, [0], 1),
     "topo": (DuchonSpline, [0, 1], 2),

@@ -1,4 +1,4 @@
-"""Long series, against SciPy and csaps."""
+"""Time fits to long series against SciPy and csaps."""
 
 import numpy as np
 from common import report, rmse, timed

@@ -1,4 +1,4 @@
-"""DuchonSpline on small tables, against gradient boosting and an anisotropic Gaussian process."""
+"""Compare DuchonSpline on small tables with gradient boosting and a Gaussian process."""
 
 import warnings
 from functools import partial
@@ -79,6 +79,8 @@ def small_tables(folder: Path) -> None:
 
 if __name__ == "__main__":
     data = data_folder(__doc__)
-    warnings.simplefilter("ignore", ConvergenceWarning)  # the process reaches its bounds
-    warnings.simplefilter("ignore", UndeterminedTrendWarning)  # energy has dependent columns
+    # The Gaussian process warns when its parameters reach their bounds.
+    warnings.simplefilter("ignore", ConvergenceWarning)
+    # The table energy has linearly dependent columns.
+    warnings.simplefilter("ignore", UndeterminedTrendWarning)
     small_tables(data)

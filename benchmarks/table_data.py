@@ -1,4 +1,4 @@
-"""Twenty regression tables, and how they are split."""
+"""List twenty regression tables, and split them into training and test rows."""
 
 from pathlib import Path
 from typing import NamedTuple
@@ -20,7 +20,10 @@ def table_paths(folder: Path) -> dict[str, Path]:
 
 
 def split(path: Path, n_rows: int | None = None) -> Split:
-    """By default two thirds or 3,000 rows to train on, and up to 5,000 of the next to test."""
+    """Split a table into training rows and up to 5,000 test rows.
+
+    By default two thirds of the rows, or at most 3,000, are for training.
+    """
     table = pd.read_csv(path, header=None if path.parent.name == "uci" else 0).rename(columns=str)
     table = table.iloc[np.random.default_rng(0).permutation(len(table))]
     X, y = table.iloc[:, :-1], table.iloc[:, -1].to_numpy(float)

@@ -1,4 +1,4 @@
-"""AutoSpline on twenty raw tables, against CatBoost at its defaults."""
+"""Compare AutoSpline on twenty raw tables with CatBoost at its defaults."""
 
 from functools import partial
 

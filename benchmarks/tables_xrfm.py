@@ -1,4 +1,7 @@
-"""xRFM on the twenty tables. It needs PyTorch, so `pip install xrfm pandas` is not in an extra."""
+"""Run xRFM on the twenty tables.
+
+It needs PyTorch, so no extra installs it. Run `pip install xrfm pandas` first.
+"""
 
 import contextlib
 import io
@@ -11,7 +14,10 @@ from table_data import Split, split, table_paths
 
 
 def xrfm(case: Split) -> np.ndarray:
-    """At its defaults, on standardised and one-hot columns; a fifth of the rows validate."""
+    """Predict by xRFM at its defaults, on standardised and one-hot columns.
+
+    A fifth of the training rows are kept for its validation.
+    """
     import torch
     from xrfm import xRFM
 

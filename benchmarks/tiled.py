@@ -1,4 +1,4 @@
-"""The tiled solver on a local cluster: its accuracy, its scaling, and the loss of a worker."""
+"""Measure the tiled solver's accuracy, scaling and recovery from a lost worker, on one machine."""
 
 import os
 import signal
@@ -39,7 +39,7 @@ def accuracy(folder: Path) -> None:
 
 
 def field(X: np.ndarray) -> np.ndarray:
-    """With detail that 2,000 knots would erase."""
+    """Return a test function with detail that a low-rank fit on 2,000 knots would erase."""
     return franke(X) + 0.1 * np.sin(500 * X).prod(axis=1)
 
 

@@ -2,8 +2,8 @@
 A map without tuning
 ====================
 
-Oblique ridges, sampled along survey lines. AutoSpline finds their direction and carries them
-across the gaps, where a thin plate breaks them into beads.
+A field of oblique ridges is sampled along survey lines. AutoSpline learns their direction and
+carries them across the gaps, whereas a thin plate spline breaks them into separate bumps.
 """
 
 import matplotlib.pyplot as plt

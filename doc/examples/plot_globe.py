@@ -2,7 +2,7 @@
 Wind on the globe
 =================
 
-A made-up wind, two meandering jets, is rebuilt from 250 stations. Its vorticity is the
+A simulated wind of two meandering jets is rebuilt from 250 stations. Its vorticity is the
 curl of the fit. Neither has a seam at the date line or a flaw at the poles.
 """
 
@@ -13,7 +13,7 @@ from skspline import SphereVectorSpline
 
 
 def wind(lonlat):
-    """A solid rotation plus a wave of number four."""
+    """Return a solid rotation plus a wave of zonal wavenumber four."""
     lon, lat = np.radians(lonlat.T)
     c, s = np.cos(lat), np.sin(lat)
     east = 8 * c + 8 * c**3 * (4 * s**2 - c**2) * np.cos(4 * lon)

@@ -1,9 +1,9 @@
 """
-A shore stops leaks
-===================
+Smoothing within a boundary
+===========================
 
-The function rises along a horseshoe. A thin plate blends the two arms across the gap;
-a spline on a mesh of the outline does not.
+The function rises along a horseshoe. A thin plate spline blends the two arms across the gap between
+them, but a spline on a mesh of the outline does not.
 """
 
 import matplotlib.pyplot as plt

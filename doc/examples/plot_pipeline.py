@@ -1,10 +1,11 @@
 """
-A search that matters
-=====================
+A grid search with spatial folds
+================================
 
-Boreholes cross thin layers. How much more does a metre down count than a metre across? Folds of
-blocks hold out whole holes, and show the error falling tenfold as the depth is stretched. Random
-folds leave each test point its neighbours in the same hole, and call even the worst map good.
+Boreholes cross thin layers, so the field changes much faster downwards than sideways. A grid search
+finds how much to stretch the depth. Spatial folds hold out whole boreholes, and show that the right
+stretch cuts the error tenfold. Random folds leave each test point its neighbours in the same
+borehole, so they report a small error even for the worst map.
 """
 
 import matplotlib.pyplot as plt

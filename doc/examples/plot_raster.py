@@ -2,8 +2,8 @@
 Rasters: masks and gaps
 =======================
 
-A grid that is blank outside a boundary and far from the data, and a raster whose clouds are
-filled in one call.
+The first panel predicts on a grid that is left blank outside a boundary and far from the data. The
+other two show a raster before and after ``fill_gaps`` fills the cells under its clouds.
 """
 
 import matplotlib.pyplot as plt
@@ -14,7 +14,8 @@ from matplotlib.cbook import get_sample_data
 from skspline import AutoSpline, fill_gaps, predict_grid
 
 heights = get_sample_data("jacksboro_fault_dem.npz")["elevation"][:90, :110]
-coords = {"y": -92.6 * np.arange(90), "x": 74.5 * np.arange(110)}  # metres
+# The coordinates are in metres.
+coords = {"y": -92.6 * np.arange(90), "x": 74.5 * np.arange(110)}
 terrain = xr.DataArray(heights, coords, name="elevation (m)")
 
 rng = np.random.default_rng(0)

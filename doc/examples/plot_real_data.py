@@ -2,8 +2,8 @@
 Outliers, bounds and monotonicity
 =================================
 
-Three things that a plain spline does not know: that some readings are wrong, that rain cannot be
-negative, and that a response only grows with the dose.
+Each panel tells the spline something that it could not otherwise know: that some readings are
+wrong, that rain cannot be negative, or that a response only grows with the dose.
 """
 
 import matplotlib.pyplot as plt
@@ -21,10 +21,10 @@ cases = [
 ]
 
 _, panels = plt.subplots(1, 3, figsize=(13, 3.6), layout="constrained")
-for ax, (stated, y) in zip(panels, cases):
+for ax, (options, y) in zip(panels, cases):
     ax.plot(x, y, ".", color="0.4")
     ax.plot(t, DuchonSpline().fit(x[:, None], y).predict(t[:, None]), label="plain")
-    label = ", ".join(f"{name}={value!r}" for name, value in stated.items())
-    ax.plot(t, DuchonSpline(**stated).fit(x[:, None], y).predict(t[:, None]), label=label)
+    label = ", ".join(f"{name}={value!r}" for name, value in options.items())
+    ax.plot(t, DuchonSpline(**options).fit(x[:, None], y).predict(t[:, None]), label=label)
     ax.legend(loc="upper left")
 plt.show()

@@ -2,8 +2,9 @@
 A curve and its smoothing
 =========================
 
-Disease progression against body mass index in scikit-learn's diabetes data supports only
-a straight line. A transect of matplotlib's sample topography has a clear optimum.
+REML chooses the smoothing of two curves. For disease progression against body mass index, in
+scikit-learn's diabetes data, the criterion favours a straight line. For a transect of matplotlib's
+sample topography it has a clear minimum.
 """
 
 import matplotlib.pyplot as plt

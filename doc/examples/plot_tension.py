@@ -2,7 +2,8 @@
 Tension against overshoot
 =========================
 
-A cubic spline rings on both sides of a step. Tension pulls it towards straight lines.
+A cubic spline overshoots on both sides of a step. Tension pulls it towards straight lines between
+the data.
 """
 
 import matplotlib.pyplot as plt

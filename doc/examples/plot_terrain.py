@@ -2,7 +2,8 @@
 Terrain with error bars
 =======================
 
-Rebuilds matplotlib's sample elevation grid of the Jacksboro fault from 1,500 of its nodes.
+This example rebuilds matplotlib's sample elevation grid of the Jacksboro fault from 1,500 of its
+nodes.
 """
 
 import matplotlib.pyplot as plt
@@ -16,7 +17,8 @@ from skspline.plot import SurfaceDisplay
 
 elevation = get_sample_data("jacksboro_fault_dem.npz")["elevation"][::-1][:160, :200]
 rows, columns = np.indices(elevation.shape)
-nodes = np.column_stack([0.0745 * columns.ravel(), 0.0926 * rows.ravel()])  # kilometres
+# The coordinates are in kilometres.
+nodes = np.column_stack([0.0745 * columns.ravel(), 0.0926 * rows.ravel()])
 X, X_test, y, y_test = train_test_split(
     nodes, elevation.ravel(), train_size=1500, test_size=5000, random_state=0
 )

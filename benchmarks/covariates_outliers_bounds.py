@@ -1,4 +1,4 @@
-"""What covariates, known errors, robust losses and constraints gain, and what they cost."""
+"""Measure what covariates, known errors, robust losses and bounds gain, and what they cost."""
 
 import numpy as np
 from common import franke, report, rmse, timed, unit_vectors
