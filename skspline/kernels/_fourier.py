@@ -16,7 +16,7 @@ from scipy.spatial.distance import cdist
 from skspline.exceptions import AccuracyWarning
 from skspline.inputs._arrays import check_number
 from skspline.kernels._base import RadialKernel
-from skspline.summation._profile import TINY, Profile
+from skspline.summation._profile import SMALLEST_SQUARE, Profile
 from skspline.utils._reporting import warn
 from skspline.utils._threads import slices
 from skspline.utils._tolerances import NEGLIGIBLE, SINGLE
@@ -85,7 +85,7 @@ class FourierWeight(RadialKernel):
     def __call__(self, X: ArrayLike, Y: ArrayLike) -> Array:
         u = cdist(X, Y, "sqeuclidean")
         profile = self._profile(np.shape(X)[1], 1.0)
-        values = profile.derivative(np.maximum(u, TINY).ravel(), 0).reshape(u.shape)
+        values = profile.derivative(np.maximum(u, SMALLEST_SQUARE).ravel(), 0).reshape(u.shape)
         return np.where(u > 0, values, profile.at_zero(0))
 
     def _profile(self, dim: int, extent: float) -> Profile:

@@ -23,7 +23,7 @@ from skspline.functionals._quadrature import panel_rule
 from skspline.kernels._green import PowerProfile
 from skspline.summation._loops import aligned_zeros, profile_values
 from skspline.summation._profile import Profile
-from skspline.summation._program import radial_shapes
+from skspline.summation._program import radial_terms
 from skspline.summation._rows import Axes
 from skspline.utils._threads import slices
 from skspline.utils._typing import Array
@@ -61,7 +61,7 @@ class _ShortTimes(Profile):
 def _radial(profile: Profile, delta: Array, axes: Axes, along: slice | list[int]) -> Array:
     """Return a partial derivative of a profile of the distance over the axes `along`."""
     u, total = np.einsum("ij,ij->j", delta[along], delta[along]), np.zeros(delta.shape[1])
-    for (order, monomial), count in radial_shapes(axes).items():
+    for (order, monomial), count in radial_terms(axes).items():
         total += count * profile_values(profile, u, order) * delta[list(monomial)].prod(axis=0)
     return total
 

@@ -1,1 +1,1 @@
-"""Private: compiled kernel sums, direct and by multipoles."""
+"""Private kernel matrices and kernel sums, both direct and by the fast multipole method."""

@@ -1,4 +1,4 @@
-"""What the solvers need of a kernel: blocks of its matrix, and products with it.
+"""Defines what the solvers need of a kernel, which is blocks of its matrix and products with it.
 
 Kernels can be added, and restricted to some columns of the points. Each states what it can do
 beyond that, so that no caller has to test its class.
@@ -97,6 +97,7 @@ class PairKernel(ABC):
         return out.reshape(a.size, b.size)
 
     def between_groups(self, left: list[Rows], right: list[Rows]) -> Array:
+        """Return the block matrix between two lists of rows."""
         return np.block([[self.matrix(a, b) for b in right] for a in left])
 
     @stage("summing")
@@ -118,6 +119,8 @@ class PairKernel(ABC):
         return block @ on_b, block.T @ on_a
 
     def diagonal(self, a: Rows) -> Array:
+        """Return the diagonal of `matrix(a, a)`, from small blocks along it."""
+
         def part_of(items: slice) -> Array:
             rows = a.take(items)
             return np.diag(self.block(rows, rows)).copy()

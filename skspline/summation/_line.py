@@ -1,6 +1,7 @@
 """A kernel on a line that takes means over intervals exactly.
 
-The function is the derivative of a potential with a kernel of its own, so a mean is a difference.
+The function is the derivative of a potential that has a kernel of its own. By the fundamental
+theorem of calculus, a mean is then a divided difference of the potential.
 """
 
 from dataclasses import replace
@@ -15,6 +16,7 @@ from skspline.utils._typing import Array
 
 
 def _on_potential(rows: Rows) -> Rows:
+    """Rewrite rows on the function as rows on its potential, which is its antiderivative."""
     if rows.caps is None:
         terms = [
             t._replace(operator=tuple((c, (0, *a), w) for c, a, w in t.operator))
@@ -27,7 +29,10 @@ def _on_potential(rows: Rows) -> Rows:
 
 
 class LineKernel(RadialPairKernel):
-    """`potential` times `variance` must have minus `profile` for its second derivative."""
+    """A radial kernel on a line that also knows the kernel of its antiderivative.
+
+    The second derivative of `variance * potential` in the distance must be minus `profile`.
+    """
 
     def __init__(
         self, profile: Profile, potential: Profile, variance: float, markov: Markov

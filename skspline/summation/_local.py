@@ -1,8 +1,9 @@
-"""Many small kriging systems at once, with one system in each SIMD lane.
+"""Solves the many small kriging systems of Vecchia's approximation, one in each SIMD lane.
 
-With lower lower' the anchored kernel plus noise on a neighbourhood, whose last member is the
-target, the last diagonal entry of `lower` is the target's conditional standard deviation, and
-lower'^-1 e_last holds the weights of its innovation.
+Let L L' be the Cholesky factorisation of the anchored kernel plus noise on a neighbourhood, whose
+last member is the one to be predicted. The last diagonal entry of L is that member's conditional
+standard deviation. The vector L'^-1 e_last holds the weights of its innovation, and is one column
+of the sparse inverse Cholesky factor (Vecchia, 1988).
 """
 
 from typing import NamedTuple
@@ -15,7 +16,7 @@ from skspline.summation._loops import (
     Scratch,
     aligned_zeros,
     evaluate_profiles,
-    evaluate_shape,
+    evaluate_term,
     new_scratch,
 )
 from skspline.summation._profile import Packed
@@ -23,17 +24,26 @@ from skspline.summation._program import Program
 from skspline.summation._radial import RadialPairKernel, reach, term_outputs
 from skspline.summation._rows import Rows
 from skspline.utils._threads import run_tasks, slices
+from skspline.utils._tolerances import ROUNDING
 from skspline.utils._typing import Array
 
-NUGGET = 2e-14  # relative to the kernel: finer detail is lost to rounding
-ABSENT = 1e100  # the noise of a missing neighbour
+# A conditional variance below this share of the kernel is lost to rounding.
+NUGGET = 10 * ROUNDING
+# A missing neighbour is given this noise, so that it has no weight.
+ABSENT = 1e100
 
 
-class _Batch(NamedTuple):
-    matrix: Array  # (size, size, lanes): the lower triangle, then its factor
-    gathered: Array  # (columns of the table, neighbours * lanes)
-    scale: Array  # (size, lanes): reciprocal pivots
-    solution: Array  # (size, lanes)
+class _LocalSystems(NamedTuple):
+    """The working memory for one system in each lane."""
+
+    matrix: Array
+    """The lower triangles and later their factors, of shape (size, size, lanes)."""
+    gathered: Array
+    """The members' rows of the table, of shape (columns of the table, members * lanes)."""
+    scale: Array
+    """The reciprocals of the pivots, of shape (size, lanes)."""
+    solution: Array
+    """The weights of one innovation, of shape (size, lanes)."""
 
 
 @helper
@@ -44,10 +54,10 @@ def _assemble(
     packed: Packed,
     program: Program,
     scratch: Scratch,
-    batch: _Batch,
+    systems: _LocalSystems,
 ) -> None:
-    """Kernel entries between all members of each neighbourhood."""
-    matrix, gathered, radial = batch.matrix, batch.gathered, scratch.radial
+    """Fill in the kernel between all members of each neighbourhood."""
+    matrix, gathered, radial = systems.matrix, systems.gathered, scratch.radial
     for a in range(matrix.shape[0] // width):
         n = (a + 1) * LANES
         for j in range(0, n, LANES):
@@ -61,23 +71,25 @@ def _assemble(
         for row in range(a * width, (a + 1) * width):
             for column in range((a + 1) * width):
                 store(matrix, (row, column, 0), splat(0.0))
-        for s in range(program.shapes.shape[0]):
-            shape = evaluate_shape(program.shapes[s], scratch.delta, n, radial)
-            for entry in range(program.shapes[s, 1], program.shapes[s, 2]):
+        for s in range(program.terms.shape[0]):
+            term = evaluate_term(program.terms[s], scratch.delta, n, radial)
+            for entry in range(program.terms[s, 1], program.terms[s, 2]):
                 left, right = program.pairs[entry, 0], program.pairs[entry, 1]
                 own = splat(program.weights[entry]) * load(gathered, (dim + left, a * LANES))
                 for b in range(a + 1):
                     at = (a * width + outputs[left], b * width + outputs[right], 0)
                     other = load(gathered, (dim + right, b * LANES)) * load(
-                        radial, (shape, b * LANES)
+                        radial, (term, b * LANES)
                     )
                     store(matrix, at, load(matrix, at) + own * other)
 
 
 @helper
-def _factorize(first: int, n_anchors: int, width: int, floor: float, batch: _Batch) -> None:
+def _factorize(
+    first: int, n_anchors: int, width: int, floor: float, systems: _LocalSystems
+) -> None:
     """Anchor the matrix, add its noise and factorise it. Dependent neighbours drop out."""
-    matrix, gathered, scale = batch.matrix, batch.gathered, batch.scale
+    matrix, gathered, scale = systems.matrix, systems.gathered, systems.scale
     size, stride = matrix.shape[0], 2 * n_anchors + 1
     for row in range(size):
         own, mine = first + row % width * stride, row // width * LANES
@@ -114,11 +126,12 @@ def _solve_all(
     packed: Packed,
     program: Program,
     scratch: Scratch,
-    batch: _Batch,
+    systems: _LocalSystems,
     columns: Array,
     variances: Array,
 ) -> None:
-    matrix, x, width = batch.matrix, batch.solution, variances.shape[1]
+    """Fill `columns` and `variances` for every neighbourhood, taking LANES of them at a time."""
+    matrix, x, width = systems.matrix, systems.solution, variances.shape[1]
     size, first = matrix.shape[0], dim + outputs.shape[0]
     stride = (table.shape[1] - first) // width
     for start in range(0, members.shape[0], LANES):
@@ -128,18 +141,18 @@ def _solve_all(
             for a in range(group.shape[0]):
                 source = table[group[a] if group[a] >= 0 else group[group.shape[0] - 1]]
                 for field in range(source.shape[0]):
-                    batch.gathered[field, a * LANES + j] = source[field]
+                    systems.gathered[field, a * LANES + j] = source[field]
                 for output in range(width if group[a] < 0 else 0):
-                    batch.gathered[first + (output + 1) * stride - 1, a * LANES + j] = ABSENT
-        _assemble(dim, outputs, width, packed, program, scratch, batch)
-        _factorize(first, stride // 2, width, floor, batch)
+                    systems.gathered[first + (output + 1) * stride - 1, a * LANES + j] = ABSENT
+        _assemble(dim, outputs, width, packed, program, scratch, systems)
+        _factorize(first, stride // 2, width, floor, systems)
         for output in range(width):
             last = size - width + output
             for row in range(size - 1, -1, -1):
                 rest = splat(1.0 if row == last else 0.0)
                 for below in range(row + 1, last + 1):
                     rest = rest - load(matrix, (below, row, 0)) * load(x, (below, 0))
-                store(x, (row, 0), rest * load(batch.scale, (row, 0)))
+                store(x, (row, 0), rest * load(systems.scale, (row, 0)))
             for j in range(count):
                 for row in range(size):
                     columns[start + j, output, row] = x[row, j]
@@ -150,12 +163,17 @@ def _solve_all(
 
 
 def kernel_size(kernel: RadialPairKernel, rows: Rows) -> float:
+    """Return the largest absolute entry of the kernel on a small sample of the rows."""
     some = rows.take(np.linspace(0, rows.n_items - 1, 24).astype(np.intp))
     return float(np.abs(kernel.block(some, some)).max()) or 1.0
 
 
 def local_table(rows: Rows, terms: tuple[Array, Array], noise: Array) -> Array:
-    """Per item, all that its local systems need, so that one gather fetches it."""
+    """Return a row for each item with all that its systems need, so that one gather fetches it.
+
+    A row holds the point and the factors of its terms. Then, for each output, it holds the two sets
+    of `terms` that anchor the kernel, and the noise.
+    """
     per_row = np.column_stack([*terms, noise]).reshape(rows.n_items, -1)
     return np.ascontiguousarray(np.hstack([rows.points, rows.factors().T, per_row]))
 
@@ -168,12 +186,15 @@ def solve_locally(
     floor: float,
     out: Array | None = None,
 ) -> tuple[Array, Array]:
-    """Condition the last item of each row of `members` on the others (-1 for none).
+    """Condition the last item of each row of `members` on the others, where -1 stands for none.
 
-    `rows` only supplies the operators. Returns, per output, the combination of the
-    members' rows that is its innovation with unit variance, and its conditional variance. The
-    first go to `out` if that is given, in any precision; there the last member has the sum of
-    all weights, as the others then apply to their differences from it.
+    Return two arrays. For each output, the first holds the weights on the members' rows that give
+    its innovation with unit variance, and the second holds its conditional variance. `rows`
+    supplies only the operators, and no squared pivot falls much below `floor`.
+
+    If `out` is given, the weights are written to it in its own precision. The last member then
+    holds the sum of all the weights, and the other weights apply to differences from that member,
+    which avoids cancellation in single precision.
     """
     dim, width, operators = rows.points.shape[1], rows.n_outputs, kernel.on_channels(rows)
     packed, program = kernel.prepare(
@@ -184,7 +205,7 @@ def solve_locally(
     variances = np.zeros((len(members), width))
 
     def solve(part: slice) -> None:
-        batch = _Batch(
+        systems = _LocalSystems(
             aligned_zeros(size, size | 1, LANES),
             aligned_zeros(table.shape[1], tile + 8),
             aligned_zeros(size, LANES),
@@ -200,7 +221,7 @@ def solve_locally(
             packed,
             program,
             scratch,
-            batch,
+            systems,
             own := np.empty(columns[part].shape),
             variances[part],
         )

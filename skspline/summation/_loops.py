@@ -1,10 +1,11 @@
-"""The compiled inner loops.
+"""The compiled inner loops of direct summation.
 
-    out[i, left] += sum_j weight * shape(x_i - y_j) * strengths[j, right]
+For each entry (term, left, right, weight) of a `Program`, they compute
 
-for each entry (shape, left, right, weight) of a `Program`. Work is done on tiles that stay in
-the L1 cache, in simple passes that vectorise. The kernel's form is data, so each loop is
-compiled once for every kernel and parameter.
+    out[i, left] += sum_j weight * term(x_i - y_j) * strengths[j, right].
+
+The sources are taken in blocks that stay in the L1 cache, and in simple passes that vectorise. The
+form of the kernel is passed as data, so one compilation serves every kernel and parameter.
 """
 
 import math
@@ -20,37 +21,43 @@ from skspline.summation._profile import (
     LOWEST_EXPONENT,
     POWER,
     ROOT,
-    TINY,
+    SMALLEST_SQUARE,
     Packed,
     Profile,
 )
 from skspline.summation._program import Program
 from skspline.utils._typing import Array
 
-TILE = 512  # sources whose scratch rows fit in the L1 cache
-
-_ONE = np.int64(1)
+# The scratch rows for this many sources fit in the L1 cache.
+_SOURCES_AT_ONCE = 512
 
 
 class Scratch(NamedTuple):
     """One thread's working memory."""
 
-    delta: Array  # x - y, by axis
-    squared: Array  # |x - y|^2
-    radial: Array  # the profile's derivatives, then one row for the current shape
+    delta: Array
+    """The differences x - y, with a row for each axis."""
+    squared: Array
+    """The squared distances |x - y|^2."""
+    radial: Array
+    """A row for each derivative of the profile, and then one for the current term."""
     sources: Array
     strengths: Array
-    echoes: Array  # what the targets do to the sources
+    transposed: Array
+    """The transposed product, which is the action of the targets on the sources."""
 
 
 def aligned_zeros(*shape: int) -> Array:
-    """Zeros that start on a cache line."""
+    """Return an array of zeros that starts on a cache line."""
     memory = np.zeros(math.prod(shape) + 8)
     start = -memory.ctypes.data % 64 // 8
     return memory[start : start + math.prod(shape)].reshape(shape)
 
 
-def new_scratch(dim: int, packed: Packed, n_strengths: int = 0, width: int = TILE) -> Scratch:
+def new_scratch(
+    dim: int, packed: Packed, n_strengths: int = 0, width: int = _SOURCES_AT_ONCE
+) -> Scratch:
+    """Allocate one thread's working memory for `width` sources."""
     # The spare columns take padding, and keep rows out of each other's cache sets.
     heights = (dim, 1, len(packed.forms) + 1, dim, n_strengths, n_strengths)
     delta, squared, *others = (aligned_zeros(height, width + LANES + 8) for height in heights)
@@ -61,19 +68,19 @@ def new_scratch(dim: int, packed: Packed, n_strengths: int = 0, width: int = TIL
 def evaluate_profiles(packed: Packed, u: Array, n: int, radial: Array) -> None:
     """Fill the first n columns of `radial` with the profile's derivatives at u."""
     forms = packed.forms
-    for slot in range(forms.shape[0]):
-        out = radial[slot]
-        kind, power = forms[slot, 0], int(forms[slot, 1])
-        a, b, at_zero = forms[slot, 2], forms[slot, 3], forms[slot, 4]
+    for row in range(forms.shape[0]):
+        out = radial[row]
+        kind, power = forms[row, 0], int(forms[row, 1])
+        a, b, at_zero = forms[row, 2], forms[row, 3], forms[row, 4]
         if kind == LOGARITHM:
             for j in range(n):
                 value = a * log(u[j]) + b
                 value *= u[j] if power > 0 else 1.0
-                out[j] = value if u[j] >= TINY else at_zero
+                out[j] = value if u[j] >= SMALLEST_SQUARE else at_zero
         elif kind == ROOT:
             for j in range(n):
                 value = a * math.sqrt(u[j]) * (u[j] if power > 0 else 1.0)
-                out[j] = value if u[j] >= TINY else at_zero
+                out[j] = value if u[j] >= SMALLEST_SQUARE else at_zero
         elif kind == POWER:
             whole = n - n % LANES
             for j in range(0, whole, LANES):
@@ -81,11 +88,12 @@ def evaluate_profiles(packed: Packed, u: Array, n: int, radial: Array) -> None:
             for j in range(whole, n):
                 out[j] = a * exp(b * log(u[j]))
             for j in range(n):
-                out[j] = (out[j] * u[j] if power > 0 else out[j]) if u[j] >= TINY else at_zero
+                value = out[j] * u[j] if power > 0 else out[j]
+                out[j] = value if u[j] >= SMALLEST_SQUARE else at_zero
         else:
-            table, shift = packed.tables[slot], 52 - packed.bits
+            table, shift = packed.tables[row], 52 - packed.bits
             first = ((1023 + LOWEST_EXPONENT) << packed.bits) - 1
-            mask, scale = (_ONE << shift) - 1, 2.0 / (_ONE << shift)
+            mask, scale = (np.int64(1) << shift) - 1, 2.0 / (np.int64(1) << shift)
             for j in range(n):
                 bits = float_to_bits(u[j])
                 segment = (bits >> shift) - first
@@ -98,7 +106,7 @@ def evaluate_profiles(packed: Packed, u: Array, n: int, radial: Array) -> None:
                 out[j] *= u[j]
         for _ in range(-power):
             for j in range(n):
-                out[j] /= u[j] if u[j] >= TINY else 1.0
+                out[j] /= u[j] if u[j] >= SMALLEST_SQUARE else 1.0
 
 
 @compiled
@@ -107,28 +115,29 @@ def _profiles_at(packed: Packed, u: Array, out: Array) -> None:
 
 
 def profile_values(profile: Profile, u: Array, order: int) -> Array:
-    """A derivative of the profile at any squared distances, as the loops compute it."""
+    """Return a derivative of the profile at any squared distances, as the loops compute it."""
     out = np.empty((1, u.size))
     _profiles_at(profile.packed((order,), float(u.max())), u.ravel(), out)
     return out.reshape(u.shape)
 
 
 @helper
-def evaluate_shape(shape: Array, delta: Array, n: int, radial: Array) -> int:
-    """A derivative of the profile times a monomial; returns its row of `radial`."""
-    if shape[3] == 0:
-        return shape[0]
+def evaluate_term(term: Array, delta: Array, n: int, radial: Array) -> int:
+    """Multiply a derivative of the profile by a monomial, and return its row in `radial`."""
+    if term[3] == 0:
+        return term[0]
     spare = radial.shape[0] - 1
     for j in range(0, n, LANES):
-        value = load(radial, (shape[0], j))
-        for position in range(shape[3]):
-            value = value * load(delta, (shape[4 + position], j))
+        value = load(radial, (term[0], j))
+        for position in range(term[3]):
+            value = value * load(delta, (term[4 + position], j))
         store(radial, (spare, j), value)
     return spare
 
 
 @helper
 def _distances(point: Array, n: int, with_delta: bool, scratch: Scratch) -> None:
+    """Fill in the squared distances from a point to the sources, and perhaps the differences."""
     for j in range(0, n, LANES):
         u = splat(0.0)
         for axis in range(point.shape[0]):
@@ -141,7 +150,10 @@ def _distances(point: Array, n: int, with_delta: bool, scratch: Scratch) -> None
 
 @helper
 def _fused_sum(point: Array, n: int, form: Array, strength: float, scratch: Scratch) -> float:
-    """The sum for r, r^3 or r^2 log r in one pass, which hides other work behind the division."""
+    """Return the sum for r, r^3 or r^2 log r, and add to the transposed product, in one pass.
+
+    A single pass lets the processor do the other work while it waits for the root or the division.
+    """
     sums, own = splat(0.0), splat(strength)
     is_root, is_raised, offset = form[0] == ROOT, form[1] == 1, form[3] / form[2]
     for j in range(0, n, LANES):
@@ -152,16 +164,16 @@ def _fused_sum(point: Array, n: int, form: Array, strength: float, scratch: Scra
         value = sqrt(u) if is_root else log(u) + offset
         value = value * u if is_raised else value
         sums = sums + value * load(scratch.strengths, (0, j))
-        store(scratch.echoes, (0, j), load(scratch.echoes, (0, j)) + own * value)
+        store(scratch.transposed, (0, j), load(scratch.transposed, (0, j)) + own * value)
     return total(sums)
 
 
 @helper
-def _load(source: Array, start: int, count: int, tile: Array, at: int) -> None:
-    """Copy rows of `source` into columns of `tile`."""
+def _load(source: Array, start: int, count: int, block: Array, at: int) -> None:
+    """Copy rows of `source` into columns of `block`."""
     for row in range(source.shape[1]):
         for j in range(count):
-            tile[row, np.uint64(at + j)] = source[np.uint64(start + j), row]
+            block[row, np.uint64(at + j)] = source[np.uint64(start + j), row]
 
 
 @compiled
@@ -175,19 +187,20 @@ def add_sums(
     program: Program,
     scratch: Scratch,
     out: Array,
-    echoes: Array,
+    transposed: Array,
 ) -> None:
     """Add kernel sums to `out`, of shape (targets, left operators, k).
 
-    A row of `boxes` is a run of targets and a run of `ranges`, which are the runs of
-    sources that act on them. `strengths` has shape (sources, right operators * k).
+    A row of `boxes` holds the start and stop of some targets, and then those of some rows of
+    `ranges`. Each of those rows holds the start and stop of some sources that act on the targets.
+    `strengths` has shape (sources, right operators * k).
 
-    If targets and sources are the same, each kernel value can serve twice: `echoes`,
-    unless empty, receives the action of the targets on each source visited, in order.
+    If targets and sources are the same, each kernel value can serve twice. Unless `transposed` is
+    empty, it receives the action of the targets on each source, in the order of their visits.
     """
-    shapes, radial, k = program.shapes, scratch.radial, out.shape[2]
-    mutual, visited = echoes.shape[0] > 0, np.int64(0)
-    single = shapes.shape[0] == strengths.shape[1] == out.shape[1] == 1 and shapes.shape[1] == 4
+    terms, radial, k = program.terms, scratch.radial, out.shape[2]
+    mutual, visited = transposed.shape[0] > 0, np.int64(0)
+    single = terms.shape[0] == strengths.shape[1] == out.shape[1] == 1 and terms.shape[1] == 4
     form = packed.forms[0]
     fused = (
         single
@@ -198,10 +211,10 @@ def add_sums(
         run, done = boxes[box, 2], np.int64(0)
         while run < boxes[box, 3]:
             n = np.int64(0)
-            while n < TILE and run < boxes[box, 3]:
+            while n < _SOURCES_AT_ONCE and run < boxes[box, 3]:
                 start = ranges[run, 0] + done
                 left = ranges[run, 1] - start
-                count = left if left < TILE - n else TILE - n
+                count = left if left < _SOURCES_AT_ONCE - n else _SOURCES_AT_ONCE - n
                 _load(sources, start, count, scratch.sources, n)
                 _load(strengths, start, count, scratch.strengths, n)
                 n += count
@@ -214,7 +227,7 @@ def add_sums(
             for row in range(strengths.shape[1]):
                 store(scratch.strengths, (row, n), splat(0.0))
                 for j in range(0, n, LANES):
-                    store(scratch.echoes, (row, j), splat(0.0))
+                    store(scratch.transposed, (row, j), splat(0.0))
             padded = (n + LANES - 1) // LANES * LANES
             for i in range(boxes[box, 0], boxes[box, 1]):
                 if fused:
@@ -222,28 +235,30 @@ def add_sums(
                     strength = weight * strengths[i, 0] if mutual else 0.0
                     out[i, 0, 0] += weight * _fused_sum(targets[i], n, form, strength, scratch)
                     continue
-                _distances(targets[i], padded, shapes.shape[1] > 4, scratch)
+                _distances(targets[i], padded, terms.shape[1] > 4, scratch)
                 evaluate_profiles(packed, scratch.squared, padded, radial)
-                for s in range(shapes.shape[0]):
-                    shape = evaluate_shape(shapes[s], scratch.delta, padded, radial)
-                    for entry in range(shapes[s, 1], shapes[s, 2]):
-                        slot, weight = program.pairs[entry, 0], program.weights[entry]
+                for s in range(terms.shape[0]):
+                    term = evaluate_term(terms[s], scratch.delta, padded, radial)
+                    for entry in range(terms[s, 1], terms[s, 2]):
+                        i_left, weight = program.pairs[entry, 0], program.weights[entry]
                         for column in range(k):
                             row, sums = program.pairs[entry, 1] * k + column, splat(0.0)
-                            own = splat(weight * strengths[i, slot * k + column] if mutual else 0.0)
+                            own = splat(
+                                weight * strengths[i, i_left * k + column] if mutual else 0.0
+                            )
                             for j in range(0, n, LANES):
-                                value = load(radial, (shape, j))
+                                value = load(radial, (term, j))
                                 sums = sums + value * load(scratch.strengths, (row, j))
                                 if mutual:
                                     store(
-                                        scratch.echoes,
+                                        scratch.transposed,
                                         (row, j),
-                                        load(scratch.echoes, (row, j)) + own * value,
+                                        load(scratch.transposed, (row, j)) + own * value,
                                     )
-                            out[i, slot, column] += weight * total(sums)
+                            out[i, i_left, column] += weight * total(sums)
             for j in range(n if mutual else 0):
                 for row in range(strengths.shape[1]):
-                    echoes[visited + j, row] = scratch.echoes[row, j]
+                    transposed[visited + j, row] = scratch.transposed[row, j]
             visited += n
 
 
@@ -258,21 +273,21 @@ def add_matrix(
     scratch: Scratch,
     out: Array,
 ) -> None:
-    """Add kernel entries to `out`: (targets, their outputs, sources' outputs, sources)."""
-    shapes, radial = program.shapes, scratch.radial
-    for start in range(0, sources.shape[0], TILE):
+    """Add kernel entries to `out`, of shape (targets, their outputs, sources' outputs, sources)."""
+    terms, radial = program.terms, scratch.radial
+    for start in range(0, sources.shape[0], _SOURCES_AT_ONCE):
         left = sources.shape[0] - start
-        n = left if left < TILE else TILE
+        n = left if left < _SOURCES_AT_ONCE else _SOURCES_AT_ONCE
         _load(sources, start, n, scratch.sources, np.int64(0))
         for i in range(targets.shape[0]):
-            _distances(targets[i], n, shapes.shape[1] > 4, scratch)
+            _distances(targets[i], n, terms.shape[1] > 4, scratch)
             evaluate_profiles(packed, scratch.squared, n, radial)
-            for s in range(shapes.shape[0]):
-                shape = radial[evaluate_shape(shapes[s], scratch.delta, n, radial)]
-                for entry in range(shapes[s, 1], shapes[s, 2]):
+            for s in range(terms.shape[0]):
+                values = radial[evaluate_term(terms[s], scratch.delta, n, radial)]
+                for entry in range(terms[s, 1], terms[s, 2]):
                     a, b = program.pairs[entry, 0], program.pairs[entry, 1]
                     weight = program.weights[entry] * factors[0][a, i]
                     right = factors[1][b][start:]
                     row = out[i, outputs[0][a], outputs[1][b]][start:]
                     for j in range(n):
-                        row[j] += weight * shape[j] * right[j]
+                        row[j] += weight * values[j] * right[j]

@@ -1,8 +1,9 @@
-"""Polynomial and tension splines on a line, as processes with a state.
+"""The state-space form of polynomial and tension splines on a line (Wecker and Ansley, 1983).
 
-The state is (f^(p - 1), ..., f', f). Its first entry is driven by white noise, and under tension
-decays at the rate tau. Over a step h, the state is multiplied by `carry(h)` and gains noise of the
-covariance `spread(h)`, here for white noise of unit intensity.
+This is the model that the Kalman filter and smoother work on. The state is (f^(p - 1), ..., f', f).
+Its first entry is driven by white noise, and under tension it decays at the rate tau. Over a step
+h, the state is multiplied by a transition matrix and gains process noise. Both come from Taylor
+series, with scaling and squaring for long steps.
 """
 
 import math
@@ -14,48 +15,50 @@ from scipy import special
 
 from skspline.utils._typing import Array
 
-_SHORT, _TERMS = (
-    0.5,
-    18,
-)  # in tau h: a longer step is doubled up from one whose series has converged
+# Up to this value of tau h, the series reach rounding error in this many terms.
+_SHORT, _TERMS = 0.5, 18
 
 
 class Markov(NamedTuple):
+    """A linear stochastic differential equation whose solution has the spline's kernel."""
+
     size: int
-    """Of the state."""
+    """The number of entries in the state."""
     tau: float
     log_intensity: float
-    """Of the white noise that gives the space's kernel."""
+    """The logarithm of the intensity of the white noise that gives the space's kernel."""
 
     @property
     def drift(self) -> Array:
+        """The matrix F in the equation d state / dx = F state + noise."""
         matrix = np.eye(self.size, k=-1)
         matrix[0, 0] = -self.tau
         return matrix
 
     def steps(self, lengths: Array) -> tuple[Array, Array]:
-        """Carry and spread, each of the shape (steps, size, size)."""
+        """Return the transition matrix and the covariance of the process noise for each step.
+
+        Both have the shape (steps, size, size). The white noise is taken to have unit intensity.
+        """
         halvings = np.ceil(np.log2(np.maximum(self.tau * lengths / _SHORT, 1))).astype(np.intp)
         h, p = np.ldexp(lengths, -halvings), self.size
-        decays, powers = (
-            np.vander(-self.tau * h, _TERMS if self.tau else 1, True),
-            np.vander(h, 2 * p, True),
-        )
+        decays = np.vander(-self.tau * h, _TERMS if self.tau else 1, True)
+        powers = np.vander(h, 2 * p, True)
         first, products = (table[: decays.shape[1]] for table in _series(p))
         i, j = np.indices((p, p))
-        carry = powers[:, np.abs(i - j)] * ((i >= j) / special.factorial(np.abs(i - j)))
-        carry[:, :, 0] = powers[:, :p] * (decays @ first)
-        spread = powers[:, i + j + 1] * (decays @ products).reshape(-1, p, p)
+        transition = powers[:, np.abs(i - j)] * ((i >= j) / special.factorial(np.abs(i - j)))
+        transition[:, :, 0] = powers[:, :p] * (decays @ first)
+        noise = powers[:, i + j + 1] * (decays @ products).reshape(-1, p, p)
         for done in range(halvings.max(initial=0)):
             at = np.flatnonzero(halvings > done)
-            spread[at] += carry[at] @ spread[at] @ carry[at].transpose(0, 2, 1)
-            carry[at] = carry[at] @ carry[at]
-        return carry, spread
+            noise[at] += transition[at] @ noise[at] @ transition[at].transpose(0, 2, 1)
+            transition[at] = transition[at] @ transition[at]
+        return transition, noise
 
 
 @cache
 def _series(size: int) -> tuple[Array, Array]:
-    """In powers of -tau h: the response to an impulse, and the integrals of its products."""
+    """Return the series in -tau h of the impulse response, and of the integrals of its products."""
     first = np.array([[1 / math.factorial(i + k) for i in range(size)] for k in range(_TERMS)])
     exponents = np.add.outer(np.arange(size), np.arange(size)) + 1
     products = [first[: n + 1].T @ first[n::-1] / (exponents + n) for n in range(_TERMS)]

@@ -1,11 +1,15 @@
-"""A kernel-independent fast multipole sum, for d <= 3.
+"""A kernel-independent fast multipole method, for up to three dimensions.
+
+The method is that of Greengard and Rokhlin (1987), with Chebyshev interpolation in place of
+analytic expansions (Fong and Darve, 2009), compressed to skeletons. It has three passes:
 
     upward:    charges(box) = moments(its sources) from_moments + sum_children charges lift
     across:    field(box) = sum_(well separated boxes) charges transfer
     downward:  field(child) += field(box) lift', and leaves evaluate theirs at the targets
 
-Adjacent boxes are summed directly. Derivatives act on the Chebyshev polynomials of the leaves,
-so the far field only ever deals with the scalar profile, once per channel.
+In the usual notation, `lift` is the M2M translation, `transfer` is M2L, and lift' is L2L. Adjacent
+boxes are summed directly. Derivatives act on the Chebyshev polynomials of the leaves, so the far
+field deals only with the scalar profile, once for each potential.
 """
 
 from collections.abc import Callable
@@ -19,21 +23,28 @@ from skspline.geometry._tree import Cube, Level, build_levels
 from skspline.summation._loops import add_sums, new_scratch
 from skspline.summation._radial import RadialPairKernel, reach
 from skspline.summation._rows import Rows
-from skspline.summation._skeleton import Exchanger, FarField, expected_rank
+from skspline.summation._skeleton import FarField, MomentTransform, expected_rank
 from skspline.utils._threads import run_tasks, serial_blas, slices
 from skspline.utils._typing import Array
 
-_PAIRS_PER_TASK = 2**24  # about 10 ms
-_WAVE = 128  # tasks whose echoes are held at once
-_MOST_COLUMNS = 8  # of charges at once, which bounds their memory
-# Measured prices, in directly summed pairs of one profile.
-_ENTRY_COST = 0.2  # of each entry of a program
-_MUTUAL_COST = 0.65  # of a pair that serves both ways
-_TRANSFER_COST, _PRODUCT_COST = 150, 0.05  # of a pair of boxes, and of each entry of its matrix
+# A task of this many pairs takes about 10 ms.
+_PAIRS_PER_TASK = 2**24
+# The transposed products of this many tasks are held at once, which bounds their memory.
+_TASKS_AT_ONCE = 128
+# This many columns of charges are held at once, which bounds their memory.
+_MOST_COLUMNS = 8
+# The costs below were measured, in units of one directly summed pair of one profile. Each entry of
+# a program adds this much to a pair.
+_ENTRY_COST = 0.2
+# A pair whose kernel value serves in both directions costs this much in each.
+_MUTUAL_COST = 0.65
+# A pair of boxes costs the first of these, plus the second for each entry of its matrix.
+_TRANSFER_COST, _PRODUCT_COST = 150, 0.05
 
 
 @compiled
 def _add_rows(values: Array, index: Array, out: Array) -> None:
+    """Add each row of `values` to the row of `out` that `index` names."""
     for i in range(index.shape[0]):
         source, target = values[i], out[index[i]]
         for j in range(source.shape[0]):
@@ -41,7 +52,8 @@ def _add_rows(values: Array, index: Array, out: Array) -> None:
 
 
 @compiled
-def _add_echoes(echoes: Array, boxes: Array, ranges: Array, out: Array) -> None:
+def _add_transposed(transposed: Array, boxes: Array, ranges: Array, out: Array) -> None:
+    """Add the transposed products that `add_sums` listed to the sums at their sources."""
     at = 0
     for box in boxes:
         for run in range(box[2], box[3]):
@@ -49,22 +61,24 @@ def _add_echoes(echoes: Array, boxes: Array, ranges: Array, out: Array) -> None:
             # A box's action on itself has been summed in full.
             for i in range(count if start != box[0] else 0):
                 for column in range(out.shape[1]):
-                    out[start + i, column] += echoes[at + i, column]
+                    out[start + i, column] += transposed[at + i, column]
             at += count
 
 
-class _Sorted(NamedTuple):
-    """Points along the Z curve. Repeats are merged, since no tree could separate them."""
+class _SortedPoints(NamedTuple):
+    """Points in Morton order. Repeated points are merged, since no tree could separate them."""
 
     points: Array
     codes: Array
     order: Array | None = None
-    """None if they were sorted and distinct already."""
+    """The order that sorts the original points, or None if they were sorted and distinct."""
     starts: Array | None = None
-    position: Array | slice = slice(None)  # of each original point
+    """The start of each run of repeats in that order, or None if there are no repeats."""
+    position: Array | slice = slice(None)
+    """The position of each original point among the sorted ones."""
 
     @classmethod
-    def of(cls, points: Array, cube: Cube) -> "_Sorted":
+    def of(cls, points: Array, cube: Cube) -> "_SortedPoints":
         order, codes = cube.sort(points)
         is_new = np.r_[True, codes[1:] != codes[:-1]]
         if is_new.all() and (order[1:] > order[:-1]).all():
@@ -78,14 +92,17 @@ class _Sorted(NamedTuple):
         return cls(points[is_new], codes[is_new], order, np.flatnonzero(is_new), position)
 
     def collect(self, values: Array) -> Array:
+        """Sort values at the original points, and add up those of repeated points."""
         values = values if self.order is None else values.take(self.order, axis=0)
         return values if self.starts is None else np.add.reduceat(values, self.starts)
 
 
 class _NearTask(NamedTuple):
+    """One thread's share of the near field, in the form that `add_sums` takes."""
+
     boxes: Array
     ranges: Array
-    n_echoes: int
+    n_transposed: int
 
 
 def _times(charges: Array, matrix: Array) -> Array:
@@ -95,7 +112,10 @@ def _times(charges: Array, matrix: Array) -> Array:
 
 
 class MultipoleSum:
-    """`kernel.apply(targets, sources, coef)` to about `digits` digits of the kernel."""
+    """The product `kernel.apply(targets, sources, coef)`, to about `digits` digits of the kernel.
+
+    The tree is built once, and the object can then be called with many sets of coefficients.
+    """
 
     def __init__(
         self, kernel: RadialPairKernel, targets: Rows, sources: Rows, digits: float
@@ -103,32 +123,34 @@ class MultipoleSum:
         self._left, self._right = kernel.slots(targets), kernel.slots(sources)
         dim, cube = targets.points.shape[1], Cube.around(targets.points, sources.points)
         self._mutual = targets is sources
-        self._from = _Sorted.of(sources.points, cube)
-        self._to = self._from if self._mutual else _Sorted.of(targets.points, cube)
+        self._from = _SortedPoints.of(sources.points, cube)
+        self._to = self._from if self._mutual else _SortedPoints.of(targets.points, cube)
         self._sources, self._targets = self._from.points, self._to.points
         left, right = self._left.operators, self._right.operators
         self._packed, self._program = kernel.prepare(
             left, right, reach(self._targets, self._sources)
         )
 
-        channels = [c for c, variance in enumerate(kernel.variances) if variance]
-        self._variances = np.array(kernel.variances)[channels, None, None]
+        potentials = [c for c, variance in enumerate(kernel.variances) if variance]
+        self._variances = np.array(kernel.variances)[potentials, None, None]
         self._far = FarField(kernel.profile, dim, digits)
-        self._upward = Exchanger(right, channels, dim, self._far.order)
-        self._downward = Exchanger(left, channels, dim, self._far.order)
+        self._upward = MomentTransform(right, potentials, dim, self._far.order)
+        self._downward = MomentTransform(left, potentials, dim, self._far.order)
         pair_cost = len(self._packed.forms) + len(self._program.weights) * _ENTRY_COST
         pair_cost *= _MUTUAL_COST if self._mutual else 1
         box_cost = _TRANSFER_COST + _PRODUCT_COST * expected_rank(dim, digits) ** 2
-        far_cost = len(channels) * box_cost / pair_cost
+        far_cost = len(potentials) * box_cost / pair_cost
         self._levels = build_levels(cube, self._to.codes, self._from.codes, far_cost)
         by_level = [_near_tasks(level, self._mutual) for level in self._levels]
-        self._near_tasks = [own[part] for own in by_level for part in slices(len(own), _WAVE)]
+        self._near_tasks = [
+            own[part] for own in by_level for part in slices(len(own), _TASKS_AT_ONCE)
+        ]
         first = next(
             (i for i, level in enumerate(self._levels) if len(level.far)), len(self._levels)
         )
         self._levels = self._levels[first:]
         self._far_tasks = [_far_tasks(level) for level in self._levels]
-        for level in self._levels:  # the tasks hold all that is still needed of the pairs
+        for level in self._levels:  # The tasks hold all that is still needed of the pairs.
             level.near = level.far = np.zeros(0)
         widths = [level.width for level in self._levels]
         run_tasks(self._far.skeleton, widths[:1] if kernel.profile.homogeneous else widths)
@@ -139,13 +161,14 @@ class MultipoleSum:
             return np.hstack([self._sum(coef[:, part]) for part in parts])
 
     def _sum(self, coef: Array) -> Array:
+        """Return the near field plus the far field, for a few columns of coefficients."""
         strengths = self._from.collect(self._right.strengths(coef))
         sums = np.zeros((len(self._targets), len(self._left.operators), coef.shape[1]))
         flat = strengths.reshape(len(strengths), -1)
 
         def add_near(task: _NearTask) -> Array:
             scratch = new_scratch(self._targets.shape[1], self._packed, flat.shape[1])
-            echoes = np.empty((task.n_echoes, flat.shape[1]))
+            transposed = np.empty((task.n_transposed, flat.shape[1]))
             arguments = (
                 task.boxes,
                 task.ranges,
@@ -153,25 +176,26 @@ class MultipoleSum:
                 self._program,
                 scratch,
                 sums,
-                echoes,
+                transposed,
             )
             add_sums(self._targets, self._sources, flat, *arguments)
-            return echoes
+            return transposed
 
         for tasks in self._near_tasks:
-            for task, echoes in zip(tasks, run_tasks(add_near, tasks)):
+            for task, transposed in zip(tasks, run_tasks(add_near, tasks)):
                 if self._mutual:
-                    _add_echoes(echoes, task.boxes, task.ranges, sums.reshape(flat.shape))
+                    _add_transposed(transposed, task.boxes, task.ranges, sums.reshape(flat.shape))
         self._descend(self._ascend(strengths), sums)
         return self._left.combine(sums[self._to.position])
 
     def _over_leaves(self, level: Level, runs: Array, task: Callable[[Array], None]) -> None:
+        """Run a task on batches of those leaves of a level whose runs of points are not empty."""
         leaves = np.flatnonzero(level.is_leaf & (runs[:, 1] > runs[:, 0]))
         step = np.clip(len(leaves) / 4, 16, 2**16 / self._far.order**self._far.dim)
         run_tasks(task, [leaves[part] for part in slices(len(leaves), step)])
 
     def _ascend(self, strengths: Array) -> list[Array]:
-        """The skeleton charges of every box, as (boxes, channels, k, rank) per level."""
+        """Return each level's skeleton charges, of shape (boxes, potentials, k, rank)."""
         shape = (len(self._variances), strengths.shape[2])
         charges = [
             np.zeros((len(level.centers), *shape, len(self._far.skeleton(level.width).nodes)))
@@ -201,6 +225,8 @@ class MultipoleSum:
         return charges
 
     def _descend(self, charges: list[Array], sums: Array) -> None:
+        """Translate the charges across and down the tree, and add their field to `sums`."""
+
         def translate(
             level: Level, source: Array, field: Array, task: list[tuple[int, Array, Array]]
         ) -> None:
@@ -236,7 +262,7 @@ class MultipoleSum:
 
 
 def _near_tasks(level: Level, mutual: bool) -> list[_NearTask]:
-    """Pieces of equal work that share no target."""
+    """Cut a level's near field into tasks of equal work that share no target."""
     pairs = level.near[level.near[:, 0] <= level.near[:, 1]] if mutual else level.near
     if not len(pairs):
         return []
@@ -255,7 +281,7 @@ def _near_tasks(level: Level, mutual: bool) -> list[_NearTask]:
 
 
 def _far_tasks(level: Level) -> list[list[tuple[int, Array, Array]]]:
-    """Per run of target boxes, the pairs at each offset."""
+    """Cut a level's far field into tasks by target box, each with its pairs grouped by offset."""
     if not len(level.far):
         return []
     a, b, offset = level.far.T

@@ -1,7 +1,8 @@
-"""Radial profiles, as functions of the squared distance u, and their tables.
+"""Radial profiles g(u) of the squared distance u, and their piecewise Chebyshev interpolants.
 
-A table cuts each octave of u into 2^bits segments, on each of which g is a polynomial of
-TABLE_TERMS terms. The segment is the leading bits of the float u, so no logarithm is needed.
+A profile without a closed form is tabulated for the compiled loops. A table cuts each octave of u
+into 2^bits segments, on each of which g is a polynomial of TABLE_TERMS terms. The leading bits of
+the floating-point number u give its segment, so no logarithm is needed.
 """
 
 import copy
@@ -15,34 +16,45 @@ from numpy.polynomial import chebyshev
 
 from skspline.exceptions import AccuracyWarning
 from skspline.utils._reporting import warn
+from skspline.utils._tolerances import TINY
 from skspline.utils._typing import Array
 
-ROOT, LOGARITHM, POWER = 1, 2, 3  # kinds of closed form; kind 0 is a table
+# These codes name the closed forms of `Profile.closed_form`. The code 0 stands for a table.
+ROOT, LOGARITHM, POWER = 1, 2, 3
+# Tables start at this power of two, and smaller squared distances count as zero.
 LOWEST_EXPONENT = -120
-TINY = 2.0**LOWEST_EXPONENT  # smaller squared distances count as zero
-TABLE_TERMS = 8  # one cache line; with 16 segments an octave, a power errs by rounding
-_TABLE_GOAL, _MOST_BITS = 1e-11, 10  # for the user's profiles; finer tables leave the cache
-TABLE_ERROR = 1e-7  # the largest that passes without a warning
+SMALLEST_SQUARE = 2.0**LOWEST_EXPONENT
+# A segment fills one cache line. With 16 segments an octave, a power is then exact to rounding.
+TABLE_TERMS = 8
+# A user's profile is refined to this error, but to no more bits, since the table would leave the
+# cache.
+_TABLE_GOAL, _MOST_BITS = 1e-11, 10
+# A table with a larger relative error than this gives a warning.
+TABLE_ERROR = 1e-7
 
 
 class Packed(NamedTuple):
-    """Some derivatives of a profile, as the compiled loops read them."""
+    """Some derivatives of a profile, in the form that the compiled loops read."""
 
-    forms: Array  # per derivative: kind, power, a, b, value at zero
-    tables: Array  # per derivative and segment: polynomial coefficients
-    bits: int  # an octave of u has 2**bits segments
+    forms: Array
+    """A row for each derivative, with the kind, p, a and b of its form and its value at zero."""
+    tables: Array
+    """The polynomial coefficients for each derivative and segment."""
+    bits: int
+    """An octave of u has 2**bits segments."""
 
 
 class Profile(ABC):
-    """A function g(u), smooth for u > 0."""
+    """A radial kernel as a function g(u) of the squared distance, which is smooth for u > 0."""
 
     smoothness: float = math.inf
     """The exponent of the first singular term r**smoothness at the origin."""
     homogeneous = False
+    """Whether g is a pure power, so that one far field serves boxes of all sizes."""
     costly = False
-    """Sample sparsely, which needs a function that is analytic in log u."""
+    """Whether to build tables through `sparse_sample`, which needs g to be analytic in log u."""
     trusted = True
-    """False for the user's profiles, whose tables are checked and refined."""
+    """Whether g is known to be smooth. If it is not, its tables are checked and refined."""
 
     def __init__(self) -> None:
         self._tables: dict[tuple[int, int], Array] = {}
@@ -51,7 +63,7 @@ class Profile(ABC):
         self._window = (LOWEST_EXPONENT, math.inf)
 
     def windowed(self, low: int, high: int) -> "Profile":
-        """A copy that is tabulated for 2^low <= u < 2^high only, and constant below."""
+        """Return a copy that is tabulated only for 2^low <= u < 2^high, and is constant below."""
         other = copy.copy(self)
         if self.trusted:
             Profile.__init__(other)
@@ -60,16 +72,16 @@ class Profile(ABC):
 
     @abstractmethod
     def derivative(self, u: Array, order: int) -> Array:
-        """The derivative in u at u > 0."""
+        """Return the derivative of this order with respect to u, at u > 0."""
 
     @abstractmethod
     def at_zero(self, order: int) -> float:
-        """The derivative at u = 0; only called where it is finite."""
+        """Return the derivative of this order at u = 0. It is asked for only if it is finite."""
 
     def closed_form(self, order: int) -> tuple[int, int, float, float] | None:
-        """(ROOT, p, a, 0) for a u^p sqrt(u); (LOGARITHM, p, a, b) for u^p (a log u + b).
+        """Return the derivative's closed form as (kind, p, a, b), or None if it needs a table.
 
-        (POWER, p, a, b) is for a u^p u^b.
+        ROOT stands for a u^p sqrt(u), LOGARITHM for u^p (a log u + b), and POWER for a u^p u^b.
         """
         return None
 
@@ -86,6 +98,7 @@ class Profile(ABC):
         return self._packs[orders, top]
 
     def _pack(self, orders: tuple[int, ...], top: int) -> Packed:
+        """Gather the closed forms and the tables of the derivatives, for u up to 2^top."""
         forms = np.zeros((len(orders), 5))
         tabulated = []
         for i, order in enumerate(orders):
@@ -107,6 +120,7 @@ class Profile(ABC):
         return Packed(forms, tables, bits)
 
     def _table(self, order: int, top: int, bits: int) -> Array:
+        """Return the polynomial coefficients of a derivative on every segment up to 2^top."""
         table = self._tables.get((order, bits))
         if table is None or len(table) < (top - LOWEST_EXPONENT) << bits:
             nodes, to_chebyshev, to_powers = _segment_rule()
@@ -124,7 +138,7 @@ class Profile(ABC):
         return table
 
     def sparse_sample(self, u: Array, order: int) -> Array:
-        """Interpolate in log u on panels of two octaves."""
+        """Return a derivative from few evaluations, by Chebyshev interpolation in log u."""
         nodes = chebyshev.chebpts1(22)
         position = np.log2(u) / 2
         panel = np.floor(position).astype(int)
@@ -144,7 +158,7 @@ class Profile(ABC):
                 exact = self.derivative(u.ravel(), order).reshape(u.shape)
                 table = self._table(order, top, self._bits)[: len(u)]
                 found = table @ np.vander(probes, TABLE_TERMS, increasing=True).T
-                size = np.maximum.accumulate(np.abs(exact).max(axis=1)) + 1e-300
+                size = np.maximum.accumulate(np.abs(exact).max(axis=1)) + TINY
                 size = np.maximum(size, np.abs(exact[u < 4]).max() * (order == 0))
                 size = np.maximum(size, np.abs(exact[(u > 0.25) & (u < 4)]).max())
                 error = (np.abs(found - exact).max(axis=1) / size).max()
@@ -181,7 +195,7 @@ class Rescaled(Profile):
 
 @cache
 def _segment_rule() -> tuple[Array, Array, Array]:
-    """Nodes on [-1, 1], and the maps from values to Chebyshev to power coefficients."""
+    """Return the nodes on [-1, 1], and the maps from values to Chebyshev series to powers."""
     nodes = chebyshev.chebpts1(TABLE_TERMS)
     to_chebyshev = np.linalg.inv(chebyshev.chebvander(nodes, TABLE_TERMS - 1)).T
     to_powers = np.zeros((TABLE_TERMS, TABLE_TERMS))
@@ -191,7 +205,7 @@ def _segment_rule() -> tuple[Array, Array, Array]:
 
 
 def _segment_points(low: int, top: int, bits: int, local: Array) -> Array:
-    """The points at `local` coordinates in [-1, 1] of every segment."""
+    """Return the points at the `local` coordinates, in [-1, 1], of every segment."""
     mantissa = 1 + (np.arange(2**bits)[:, None] + (local + 1) / 2) / 2**bits
     octaves = 2.0 ** np.arange(low, top)
     return (octaves[:, None, None] * mantissa).reshape(-1, len(local))

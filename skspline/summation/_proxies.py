@@ -1,7 +1,8 @@
-"""The kernel between many integrals, without a sum over all pairs of their nodes.
+"""Approximates the kernel matrix between many integrals, without summing all pairs of nodes.
 
-Seen from afar, a region's rule equals charges on a Chebyshev grid of its bounding box. So only
-regions that are near each other need their own nodes.
+Seen from afar, a region's quadrature rule is equivalent to charges at a few proxy points, which
+form a Chebyshev grid on its bounding box. This is the interpolation of Fong and Darve (2009). Only
+regions that are near each other then need their own nodes.
 """
 
 import numpy as np
@@ -13,13 +14,19 @@ from skspline.summation._skeleton import chebyshev_grid, tensor_chebyshev
 from skspline.utils._threads import run_tasks
 from skspline.utils._typing import Array
 
-_ORDER = {1: 12, 2: 10, 3: 7}  # nodes an axis, which err by about 1e-9 beyond the gap below
-_GAP = {1: 1.2, 2: 0.6, 3: 1.2}  # between two boxes, in the longest side of the larger
-_WORTHWHILE = 1.3  # times fewer nodes
-_FEW_NODES = 10_000  # all their pairs take a tenth of a second
+# In each dimension, this many nodes along an axis err by about 1e-9 beyond the gap below.
+_ORDER = {1: 12, 2: 10, 3: 7}
+# Two boxes are far apart if their gap exceeds this multiple of the longest side of either.
+_GAP = {1: 1.2, 2: 0.6, 3: 1.2}
+# Proxy points are used only if the rules have this many times more nodes.
+_WORTHWHILE = 1.3
+# All pairs of this many nodes take a tenth of a second, which is not worth saving.
+_FEW_NODES = 10_000
 
 
 class Proxies:
+    """The proxy points of a batch of integrals, which the attribute `rows` holds as new rules."""
+
     def __init__(self, rows: Rows) -> None:
         rule, dim = rows.quadrature.tocsr(), rows.points.shape[1]
         points, starts = rows.points[rule.indices], rule.indptr[:-1]
@@ -40,6 +47,7 @@ class Proxies:
 
     @staticmethod
     def pay(kernel: PairKernel, rows: Rows) -> bool:
+        """Return whether proxy points are valid for these rows, and would save time."""
         if (
             rows.quadrature is None
             or not kernel.has_fast_sums(rows)

@@ -1,6 +1,9 @@
-"""Radial kernels, and the vector kernels derived from them, on the compiled loops.
+"""Evaluates radial kernels, and the matrix-valued kernels derived from them, by direct summation.
 
-K(a, b) = sum_channels variance * a_x b_y profile(|x - y|^2), for the operators of rows a and b.
+A vector field is a differential operator applied to independent scalar potentials, as in Narcowich
+and Ward (1994). For the operators a and b of two rows, acting on x and on y,
+
+    K(a, b) = sum_potentials variance * a_x b_y profile(|x - y|^2).
 """
 
 import copy
@@ -17,51 +20,57 @@ from skspline.utils._progress import stage
 from skspline.utils._threads import run_tasks, slices
 from skspline.utils._typing import Array
 
-_PAIRS_PER_TASK = 2**23  # about 5 ms
+# A task of this many pairs takes about 5 ms.
+_PAIRS_PER_TASK = 2**23
+# For up to this many integrals, direct sums are several times faster than a matrix of their nodes.
 _FEW_INTEGRALS = 3
-_MOST_FUSED_COLUMNS = 12  # beyond this a matrix product is faster than the fused sum
+# For more columns than this, forming the matrix and multiplying is faster than direct sums.
+_MOST_FUSED_COLUMNS = 12
 
 
 def reach(*point_sets: Array) -> float:
-    """A bound on the squared distance between any two of the points."""
+    """Return an upper bound on the squared distance between any two of the points."""
     largest = max(max(float(p.max()), -float(p.min())) for p in point_sets)
     return 4.0 * point_sets[0].shape[1] * largest * largest
 
 
 @dataclass(frozen=True, eq=False)
-class Slots:
-    """Rows split into their distinct operators and the mixing of those into outputs."""
+class DistinctOperators:
+    """The distinct operators in a batch of rows, and the way that they mix into its outputs.
+
+    Kernel sums are taken once for each distinct operator, however many terms share it.
+    """
 
     rows: Rows
     operators: tuple[Operator, ...]
-    slot_of_term: tuple[int, ...]
+    operator_of_term: tuple[int, ...]
 
     def strengths(self, coef: Array) -> Array:
-        """Coefficients (size, k) as one strength per node and operator."""
+        """Convert coefficients of shape (size, k) to a strength for each node and operator."""
         k = coef.shape[1]
         by_output = self.rows.spread(coef).reshape(-1, self.rows.n_outputs, k)
         out = np.zeros((len(by_output), len(self.operators), k))
-        for term, slot in zip(self.rows.terms, self.slot_of_term):
+        for term, index in zip(self.rows.terms, self.operator_of_term):
             part = by_output[:, term.output]
-            out[:, slot] += part if term.factor is None else part * term.factor[:, None]
+            out[:, index] += part if term.factor is None else part * term.factor[:, None]
         return out
 
     def combine(self, sums: Array) -> Array:
-        """The transpose of `strengths`."""
+        """Mix the sums for each node and operator into rows, as the transpose of `strengths`."""
         if self.rows.is_plain:
             return sums[:, 0]
         out = np.zeros((len(sums), self.rows.n_outputs, sums.shape[2]))
-        for term, slot in zip(self.rows.terms, self.slot_of_term):
-            part = sums[:, slot]
+        for term, index in zip(self.rows.terms, self.operator_of_term):
+            part = sums[:, index]
             out[:, term.output] += part if term.factor is None else part * term.factor[:, None]
         return self.rows.gather(out.reshape(-1, sums.shape[2]))
 
 
 class RadialPairKernel(PairKernel):
-    """Independent *channels*, each with the kernel `variance * profile(|x - y|^2)`.
+    """The kernel of independent potentials, each with the kernel `variance * profile(|x - y|^2)`.
 
-    `components[c]` is the operator that makes component c of the field from the
-    channels; by default the components are the channels.
+    `components[c]` is the operator that makes component c of the field from the potentials. By
+    default, the components are the potentials themselves.
     """
 
     def __init__(
@@ -80,36 +89,38 @@ class RadialPairKernel(PairKernel):
         return all(rows.points.shape[1] <= 3 and rows.caps is None for rows in groups)
 
     def with_variances(self, variances: tuple[float, ...]) -> "RadialPairKernel":
+        """Return the same kernel with other variances of its potentials."""
         return RadialPairKernel(self.profile, variances, self.components)
 
     def windowed(self, low: int, high: int) -> "RadialPairKernel":
-        """A copy for squared distances from 2^low to 2^high, whose tables are quick to make."""
+        """Return a copy for squared distances from 2^low to 2^high, which is quick to tabulate."""
         other = copy.copy(self)
         other.profile = self.profile.windowed(low, high)
         return other
 
     def on_channels(self, rows: Rows) -> tuple[Operator, ...]:
-        """The operator of each term, acting on the channels."""
+        """Return the operator of each term as it acts on the potentials."""
         if self.components is None:
             return tuple(term.operator for term in rows.terms)
         return tuple(
             collect(
-                (channel, axes + inner_axes, weight * inner_weight)
+                (potential, axes + inner_axes, weight * inner_weight)
                 for component, axes, weight in term.operator
-                for channel, inner_axes, inner_weight in self.components[component]
+                for potential, inner_axes, inner_weight in self.components[component]
             )
             for term in rows.terms
         )
 
-    def slots(self, rows: Rows) -> Slots:
+    def slots(self, rows: Rows) -> DistinctOperators:
+        """Return the distinct operators that the rows apply to the potentials."""
         operators = self.on_channels(rows)
         distinct = tuple(dict.fromkeys(operators))
-        return Slots(rows, distinct, tuple(distinct.index(op) for op in operators))
+        return DistinctOperators(rows, distinct, tuple(distinct.index(op) for op in operators))
 
     def prepare(
         self, left: tuple[Operator, ...], right: tuple[Operator, ...], largest: float
     ) -> tuple[Packed, Program]:
-        """What the compiled loops need for squared distances up to `largest`."""
+        """Return what the compiled loops need for squared distances up to `largest`."""
         orders, program = build_program(left, right, self.variances)
         return self.profile.packed(orders, largest), program
 
@@ -131,7 +142,6 @@ class RadialPairKernel(PairKernel):
         return out.transpose(0, 1, 3, 2).reshape(a.size, b.size)
 
     def block(self, a: Rows, b: Rows) -> Array:
-        """For a few integrals, fused sums are several times quicker than a matrix of nodes."""
         is_few = a.quadrature is not None and a.size <= _FEW_INTEGRALS and b.caps is None
         if is_few and len(a.points) * len(b.points) > BLOCK // 2:
             return self.apply(b, a, np.eye(a.size)).T
@@ -179,10 +189,11 @@ class RadialPairKernel(PairKernel):
         packed, program = self.prepare((IDENTITY,), (IDENTITY,), reach(points))
         runs = np.array([[0, n, 0, 1]], dtype=np.int64), np.array([[n, len(points)]], np.int64)
         scratch = new_scratch(points.shape[1], packed, on_a.shape[1])
-        sums, echoes = np.zeros((n, 1, on_a.shape[1])), np.zeros(on_b.shape)
-        add_sums(points, points, strengths, *runs, packed, program, scratch, sums, echoes)
-        return sums[:, 0], echoes
+        sums, transposed = np.zeros((n, 1, on_a.shape[1])), np.zeros(on_b.shape)
+        add_sums(points, points, strengths, *runs, packed, program, scratch, sums, transposed)
+        return sums[:, 0], transposed
 
 
 def term_outputs(rows: Rows) -> Array:
+    """Return the index of the output to which each term adds."""
     return np.array([term.output for term in rows.terms], dtype=np.int64)

@@ -1,4 +1,8 @@
-"""Linear functionals in the one form that kernels understand."""
+"""Represents linear functionals in the one form that kernels understand.
+
+Every functional is a differential operator at a point, or a quadrature rule over such points. Each
+gives one row of the matrix of generalised Hermite interpolation.
+"""
 
 import math
 from collections.abc import Callable, Iterable
@@ -9,13 +13,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from skspline.utils._tolerances import TINY
 from skspline.utils._typing import Array, Plain
 
 Axes = tuple[int, ...]
-"""A partial derivative or a monomial as sorted axes: (0, 0, 1) is d3/dx2dy, or x*x*y."""
+"""A partial derivative or a monomial, as sorted axes. So (0, 0, 1) is d3/dx2dy, or x*x*y."""
 
 Operator = tuple[tuple[int, Axes, float], ...]
-"""A constant-coefficient differential operator: (component, axes, coefficient)s."""
+"""A differential operator, as a sum of parts (component, axes, constant coefficient)."""
 
 IDENTITY: Operator = ((0, (), 1.0),)
 
@@ -30,7 +35,7 @@ def collect(parts: Iterable[tuple[int, Axes, float]]) -> Operator:
 
 
 def chain_rule(operator: Operator, transform: Array) -> Operator:
-    """An operator on x, in the coordinates `x @ transform`; a vector is a diagonal."""
+    """Rewrite an operator on x for the coordinates `x @ transform`. A vector is a diagonal."""
 
     def images(axis: int) -> list[tuple[int, float]]:
         return (
@@ -45,7 +50,7 @@ def chain_rule(operator: Operator, transform: Array) -> Operator:
 
 
 class Term(NamedTuple):
-    """Adds `factor * operator(f)` at each point to one output of that point."""
+    """A term `factor * operator(f)` in one output of every point. A factor of None is one."""
 
     output: int
     operator: Operator
@@ -56,11 +61,15 @@ class Term(NamedTuple):
 class Rows:
     """A batch of items, each with `n_outputs` functionals, ordered item by item.
 
-    An item is a point, or with `quadrature` a weighted sum over points. On a sphere,
-    `caps` turns each point into the pole of a cap of that angular radius; a radius of
-    zero stands for the pole's great subsphere. On a line, it stands for the mean over that
-    distance to either side. `covariates` holds what each output at each point makes of the
-    covariates; kernels ignore it.
+    An item is a point. If there is a sparse matrix `quadrature`, an item is instead a weighted sum
+    over the points, which are then called nodes.
+
+    On a sphere, `caps` turns each point into the pole of a cap of that angular radius, and a radius
+    of zero stands for the pole's great subsphere. On a line, `caps` turns each point into the mean
+    over that distance to either side.
+
+    `covariates` has the shape (points, outputs, coefficients), and holds each output at each point
+    applied to each covariate. Kernels ignore it.
     """
 
     points: Array
@@ -68,10 +77,11 @@ class Rows:
     n_outputs: int = 1
     quadrature: Any = None
     caps: Array | None = None
-    covariates: Array | None = None  # (points, outputs, coefficients)
+    covariates: Array | None = None
 
     @classmethod
     def values(cls, points: Array, n_components: int) -> "Rows":
+        """Return the rows for the value of every component at the points."""
         terms = tuple(Term(c, ((c, (), 1.0),)) for c in range(n_components))
         return cls(points, terms, n_components)
 
@@ -81,6 +91,7 @@ class Rows:
 
     @property
     def size(self) -> int:
+        """The number of rows."""
         return self.n_items * self.n_outputs
 
     @property
@@ -100,21 +111,22 @@ class Rows:
         )
 
     def centers(self) -> Array:
-        """A point for each item."""
+        """Return a representative point for each item, which for an integral is its centroid."""
         if self.quadrature is None:
             return self.points
         sizes = abs(self.quadrature)
-        return sizes @ self.points / (sizes @ np.ones((len(self.points), 1)) + 1e-300)
+        return sizes @ self.points / (sizes @ np.ones((len(self.points), 1)) + TINY)
 
     def nodes(self) -> "Rows":
-        """The same functionals before quadrature."""
+        """Return the functionals at the nodes, before the quadrature sums them."""
         return replace(self, quadrature=None)
 
     def rows_of(self, items: Array) -> Array:
-        """The positions of all outputs of the given items."""
+        """Return the positions of all outputs of the given items."""
         return (items[:, None] * self.n_outputs + np.arange(self.n_outputs)).ravel()
 
     def take(self, items: slice | Array) -> "Rows":
+        """Return some of the items, with only the nodes that they use."""
         quadrature, index = None, items
         if self.quadrature is not None:
             chosen = self.quadrature[items]
@@ -131,13 +143,16 @@ class Rows:
         return Rows(self.points[index], terms, self.n_outputs, quadrature, caps, covariates)
 
     def output(self, index: int) -> "Rows":
-        """Only one of the outputs."""
+        """Return the rows for only one of the outputs."""
         terms = tuple(term._replace(output=0) for term in self.terms if term.output == index)
         covariates = None if self.covariates is None else self.covariates[:, [index]]
         return replace(self, terms=terms, n_outputs=1, covariates=covariates)
 
     def stretched(self, factors: Array) -> "Rows":
-        """The same functionals in the coordinates `points @ factors`; a vector is a diagonal."""
+        """Return the same functionals in the coordinates `points @ factors`.
+
+        A one-dimensional `factors` stands for a diagonal matrix.
+        """
         terms = tuple(
             term._replace(operator=chain_rule(term.operator, factors)) for term in self.terms
         )
@@ -170,14 +185,14 @@ class Rows:
         return (self.quadrature @ by_node).reshape(self.size, k)
 
     def spread(self, coef: Array) -> Array:
-        """The transpose of `gather`."""
+        """Spread coefficients from the rows onto the nodes. This is the transpose of `gather`."""
         if self.quadrature is None:
             return coef
         by_item = coef.reshape(self.n_items, -1)
         return (self.quadrature.T @ by_item).reshape(-1, coef.shape[1])
 
     def factors(self) -> Array:
-        """The factor of every term at every point."""
+        """Return the factor of every term at every point."""
         out = np.ones((len(self.terms), len(self.points)))
         for row, term in zip(out, self.terms):
             if term.factor is not None:
@@ -185,7 +200,10 @@ class Rows:
         return out
 
     def evaluate(self, derivative: Callable[[int, Axes], Array], count: int) -> Array:
-        """Apply to `count` functions, given their derivatives at the points."""
+        """Apply the rows to `count` functions.
+
+        `derivative(component, axes)` must return that derivative of each function at each point.
+        """
         out = np.zeros((len(self.points), self.n_outputs, count))
         for term, factor in zip(self.terms, self.factors()):
             for component, axes, coefficient in term.operator:
@@ -194,7 +212,7 @@ class Rows:
         return self.gather(out.reshape(len(self.points) * self.n_outputs, count))
 
     def magnitudes(self) -> Array:
-        """The rough size of each functional on a function of unit size."""
+        """Return the rough size of each functional on a function of unit size."""
         if self.is_plain:
             return np.ones(len(self.points))
         out = np.zeros((len(self.points), self.n_outputs))
@@ -206,7 +224,7 @@ class Rows:
         return np.where(out > 0, out, 1.0).ravel()
 
     def to_plain(self) -> Plain:
-        """Built-in types and arrays only, for pickles."""
+        """Return the rows as built-in types and arrays, for a pickle."""
         rule = self.quadrature
         return {
             "points": self.points,
@@ -219,6 +237,7 @@ class Rows:
 
     @classmethod
     def from_plain(cls, plain: Plain) -> "Rows":
+        """Rebuild the rows from the result of `to_plain`."""
         points, rule = np.array(plain["points"]), plain["quadrature"]
         if rule is not None:
             rule = sparse.csr_matrix(rule, (len(rule[2]) - 1, len(points)), copy=True)
@@ -227,6 +246,6 @@ class Rows:
 
 
 def row_ranges(groups: Iterable[Rows]) -> list[slice]:
-    """Where each group's rows lie when the groups are stacked."""
+    """Return the slice of each group's rows when the groups are stacked."""
     ends = np.cumsum([0, *(rows.size for rows in groups)])
     return [slice(int(lo), int(hi)) for lo, hi in pairwise(ends)]

@@ -1,8 +1,9 @@
-"""Far fields of boxes, for any radial profile.
+"""Represents the far fields of boxes for any radial profile, by skeletonisation.
 
-Sources are reduced to Chebyshev moments, and those to charges at a few *skeleton*
-nodes, chosen so that they give the same field well away from the box. That is an interpolative
-decomposition, by pivoted QR, of the kernel between probes and Chebyshev nodes:
+The sources are reduced to Chebyshev moments, and those to charges at a few skeleton nodes that give
+the same field well away from the box (Martinsson and Rokhlin, 2007). The skeleton comes from an
+interpolative decomposition, by pivoted QR, of the kernel between distant probes and the Chebyshev
+nodes:
 
     field[:, all nodes] = field[:, skeleton] interpolation'.
 """
@@ -22,27 +23,37 @@ from skspline.compiler._lanes import LANES, load, splat, store, total
 from skspline.geometry._tree import octants, offsets
 from skspline.summation._loops import aligned_zeros, profile_values
 from skspline.summation._profile import Profile
+from skspline.utils._tolerances import TINY
 from skspline.utils._typing import Array
 
-MOST_DIGITS = {1: 15, 2: 15, 3: 11}  # rounding; in 3-D, the cost of finding a skeleton
-_CACHE_BYTES = 2**28  # of translation matrices; further ones are computed when used
-_DIGITS_PER_NODE, _FREE_NODES = 0.766, 1.6  # log10(3 + sqrt 8), and a measured offset
-_PROBES_PER_RANK = 5  # enough random points to reveal the rank of the far field
-_MOMENT_WEIGHT = 100  # makes pivoting keep the low moments first
+# Rounding limits the digits in one and two dimensions, and the cost of a skeleton does in three.
+MOST_DIGITS = {1: 15, 2: 15, 3: 11}
+# This many bytes of translation matrices are kept. Further ones are computed at each use.
+_CACHE_BYTES = 2**28
+# Each node gains log10(3 + sqrt 8) digits. The offset in the number of nodes was measured.
+_DIGITS_PER_NODE, _FREE_NODES = 0.766, 1.6
+# This many random probes for each expected node are enough to reveal the rank of the far field.
+_PROBES_PER_RANK = 5
+# The low moments get this weight, so that pivoting reproduces them first.
+_MOMENT_WEIGHT = 100
 
 
 def chebyshev_order(digits: float) -> int:
-    """Nodes per axis. A neighbour's far edge lets the error fall 5.8-fold per node."""
+    """Return the number of Chebyshev nodes along each axis that gives this many digits.
+
+    The nearest well-separated box limits the convergence to a factor of 5.8 for each node.
+    """
     return max(math.ceil(digits / _DIGITS_PER_NODE - _FREE_NODES), 4)
 
 
 def expected_rank(dim: int, digits: float) -> float:
+    """Return an estimate of the number of nodes in a skeleton."""
     order = chebyshev_order(digits)
     return {1: order, 2: 4.0 * order, 3: 3.2 * order**2}[dim]
 
 
 def tensor_chebyshev(points: Array, order: int) -> Array:
-    """All products of Chebyshev polynomials at points of [-1, 1]^d."""
+    """Return all products of Chebyshev polynomials at points of [-1, 1]^d."""
     out = np.ones((len(points), 1))
     for column in points.T:
         out = (out[:, :, None] * chebyshev.chebvander(column, order - 1)[:, None]).reshape(
@@ -52,7 +63,7 @@ def tensor_chebyshev(points: Array, order: int) -> Array:
 
 
 def chebyshev_grid(dim: int, order: int) -> tuple[Array, Array]:
-    """Nodes of [-1, 1]^d, and the map from moments to equivalent charges there."""
+    """Return the Chebyshev nodes of [-1, 1]^d, and the map from moments to charges there."""
     nodes = np.array(list(itertools.product(chebyshev.chebpts1(order), repeat=dim)))
     basis = tensor_chebyshev(nodes, order)
     return nodes, (basis / (basis**2).sum(axis=0)).T
@@ -60,11 +71,16 @@ def chebyshev_grid(dim: int, order: int) -> tuple[Array, Array]:
 
 @dataclass(frozen=True, eq=False)
 class Skeleton:
-    nodes: Array  # in [-1, 1]^d
-    from_moments: Array  # (order^d, rank)
+    """The few nodes of a box whose charges give the same far field as all its sources."""
+
+    nodes: Array
+    """The nodes, in [-1, 1]^d."""
+    from_moments: Array
+    """The map from Chebyshev moments to charges at the nodes, of shape (order^d, rank)."""
 
 
 def _skeletonize(profile: Profile, dim: int, width: float, digits: float) -> Skeleton:
+    """Return the skeleton of a box of this width, by an interpolative decomposition."""
     order = chebyshev_order(digits)
     nodes, to_charges = chebyshev_grid(dim, order)
     rng = np.random.default_rng(0)
@@ -78,7 +94,7 @@ def _skeletonize(profile: Profile, dim: int, width: float, digits: float) -> Ske
     kept = degrees <= min(min(profile.smoothness, 6) + 1, order - 1)
     moments = linalg.orth(tensor_chebyshev(nodes, order)[:, kept]).T
     sizes = np.ptp(field, axis=1)
-    floor = max(1e-16 * np.abs(field).max() * 10.0**digits, np.median(sizes), 1e-300)
+    floor = max(1e-16 * np.abs(field).max() * 10.0**digits, np.median(sizes), TINY)
     field = (field - field @ moments.T @ moments) / np.maximum(sizes, floor)[:, None]
     triangle, pivots = linalg.qr(
         np.vstack([_MOMENT_WEIGHT * moments, field]), mode="r", pivoting=True
@@ -104,9 +120,11 @@ class FarField:
         self._bytes = 0
 
     def _reference(self, width: float) -> float:
+        """Return the width whose matrices serve this one. A pure power needs only one width."""
         return 0.25 if self.profile.homogeneous else width
 
     def skeleton(self, width: float) -> Skeleton:
+        """Return the skeleton for boxes of this width, which is cached with the profile."""
         known = self._shapes.setdefault(self.profile, {})
         key = (self.dim, self._reference(width), self.digits)
         if key not in known:
@@ -116,7 +134,7 @@ class FarField:
         return known[key]
 
     def lifts(self, width: float) -> list[Array]:
-        """Per octant, the map from a box's charges to those of its parent."""
+        """Return, for each octant, the map from a box's charges to those of its parent."""
         key = self._reference(width)
         if key not in self._lifts:
             nodes, parent = self.skeleton(width).nodes, self.skeleton(2 * width)
@@ -127,11 +145,11 @@ class FarField:
         return self._lifts[key]
 
     def scale(self, width: float) -> float:
-        """What `transfer` must be multiplied by."""
+        """Return the factor by which `transfer` must be multiplied at this width."""
         return float((width / self._reference(width)) ** self.profile.smoothness)
 
     def transfer(self, width: float, offset: int) -> Array:
-        """The kernel between the source skeleton (rows) and the target skeleton."""
+        """Return the kernel between the source's skeleton (rows) and the target's (columns)."""
         mirror = 7**self.dim - 1 - offset
         if mirror < offset:
             return self.transfer(width, mirror).T
@@ -148,7 +166,10 @@ class FarField:
 
 @helper
 def _fill_basis(points: Array, center: Array, scale: float, basis: Array) -> None:
-    """basis[axis, n, k, j] is the n-th derivative of T_k; leading spare axes are skipped."""
+    """Set basis[axis, n, k, j] to the n-th derivative of T_k at point j.
+
+    With fewer than three dimensions, the leading axes are left as they are.
+    """
     for axis in range(points.shape[1]):
         at = 3 - points.shape[1] + axis
         for j in range(points.shape[0]):
@@ -166,7 +187,7 @@ def _fill_basis(points: Array, center: Array, scale: float, basis: Array) -> Non
 
 
 @compiled
-def exchange_moments(
+def _transform_moments(
     upward: bool,
     points: Array,
     values: Array,
@@ -179,9 +200,10 @@ def exchange_moments(
     work: Array,
     moments: Array,
 ) -> None:
-    """Add `values` (points, operators, k) to `moments` (boxes, channels, k, :), or back.
+    """Add the moments of `values` to `moments`, or unless `upward` apply the transpose.
 
-    A row of `parts` is an operator, a channel and the order of derivative on three axes.
+    `values` has shape (points, operators, k), and `moments` (boxes, potentials, k, order^d). A row
+    of `parts` holds an operator, a potential and the order of the derivative along three axes.
     """
     order, dim = basis.shape[2], points.shape[1]
     for box in range(runs.shape[0]):
@@ -189,13 +211,13 @@ def exchange_moments(
             count = runs[box, 1] - start if runs[box, 1] - start < LANES else LANES
             _fill_basis(points[start : start + count], centers[box], scale, basis)
             for part in range(parts.shape[0]):
-                slot, weight = parts[part, 0], weights[part]
+                index, weight = parts[part, 0], weights[part]
                 nx, ny, nz = parts[part, 2], parts[part, 3], parts[part, 4]
                 for column in range(values.shape[2]):
                     coef, at = moments[box, parts[part, 1], column], np.uint64(0)
                     store(work, (0,), splat(0.0))
                     for j in range(count if upward else 0):
-                        work[j] = weight * values[start + j, slot, column]
+                        work[j] = weight * values[start + j, index, column]
                     current = load(work, (0,))
                     for a in range(order if dim > 2 else 1):
                         for b in range(order if dim > 1 else 1):
@@ -213,18 +235,23 @@ def exchange_moments(
                                 current = current + outer * inner
                     store(work, (0,), current)
                     for j in range(0 if upward else count):
-                        values[start + j, slot, column] += weight * work[j]
+                        values[start + j, index, column] += weight * work[j]
 
 
-class Exchanger:
-    """Binds `exchange_moments` to a set of operators."""
+class MomentTransform:
+    """The map from strengths of some operators to Chebyshev moments of boxes, and its transpose."""
 
-    def __init__(self, operators: tuple, channels: list[int], dim: int, order: int) -> None:
+    def __init__(self, operators: tuple, potentials: list[int], dim: int, order: int) -> None:
         parts = [
-            (slot, channels.index(channel), *(axes.count(a) for a in range(dim - 3, dim)), weight)
-            for slot, operator in enumerate(operators)
-            for channel, axes, weight in operator
-            if channel in channels
+            (
+                index,
+                potentials.index(potential),
+                *(axes.count(a) for a in range(dim - 3, dim)),
+                weight,
+            )
+            for index, operator in enumerate(operators)
+            for potential, axes, weight in operator
+            if potential in potentials
         ]
         table = np.array(parts, dtype=float).reshape(-1, 6)
         self._parts, self._weights = table[:, :5].astype(np.int64), table[:, 5].copy()
@@ -240,9 +267,10 @@ class Exchanger:
         width: float,
         moments: Array,
     ) -> None:
+        """Add to `moments` if `upward`, and otherwise to `values`, for each box's points."""
         basis, work = aligned_zeros(*self._shape), aligned_zeros(LANES)
         basis[:, 0, 0] = 1.0
-        exchange_moments(
+        _transform_moments(
             upward,
             points,
             values,

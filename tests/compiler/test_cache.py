@@ -42,7 +42,11 @@ def test_lies_outside_the_package_and_follows_imported_constants(package):
     assert set(package.rglob("*")) == files
     # The loop's own file is untouched, but all distances now count as zero.
     profile = package / "summation" / "_profile.py"
-    profile.write_text(profile.read_text().replace("TINY = 2.0**LOWEST_EXPONENT", "TINY = 9.0"))
+    profile.write_text(
+        profile.read_text().replace(
+            "SMALLEST_SQUARE = 2.0**LOWEST_EXPONENT", "SMALLEST_SQUARE = 9.0"
+        )
+    )
     assert run(package) == "0.0 False ''"
 
 
