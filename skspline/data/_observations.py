@@ -116,7 +116,7 @@ class Observations:
         def strip(i: int) -> Array:
             (rows, own), total = tiles[i], np.zeros_like(coef)
             for (others, index), part in zip(tiles[:i], parts):
-                forth, total[index] = kernel.exchange(rows, others, parts[i], part)
+                forth, total[index] = kernel.apply_both_ways(rows, others, parts[i], part)
                 total[own] += forth
             total[own] += kernel.block(rows, rows) @ parts[i]
             return total
@@ -136,7 +136,9 @@ class Observations:
         """`scale * K * scale`, in Fortran order; only the lower triangle is valid."""
         out, spans = np.zeros((self.size, self.size)), row_ranges(self.groups)
 
-        proxies = {i: Proxies(g) for i, g in enumerate(self.groups) if Proxies.pay(kernel, g)}
+        proxies = {
+            i: Proxies(g) for i, g in enumerate(self.groups) if Proxies.are_worthwhile(kernel, g)
+        }
 
         def operands(i: int, j: int) -> tuple[Rows, Rows]:
             return (
@@ -163,7 +165,7 @@ class Observations:
             [(i, j, s) for i, j in pairs for s in kernel.strips(*operands(i, j))],
         )
         for i, own in proxies.items():
-            own.mend(kernel, out[spans[i], spans[i]], scale[spans[i]])
+            own.correct_near_pairs(kernel, out[spans[i], spans[i]], scale[spans[i]])
         return out.T
 
     def to_plain(self) -> Plain:

@@ -27,7 +27,7 @@ def rho_setting(rho: float | str) -> float | Unknown:
 
 
 class FieldSpline(BaseSpline):
-    """Channel 0 of the kernel is the curl-free part, and the others are divergence-free."""
+    """Potential 0 of the kernel is the curl-free part, and the others are divergence-free."""
 
     rho: float | str
     rho_: float
@@ -108,7 +108,7 @@ class FieldSpline(BaseSpline):
 
     def _part_seminorm(self, part: int) -> float:
         with self._working():
-            energy = self._model.channel_energy(self._part_variances()[part])
+            energy = self._model.energy_with_variances(self._part_variances()[part])
         return float(self._model.true_norm(np.array(energy)))
 
     @costly_property

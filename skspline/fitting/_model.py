@@ -212,8 +212,8 @@ class Model:
     def true_norm(self, internal_squared: Array) -> Array:
         return np.sqrt(internal_squared) * self._true_unit(-1)
 
-    def channel_energy(self, variances: tuple[float, ...]) -> float:
-        """c'Kc for the kernel with other variances of its channels."""
+    def energy_with_variances(self, variances: tuple[float, ...]) -> float:
+        """c'Kc for the kernel with other variances of its potentials."""
         part = self.with_variances(variances, 0 * self.solution.trend_coef)
         return float(part.energy(self.tol * self.spread / _ENERGY_MARGIN).sum())
 

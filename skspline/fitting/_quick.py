@@ -27,7 +27,8 @@ class QuickSum:
 
     def __init__(self, fit: Expansion, template: Rows, embed: Callable[[Array], Array]) -> None:
         kernel, trend, (centers,) = fit.space.kernel.require_radial(), fit.space.trend, fit.centers
-        left, right, dim = kernel.slots(template), kernel.slots(centers), template.points.shape[1]
+        left, right = kernel.distinct_operators(template), kernel.distinct_operators(centers)
+        dim = template.points.shape[1]
         self._embed, self._sources = embed, np.ascontiguousarray(centers.points)
         self._strengths = right.strengths(fit.coef).reshape(len(self._sources), -1)
         largest = reach(self._sources, np.full((1, dim), _NEAR))

@@ -133,9 +133,9 @@ def vector_space(frame: Frame, m: int, s: float, rho: float, shift: float) -> Na
     profile: Profile = Rescaled(power, shift=(shift / frame.radius) ** 2) if shift else power
     parts: list[list[tuple[int, Axes, float]]] = [[(0, (a,), 1.0)] for a in range(dim)]
     planes = list(itertools.combinations(range(dim), 2))
-    for channel, (a, b) in enumerate(planes, start=1):
-        parts[a].append((channel, (b,), 1.0))
-        parts[b].append((channel, (a,), -1.0))
+    for potential, (a, b) in enumerate(planes, start=1):
+        parts[a].append((potential, (b,), 1.0))
+        parts[b].append((potential, (a,), -1.0))
     gradient, rotation = potential_variances(rho)
     variances = (gradient, *[rotation] * len(planes))
     log_green = power.log_green_ratio(dim) + (power.smoothness - 2) * math.log(frame.radius)

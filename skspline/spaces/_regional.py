@@ -125,13 +125,15 @@ def tangent_patch_space(space: NativeSpace, patch: Patch) -> NativeSpace:
     space = _remainder(space, patch, 1)
     variances = space.kernel.require_radial().variances
     harmonics = LocalHarmonics(Region(patch.center, patch.radius), patch.degree)
-    channels = [channel for channel, variance in enumerate(variances) if variance]
+    potentials = [potential for potential, variance in enumerate(variances) if variance]
 
     def basis(rows: Rows) -> Array:
-        return patch.radius * np.hstack([harmonics(rows, channel)[:, 1:] for channel in channels])
+        return patch.radius * np.hstack(
+            [harmonics(rows, potential)[:, 1:] for potential in potentials]
+        )
 
     # In the plane, the gradient of a harmonic polynomial is the rotated one of its conjugate. Only
     # curvature parts them, at orders that a single grade can tell from rounding.
-    trend = Trend(basis, [Grade(np.arange(len(channels) * (len(harmonics.orders) - 1)))])
-    trend.n_spare = 2 * patch.degree * (len(channels) - 1)
+    trend = Trend(basis, [Grade(np.arange(len(potentials) * (len(harmonics.orders) - 1)))])
+    trend.n_spare = 2 * patch.degree * (len(potentials) - 1)
     return replace(space, trend=trend)

@@ -150,7 +150,7 @@ class _CheckedSum:
         """Return the sums at distant targets, from charges on one Chebyshev grid."""
         kernel, dim, k = self._kernel, len(cube.corner), self._coef.shape[1]
         order, potentials = _DISTANT_ORDER, list(range(len(kernel.variances)))
-        distinct, center = kernel.slots(self._sources), cube.corner + cube.width / 2
+        distinct, center = kernel.distinct_operators(self._sources), cube.corner + cube.width / 2
         points = np.ascontiguousarray(self._sources.points)
         moments = np.zeros((1, len(potentials), k, order**dim))
         to_moments = MomentTransform(distinct.operators, potentials, dim, order)
@@ -166,11 +166,13 @@ class _CheckedSum:
         nodes, to_charges = chebyshev_grid(dim, order)
         charges = (moments[0] @ to_charges).transpose(2, 0, 1).reshape(-1, k)
         grid = Rows.values(center + nodes * cube.width / 2, len(potentials))
-        terms = zip(self._targets.terms, kernel.on_channels(self._targets))
-        on_channels = Rows(
+        terms = zip(self._targets.terms, kernel.on_potentials(self._targets))
+        on_potentials = Rows(
             self._targets.points,
             tuple(t._replace(operator=op) for t, op in terms),
             self._targets.n_outputs,
         )
-        sums = RadialPairKernel(kernel.profile, kernel.variances).apply(on_channels, grid, charges)
+        sums = RadialPairKernel(kernel.profile, kernel.variances).apply(
+            on_potentials, grid, charges
+        )
         return sums if self._excess(sums) <= 1 else None

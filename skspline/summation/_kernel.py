@@ -113,7 +113,7 @@ class PairKernel(ABC):
         pairs = list(zip(groups, row_ranges(groups)))
         return lambda coef: np.sum([self.apply(a, b, coef[span]) for b, span in pairs], axis=0)
 
-    def exchange(self, a: Rows, b: Rows, on_a: Array, on_b: Array) -> tuple[Array, Array]:
+    def apply_both_ways(self, a: Rows, b: Rows, on_a: Array, on_b: Array) -> tuple[Array, Array]:
         """Return the products of a block with `on_b`, and of its transpose with `on_a`."""
         block = self.block(a, b)
         return block @ on_b, block.T @ on_a

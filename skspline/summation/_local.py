@@ -196,7 +196,7 @@ def solve_locally(
     holds the sum of all the weights, and the other weights apply to differences from that member,
     which avoids cancellation in single precision.
     """
-    dim, width, operators = rows.points.shape[1], rows.n_outputs, kernel.on_channels(rows)
+    dim, width, operators = rows.points.shape[1], rows.n_outputs, kernel.on_potentials(rows)
     packed, program = kernel.prepare(
         operators, operators, reach(np.ascontiguousarray(table[:, :dim]))
     )

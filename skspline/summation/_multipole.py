@@ -120,7 +120,10 @@ class MultipoleSum:
     def __init__(
         self, kernel: RadialPairKernel, targets: Rows, sources: Rows, digits: float
     ) -> None:
-        self._left, self._right = kernel.slots(targets), kernel.slots(sources)
+        self._left, self._right = (
+            kernel.distinct_operators(targets),
+            kernel.distinct_operators(sources),
+        )
         dim, cube = targets.points.shape[1], Cube.around(targets.points, sources.points)
         self._mutual = targets is sources
         self._from = _SortedPoints.of(sources.points, cube)

@@ -46,7 +46,7 @@ class Proxies:
         self._own = rows
 
     @staticmethod
-    def pay(kernel: PairKernel, rows: Rows) -> bool:
+    def are_worthwhile(kernel: PairKernel, rows: Rows) -> bool:
         """Return whether proxy points are valid for these rows, and would save time."""
         if (
             rows.quadrature is None
@@ -58,12 +58,12 @@ class Proxies:
         enough = len(rows.points) > max(_WORTHWHILE * rows.n_items * _ORDER[dim] ** dim, _FEW_NODES)
         return is_uniform and enough and bool(np.diff(rows.quadrature.indptr).all())
 
-    def mend(self, kernel: PairKernel, upper: Array, scale: Array) -> None:
+    def correct_near_pairs(self, kernel: PairKernel, upper: Array, scale: Array) -> None:
         """Put the true entries of near pairs in the upper triangle of the scaled matrix."""
         rows = self._own
         reach = _GAP[rows.points.shape[1]] * (self._high - self._low).max(axis=1)
 
-        def mend_item(i: int) -> None:
+        def correct_item(i: int) -> None:
             gaps = np.maximum(self._low[i:] - self._high[i], self._low[i] - self._high[i:]).clip(0)
             near = i + np.flatnonzero(
                 np.linalg.norm(gaps, axis=1) <= np.maximum(reach[i:], reach[i])
@@ -72,4 +72,4 @@ class Proxies:
             block = kernel.block(rows.take(slice(i, i + 1)), others)
             upper[np.ix_(own, index)] = scale[own, None] * block * scale[index]
 
-        run_tasks(mend_item, range(rows.n_items))
+        run_tasks(correct_item, range(rows.n_items))

@@ -98,7 +98,7 @@ class RadialPairKernel(PairKernel):
         other.profile = self.profile.windowed(low, high)
         return other
 
-    def on_channels(self, rows: Rows) -> tuple[Operator, ...]:
+    def on_potentials(self, rows: Rows) -> tuple[Operator, ...]:
         """Return the operator of each term as it acts on the potentials."""
         if self.components is None:
             return tuple(term.operator for term in rows.terms)
@@ -111,9 +111,9 @@ class RadialPairKernel(PairKernel):
             for term in rows.terms
         )
 
-    def slots(self, rows: Rows) -> DistinctOperators:
+    def distinct_operators(self, rows: Rows) -> DistinctOperators:
         """Return the distinct operators that the rows apply to the potentials."""
-        operators = self.on_channels(rows)
+        operators = self.on_potentials(rows)
         distinct = tuple(dict.fromkeys(operators))
         return DistinctOperators(rows, distinct, tuple(distinct.index(op) for op in operators))
 
@@ -126,7 +126,7 @@ class RadialPairKernel(PairKernel):
 
     def pointwise(self, a: Rows, b: Rows) -> Array:
         packed, program = self.prepare(
-            self.on_channels(a), self.on_channels(b), reach(a.points, b.points)
+            self.on_potentials(a), self.on_potentials(b), reach(a.points, b.points)
         )
         out = np.zeros((len(a.points), a.n_outputs, b.n_outputs, len(b.points)))
         add_matrix(
@@ -152,7 +152,7 @@ class RadialPairKernel(PairKernel):
         # A small product is not worth compiling a second loop for.
         if k > _MOST_FUSED_COLUMNS or len(a.points) * len(b.points) <= BLOCK // 2:
             return super().apply(a, b, coef)
-        left, right = self.slots(a), self.slots(b)
+        left, right = self.distinct_operators(a), self.distinct_operators(b)
         targets, sources = np.ascontiguousarray(a.points), np.ascontiguousarray(b.points)
         packed, program = self.prepare(left.operators, right.operators, reach(targets, sources))
         strengths = right.strengths(coef).reshape(len(sources), -1)
@@ -181,9 +181,9 @@ class RadialPairKernel(PairKernel):
             )
         return left.combine(sums)
 
-    def exchange(self, a: Rows, b: Rows, on_a: Array, on_b: Array) -> tuple[Array, Array]:
+    def apply_both_ways(self, a: Rows, b: Rows, on_a: Array, on_b: Array) -> tuple[Array, Array]:
         if on_a.shape[1] > _MOST_FUSED_COLUMNS or self.components or not a.is_plain & b.is_plain:
-            return super().exchange(a, b, on_a, on_b)
+            return super().apply_both_ways(a, b, on_a, on_b)
         points = np.ascontiguousarray(np.vstack([a.points, b.points]))
         strengths, n = np.ascontiguousarray(np.vstack([on_a, on_b])), a.size
         packed, program = self.prepare((IDENTITY,), (IDENTITY,), reach(points))

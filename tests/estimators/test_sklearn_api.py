@@ -136,7 +136,7 @@ def test_cross_validation_slices_gradients(rng):
 def test_showing_a_model_computes_nothing(cls, rng, monkeypatch):
     X = rng.random((30, 2))
     spline = cls(smoothing=0.1).fit(X, flow(X))
-    monkeypatch.setattr(spline._model, "channel_energy", lambda *_: pytest.fail("computed"))
+    monkeypatch.setattr(spline._model, "energy_with_variances", lambda *_: pytest.fail("computed"))
     for name in ("edf", "leave_one_out"):
         monkeypatch.setattr(spline._model.posterior, name, lambda: pytest.fail("computed"))
     assert {"noise_std_", "smoothing_", "predict"} <= dict(inspect.getmembers(spline)).keys()

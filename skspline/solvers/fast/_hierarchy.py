@@ -134,7 +134,7 @@ def local_variance(
     values = profile_values(kernel.profile, distances**2, 0)
     variance = np.abs(values @ weights)
     first = next(i for i, term in enumerate(rows.terms) if term.output == output)
-    derivatives = len(kernel.on_channels(rows)[first][0][1])
+    derivatives = len(kernel.on_potentials(rows)[first][0][1])
     variance[variance < _CANCELLED * np.abs(values).max(axis=1)] = 0.0
     return np.maximum.accumulate((variance / spacings ** (2 * derivatives))[::-1])[::-1]
 

@@ -61,7 +61,7 @@ class Tree:
             return self.widths > 0
         kernel, cube = self._packing.space.kernel.require_radial(), self._cube
         rows = self._packing.unpack(self.table[:1]).groups[0]
-        potentials = len(kernel.on_channels(rows)[0][0][1])
+        potentials = len(kernel.on_potentials(rows)[0][0][1])
         widths = cube.width / 2.0 ** np.arange(cube.depth + 1)
         signal = local_variance(kernel, rows, widths, highest=2 + 2 * potentials)
         running = np.r_[0.0, np.cumsum(self.table[:, -1])]

@@ -108,7 +108,7 @@ def test_distant_regions_are_summed_by_proxies(spline, rng):
     boxes = fn.BoxIntegral(corners, corners + rng.uniform(0.01, 0.15, (60, 2)), order=13)
     space = spline.set_params(smoothing=0.1).fit(corners, corners)._model.space
     rows = boxes._lower(space.domain)
-    assert Proxies.pay(space.kernel, rows)
+    assert Proxies.are_worthwhile(space.kernel, rows)
     scale = 1 / rows.magnitudes()
     found = Observations([rows], scale[:, None], Normal(scale), np.arange(rows.size)).gram(
         space.kernel, scale
