@@ -55,7 +55,7 @@ class Group(NamedTuple):
     """Of each item among the kept ones, or -1."""
 
 
-class Shape(NamedTuple):
+class ShapeConstraints(NamedTuple):
     """What is known of the function everywhere."""
 
     low: float = -math.inf
@@ -79,7 +79,7 @@ class Dataset(ABC):
         self.inputs = CovariateDomain(domain, covariates) if covariates else domain
         self.likelihood: Likelihood = Normal()
         """The loss and the known noise. The weights join it when the rows are lowered."""
-        self.shape = Shape()
+        self.shape = ShapeConstraints()
         self.inliers: Array | None = None
         """The samples to learn from under a robust loss, once they are found."""
         self.limits: list[Batch] = []
@@ -139,7 +139,7 @@ class Dataset(ABC):
 
     @property
     def is_constrained(self) -> bool:
-        return bool(self.limits) or self.shape != Shape()
+        return bool(self.limits) or self.shape != ShapeConstraints()
 
     def complete_trend(self, space: NativeSpace) -> None:  # noqa: B027
         """Add the stand-ins."""

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from skspline.data._dataset import Shape
+from skspline.data._dataset import ShapeConstraints
 from skspline.inputs._columns import Column, as_level, chosen_columns, spelled_numbers
 from skspline.spaces._covariates import Covariate, require_seen
 from skspline.spaces._trend import MOST_POLYNOMIALS
@@ -122,7 +122,7 @@ def read_shape(
     names: Sequence[str],
     width: int,
     covariates: Sequence[Covariate],
-) -> Shape:
+) -> ShapeConstraints:
     signs = [0] * width if monotonic_cst is None else monotonic_cst
     if isinstance(signs, Mapping) and set(signs) <= set(names):
         signs = [signs.get(name, 0) for name in names] or [0] * width
@@ -138,4 +138,4 @@ def read_shape(
                 f"monotonic_cst has no meaning for the categories of {covariate.name!r}. Set that "
                 "entry to 0."
             )
-    return Shape(*read_bounds(bounds), signs if any(signs) else ())
+    return ShapeConstraints(*read_bounds(bounds), signs if any(signs) else ())

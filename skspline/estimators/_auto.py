@@ -15,7 +15,7 @@ from skspline.auto._encoding import SAMPLE_ROWS, Encoding, distinct_rows, is_map
 from skspline.auto._maps import choose_for_map
 from skspline.auto._quantiles import Places
 from skspline.auto._tables import choose_for_table
-from skspline.data._dataset import Shape
+from skspline.data._dataset import ShapeConstraints
 from skspline.data._statements import find_covariates, read_shape, read_table
 from skspline.estimators._docs import with_shared_docs
 from skspline.estimators._regressor import Regressor
@@ -256,7 +256,7 @@ class AutoSpline(Regressor):
             "covariates": bool(covariates),
             "noise_std": self.noise_std is not None,
             "loss": self.loss != "squared_error",
-            "bounds": shape[:2] != Shape()[:2],
+            "bounds": shape[:2] != ShapeConstraints()[:2],
             "monotonic_cst": bool(shape.signs),
         }
         for name in (name for name, is_given in stated.items() if is_given):

@@ -12,7 +12,7 @@ from skspline.estimators._base import AUTO
 from skspline.exceptions import ScaleWarning
 from skspline.families._settings import Settings
 from skspline.manifolds._base import Geometry, Region
-from skspline.spaces._regional import Patch, Swamping, swamping
+from skspline.spaces._regional import Cancellation, Patch, cancellation
 from skspline.utils._reporting import warn
 from skspline.utils._typing import Plain, Smoothing
 from skspline.utils._unknown import Unknown
@@ -88,25 +88,25 @@ class CurvedSettings(Settings):
         assert isinstance(dataset.domain, Geometry)
         return dataset.domain
 
-    def _swamping(self, t: float, dataset: Dataset, smoothing: Smoothing) -> list[Swamping]:
+    def _cancellation(self, t: float, dataset: Dataset, smoothing: Smoothing) -> list[Cancellation]:
         if self.region is None:
-            return [Swamping(None, 1.0)]
+            return [Cancellation(None, 1.0)]
         geometry, noise = self._manifold(dataset), 0.0
         if not isinstance(smoothing, str) and smoothing:
             whole = replace(self, patch=None, t=t).space(dataset.domain)
             noise = float(whole.internal_smoothing(smoothing)) / dataset.typical_weight
         exponent, n_rows = t + self._order, dataset.n_samples
-        return swamping(geometry, self.region, exponent, self.kappa, self._order, n_rows, noise)
+        return cancellation(geometry, self.region, exponent, self.kappa, self._order, n_rows, noise)
 
     def for_learning(
         self: _Settings, t: float | Unknown, dataset: Dataset, smoothing: Smoothing
     ) -> _Settings:
         """One trend must serve every t, or their likelihoods could not be compared."""
-        found = self._swamping(highest(t), dataset, smoothing)
+        found = self._cancellation(highest(t), dataset, smoothing)
         return replace(self, patch=found[-1].patch) if found[0].ratio > _HOPELESS else self
 
     def variants(self: _Settings, dataset: Dataset, smoothing: Smoothing) -> list[_Settings]:
-        *fewer, enough = self._swamping(self.t, dataset, smoothing)
+        *fewer, enough = self._cancellation(self.t, dataset, smoothing)
         is_cheap = dataset.n_samples * dataset.domain.n_components <= _CHEAP_TRIAL
         trials = [found for found in fewer if is_cheap and found.ratio < _HOPELESS]
         return [replace(self, patch=found.patch) for found in [*trials, enough]]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from sklearn.utils.validation import validate_data
 
-from skspline.data._dataset import Dataset, Shape
+from skspline.data._dataset import Dataset, ShapeConstraints
 from skspline.data._in_memory import MemoryDataset
 from skspline.data._statements import (
     covariate_columns,
@@ -14,8 +14,8 @@ from skspline.data._statements import (
     read_shape,
     read_table,
 )
-from skspline.data.dask._merged import LedgerDataset
-from skspline.data.dask._unmerged import UnmergedDataset
+from skspline.data.dask._merged import MergedDaskDataset
+from skspline.data.dask._unmerged import UnmergedDaskDataset
 from skspline.functionals import Between, Value
 from skspline.functionals._domain import Domain
 from skspline.functionals._pointwise import AtPoints
@@ -69,7 +69,7 @@ def _state(
     dataset.likelihood = LIKELIHOODS[estimator.loss](noise_std=noise_std)
     shape = estimator.bounds, estimator.monotonic_cst
     dataset.shape = read_shape(*shape, names, dataset.inputs.n_features, covariates)
-    if dataset.domain.n_components > 1 and dataset.shape != Shape():
+    if dataset.domain.n_components > 1 and dataset.shape != ShapeConstraints():
         raise ValueError(
             "bounds and monotonic_cst have no meaning for a vector field. Limit its components at "
             "points with fit_functionals and Between."
@@ -171,9 +171,9 @@ def read_dask(
     given, solver = (domain, table.blocks, estimator.smoothing), SOLVERS.get(estimator.solver)
     dataset: Dataset
     if solver and solver.is_distributed:
-        dataset = UnmergedDataset(*given, covariates)
+        dataset = UnmergedDaskDataset(*given, covariates)
     else:
-        dataset = LedgerDataset(*given, estimator.n_knots, covariates)
+        dataset = MergedDaskDataset(*given, estimator.n_knots, covariates)
     _state(estimator, dataset, column_names(X), covariates)
     dataset.target_shape = target_shape
     return dataset

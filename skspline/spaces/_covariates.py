@@ -31,7 +31,7 @@ class Covariate(NamedTuple):
     high: float = 0.0
 
 
-class Regressor(NamedTuple):
+class DesignColumn(NamedTuple):
     """(x[column] - center) / scale; or with a `key`, whether x[column] equals it."""
 
     column: int
@@ -56,7 +56,7 @@ def coefficient_names(covariate: Covariate) -> list[str]:
     return [f"{covariate.name}={level}" for level in spelled]
 
 
-def _regressors(covariates: Sequence[Covariate], has_constant: bool) -> list[Regressor]:
+def _regressors(covariates: Sequence[Covariate], has_constant: bool) -> list[DesignColumn]:
     out, centred = [], has_constant
     for covariate in covariates:
         column, name, _, keys, low, high = covariate
@@ -64,10 +64,10 @@ def _regressors(covariates: Sequence[Covariate], has_constant: bool) -> list[Reg
             varies = high - low > rounding_level(np.array([low, high]))
             center = (low + high) / 2 if centred else 0.0
             scale = high - center if centred and varies else max(-low, high)
-            out.append(Regressor(column, name, None, center, scale or 1.0))
+            out.append(DesignColumn(column, name, None, center, scale or 1.0))
         else:
             levels = zip(coefficient_names(covariate), keys.tolist())
-            out += [Regressor(column, *level) for level in levels][has_constant:]
+            out += [DesignColumn(column, *level) for level in levels][has_constant:]
             has_constant = True
     return out
 

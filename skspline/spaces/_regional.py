@@ -40,13 +40,13 @@ class Patch(NamedTuple):
     """Of the terms that are freed."""
 
 
-class Swamping(NamedTuple):
+class Cancellation(NamedTuple):
     patch: Patch | None
     ratio: float
     """Of the largest term that is not freed to the singular one."""
 
 
-def swamping(
+def cancellation(
     geometry: Geometry,
     region: Region,
     t: float,
@@ -54,7 +54,7 @@ def swamping(
     order: int,
     n_rows: int,
     noise: float,
-) -> list[Swamping]:
+) -> list[Cancellation]:
     """From freeing nothing up to freeing enough. The sphere's kernel stands in for a torus's.
 
     `order` is that of the derivative that the values are of a potential, and
@@ -64,10 +64,10 @@ def swamping(
     smoothness = 2 * t - dim
     affordable = _AFFORDABLE if isinstance(geometry, SphereGeometry) else _AFFORDABLE_IF_FLAT
     if not 0 < region.radius < _SMALL or smoothness <= 2 * order:
-        return [Swamping(None, 1.0)]
+        return [Cancellation(None, 1.0)]
     flat_trend = math.comb(math.floor(smoothness / 2) + dim, dim)  # a torus frees all of it or none
     if isinstance(geometry, TorusGeometry) and n_rows < _ROWS_PER_FUNCTION * flat_trend:
-        return [Swamping(None, 1.0)]
+        return [Cancellation(None, 1.0)]
     count = min(math.ceil(smoothness / 2), _HIGHEST_DEGREE + 1)
     profile = sphere_profile(2, smoothness / 2 + 1, kappa, 0.0)
     *terms, singular = taylor_terms(profile, region, count + 2)[[*range(count), -1]]
@@ -80,7 +80,7 @@ def swamping(
     )
     patches = [None, *(Patch(*region, k) for k in range(order, degree + 1))]
     ratios = [float(term / singular) for term in [*terms[order:], singular]]
-    return [*map(Swamping, patches, ratios)]
+    return [*map(Cancellation, patches, ratios)]
 
 
 def _remainder(space: NativeSpace, patch: Patch, order: int) -> NativeSpace:

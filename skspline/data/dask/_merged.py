@@ -39,7 +39,7 @@ def _sites_and_values(block: Block) -> list[tuple[Array, Array]]:
     return [(row_hashes(block.X), block.y)]
 
 
-class LedgerDataset(DaskDataset):
+class MergedDaskDataset(DaskDataset):
     def __init__(
         self,
         domain: Domain,

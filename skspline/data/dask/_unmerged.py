@@ -58,7 +58,7 @@ def _in_patches(domain: Domain, scale: Array, centers: Array, block: Block) -> _
     return _Ranked(block, nearest, distances).least(_PATCH_ROWS)
 
 
-class UnmergedDataset(DaskDataset):
+class UnmergedDaskDataset(DaskDataset):
     def __init__(
         self,
         domain: Domain,
