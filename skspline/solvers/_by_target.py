@@ -7,6 +7,7 @@ import numpy as np
 from skspline.data._observations import Observations
 from skspline.selection._criteria import Path
 from skspline.solvers._interface import Posterior, Response
+from skspline.solvers._refusals import refuse
 from skspline.solvers._registry import SOLVERS
 from skspline.solvers._solution import Solution
 from skspline.spaces._space import NativeSpace
@@ -53,7 +54,4 @@ class PosteriorByTarget(Posterior):
         return self._parts[target].response(0)
 
     def path(self, criterion: str) -> Path:
-        raise ValueError(
-            "With a robust loss the smoothing is chosen without the outliers, so there is no "
-            "curve for all rows. Refit those of a high robust_weights_ with the default loss."
-        )
+        refuse(self.solution.solver, "curve_robust")

@@ -1,7 +1,7 @@
 """What a solver is: it takes a task or says why not, prices it, and solves it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from skspline.data._observations import Observations
 from skspline.data._stream import MemoryStream, Stream
 from skspline.selection._criteria import Path
+from skspline.solvers._refusals import reason_to_refuse, refuse
 from skspline.solvers._solution import Solution
 from skspline.spaces._space import NativeSpace
 from skspline.summation._rows import Rows
@@ -16,7 +17,6 @@ from skspline.utils._linalg import pivoted_cholesky
 from skspline.utils._memory import require_memory
 from skspline.utils._typing import Array, Smoothing
 
-NEEDS_MEMORY = "it needs X in memory, as from X.compute()"
 _ROUNDING = 1e-10  # of the largest variance: a smaller pivot would magnify the errors of the rest
 
 
@@ -81,7 +81,13 @@ class Response(ABC):
         """In the solution's `coef` and `trend_coef`, as columns."""
 
 
-class Posterior(ABC):
+def by_smoothing(smoothings: Array, result: Callable[[float], Any]) -> Array:
+    """Compute a result once for each distinct smoothing, and stack it by target on a last axis."""
+    distinct, which = np.unique(smoothings, return_inverse=True)
+    return np.stack([result(x) for x in distinct.tolist()], axis=-1)[..., which]
+
+
+class Posterior:
     """What a solution knows of its own error, in units of each target's scale.
 
     Making one is free: factorisations wait until they are needed. The last axis of every
@@ -94,27 +100,28 @@ class Posterior(ABC):
     @property
     def data(self) -> Observations:
         if self._data is None:
-            raise ValueError(
-                "This needs the training data, which a fit on Dask arrays does not keep."
-            )
+            refuse(self.solution.solver, "loo_residuals_dask")
         return self._data
 
-    @abstractmethod
-    def variance(self, rows: Rows) -> Array: ...
+    def _by_target(self, result: Callable[[float], Array]) -> Array:
+        return by_smoothing(self.solution.smoothing, result)
 
-    @abstractmethod
-    def _covariance(self, rows: Rows) -> Array: ...
+    def variance(self, rows: Rows) -> Array:
+        refuse(self.solution.solver, "std")
 
-    @abstractmethod
-    def edf(self) -> Array: ...
+    def _covariance(self, rows: Rows) -> Array:
+        refuse(self.solution.solver, "covariance")
 
-    @abstractmethod
+    def edf(self) -> Array:
+        if self.solution.edf is None:
+            refuse(self.solution.solver, "edf")
+        return self.solution.edf
+
     def leave_one_out(self) -> Array:
-        """Residuals by row; NaN for a sample without which the trend is undetermined."""
+        refuse(self.solution.solver, "loo_residuals")
 
-    @abstractmethod
     def path(self, criterion: str) -> Path:
-        """The fits at all other smoothings."""
+        refuse(self.solution.solver, "curve")
 
     def response(self, target: int) -> Response:
         """A solver that has none declines the tasks that need it."""
@@ -126,7 +133,7 @@ class Posterior(ABC):
 
     def squared_power(self, rows: Rows) -> Array:
         """The variance without approximation, which bounds the error."""
-        raise ValueError('Error bounds hold for exact fits only. Use solver="dense".')
+        refuse(self.solution.solver, "error_bound")
 
     def _covariance_doubles(self, rows: Rows) -> float:
         n_centers, n_targets = self.solution.coef.shape
@@ -174,9 +181,9 @@ class Solver(Method, ABC):
     """The cost in seconds beyond which "auto" would rather approximate, if it has its own."""
     memory_remedy = "Use fewer rows."
 
-    @abstractmethod
     def obstacle(self, task: Task) -> str | None:
         """Why it cannot take the task, if so."""
+        return reason_to_refuse(self.name, task)
 
     @abstractmethod
     def cost(self, task: Task) -> Cost: ...

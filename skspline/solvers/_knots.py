@@ -136,6 +136,10 @@ class KnotBasis:
         kernel = self.space.kernel.between_groups(groups, groups)
         return kernel - cardinal @ cross.T - cross @ cardinal.T - cross_products(features)
 
+    def missed_variance(self, rows: Rows, features: Array) -> Array:
+        """Return the diagonal of `missed`, without forming the matrix."""
+        return self.prior(rows) - (features**2).sum(axis=0)
+
     def to_plain(self) -> Plain:
         return {
             "knots": self.knots.to_plain(),

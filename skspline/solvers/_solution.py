@@ -1,35 +1,44 @@
-"""What every solver returns."""
+"""The solution that every solver returns, and its form in pickles.
+
+`Solution` holds what all solvers share. A solver that has more to keep subclasses it in its own
+folder, and names the subclass in `Method.solution`.
+"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass, fields, replace
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
 from skspline.data._observations import Observations
 from skspline.data._problem import Problem
-from skspline.solvers.banded._piecewise import Piecewise
 from skspline.spaces._expansion import Expansion
 from skspline.spaces._space import NativeSpace
 from skspline.summation._rows import Rows
 from skspline.utils._typing import Array, Plain
 
-_PER_TARGET = (
-    "coef",
-    "trend_coef",
-    "smoothing",
-    "energy",
-    "objective",
-    "floor",
-    "edf",
-    "unresolved",
-    "pieces",
-)
+_Solution = TypeVar("_Solution", bound="Solution")
+
+
+class _SolutionDefaults:
+    """Attributes that can be read from any solution, but are fields only of some subclasses."""
+
+    dropped: int = 0
+    """The number of equations that were left out because they depend on the others."""
+    knots: Rows | None = None
+    """The centres of the kernels, if those are not the data."""
+    unresolved: Array | float = 0.0
+    """The share of the residual variance that is not noise, but detail that the knots miss."""
+    spread: Array | float = 0.0
+    """The spread of data that were not kept. Fast sums may err by a share of it."""
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
-    """All in internal units; arrays of statistics have one entry per target."""
+class Solution(_SolutionDefaults):
+    """The coefficients and statistics of a fit, in internal units.
+
+    The last axis of `coef`, `trend_coef` and each array of statistics runs over the targets.
+    """
 
     solver: str
     coef: Array
@@ -38,39 +47,41 @@ class Solution:
     """The combinations of the trend's basis that the data determine."""
     smoothing: Array
     energy: Array
-    """c'Kc; NaN leaves it to be computed when it is asked for."""
+    """The squared seminorm c'Kc. If it is NaN, it is computed when it is asked for."""
     objective: Array
-    """y'c, the least value of the penalised sum of squares over the smoothing."""
+    """The product y'c, which is the least penalised sum of squares divided by the smoothing."""
     dof: int
-    """Independent equations less determined trend."""
+    """The number of independent equations, less that of the determined trend functions."""
     residual: float = 0.0
     """The largest error in the equations, relative to the spread of the data."""
-    dropped: int = 0
-    """Equations that depend on the others to rounding."""
     floor: Array | float = 0.0
-    """The smoothing below which rounding decides the fit; inf if it hides the whole kernel."""
+    """The smoothing below which rounding decides the fit. It is inf if rounding hides it all."""
     stalled: bool = False
-    """Whether the search for the smoothing had to stop early."""
+    """This is true if the search for the smoothing had to stop early."""
     n_iter: int = 0
     edf: Array | None = None
-    knots: Rows | None = None
-    """Where the kernels are centred, if not at the data."""
-    unresolved: Array | float = 0.0
-    """The share of the residual variance that is not noise, but what the knots cannot follow."""
-    missed: tuple[Array, float] | None = None
-    """What calibrates the error bars of a fit on knots."""
-    pieces: Array | None = None
-    """Those of a `Piecewise` function, which then leave only a part to `trend_coef`."""
-    saved: Plain = field(default_factory=dict)
-    """What the solver cannot rebuild because the data were not kept."""
-    spread: Array | float = 0.0
-    """Of such data, if sums may err by a share of it."""
+    """The effective degrees of freedom, if the solver found them along the way."""
+
+    _per_target: ClassVar[tuple[str, ...]] = (
+        "coef",
+        "trend_coef",
+        "smoothing",
+        "energy",
+        "objective",
+        "floor",
+        "edf",
+    )
 
     @classmethod
     def of(
-        cls, solver: str, problem: Problem, coef: Array, kernel_part: Array, smoothing: Array
-    ) -> "Solution":
-        """From the coefficients of an exact fit, and K times them."""
+        cls: type[_Solution],
+        solver: str,
+        problem: Problem,
+        coef: Array,
+        kernel_part: Array,
+        smoothing: Array,
+    ) -> _Solution:
+        """Return the solution of an exact fit, given its coefficients c and the product K c."""
         trend, misfit = problem.misfit(coef, kernel_part, smoothing)
         return cls(
             solver,
@@ -85,62 +96,78 @@ class Solution:
         )
 
     def expansion(self, space: NativeSpace, data: Observations | None) -> Expansion:
-        centers = [self.knots] if self.knots else data.groups if data else []
-        if self.pieces is not None:
-            return Piecewise(space, centers, self.coef, self.trend_coef, self.pieces)
-        return Expansion(space, centers, self.coef, self.trend_coef)
+        """Return the fitted function."""
+        return Expansion(space, data.groups if data else [], self.coef, self.trend_coef)
 
     @property
     def attributes(self) -> Plain:
-        """What only this solver adds to a fitted estimator."""
+        """The fitted attributes that only this solver adds to an estimator."""
         return {}
 
     def sites(self, space: NativeSpace, data: Observations | None) -> list[Any]:
-        """Blocks of the user's coordinates, which may be delayed; none if they were not kept."""
+        """Return any sites that were kept, as (delayed) blocks in the user's coordinates."""
         if data is None:
             return []
         return [space.domain.restore(np.vstack([rows.points for rows in data.groups]))]
 
     def residuals(self, space: NativeSpace, data: Observations) -> Array:
-        if self.knots is None:
-            return self.smoothing * self.coef / data.weights[:, None]
-        return data.values - np.vstack([*map(self.expansion(space, data), data.groups)])
+        """Return the values less the fit. In an exact fit they follow from the coefficients."""
+        return self.smoothing * self.coef / data.weights[:, None]
 
     def target(self, index: int) -> "Solution":
-        """That of one target, among those that `stacked` joined."""
+        """Return the solution of one target alone."""
         own: Plain = {
             name: value[..., [index]]
-            for name in _PER_TARGET
+            for name in self._per_target
             if isinstance(value := getattr(self, name), np.ndarray)
         }
-        missed = self.missed and (self.missed[0][[index]], self.missed[1])
-        return replace(self, **own, missed=missed)
+        return replace(self, **own)
+
+    @staticmethod
+    def stacked(parts: Sequence["Solution"]) -> "Solution":
+        """Join the solutions of single targets, which one solver found at the same sites."""
+        return replace(parts[0], **parts[0]._joined_fields(parts))
 
     @classmethod
-    def stacked(cls, parts: Sequence["Solution"]) -> "Solution":
-        """Fits of single targets, at the same sites and by the same solver."""
-        joined: Plain = {}
-        for name in _PER_TARGET:
+    def _joined_fields(cls, parts: Sequence[Any]) -> Plain:
+        """Return the fields in which the stacked solution differs from its first part."""
+        joined: Plain = {
+            "residual": max(part.residual for part in parts),
+            "stalled": any(part.stalled for part in parts),
+            "n_iter": sum(part.n_iter for part in parts),
+        }
+        for name in cls._per_target:
             each = [getattr(part, name) for part in parts]
+            is_known = all(x is not None for x in each)
             joined[name] = (
-                None
-                if any(x is None for x in each)
-                else np.concatenate([*map(np.atleast_1d, each)], axis=-1)
+                np.concatenate([*map(np.atleast_1d, each)], axis=-1) if is_known else None
             )
-        missed = [part.missed for part in parts if part.missed]
-        return replace(
-            parts[0],
-            **joined,
-            residual=max(part.residual for part in parts),
-            dropped=max(part.dropped for part in parts),
-            stalled=any(part.stalled for part in parts),
-            n_iter=sum(part.n_iter for part in parts),
-            missed=(np.hstack([m[0] for m in missed]), missed[0][1]) if missed else None,
-        )
+        return joined
 
     def to_plain(self) -> Plain:
-        return {**vars(self), "knots": self.knots and self.knots.to_plain()}
+        return dict(vars(self))
 
     @classmethod
     def from_plain(cls, plain: Plain) -> "Solution":
-        return cls(**{**plain, "knots": plain["knots"] and Rows.from_plain(plain["knots"])})
+        """Rebuild a solution. Older pickles and tile files hold other solvers' keys as well."""
+        return cls(**{own.name: plain[own.name] for own in fields(cls) if own.name in plain})
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class KnotSolution(Solution):
+    """A solution whose kernels are centred at knots of its own, and not at the data."""
+
+    knots: Rows
+
+    def expansion(self, space: NativeSpace, data: Observations | None) -> Expansion:
+        return Expansion(space, [self.knots], self.coef, self.trend_coef)
+
+    def residuals(self, space: NativeSpace, data: Observations) -> Array:
+        return data.values - np.vstack([*map(self.expansion(space, data), data.groups)])
+
+    def to_plain(self) -> Plain:
+        return {**super().to_plain(), "knots": self.knots.to_plain()}
+
+    @classmethod
+    def from_plain(cls, plain: Plain) -> Solution:
+        return super().from_plain({**plain, "knots": Rows.from_plain(plain["knots"])})

@@ -36,7 +36,7 @@ def solve_upper(upper: Array, x: Array) -> Array:
     return x
 
 
-class Prior:
+class Transitions:
     """The rows of the penalty between sorted nodes."""
 
     def __init__(self, markov: Markov, nodes: Array) -> None:
@@ -64,7 +64,7 @@ class Prior:
         return sweep(*rows, roots, values, backward, work, *wanted.values())
 
 
-class Likelihood(NamedTuple):
+class Filtered(NamedTuple):
     products: Array
     """Of the columns, through the inverse system."""
     log_determinant: float
@@ -78,7 +78,7 @@ class Fit(NamedTuple):
     coef: Array
     diagonal: Array
     """Of the inverse system, without the covariates."""
-    likelihood: Likelihood
+    likelihood: Filtered
 
 
 class Chain:
@@ -102,7 +102,7 @@ class Chain:
         )
         self._within = columns - self._means[self._node_of]
         self._has_ties = len(self.nodes) < data.size
-        self.prior = Prior(self.markov, self.nodes)
+        self.prior = Transitions(self.markov, self.nodes)
 
     def roots(self, smoothing: float) -> Array:
         return np.sqrt(self.weights / max(smoothing, _EXACT * self.weights.max()))
@@ -110,7 +110,7 @@ class Chain:
     def _columns(self, targets: list[int]) -> list[int]:
         return [*targets, *range(-self.n_covariates, 0)]
 
-    def _forward(self, smoothing: float, columns: list[int], **outputs: Array) -> Likelihood:
+    def _forward(self, smoothing: float, columns: list[int], **outputs: Array) -> Filtered:
         means, roots = np.ascontiguousarray(self._means[:, columns]), self.roots(smoothing)
         innovations = np.zeros_like(means)
         half = self.prior.sweep(roots, means, False, innovations=innovations, **outputs)
@@ -118,9 +118,9 @@ class Chain:
         if self._has_ties and smoothing:
             within = self._within[:, columns]
             products += within.T @ (self.problem.data.weights[:, None] * within) / smoothing
-        return Likelihood(products, 2 * half + self.problem.data.size * math.log(smoothing or 1.0))
+        return Filtered(products, 2 * half + self.problem.data.size * math.log(smoothing or 1.0))
 
-    def likelihood(self, smoothing: float, target: int) -> Likelihood:
+    def likelihood(self, smoothing: float, target: int) -> Filtered:
         return self._forward(smoothing, self._columns([target]))
 
     def fit(self, smoothing: float, targets: list[int]) -> Fit:
@@ -146,10 +146,10 @@ class Chain:
         return Fit(pieces, coef, diagonal, likelihood)
 
 
-class Regression:
-    """Of the first columns of a `Likelihood` on the last ones."""
+class CovariateRegression:
+    """Of the first columns of a `Filtered` on the last ones."""
 
-    def __init__(self, likelihood: Likelihood, n_covariates: int) -> None:
+    def __init__(self, likelihood: Filtered, n_covariates: int) -> None:
         products, self._first = likelihood.products, len(likelihood.products) - n_covariates
         own, first = products[self._first :, self._first :], self._first
         self.covariance = linalg.pinvh(own) if n_covariates else own

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skspline.selection._criteria import BEYOND, LEAST_SUPPORT, Path, Statistics
-from skspline.solvers.banded._chain import Chain, Regression
+from skspline.solvers.banded._chain import Chain, CovariateRegression
 from skspline.utils._threads import run_tasks
 from skspline.utils._typing import Array
 
@@ -36,7 +36,7 @@ class ChainPath(Path):
     def _find_residuals(self, smoothing: float, target: int) -> _Residuals:
         chain, weights = self._chain, self._chain.problem.data.weights
         fit = chain.fit(smoothing, [target])
-        regression = Regression(fit.likelihood, chain.n_covariates)
+        regression = CovariateRegression(fit.likelihood, chain.n_covariates)
         coef, diagonal = (
             regression.rest(fit.coef)[:, 0] * chain.problem.spread[target],
             regression.diagonal(fit),
@@ -53,7 +53,9 @@ class ChainPath(Path):
         return Statistics(math.nan, math.nan, *self._residuals(smoothing, target)[:2])
 
     def _likelihood(self, smoothing: float, target: int) -> Statistics:
-        found = Regression(self._chain.likelihood(smoothing, target), self._chain.n_covariates)
+        found = CovariateRegression(
+            self._chain.likelihood(smoothing, target), self._chain.n_covariates
+        )
         objective = max(found.objective[0], 0.0) * self._chain.problem.spread[target] ** 2
         return Statistics(objective, found.log_determinant, math.nan, math.nan)
 

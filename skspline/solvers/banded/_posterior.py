@@ -4,7 +4,6 @@ The points that are asked about join the chain as nodes without data. Its triang
 reads state = jump next_state + noise, which is condensed to those nodes alone.
 """
 
-from collections.abc import Callable
 from functools import cached_property
 from itertools import pairwise
 
@@ -14,7 +13,7 @@ from scipy import sparse
 from skspline.selection._criteria import Path
 from skspline.selection._leave_one_out import LEAST_FREEDOM
 from skspline.solvers._interface import Posterior
-from skspline.solvers.banded._chain import Chain, Prior, Regression, solve_upper
+from skspline.solvers.banded._chain import Chain, CovariateRegression, Transitions, solve_upper
 from skspline.solvers.banded._loops import accumulate, condense
 from skspline.solvers.banded._path import ChainPath
 from skspline.solvers.banded._piecewise import Piecewise
@@ -38,7 +37,7 @@ class _Condensed:
         roots[np.searchsorted(nodes, chain.nodes)] = chain.roots(smoothing)
         is_kept[np.searchsorted(nodes, points)] = True
         links = np.empty((len(nodes), p, 2 * p))
-        Prior(chain.markov, nodes).sweep(roots, np.zeros((len(nodes), 0)), False, links=links)
+        Transitions(chain.markov, nodes).sweep(roots, np.zeros((len(nodes), 0)), False, links=links)
         inverse = solve_upper(links[..., :p], np.tile(np.eye(p), (len(nodes), 1, 1)))
         out, noises = np.empty((len(points), 3, p, p)), inverse @ inverse.transpose(0, 2, 1)
         condense(-inverse @ links[..., p:], noises, is_kept, np.zeros((4, p, p)), out)
@@ -95,10 +94,6 @@ class BandedPosterior(Posterior):
     def _chain(self) -> Chain:
         return Chain(self.space, self.data)
 
-    def _by_target(self, result: Callable[[float], Array]) -> Array:
-        found = {x: result(x) for x in np.unique(self.solution.smoothing).tolist()}
-        return np.stack([found[x] for x in self.solution.smoothing], axis=-1)
-
     def _through_covariates(self, smoothing: float, rows: Rows) -> Array:
         """The rows' errors for independent errors of unit size in the coefficients."""
         chain = self._chain
@@ -107,7 +102,7 @@ class BandedPosterior(Posterior):
         fit, own = chain.fit(smoothing, []), chain.problem.determined[:, chain.n_spatial :]
         gap = Piecewise(self.space, self.data.groups, -fit.coef, own, -fit.pieces)
         return gap(rows) @ np.linalg.cholesky(
-            Regression(fit.likelihood, chain.n_covariates).covariance
+            CovariateRegression(fit.likelihood, chain.n_covariates).covariance
         )
 
     def variance(self, rows: Rows) -> Array:
@@ -140,14 +135,10 @@ class BandedPosterior(Posterior):
 
         return np.stack([*map(at, self.solution.smoothing)], axis=-1)
 
-    def edf(self) -> Array:
-        assert self.solution.edf is not None
-        return self.solution.edf
-
     def leave_one_out(self) -> Array:
         def diagonal(x: float) -> Array:
             fit = self._chain.fit(x, [])
-            found = Regression(fit.likelihood, self._chain.n_covariates).diagonal(fit)
+            found = CovariateRegression(fit.likelihood, self._chain.n_covariates).diagonal(fit)
             return np.where(found > LEAST_FREEDOM * fit.diagonal, found, np.nan)
 
         return self.solution.coef / self._by_target(diagonal)

@@ -1,33 +1,46 @@
 """The banded solver: what it takes, and its solution."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from skspline.solvers._interface import NEEDS_MEMORY, Cost, Solver, Task
+from skspline.data._observations import Observations
+from skspline.solvers._interface import Cost, Solver, Task
 from skspline.solvers._solution import Solution
-from skspline.solvers.banded._chain import Chain, Regression
+from skspline.solvers.banded._chain import Chain, CovariateRegression
 from skspline.solvers.banded._path import ChainPath
+from skspline.solvers.banded._piecewise import Piecewise
 from skspline.solvers.banded._posterior import BandedPosterior
+from skspline.spaces._space import NativeSpace
+from skspline.utils._typing import Array
 
-_LARGEST_STATE = 6  # the covariance of a step is as ill-conditioned as Hilbert's matrix of its size
 _SECONDS_PER_ROW, _SWEEPS_PER_CRITERION = 1e-6, 8  # measured on two cores
 _HANDICAP = 0.004  # seconds a sweep: a small fit should not wait for its loops to be compiled
 _DOUBLES_PER_ENTRY = 12  # for each row, and each entry of the square of a state
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class BandedSolution(Solution):
+    """A solution that is evaluated piece by piece, and not as a sum of kernels."""
+
+    pieces: Array
+    """The pieces of a `Piecewise` function. `trend_coef` holds only what they leave out."""
+
+    _per_target = (*Solution._per_target, "pieces")
+
+    def expansion(self, space: NativeSpace, data: Observations | None) -> Piecewise:
+        assert data is not None
+        return Piecewise(space, data.groups, self.coef, self.trend_coef, self.pieces)
+
+
 class BandedSolver(Solver):
-    name, posterior = "banded", BandedPosterior
+    name, posterior, solution = "banded", BandedPosterior, BandedSolution
 
     def obstacle(self, task: Task) -> str | None:
-        space, data = task.space, task.stream.kept
-        if data is None:
-            return NEEDS_MEMORY
-        if space.kernel.markov is None or space.kernel.markov.size > _LARGEST_STATE:
-            return "it needs one feature, and a TensionSpline or s=0, with m up to 5"
-        if len(data.groups) > 1 or not space.domain.are_values(data.groups[0]):
-            return "it takes one set of point values, not other functionals"
-        if task.options.needs_response or (task.smoothing == 0 and space.covariates):
-            return "it takes no constraints, and covariates only with smoothing"
-        points = data.groups[0].points
+        if reason := super().obstacle(task):
+            return reason
+        space, points = task.space, task.stream.data.groups[0].points
+        # A thin sample nearly always settles the question, without sorting every site.
         enough = len(np.unique(points[:: len(points) // 1000 + 1])) > space.trend.dim
         if not (enough or len(np.unique(points)) > space.trend.dim):
             return "it needs more sites than the trend has functions"
@@ -52,12 +65,15 @@ class BandedSolver(Solver):
 
     def _solve(self, chain: Chain, smoothing: float, targets: list[int]) -> Solution:
         problem, fit = chain.problem, chain.fit(smoothing, targets)
-        regression, spread = Regression(fit.likelihood, chain.n_covariates), problem.spread[targets]
+        regression, spread = (
+            CovariateRegression(fit.likelihood, chain.n_covariates),
+            problem.spread[targets],
+        )
         coef, noise = spread * regression.rest(fit.coef), smoothing / problem.data.weights
         trend = problem.offset[:, targets]
         trend[chain.n_spatial :] += spread * regression.slopes
         objective, ones = spread**2 * regression.objective.clip(0), np.ones(len(targets))
-        return Solution(
+        return BandedSolution(
             self.name,
             coef,
             problem.determined @ trend,
@@ -68,6 +84,5 @@ class BandedSolver(Solver):
             dof=problem.dof,
             floor=0 * ones,
             edf=(problem.data.size - noise @ regression.diagonal(fit)) * ones,
-            unresolved=0 * ones,
             pieces=spread * regression.rest(fit.pieces),
         )

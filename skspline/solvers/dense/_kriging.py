@@ -20,6 +20,7 @@ from skspline.exceptions import AccuracyWarning
 from skspline.selection._leave_one_out import can_leave_out, solve_blocks
 from skspline.selection._paths import Eigen
 from skspline.selection._projected import Projected
+from skspline.solvers._interface import by_smoothing
 from skspline.solvers.dense._cholesky import Cholesky
 from skspline.summation._rows import Rows
 from skspline.utils._linalg import cross_products
@@ -44,11 +45,10 @@ class Kriging:
     """Holds a factorisation for each distinct smoothing."""
 
     def __init__(self, problem: Problem, smoothing: Array) -> None:
-        self._problem = problem
-        self._smoothings, self._which = np.unique(smoothing, return_inverse=True)
+        self._problem, self._smoothing = problem, smoothing
         self._cache: dict[float, Cholesky] = {}
         self._eigen = None
-        if len(self._smoothings) > _MOST_CHOLESKYS and fits(3.1 * problem.data.size**2):
+        if len(np.unique(smoothing)) > _MOST_CHOLESKYS and fits(3.1 * problem.data.size**2):
             self._eigen = Eigen(problem)
 
     def _factor(self, smoothing: float) -> _Factor:
@@ -66,15 +66,13 @@ class Kriging:
             found = self._cache[smoothing] = Cholesky(self._problem, smoothing)
         return found
 
-    def _by_target(self, per_smoothing: list[Array]) -> Array:
-        return np.stack(per_smoothing, axis=-1)[..., self._which]
-
     def _reductions(self, groups: list[Rows], full: bool) -> Array:
         """What conditioning subtracts from the prior covariance, or from its diagonal."""
         space, determined = self._problem.space, self._problem.determined
         cross = space.kernel.between_groups(self._problem.data.groups, groups)
-        trend, out = (space.trend.stacked(groups) @ determined).T, []
-        for smoothing in self._smoothings:
+        trend = (space.trend.stacked(groups) @ determined).T
+
+        def at(smoothing: float) -> Array:
             system, a_q, whiten, _ = self._factor(smoothing)
             scaled = cross * system.scale[:, None]
             along = linalg.solve_triangular(system.r, trend, trans="T") if len(trend) else trend
@@ -82,10 +80,10 @@ class Kriging:
             scaled -= a_q @ along
             white = whiten(scaled)
             if full:
-                out.append(along.T @ gain + gain.T @ along + cross_products(white))
-            else:
-                out.append(2 * (along * gain).sum(axis=0) + np.einsum("ij,ij->j", white, white))
-        return self._by_target(out)
+                return along.T @ gain + gain.T @ along + cross_products(white)
+            return 2 * (along * gain).sum(axis=0) + np.einsum("ij,ij->j", white, white)
+
+        return by_smoothing(self._smoothing, at)
 
     def _reduction_by_columns(self, rows: Rows, smoothing: float, block: int) -> Array:
         """The same diagonal, from one product with the kernel for each equation."""
@@ -108,10 +106,8 @@ class Kriging:
     def variance(self, rows: Rows) -> Array:
         kernel = self._problem.space.kernel
         if kernel.column_block and rows.size > self._problem.data.size:
-            each = [
-                self._reduction_by_columns(rows, x, kernel.column_block) for x in self._smoothings
-            ]
-            return kernel.diagonal(rows)[:, None] - self._by_target(each)
+            at = partial(self._reduction_by_columns, rows, block=kernel.column_block)
+            return kernel.diagonal(rows)[:, None] - by_smoothing(self._smoothing, at)
         parts = slices(rows.n_items, _CHUNK / (self._problem.data.size * rows.n_outputs))
         reduction = np.vstack(
             [self._reductions([rows.take(part)], False) for part in tracked(parts)]
@@ -137,17 +133,16 @@ class Kriging:
     def edf(self) -> Array:
         data = self._problem.data
         each = np.arange(data.size)[:, None]
-        free = [
-            x * (self._inverse_blocks(x, each).ravel() @ (1 / data.weights))
-            for x in self._smoothings
-        ]
-        return data.size - np.array(free)[self._which]
+        return data.size - by_smoothing(
+            self._smoothing,
+            lambda x: x * (self._inverse_blocks(x, each).ravel() @ (1 / data.weights)),
+        )
 
     def leave_one_out(self, coef: Array) -> Array:
         problem, out = self._problem, np.empty_like(coef)
         blocks = problem.data.blocks()
         usable = can_leave_out(blocks, np.linalg.qr(problem.basis / problem.magnitudes[:, None])[0])
-        for i, smoothing in enumerate(self._smoothings):
+        for smoothing in np.unique(self._smoothing):
             if self._factor(smoothing).dropped:
                 warn(
                     "The data are linearly dependent, so closed-form leave-one-out residuals "
@@ -156,7 +151,7 @@ class Kriging:
                 )
                 return np.full_like(coef, np.nan)
             inverse = self._inverse_blocks(smoothing, blocks)
-            for target in np.flatnonzero(self._which == i):
+            for target in np.flatnonzero(self._smoothing == smoothing):
                 out[:, target] = solve_blocks(blocks, inverse, coef[:, target], usable)
         out[~usable[problem.data.samples]] = np.nan
         return out

@@ -4,8 +4,8 @@ A given smoothing takes a Cholesky factorisation. A criterion takes a `Path`, wh
 solves too. One step of iterative refinement follows if kernel sums show a residual.
 """
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -13,14 +13,14 @@ import numpy as np
 from skspline.data._problem import Problem
 from skspline.selection._paths import DensePath, Eigen, dense_doubles, dense_path
 from skspline.selection._residuals import hold_a_signal
-from skspline.solvers._interface import NEEDS_MEMORY, Cost, Solver, Task
+from skspline.solvers._interface import Cost, Solver, Task
 from skspline.solvers._solution import Solution
 from skspline.solvers.dense._band import Band
 from skspline.solvers.dense._cholesky import Cholesky
 from skspline.solvers.dense._posterior import DensePosterior
 from skspline.spaces._expansion import Expansion
 from skspline.utils._memory import fits
-from skspline.utils._typing import Array, Smoothing
+from skspline.utils._typing import Array, Plain, Smoothing
 
 # Measured on two cores.
 _CRITERION_SECONDS_PER_CUBE = {"reml": 6e-11, "gcv": 6e-11, "loo": 1.6e-10}
@@ -33,11 +33,19 @@ _BAND_ABOVE = 2500  # equations; for fewer, its slower trials cost more than its
 _REFINE_ABOVE = 1e-9  # a smaller residual is not worth a second solve
 
 
-class DenseSolver(Solver):
-    name, posterior = "dense", DensePosterior
+@dataclass(frozen=True, eq=False, kw_only=True)
+class DenseSolution(Solution):
+    """A solution that counts the equations which pivoting left out."""
 
-    def obstacle(self, task: Task) -> str | None:
-        return NEEDS_MEMORY if task.stream.kept is None else None
+    dropped: int = 0
+
+    @classmethod
+    def _joined_fields(cls, parts: Sequence[Solution]) -> Plain:
+        return {**super()._joined_fields(parts), "dropped": max(part.dropped for part in parts)}
+
+
+class DenseSolver(Solver):
+    name, posterior, solution = "dense", DensePosterior, DenseSolution
 
     def cost(self, task: Task) -> Cost:
         data, size = task.stream.data, task.stream.size
@@ -65,7 +73,7 @@ def solve_dense(problem: Problem, smoothing: Smoothing) -> Solution:
     chosen = np.full(count, 0.0 if isinstance(smoothing, str) else smoothing)
     if problem.dof == 0:
         nothing = np.zeros_like(problem.values)
-        solution = Solution.of(DenseSolver.name, problem, nothing, nothing, chosen)
+        solution = DenseSolution.of(DenseSolver.name, problem, nothing, nothing, chosen)
         return replace(solution, edf=np.full(count, float(problem.data.size)))
     if not isinstance(smoothing, str):
         factor = Cholesky(problem, smoothing)
@@ -91,7 +99,7 @@ def solve_dense(problem: Problem, smoothing: Smoothing) -> Solution:
     return replace(_refined(problem, one_by_one, chosen), floor=floor)
 
 
-def _refined(problem: Problem, solve: Callable[[Array], Array], smoothing: Array) -> Solution:
+def _refined(problem: Problem, solve: Callable[[Array], Array], smoothing: Array) -> DenseSolution:
     space, groups = problem.space, problem.data.groups
     nothing, tolerance = (
         np.zeros((space.trend.width, problem.values.shape[1])),
@@ -104,9 +112,9 @@ def _refined(problem: Problem, solve: Callable[[Array], Array], smoothing: Array
 
     coef = solve(problem.values)
     kernel_part = multiply(coef)
-    solution = Solution.of(DenseSolver.name, problem, coef, kernel_part, smoothing)
+    solution = DenseSolution.of(DenseSolver.name, problem, coef, kernel_part, smoothing)
     if solution.residual < _REFINE_ABOVE:
         return solution
     coef = coef + solve(problem.misfit(coef, kernel_part, smoothing).rest)
-    corrected = Solution.of(DenseSolver.name, problem, coef, multiply(coef), smoothing)
+    corrected = DenseSolution.of(DenseSolver.name, problem, coef, multiply(coef), smoothing)
     return corrected if corrected.residual < solution.residual else solution

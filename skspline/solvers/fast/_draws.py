@@ -36,7 +36,7 @@ def _substitute(order: Array, members: Array, columns: Array, x: Array) -> None:
                 own[j] /= weights[last * width + output]
 
 
-class _Prior:
+class _PriorSampler:
     """At the data's rows, and then at the given ones."""
 
     def __init__(self, iteration: Iteration, rows: Rows) -> None:
@@ -73,7 +73,11 @@ def draw_errors(
     rng: np.random.RandomState,
 ) -> Array:
     """`typical` is about the standard deviation of the rows."""
-    problem, prior, out = iteration.problem, _Prior(iteration, rows), np.empty((rows.size, count))
+    problem, prior, out = (
+        iteration.problem,
+        _PriorSampler(iteration, rows),
+        np.empty((rows.size, count)),
+    )
     noise, goal = smoothing / problem.data.weights[:, None], _ACCURACY * typical
     for part in slices(count, _DRAWS_AT_ONCE):
         at_data, out[:, part] = np.vsplit(prior(part.stop - part.start, rng), [problem.data.size])

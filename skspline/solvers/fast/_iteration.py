@@ -6,7 +6,7 @@ iterative refinement.
 
 import math
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,8 +18,11 @@ from skspline.solvers.fast._layout import Layout, are_plain, at_centers
 from skspline.solvers.fast._preconditioner import Preconditioner
 from skspline.solvers.krylov._conjugate_gradients import (
     REUSE_WITHIN,
+    ROUND_GAIN,
+    UNDERSHOOT,
     ConjugateGradients,
     Operator,
+    Refined,
     State,
     Stop,
 )
@@ -32,13 +35,12 @@ from skspline.summation._skeleton import MOST_DIGITS
 from skspline.utils._reporting import log
 from skspline.utils._typing import Array
 
+COLUMNS_AT_ONCE = 4
 _MOST_ROUNDS = 8
-_ROUND_GAIN = 10.0  # a round that gains less needs more accurate sums
 _SHARPEN_DIGITS = 2
 _DIRECT_UP_TO = 1500  # sites, for which direct sums beat setting up a tree
 _N_CHECKS = 200  # rows summed directly, which costs about a tenth of a fast sum
 _CHECK_WITHIN = 1e3  # goals: by then the coefficients, and so the sums' error, have settled
-_UNDERSHOOT = 0.8  # of the goal, which leaves room for the error of the sums
 _SMOOTH_ABOVE = 2.5  # kernels from r^3 on screen less, and need more neighbours
 _RICHER = 0.6  # the power of its equations by which an item needs fewer neighbours
 _BLUR = 0.05  # of the variance across a region: roughly how far its mean is from its centre's value
@@ -53,13 +55,6 @@ class _Tuning(NamedTuple):
 
 # By dimension, the settings that gave the shortest solves on uniform and uneven sites.
 _TUNING = {1: _Tuning((12, 12), 9, 12), 2: _Tuning((30, 42), 3, 8), 3: _Tuning((66, 96), 4, 6)}
-
-
-class Solved(NamedTuple):
-    coef: Array
-    kernel_part: Array
-    error: Array
-    """Per column, what direct sums show the kernel part still to miss by."""
 
 
 class _Verified(NamedTuple):
@@ -88,7 +83,6 @@ class Iteration(ConjugateGradients):
     def __init__(self, space: NativeSpace, data: Observations, determined: Array | None) -> None:
         self.kernel = space.kernel.require_radial()
         self.is_plain = are_plain(space, data.groups)
-        self.order: Array | slice = slice(None)
         if self.is_plain:
             self.layout, self.order = Layout.sorted(data.groups[0])
             values, weights = data.values[self.order], data.weights[self.order]
@@ -111,11 +105,6 @@ class Iteration(ConjugateGradients):
         self._sizes = 1.0 if self.is_plain else self.problem.magnitudes[:, None]
         self.digits = 0.0
 
-    def unsorted(self, values: Array) -> Array:
-        out = np.empty_like(values)
-        out[self.order] = values
-        return out
-
     @property
     def n_neighbors(self) -> int:
         """An item of more equations tells more, and costs their cube."""
@@ -137,6 +126,7 @@ class Iteration(ConjugateGradients):
     def hierarchy(self, noise: Array) -> Hierarchy:
         return Hierarchy(self.problem.space, self.layout, self.spatial, noise)
 
+    @cached_property
     def smallest_smoothing(self) -> float:
         """Below this, rounding in the sums outweighs the smoothing."""
         error = max(10.0 ** -MOST_DIGITS[self._dim] * _SUM_ERROR, _LEAST_SUM_ERROR)
@@ -183,8 +173,7 @@ class Iteration(ConjugateGradients):
 
     def solve(
         self, values: Array, smoothing: float, goal: Array, start: Array | None = None
-    ) -> Solved:
-        """Bring the residuals below `goal`, or as near as they will come."""
+    ) -> Refined:
         noise = smoothing / self.problem.data.weights[:, None]
         self._preconditioner(smoothing)
         coef = np.zeros_like(values) if start is None else start
@@ -200,12 +189,12 @@ class Iteration(ConjugateGradients):
             misfit = self.problem.split(values - new_part - noise * new).rest
             excess = float((np.maximum(np.abs(misfit / self._sizes), new_error) / goal).max())
             log(f"checked by direct sums: error {excess:.2g} x goal", detail=True)
-            progress = excess < best / _ROUND_GAIN
+            progress = excess < best / ROUND_GAIN
             if excess < best:
                 best, coef, kernel_part, residual, error = excess, new, new_part, misfit, new_error
             if excess <= 1 or not ((progress and converged) or self.sharpen() or progress):
                 break
-        return Solved(coef, kernel_part, error)
+        return Refined(coef, kernel_part, error)
 
     def _until(self, goal: Array) -> Stop:
         """Stop at the goal, or sooner at the error of the sums being used."""
@@ -216,8 +205,8 @@ class Iteration(ConjugateGradients):
             largest = np.abs(state.residual / self._sizes).max(axis=0)
             if level is None and (largest < _CHECK_WITHIN * goal).all() and state.coef.any():
                 error = self._error(state.kernel_part, self._exact(state.coef))
-                level = np.maximum(_UNDERSHOOT * goal, error)
-            return largest / (_UNDERSHOOT * goal if level is None else level)
+                level = np.maximum(UNDERSHOOT * goal, error)
+            return largest / (UNDERSHOOT * goal if level is None else level)
 
         return stop
 

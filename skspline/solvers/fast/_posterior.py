@@ -50,10 +50,6 @@ class FastPosterior(ProbedPosterior):
     def _surroundings(self) -> Callable[[float], Surroundings]:
         return cache(partial(Surroundings, self._iteration))
 
-    def _by_target(self, result: Callable[[float], Array]) -> Array:
-        found = {x: result(x) for x in np.unique(self.solution.smoothing).tolist()}
-        return np.stack([found[x] for x in self.solution.smoothing], axis=-1)
-
     def _response(self, smoothing: float) -> FastResponse:
         through_covariates = None
         if self.space.trend.n_covariates:

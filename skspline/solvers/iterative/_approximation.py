@@ -41,7 +41,7 @@ def n_knot_rows(size: int) -> int:
     return min(size // _ROWS_PER_KNOT + 1, _MOST_KNOTS)
 
 
-class _Block(NamedTuple):
+class _ConditionedBlock(NamedTuple):
     rows: Array
     """Those that it depends on, its own included."""
     white: Array
@@ -49,7 +49,7 @@ class _Block(NamedTuple):
     """Of each of its own given the others, with the noise, per unit of weight."""
 
 
-class Layout:
+class KnotsAndBlocks:
     """The knots and blocks, which serve every smoothing."""
 
     def __init__(self, problem: Problem, seed: int) -> None:
@@ -123,8 +123,8 @@ class Layout:
 
 
 class Approximation:
-    def __init__(self, layout: Layout, smoothing: float) -> None:
-        self.layout, self.smoothing, self._blocks = layout, smoothing, list[_Block]()
+    def __init__(self, layout: KnotsAndBlocks, smoothing: float) -> None:
+        self.layout, self.smoothing, self._blocks = layout, smoothing, list[_ConditionedBlock]()
         width = layout.regressors.shape[1]
         self.lower = np.diag(1.0 * (np.arange(width) < layout.basis.rank)).T
         for some in slices(len(layout.blocks), _BLOCKS_AT_ONCE):
@@ -139,7 +139,7 @@ class Approximation:
             variances, [0, _SMALL_PIVOT]
         ).tolist()
 
-    def _block(self, samples: tuple[Array, Array]) -> tuple[_Block, Array]:
+    def _block(self, samples: tuple[Array, Array]) -> tuple[_ConditionedBlock, Array]:
         layout, data = self.layout, self.layout.problem.data
         part, index = data.subset(np.concatenate(samples))
         own = np.flatnonzero(np.isin(data.samples[index], samples[0]))
@@ -152,7 +152,7 @@ class Approximation:
         variances = part.weights[own] / (np.einsum("ij,ij->j", units, units) + 1e-300)
         orthonormal = linalg.qr(units, mode="economic", overwrite_a=True, check_finite=False)[0]
         white = solve_lower(lower, orthonormal, transposed=True, overwrite=True).T
-        return _Block(index, white, variances), white @ regressors
+        return _ConditionedBlock(index, white, variances), white @ regressors
 
     def _remainder_inverse(self, x: Array) -> Array:
         def add(some: slice) -> Array:

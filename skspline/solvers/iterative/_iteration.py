@@ -1,25 +1,35 @@
 """Conjugate gradients on direct sums."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 
 from skspline.data._problem import Problem
-from skspline.solvers.iterative._approximation import Approximation, Layout
-from skspline.solvers.krylov._conjugate_gradients import REUSE_WITHIN, ConjugateGradients, State
+from skspline.solvers.iterative._approximation import Approximation, KnotsAndBlocks
+from skspline.solvers.krylov._conjugate_gradients import (
+    REUSE_WITHIN,
+    ROUND_GAIN,
+    UNDERSHOOT,
+    ConjugateGradients,
+    Refined,
+    State,
+)
 from skspline.utils._reporting import log
 from skspline.utils._typing import Array
 
 _MOST_ROUNDS = 4
-_ROUND_GAIN = 10.0  # a round that gains less has met rounding
-_UNDERSHOOT = 0.8  # of the goal, which leaves room for the drift of the recurrence
 
 
 class DirectIteration(ConjugateGradients):
     def __init__(self, problem: Problem, seed: int) -> None:
         super().__init__(problem)
-        self.layout = Layout(problem, seed)
+        self._seed = seed
         self._built: Approximation | None = None
+
+    @cached_property
+    def layout(self) -> KnotsAndBlocks:
+        return KnotsAndBlocks(self.problem, self._seed)
 
     def approximation(self, smoothing: float) -> Approximation:
         if self._built is None or self._built.smoothing != smoothing:
@@ -39,14 +49,13 @@ class DirectIteration(ConjugateGradients):
         return self.problem.data.times(self.problem.space.kernel, coef)
 
     def solve(
-        self, values: Array, smoothing: float, goal: Array, start: Array | None
-    ) -> tuple[Array, Array]:
-        """The coefficients and K times them, with residuals below `goal` if they will come."""
+        self, values: Array, smoothing: float, goal: Array, start: Array | None = None
+    ) -> Refined:
         problem = self.problem
         noise, goals = smoothing / problem.data.weights[:, None], problem.magnitudes[:, None] * goal
 
         def stop(state: State) -> Array:
-            return np.abs(state.residual / goals).max(axis=0) / _UNDERSHOOT
+            return np.abs(state.residual / goals).max(axis=0) / UNDERSHOOT
 
         coef = np.zeros_like(values) if start is None else start
         best, found = math.inf, (coef, coef)
@@ -56,7 +65,7 @@ class DirectIteration(ConjugateGradients):
             excess, before = float(np.abs(residual / goals).max()), best
             if excess < best:
                 best, found = excess, (coef, kernel_part)
-            if excess <= 1 or not excess < before / _ROUND_GAIN or rounds == _MOST_ROUNDS:
+            if excess <= 1 or not excess < before / ROUND_GAIN or rounds == _MOST_ROUNDS:
                 break
             coef = coef + self.descend(residual, smoothing, stop).coef
-        return found
+        return Refined(*found, np.zeros_like(goal))

@@ -44,7 +44,7 @@ class IterativePosterior(ProbedPosterior):
         layout, lower = self._iteration.layout, self._iteration.approximation(smoothing).lower
         nearest = self._search.kneighbors(self.space.domain.positions(rows.centers()))[1]
         own, terms, rank = layout.regressors_of(rows), layout.terms_of(rows), layout.basis.rank
-        variance = layout.basis.prior(rows) - (own[:, :rank] ** 2).sum(axis=1)
+        variance = layout.basis.missed_variance(rows, own[:, :rank].T)
 
         def condition(item: int) -> None:
             part, index = self.data.subset(nearest[item])
@@ -64,8 +64,6 @@ class IterativePosterior(ProbedPosterior):
         if not self._is_large:
             return super().variance(rows)
         parts = [rows.take(part) for part in slices(rows.n_items, _ITEMS_AT_ONCE)]
-        found = {
-            x: np.concatenate([self._variance_at(part, x) for part in tracked(parts)])
-            for x in np.unique(self.solution.smoothing)
-        }
-        return np.column_stack([found[x] for x in self.solution.smoothing])
+        return self._by_target(
+            lambda x: np.concatenate([self._variance_at(part, x) for part in tracked(parts)])
+        )

@@ -16,6 +16,8 @@ from skspline.utils._progress import converge, stage
 from skspline.utils._typing import Array
 
 REUSE_WITHIN = 2.5  # a preconditioner serves smoothings within this factor almost as well
+ROUND_GAIN = 10.0
+UNDERSHOOT = 0.8
 _MOST_STEPS = 150  # in one round; a sound preconditioner needs under 50
 _PROGRESS, _PATIENCE = 0.7, 25  # an error that falls less in so many steps has stalled
 
@@ -26,6 +28,15 @@ class Descent(NamedTuple):
     coef: Array
     kernel_part: Array
     converged: bool
+
+
+class Refined(NamedTuple):
+    """The result of iterative refinement, with a column for each system."""
+
+    coef: Array
+    kernel_part: Array
+    error: Array
+    """The amount by which direct sums show each column of `kernel_part` to be wrong."""
 
 
 @dataclass
@@ -44,6 +55,9 @@ Stop = Callable[[State], Array]
 
 
 class ConjugateGradients(ABC):
+    order: Array | slice = slice(None)
+    """The order in which `problem` holds the rows of the data."""
+
     def __init__(self, problem: Problem) -> None:
         self.problem, self.n_iter = problem, 0
 
@@ -53,6 +67,18 @@ class ConjugateGradients(ABC):
 
     @abstractmethod
     def _multiply(self, coef: Array) -> Array: ...
+
+    @abstractmethod
+    def solve(
+        self, values: Array, smoothing: float, goal: Array, start: Array | None = None
+    ) -> Refined:
+        """Bring the residuals below `goal`, or as near to it as they will come."""
+
+    def unsorted(self, values: Array) -> Array:
+        """Return rows of `problem` in the order of the data."""
+        out = np.empty_like(values)
+        out[self.order] = values
+        return out
 
     def sharpen(self) -> bool:
         """Iterate on more accurate sums from now on, if there are any."""

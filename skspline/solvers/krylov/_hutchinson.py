@@ -11,6 +11,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from skspline.selection._criteria import log_error
+from skspline.solvers._interface import by_smoothing
 from skspline.solvers.krylov._conjugate_gradients import ConjugateGradients, State
 from skspline.solvers.krylov._trials import Trial, TrialSearch
 from skspline.utils._reporting import log, warn
@@ -69,7 +70,7 @@ class Probes:
         return Probed(coef[:, :k], kernel_part[:, :k], min(free, dof * (1 - 1e-12)))
 
 
-class LooseSolves(TrialSearch):
+class InexactSolves(TrialSearch):
     """Trials of the smoothing for one target."""
 
     def __init__(self, iteration: ConjugateGradients, target: int, seed: int) -> None:
@@ -98,8 +99,9 @@ def estimate_edf(iteration: ConjugateGradients, smoothing: Array) -> Array:
     probes, size = Probes(iteration, 0), iteration.problem.data.size
     nothing = np.zeros((size, 0))
     try:
-        free = {x: probes.solve(nothing, x, _EDF_ACCURACY).free for x in np.unique(smoothing)}
+        return size - by_smoothing(
+            smoothing, lambda x: probes.solve(nothing, x, _EDF_ACCURACY).free
+        )
     except StalledError:
         warn("The iteration for edf_ stalled; it is NaN.", ConvergenceWarning)
         return np.full(len(smoothing), np.nan)
-    return size - np.array([free[x] for x in smoothing])

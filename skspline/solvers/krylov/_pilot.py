@@ -1,14 +1,13 @@
 """Where an iteration starts its search for the smoothing, and what that search finds."""
 
-import math
 from typing import NamedTuple
 
 from skspline.data._observations import Observations
 from skspline.data._problem import Problem
 from skspline.selection._paths import Tridiagonal
-from skspline.solvers.krylov._hutchinson import LooseSolves
 from skspline.spaces._space import NativeSpace
-from skspline.utils._typing import Array
+
+PILOT_SIZE = 1200
 
 
 class Pilot(NamedTuple):
@@ -20,23 +19,6 @@ class Pilot(NamedTuple):
     def improved(self, guess: float) -> "Pilot":
         """A guess from all rows is the better start, unless the pilot saw them too."""
         return self if self.saw_all else self._replace(smoothing=min(guess, self.highest))
-
-
-class Choice(NamedTuple):
-    smoothing: float
-    stalled: bool
-    floor: float
-    edf: float
-    coef: Array | None
-    """A loose solution at that smoothing, to start from."""
-
-    @classmethod
-    def after(cls, solves: LooseSolves, x: float, stalled: bool, floor: float) -> "Choice":
-        if not solves.trials:
-            return cls(math.exp(x), stalled, floor, math.nan, None)
-        start = solves.last_coef if next(reversed(solves.trials)) == x else None
-        edf = len(solves.last_coef) - solves.trials[x].free
-        return cls(math.exp(x), stalled, floor, edf, start)
 
 
 def pilot_choice(

@@ -23,6 +23,7 @@ from skspline.data._stream import CHUNK, Stream, chunks
 from skspline.selection._criteria import Path, Statistics, search_bounds
 from skspline.selection._leave_one_out import LEAST_FREEDOM, solve_blocks
 from skspline.solvers._knots import KnotBasis
+from skspline.solvers._refusals import refuse
 from skspline.solvers.lowrank._missed import Missed
 from skspline.summation._rows import Rows, row_ranges
 from skspline.utils._linalg import add_square, cross_products, eigenpairs
@@ -65,7 +66,7 @@ class Design:
         return out
 
 
-class Regression(Path):
+class KnotRegression(Path):
     """The normal equations, diagonalised."""
 
     def __init__(self, design: Design, gram: Array, n_rows: int, stream: Stream | None) -> None:
@@ -117,7 +118,7 @@ class Regression(Path):
             some = rows.take(part)
             regressors = self.design.regressors(some)
             modes, trend = self._decorrelated(regressors)
-            missed = basis.prior(some) - (regressors[: basis.rank] ** 2).sum(axis=0)
+            missed = basis.missed_variance(some, regressors[: basis.rank])
             fitted = (modes**2).T @ (1 / (self._spectrum[:, None] + self.smoothing))
             out.append(
                 calibrated.variance(missed, some)
@@ -179,7 +180,7 @@ class Regression(Path):
     def leave_one_out(self, smoothings: Array, target: int) -> Array:
         """Each evaluation is a pass over the data, so one grid is interpolated."""
         if self._stream is None:
-            raise ValueError('The data were not kept, so "loo" cannot be evaluated; use "gcv".')
+            refuse("lowrank", "loo_curve_dask")
         if self._loo_curves is None:
             grid = np.geomspace(self.bounds[0], 2 * self.bounds[1], 2 * len(self.grid()) + 2)
             detached = copy.copy(self)

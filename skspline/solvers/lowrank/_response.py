@@ -7,14 +7,14 @@ kernel that they miss gives way as well. The data restrain it as they would one 
 import numpy as np
 
 from skspline.solvers._interface import Response
-from skspline.solvers.lowrank._regression import Regression
+from skspline.solvers.lowrank._regression import KnotRegression
 from skspline.summation._rows import Rows
 from skspline.utils._linalg import cross_products
 from skspline.utils._typing import Array
 
 
 class KnotResponse(Response):
-    def __init__(self, regression: Regression, smoothing: float, usually_missed: float) -> None:
+    def __init__(self, regression: KnotRegression, smoothing: float, usually_missed: float) -> None:
         self._regression, self._smoothing = regression, smoothing
         self._design, self._basis = regression.design, regression.design.basis
         per_knot = regression.total_weight / self._basis.knots.size

@@ -5,8 +5,10 @@ the `Design`. All else is of the size of the knots.
 """
 
 import operator
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,9 +16,9 @@ from skspline.data._stream import MemoryStream, Stream, trend_triangle
 from skspline.selection._criteria import Path
 from skspline.solvers._interface import Cost, Posterior, Response, Solver, Task
 from skspline.solvers._knots import KnotBasis, choose_knots, knot_candidates
-from skspline.solvers._solution import Solution
+from skspline.solvers._solution import KnotSolution, Solution
 from skspline.solvers.lowrank._missed import Missed, measure_missed
-from skspline.solvers.lowrank._regression import Design, Regression
+from skspline.solvers.lowrank._regression import Design, KnotRegression
 from skspline.solvers.lowrank._response import KnotResponse
 from skspline.spaces._expansion import Expansion
 from skspline.spaces._space import NativeSpace
@@ -48,20 +50,43 @@ class _Saved(NamedTuple):
     noise_std: float | None = None
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LowRankSolution(KnotSolution):
+    """A solution on knots, with an estimate of the detail that they miss."""
+
+    unresolved: Array | float = 0.0
+    missed: tuple[Array, float] | None = None
+    """The `factor` and `usual` of `Missed`, which calibrate the error bars."""
+    saved: Plain = field(default_factory=dict)
+    """The fields of `_Saved` if the data were not kept, and otherwise nothing."""
+
+    _per_target = (*Solution._per_target, "unresolved")
+
+    def target(self, index: int) -> Solution:
+        missed = self.missed and (self.missed[0][[index]], self.missed[1])
+        return Solution.target(replace(self, missed=missed), index)
+
+    @classmethod
+    def _joined_fields(cls, parts: Sequence[Any]) -> Plain:
+        factors = np.hstack([part.missed[0] for part in parts])
+        return {**super()._joined_fields(parts), "missed": (factors, parts[0].missed[1])}
+
+
 class LowRankPosterior(Posterior):
+    solution: LowRankSolution
+
     @cached_property
-    def _regression(self) -> Regression:
+    def _regression(self) -> KnotRegression:
         if self.solution.saved:
             saved = _Saved(**self.solution.saved)
             basis = KnotBasis.from_plain(self.space, saved.basis)
             design = Design(basis, saved.trend, saved.offset)
-            regression = Regression(design, saved.gram, saved.n_rows, None)
+            regression = KnotRegression(design, saved.gram, saved.n_rows, None)
             regression.noise_std = saved.noise_std
         else:
-            assert self.solution.knots is not None
             stream = MemoryStream(self.data)
             design = _design(self.space, self.solution.knots, stream)[0]
-            regression = Regression(design, design.gram(self.data), stream.size, stream)
+            regression = KnotRegression(design, design.gram(self.data), stream.size, stream)
         regression.smoothing = self.solution.smoothing
         return regression
 
@@ -76,10 +101,6 @@ class LowRankPosterior(Posterior):
     def _covariance(self, rows: Rows) -> Array:
         return self._regression.covariance(rows, self._missed)
 
-    def edf(self) -> Array:
-        assert self.solution.edf is not None
-        return self.solution.edf
-
     def response(self, target: int) -> Response:
         smoothing = float(self.solution.smoothing[target])
         return KnotResponse(self._regression, smoothing, self._missed.usual)
@@ -92,13 +113,9 @@ class LowRankPosterior(Posterior):
 
 
 class LowRankSolver(Solver):
-    name, posterior, is_exact = "lowrank", LowRankPosterior, False
+    name, posterior, solution = "lowrank", LowRankPosterior, LowRankSolution
+    is_exact = False
     memory_remedy = "Lower n_knots, or m."
-
-    def obstacle(self, task: Task) -> str | None:
-        if task.smoothing == 0:
-            return 'it approximates, so it cannot interpolate and needs smoothing > 0 or "reml"'
-        return None
 
     def cost(self, task: Task) -> Cost:
         space, size = task.space, task.stream.size
@@ -111,7 +128,7 @@ class LowRankSolver(Solver):
         knots = choose_knots(space, sample, options.n_knots, options.seed)
         design, determined = _design(space, knots, stream)
         gram = stream.reduce(design.gram, operator.add)
-        regression = Regression(design, gram, stream.size, stream)
+        regression = KnotRegression(design, gram, stream.size, stream)
         if not isinstance(smoothing, str):
             regression.smoothing[:] = smoothing
         else:  # where the trend alone fits the data, any smoothing will do
@@ -131,7 +148,7 @@ class LowRankSolver(Solver):
         trend_coef = design.offset + design.trend @ trend + anchor_trend
         fit = Expansion(space, [knots], coef, trend_coef)
         missed = measure_missed(design.basis, sample, fit, chosen, options.seed)
-        return Solution(
+        return LowRankSolution(
             self.name,
             coef,
             trend_coef,

@@ -8,16 +8,15 @@ it is not among the solvers that a fit may choose.
 
 import math
 from collections.abc import Callable
-from typing import NoReturn
+from dataclasses import dataclass
 
 import numpy as np
 
 from skspline.data._observations import Observations
 from skspline.data._problem import Problem
 from skspline.exceptions import AccuracyWarning
-from skspline.selection._criteria import Path
 from skspline.solvers._interface import Method, Posterior
-from skspline.solvers._solution import Solution
+from skspline.solvers._solution import KnotSolution, Solution
 from skspline.solvers.quasi._lattice import Lattice, continued
 from skspline.solvers.quasi._stencil import apply_operator, reach
 from skspline.spaces._space import NativeSpace
@@ -33,31 +32,16 @@ _CHECKED_NODES, _VISIBLE_MISS = 500, 0.05  # of the field's spread, in root mean
 _DOUBLES_PER_VALUE = 10
 
 
-def _refuse() -> NoReturn:
-    raise ValueError(
-        "A quasi-interpolant solves nothing, so has no error bars, draws or criteria. Use fit."
-    )
+@dataclass(frozen=True, eq=False, kw_only=True)
+class QuasiSolution(KnotSolution):
+    """A solution on the nodes of a grid and its margins, which does not keep the data."""
 
-
-class _NoPosterior(Posterior):
-    def variance(self, rows: Rows) -> Array:
-        _refuse()
-
-    def _covariance(self, rows: Rows) -> Array:
-        _refuse()
-
-    def edf(self) -> Array:
-        _refuse()
-
-    def leave_one_out(self) -> Array:
-        _refuse()
-
-    def path(self, criterion: str) -> Path:
-        _refuse()
+    spread: Array | float = 0.0
 
 
 class QuasiInterpolation(Method):
-    name, posterior, is_exact = "quasi", _NoPosterior, False
+    name, posterior, solution = "quasi", Posterior, QuasiSolution
+    is_exact = False
 
     def interpolate(
         self, space: NativeSpace, data: Observations, m: int, rho: float, k: int, log_green: float
@@ -78,7 +62,7 @@ class QuasiInterpolation(Method):
         used = np.asarray(coef.any(axis=-1))
         used[(slice(layers + margin, -layers - margin),) * dim] = True
         nodes = lattice.origin + (np.argwhere(used) - layers - margin) * lattice.steps
-        return Solution(
+        return QuasiSolution(
             self.name,
             math.exp(log_green) * lattice.steps.prod() * coef[used].reshape(-1, 1),
             problem.determined @ problem.offset,

@@ -6,15 +6,15 @@ f = sum weight_t f_t,    variance = sum weight_t variance_t
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 
 from skspline.data._observations import Observations
 from skspline.data.dask._scheduling import reference
-from skspline.selection._criteria import Path
 from skspline.solvers._interface import Posterior
-from skspline.solvers._solution import Solution
+from skspline.solvers._refusals import refuse
+from skspline.solvers._solution import KnotSolution, Solution
 from skspline.solvers.tiled._lazy import predict_blocks
 from skspline.solvers.tiled._packing import Packing
 from skspline.solvers.tiled._reader import Job, Reader
@@ -30,13 +30,6 @@ from skspline.utils._typing import Array, Plain
 _ITEMS_PER_JOB = 2**18  # a message of a few megabytes, yet more work than opening a tile
 
 
-def _refuse(what: str, remedy: str = "") -> NoReturn:
-    raise ValueError(
-        f'{what} is not available after solver="tiled", which has no single fit of all rows. '
-        + (remedy or "Fit the region of interest in memory.")
-    )
-
-
 @dataclass(frozen=True, eq=False)
 class Blend(Expansion):
     """`centers` are a sample of the sites, and have no kernels."""
@@ -47,7 +40,7 @@ class Blend(Expansion):
     sums_kernels = False
 
     def require_whole(self, what: str) -> None:
-        _refuse(what)
+        refuse("tiled", "parts", what)
 
     def lazily(
         self, blocks: Sequence[Any], shape: tuple[int, ...], tolerance: Any, scale: Array | None
@@ -56,7 +49,7 @@ class Blend(Expansion):
 
     def total(self, rows: Rows, share: Callable[[Tile, Job], Array]) -> Array:
         if rows.caps is not None:
-            _refuse("An integral in closed form", "Use Integral, with nodes of your own.")
+            refuse("tiled", "closed_form")
         pieces = [
             (tile, index[part])
             for tile, index in self.reader.tiling.covering(rows.points).items()
@@ -74,7 +67,8 @@ class Blend(Expansion):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class TiledSolution(Solution):
+class TiledSolution(KnotSolution):
+    spread: Array | float = 0.0
     tiling: Tiling
     store: Store
     slope_covariance: Array
@@ -85,7 +79,6 @@ class TiledSolution(Solution):
         return {"n_tiles_": len(self.tiling)}
 
     def expansion(self, space: NativeSpace, data: Observations | None) -> Blend:
-        assert self.knots is not None
         reader = Reader(Packing(space, self.tiling.low.shape[1]), self.tiling, self.trend_coef)
         return Blend(space, [self.knots], self.coef, self.trend_coef, reader, self.store)
 
@@ -111,7 +104,7 @@ class TiledPosterior(Posterior):
 
     def variance(self, rows: Rows) -> Array:
         if rows.quadrature is not None:
-            _refuse("The error of an integral")
+            refuse(self.solution.solver, "integral_std")
         blend = self.solution.expansion(self.space, None)
         return blend.total(rows, blend.reader.variances)
 
@@ -119,16 +112,3 @@ class TiledPosterior(Posterior):
         assert rows.covariates is not None
         picks = rows.covariates[:, 0]
         return np.einsum("ia,abt,ib->it", picks, self.solution.slope_covariance, picks)
-
-    def edf(self) -> Array:
-        assert self.solution.edf is not None
-        return self.solution.edf
-
-    def _covariance(self, rows: Rows) -> Array:
-        _refuse("A covariance or a draw")
-
-    def leave_one_out(self) -> Array:
-        _refuse("loo_residuals_", "Score held-out rows instead.")
-
-    def path(self, criterion: str) -> Path:
-        _refuse("smoothing_curve")

@@ -18,8 +18,7 @@ from skspline.data._stream import MemoryStream, trend_triangle
 from skspline.data.dask._scheduling import cluster_client, compute, hold, reference, regroup
 from skspline.solvers._interface import Cost, Solver, Task
 from skspline.solvers._solution import Solution
-from skspline.solvers.fast._smoothing import PILOT_SIZE
-from skspline.solvers.krylov._pilot import pilot_choice
+from skspline.solvers.krylov._pilot import PILOT_SIZE, pilot_choice
 from skspline.solvers.tiled._blend import TiledPosterior, TiledSolution
 from skspline.solvers.tiled._packing import Packing
 from skspline.solvers.tiled._spectrum import Spectrum, Surveyor, Tally
@@ -232,22 +231,9 @@ class TiledSolver(Solver):
     is_exact, is_iterative, is_distributed = False, True, True
 
     def obstacle(self, task: Task) -> str | None:
-        space, data, options = task.space, task.stream.kept, task.options
         if importlib.util.find_spec("dask") is None:
             return 'it needs Dask, from the extra "dask"'
-        if space.kernel.radial is None:
-            return "it needs a radial kernel, on R^d or a sphere"
-        if space.domain.n_features > 3:
-            return "it works in at most three dimensions"
-        if data and (len(data.groups) > 1 or not space.domain.are_values(data.groups[0])):
-            return "it takes one set of point values, not other functionals"
-        if options.needs_response or not task.stream.likelihood.is_quadratic:
-            return "it takes no bounds, monotonic_cst, Between or robust loss"
-        if space.covariates and space.domain.n_components > 1:
-            return "it takes covariates for scalar functions only"
-        if task.smoothing == "loo":
-            return 'it has no leave-one-out residuals; "gcv" is their usual stand-in'
-        return None
+        return super().obstacle(task)
 
     def cost(self, task: Task) -> Cost:
         return Cost(_SECONDS_PER_ROW * task.stream.size, 0.0)

@@ -18,7 +18,6 @@ from scipy.spatial import cKDTree
 from skspline.data._problem import Problem
 from skspline.data._stream import MemoryStream
 from skspline.solvers._interface import Options, Posterior, Task
-from skspline.solvers._solution import Solution
 from skspline.solvers.banded._solver import BandedSolver
 from skspline.solvers.dense._solver import DenseSolver
 from skspline.solvers.fast._solver import FastSolver
@@ -126,7 +125,8 @@ class OpenPart:
     def __init__(self, packing: Packing, plain: Plain) -> None:
         self.targets, self._packing = plain["targets"], packing
         self._data = packing.unpack(plain["table"])
-        self._solution = Solution.from_plain(plain["solution"])
+        self._solver = _EXACT[plain["solution"]["solver"]]
+        self._solution = self._solver.solution.from_plain(plain["solution"])
         self.expansion: Expansion = self._solution.expansion(packing.spatial, self._data)
 
     @cached_property
@@ -135,4 +135,4 @@ class OpenPart:
         space, solution = self._packing.space, self._solution
         if space.covariates:
             solution = replace(solution, determined=Problem(space, self._data).determined)
-        return _EXACT[solution.solver].posterior(space, self._data, solution)
+        return self._solver.posterior(space, self._data, solution)

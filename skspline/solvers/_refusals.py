@@ -1,0 +1,203 @@
+"""The one table of everything that some solver refuses.
+
+`OPTIONS` lists what a fit may ask for, and `Solver.obstacle` looks a task up in it. `RESULTS` lists
+what may be asked of a fit afterwards, and the posteriors raise its messages through `refuse`. The
+manual prints both, and tests/solvers/test_invariants.py holds every solver to them.
+
+To refuse something new, add an entry here, and a case that asks for it to that test. Limits that
+depend on the size of a problem, and not on an option, stay with their solver.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, NamedTuple, NoReturn
+
+if TYPE_CHECKING:
+    from skspline.solvers._interface import Task
+
+# The covariance of a step of the Kalman filter is as ill-conditioned as a Hilbert matrix of the
+# size of its state.
+_LARGEST_STATE = 6
+
+
+class RefusedOption(NamedTuple):
+    """An option of a fit that some solvers do not take."""
+
+    label: str
+    """The option, as the manual names it."""
+    is_asked: Callable[["Task"], bool]
+    reasons: Mapping[str, str]
+    """For each solver that refuses, a clause that completes "The solver does not apply: "."""
+
+
+class RefusedResult(NamedTuple):
+    """A result that some solvers do not give."""
+
+    label: str
+    """The result, as the manual names it."""
+    messages: Mapping[str, str]
+    """For each solver that refuses, the message of the error, with its cause and remedy."""
+
+
+def _by(solvers: str, text: str) -> dict[str, str]:
+    """Give the same text to several solvers, whose names are separated by spaces."""
+    return dict.fromkeys(solvers.split(), text)
+
+
+def _is_not_markov(task: "Task") -> bool:
+    markov = task.space.kernel.markov
+    return markov is None or markov.size > _LARGEST_STATE
+
+
+def _has_functionals(task: "Task") -> bool:
+    if (data := task.stream.kept) is None:
+        return False
+    return len(data.groups) > 1 or not task.space.domain.are_values(data.groups[0])
+
+
+def _has_caps(task: "Task") -> bool:
+    data = task.stream.kept
+    return data is not None and any(rows.caps is not None for rows in data.groups)
+
+
+def _tiled(what: str, remedy: str = "Fit the region of interest in memory.") -> dict[str, str]:
+    """Return the tiled solver's message for a result that needs one fit of all rows."""
+    cause = 'is not available after solver="tiled", which has no single fit of all rows.'
+    return {"tiled": f"{what} {cause} {remedy}"}
+
+
+_needs_a_line = _by("banded", "it needs one feature, and a TensionSpline or s=0, with m up to 5")
+_needs_values = _by("banded tiled", "it takes one set of point values, not other functionals")
+_needs_least_squares = _by("tiled", "it takes no bounds, monotonic_cst, Between or robust loss")
+_needs_a_solve = _by(
+    "quasi", "A quasi-interpolant solves nothing, so has no error bars, draws or criteria. Use fit."
+)
+
+# A solver gives the reason of the first entry that applies.
+OPTIONS = {
+    "dask": RefusedOption(
+        "Dask input",
+        lambda task: task.stream.kept is None,
+        _by("dense banded fast iterative", "it needs X in memory, as from X.compute()"),
+    ),
+    "not_markov": RefusedOption(
+        "Any spline but one on a line with tension or ``s=0``, and m up to 5",
+        _is_not_markov,
+        _needs_a_line,
+    ),
+    "not_radial": RefusedOption(
+        "A kernel that is not radial, as on a torus or a mesh",
+        lambda task: task.space.kernel.radial is None,
+        _needs_a_line | _by("fast tiled", "it needs a radial kernel, on R^d or a sphere"),
+    ),
+    "caps": RefusedOption(
+        "Data on spherical caps, or on intervals in closed form",
+        _has_caps,
+        _needs_values | _by("fast", "it takes no caps, nor intervals in closed form"),
+    ),
+    "many_dimensions": RefusedOption(
+        "More than three dimensions",
+        lambda task: task.space.domain.n_features > 3,
+        _needs_a_line | _by("fast tiled", "it works in at most three dimensions"),
+    ),
+    "vector": RefusedOption(
+        "A vector field", lambda task: task.space.domain.n_components > 1, _needs_a_line
+    ),
+    "functionals": RefusedOption(
+        "Derivative or integral data, or several groups of data", _has_functionals, _needs_values
+    ),
+    "constraints": RefusedOption(
+        "``bounds``, ``monotonic_cst`` or ``Between``",
+        lambda task: task.options.needs_response,
+        _needs_least_squares | _by("banded", "it takes no bounds, monotonic_cst or Between"),
+    ),
+    "robust": RefusedOption(
+        "A robust loss", lambda task: not task.stream.likelihood.is_quadratic, _needs_least_squares
+    ),
+    "vector_covariates": RefusedOption(
+        "Covariates of a vector field",
+        lambda task: bool(task.space.covariates) and task.space.domain.n_components > 1,
+        _needs_a_line | _by("tiled", "it takes covariates for scalar functions only"),
+    ),
+    "interpolation": RefusedOption(
+        "Interpolation, ``smoothing=0``",
+        lambda task: task.smoothing == 0,
+        _by(
+            "lowrank", 'it approximates, so it cannot interpolate and needs smoothing > 0 or "reml"'
+        ),
+    ),
+    "interpolation_covariates": RefusedOption(
+        "Interpolation with covariates",
+        lambda task: task.smoothing == 0 and bool(task.space.covariates),
+        _by("banded lowrank", "it takes covariates only with smoothing"),
+    ),
+    "loo": RefusedOption(
+        '``smoothing="loo"``',
+        lambda task: task.smoothing == "loo",
+        _by(
+            "fast iterative tiled",
+            'it has no leave-one-out residuals; "gcv" is their usual stand-in',
+        ),
+    ),
+}
+
+RESULTS = {
+    "std": RefusedResult("``return_std``", _needs_a_solve),
+    "integral_std": RefusedResult(
+        "``return_std`` of an integral", _needs_a_solve | _tiled("The error of an integral")
+    ),
+    "covariance": RefusedResult(
+        "``return_cov`` and ``sample_y``", _needs_a_solve | _tiled("A covariance or a draw")
+    ),
+    "edf": RefusedResult("``edf_``", _needs_a_solve),
+    "loo_residuals": RefusedResult(
+        "``loo_residuals_``",
+        _needs_a_solve | _tiled("loo_residuals_", "Score held-out rows instead."),
+    ),
+    "loo_residuals_dask": RefusedResult(
+        "``loo_residuals_`` after Dask input",
+        _by(
+            "lowrank tiled",
+            "This needs the training data, which a fit on Dask arrays does not keep. "
+            "Pass X.compute().",
+        ),
+    ),
+    "curve": RefusedResult("``smoothing_curve``", _needs_a_solve | _tiled("smoothing_curve")),
+    "loo_curve_dask": RefusedResult(
+        '``smoothing_curve("loo")`` after Dask input',
+        _tiled("smoothing_curve")
+        | _by("lowrank", 'The data were not kept, so "loo" cannot be evaluated; use "gcv".'),
+    ),
+    "curve_robust": RefusedResult(
+        "``smoothing_curve`` after a robust loss",
+        _by(
+            "dense banded fast iterative lowrank",
+            "With a robust loss the smoothing is chosen without the outliers, so there is no "
+            "curve for all rows. Refit those of a high robust_weights_ with the default loss.",
+        ),
+    ),
+    "error_bound": RefusedResult(
+        "``power_function`` and ``error_bound``",
+        _by("lowrank tiled quasi", 'Error bounds hold for exact fits only. Use solver="dense".'),
+    ),
+    "closed_form": RefusedResult(
+        "An integral in closed form, as over a spherical cap",
+        _tiled("An integral in closed form", "Use Integral, with nodes of your own."),
+    ),
+    "parts": RefusedResult("``helmholtz`` and ``spectral_coefficients``", _tiled("{what}")),
+}
+
+
+def reason_to_refuse(solver: str, task: "Task") -> str | None:
+    """Return the reason why a solver does not take a task, or None if the table has none."""
+    for option in OPTIONS.values():
+        if solver in option.reasons and option.is_asked(task):
+            return option.reasons[solver]
+    return None
+
+
+def refuse(solver: str, result: str, what: str = "") -> NoReturn:
+    """Raise the declared error for a result. `what` names it, if its entry covers several."""
+    label, messages = RESULTS[result]
+    if solver not in messages:
+        raise NotImplementedError(f"The {solver} solver neither gives nor refuses {label}.")
+    raise ValueError(messages[solver].format(what=what))
