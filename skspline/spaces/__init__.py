@@ -1,1 +1,1 @@
-"""Private: native spaces, their trends, and the functions in them."""
+"""This private package defines native spaces, their trends, and the functions in them."""

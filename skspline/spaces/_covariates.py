@@ -1,8 +1,9 @@
-"""Columns of X that enter linearly, as further functions of the trend.
+"""Add covariates, which are columns of X that enter linearly, to the trend of a space.
 
-A column of numbers is one function, scaled to its range. A column of categories is an indicator
-for each level. Where the trend has constants already, numbers are centred and the first level
-has no function of its own.
+The result is a partial spline (Wahba, 1990, chapter 6). A numeric column gives one function, which
+is scaled to the column's range. A categorical column gives an indicator function for each level. If
+the trend already holds the constants, numeric columns are centred and the first level has no
+function of its own, which is known as treatment coding.
 """
 
 from collections.abc import Sequence
@@ -15,16 +16,17 @@ from skspline.functionals._domain import Domain
 from skspline.spaces._trend import Grade, Trend
 from skspline.summation._rows import Axes, Rows, Term
 from skspline.utils._reporting import name_rows
-from skspline.utils._tolerances import rounding_level
+from skspline.utils._tolerances import VISIBLE, rounding_level
 from skspline.utils._typing import Array
-
-_INVOLVED = 1e-3  # of the largest term in a dependence; smaller ones are its rounding
 
 
 class Covariate(NamedTuple):
+    """A column of X that enters linearly, with its range in the training data."""
+
     column: int
     name: str
     levels: list[float | str] | None = None
+    """The levels of a categorical column, or None for a numeric one."""
     keys: Array | None = None
     """The number that stands for each level in a table of floats."""
     low: float = 0.0
@@ -32,7 +34,11 @@ class Covariate(NamedTuple):
 
 
 class DesignColumn(NamedTuple):
-    """(x[column] - center) / scale; or with a `key`, whether x[column] equals it."""
+    """One column of the design matrix of the covariates, as a function of X.
+
+    It is (x[column] - center) / scale if `key` is None, and otherwise the indicator of x[column] ==
+    key.
+    """
 
     column: int
     name: str
@@ -46,17 +52,20 @@ class DesignColumn(NamedTuple):
 
 
 def coordinate_columns(n_features: int, covariates: Sequence[Covariate]) -> Array:
+    """Return the columns of X that are not covariates."""
     return np.setdiff1d(np.arange(n_features), [c.column for c in covariates])
 
 
 def coefficient_names(covariate: Covariate) -> list[str]:
+    """Return the name of a numeric covariate, or "name=level" for each of its levels."""
     if covariate.levels is None:
         return [covariate.name]
     spelled = (x if isinstance(x, str) else f"{x:.15g}" for x in covariate.levels)
     return [f"{covariate.name}={level}" for level in spelled]
 
 
-def _regressors(covariates: Sequence[Covariate], has_constant: bool) -> list[DesignColumn]:
+def _design_columns(covariates: Sequence[Covariate], has_constant: bool) -> list[DesignColumn]:
+    """Code the covariates as columns. `has_constant` says whether the trend has constants."""
     out, centred = [], has_constant
     for covariate in covariates:
         column, name, _, keys, low, high = covariate
@@ -73,7 +82,11 @@ def _regressors(covariates: Sequence[Covariate], has_constant: bool) -> list[Des
 
 
 class CovariateDomain(Domain):
-    """The user's columns: the coordinates of a domain, with covariates among them."""
+    """A domain whose points hold covariates as well as the coordinates of a `base` domain.
+
+    Rows are built by the base domain, and carry the design matrix of the covariates with them. Each
+    component of a vector field has coefficients of its own.
+    """
 
     name = "a spline with covariates, whose values are known at points only"
 
@@ -83,7 +96,7 @@ class CovariateDomain(Domain):
         super().__init__(base.n_features + len(covariates))
         self.base, self.covariates, self.n_components = base, covariates, base.n_components
         self.columns = coordinate_columns(self.n_features, covariates)
-        self.regressors = _regressors(covariates, has_constant)
+        self.regressors = _design_columns(covariates, has_constant)
         self.width = self.n_components * len(self.regressors)
 
     def check_width(self, X: Array) -> None:
@@ -98,6 +111,7 @@ class CovariateDomain(Domain):
             self.base.check_names([names[j] for j in self.columns])
 
     def coordinates(self, X: Array) -> Array:
+        """Return X without its covariates."""
         self.check_width(X)
         return X[:, self.columns]
 
@@ -113,7 +127,7 @@ class CovariateDomain(Domain):
         return self.base.value_keys(self.coordinates(X), values)
 
     def _for_each_component(self, design: Array) -> Array:
-        """From (points, outputs, regressors), with coefficients of its own for each."""
+        """Repeat a design of shape (points, outputs, columns) block-diagonally over components."""
         (n, outputs, _), unit = design.shape, np.eye(self.n_components)
         spread = np.einsum("ab,iok->iaobk", unit, design)
         return spread.reshape(n, self.n_components * outputs, self.width)
@@ -129,6 +143,7 @@ class CovariateDomain(Domain):
         return replace(rows, covariates=self._for_each_component(design))
 
     def gradient(self, X: Array) -> Rows:
+        """Return the rows for the slopes along every column of X, the covariates included."""
         rows, width = self.base.gradient(self.coordinates(X)), self.n_features
         outputs = (width * np.arange(self.n_components)[:, None] + self.columns).ravel()
         terms = [term._replace(output=int(outputs[term.output])) for term in rows.terms]
@@ -156,13 +171,17 @@ class CovariateDomain(Domain):
         return self.base.curl(self.coordinates(X))
 
     def picks(self, point: Array) -> Rows:
-        """Rows that are the coefficient of each regressor; `point` is any internal one."""
+        """Return rows that pick out the coefficient of each design column.
+
+        Rows need a location, so `point` must be some point in internal coordinates. It has no
+        effect on their values.
+        """
         first = self.base.values_near(np.tile(point, (self.width, 1))).output(0)
         terms = tuple(term._replace(factor=np.zeros(self.width)) for term in first.terms)
         return Rows(first.points, terms, covariates=np.eye(self.width)[:, None])
 
     def least(self, coef: Array) -> Array:
-        """The regressors where their sum with these coefficients is least, within their ranges."""
+        """Return the design row that minimises `design @ coef` over the covariates' ranges."""
         design = np.zeros(self.width)
         for column, _, _, keys, low, high in self.covariates:
             values = np.array([low, high]) if keys is None else keys
@@ -175,12 +194,14 @@ class CovariateDomain(Domain):
 
     @property
     def names(self) -> list[str]:
+        """The names of the coefficients, with one for every level of a categorical covariate."""
         return [name for covariate in self.covariates for name in coefficient_names(covariate)]
 
     def by_name(self, values: Array) -> Array:
-        """From (width, targets) to (components * targets, names) in the user's units.
+        """Convert coefficients to the user's units, and arrange them in the order of `names`.
 
-        A first level, which has no function, gets 0.
+        The shape changes from (width, targets) to (components * targets, names). A first level that
+        has no function of its own gets 0.
         """
         values = values / np.resize([r.scale for r in self.regressors], (self.width, 1))
         own, names = [regressor.name for regressor in self.regressors], self.names
@@ -192,6 +213,7 @@ class CovariateDomain(Domain):
 
 
 def require_seen(covariate: Covariate, seen: Array) -> None:
+    """Raise unless every row has a known level, as the mask `seen` tells."""
     if not seen.all():
         raise ValueError(
             f"The covariate {covariate.name!r} has a level that is missing, or was not seen in "
@@ -201,7 +223,7 @@ def require_seen(covariate: Covariate, seen: Array) -> None:
 
 
 class CovariateTrend(Trend):
-    """A trend, followed by the covariates, each as a grade of its own."""
+    """A trend that is followed by the design columns, each in a grade of its own."""
 
     def __init__(self, base: Trend, domain: CovariateDomain) -> None:
         self.base, self._domain = base, domain
@@ -216,7 +238,10 @@ class CovariateTrend(Trend):
         return np.hstack([self.base.basis(rows), own])
 
     def require_determined(self, triangle: Array, n_rows: int) -> None:
-        """`triangle` is the R factor of the basis at the rows."""
+        """Raise if a covariate is collinear with earlier functions, and name those functions.
+
+        `triangle` is the R factor of the basis at the rows.
+        """
         determined, first = self.determined(triangle, n_rows), self.base.width
         names = [r.name for r in self._domain.regressors] * self._domain.n_components
         if determined[first:].any(axis=1).all():
@@ -225,7 +250,8 @@ class CovariateTrend(Trend):
         earlier = triangle @ determined[:, ~determined[first + k :].any(axis=0)]
         weights = np.linalg.lstsq(earlier, triangle[:, first + k], rcond=None)[0]
         sizes = np.abs(weights) * np.linalg.norm(earlier, axis=0)
-        involved = sizes > _INVOLVED * sizes.max(initial=0)
+        # Much smaller terms of the linear dependence are only its rounding error.
+        involved = sizes > VISIBLE * sizes.max(initial=0)
         split = len(sizes) - k
         partners = [repr(name) for name, yes in zip(names, involved[split:]) if yes]
         if involved[:split].any() or not partners:

@@ -1,7 +1,12 @@
-"""The native spaces on manifolds.
+"""Build the native spaces on manifolds from the spectrum of the Laplacian.
 
-For the eigenpairs (lambda, phi) of the Laplacian, K = sum (kappa^2 + lambda)^-t phi phi'. The
-trend, if there is one, is the eigenfunctions of eigenvalue zero.
+With (lambda, phi) the eigenpairs of the Laplacian, the kernel is
+
+    K(x, y) = sum (kappa^2 + lambda)^-t phi(x) phi(y).
+
+This is the Whittle-Matern covariance on a manifold (Lindgren, Rue and Lindstrom, 2011). On the
+sphere with kappa = 0, it gives the splines of Wahba (1981). The trend, if there is one, consists of
+the eigenfunctions of eigenvalue zero.
 """
 
 import math
@@ -16,15 +21,20 @@ from skspline.spaces._euclidean import log_variance_scale, potential_variances
 from skspline.spaces._space import NativeSpace
 from skspline.spaces._trend import Grade, Polynomials, Trend
 from skspline.summation._radial import RadialPairKernel
+from skspline.utils._tolerances import NEGLIGIBLE
 
 _NO_TREND = Trend(lambda rows: np.zeros((rows.size, 0)), [])
-_SLIGHT_PENALTY = 1e-9  # on the constants: it changes nothing, but would swamp the kernel
 
 
 def manifold_space(geometry: Geometry, t: float, kappa: float, free_constant: bool) -> NativeSpace:
-    """With `free_constant`, the eigenfunctions of eigenvalue zero go unpenalised."""
+    """Return the space of scalar functions on a manifold.
+
+    With `free_constant`, the eigenfunctions of eigenvalue zero go unpenalised.
+    """
     geometry.check_exponent(t)
-    free_constant |= kappa**2 <= (kappa**2 + geometry.gap) * _SLIGHT_PENALTY ** (1 / t)
+    # A negligible penalty on the constants changes no fit, but it would add so large a constant to
+    # the kernel that rounding would erase the rest.
+    free_constant |= kappa**2 <= (kappa**2 + geometry.gap) * NEGLIGIBLE ** (1 / t)
     kernel, log_green = geometry.kernel(t, kappa, not free_constant)
     trend = _NO_TREND
     if free_constant and geometry.n_zero_modes:
@@ -44,7 +54,7 @@ def manifold_space(geometry: Geometry, t: float, kappa: float, free_constant: bo
 
 
 def open_trend(cylinder: TorusGeometry, region: Region, degree: int) -> Trend:
-    """The polynomials in the axes that do not wrap."""
+    """Return the trend of the polynomials in those axes of a cylinder that do not wrap."""
     is_open = ~cylinder.wraps
     scale = np.full(cylinder.dim, region.radius or 1.0)
     every = Polynomials(region.center, scale, degree, 0.0)
@@ -55,7 +65,11 @@ def open_trend(cylinder: TorusGeometry, region: Region, degree: int) -> Trend:
 
 
 def tangent_space(domain: TangentDomain, t: float, rho: float, kappa: float) -> NativeSpace:
-    """The potentials have the scalar kernel of exponent t + 1."""
+    """Return the space of tangent fields on a sphere, by the Helmholtz decomposition.
+
+    A field is the gradient of one potential plus the rotated gradient of another. Both potentials
+    have the scalar kernel of exponent t + 1.
+    """
     radius = domain.sphere.radius
     profile = sphere_profile(2, t + 1, kappa * radius, 0.0)
     log_green = -(t + 1) * math.log(kappa**2 + 2 / radius**2) - math.log(4 * math.pi * radius**4)

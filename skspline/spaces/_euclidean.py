@@ -1,10 +1,13 @@
-"""The native spaces on R^d, each a radial profile and the polynomials of degree below m.
+"""Build the native spaces on R^d, each from a kernel and a trend of polynomials.
 
-    Duchon:   r^(2 (m + s) - d), the Green's function of (-Laplacian)^(m + s)
-    tension:  the Green's function of (-Laplacian)^m (tau^2 - Laplacian)
-    vector:   derivatives of potentials that have Duchon's kernel of order m + 1
+Duchon's (1977) kernel r^(2 (m + s) - d) is the Green's function of (-Laplacian)^(m + s). The kernel
+of a spline in tension is the Green's function of (-Laplacian)^m (tau^2 - Laplacian), as in Mitasova
+and Mitas (1993). A vector field is a derivative of potentials that have Duchon's kernel of order m
++ 1, as in Amodei and Benbourhim (1991). In all three cases the trend consists of the polynomials of
+degree below m.
 
-Kernels are of size one in the `Frame`; `log_green` and `log_unit` lead back to the user's units.
+Each kernel is scaled to be of size one in the internal coordinates of a `Frame`. The space's
+`log_green` and `log_unit` lead back to the user's units.
 """
 
 import copy
@@ -29,11 +32,13 @@ from skspline.summation._radial import RadialPairKernel
 from skspline.summation._rows import Axes, collect
 from skspline.utils._typing import Array
 
-_LEAST_TAU, _MOST_TAU = 1e-9, 1e13  # times the radius: beyond them only rounding changes
+# When tau times the radius of the sites is outside this range, the spline differs from its limit
+# only by rounding.
+_LEAST_TAU, _MOST_TAU = 1e-9, 1e13
 
 
 def resolve_s(m: int, s: float | None, dim: int) -> float:
-    """Check Duchon's s, or choose it."""
+    """Return Duchon's s after checking it, or its default if it is None."""
     if s is None:
         return 0.0 if dim <= 3 and m > dim / 2 else (dim - 1) / 2
     if not dim / 2 - m < s < dim / 2:
@@ -45,6 +50,8 @@ def resolve_s(m: int, s: float | None, dim: int) -> float:
 
 
 def _duchon_remedy(m: int, dim: int) -> Callable[[float], str]:
+    """Return a function that advises which m and s exceed a given smoothness."""
+
     def remedy(smoothness: float) -> str:
         least = max(m, math.floor(smoothness / 2) + 1)
         low, high = (smoothness + dim) / 2 - least, dim / 2
@@ -61,7 +68,11 @@ def _duchon_remedy(m: int, dim: int) -> Callable[[float], str]:
 def _on_a_line(
     space: NativeSpace, markov: Markov, profile: Profile, potential: Profile, log_ratio: float
 ) -> NativeSpace:
-    """`log_ratio` is of the Green's function of one order more over the `potential`."""
+    """Add what only a line offers: a state-space form, and exact integrals over intervals.
+
+    `potential` is the profile of one order more, from which the integrals are computed. `log_ratio`
+    is the log of the Green's function of that order divided by `potential`.
+    """
     domain = copy.copy(space.domain)
     domain.takes_intervals = True
     kernel = LineKernel(profile, potential, math.exp(log_ratio + markov.log_intensity), markov)
@@ -69,6 +80,7 @@ def _on_a_line(
 
 
 def duchon_space(frame: Frame, m: int, s: float) -> NativeSpace:
+    """Return Duchon's space of order m + s, whose trend has degree m - 1."""
     dim = len(frame.center)
     profile = PowerProfile(2 * m + (2 * s - dim), m)
     log_size = profile.smoothness * math.log(frame.radius)
@@ -89,6 +101,10 @@ def duchon_space(frame: Frame, m: int, s: float) -> NativeSpace:
 
 
 def tension_space(frame: Frame, m: int, tau: float) -> NativeSpace:
+    """Return the space of splines in tension.
+
+    Above three dimensions, the kernel has the profile that it has on a line.
+    """
     dim = len(frame.center) if len(frame.center) <= 3 else 1
     if not _LEAST_TAU <= tau * frame.radius <= _MOST_TAU:
         raise ValueError(
@@ -115,17 +131,21 @@ def tension_space(frame: Frame, m: int, tau: float) -> NativeSpace:
 
 
 def potential_variances(rho: float) -> tuple[float, float]:
-    """Of the curl-free and divergence-free parts; the larger is one."""
+    """Return the variances of the curl-free and divergence-free parts, the larger being one."""
     return (1.0, float(rho)) if rho <= 1 else (1 / rho, 1.0)
 
 
 def log_variance_scale(rho: float) -> float:
-    """Log of the true variances, (1 / rho, 1), over `potential_variances`."""
+    """Return the log of the true variances, (1 / rho, 1), divided by `potential_variances`."""
     return -math.log(rho) if 0 < rho < 1 else 0.0
 
 
 def vector_space(frame: Frame, m: int, s: float, rho: float, shift: float) -> NativeSpace:
-    """A field is the gradient of one potential plus a rotation of one per plane."""
+    """Return the space of vector fields, by the Helmholtz decomposition.
+
+    A field is the gradient of one potential, plus a rotated gradient of a further potential for
+    each coordinate plane.
+    """
     dim = len(frame.center)
     vanishing = {0: "curl", math.inf: "divergence"}.get(rho)
     trend = frame.polynomials(m - 1, dim, vanishing)
@@ -152,6 +172,7 @@ def vector_space(frame: Frame, m: int, s: float, rho: float, shift: float) -> Na
 
 
 def kernel_space(frame: Frame, kernel: Kernel, degree: int) -> NativeSpace:
+    """Return the space of a user's kernel, with the polynomials up to `degree` as its trend."""
     dim = len(frame.center)
 
     def remedy(needed: float) -> str:

@@ -1,6 +1,10 @@
-"""Internal coordinates of R^d, centred on the sites and of unit radius.
+"""Standardise the coordinates of R^d, so that the sites are centred and of unit radius.
 
-point = (x - center) whitening / radius
+The internal coordinates of a point x are
+
+    (x - center) whitening / radius.
+
+Kernels and polynomials are then of size one, whatever the user's units and origin.
 """
 
 from typing import Any, NamedTuple
@@ -11,42 +15,49 @@ from skspline.functionals._domain import FlatDomain
 from skspline.geometry._sites import Sites
 from skspline.inputs._arrays import as_floats
 from skspline.spaces._trend import Polynomials
+from skspline.utils._tolerances import EPS, VISIBLE
 from skspline.utils._typing import Array
 
-_LARGEST_RADIUS = 1e100  # its cube is still a float
-_NARROW = 1e-3  # of the radius, and the reciprocal of how far above rounding it must stand
+# The cube of this radius is still a finite float.
+_LARGEST_RADIUS = 1e100
 
 
 class Frame(NamedTuple):
+    """The affine map from the user's coordinates to the internal ones."""
+
     center: Array
     whitening: Array
-    """Divides by the length scale; a vector is a diagonal."""
+    """The matrix that divides by the length scale. A vector stands for a diagonal matrix."""
     radius: float
-    """Root mean square distance of the whitened sites from their centre."""
+    """The root mean square distance of the whitened sites from their centre."""
     boost: Array
-    """Per feature, a factor that keeps a very narrow one in the polynomial trend."""
+    """A factor for each feature, which keeps a very narrow one in the polynomial trend."""
     resolution: float
     """The rounding error of an internal coordinate."""
 
     @classmethod
     def around(cls, sites: Sites, length_scale: Any) -> "Frame":
+        """Return the frame that standardises these sites, after dividing by the length scale."""
         whitening = _whitening(length_scale, len(sites.mean))
         spread = sites.spread(whitening)
-        noise = 4 * np.finfo(float).eps * np.maximum(-sites.low, sites.high)
+        noise = 4 * EPS * np.maximum(-sites.low, sites.high)
         noise = noise * whitening if whitening.ndim == 1 else noise @ np.abs(whitening)
         radius = float(np.linalg.norm(spread)) if sites.varies.any() else 1.0
         if not 1 / _LARGEST_RADIUS < radius < _LARGEST_RADIUS:
             raise ValueError(f"The spread of X is {radius:.1g}. Rescale it to ordinary numbers.")
-        narrow = (spread > noise / _NARROW) & (spread < _NARROW * radius)
+        # A narrow feature is tiny beside the others, yet stands far above its own rounding error.
+        narrow = (spread > noise / VISIBLE) & (spread < VISIBLE * radius)
         boost = np.divide(radius, spread, out=np.ones(len(spread)), where=narrow)
         return cls(sites.mean, whitening, radius, boost, float((noise * boost).max() / radius))
 
     def domain(self, n_components: int = 1) -> FlatDomain:
+        """Return the domain that maps the user's points into this frame."""
         return FlatDomain(self.center, self.whitening / self.radius, n_components)
 
     def polynomials(
         self, degree: int, n_components: int = 1, vanishing: str | None = None
     ) -> Polynomials:
+        """Return the trend of the polynomials up to `degree` in the internal coordinates."""
         return Polynomials(
             np.zeros_like(self.center),
             1 / self.boost,
@@ -58,6 +69,7 @@ class Frame(NamedTuple):
 
 
 def _whitening(length_scale: Any, dim: int) -> Array:
+    """Check a length scale, and return its inverse as a vector or a matrix."""
     if length_scale is None:
         return np.ones(dim)
     scale = as_floats(length_scale, "length_scale")

@@ -1,4 +1,9 @@
-"""A native space: all that the solvers know of an estimator."""
+"""Define the native space, which is all that a solver knows of an estimator.
+
+The native space of a conditionally positive definite kernel is the space of functions whose
+seminorm the kernel reproduces (Wendland, 2005, chapter 10). The null space of that seminorm is the
+trend.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -10,37 +15,41 @@ from skspline.spaces._covariates import Covariate, CovariateDomain, CovariateTre
 from skspline.spaces._trend import Trend
 from skspline.summation._kernel import PairKernel
 from skspline.summation._rows import Rows
+from skspline.utils._tolerances import SAME
 from skspline.utils._typing import Smoothing
 
+# The exponential of this is still a finite float.
 LARGEST_LOG = 700
-_LOG_SMOOTHING_RANGE = (-600, 200)  # beyond this the fit is its limit, and products overflow
+# Outside this range of the log smoothing, a fit equals its limit and products would overflow.
+_LOG_SMOOTHING_RANGE = (-600, 200)
 
 
 @dataclass(frozen=True, eq=False)
 class NativeSpace:
-    """A kernel and its null space, in internal coordinates and units."""
+    """A kernel and its trend on a domain, in internal coordinates and units."""
 
     domain: Domain
     kernel: PairKernel
     trend: Trend
     log_green: float
-    """Log of the Green's function of the true seminorm over `kernel`."""
+    """The log of the Green's function of the true seminorm divided by `kernel`."""
     log_unit: float
-    """Log of the user's smoothing over the internal one."""
+    """The log of the user's smoothing divided by the internal one."""
     smoothness: float
     """The exponent of the kernel's first singular term."""
     remedy: Callable[[float], str]
-    """Says which parameters would give more than a certain smoothness."""
+    """A function that advises which parameters would exceed a given smoothness."""
     n_modes: float = math.inf
     """The dimension of the space."""
     covariates: CovariateDomain | None = None
 
     @property
     def inputs(self) -> Domain:
-        """What lowers the user's points and functionals."""
+        """The domain that turns the user's points and functionals into rows, with covariates."""
         return self.covariates or self.domain
 
     def with_covariates(self, covariates: Sequence[Covariate]) -> "NativeSpace":
+        """Return this space with the covariates added to its trend."""
         if not covariates:
             return self
         inputs = CovariateDomain(self.domain, covariates, self.trend.dim > 0)
@@ -48,6 +57,7 @@ class NativeSpace:
         return replace(self, trend=trend, n_modes=n_modes, covariates=inputs)
 
     def internal_smoothing(self, smoothing: Smoothing) -> Smoothing:
+        """Convert the user's smoothing to internal units. The name of a criterion is unchanged."""
         if isinstance(smoothing, str) or smoothing == 0:
             return smoothing
         low, high = _LOG_SMOOTHING_RANGE
@@ -58,16 +68,20 @@ class NativeSpace:
         return internal * math.exp(min(self.log_unit, LARGEST_LOG))
 
     def require_bounded(self, rows: Rows, purpose: str) -> None:
-        """Derivatives are bounded functionals only below half the smoothness."""
+        """Raise unless the rows are bounded functionals, of an order below half the smoothness."""
         self._require(2 * rows.order, rows.order, purpose)
 
     def require_continuous(self, rows: Rows) -> None:
-        """A fit has a gradient off its sites, but higher derivatives must exist at them."""
+        """Raise unless a fit has the derivatives that the rows ask for.
+
+        A gradient is always allowed, since it exists away from the sites. Higher derivatives must
+        exist at the sites too.
+        """
         if rows.order > 1:
             self._require(rows.order, rows.order, "be evaluated")
 
     def _require(self, smoothness: float, order: int, purpose: str) -> None:
-        if smoothness >= self.smoothness - 1e-12:
+        if smoothness >= self.smoothness - SAME:
             raise ValueError(
                 f"This space is too rough for derivatives of order {order} to {purpose}. "
                 + self.remedy(smoothness)

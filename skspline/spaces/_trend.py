@@ -1,7 +1,10 @@
-"""The unpenalised functions of a space, and the part of them that data determine.
+"""Define the unpenalised functions of a space, and find the part of them that data determine.
 
-Grade by grade, the basis at the rows is made orthogonal to what lower grades span. Its right
-singular vectors above a tolerance are the combinations that the rows determine.
+The basis is divided into grades, which for polynomials are the degrees. Block Gram-Schmidt with
+reorthogonalisation makes each grade, evaluated at the rows, orthogonal to the lower grades. A
+truncated singular value decomposition of what is left then gives the combinations that the rows
+determine. Sites on a line or a conic thus get a trend of the lowest possible degree, as in the
+least interpolation of de Boor and Ron (1990).
 """
 
 import itertools
@@ -15,32 +18,41 @@ from scipy import linalg
 
 from skspline.functionals._domain import multinomial
 from skspline.summation._rows import Axes, Rows
+from skspline.utils._tolerances import SINGLE
 from skspline.utils._typing import Array
 
-MOST_POLYNOMIALS = 3000  # their QR factorisation then takes seconds
-_TOLERANCE_RANGE = (3e-7, 1e-2)  # rounded coordinates, even float32, must not pass for a dimension
-_SMALLEST_COLUMN = 1e-2  # in root mean square: a smaller grade is judged as if it were this large
+# The QR factorisation of this many polynomials takes seconds.
+MOST_POLYNOMIALS = 3000
+# The tolerance of the numerical rank stays in this range, so that the rounding of coordinates, even
+# in single precision, does not pass for a further dimension.
+_TOLERANCE_RANGE = (3e-7, 1e-2)
+# A grade whose root mean square is smaller than this is judged as if it were this large.
+_SMALLEST_COLUMN = 1e-2
 
 
 def triangular_factor(*blocks: Array) -> Array:
-    """R in the QR factorisation of the stacked blocks."""
+    """Return R in the QR factorisation of the stacked blocks."""
     return np.asarray(np.linalg.qr(np.vstack(blocks), mode="r"))
 
 
 class Grade(NamedTuple):
-    """The basis functions of one degree, and the combinations of them that are allowed."""
+    """The basis functions of one degree, and the allowed combinations of them (None for all)."""
 
     columns: Array
     allowed: Array | None = None
 
 
 class Trend:
-    """A basis, in grades of falling priority."""
+    """A basis of the unpenalised functions, in grades of falling priority.
+
+    `basis` evaluates it at rows, and gives `width` columns. The allowed combinations of those span
+    a space of dimension `dim`. `resolution` is the rounding error of a coordinate.
+    """
 
     n_covariates = 0
-    """Its last functions, which do not depend on the site."""
+    """The number of functions, at the end of the basis, that belong to covariates."""
     n_spare = 0
-    """How many are so like the others that the data need not determine them."""
+    """The number of functions that are so like the others that data need not determine them."""
 
     def __init__(
         self, basis: Callable[[Rows], Array], grades: Sequence[Grade], resolution: float = 0.0
@@ -51,12 +63,13 @@ class Trend:
         self.dim = sum(len(c) if allowed is None else allowed.shape[1] for c, allowed in grades)
 
     def stacked(self, groups: Sequence[Rows]) -> Array:
+        """Return the basis at several groups of rows, as one matrix."""
         return np.vstack([self.basis(rows) for rows in groups])
 
     def determined(self, basis: Array, n_rows: int) -> Array:
-        """Orthonormal combinations that the rows determine, preferring low grades.
+        """Return orthonormal combinations that the rows determine, preferring low grades.
 
-        `basis` has rows of unit magnitude; its triangular factor serves as well.
+        `basis` is the basis at rows that are scaled to unit magnitude, or its triangular factor.
         """
         if len(basis) > 2 * self.width > 0:
             basis = triangular_factor(basis)
@@ -76,12 +89,12 @@ class Trend:
         return np.hstack(kept)
 
     def scaled_basis(self, groups: Sequence[Rows]) -> Array:
-        """On rows of unit magnitude."""
+        """Return the basis at the rows, with each row scaled to unit magnitude."""
         parts = [self.basis(rows) / rows.magnitudes()[:, None] for rows in groups]
         return np.vstack([np.zeros((0, self.width)), *parts])
 
     def free(self, data: Sequence[Rows], others: Sequence[Rows]) -> Array:
-        """The combinations that vanish on the data, but that the others would determine."""
+        """Return the combinations that vanish on the data, but that the other rows determine."""
         own, both = self.scaled_basis(data), self.scaled_basis([*data, *others])
         determined = self.determined(both, len(both))
         if not len(own) or not determined.size:
@@ -90,19 +103,21 @@ class Trend:
         return determined @ np.linalg.svd(triangular_factor(own @ determined))[2][rank:].T
 
     def spatial(self, determined: Array) -> Array:
-        """The determined combinations that hold no covariate."""
+        """Return those of the determined combinations that involve no covariate."""
         return determined[:, ~determined[self.width - self.n_covariates :].any(axis=0)]
 
     def allowed_part(self, basis: Array) -> Array:
+        """Return the allowed combinations of the columns of an evaluated basis."""
         parts = [basis[:, c] if a is None else basis[:, c] @ a for c, a in self.grades]
         return np.hstack(parts)
 
 
 class Polynomials(Trend):
-    """Polynomials up to a degree in `(x - center) / scale`, for each component.
+    """The polynomials up to a degree in `(x - center) / scale`, for each component.
 
-    Monomials are scaled so that rotations act on them by orthogonal matrices, which
-    makes the determined part independent of the axes.
+    Monomials are scaled so that rotations act on them by orthogonal matrices (the Bombieri norm),
+    which makes the determined part independent of the axes. If `vanishing` is "curl" or
+    "divergence", only the fields for which that is zero are allowed.
     """
 
     def __init__(
@@ -137,7 +152,8 @@ class Polynomials(Trend):
         super().__init__(self._evaluate, grades, resolution)
 
     def _evaluate(self, rows: Rows) -> Array:
-        if rows.caps is not None:  # means over intervals
+        if rows.caps is not None:
+            # The rows are means over intervals, for which Gauss-Legendre quadrature is exact.
             nodes, weights = np.polynomial.legendre.leggauss(max(self.width, 1))
             each = [
                 self._evaluate(
@@ -164,7 +180,7 @@ class Polynomials(Trend):
         return derivative(0, ()) if rows.is_plain else rows.evaluate(derivative, self.width)
 
     def _partial(self, component: int, axis: int) -> Array:
-        """Maps a field's coefficients to those of one of its partial derivatives."""
+        """Return the matrix from a field's coefficients to those of one partial derivative."""
         count, position = len(self.monomials), {m: i for i, m in enumerate(self.monomials)}
         out = np.zeros((count, self._n_components, count))
         for j, monomial in enumerate(self.monomials):
@@ -176,25 +192,26 @@ class Polynomials(Trend):
         return out.reshape(count, -1)[:below_top]
 
     def divergence(self) -> Array:
+        """Return the matrix from a field's coefficients to those of its divergence."""
         return np.sum([self._partial(a, a) for a in range(self._n_components)], axis=0)
 
     def curl(self) -> Array:
+        """Return the matrix from a field's coefficients to those of its curl in every plane."""
         planes = itertools.combinations(range(self._n_components), 2)
         return np.vstack([self._partial(b, a) - self._partial(a, b) for a, b in planes])
 
     def curl_free_part(self, coef: Array, rows: Rows, rest: Array) -> Array:
-        """A curl-free field with the same divergence.
+        """Return the coefficients of a curl-free field that has the same divergence as `coef`.
 
-        That fixes it up to a harmonic field, which is chosen so that it makes the least
-        sum of squares with `rest` on `rows`.
+        That fixes the field up to a harmonic one, which is chosen to minimise the sum of squares of
+        the field plus `rest` on `rows`.
         """
         divergence, curl = self.divergence(), self.curl()
         gradients, harmonic = _null_space(curl), _null_space(np.vstack([divergence, curl]))
         part = gradients @ np.linalg.pinv(divergence @ gradients) @ divergence @ coef
         basis = self.basis(rows)
-        return (
-            part - harmonic @ np.linalg.lstsq(basis @ harmonic, rest + basis @ part, rcond=1e-7)[0]
-        )
+        excess = np.linalg.lstsq(basis @ harmonic, rest + basis @ part, rcond=SINGLE / 10)[0]
+        return part - harmonic @ excess
 
 
 def _null_space(matrix: Array) -> Array:
@@ -202,6 +219,7 @@ def _null_space(matrix: Array) -> Array:
 
 
 def _differentiate(monomial: Axes, axes: Axes) -> tuple[int, Axes]:
+    """Differentiate a monomial along `axes`, and return the factor and the remaining monomial."""
     factor, rest = 1, list(monomial)
     for axis in axes:
         factor *= rest.count(axis)
