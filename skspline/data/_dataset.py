@@ -1,4 +1,9 @@
-"""Where the rows of a fit come from. The fit procedure sees nothing else of the user's data."""
+"""Define the interface through which the fitting procedure sees the user's data.
+
+A `Dataset` holds checked data in the user's coordinates, in memory or in Dask collections. It gives
+the statistics from which a native space is built, and then a `Stream` of rows in the internal
+coordinates of that space.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -23,52 +28,61 @@ from skspline.utils._typing import Array
 
 @dataclass(frozen=True)
 class Batch:
-    """A functional, and the values of some of its items."""
+    """A functional, with the observed values of some of its items."""
 
     functional: Functional
     items: Array
-    values: Array  # (items * outputs, targets)
-    weights: Array  # per item
-    samples: Array  # per item
+    """The items of the functional that are in use."""
+    values: Array
+    """The values, of shape (items * outputs, targets)."""
+    weights: Array
+    """The weight of each item."""
+    samples: Array
+    """The sample that each item belongs to."""
     output: int | None = None
+    """The only output that is observed, or None if all are."""
     label: str = ""
-    """Follows the numbers of its rows in a message."""
+    """The text that follows the numbers of these rows in a message."""
 
     def rows(self, domain: Domain) -> Rows:
+        """Return the observed rows in the internal coordinates of a domain."""
         rows = self.functional._as_data(domain)
         if self.output is not None:
             rows = rows.output(self.output)
         return rows if len(self.items) == rows.n_items else rows.take(self.items)
 
     def refined(self) -> "Batch | None":
+        """Return this batch with a finer quadrature rule, or None if its rule is fixed."""
         finer = self.functional._refined()
         return None if finer is None else replace(self, functional=finer)
 
 
 class Group(NamedTuple):
-    """A group as the user gave it, and where its items went."""
+    """A group of data as the user gave it, with a record of which items were kept."""
 
     functional: Functional
     values: Array
     kept: Array
     position: Array
-    """Of each item among the kept ones, or -1."""
+    """The position of each item among the kept ones, or -1 if it was left out."""
 
 
 class ShapeConstraints(NamedTuple):
-    """What is known of the function everywhere."""
+    """The bounds and the monotonicity that the function must obey everywhere."""
 
     low: float = -math.inf
     high: float = math.inf
     signs: tuple[int, ...] = ()
-    """Of its slope along each feature, with 0 for any; empty if none is known."""
+    """The sign of the slope along each feature, or 0 for any. It is empty if none is known."""
 
 
 class ClosePair(NamedTuple):
+    """Two rows whose sites are unusually close together."""
+
     rows: tuple[int, int]
     distance: float
     extent: float
-    """Of all the sites."""
+    """The largest range of all the sites along a coordinate."""
 
 
 class Dataset(ABC):
@@ -78,77 +92,82 @@ class Dataset(ABC):
         self.domain, self._covariates = domain, covariates
         self.inputs = CovariateDomain(domain, covariates) if covariates else domain
         self.likelihood: Likelihood = Normal()
-        """The loss and the known noise. The weights join it when the rows are lowered."""
+        """The loss and the known noise. The weights join it when a stream is made."""
         self.shape = ShapeConstraints()
         self.inliers: Array | None = None
         """The samples to learn from under a robust loss, once they are found."""
         self.limits: list[Batch] = []
-        """Inequality data. Their values are the lower limits of all targets, then the upper."""
+        """The inequality data. Their values are the lower limits of all targets, then the upper."""
         self.n_stand_ins = 0
-        """The last rows, which are no data but complete the trend where only limits fix it."""
+        """The number of pseudo-observations, which `complete_trend` adds as the last rows."""
         self.target_shape: tuple[int, ...] = ()
-        """() for a single target or a vector field, else (n_targets,)."""
+        """The shape (n_targets,), or () for a single target or a vector field."""
         self.batches: list[Batch] = []
+        """The data to fit. The list is empty unless the rows are in memory."""
         self.groups: list[Group] = []
-        """Both are empty unless the rows are in memory."""
+        """The data as they were given. The list is empty unless the rows are in memory."""
         self.conflict: str | None = None
-        """Names two rows that have one site and different values."""
+        """A phrase that names two rows with the same site and different values, if any exist."""
 
     @property
     @abstractmethod
-    def n_samples(self) -> int: ...
+    def n_samples(self) -> int:
+        """The number of samples that take part in the fit."""
 
     @cached_property
     def features(self) -> Sites:
-        """Of all the columns of X."""
+        """The summary statistics of all the columns of X."""
         return self._features()
 
     @cached_property
     def sites(self) -> Sites:
-        """Of the coordinates."""
+        """The summary statistics of those columns of X that are not covariates."""
         return self.features.take(coordinate_columns(self.inputs.n_features, self._covariates))
 
     @cached_property
     def covariates(self) -> list[Covariate]:
-        """With their ranges."""
+        """The covariates, with their ranges filled in."""
         return [
             c._replace(low=self.features.low.item(c.column), high=self.features.high.item(c.column))
             for c in self._covariates
         ]
 
     @abstractmethod
-    def _features(self) -> Sites: ...
+    def _features(self) -> Sites:
+        """Compute the summary statistics of all the columns of X."""
 
     @abstractmethod
     def stream(self, space: NativeSpace) -> Stream:
-        """The rows in the internal coordinates of a space."""
+        """Return the rows in the internal coordinates of a space."""
 
     @abstractmethod
     def some_rows(self, count: int) -> list[Rows]:
-        """At least so many, if there are, in the coordinates of `domain`."""
+        """Return at least `count` rows, or all if there are fewer, in `domain`'s coordinates."""
 
     @property
     @abstractmethod
-    def typical_weight(self) -> float: ...
+    def typical_weight(self) -> float:
+        """The median weight, or an estimate of it."""
 
     @property
     def order(self) -> int:
-        """The highest derivative among the data."""
+        """The order of the highest derivative among the data."""
         batches = [*self.batches, *self.limits]
         return max((batch.functional._order_of_derivative for batch in batches), default=0)
 
     @property
     def is_constrained(self) -> bool:
+        """Whether there are inequality data or shape constraints."""
         return bool(self.limits) or self.shape != ShapeConstraints()
 
     def complete_trend(self, space: NativeSpace) -> None:  # noqa: B027
-        """Add the stand-ins."""
+        """Add pseudo-observations for the part of the trend that only inequality data fix."""
 
     def check_agreement(self) -> None:  # noqa: B027
         """Warn if parts of the data plainly contradict each other."""
 
     def close_pair(self) -> ClosePair | None:
-        """The closest two sites, if they are far closer than is usual among them."""
+        """Return the closest two sites, if they are far closer than is usual among the sites."""
         return None
 
     def wild_rows(self) -> Array:

@@ -1,4 +1,8 @@
-"""Arrays and functionals as a dataset."""
+"""Collect arrays and functionals that are held in memory into a dataset.
+
+Data are added a group at a time, as values of any linear functional, as values with gradients
+(Hermite data), or as inequalities. Copies of a point value are merged as they arrive.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -20,14 +24,20 @@ from skspline.summation._rows import Rows, row_ranges
 from skspline.utils._reporting import name_rows
 from skspline.utils._typing import Array, Smoothing
 
-_CLOSE = 0.03  # one set of random sites in a thousand has so close a pair
+# About one set of random sites in a thousand has a pair closer than this share of the usual least
+# distance.
+_CLOSE = 0.03
 _MEDIAN_ROWS = 4096
 _WILD = 100  # median deviations, which even skewed features seldom reach
-_LARGEST_Y = 1e120  # its square must leave room for weights and sums
-_NEGLIGIBLE_WEIGHT = 1e-16  # such a row cannot move the fit, but its rounding error could
+# The square of this value still leaves room for weights and sums before it overflows.
+_LARGEST_Y = 1e120
+# A row below this share of the median weight cannot move the fit, but its rounding error could.
+_NEGLIGIBLE_WEIGHT = 1e-16
 
 
 class MemoryDataset(Dataset):
+    """A dataset whose rows are all in memory."""
+
     def __init__(
         self, domain: Domain, smoothing: Smoothing = 0.0, covariates: Sequence[Covariate] = ()
     ) -> None:
@@ -43,7 +53,10 @@ class MemoryDataset(Dataset):
         extra: Array | None = None,
         label: str = "",
     ) -> None:
-        """Add values of shape (items, outputs, targets) as new samples."""
+        """Add values of shape (items, outputs, targets) as new samples.
+
+        `extra` holds further columns that must agree for two rows to count as copies.
+        """
         sizes = np.abs(values[weights > 0]).max(axis=(0, 1), initial=0)
         if sizes.max() > _LARGEST_Y or ((sizes > 0) & (sizes < 1 / _LARGEST_Y)).any():
             raise ValueError("y is too large or too small to be squared. Rescale it.")
@@ -73,7 +86,11 @@ class MemoryDataset(Dataset):
         return sum(len(group.kept) for group in self.groups) + self.n_stand_ins
 
     def add_limits(self, functional: Functional, low: Array, high: Array, label: str) -> None:
-        """Both have the shape (items, outputs, targets), or one column for all targets."""
+        """Add the inequalities low <= functional <= high.
+
+        Both limits have the shape (items, outputs, targets), where one column may serve all
+        targets.
+        """
         items, shape = np.arange(len(functional)), (*low.shape[:2], *(self.target_shape or (1,)))
         low, high = np.broadcast_to(low, shape), np.broadcast_to(high, shape)
         if len(crossed := np.flatnonzero((low > high).any(axis=(1, 2)))):
@@ -85,7 +102,10 @@ class MemoryDataset(Dataset):
             self.limits.append(Batch(functional, items, limits, weights, items, output, label))
 
     def complete_trend(self, space: NativeSpace) -> None:
-        """Add rows of the limits as data, just enough to determine the trend with the others."""
+        """Add just enough pseudo-observations to determine the trend together with the data.
+
+        They are rows of the inequality data, chosen by pivoted QR, with values inside their limits.
+        """
         data = [batch.rows(space.inputs) for batch in self.batches]
         limits = [batch.rows(space.inputs) for batch in self.limits]
         basis, free = space.trend.scaled_basis(limits), space.trend.free(data, limits)
@@ -126,10 +146,11 @@ class MemoryDataset(Dataset):
         relative: Array | None,
         lengths: Callable[[Sites], Array],
     ) -> Array:
-        """Add values with (items, outputs, targets) gradients, NaN where missing.
+        """Add values with gradients of shape (items, outputs, targets), which are NaN if missing.
 
-        Returns the weight of each feature's slopes `relative` to the values. By default it
-        balances them, per the length scales that `lengths` gives for the sites.
+        `relative` is the weight of each feature's slopes relative to the values, and is returned.
+        If it is None, weights are chosen that balance slopes against values, at the length scales
+        that `lengths` gives for the sites.
         """
         missing = np.isnan(gradients)
         uneven = np.flatnonzero((missing.any(axis=2) != missing.all(axis=2)).any(axis=1))
@@ -164,7 +185,7 @@ class MemoryDataset(Dataset):
             check_slopes(self.domain, *self._hermite)
 
     def _features(self) -> Sites:
-        """Statistics of where the samples lie; only for functionals with coordinates."""
+        """Compute the statistics of where the samples lie, from functionals with coordinates."""
         parts = []
         whole = [b for b in self.batches if b.output is None] + [
             b for b in self.limits if not b.output
@@ -201,7 +222,7 @@ class MemoryDataset(Dataset):
         return MemoryStream(data)
 
     def _value_sites(self) -> tuple[Array, Array]:
-        """The rows of the first group of several point values, and their keys."""
+        """Return the rows of the first batch of several point values, and their sites' keys."""
         for batch in self.batches:
             if isinstance(batch.functional, Value) and len(batch.items) > 1:
                 columns = coordinate_columns(self.inputs.n_features, self._covariates)
@@ -235,7 +256,7 @@ class MemoryDataset(Dataset):
 
 
 def _inside(limits: Array) -> Array:
-    """A value between each pair of limits."""
+    """Return a finite value between each pair of limits."""
     low, high = np.hsplit(limits, 2)
     low, high = np.where(np.isinf(low), high, low), np.where(np.isinf(high), low, high)
     return np.where(np.isinf(low), 0.0, low) / 2 + np.where(np.isinf(high), 0.0, high) / 2

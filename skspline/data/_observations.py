@@ -1,4 +1,8 @@
-"""Data in internal form: rows, their values and their weights."""
+"""Hold data in the form that solvers use: rows, their values and their likelihood.
+
+This module also forms the Gram matrix of the kernel between the rows, and multiplies by that matrix
+without storing it. Both operations use its symmetry to halve the work.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -12,22 +16,25 @@ from skspline.summation._rows import Rows, row_ranges
 from skspline.utils._threads import run_tasks, slices
 from skspline.utils._typing import Array, Plain
 
-_TILE = 1024  # rows: a million kernel values outweigh the Python around them
-_STRIPS_AT_ONCE = 64  # each returns a vector; more keep more threads busy
+# A square block of this many rows has a million kernel values, which outweigh Python's overhead.
+_BLOCK_ROWS = 1024
+# More strips at once keep more threads busy, but each holds a vector of results in memory.
+_STRIPS_AT_ONCE = 64
 
 
 def choose_samples(n_samples: int, n_rows: int, size: int, seed: int) -> Array:
-    """Sorted random samples that hold about `size` of the rows."""
+    """Return sorted random samples that hold about `size` of the rows."""
     count = min(max(size * n_samples // n_rows, 1), n_samples)
     return np.sort(np.random.default_rng(seed).choice(n_samples, count, replace=False))
 
 
 @dataclass(frozen=True, eq=False)
 class Observations:
-    """Groups of rows, stacked. A *sample* is what cross-validation leaves out at once."""
+    """Stacked groups of rows with their values. A sample is what cross-validation leaves out."""
 
     groups: list[Rows]
-    values: Array  # (size, targets)
+    values: Array
+    """The observed values, of shape (size, targets)."""
     likelihood: Likelihood
     samples: Array
     """The number of the sample that each row belongs to, counted from zero."""
@@ -53,6 +60,7 @@ class Observations:
 
     @property
     def size(self) -> int:
+        """The number of rows."""
         return len(self.values)
 
     @property
@@ -60,21 +68,23 @@ class Observations:
         return int(self.samples.max()) + 1
 
     def magnitudes(self) -> Array:
+        """Return the rough size of each row's functional on a function of unit size."""
         return np.concatenate([rows.magnitudes() for rows in self.groups])
 
-    def spread(self, trust: Array | None = None) -> Array:
-        """Per target, the size of the data that errors are measured against.
+    def spread(self, robust_weights: Array | None = None) -> Array:
+        """Return, for each target, the size of the data that errors are measured against.
 
-        Rows count by their `trust`, so that an outlier does not loosen a tolerance.
+        Each value is drawn towards the median by its robust weight, so that an outlier does not
+        loosen a tolerance.
         """
         values = self.values / self.magnitudes()[:, None]
-        if trust is not None:
+        if robust_weights is not None:
             middle = np.median(values, axis=0)
-            values = middle + trust * (values - middle)
+            values = middle + robust_weights * (values - middle)
         return np.minimum(np.ptp(values, axis=0), np.abs(values).max(axis=0))
 
     def subset(self, samples: Array) -> tuple["Observations", Array]:
-        """The given samples, renumbered, and the positions of their rows."""
+        """Return the given samples, renumbered from zero, and the positions of their rows."""
         wanted = np.zeros(self.n_samples, dtype=bool)
         wanted[samples] = True
         chosen = wanted[self.samples]
@@ -89,51 +99,52 @@ class Observations:
         return Observations(groups, self.values[index], likelihood, numbers), index
 
     def target(self, index: int) -> "Observations":
+        """Return the observations of one target."""
         return replace(self, values=self.values[:, [index]])
 
     def random_subset(self, size: int, seed: int) -> "Observations":
-        """Whole samples, with about `size` rows in all."""
+        """Return randomly chosen whole samples, with about `size` rows in all."""
         if self.size <= size:
             return self
         return self.subset(choose_samples(self.n_samples, self.size, size, seed))[0]
 
     def centers(self) -> Array:
-        """A point for each sample: its site, or the middle of its quadrature."""
+        """Return a point for each sample, which is its site or the middle of its quadrature."""
         out = np.empty((self.n_samples, self.groups[0].points.shape[1]))
         for rows, span in zip(self.groups, row_ranges(self.groups)):
             out[self.samples[span][:: rows.n_outputs]] = rows.centers()
         return out
 
     def times(self, kernel: PairKernel, coef: Array) -> Array:
-        """K coef, by tiles of the lower triangle that each serve twice."""
-        tiles = [
+        """Return K coef by direct sums, using each block of the lower triangle twice."""
+        blocks = [
             (rows.take(part), span.start + rows.rows_of(np.arange(part.start, part.stop)))
             for rows, span in zip(self.groups, row_ranges(self.groups))
-            for part in slices(rows.n_items, _TILE / rows.n_outputs)
+            for part in slices(rows.n_items, _BLOCK_ROWS / rows.n_outputs)
         ]
-        out, parts = np.zeros_like(coef), [coef[index] for _, index in tiles]
+        out, parts = np.zeros_like(coef), [coef[index] for _, index in blocks]
 
         def strip(i: int) -> Array:
-            (rows, own), total = tiles[i], np.zeros_like(coef)
-            for (others, index), part in zip(tiles[:i], parts):
+            (rows, own), total = blocks[i], np.zeros_like(coef)
+            for (others, index), part in zip(blocks[:i], parts):
                 forth, total[index] = kernel.apply_both_ways(rows, others, parts[i], part)
                 total[own] += forth
             total[own] += kernel.block(rows, rows) @ parts[i]
             return total
 
-        for some in slices(len(tiles), _STRIPS_AT_ONCE):
+        for some in slices(len(blocks), _STRIPS_AT_ONCE):
             out += sum(run_tasks(strip, reversed(range(some.start, some.stop))))
         return out
 
     def blocks(self) -> Array:
-        """The rows of each sample, padded with -1."""
+        """Return a table with the rows of one sample on each line, padded with -1."""
         order, counts = np.argsort(self.samples, kind="stable"), np.bincount(self.samples)
         out = np.full((len(counts), counts.max()), -1)
         out[np.arange(counts.max()) < counts[:, None]] = order
         return out
 
     def gram(self, kernel: PairKernel, scale: Array) -> Array:
-        """`scale * K * scale`, in Fortran order; only the lower triangle is valid."""
+        """Return diag(scale) K diag(scale) in Fortran order. Only its lower triangle is valid."""
         out, spans = np.zeros((self.size, self.size)), row_ranges(self.groups)
 
         proxies = {

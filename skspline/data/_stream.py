@@ -1,4 +1,8 @@
-"""Observations that are visited a part at a time."""
+"""Visit observations a part at a time, by map and reduce.
+
+A solver that needs only random subsets of the rows and sums over them works through a `Stream`. The
+same code then serves rows in memory and rows on a Dask cluster.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
@@ -17,20 +21,24 @@ from skspline.utils._threads import slices
 from skspline.utils._typing import Array
 
 _Result = TypeVar("_Result")
-CHUNK = 2**23  # entries of a block of features
+# A block of a design matrix has at most about this many entries, which take 64 MiB.
+CHUNK = 2**23
+# A row of observations takes about this many doubles.
 _DOUBLES_PER_ROW = 8
 
 
 class Parts(NamedTuple):
-    """Delayed values."""
+    """The delayed results of a task on each part of a stream."""
 
     results: list[Any]
-    """None for a part without rows."""
+    """A result for each part, which is None if the part has no rows."""
     checks: list[Any]
-    """To be computed with them; they raise if the rows have changed."""
+    """Tasks that must be computed with the results, and that raise if the rows have changed."""
 
 
 class Stream(ABC):
+    """Observations of `size` rows, which need not fit in memory."""
+
     size: int
     likelihood: Likelihood
     kept: Observations | None = None
@@ -38,20 +46,21 @@ class Stream(ABC):
 
     @property
     def data(self) -> Observations:
+        """All the observations, for a caller that knows them to be in memory."""
         assert self.kept is not None
         return self.kept
 
     @abstractmethod
     def sample(self, size: int, seed: int) -> Observations:
-        """A random subset of about `size` rows."""
+        """Return a random subset of about `size` rows."""
 
     def for_learning(self, size: int, seed: int) -> Observations:
-        """All the rows if they are in memory, else at least `size` of them."""
+        """Return all the rows if they are in memory, and otherwise a subset for learning."""
         return self.data
 
     @abstractmethod
     def map(self, task: Callable[[Observations], Any]) -> Parts:
-        """A task on each part, as a Dask graph."""
+        """Return a Dask graph that runs a task on each part."""
 
     @abstractmethod
     def reduce(
@@ -63,6 +72,8 @@ class Stream(ABC):
 
 
 class MemoryStream(Stream):
+    """A stream of observations that are all in memory."""
+
     def __init__(self, data: Observations) -> None:
         self.kept, self.size, self.likelihood = data, data.size, data.likelihood
 
@@ -88,6 +99,7 @@ def _call(task: Callable[[Observations], _Result], data: Observations) -> _Resul
 
 
 def chunks(data: Observations, width: int) -> Iterator[tuple[Observations, Array]]:
+    """Yield subsets, and their rows' positions, small enough to hold `width` columns each."""
     n_samples = data.n_samples
     parts = slices(n_samples, max(CHUNK / (width + 1), 256) * n_samples / data.size)
     for part in tracked(parts):
@@ -95,7 +107,11 @@ def chunks(data: Observations, width: int) -> Iterator[tuple[Observations, Array
 
 
 def trend_triangle(space: NativeSpace, stream: Stream) -> Array:
-    """The R factor of the trend's basis beside the values, on rows of unit magnitude."""
+    """Return the R factor of [basis, values], with the rows scaled to unit magnitude.
+
+    The factors of the parts are stacked and factorised again, which is the tall-skinny QR of
+    Demmel, Grigori, Hoemmen and Langou (2012).
+    """
     return stream.reduce(partial(_triangle, space), triangular_factor)
 
 

@@ -1,4 +1,8 @@
-"""Conversion of the user's arrays and numbers, with errors that name the remedy."""
+"""Convert the user's arrays and numbers to floats, with errors that name the remedy.
+
+These functions do the job of scikit-learn's `check_array`. They also handle masked arrays and rows
+of weight zero, and their messages say which rows are at fault.
+"""
 
 import math
 from collections.abc import Sequence
@@ -29,7 +33,7 @@ def as_floats(data: Any, name: str, *, allow_nan: bool = False) -> Array:
 
 
 def as_raw_floats(data: Any, name: str) -> tuple[Array, bool]:
-    """Convert to float64, with NaN for what is missing; also whether a mask marked that."""
+    """Return a float64 array with NaN for missing entries, and whether a mask marked any."""
     if sparse.issparse(data):
         raise TypeError(
             f"{name} is sparse, but dense data is required. Convert it with .toarray()."
@@ -42,6 +46,7 @@ def as_raw_floats(data: Any, name: str) -> tuple[Array, bool]:
 
 
 def require_finite(array: Array, name: str, masked: bool = False) -> None:
+    """Raise if an entry is not finite. `masked` says that NaN stands for masked entries."""
     if np.isfinite(array).all():
         return
     missing, infinite = np.isnan(array), np.isinf(array)
@@ -56,7 +61,10 @@ def require_finite(array: Array, name: str, masked: bool = False) -> None:
 
 
 def as_weighted_floats(data: Any, name: str, weights: Array) -> Array:
-    """As `as_floats`, but a row of weight zero may hold anything; what is not finite is NaN."""
+    """Convert to float64, and require finite entries only in the rows of positive weight.
+
+    In the other rows, entries that are not finite become NaN.
+    """
     array, masked = as_raw_floats(data, name)
     if weights.all() or array.shape[:1] != weights.shape:
         require_finite(array, name, masked)
@@ -67,7 +75,7 @@ def as_weighted_floats(data: Any, name: str, weights: Array) -> Array:
 
 
 def column_names(data: Any) -> list[str]:
-    """Those of a pandas, polars, Dask or Arrow table, if they are strings."""
+    """Return the column names of a pandas, polars, Dask or Arrow table, if all are strings."""
     names = data.column_names if _is_arrow(data) else getattr(data, "columns", [])
     return list(names) if all(isinstance(name, str) for name in names) else []
 
@@ -87,6 +95,7 @@ def check_column_order(names: Sequence[str], expected: Sequence[str]) -> None:
 
 
 def _rows_where(mask: Array) -> str:
+    """Name, for a message, the rows in which the mask has a true entry."""
     mask = np.atleast_1d(mask)
     return name_rows(np.flatnonzero(mask.reshape(len(mask), -1).any(axis=1)))
 
@@ -108,6 +117,7 @@ def _unwrap(data: Any, name: str) -> Array:
 
 
 def _to_float(array: Array, name: str) -> Array:
+    """Convert to float64, but refuse complex numbers, times and strings."""
     kinds: set[str] = {array.dtype.kind}
     if array.dtype == object:
         kinds = {_kind_of(cls) for cls in set(map(type, array.ravel()))}
@@ -124,6 +134,7 @@ def _to_float(array: Array, name: str) -> Array:
 
 
 def _kind_of(cls: type) -> str:
+    """Return the NumPy kind code that suits a type of entry in an object array."""
     if issubclass(cls, str | bytes):
         return "U"
     if issubclass(cls, complex | np.complexfloating):

@@ -1,1 +1,1 @@
-"""Private: observations that stay on the workers of a Dask cluster."""
+"""This private package handles observations that stay on the workers of a Dask cluster."""

@@ -1,7 +1,8 @@
-"""Dask collections as a dataset. Rows of X stay on the workers.
+"""Present Dask collections as a dataset, while the rows stay on the workers.
 
-Passes over the rows name them by their hashes, never by their positions, and a checksum shows
-that every pass saw the same rows.
+Each pass over the rows is a tree reduction. Dask may recompute a block with its rows in another
+order, so a pass identifies rows by their hashes and never by their positions. A checksum shows that
+every pass saw the same rows.
 """
 
 import operator
@@ -28,12 +29,16 @@ from skspline.utils._threads import slices, use_threads
 from skspline.utils._typing import Array
 
 _Result = TypeVar("_Result")
-_FAN_IN = 4  # partial results that one task adds up, and so holds at once
+# One task combines this many partial results, all of which it must hold in memory at once.
+_FAN_IN = 4
 NO_ROWS = "sample_weight is zero in every row; one must be positive."
 
 
 def row_hashes(*columns: Array) -> Array:
-    """Of each row, by the mixing steps of SplitMix64."""
+    """Return a 64-bit hash of each row, by mixing steps like those of SplitMix64.
+
+    The generator is that of Steele, Lea and Flood (2014). Adding zero makes -0.0 hash like 0.0.
+    """
     hashes = np.zeros(len(columns[0]), dtype=np.uint64)
     for column in (np.column_stack(columns) + 0.0).T:
         hashes ^= np.ascontiguousarray(column).view(np.uint64)
@@ -43,11 +48,12 @@ def row_hashes(*columns: Array) -> Array:
 
 
 def fingerprints(block: Block) -> tuple[Array, Array]:
+    """Return the hash and the weight of each row."""
     return row_hashes(block.X, block.y), block.weights
 
 
 def checksum(hashes: Array, weights: Array) -> int:
-    """It adds up over blocks, and does not depend on the order of the rows."""
+    """Return a checksum that adds up over blocks, and does not depend on the order of the rows."""
     return int((hashes * (row_hashes(weights) | np.uint64(1))).sum())
 
 
@@ -56,24 +62,31 @@ def _block_sites(block: Block) -> Sites:
 
 
 def _observe(domain: Domain, block: Block) -> Observations:
+    """Convert a block of the user's rows to observations."""
     samples = np.repeat(np.arange(len(block.X)), domain.n_components)
     values = block.y.reshape(len(samples), -1)
     return Observations([domain.values(block.X)], values, Normal(block.weights[samples]), samples)
 
 
 def _run(task: Callable[[Observations], _Result], domain: Domain, block: Block) -> _Result:
+    """Run a task on a block in one thread, because Dask already runs the blocks in parallel."""
     with use_threads(1):
         return task(_observe(domain, block))
 
 
 class _Partial(NamedTuple):
+    """The result of a pass over some blocks, and the checksum of their rows."""
+
     result: Any
-    """None for no rows."""
+    """The result, or None if the blocks have no rows."""
     checksum: int
 
 
 class _Pass:
-    """Goes into the graph once, as data, rather than once per block."""
+    """A task for each block, and the rule that combines its results.
+
+    It goes into the graph once, as data, rather than once for each block.
+    """
 
     def __init__(self, task: Callable[[Block], Any], combine: Callable[[Any, Any], Any]) -> None:
         self._task, self._combine = task, combine
@@ -98,25 +111,29 @@ def _require_same_rows(expected: int, *checksums: int) -> None:
 
 
 class DaskDataset(Dataset):
+    """A dataset of delayed blocks of rows. Subclasses decide how copies are merged."""
+
     def __init__(
         self, domain: Domain, blocks: Sequence[Any], covariates: Sequence[Covariate]
     ) -> None:
         super().__init__(domain, covariates)
         self._blocks = list(blocks)
         self._checksum: int | None = None
-        """Unless it is set beforehand, that of the first pass."""
+        """The checksum that every pass must match. The first pass sets it, if it is still None."""
 
     @abstractmethod
     def draw(self, size: int, seed: int) -> Block:
-        """Random samples that hold about `size` rows."""
+        """Return random samples that hold about `size` rows."""
 
     def draw_for_learning(self, size: int, seed: int) -> Block:
+        """Return the samples from which the parameters of the kernel are learned."""
         return self.draw(size, seed)
 
     @stage("reading the rows")
     def reduce(
         self, task: Callable[[Block], _Result], combine: Callable[[_Result, _Result], _Result]
     ) -> _Result:
+        """Run a task on every block, and combine the results in a tree."""
         import dask
 
         shared = reference(_Pass(task, combine))
@@ -131,6 +148,7 @@ class DaskDataset(Dataset):
         return total.result
 
     def map(self, task: Callable[[Block], Any]) -> Parts:
+        """Return a Dask graph that runs a task on every block."""
         import dask
 
         shared = reference(_Pass(task, operator.add))
@@ -152,6 +170,8 @@ class DaskDataset(Dataset):
 
 
 class _DaskStream(Stream):
+    """A stream that converts each block of a Dask dataset to observations on its worker."""
+
     def __init__(self, dataset: DaskDataset, domain: Domain) -> None:
         self._dataset, self._domain = dataset, domain
         self.size, self.likelihood = dataset.n_samples * domain.n_components, dataset.likelihood

@@ -1,4 +1,9 @@
-"""A Dask dataset whose copies are merged. The client holds a hash and a weight for each row."""
+"""Merge the copies in a Dask dataset by means of a table of hashes.
+
+The client holds a hash and a weight for each row. Rows with equal hashes are copies, unless they
+tie by chance, so one of them takes their total weight and the others are dropped. The table also
+lets the client draw the same random samples as it would from data in memory.
+"""
 
 import operator
 from collections.abc import Sequence
@@ -17,11 +22,13 @@ from skspline.spaces._covariates import Covariate
 from skspline.utils._tolerances import rounding_level
 from skspline.utils._typing import Array, Smoothing
 
-_ROWS_PER_KNOT = 4  # with fewer, a fit can follow near copies, so the client looks for them
+# With fewer rows a knot than this, a fit can follow near copies, so the client fetches the rows and
+# merges those too.
+_ROWS_PER_KNOT = 4
 
 
 def _reweigh(block: Block, changed: Array, weights: Array) -> Block:
-    """One row of each of the sorted hashes `changed` gets its weight, and the others go."""
+    """Keep one row for each of the sorted hashes `changed`, and give it its new weight."""
     hashes, new = row_hashes(block.X, block.y), block.weights.copy()
     rows = np.flatnonzero(np.isin(hashes, changed))
     found, first = np.unique(hashes[rows], return_index=True)
@@ -31,6 +38,7 @@ def _reweigh(block: Block, changed: Array, weights: Array) -> Block:
 
 
 def _rows_among(wanted: Array, block: Block) -> list[Block]:
+    """Return one row of the block for each wanted hash that occurs in it."""
     found, first = np.unique(row_hashes(block.X, block.y), return_index=True)
     return [block.take(first[np.isin(found, wanted)])]
 
@@ -40,6 +48,8 @@ def _sites_and_values(block: Block) -> list[tuple[Array, Array]]:
 
 
 class MergedDaskDataset(DaskDataset):
+    """A Dask dataset whose copies are merged before any solver sees them."""
+
     def __init__(
         self,
         domain: Domain,
@@ -69,10 +79,12 @@ class MergedDaskDataset(DaskDataset):
         self._set_weights(merged)
 
     def _are_ties(self) -> bool:
+        """Return whether the equal rows are separate measurements that agree by chance."""
         sites, y = map(np.concatenate, zip(*self.reduce(_sites_and_values, operator.add)))
         return are_ties(np.unique(sites, return_inverse=True)[1], y, rounding_level(y))
 
     def _set_weights(self, weights: Array) -> None:
+        """Give the rows new weights, in the table and in the blocks, and drop those of zero."""
         import dask
 
         rows = np.flatnonzero(weights != self._weights)
@@ -87,6 +99,7 @@ class MergedDaskDataset(DaskDataset):
         self._checksum = checksum(self._hashes, self._weights)
 
     def take(self, rows: Array) -> Block:
+        """Fetch the rows at these positions in the table from the workers."""
         wanted = self._hashes[rows]
         parts = self.reduce(partial(_rows_among, wanted), operator.add)
         found = Block(*map(np.concatenate, zip(*parts)))

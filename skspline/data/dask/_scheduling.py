@@ -1,4 +1,8 @@
-"""Runs Dask graphs, on a cluster if there is a client and else in this process."""
+"""Run Dask graphs, on a cluster if there is a client and otherwise in this process.
+
+The functions here report progress in both cases. `regroup` is a staged shuffle, like the task-based
+shuffle of Dask's data frames.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,11 +13,13 @@ from skspline.utils._progress import counter, tracked
 from skspline.utils._threads import slices
 from skspline.utils._typing import Array
 
-_FAN_OUT = 32  # of a stage of a shuffle, whose tasks then grow as n log n rather than n^2
+# Each stage of a shuffle splits a table this many ways, so that the number of tasks grows as n log
+# n rather than n^2.
+_FAN_OUT = 32
 
 
 def cluster_client() -> Any:
-    """None if graphs run in this process."""
+    """Return the client of the cluster, or None if graphs run in this process."""
     import dask.base
 
     owner = getattr(dask.base.get_scheduler(), "__self__", None)
@@ -25,7 +31,10 @@ def _nothing(_: Any) -> None:
 
 
 def _run(parts: Sequence[Any], milestones: Sequence[Any]) -> list[Any]:
-    """Futures on a cluster, else values. The milestones are the progress of the caller's stage."""
+    """Compute the parts, and return their futures on a cluster or else their values.
+
+    Each milestone that finishes advances the progress of the caller's stage by a step.
+    """
     import dask
 
     marks = [dask.delayed(_nothing)(part) for part in milestones]
@@ -48,6 +57,7 @@ def _run(parts: Sequence[Any], milestones: Sequence[Any]) -> list[Any]:
 
 
 def compute(parts: Sequence[Any], milestones: Sequence[Any] = ()) -> list[Any]:
+    """Return the values of the parts. Progress counts the milestones, or else the parts."""
     results, client = _run(parts, milestones or parts), cluster_client()
     return list(client.gather(results)) if client else results
 
@@ -58,13 +68,14 @@ def hold(parts: Sequence[Any]) -> list[Any]:
 
 
 def reference(held: Any) -> Any:
-    """Puts a value or a future into a graph once, however many tasks use it."""
+    """Put a value or a future into a graph once, however many tasks use it."""
     import dask
 
     return held if hasattr(held, "client") else dask.delayed(held, traverse=False, pure=False)
 
 
 def _split(table: Array, edges: Array) -> list[Array]:
+    """Split a table by which interval between the edges its last column falls in."""
     which = np.searchsorted(edges, table[:, -1], side="right") - 1
     return [table[which == i] for i in range(len(edges) - 1)]
 
@@ -74,7 +85,10 @@ def _stack(*tables: Array) -> Array:
 
 
 def regroup(tables: Sequence[Any], stop: int, start: int = 0) -> list[Any]:
-    """A shuffle: for each whole number in the range, the rows that have it in their last column."""
+    """Shuffle delayed tables into one table for each integer in range(start, stop).
+
+    A row goes to the table of the integer in its last column.
+    """
     import dask
 
     if stop - start == 1:

@@ -1,7 +1,9 @@
-"""A Dask dataset of which the client holds only samples, for a solver that merges copies itself.
+"""Draw samples from a Dask dataset, for a solver that merges copies itself.
 
-A random sample holds no short distances. So the sample to learn from also has every row of some
-small patches.
+The client holds nothing but these samples. A random sample consists of the rows with the least
+hashes, which is known as bottom-k sampling (Cohen and Kaplan, 2007), and does not depend on how the
+rows are divided into blocks. Such a sample holds no short distances, so the sample to learn from
+also has every row of some small patches.
 """
 
 from collections.abc import Sequence
@@ -18,20 +20,25 @@ from skspline.inputs._dask import Block
 from skspline.spaces._covariates import Covariate
 from skspline.utils._typing import Array, Smoothing
 
-# Together they show every scale of 40 million rows in a plane, and most of a billion's.
+# The sample to learn from has this many random rows, patches, and rows in a patch. Together they
+# show every scale of 40 million rows in a plane, and most scales of a billion rows.
 _SPREAD_ROWS, _PATCHES, _PATCH_ROWS = 40_000, 160, 1000
+# This many random rows suffice to estimate the median weight.
 _TYPICAL_ROWS = 4000
 
 
 class _Ranked(NamedTuple):
-    """Rows in groups, of which those of the least score are wanted."""
+    """Rows with a group and a score each, of which those with the least scores are wanted."""
 
     block: Block
     groups: Array
     scores: Array
 
     def least(self, count: int) -> "_Ranked":
-        """Ties go by the hash, so the order of the rows does not matter."""
+        """Keep the `count` rows of least score in each group.
+
+        The hashes break ties, so that the order of the rows does not matter.
+        """
         order = np.lexsort((row_hashes(*self.block), self.scores, self.groups))
         groups = self.groups[order]
         kept = order[np.arange(len(order)) - np.searchsorted(groups, groups) < count]
@@ -48,17 +55,21 @@ def _least_of_both(count: int, one: _Ranked, other: _Ranked) -> _Ranked:
 
 
 def _at_random(count: int, seed: int, block: Block) -> _Ranked:
+    """Return the `count` rows of a block whose seeded hashes are least."""
     scores = row_hashes(np.full(len(block.X), float(seed)), block.X, block.y)
     kept = np.flatnonzero(scores <= np.partition(scores, last := min(count, len(scores)) - 1)[last])
     return _Ranked(block.take(kept), np.zeros(len(kept), np.intp), scores[kept]).least(count)
 
 
 def _in_patches(domain: Domain, scale: Array, centers: Array, block: Block) -> _Ranked:
+    """Assign each row to its nearest centre, and keep the closest rows of each centre."""
     distances, nearest = cKDTree(centers).query(domain.embed(block.X) / scale)
     return _Ranked(block, nearest, distances).least(_PATCH_ROWS)
 
 
 class UnmergedDaskDataset(DaskDataset):
+    """A Dask dataset in which copies are merged only within the samples that are drawn."""
+
     def __init__(
         self,
         domain: Domain,
@@ -80,7 +91,7 @@ class UnmergedDaskDataset(DaskDataset):
         return float(np.median(self._random_rows(_TYPICAL_ROWS, 0).weights))
 
     def _random_rows(self, count: int, seed: int) -> Block:
-        """In a random order, so that a draw serves all smaller ones."""
+        """Return random rows in a random order, so that one draw serves all smaller ones too."""
         count = min(count, self.n_samples)
         if seed not in self._drawn or len(self._drawn[seed].X) < count:
             tasks = partial(_at_random, count, seed), partial(_least_of_both, count)
@@ -103,6 +114,7 @@ class UnmergedDaskDataset(DaskDataset):
         return self._for_learning
 
     def _at_all_scales(self, seed: int) -> Block:
+        """Return a random sample together with dense patches around some of its rows."""
         if self.n_samples <= _SPREAD_ROWS + _PATCHES * _PATCH_ROWS:
             return self._random_rows(self.n_samples, seed)
         spread = self._random_rows(_SPREAD_ROWS, seed)
