@@ -1,16 +1,21 @@
-"""The criteria for the smoothing, and the search for their minimum.
+"""Define the criteria for the smoothing, and search for their minimum.
 
-In the `Statistics` of the fit at one smoothing, the scores are
+The criteria are restricted maximum likelihood (REML; Patterson and Thompson, 1971; Wahba, 1985),
+generalised cross-validation (GCV; Craven and Wahba, 1979) and leave-one-out cross-validation. In
+terms of the `Statistics` of the fit at one smoothing, their scores are
 
     reml:  log(objective / dof) + log_determinant / dof
     gcv:   log(n_rows squares / free^2)
     loo:   log(weighted mean of the squared leave-one-out residuals)
 
 A known noise fixes the scale of the kernel at noise_std^2 / smoothing. REML then has no scale to
-profile out, and Mallows's unbiased estimate of the error takes the place of GCV:
+profile out, and the unbiased estimate of the error by Mallows (1973) takes the place of GCV:
 
     reml:  objective / (scale dof) + log scale + log_determinant / dof
     gcv:   log(squares + 2 noise_std^2 edf) - log n_rows
+
+The criteria have local minima, so the search starts with a grid in the log of the smoothing.
+Brent's method or bisection then refines the best point, and a parabola gives the last digits.
 """
 
 import math
@@ -22,63 +27,74 @@ import numpy as np
 from scipy import optimize
 
 from skspline.selection._projected import require_positive
+from skspline.utils._tolerances import NEGLIGIBLE, ROUNDING, SINGLE, TINY
 from skspline.utils._typing import Array
 
 CRITERIA = ("reml", "gcv", "loo")
 
-_STEPS_PER_DECADE = 3  # a criterion's basins are over a decade wide
-LEAST_SUPPORT = 0.1  # of the dof; fewer residuals say little of the error at a typical site
-_FLAT = 1e-9  # scores closer than this differ by rounding
-_PARABOLA_STEP = 3e-3  # in log smoothing: rounding and the cubic term then err alike
-_BISECTIONS = 12  # of a cell of the grid, down to where the parabola takes over
-BEYOND = 1e7  # this far outside the spectrum, a fit equals its limit to seven digits
-_RESOLUTION = 1e-15  # of an eigenvalue, relative to the largest
-_CLEARANCE = 10.0  # how far a smoothing must exceed the error of the eigenvalues
+# This grid finds every basin of a criterion, because a basin is over a decade wide.
+_STEPS_PER_DECADE = 3
+# GCV must average at least this share of the dof. Fewer residuals say little about the error at a
+# typical site.
+LEAST_SUPPORT = 0.1
+# At this step in the log smoothing, rounding and the cubic term disturb a parabola about equally.
+_PARABOLA_STEP = 3e-3
+# This many bisections narrow a cell of the grid to where the parabola takes over.
+_BISECTIONS = 12
+# When the smoothing is outside the spectrum by this factor, a fit equals its limit to seven digits.
+BEYOND = 1e7
+# A smoothing must exceed the error of the eigenvalues by this factor.
+_CLEARANCE = 10.0
 
 
 class Statistics(NamedTuple):
+    """The numbers from which REML and GCV are computed, for one target at one smoothing."""
+
     objective: float
-    """y'c."""
+    """The product y'c of the values and the kernel coefficients."""
     log_determinant: float
-    """Of the projected system."""
+    """The log determinant of the projected system."""
     squares: float
     """The weighted sum of squared residuals."""
     free: float
-    """n - edf."""
+    """The residual degrees of freedom, n - edf."""
 
 
 def log_error(squares: Any, free: Any, n_rows: int, noise_std: float | None) -> Any:
-    """The score of "gcv", from numbers or arrays."""
+    """Return the score of "gcv", from numbers or arrays."""
     if noise_std is None:
-        return np.log(n_rows * squares / free**2 + 1e-300)
-    return np.log((squares + 2 * noise_std**2 * (n_rows - free)) / n_rows + 1e-300)
+        return np.log(n_rows * squares / free**2 + TINY)
+    return np.log((squares + 2 * noise_std**2 * (n_rows - free)) / n_rows + TINY)
 
 
 class Path(ABC):
-    """The fits of some data at every smoothing, cheap to explore once built."""
+    """A regularisation path: the fits of some data at every smoothing, each cheap to score."""
 
     dof: int
     n_rows: int
     n_targets: int
     noise_std: float | None
     bounds: tuple[float, float]
-    _spectrum: Array  # the eigenvalues of the penalised part
+    """The least and the greatest smoothing that the search tries."""
+    _spectrum: Array
+    """The eigenvalues of the penalised part of the system."""
 
     @abstractmethod
-    def statistics(self, smoothing: float, target: int) -> Statistics: ...
+    def statistics(self, smoothing: float, target: int) -> Statistics:
+        """Return the statistics of the fit to one target at one smoothing."""
 
     def table(self, criterion: str, smoothings: Array, target: int) -> Array:
-        """A row of `Statistics` for each smoothing."""
+        """Return an array that has the `Statistics` of one smoothing on each line."""
         return np.array([self.statistics(value, target) for value in smoothings])
 
     def leave_one_out(self, smoothings: Array, target: int) -> Array:
-        """The weighted sum of squared leave-one-out residuals."""
+        """Return the weighted sum of squared leave-one-out residuals at each smoothing."""
         raise NotImplementedError
 
     def scores(self, criterion: str, smoothings: Array, target: int) -> Array:
-        """The log of the criterion; for REML, its deviance per degree of freedom."""
+        """Return the log of the criterion at each smoothing, or for REML its deviance per dof."""
         if criterion == "loo":
-            return np.log(self.leave_one_out(smoothings, target) / self.n_rows + 1e-300)
+            return np.log(self.leave_one_out(smoothings, target) / self.n_rows + TINY)
         return self.score(criterion, smoothings, *self.table(criterion, smoothings, target).T)
 
     def score(self, criterion: str, smoothings: Array, *statistics: Array) -> Array:
@@ -91,12 +107,16 @@ class Path(ABC):
         return np.log(scale) + (objective / scale + log_determinant) / self.dof
 
     def edf(self, smoothing: Array) -> Array:
+        """Return the trace of the hat matrix, which is the edf, at each smoothing."""
         shares = self._spectrum / (self._spectrum + smoothing[:, None])
         return self.n_rows - self.dof + shares.sum(axis=1)
 
     @property
     def floor(self) -> float:
-        """The lowest smoothing tried, if rounding set it; inf if there was none to try."""
+        """The least smoothing that rounding allows, or 0 if rounding is not what limits it.
+
+        It is infinite if there is no range of smoothings to search.
+        """
         low, high = self.bounds
         if low == high:
             return math.inf
@@ -108,11 +128,13 @@ class Path(ABC):
         return bool(np.median(self._spectrum) < self.floor < math.inf)
 
     def grid(self) -> Array:
+        """Return the smoothings, evenly spaced in their logarithm, at which the search starts."""
         low, high = self.bounds
-        steps = np.arange(math.ceil(_STEPS_PER_DECADE * math.log10(high / low) - 1e-6), 0, -1)
+        steps = np.arange(math.ceil(_STEPS_PER_DECADE * math.log10(high / low) - SINGLE), 0, -1)
         return np.r_[low, high / 10 ** ((steps - 1) / _STEPS_PER_DECADE)]
 
     def choose(self, criterion: str) -> Array:
+        """Return the smoothing that minimises the criterion, for each target."""
         grid, first = np.log(self.grid()), self.first_trusted(criterion)
 
         def best(target: int) -> float:
@@ -121,13 +143,15 @@ class Path(ABC):
         return np.exp([best(target) for target in range(self.n_targets)])
 
     def first_trusted(self, criterion: str) -> int:
+        """Return the first position on the grid at which the criterion is reliable."""
         is_ratio = criterion == "gcv" and self.noise_std is None
         return self._first_supported(self.grid()) if is_ratio else 0
 
     def _first_supported(self, smoothings: Array) -> int:
-        """From where on GCV averages enough residuals to be trusted.
+        """Return the first position at which GCV averages enough residuals to be reliable.
 
-        Near interpolation it sees only the closest pairs of sites, and vanishes if they agree.
+        Near interpolation, GCV sees only the closest pairs of sites, and vanishes if they agree.
+        The residuals are counted by Satterthwaite's (1946) effective degrees of freedom.
         """
         shares = smoothings[:, None] / (self._spectrum + smoothings[:, None])
         unfitted = self.dof - len(self._spectrum)
@@ -136,28 +160,31 @@ class Path(ABC):
 
 
 def _best_on_grid(values: Array, first: int) -> tuple[Array, Array]:
-    """Per row, the position of the least score, and whether it has a minimum beside it.
+    """Return the position of the least score on each line, and whether it brackets a minimum.
 
-    Of equal scores, the smoothest. The grid before `first` counts only if the score is still
-    falling there.
+    Among scores that differ only by rounding, the smoothest fit wins. The grid before `first`
+    counts only if the score is still falling there.
     """
     values, every, last = values.copy(), np.arange(len(values)), values.shape[1] - 1
     values[values[:, first] > values[:, first:].min(axis=1), :first] = np.inf
-    best = last - (values <= values.min(axis=1, keepdims=True) + _FLAT)[:, ::-1].argmax(axis=1)
+    best = last - (values <= values.min(axis=1, keepdims=True) + NEGLIGIBLE)[:, ::-1].argmax(axis=1)
     return best, (best > 0) & (best < last) & (
-        values[every, best - 1] > values[every, best] + _FLAT
+        values[every, best - 1] > values[every, best] + NEGLIGIBLE
     )
 
 
 def _polished(x: Array, before: Array, middle: Array, after: Array) -> Array:
-    """Comparing values finds a minimum to half the digits; a parabola finds the rest."""
+    """Move x to the vertex of the parabola through three scores around it, if that is near.
+
+    Comparing values locates a minimum to only half the digits, and the parabola finds the rest.
+    """
     curvature = before - 2 * middle + after
     is_near = np.abs(before - after) < 2 * curvature
     return x + _PARABOLA_STEP * is_near * (before - after) / (2 * np.where(is_near, curvature, 1))
 
 
 def _minimize(score: Callable[[Array], Array], grid: Array, first: int) -> float:
-    """A grid first, as the criteria have local minima."""
+    """Return the minimiser of a score, by Brent's method around the best point of the grid."""
     (best,), (is_inside,) = _best_on_grid(score(grid)[None], first)
     if not is_inside:
         return float(grid[best])
@@ -171,7 +198,10 @@ def _minimize(score: Callable[[Array], Array], grid: Array, first: int) -> float
 
 
 def minimize_each(score: Callable[[Array], Array], grid: Array, values: Array, first: int) -> Array:
-    """The same for many scores at once, each at its own x, given their `values` on the grid."""
+    """Minimise many scores at once by bisection, given their `values` on the grid.
+
+    `score` takes a vector that holds a separate argument for each of the scores.
+    """
     best, is_inside = _best_on_grid(values, first)
     low, high = grid[best - is_inside], grid[best + is_inside]
     for _ in range(_BISECTIONS):
@@ -185,11 +215,13 @@ def minimize_each(score: Callable[[Array], Array], grid: Array, values: Array, f
 
 
 def search_bounds(eigenvalues: Array, rounding: float) -> tuple[float, float]:
-    """The smoothings that differ from both limits and stand clear of rounding error."""
+    """Return the range of smoothings that differ from both limits and stand clear of rounding."""
     smallest, largest = float(eigenvalues.min()), float(eigenvalues.max())
     require_positive(smallest, largest, rounding)
-    floor = _CLEARANCE * max(rounding + _RESOLUTION * largest, -smallest)
-    if largest <= floor:  # the kernel adds nothing to the trend
-        size = rounding / (_CLEARANCE * _RESOLUTION) or 1.0
+    resolution = ROUNDING / 2
+    floor = _CLEARANCE * max(rounding + resolution * largest, -smallest)
+    if largest <= floor:
+        # The kernel adds nothing to the trend, so any large smoothing will do.
+        size = rounding / (_CLEARANCE * resolution) or 1.0
         return size, size
     return max(floor, smallest / BEYOND), BEYOND * largest

@@ -1,21 +1,26 @@
-"""Leave-one-out residuals in closed form.
+"""Compute leave-one-out residuals in closed form, without refitting.
 
-If coef = inverse values, the rows I of a sample are missed, by the fit without them, by
+Suppose that coef = inverse values. The fit without the rows I of a sample then misses them by
 
     residuals[I] = inverse[I, I]^-1 coef[I].
+
+This is the formula of Dubrule (1983) and Rippa (1999), applied to blocks of rows.
 """
 
 import numpy as np
 
+from skspline.utils._tolerances import NEGLIGIBLE
 from skspline.utils._typing import Array
 
-LEAST_FREEDOM = 1e-10  # a leverage closer to one than this is one, to rounding
+# A leverage that is closer to one than this differs from one only by rounding.
+LEAST_FREEDOM = NEGLIGIBLE / 10
 
 
 def solve_blocks(blocks: Array, inverse: Array, coef: Array, usable: Array) -> Array:
-    """The residuals by row; 0 where not usable.
+    """Return the leave-one-out residual of each row, or 0 if its sample is not `usable`.
 
-    `inverse` holds the diagonal blocks of the inverse system, one per row of `blocks`.
+    Each line of `blocks` lists the rows of one sample, padded with -1. `inverse` holds the matching
+    diagonal blocks of the inverse of the system.
     """
     present = (blocks >= 0) & usable[:, None]
     out = np.zeros(len(coef))
@@ -31,7 +36,10 @@ def solve_blocks(blocks: Array, inverse: Array, coef: Array, usable: Array) -> A
 
 
 def can_leave_out(blocks: Array, trend_basis: Array) -> Array:
-    """Which samples the trend does not hang on; `trend_basis` is orthonormal."""
+    """Return a mask of the samples without which the trend is still determined.
+
+    `trend_basis` must have orthonormal columns.
+    """
     rows = trend_basis[blocks] * (blocks >= 0)[..., None]
     leverage = np.linalg.eigvalsh(rows @ rows.transpose(0, 2, 1))[:, -1]
     return leverage < 1 - LEAST_FREEDOM

@@ -1,11 +1,13 @@
-"""The criteria of an exact fit, from one decomposition of the projected system.
+"""Evaluate the criteria of an exact fit at every smoothing, from one matrix decomposition.
 
-With rows scaled by the root of their weights, the smoothing adds a multiple of the identity:
+When the rows are scaled by the roots of their weights, the smoothing adds a multiple of the
+identity to the projected system:
 
     solved = (matrix + smoothing)^-1 rhs,    coef = scale solved,    residuals = smoothing solved.
 
-After a reduction of `matrix` to tridiagonal form, each trial of the smoothing costs O(n).
-Leave-one-out also needs the diagonal of the inverse, and hence the eigenvectors.
+After a Householder reduction of `matrix` to tridiagonal form, each trial of the smoothing costs
+O(n) (Gu, Bates, Chen and Wahba, 1989). Leave-one-out also needs the diagonal of the inverse, and
+hence the eigenvectors.
 """
 
 from collections.abc import Callable
@@ -24,10 +26,14 @@ from skspline.utils._linalg import Reduction
 from skspline.utils._threads import slices
 from skspline.utils._typing import Array, Smoothing
 
-_WEIGHT_RANGE = 1e7  # over the median; a heavier row is fitted exactly, and would swamp the rest
+# Weights are capped at this multiple of the median. A heavier row is fitted exactly anyway, and its
+# rounding error would hide the other rows.
+_WEIGHT_RANGE = 1e7
 
 
 class DensePath(Path):
+    """The regularisation path of a dense system. `is_exact` is false if a weight was capped."""
+
     def __init__(self, problem: Problem) -> None:
         weights = problem.data.weights
         influence = weights * problem.magnitudes**2
@@ -38,12 +44,13 @@ class DensePath(Path):
         self.noise_std = problem.data.noise_std
 
     def _set_spectrum(self, eigenvalues: Array) -> None:
-        """Set aside the eigenvalues that stand for the trend."""
+        """Store the eigenvalues, except those that stand for the trend, and the search's bounds."""
         by_distance = np.argsort(np.abs(eigenvalues - self.system.shift))
         self._spectrum = eigenvalues[by_distance[self.n_rows - self.dof :]]
         self.bounds = search_bounds(self._spectrum, self.system.rounding)
 
     def _forward(self, values: Array) -> Array:
+        """Return the right-hand side of the projected system for these values."""
         return self.system.project(self.system.scale[:, None] * values)
 
     def _statistics(self, rhs: Array, solved: Array, smoothing: float) -> Statistics:
@@ -57,10 +64,13 @@ class DensePath(Path):
         )
 
     def solve(self, values: Array, smoothing: Array) -> Array:
+        """Return the kernel coefficients for each column of values, at its own smoothing."""
         raise NotImplementedError
 
 
 class Tridiagonal(DensePath):
+    """The path from a reduction to tridiagonal form, which serves REML and GCV."""
+
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         self._reduction = Reduction(self.system.matrix)
@@ -81,7 +91,7 @@ class Tridiagonal(DensePath):
 
 
 class Eigen(DensePath):
-    """The full decomposition, for leave-one-out and for the variances of many targets."""
+    """The path from all eigenpairs, for leave-one-out and for the variances of many targets."""
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
@@ -103,7 +113,7 @@ class Eigen(DensePath):
         return self.system.scale[:, None] * (self._vectors @ rotated)
 
     def choose(self, criterion: str) -> Array:
-        """All targets at once."""
+        """Return the best smoothing of each target, searching for all of them at once."""
         if criterion == "loo":
             return super().choose(criterion)
         grid, squares = np.log(self.grid()), self._rhs**2
@@ -128,15 +138,17 @@ class Eigen(DensePath):
         )
 
     def whiten(self, x: Array, smoothing: float) -> Array:
+        """Return z such that z'z = x' (matrix + smoothing)^-1 x, with the trend projected out."""
         return self._vectors.T @ x / np.sqrt(self._values + smoothing)[:, None]
 
     @cached_property
     def _usable(self) -> Array:
+        """A mask of the samples that can be left out."""
         return can_leave_out(self._blocks, self.system.q)
 
     @cached_property
     def _products(self) -> Array:
-        """Per sample, the products of its rows of each eigenvector."""
+        """The outer product of each sample's rows of each eigenvector."""
         count, width = self._blocks.shape
         out = np.empty((count, width, width, self.n_rows))
         for part in slices(count, BLOCK / self.n_rows):
@@ -157,10 +169,11 @@ class Eigen(DensePath):
 
 
 def dense_doubles(data: Observations, smoothing: Smoothing) -> float:
-    """The peak memory: the matrix, and for "loo" its eigenvectors and their products."""
+    """Return the peak memory in doubles: the matrix, and for "loo" eigenvectors and products."""
     copies = 3.1 + data.size / data.n_samples if smoothing == "loo" else 1.05
     return copies * float(data.size) ** 2
 
 
 def dense_path(problem: Problem, criterion: str) -> Eigen | Tridiagonal:
+    """Return the cheapest path that can evaluate the criterion."""
     return Eigen(problem) if criterion == "loo" else Tridiagonal(problem)

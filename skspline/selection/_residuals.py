@@ -1,4 +1,8 @@
-"""Whether a fit has left a signal in its residuals: those of nearest neighbours then correlate."""
+"""Test whether a fit has left a signal in its residuals.
+
+If it has, the residuals of nearest neighbours are positively correlated. The statistic is Moran's
+(1950) I, with each site's nearest neighbour as its only neighbour.
+"""
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -7,11 +11,13 @@ from skspline.data._observations import Observations
 from skspline.functionals._domain import Domain
 from skspline.utils._typing import Array
 
-_CORRELATED, _SIGMAS = 0.3, 5.0  # the residuals of a fit to white noise correlate negatively
+# A signal must give at least this correlation, and lie this many standard errors above zero. The
+# residuals of a fit to white noise correlate negatively.
+_CORRELATED, _SIGMAS = 0.3, 5.0
 
 
 def hold_a_signal(domain: Domain, data: Observations, residuals: Array) -> Array:
-    """Per target, judged by the first group of rows."""
+    """Return, for each target, whether the residuals of the first group of rows hold a signal."""
     rows = data.groups[0]
     if rows.quadrature is not None or rows.n_items < 2:
         return np.zeros(residuals.shape[1], dtype=bool)
