@@ -15,6 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from skspline.functionals._quadrature import cube_rule
+from skspline.functionals._regions import RegionIntegral
 from skspline.spaces._expansion import Expansion
 from skspline.summation._markov import Markov
 from skspline.summation._rows import Axes, Rows
@@ -74,6 +75,9 @@ class Piecewise(Expansion):
         nodes = rows.nodes()
         parts = slices(nodes.n_items, _POINTS_AT_ONCE)
         return rows.gather(np.vstack(run_tasks(lambda s: self._at_points(nodes.take(s)), parts)))
+
+    def exact_rule(self, integral: RegionIntegral) -> Rows:
+        return self.over(*integral._intervals(self.space.domain))
 
     def over(self, starts: Array, stops: Array, totals: Array) -> Rows:
         """The means over intervals times their `totals`, by a rule that is exact on each piece."""
