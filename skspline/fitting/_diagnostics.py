@@ -1,4 +1,10 @@
-"""Turns what a solver found into errors and warnings that name the cause."""
+"""Check a fit, and turn what is wrong with it into errors and warnings that name the cause.
+
+The checks are a posteriori. They look at the relative residual of the equations, the numerical rank
+of the trend, and how close the chosen smoothing is to the least that rounding allows. After a
+direct solve, a residual above `tol` gives a warning if data in single precision could show it, and
+an error if a plot could.
+"""
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
@@ -12,20 +18,29 @@ from skspline.selection._residuals import hold_a_signal
 from skspline.solvers._solution import Solution
 from skspline.spaces._space import NativeSpace
 from skspline.utils._reporting import name_rows, warn
+from skspline.utils._tolerances import SINGLE, VISIBLE
 
-_WARN_ABOVE = 1e-6  # a relative residual that float32 data could show
-_REFUSE_ABOVE = 1e-3  # and one that a plot could
-_COINCIDENT = 1e-7  # of the extent: the squared distance is then near rounding
-_RANGE_RATIO = 0.8e4  # samples of features whose ranges differ by 1e4 fall a little short of it
-_LARGE_TREND = 10  # functions a component; fewer do not overfit badly
-_AT_FLOOR = 1.5  # the searches stop within this factor of a bound
-_NEAR_FLOOR = 30  # where rounding already bends the criterion, if a wild row sets the floor
+# If two sites are closer than this share of the extent, their squared distance is near rounding.
+_COINCIDENT = 1e-7
+# Features whose ranges differ by 1e4 deserve a warning, and samples of them fall a little short of
+# that ratio.
+_RANGE_RATIO = 0.8e4
+# A trend with at most this many functions for each component does not overfit badly.
+_LARGE_TREND = 10
+# A search for the smoothing that runs into a bound stops within this factor of it.
+_AT_FLOOR = 1.5
+# If a remote site sets the floor, rounding already distorts the criterion within this factor of it.
+_NEAR_FLOOR = 30
+# Error bars and other solvers need a fit to stay clear of rounding by this factor.
 _CLEAR = 300
+# This many random rows suffice to estimate the spread of the values.
 _SPREAD_ROWS = 4096
+# A fit whose edf exceeds this share of the modes of its space has run out of them.
 _MODES_USED_UP = 0.95
 
 
 def check_feature_ranges(sites: Sites, remedy: str) -> None:
+    """Warn if one feature has so small a range beside another that distances ignore it."""
     ranges = np.where(sites.varies, sites.high - sites.low, np.nan)
     if sites.varies.any() and np.nanmax(ranges) > _RANGE_RATIO * np.nanmin(ranges):
         warn(
@@ -37,6 +52,7 @@ def check_feature_ranges(sites: Sites, remedy: str) -> None:
 
 
 def check_interpolation(space: NativeSpace, size: int, dataset: Dataset) -> None:
+    """Raise if no function of the space can interpolate the data, which have `size` rows."""
     if dataset.conflict:
         raise ValueError(
             f"With smoothing=0 the spline must pass through every value, but {dataset.conflict} "
@@ -52,6 +68,7 @@ def check_interpolation(space: NativeSpace, size: int, dataset: Dataset) -> None
 
 
 def _wild_sentence(dataset: Dataset) -> str:
+    """Return a sentence that names the rows far from all other sites, or "" if there are none."""
     rows = dataset.wild_rows()
     if not len(rows):
         return ""
@@ -62,7 +79,10 @@ def _wild_sentence(dataset: Dataset) -> str:
 
 
 def _cause_and_remedy(model: Model, dataset: Dataset, chosen: bool) -> str:
-    """Why double precision does not suffice; `chosen` is whether a criterion set the smoothing."""
+    """Return sentences that say why double precision does not suffice, and what to do.
+
+    `chosen` says whether a criterion chose the smoothing.
+    """
     analytic = model.space.smoothness == np.inf
     rougher = (
         "a smaller length_scale or shift" if analytic else "a rougher kernel: a lower m, s, t or nu"
@@ -84,17 +104,19 @@ def _cause_and_remedy(model: Model, dataset: Dataset, chosen: bool) -> str:
 
 
 def meets_equations(model: Model) -> bool:
-    allowed = model.tol if model.solver.is_iterative else max(model.tol, _WARN_ABOVE)
+    """Return whether the relative residual of the equations is small enough to need no warning."""
+    allowed = model.tol if model.solver.is_iterative else max(model.tol, SINGLE)
     return model.solution.residual <= allowed
 
 
 def is_clear_of_rounding(solution: Solution) -> bool:
-    """Of a dense solve, with room for the digits that error bars and other solvers need."""
-    is_met = solution.residual < _WARN_ABOVE / _CLEAR and not solution.dropped
+    """Return whether a dense solve left the spare digits that error bars and other solvers need."""
+    is_met = solution.residual < SINGLE / _CLEAR and not solution.dropped
     return is_met and bool(np.all(solution.smoothing >= _CLEAR * solution.floor))
 
 
 def check_equations(model: Model, dataset: Dataset, chosen: bool) -> None:
+    """Warn or raise if the solver did not meet the equations, or dropped some as singular."""
     solution, tol, iterative = model.solution, model.tol, model.solver.is_iterative
     residual = solution.residual
     if solution.stalled:
@@ -112,7 +134,7 @@ def check_equations(model: Model, dataset: Dataset, chosen: bool) -> None:
                 AccuracyWarning,
             )
         return
-    hopeless = not residual <= max(tol, _REFUSE_ABOVE)
+    hopeless = not residual <= max(tol, VISIBLE)
     pair = dataset.close_pair() if hopeless and not solution.smoothing.any() else None
     advice = _cause_and_remedy(model, dataset, chosen)
     if iterative and not (pair and pair.distance < _COINCIDENT * pair.extent):
@@ -133,7 +155,7 @@ def check_equations(model: Model, dataset: Dataset, chosen: bool) -> None:
 
 
 def check_floor(model: Model, dataset: Dataset) -> None:
-    """A smoothing that rounding keeps from falling does harm if it leaves visible residuals."""
+    """Warn if rounding kept the smoothing from falling, and that left visible residuals."""
     solution = model.solution
     if solution.dof <= 0 or not np.any(solution.floor):
         return
@@ -145,15 +167,17 @@ def check_floor(model: Model, dataset: Dataset) -> None:
         points = np.vstack([rows.points for rows in model.expansion.centers])
         n_sites = len(np.unique(points, axis=0)) * model.space.domain.n_components
         if n_sites <= solution.determined.shape[1]:
-            return  # the sites leave the kernel nothing to do
+            # The trend alone interpolates so few sites, so the kernel has nothing to do.
+            return
     data = dataset.stream(model.space).sample(_SPREAD_ROWS, 0)
     values = (data.values - np.median(data.values, axis=0)) * np.sqrt(data.weights)[:, None]
     spread = np.where(bulk(values) > 0, bulk(values), np.ptp(values, axis=0))
     noise = np.sqrt(solution.smoothing * model.scale)
-    if wild and solution.knots is not None:  # rounding may have left too few to show a floor
+    if wild and solution.knots is not None:
+        # Rounding may have left too few knots for the floor to show, so the residuals are tested.
         fitted = np.vstack([model.expansion(rows) for rows in data.groups])
         limited |= hold_a_signal(model.space.domain, data, data.values - fitted)
-    if (limited & (spread > 0) & (noise > (_WARN_ABOVE if wild else _REFUSE_ABOVE) * spread)).any():
+    if (limited & (spread > 0) & (noise > (SINGLE if wild else VISIBLE) * spread)).any():
         warn(
             "Rounding error, not the data, decided the smoothing, so the fit is likely too smooth "
             f"and noise_std_ too large.{_cause_and_remedy(model, dataset, True)}",
@@ -162,7 +186,7 @@ def check_floor(model: Model, dataset: Dataset) -> None:
 
 
 def check_capacity(model: Model, dataset: Dataset) -> None:
-    """The data must determine the trend, and the space must have room for the data."""
+    """Warn if the data do not determine the trend, or if the space has too few modes for them."""
     space, solution = model.space, model.solution
     centers = model.data.groups if model.data else model.expansion.centers
     rank, edf = solution.determined.shape[1], solution.edf

@@ -1,4 +1,10 @@
-"""Refines the quadrature of region integrals until it no longer matters."""
+"""Refine the quadrature of integrals over regions until its error is within their tolerance.
+
+This is adaptive quadrature by raising the order, with the error estimated from the difference
+between successive rules (Davis and Rabinowitz, 1984, chapter 6). The first rule is made fine enough
+to resolve the peaks of the fit. If the integrals are data, the fit depends on the rules, so it is
+repeated after each refinement.
+"""
 
 import math
 from collections.abc import Callable
@@ -13,33 +19,42 @@ from skspline.fitting._model import Model
 from skspline.fitting._resolution import wanted_orders
 from skspline.functionals import Functional
 from skspline.functionals._regions import RegionIntegral
-from skspline.solvers.banded._piecewise import Piecewise
 from skspline.summation._rows import Rows
 from skspline.utils._reporting import warn
+from skspline.utils._tolerances import NEGLIGIBLE, TINY
 from skspline.utils._typing import Array
 
-_STRIKING = 1e-3  # of rtol: two rules do not agree so well by chance
-_RATE_BEYOND, _SMOOTHEST = 1.5, 8.0  # measured: errors fall as order^-(smoothness + 1.5)
+# Two rules do not agree to within this share of rtol by chance.
+_STRIKING = 1e-3
+# In measurements, the error of a rule falls as order^-(smoothness + 1.5). No smoothness above the
+# second number is relied on.
+_RATE_BEYOND, _SMOOTHEST = 1.5, 8.0
+# An order that is extrapolated from that rate grows by at least this factor.
 _LEAST_GROWTH = 1.15
-_MANY_NODES = 10_000  # with fewer, a fit is too cheap to be worth skipping
-_MOST_OUTPUT_NODES = 2**21  # about a second of fast sums
-_MOST_DATA_NODES = 2**17  # a fit costs the square of this
+# With fewer nodes than this, a fit is so cheap that no refinement is worth skipping.
+_MANY_NODES = 10_000
+# Fast summation evaluates a fit at this many nodes in about a second.
+_MOST_OUTPUT_NODES = 2**21
+# Data may have this many nodes, since the cost of a fit by direct sums grows as their square.
+_MOST_DATA_NODES = 2**17
+# With fast summation, data may have up to this many nodes in all.
 _MOST_REGION_NODES = 2**22
-_NODES_PER_REGION = 3000  # or of this, where regions are many and summed from afar
+# Within that total, fast summation allows this many nodes for each region.
+_NODES_PER_REGION = 3000
 
 
 def _change(model: Model, coarse: Rows, fine: Rows) -> float:
-    """The largest change of an average, relative to the size of the function."""
+    """Return the largest change of an average between two rules, relative to the fit's size."""
     sizes = fine.magnitudes()[:, None]
     at_nodes = model.evaluate(fine.nodes())
     difference: Array = (fine.gather(at_nodes) - model.evaluate(coarse)) / sizes
     largest = np.abs(at_nodes).max(axis=0)
     spread = np.maximum(np.minimum(np.ptp(at_nodes, axis=0), largest), model.spread)
-    return float((np.abs(difference).max(axis=0) / (spread + 1e-9 * largest + 1e-300)).max())
+    return float((np.abs(difference).max(axis=0) / (spread + NEGLIGIBLE * largest + TINY)).max())
 
 
 def _warn_unsettled(functional: Functional, change: float) -> None:
-    """An infinite change stands for a rule that does not resolve the sites."""
+    """Warn of an unmet tolerance. An infinite change means that the sites are not resolved."""
     reached = (
         f"at a relative error of about {change:.1g}, above"
         if change < math.inf
@@ -53,16 +68,19 @@ def _warn_unsettled(functional: Functional, change: float) -> None:
 
 
 def _grows_beyond(coarse: Rows, fine: Rows, limit: int) -> bool:
+    """Return whether one more refinement by the same factor would exceed `limit` nodes."""
     return len(fine.points) ** 2 / len(coarse.points) > limit
 
 
 class _Resolving(NamedTuple):
+    """Integrals with refined rules, and whether those rules resolve every peak."""
+
     functional: Functional
     suffices: bool
 
 
 def _resolving(model: Model, functional: Functional, limit: int) -> _Resolving:
-    """The same integrals by rules that see every peak of the fit, as far as `limit` allows."""
+    """Refine the rules until they resolve every peak of the fit, as far as `limit` allows."""
     if not isinstance(functional, RegionIntegral) or functional.order:
         return _Resolving(functional, True)
     wanted = wanted_orders(model, functional)
@@ -77,15 +95,12 @@ def _resolving(model: Model, functional: Functional, limit: int) -> _Resolving:
 
 
 def settled_rows(model: Model, functional: Functional) -> Rows:
-    """Lower a functional, with a rule that is fine enough for this fit."""
+    """Return the rows of a functional, with a quadrature rule that is fine enough for this fit."""
     rows, agreed = functional._lower(model.space.inputs), False
-    pieces = model.expansion
-    if (
-        isinstance(pieces, Piecewise)
-        and isinstance(functional, RegionIntegral)
-        and not functional.order
-    ):
-        return pieces.over(*functional._intervals(model.space.domain))
+    if isinstance(functional, RegionIntegral) and not functional.order:
+        exact = model.expansion.exact_rule(functional)
+        if exact is not None:
+            return exact
     resolving, suffices = _resolving(model, functional, _MOST_OUTPUT_NODES // 2)
     if resolving is not functional:
         functional, rows = resolving, resolving._lower(model.space.inputs)
@@ -107,7 +122,11 @@ def settled_rows(model: Model, functional: Functional) -> Rows:
 
 
 def _sufficient(model: Model, batch: Batch, error: float, limit: int) -> Batch | None:
-    """Many nodes make each fit costly, so the rule that will do is estimated, not approached."""
+    """Return the batch with the rule that should meet rtol, as predicted from the error's rate.
+
+    This skips the fits in between, which many nodes make costly. If the nodes are few or the
+    regions are one-dimensional, the result is None.
+    """
     regions = batch.functional
     if (
         not isinstance(regions, RegionIntegral)

@@ -1,7 +1,7 @@
-"""Values or slopes at a few points, with all that does not depend on them done beforehand.
+"""Evaluate values or slopes at a few points, by a direct sum that is prepared in advance.
 
-Optimisers and ODE solvers ask for one point at a time, and would otherwise pay for validation,
-threads and bookkeeping many times over what the sum costs.
+Optimisers and ODE solvers ask for one point at a time. On the general path, validation, threads and
+bookkeeping would cost them many times more than the sum itself.
 """
 
 import threading
@@ -17,13 +17,17 @@ from skspline.summation._radial import reach
 from skspline.summation._rows import Rows
 from skspline.utils._typing import Array
 
-FEW_POINTS, _MOST_PAIRS = 4, 2**22  # beyond these the bookkeeping is small, and threads pay
-_NEAR = 50.0  # radii of the sites, within which nothing needs a warning
+# With more points, or more pairs of a point and a centre, the overhead of the general path is small
+# and its threads pay off.
+FEW_POINTS, _MOST_PAIRS = 4, 2**22
+# A point whose internal coordinates are all below this is too near the sites to need a warning.
+_NEAR = 50.0
+# A trend with more monomials than this would take too long to prepare.
 _MOST_MONOMIALS = 100
 
 
 class QuickSum:
-    """`template` holds the wanted outputs at any one point."""
+    """A prepared evaluation of a fit. `template` holds the wanted outputs at any one point."""
 
     def __init__(self, fit: Expansion, template: Rows, embed: Callable[[Array], Array]) -> None:
         kernel, trend, (centers,) = fit.space.kernel.require_radial(), fit.space.trend, fit.centers
@@ -49,6 +53,10 @@ class QuickSum:
 
     @classmethod
     def of(cls, fit: Expansion, lower: Callable[[Array], Rows], point: Array) -> "QuickSum | None":
+        """Prepare the evaluation, or return None if the fit is too large or not of a simple form.
+
+        `lower` turns the user's points into the wanted rows, and `point` is any valid point.
+        """
         space, template = fit.space, lower(point)
         if FEW_POINTS * sum(len(rows.points) for rows in fit.centers) > _MOST_PAIRS:
             return None
@@ -56,7 +64,8 @@ class QuickSum:
         if isinstance(space.trend, Polynomials):
             is_simple = isinstance(space.domain, FlatDomain) and space.trend.is_balanced
             is_simple &= len(space.trend.monomials) <= _MOST_MONOMIALS
-        else:  # at most a constant
+        else:
+            # Any other trend is simple only if it is at most a constant.
             is_simple = space.trend.width <= 1 and not space.covariates
         is_simple &= fit.sums_kernels and len(fit.centers) == 1 and fit.centers[0].caps is None
         is_simple &= all(term.factor is None for term in template.terms)
@@ -68,7 +77,10 @@ class QuickSum:
         return np.multiply.reduce(points[:, None] ** self._powers, axis=2)
 
     def __call__(self, X: Array) -> Array | None:
-        """As (points, outputs, targets); None for points that need the checks of the usual way."""
+        """Return an array of shape (points, outputs, targets), or None if a point is far away.
+
+        Such a point needs the checks of the general path.
+        """
         points = np.ascontiguousarray(self._embed(X))
         if np.maximum.reduce(np.abs(points), axis=None) > _NEAR:
             return None

@@ -1,13 +1,15 @@
-"""How many nodes a region needs before its rule can see all that a fit does there.
+"""Estimate how many nodes a quadrature rule needs before it resolves the peaks of a fit.
 
-Rules that all step over a narrow peak agree with each other. A peak can only sit on a site, and
-is no narrower than the `width` to that site's neighbours. With the fit's `curvature` there,
-relative to its spread, nodes a `spacing` apart miss at most a share
+Adaptive quadrature compares two rules, and is deceived when both step over a narrow peak (Lyness
+and Kaganove, 1976). For a spline this can be prevented, because a peak can only sit on a site, and
+is no narrower than the `width` from that site to its neighbours. Let `curvature` be the second
+derivative of the fit there, relative to its spread. Nodes that are a `spacing` apart then miss at
+most a share
 
     curvature * spacing^2 * (spacing / size)^dim
 
-of the integral over a region of that size. So they must be close enough to make that less than
-rtol, though never closer than the width.
+of the integral over a region of that size. So the nodes must be close enough to make this share
+less than rtol, though they need never be closer than the width.
 """
 
 import math
@@ -20,21 +22,30 @@ from skspline.fitting._model import Model
 from skspline.functionals._domain import FlatDomain
 from skspline.functionals._regions import RegionIntegral
 from skspline.summation._rows import Rows
+from skspline.utils._tolerances import NEGLIGIBLE, TINY
 from skspline.utils._typing import Array
 
-_WIDEST_GAP = math.pi / 2  # between Gauss nodes, over their mean spacing
-_DECAYED = 0.5  # a kernel that has fallen to this share is as wide as a peak of its own
-_MOST_NEIGHBORS = 4  # enclose a peak in three dimensions
-_SEARCH_SLACK = 0.5  # on the distance to them, which keeps the search quick in many dimensions
+# The widest gap between Gauss nodes is this multiple of their mean spacing.
+_WIDEST_GAP = math.pi / 2
+# The width of a kernel is the distance at which it has fallen to this share of its peak.
+_DECAYED = 0.5
+# This many neighbours enclose a peak in three dimensions.
+_MOST_NEIGHBORS = 4
+# The distance to the neighbours may err by this share, which keeps the search quick in many
+# dimensions.
+_SEARCH_SLACK = 0.5
 
 
 class Peaks(NamedTuple):
+    """The sites at which a fit may have a peak, with the width and relative curvature of each."""
+
     points: Array
     widths: Array
     curvatures: Array
 
 
 def _centroids(rows: Rows) -> Array:
+    """Return the point of each item, or the centroid of its quadrature nodes."""
     if rows.quadrature is None:
         return rows.points
     weights = abs(rows.quadrature)
@@ -42,14 +53,16 @@ def _centroids(rows: Rows) -> Array:
 
 
 def _tree(points: Array, domain: FlatDomain) -> cKDTree:
+    """Return a k-d tree of the points, which wraps around the periodic axes of the domain."""
     if domain.periods is not None:
         periods = np.where(domain.periods > 0, domain.periods, np.inf)
-        # The first may round up to the period.
+        # The remainder is taken twice, because the first one may round up to the period.
         points = np.where(domain.periods > 0, points % periods % periods, points)
     return cKDTree(points, boxsize=domain.periods, balanced_tree=False)
 
 
 def _kernel_width(model: Model, point: Array) -> float:
+    """Return the distance over which the kernel decays, or infinity if it does not decay."""
     domain, distances = model.space.domain, np.r_[0, 2.0 ** np.arange(-30, 3)]
     ray = domain.values_near(point + distances[:, None] / math.sqrt(len(point)))
     values = model.space.kernel.matrix(ray.take(slice(1)), ray)[0, :: ray.n_outputs]
@@ -58,7 +71,10 @@ def _kernel_width(model: Model, point: Array) -> float:
 
 
 def find_peaks(model: Model, integral: RegionIntegral) -> Peaks:
-    """The curvature, along a random direction, at each site that is near the regions."""
+    """Estimate the curvature at each site near the regions, by a second difference.
+
+    The difference is taken along one random direction at each site.
+    """
     domain = model.space.domain
     assert isinstance(domain, FlatDomain)
     points = np.unique(np.vstack([_centroids(rows) for rows in model.expansion.centers]), axis=0)
@@ -76,12 +92,13 @@ def find_peaks(model: Model, integral: RegionIntegral) -> Peaks:
     rows = domain.values_near(np.vstack([near - steps, near, near + steps]))
     before, at, after = values = model.evaluate(rows).reshape(3, len(near), rows.n_outputs, -1)
     spread = np.maximum(np.ptp(values, axis=(0, 1, 2)), model.spread)
-    spread += 1e-9 * np.abs(values).max(axis=(0, 1, 2)) + 1e-300
+    spread += NEGLIGIBLE * np.abs(values).max(axis=(0, 1, 2)) + TINY
     bends = (np.abs(before - 2 * at + after) / spread).max(axis=(1, 2))
     return Peaks(near, widths, bends / (widths / 2) ** 2)
 
 
 def wanted_orders(model: Model, integral: RegionIntegral) -> Array:
+    """Return, for each piece of the regions, the order of a rule that resolves its peaks."""
     domain, peaks, dim = model.space.domain, find_peaks(model, integral), integral._dim
     assert isinstance(domain, FlatDomain)
     centers, radii, sizes = integral._outline(domain)
@@ -90,7 +107,7 @@ def wanted_orders(model: Model, integral: RegionIntegral) -> Array:
     octaves = np.floor(np.log2(sizes))
     for octave in np.unique(octaves):
         pieces, size = np.flatnonzero(octaves == octave), sizes[octaves == octave].min()
-        harmless = (integral.rtol * size**dim / (peaks.curvatures + 1e-300)) ** (1 / (dim + 2))
+        harmless = (integral.rtol * size**dim / (peaks.curvatures + TINY)) ** (1 / (dim + 2))
         spacings = np.maximum(np.maximum(harmless, peaks.widths), size * integral.rtol ** (1 / dim))
         classes = np.floor(2 * np.log2(spacings))
         for members in (classes == c for c in np.unique(classes[spacings < size])):
