@@ -48,7 +48,7 @@ class Expansion:
         return out
 
     def require_whole(self, what: str) -> None:
-        """Raise unless `coef` describes the whole function. `what` names the thing that needs it."""
+        """Raise unless `coef` describes the whole function. `what` names what needs that."""
 
     def lazily(
         self, blocks: Sequence[Any], shape: tuple[int, ...], tolerance: Any, scale: Array | None
@@ -64,7 +64,7 @@ class Expansion:
         return None
 
     def joined(self) -> "Expansion":
-        """Return the same function with its point centres in one group, to be summed at once."""
+        """Return the same function with its point centres in one group, for a single sum."""
         parts = [(c, self.coef[span]) for c, span in zip(self.centers, row_ranges(self.centers))]
         plain = [(c.points, c.spread(coef)) for c, coef in parts if c.nodes().is_plain]
         parts = [(c, coef) for c, coef in parts if not c.nodes().is_plain]
