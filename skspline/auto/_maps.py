@@ -1,100 +1,197 @@
-"""Chooses among the families of splines for a map, and fits the chosen."""
+"""Learns several families of splines for a map, and fits those that are worth averaging.
+
+All are learned by Vecchia's approximation with the same neighbours, so that their likelihoods and
+their errors can be compared.
+"""
 
 from collections.abc import Sequence
-from functools import partial
-from typing import Any
+from typing import NamedTuple
 
-from skspline.auto._choice import Chosen, widening
-from skspline.auto._contest import Contest, Entrant
+import numpy as np
+from scipy.spatial import cKDTree
+
+from skspline.auto._stacking import stacking_weights
 from skspline.data._dataset import Dataset
-from skspline.estimators._duchon import DuchonSpline
-from skspline.estimators._euclidean import ScalarEuclideanSpline
-from skspline.estimators._kernel import KernelSpline
-from skspline.estimators._tension import TensionSpline
+from skspline.data._problem import Problem
+from skspline.families._euclidean import ScaledSettings, scale_sites
+from skspline.families._parametric import ParametricFamily
+from skspline.families._settings import Settings
 from skspline.fitting._diagnostics import meets_equations
-from skspline.fitting._model import Model
-from skspline.fitting._procedure import check_model, fit_model, prepare, space_of, task_for
-from skspline.fitting._reading import read_arrays, read_dask
-from skspline.inputs._dask import is_dask
-from skspline.kernels import Bridging, Matern
-from skspline.selection._blending import blend_weights
+from skspline.fitting._model import FittedModel
+from skspline.fitting._procedure import check, fit_settings, learning_rows, prepare, task_for
+from skspline.selection._evaluation import Point
+from skspline.selection._learning import EVIDENCE, informative, minimize
+from skspline.selection._vecchia import VecchiaEvaluation
 from skspline.solvers._choice import choose_solver
-from skspline.spaces._covariates import Covariate
-from skspline.utils._typing import Plain
+from skspline.solvers._interface import Options
+from skspline.utils._tolerances import NEGLIGIBLE, TINY
+from skspline.utils._typing import Array, Smoothing
 
-MAP_FEATURES = 3
+# More sites than this find any anisotropy from any start, and do not overfit it.
+_FEW_SITES = 3000
+# Spreads within the first ratio leave no choice of unit, and beyond the second they share none.
+_ALIKE, _COMMON_UNIT = 1.1, 1e3
 # Beyond Matern's nu = 2.5, with less noise than this share of its variance, iterations stall.
 _VERY_SMOOTH, _NOISELESS = 5.0, 1e-8
+# This many random points see a gap of a thousandth of the map.
+_PROBES = 4000
+# Sites are put in classes by their distance, each large enough to give a steady score.
+_FEWEST_SITES, _MOST_CLASSES = 30, 40
 
 
-def _is_sound(model: Model) -> bool:
+class Member(NamedTuple):
+    weight: float
+    family: int
+    """The position of its family among those that were offered."""
+    model: FittedModel
+
+
+class _Start(NamedTuple):
+    """The length scales from which a search starts, and whether it keeps their ratios."""
+
+    scales: Array
+    isotropic: bool
+    penalty: float
+    """The deviance that it must save to be preferred."""
+
+
+class _MapCandidate(NamedTuple):
+    targets: list[int]
+    evaluation: VecchiaEvaluation
+    optimum: Point
+
+    @property
+    def settings(self) -> Settings:
+        return self.evaluation.family.settings(self.optimum.x)
+
+    def with_guesses(self, options: Options) -> Options:
+        guesses = dict(zip(self.targets, self.evaluation.smoothing(self.optimum)))
+        return options._replace(guesses=guesses)
+
+
+def _starts(dataset: Dataset) -> list[_Start]:
+    """Return the starts to try. Few sites need evidence for anisotropy, or for differing units."""
+    spreads = scale_sites(dataset.sites, "auto").length_scale
+    if dataset.n_samples > _FEW_SITES or len(spreads) == 1:
+        return [_Start(spreads, False, 0.0)]
+    # Anisotropy needs evidence for half of its further parameters.
+    ratio, extra = spreads.max() / spreads.min(), len(spreads) * (len(spreads) + 1) / 4 - 0.5
+    units = [np.ones(len(spreads))] * bool(ratio < _COMMON_UNIT) + [spreads] * bool(ratio > _ALIKE)
+    return [
+        _Start(scales, isotropic, EVIDENCE * (i + (0 if isotropic else extra)))
+        for i, scales in enumerate(units)
+        for isotropic in (True, False)
+    ]
+
+
+def _learn(
+    families: Sequence[ParametricFamily], dataset: Dataset, smoothing: Smoothing, options: Options
+) -> list[_MapCandidate]:
+    """Return a candidate of each family. The first decides the start and the neighbours of all."""
+
+    def learn(
+        family: ParametricFamily, start: _Start, like: _MapCandidate | None = None
+    ) -> _MapCandidate | None:
+        assert isinstance(family.first, ScaledSettings)
+        logs = np.log(family.first.length_scale / start.scales)
+        family = family.rescaled(np.exp(logs - logs.mean()), start.isotropic)
+        space = family.reference()
+        targets, problem = informative(
+            Problem(space, learning_rows(space, dataset, smoothing, options))
+        )
+        if not targets:
+            return None
+        evaluation = VecchiaEvaluation(
+            family, problem, smoothing, options.seed, like and like.evaluation
+        )
+        x = family.shaped_like(like.evaluation.family, like.optimum.x) if like else family.start
+        return _MapCandidate(targets, *minimize(evaluation, x, explore=not like))
+
+    trials = [(start, found) for start in _starts(dataset) if (found := learn(families[0], start))]
+    if not trials:
+        return []
+    start, first = min(trials, key=lambda trial: trial[0].penalty + trial[1].optimum.value)
+    others = [found for family in families[1:] if (found := learn(family, start, first))]
+    return [first, *others] if len(others) == len(families) - 1 else []
+
+
+def _importance(candidate: _MapCandidate, seed: int) -> Array:
+    """Return an importance weight for each held-out site.
+
+    Most sites are predicted from close by, but a map is wanted in its gaps too. So a site counts by
+    how much of the map is as far from the data as it was from its own earlier neighbours, times
+    that distance, with which errors grow.
+    """
+    evaluation, rng = candidate.evaluation, np.random.default_rng(seed)
+    points, members = evaluation.points(candidate.optimum.x), evaluation.neighborhoods.members
+    distances = np.linalg.norm(points[members[:, 0]] - points[members[:, -1]], axis=1)
+    # Points between two sites sample the inside of the map, in any dimension.
+    one, other = points[rng.integers(len(points), size=(2, _PROBES))]
+    probes = one + rng.random((_PROBES, 1)) * (other - one)
+    gaps = cKDTree(points, balanced_tree=False).query(probes)[0]
+    ordered = np.sort(distances[members[:, 0] >= 0])
+    step = max(_FEWEST_SITES, len(ordered) // _MOST_CLASSES)
+    edges = np.unique(ordered[step : 1 - step : step])
+    # A gap belongs with the shortest distance that is no shorter.
+    classes = np.searchsorted(edges, distances * (1 - NEGLIGIBLE))
+    shares = np.bincount(np.searchsorted(edges, gaps), gaps + TINY, len(edges) + 1)
+    return (shares[classes] / np.bincount(classes)[classes])[evaluation.predicted]
+
+
+def _weights(candidates: Sequence[_MapCandidate], importance: Array) -> Array:
+    """Stack the errors, each standardised so that the few coarsest sites do not decide alone."""
+    errors, variances = np.stack([c.evaluation.held_out(c.optimum) for c in candidates], axis=1)
+    standardised = errors / np.sqrt(variances.mean(axis=0))
+    return stacking_weights(standardised * np.sqrt(importance / importance.max()), False)
+
+
+def _would_stall(
+    candidate: _MapCandidate, dataset: Dataset, smoothing: Smoothing, options: Options
+) -> bool:
+    """Return whether an iterative solver would all but interpolate with a very smooth kernel."""
+    space = candidate.settings.space_for(dataset)
+    if space.smoothness <= _VERY_SMOOTH or dataset.domain.n_features == 1:
+        return False
+    is_noiseless = min(candidate.evaluation.relative_noises(candidate.optimum)) < _NOISELESS
+    return is_noiseless and choose_solver(task_for(space, dataset, smoothing, options)).is_iterative
+
+
+def _is_sound(model: FittedModel) -> bool:
     return meets_equations(model) and not model.solution.stalled
 
 
-def _would_stall(entrant: Entrant, dataset: Dataset) -> bool:
-    """Whether an iteration would all but interpolate with a very smooth kernel."""
-    space = space_of(entrant.settings, dataset)
-    if space.smoothness <= _VERY_SMOOTH or dataset.domain.n_features == 1:
-        return False
-    noise = min(each.noise for each in entrant.scored.innovations)
-    task = task_for(space, dataset, entrant.estimator.smoothing, entrant.options)
-    return noise < _NOISELESS and choose_solver(task).is_iterative
+def average_for_map(
+    families: Sequence[ParametricFamily], dataset: Dataset, smoothing: Smoothing, options: Options
+) -> list[Member]:
+    """Average the likeliest of the other families with the last, which must be a rough one.
 
+    The result is empty if there is nothing to learn from.
+    """
+    prepare(families[-1].first, dataset, smoothing)
+    candidates, last = _learn(families, dataset, smoothing, options), len(families) - 1
+    if not candidates:
+        return []
 
-def _solve(entrant: Entrant, dataset: Dataset) -> Model:
-    space = space_of(entrant.settings, dataset)
-    return fit_model(space, dataset, entrant.estimator.smoothing, entrant.options)
-
-
-def _adopt(entrant: Entrant, model: Model, dataset: Dataset) -> ScalarEuclideanSpline:
-    estimator, settings = entrant.estimator, entrant.settings
-    check_model(model, dataset, estimator.smoothing)
-    estimator.set_params(**{name: getattr(settings, name) for name in estimator._reported})
-    estimator._store(settings, model, dataset)
-    return estimator
-
-
-def _blend(entrants: list[Entrant], dataset: Dataset) -> list[tuple[float, ScalarEuclideanSpline]]:
-    *flexible, tension = entrants
-    # A learned kernel may be too smooth for double precision; then the next takes its place.
-    for rival in sorted(flexible, key=lambda entrant: entrant.scored.value):
-        weights = blend_weights(
-            [entrant.scored.innovations for entrant in (rival, tension)], rival.relevance
+    def solve(i: int) -> FittedModel:
+        return fit_settings(
+            candidates[i].settings, dataset, smoothing, candidates[i].with_guesses(options)
         )
+
+    members, importance = [], _importance(candidates[0], options.seed)
+    # A learned kernel may be too smooth for double precision. Then the next one takes its place.
+    for i in sorted(range(last), key=lambda i: candidates[i].optimum.value):
+        weights = _weights([candidates[i], candidates[last]], importance)
         if not weights[0]:
             break
-        if _would_stall(rival, dataset):
+        if _would_stall(candidates[i], dataset, smoothing, options) or not _is_sound(
+            model := solve(i)
+        ):
             continue
-        if _is_sound(model := _solve(rival, dataset)):
-            first = _adopt(rival, model, dataset)
-            if weights[1] and _is_sound(model := _solve(tension, dataset)):
-                return [(weights[0], first), (weights[1], _adopt(tension, model, dataset))]
-            return [(1.0, first)]
-    return [(1.0, _adopt(tension, _solve(tension, dataset), dataset))]
-
-
-def choose_for_map(
-    X: Any, y: Any, weights: Any, shared: Plain, seed: int, covariates: Sequence[Covariate] = ()
-) -> Chosen:
-    """Dask collections come here with any number of features."""
-    lone: ScalarEuclideanSpline = TensionSpline(length_scale="full", **shared)
-    read = read_dask if is_dask(X) else partial(read_arrays, covariates=covariates)
-    dataset = read(lone, X, y, weights, None, None)
-    entrants = []
-    if dataset.domain.n_features > MAP_FEATURES:
-        lone = DuchonSpline(s="auto", length_scale="auto", **shared)
-    else:
-        families = [
-            KernelSpline(Bridging("auto", "auto"), length_scale="full", **shared),
-            KernelSpline(Matern("auto"), length_scale="full", **shared),
-            TensionSpline(tau="auto", length_scale="full", **shared),
-        ]
-        prepare(lone._plan(dataset), dataset, lone.smoothing)
-        entrants = Contest(dataset, lone.smoothing, lone._options(seed)).run(families)
-    if not entrants:
-        lone._fit(dataset, seed)
-    members = _blend(entrants, dataset) if entrants else [(1.0, lone)]
-    for _, member in members:
-        member.n_features_in_ = dataset.inputs.n_features
-        member.__dict__.pop("feature_names_in_", None)
-    return Chosen(members, widening(dataset.n_samples))
+        members = [Member(1.0, i, model)]
+        if weights[1] and _is_sound(rough := solve(last)):
+            members = [Member(weights[0], i, model), Member(weights[1], last, rough)]
+        break
+    members = members or [Member(1.0, last, solve(last))]
+    for member in members:
+        check(member.model, dataset, smoothing)
+    return members

@@ -1,63 +1,153 @@
-"""Learns a spline of each style for a table, and fits those that are worth averaging."""
+"""Learns a table's space under each of several priors, and how to average the results.
 
-from functools import partial
+Leave-one-out errors flatter what was learned on their rows. That is allowed for by the number of
+parameters. But a wide table can be fitted by its scales alone, so it is judged on rows held back.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from skspline.auto._choice import Chosen, widening
-from skspline.auto._quantiles import Places
+from skspline.auto._quantiles import QuantileEncoder
+from skspline.auto._stacking import calibration, stacking_weights
+from skspline.data._dataset import Dataset
+from skspline.data._observations import Observations
 from skspline.data._problem import Problem
-from skspline.estimators._table import TableSettings, TableSpline
-from skspline.families._table import STYLES, Learned, Style, TableFamily
+from skspline.families._table import ColumnPriors, TableFamily, TableSettings, screen_columns
 from skspline.fitting._procedure import learning_rows
-from skspline.fitting._reading import read_arrays
-from skspline.selection._learning import informative_targets
-from skspline.selection._table_average import Average, learn_average
-from skspline.selection._table_learning import ALL_SEEN_ROWS, Table
-from skspline.utils._typing import Array, Plain
+from skspline.geometry._blocks import some_blocks
+from skspline.selection._blockwise import ALL_SEEN_ROWS, BlockwiseEvaluation, positions
+from skspline.selection._evaluation import Point
+from skspline.selection._learning import EXACT_ROWS, informative, minimize
+from skspline.solvers._interface import Options
+from skspline.utils._typing import Array, Smoothing
 
-_QUICK_CRITERION_ROWS = 1500  # beyond this, a second search would take as long as the learning
+# These err differently, so their average is better than any. They were chosen on half of the
+# benchmark's tables.
+PRIORS = (
+    ColumnPriors(ranked=False, scale_std=1.0, rough_warp_std=0.7, mixing_std=0.5),
+    ColumnPriors(ranked=False, scale_std=0.6, warp_std=0.5),
+    ColumnPriors(ranked=True, scale_std=0.7, warp_std=0.25, mixing_std=0.5),
+)
+# In a wide table, warps could fit anything. Either a few columns matter, or all matter alike.
+_WIDE_PRIORS = (ColumnPriors(False, 1.0), ColumnPriors(True, 0.6), ColumnPriors(False, 0.05))
+# A table with this many columns for each row is wide.
+_WIDE = 0.15
+# This share of a wide table's rows is held back, if that makes at least so many.
+_HELD_BACK, _FEWEST_HELD = 1 / 3, 8
+# The candidates are compared on this many compact blocks.
+_COMPARED_BLOCKS = 2
+# With more rows than this, an average gains a percent and takes minutes.
+_MOST_AVERAGED_ROWS = 20_000
+# A parameter counts by its squared distance from the prior, but by no more than this.
+_MOST_PER_PARAMETER = 2.0
+# A short search explores two directions a step, and uses up at most this share of the rows.
+_MOST_LEARNED, _MOST_SPENT = 70, 0.25
 
 
-def _settings(found: Learned) -> TableSettings:
-    shape = found.shape._asdict()
-    scalars = {name: float(shape[name]) for name in ("power", "shift", "roughness")}
-    return TableSettings(found.warps._asdict(), {**shape, **scalars})
+class TableMember(NamedTuple):
+    weight: float
+    settings: TableSettings
+    smoothing: Smoothing
 
 
-def choose_for_table(
-    places: Places, table: Array, y: Array, weights: Array, shared: Plain, seed: int
-) -> Chosen:
-    reader = TableSpline(**shared)
-    rows = places.rows(table)
-    dataset = read_arrays(reader, rows, y, weights, None, None)
-    kept = rows[dataset.batches[0].items]
-    n_categories, is_noisy = rows.shape[1] - len(places.axes), reader.smoothing != 0
+class _TableCandidate(NamedTuple):
+    family: TableFamily
+    evaluation: BlockwiseEvaluation
+    optimum: Point
 
-    def family(style: Style, n_targets: int = 1) -> TableFamily:
-        base = [axis.base(own, style.ranked) for axis, own in zip(places.axes, kept.T)]
-        return TableFamily(style, np.array(base), n_categories, n_targets, is_noisy)
+    @property
+    def n_learned(self) -> float:
+        """The effective number of parameters."""
+        x, size = self.optimum.x, self.family.size
+        squares = np.r_[
+            self.family.precision * x[:size] ** 2, self.family.noise_prior.precision * x[size:] ** 2
+        ]
+        return min(float(np.minimum(squares, _MOST_PER_PARAMETER).sum()), _MOST_LEARNED)
 
-    first = family(STYLES[0])
-    average = Average([first.at(np.zeros(first.size))], np.ones(1), 1.0)
-    space = _settings(average.spaces[0]).space(dataset.domain)
-    data = learning_rows(space, dataset, reader.smoothing, reader._options(seed))
-    targets, typical = informative_targets(Problem(space, data)), np.median(data.weights)
-    if len(targets):
-        # In a fixed order, what is learned does not depend on the order of the rows.
-        order = np.lexsort([*data.values.T, *kept.T])
-        values = (data.values - np.median(data.values, axis=0))[order][:, targets]
-        learning = Table(kept[order], values / values.std(axis=0), data.weights[order] / typical)
-        average = learn_average(partial(family, n_targets=len(targets)), learning, seed)
 
-    is_plain_reml = reader.smoothing == "reml" and data.values.shape[1] == len(targets) == 1
+def _sorted(data: Observations) -> Observations:
+    """Return the rows in a fixed order, so that what is learned does not depend on theirs."""
+    (rows,) = data.groups
+    order = np.lexsort([*data.values.T, *rows.points.T])
+    moved = replace(data, groups=[rows.take(order)], values=data.values[order])
+    return moved.with_weights(data.weights[order])
+
+
+def _held_out(
+    candidates: list[_TableCandidate],
+    problem: Problem,
+    judged: Array,
+    smoothing: Smoothing,
+    seed: int,
+) -> Array:
+    """Return errors and variances at the `judged` rows, each as (candidates, targets, rows)."""
+    points = positions(candidates[0].family, problem, candidates[0].optimum.x)
+    blocks = some_blocks(points, EXACT_ROWS, _COMPARED_BLOCKS, seed)
+    each = [
+        BlockwiseEvaluation(c.family, problem, smoothing, seed, blocks).held_out(c.optimum)
+        for c in candidates
+    ]
+    return np.stack(each, axis=1)[..., np.isin(np.concatenate([*map(np.sort, blocks)]), judged)]
+
+
+def average_for_table(
+    encoder: QuantileEncoder, dataset: Dataset, smoothing: Smoothing, options: Options
+) -> tuple[list[TableMember], float]:
+    """Return the spaces that are worth fitting, and the factor that calibrates their error bars."""
+    rows, seed = dataset.some_rows(dataset.n_samples)[0].points, options.seed
+    (n, width), is_wide = rows.shape, rows.shape[1] >= _WIDE * len(rows)
+
+    def family_of(priors: ColumnPriors, emphases: Array) -> TableFamily:
+        return TableFamily(priors, encoder.unit_increments(rows, priors.ranked), emphases)
+
+    def learn(priors: ColumnPriors, problem: Problem) -> _TableCandidate:
+        emphases = np.zeros(width)
+        if is_wide:
+            values = problem.values / np.where(
+                problem.values.any(axis=0), problem.values.std(axis=0), 1
+            )
+            emphases = screen_columns(problem.data.groups[0].points, values)
+        family = family_of(priors, emphases)
+        return _TableCandidate(
+            family, *minimize(BlockwiseEvaluation(family, problem, smoothing, seed), family.start)
+        )
+
+    default = family_of(PRIORS[0], np.zeros(width))
+    space = default.reference()
+    targets, problem = informative(
+        Problem(space, _sorted(learning_rows(space, dataset, smoothing, options)))
+    )
+    if not targets:
+        return [TableMember(1.0, default.settings(default.start), smoothing)], 1.0
+
+    order, all_priors = (
+        np.random.default_rng(seed).permutation(n),
+        _WIDE_PRIORS if is_wide else PRIORS,
+    )
+    held = int(_HELD_BACK * n) if is_wide and _HELD_BACK * n >= _FEWEST_HELD else 0
+    training = Problem(space, problem.data.subset(order[held:])[0]) if held else problem
+    candidates = [learn(priors, training) for priors in all_priors]
+    errors, variances = _held_out(candidates, problem, order[: held or n], smoothing, seed)
+    weights = stacking_weights(errors, are_flattered=not held)
+    if n > _MOST_AVERAGED_ROWS:
+        weights = np.eye(len(weights))[weights.argmax()]
+    factor = calibration(errors, variances, weights)
+    if not held:
+        factor /= 1 - min(
+            weights @ [c.n_learned for c in candidates] / problem.values.size, _MOST_SPENT
+        )
+
+    # Where the learner saw every row, a second search for the noise would only double the time.
+    keeps_noise = (
+        smoothing == "reml"
+        and dataset.target_shape in ((), (1,))
+        and EXACT_ROWS < n <= ALL_SEEN_ROWS
+    )
     members = []
-    for weight, found in zip(average.weights.tolist(), average.spaces):
-        member = TableSpline(_settings(found).to_plain(), **shared)
-        if is_plain_reml and _QUICK_CRITERION_ROWS < len(kept) <= ALL_SEEN_ROWS:
-            member.smoothing = float(found.noises[0] * typical)
-        member._fit(dataset, seed)
-        member.n_features_in_ = rows.shape[1]
-        members.append((weight, member))
-    factor = average.factor * widening(len(kept))
-    return Chosen(members, factor, factor)
+    for i in np.flatnonzero(weights):
+        family, evaluation, optimum = learn(all_priors[i], problem) if held else candidates[i]
+        own = evaluation.smoothing(optimum)[0] if keeps_noise else smoothing
+        members.append(TableMember(float(weights[i]), family.settings(optimum.x), own))
+    return members, float(factor)

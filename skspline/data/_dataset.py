@@ -98,7 +98,7 @@ class Dataset(ABC):
         """The samples to learn from under a robust loss, once they are found."""
         self.limits: list[Batch] = []
         """The inequality data. Their values are the lower limits of all targets, then the upper."""
-        self.n_stand_ins = 0
+        self.n_pseudo_observations = 0
         """The number of pseudo-observations, which `complete_trend` adds as the last rows."""
         self.target_shape: tuple[int, ...] = ()
         """The shape (n_targets,), or () for a single target or a vector field."""
@@ -171,5 +171,5 @@ class Dataset(ABC):
         return None
 
     def wild_rows(self) -> Array:
-        """Those that lie far from all the others."""
+        """Return the rows whose sites have a wild entry."""
         return np.zeros(0, dtype=np.intp)

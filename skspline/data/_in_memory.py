@@ -17,7 +17,7 @@ from skspline.data._slopes import balanced_weights, check_slopes
 from skspline.data._stream import MemoryStream
 from skspline.functionals import Functional, Gradient, Value
 from skspline.functionals._domain import Domain
-from skspline.geometry._sites import Sites, bulk, closest_pair
+from skspline.geometry._sites import Sites, bulk, closest_pair, wild_entries
 from skspline.spaces._covariates import Covariate, coordinate_columns
 from skspline.spaces._space import NativeSpace
 from skspline.summation._rows import Rows, row_ranges
@@ -27,8 +27,6 @@ from skspline.utils._typing import Array, Smoothing
 # About one set of random sites in a thousand has a pair closer than this share of the usual least
 # distance.
 _CLOSE = 0.03
-_MEDIAN_ROWS = 4096
-_WILD = 100  # median deviations, which even skewed features seldom reach
 # The square of this value still leaves room for weights and sums before it overflows.
 _LARGEST_Y = 1e120
 # A row below this share of the median weight cannot move the fit, but its rounding error could.
@@ -83,7 +81,7 @@ class MemoryDataset(Dataset):
 
     @property
     def n_samples(self) -> int:
-        return sum(len(group.kept) for group in self.groups) + self.n_stand_ins
+        return sum(len(group.kept) for group in self.groups) + self.n_pseudo_observations
 
     def add_limits(self, functional: Functional, low: Array, high: Array, label: str) -> None:
         """Add the inequalities low <= functional <= high.
@@ -135,7 +133,7 @@ class MemoryDataset(Dataset):
                         samples=samples,
                     )
                 )
-                self.n_stand_ins += len(items)
+                self.n_pseudo_observations += len(items)
 
     def add_hermite(
         self,
@@ -248,11 +246,7 @@ class MemoryDataset(Dataset):
         rows, keys = self._value_sites()
         if not len(rows):
             return rows
-        some = slice(None, None, len(keys) // _MEDIAN_ROWS + 1)
-        offsets = np.abs(keys - np.median(keys[some], axis=0))
-        usual = np.median(offsets[some], axis=0)
-        usual = np.where(usual > 0, usual, np.median(offsets[some].max(axis=1)) or np.inf)
-        return rows[(offsets > _WILD * usual).any(axis=1)]
+        return rows[wild_entries(keys).any(axis=1)]
 
 
 def _inside(limits: Array) -> Array:

@@ -191,7 +191,5 @@ class Observations:
     @classmethod
     def from_plain(cls, plain: Plain) -> "Observations":
         groups = [Rows.from_plain(rows) for rows in plain["groups"]]
-        likelihood = LIKELIHOODS[plain.get("loss", "squared_error")](
-            plain["weights"], plain.get("noise_std")
-        )
+        likelihood = LIKELIHOODS[plain["loss"]](plain["weights"], plain["noise_std"])
         return cls(groups, plain["values"], likelihood, plain["samples"])

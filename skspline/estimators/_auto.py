@@ -1,6 +1,7 @@
 """The spline that chooses its own space."""
 
 from collections.abc import Sequence
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -10,23 +11,31 @@ from sklearn.utils import Bunch, check_random_state
 from sklearn.utils._param_validation import Options, StrOptions
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from skspline.auto._choice import Chosen
-from skspline.auto._encoding import SAMPLE_ROWS, Encoding, distinct_rows, is_map
-from skspline.auto._maps import choose_for_map
-from skspline.auto._quantiles import Places
-from skspline.auto._tables import choose_for_table
+from skspline.auto._encoding import MAP_FEATURES, Encoding, is_map
+from skspline.auto._importances import permutation_importances
+from skspline.auto._maps import average_for_map
+from skspline.auto._mixture import Mixture
+from skspline.auto._stacking import student_factor
+from skspline.auto._tables import average_for_table
+from skspline.data._covariates import find_covariates, read_table
 from skspline.data._dataset import ShapeConstraints
-from skspline.data._statements import find_covariates, read_shape, read_table
+from skspline.data._shape import read_shape
+from skspline.estimators._base import BaseSpline
 from skspline.estimators._docs import with_shared_docs
+from skspline.estimators._duchon import DuchonSpline
+from skspline.estimators._kernel import KernelSpline
 from skspline.estimators._regressor import Regressor
 from skspline.estimators._table import TableSpline
+from skspline.estimators._tension import TensionSpline
 from skspline.fitting._lazy import predict_lazily
 from skspline.fitting._persistence import costly_property
+from skspline.fitting._reading import read_arrays, read_dask
 from skspline.functionals import Functional
 from skspline.inputs._arrays import check_column_order, column_names
 from skspline.inputs._checks import check_columns, check_weights, require_target
-from skspline.inputs._columns import Columns
+from skspline.inputs._columns import read_codes, table_levels
 from skspline.inputs._dask import is_dask
+from skspline.kernels import Bridging, Matern
 from skspline.selection._criteria import CRITERIA
 from skspline.spaces._covariates import Covariate, coordinate_columns
 from skspline.utils._reporting import log
@@ -38,8 +47,8 @@ _FOR_MAPS = (
 )
 
 
-def _some(table: Array, seed: int) -> Array:
-    return table[np.random.default_rng(seed).permutation(len(table))[:SAMPLE_ROWS]]
+_Members = list[tuple[float, BaseSpline]]
+"""Fitted splines, each after its weight."""
 
 
 @with_shared_docs
@@ -138,19 +147,19 @@ class AutoSpline(Regressor):
         random_state: Any = 0,
     ) -> None:
         super().__init__(
-            smoothing,
-            covariates,
-            noise_std,
-            loss,
-            bounds,
-            monotonic_cst,
-            solver,
-            tol,
-            n_knots,
-            tile_size,
-            n_jobs,
-            verbose,
-            random_state,
+            smoothing=smoothing,
+            covariates=covariates,
+            noise_std=noise_std,
+            loss=loss,
+            bounds=bounds,
+            monotonic_cst=monotonic_cst,
+            solver=solver,
+            tol=tol,
+            n_knots=n_knots,
+            tile_size=tile_size,
+            n_jobs=n_jobs,
+            verbose=verbose,
+            random_state=random_state,
         )
         self.categorical_features = categorical_features
 
@@ -201,94 +210,155 @@ class AutoSpline(Regressor):
         """
         with self._fitting() as seed:
             require_target(self, y)
-            shared = {name: getattr(self, name) for name in Regressor._parameter_constraints}
-            choose = self._choose_on_dask if is_dask(X) else self._choose
-            self._fitted, chosen = choose(X, y, sample_weight, shared, seed)
-            members = sorted(chosen.members, key=lambda pair: -pair[0])
-            self.weights_ = np.array([weight for weight, _ in members])
-            self.estimators_ = [estimator for _, estimator in members]
-            self.kind_, self.widening_ = "table" if self._fitted.places else "map", chosen.widening
-            for weight, estimator in members:
-                log(f"chose {estimator!r} with the weight {weight:.2f}")
-            if self.kind_ == "map":
-                self.length_scale_ = self.estimators_[0].length_scale_
-            variance = self._average([np.square(e.noise_std_) for e in self.estimators_])
-            noise = chosen.noise_widening * np.sqrt(variance)
-            self.noise_std_ = noise if np.ndim(noise) else float(noise)
-            first = self.estimators_[0]
-            for name in {"covariate_coef_", "robust_weights_"} & set(vars(first)):
-                setattr(self, name, self._average([getattr(e, name) for e in self.estimators_]))
-            for name in {"covariate_names_", "n_tiles_"} & set(vars(first)):
-                setattr(self, name, getattr(first, name))
+            fit = self._fit_on_dask if is_dask(X) else self._fit_in_memory
+            self._fitted, members, self.widening_ = fit(X, y, sample_weight, seed)
+            self._store(sorted(members, key=lambda pair: -pair[0]))
         return self
 
-    def _choose(
-        self, X: Any, y: Any, sample_weight: Any, shared: Plain, seed: int
-    ) -> tuple[Encoding, Chosen]:
-        parts, names = check_columns(self, X, reset=True), column_names(X)
-        weights = check_weights(sample_weight, len(parts[0].values))
-        columns = Columns.of(X, parts, weights > 0, self.categorical_features)
-        table = columns.read(parts)
-        covariates = find_covariates(
-            self.covariates, names, len(parts), parts, weights > 0, self.categorical_features
-        )
-        own = coordinate_columns(len(parts), covariates)
-        if is_map(table[np.ix_(weights > 0, own)], columns.is_category[own]):
-            table = read_table(parts, covariates, weights > 0) if covariates else table
-            used = table[weights > 0]
-            sites = np.where((weights > 0)[:, None] | np.isfinite(table), table, used[0])
-            signs = read_shape(None, self.monotonic_cst, names, len(parts), covariates).signs
-            positions = [covariate.column for covariate in covariates]
-            shared = {**shared, "covariates": positions or None, "monotonic_cst": signs or None}
-            chosen = choose_for_map(sites, y, weights, shared, seed, covariates)
-            ends = used[np.r_[used.argmin(axis=0), used.argmax(axis=0)]]
-            return Encoding(columns, None, np.vstack([_some(used, seed), ends])), chosen
-        self._refuse_statements(names, len(parts), covariates)
-        used = table[weights > 0]
-        distinct = distinct_rows(used)
-        places = Places.of(distinct, columns.is_category)
-        chosen = choose_for_table(places, table, y, weights, shared, seed)
-        return Encoding(columns, places, _some(distinct, seed)), chosen
+    def _shared_parameters(self) -> Plain:
+        return {name: getattr(self, name) for name in Regressor._parameter_constraints}
 
-    def _refuse_statements(self, names: list[str], width: int, covariates: list[Covariate]) -> None:
+    def _fit_in_memory(
+        self, X: Any, y: Any, sample_weight: Any, seed: int
+    ) -> tuple[Encoding, _Members, float]:
+        """Read the columns, and fit them as a map or as a table."""
+        columns, names = check_columns(self, X, reset=True), column_names(X)
+        weights = check_weights(sample_weight, len(columns[0].values))
+        used, width, categorical = weights > 0, len(columns), self.categorical_features
+        levels = table_levels(columns, names, used, categorical)
+        table = read_codes(columns, levels)
+        covariates = find_covariates(self.covariates, names, width, columns, used, categorical)
+        own = coordinate_columns(width, covariates)
+        if not is_map(table[np.ix_(used, own)], [levels[j] for j in own]):
+            self._refuse_options_of_maps(names, width, covariates)
+            encoding = Encoding.for_table(levels, table[used], seed)
+            return encoding, *self._fit_table(encoding, table, y, weights, seed)
+        table = read_table(columns, covariates, used) if covariates else table
+        sites = np.where(used[:, None] | np.isfinite(table), table, table[used.argmax()])
+        # The splines are given an array, so names become positions.
+        parameters = self._shared_parameters() | {
+            "covariates": [covariate.column for covariate in covariates] or None,
+            "monotonic_cst": read_shape(None, self.monotonic_cst, names, width, covariates).signs
+            or None,
+        }
+        found = self._fit_map(parameters, sites, y, weights, seed, covariates)
+        return Encoding.for_map(levels, table[used], seed), *found
+
+    def _fit_on_dask(
+        self, X: Any, y: Any, sample_weight: Any, seed: int
+    ) -> tuple[Encoding, _Members, float]:
+        if np.size(self.categorical_features) and np.ndim(self.categorical_features):
+            raise ValueError("categorical_features needs X in memory, as from X.compute().")
+        if hasattr(X, "columns"):
+            validate_data(self, X._meta, skip_check_array=True)
+        members, widening = self._fit_map(self._shared_parameters(), X, y, sample_weight, seed)
+        self.n_features_in_ = members[0][1].n_features_in_
+        return Encoding.for_dask(members[0][1]._model, seed), members, widening
+
+    def _fit_map(
+        self,
+        parameters: Plain,
+        X: Any,
+        y: Any,
+        weights: Any,
+        seed: int,
+        covariates: Sequence[Covariate] = (),
+    ) -> tuple[_Members, float]:
+        """Fit a map, or a Dask collection with any number of features."""
+        plain: BaseSpline = TensionSpline(length_scale="full", **parameters)
+        read = read_dask if is_dask(X) else partial(read_arrays, covariates=covariates)
+        dataset, members = read(plain, X, y, weights, None, None), []
+        if dataset.domain.n_features > MAP_FEATURES:
+            plain = DuchonSpline(s="auto", length_scale="auto", **parameters)
+        else:
+            candidates: list[BaseSpline] = [
+                KernelSpline(Bridging("auto", "auto"), length_scale="full", **parameters),
+                KernelSpline(Matern("auto"), length_scale="full", **parameters),
+                TensionSpline(tau="auto", length_scale="full", **parameters),
+            ]
+            families = [spline._family(dataset) for spline in candidates]
+            for weight, i, model in average_for_map(
+                families, dataset, self.smoothing, self._options(seed)
+            ):
+                spline = candidates[i]
+                spline.set_params(
+                    **{name: getattr(model.settings, name) for name in spline._reported}
+                )
+                spline._store(model, dataset)
+                members.append((weight, spline))
+        if not members:
+            plain._fit(dataset, seed)
+            members = [(1.0, plain)]
+        for _, spline in members:
+            spline.n_features_in_ = dataset.inputs.n_features
+            spline.__dict__.pop("feature_names_in_", None)
+        return members, student_factor(dataset.n_samples)
+
+    def _fit_table(
+        self, encoding: Encoding, table: Array, y: Any, weights: Array, seed: int
+    ) -> tuple[_Members, float]:
+        assert encoding.quantiles is not None
+        parameters, members = self._shared_parameters(), _Members()
+        dataset = read_arrays(
+            TableSpline(**parameters), encoding.rows(table), y, weights, None, None
+        )
+        chosen, factor = average_for_table(
+            encoding.quantiles, dataset, self.smoothing, self._options(seed)
+        )
+        for weight, settings, smoothing in chosen:
+            spline = TableSpline(settings.to_plain(), **parameters).set_params(smoothing=smoothing)
+            spline._fit(dataset, seed)
+            spline.n_features_in_ = dataset.inputs.n_features
+            members.append((weight, spline))
+        return members, factor * student_factor(dataset.n_samples)
+
+    def _store(self, members: _Members) -> None:
+        self.weights_ = np.array([weight for weight, _ in members])
+        self.estimators_ = [spline for _, spline in members]
+        self.kind_ = "table" if self._fitted.quantiles else "map"
+        for weight, spline in members:
+            log(f"chose {spline!r} with the weight {weight:.2f}")
+        first, average = self.estimators_[0], self._mixture.average
+        noise = np.sqrt(average([np.square(spline.noise_std_) for spline in self.estimators_]))
+        # A table's error bars are calibrated for new observations, so its noise is widened too.
+        noise = noise * (self.widening_ if self.kind_ == "table" else 1.0)
+        self.noise_std_ = noise if np.ndim(noise) else float(noise)
+        for name in {"covariate_coef_", "robust_weights_"} & set(vars(first)):
+            setattr(self, name, average([getattr(spline, name) for spline in self.estimators_]))
+        for name in {"covariate_names_", "length_scale_", "n_tiles_"} & set(vars(first)):
+            setattr(self, name, getattr(first, name))
+
+    @property
+    def _mixture(self) -> Mixture:
+        return Mixture(self.weights_, self.widening_)
+
+    def _refuse_options_of_maps(
+        self, names: list[str], width: int, covariates: list[Covariate]
+    ) -> None:
         shape = read_shape(self.bounds, self.monotonic_cst, names, width, covariates)
-        stated = {
+        given = {
             "covariates": bool(covariates),
             "noise_std": self.noise_std is not None,
             "loss": self.loss != "squared_error",
             "bounds": shape[:2] != ShapeConstraints()[:2],
             "monotonic_cst": bool(shape.signs),
         }
-        for name in (name for name, is_given in stated.items() if is_given):
+        for name in (name for name, is_given in given.items() if is_given):
             raise ValueError(
                 f"{name} {_FOR_MAPS} List the other columns in covariates, or use DuchonSpline."
             )
 
-    def _choose_on_dask(
-        self, X: Any, y: Any, sample_weight: Any, shared: Plain, seed: int
-    ) -> tuple[Encoding, Chosen]:
-        if np.size(self.categorical_features) and np.ndim(self.categorical_features):
-            raise ValueError("categorical_features needs X in memory, as from X.compute().")
-        if hasattr(X, "columns"):
-            validate_data(self, X._meta, skip_check_array=True)
-        chosen = choose_for_map(X, y, sample_weight, shared, seed)
-        model = chosen.members[0][1]._model
-        knots = model.space.domain.restore(model.expansion.centers[0].points)
-        covariates = chosen.members[0][1]._fitted.covariates
-        sites = np.empty((len(knots), model.space.inputs.n_features))
-        sites[:, coordinate_columns(sites.shape[1], covariates)] = knots
-        for covariate in covariates:  # the knots have none, so they are spread over their range
-            sites[:, covariate.column] = np.linspace(covariate.low, covariate.high, len(knots))
-        self.n_features_in_ = sites.shape[1]
-        return Encoding(Columns([None] * sites.shape[1]), None, _some(sites, seed)), chosen
-
     def _table(self, X: ArrayLike) -> Array:
         check_is_fitted(self)
-        parts, covariates = (
+        columns, covariates = (
             check_columns(self, X, reset=False),
-            self.estimators_[0]._fitted.covariates,
+            self.estimators_[0]._model.covariates,
         )
-        table = read_table(parts, covariates) if covariates else self._fitted.columns.read(parts)
+        table = (
+            read_table(columns, covariates)
+            if covariates
+            else read_codes(columns, self._fitted.levels)
+        )
         self._fitted.check_reach(table)
         return table
 
@@ -301,8 +371,10 @@ class AutoSpline(Regressor):
     def covariate_std_(self) -> Array:
         """The standard errors of ``covariate_coef_``."""
         check_is_fitted(self)
-        errors = [(e.covariate_std_, e.covariate_coef_) for e in self.estimators_]
-        return self._with_std([(coef, std) for std, coef in errors])[1]
+        errors = [e.covariate_std_ for e in self.estimators_]
+        return self._mixture.with_std(
+            [(e.covariate_coef_, std) for e, std in zip(self.estimators_, errors)]
+        )[1]
 
     @property
     def anisotropy_(self) -> Bunch:
@@ -317,58 +389,32 @@ class AutoSpline(Regressor):
         It is taken over 256 of the rows, and averaged over the targets.
         """
         check_is_fitted(self)
-        sample = self._fitted.sample
 
         def predict(table: Array) -> Array:
             rows = self._fitted.rows(table)
-            return self._average([e.predict(rows) for e in self.estimators_]).reshape(len(rows), -1)
+            return self._mixture.average([spline.predict(rows) for spline in self.estimators_])
 
-        usual, changes = predict(sample), []
-        for j in range(sample.shape[1]):
-            shuffled = sample.copy()
-            shuffled[:, j] = np.roll(sample[:, j], 1)
-            changes.append(np.mean((predict(shuffled) - usual) ** 2, axis=0))
-        shares = np.sum(changes / (np.sum(changes, axis=0) + 1e-300), axis=1)
-        return shares / (shares.sum() or 1.0)
+        return permutation_importances(predict, self._fitted.sample)
 
-    def _doubt(self, table: Array) -> Array:
-        """The variance that a table's clipped and newly missing entries add."""
-        shape = (len(table), *np.shape(self.noise_std_))
+    def _added_variance(self, table: Array) -> Array:
+        """Return the variance that a table's clipped and newly missing entries add."""
+        shape = (len(table), *self._output_shape)
         if self.kind_ == "map":
             return np.zeros(shape)
-        return self._average(self._fitted.doubts(self.estimators_, table)).reshape(shape)
-
-    def _average(self, values: Any) -> Array:
-        return np.tensordot(self.weights_, values, 1)
-
-    def _mean(self, predictions: list[Array]) -> Array:
-        """Rounding must not take an average past what all of its parts obey."""
-        return self._average(predictions).clip(np.min(predictions, 0), np.max(predictions, 0))
-
-    def _with_std(self, results: list[tuple[Array, Array]]) -> tuple[Array, Array]:
-        """Of the mixture, in which the estimators' disagreement adds to their own errors."""
-        mean = self._mean([own for own, _ in results])
-        variances = [(self.widening_ * std) ** 2 + (own - mean) ** 2 for own, std in results]
-        return mean, np.sqrt(self._average(variances))
+        each = [self._fitted.added_variance(spline._model, table) for spline in self.estimators_]
+        return self._mixture.average(each).reshape(shape)
 
     @property
     def _output_shape(self) -> tuple[int, ...]:
         return np.shape(self.noise_std_)
 
-    def _mix(self, *blocks: Array) -> Array:
-        if blocks[0].shape[-1] == 1:
-            return self._mean(list(blocks))
-        return np.stack(self._with_std([(b[..., 0], b[..., 1]) for b in blocks]), axis=-1)
-
     def _predict_where_held(self, blocks: Sequence[Any], return_std: bool) -> list[Any] | None:
         import dask
 
-        each = [e._predict_where_held(blocks, return_std) for e in self.estimators_]
+        each = [spline._predict_where_held(blocks, return_std) for spline in self.estimators_]
         if each[0] is None:
             return None
-        mixer = AutoSpline()
-        mixer.weights_, mixer.widening_ = self.weights_, self.widening_
-        return [dask.delayed(AutoSpline._mix)(mixer, *own) for own in zip(*each)]
+        return [dask.delayed(self._mixture.of_blocks)(*own) for own in zip(*each)]
 
     def predict(self, X: ArrayLike, return_std: bool = False, return_cov: bool = False) -> Any:
         """Evaluate the average of the chosen splines.
@@ -397,18 +443,13 @@ class AutoSpline(Regressor):
         with self._working():
             results = [e.predict(rows, return_std, return_cov) for e in self.estimators_]
         if return_cov:
-            mean = self._mean([own for own, _ in results])
-            spreads = [
-                self.widening_**2 * cov + (own - mean)[:, None] * (own - mean)
-                for own, cov in results
-            ]
-            cov, each = self._average(spreads), np.arange(len(table))
-            cov[each, each] += self._doubt(table)
+            (mean, cov), each = self._mixture.with_cov(results), np.arange(len(table))
+            cov[each, each] += self._added_variance(table)
             return mean, cov
         if return_std:
-            mean, std = self._with_std(results)
-            return mean, np.sqrt(std**2 + self._doubt(table))
-        return self._mean(results)
+            mean, std = self._mixture.with_std(results)
+            return mean, np.sqrt(std**2 + self._added_variance(table))
+        return self._mixture.mean(results)
 
     def sample_y(self, X: ArrayLike, n_samples: int = 1, random_state: Any = 0) -> Array:
         """Draw functions, each from the posterior of a spline picked by its weight.
@@ -427,17 +468,9 @@ class AutoSpline(Regressor):
         ndarray of shape (n_points, n_samples) or (n_points, n_targets, n_samples)
         """
         table, rng = self._table(X), check_random_state(random_state)
-        points = self._fitted.rows(table)
-        picks = rng.choice(len(self.weights_), n_samples, p=self.weights_)
-        out = np.empty((len(points), *np.shape(self.noise_std_), n_samples))
-        for i, count in zip(*np.unique(picks, return_counts=True)):
-            estimator = self.estimators_[i]
-            own, draws = (
-                estimator.predict(points)[..., None],
-                estimator.sample_y(points, count, rng),
-            )
-            out[..., picks == i] = own + self.widening_ * (draws - own)
-        return out + np.sqrt(self._doubt(table))[..., None] * rng.standard_normal(out.shape)
+        draws = self._mixture.draws(self.estimators_, self._fitted.rows(table), n_samples, rng)
+        added = np.sqrt(self._added_variance(table))[..., None]
+        return draws + added * rng.standard_normal(draws.shape)
 
     def gradient(self, X: ArrayLike) -> Array:
         """Evaluate the analytic gradient.
@@ -455,7 +488,13 @@ class AutoSpline(Regressor):
         ndarray of shape (n_samples, n_features) or (n_samples, n_targets, n_features)
         """
         table = self._table(X)
-        return self._average([self._fitted.gradient(e, table) for e in self.estimators_])
+        if self.kind_ == "map":
+            return self._mixture.average([spline.gradient(table) for spline in self.estimators_])
+        with self._working():
+            each = [
+                self._fitted.table_gradient(spline._model, table) for spline in self.estimators_
+            ]
+        return self._mixture.average(each)
 
     def apply(self, functional: Functional, return_std: bool = False) -> Any:
         """Apply linear functionals, such as integrals, to a map.
@@ -476,4 +515,4 @@ class AutoSpline(Regressor):
         names = getattr(self, "feature_names_in_", [])
         check_column_order(getattr(functional, "_names", ()), names)
         results = [estimator.apply(functional, return_std) for estimator in self.estimators_]
-        return self._with_std(results) if return_std else self._average(results)
+        return self._mixture.with_std(results) if return_std else self._mixture.average(results)

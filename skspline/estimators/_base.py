@@ -1,57 +1,58 @@
-"""A single spline. A subclass only turns its parameters into settings."""
+"""The public methods of a single spline. A subclass only says which spaces its parameters mean."""
 
 import copy
-import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.utils._param_validation import StrOptions
+from sklearn.utils import check_random_state
+from sklearn.utils.validation import check_is_fitted
 
-from skspline.data._dataset import Dataset, Group
-from skspline.estimators._fitted import FittedSpline
+from skspline.data._dataset import Dataset
 from skspline.estimators._regressor import Regressor
-from skspline.families._settings import Plan, Settings
-from skspline.fitting._model import Model
-from skspline.fitting._persistence import Fitted, Origin
-from skspline.fitting._procedure import (
-    check_model,
-    fit_variants,
-    learn_settings,
-    prepare,
-)
-from skspline.fitting._reading import read_arrays, read_dask, read_functionals
+from skspline.families._parametric import ParametricFamily
+from skspline.families._settings import Settings
+from skspline.fitting._lazy import predict_lazily
+from skspline.fitting._model import FittedModel
+from skspline.fitting._persistence import costly_property
+from skspline.fitting._procedure import fit
+from skspline.fitting._quadrature import converged_rows
+from skspline.fitting._reading import read_arrays, read_dask, read_functionals, read_points
+from skspline.functionals import Functional
 from skspline.functionals._domain import Domain
 from skspline.geometry._sites import Sites
+from skspline.inputs._arrays import as_floats, check_column_order
 from skspline.inputs._dask import is_dask
-from skspline.summation._rows import row_ranges
+from skspline.selection._criteria import CRITERIA
+from skspline.summation._rows import Rows
 from skspline.utils._typing import Array, Plain
 
 _Spline = TypeVar("_Spline", bound="BaseSpline")
 
-AUTO = StrOptions({"auto"})
 
-
-class BaseSpline(Regressor, FittedSpline):
+class BaseSpline(Regressor):
+    _fitted: FittedModel
     _settings_type: type[Settings]
     _reported: tuple[str, ...] = ()
     """The settings that become fitted attributes."""
 
     @abstractmethod
     def _domain(self, n_features: int) -> Domain:
-        """The domain in which the user's data are checked and merged."""
+        """Return the domain in which the user's data are checked and merged."""
+
+    @abstractmethod
+    def _family(self, dataset: Dataset) -> ParametricFamily:
+        """Return the native spaces that the parameters allow for these data."""
 
     def _length_scales(self, sites: Sites) -> Array:
-        """Per feature, before any learning."""
+        """Return the length scale of each feature before any learning."""
         return np.ones(len(sites.mean))
 
     def _n_features_without_points(self) -> int | None:
+        """Return the width of X, if that is known even when no functional has coordinates."""
         return None
-
-    @abstractmethod
-    def _plan(self, dataset: Dataset) -> Plan: ...
 
     def fit(
         self: _Spline,
@@ -71,9 +72,10 @@ class BaseSpline(Regressor, FittedSpline):
         y : array-like of shape (n_samples,) or (n_samples, n_columns)
             The values: one column per target or vector component.
         sample_weight : array-like of shape (n_samples,), optional
-            Precisions, not normalised. Zero removes a row, whose y may then be NaN.
+            The precision of each row, which is not normalised. Zero removes a row, whose y may
+            then be NaN.
         gradients : array-like, optional
-            Shaped like the result of `gradient`, with NaN for a missing entry.
+            The slopes, shaped like the result of `gradient`, with NaN for a missing entry.
         gradient_weight : float or array-like of shape (n_features,), optional
             The precision of a slope relative to that of its row's value. The default is 1
             with a numeric smoothing. With a criterion it is var(y) / mean(gradients**2),
@@ -96,9 +98,9 @@ class BaseSpline(Regressor, FittedSpline):
         Parameters
         ----------
         observations : sequence of (functional, values) or (functional, values, weights)
-            A functional from :mod:`skspline.functionals`; its values, shaped like the
-            result of `apply`, or a `~skspline.functionals.Between` of limits on them; and a
-            precision for the group or for each of its members.
+            Each group starts with a functional from :mod:`skspline.functionals`. Its values
+            follow, shaped like the result of `apply`, or else a `~skspline.functionals.Between`
+            of limits on them. The weights are a precision for the group or for each member.
 
         Returns
         -------
@@ -109,53 +111,292 @@ class BaseSpline(Regressor, FittedSpline):
         return self
 
     def _fit(self, dataset: Dataset, seed: int) -> None:
-        plan = self._plan(dataset)
-        prepare(plan, dataset, self.smoothing)
-        settings, options = learn_settings(plan, dataset, self.smoothing, self._options(seed))
-        settings, model = fit_variants(settings, dataset, self.smoothing, options)
-        check_model(model, dataset, self.smoothing)
-        self._store(settings, model, dataset)
+        self._store(
+            fit(self._family(dataset), dataset, self.smoothing, self._options(seed)), dataset
+        )
 
-    def _store(self, settings: Settings, model: Model, dataset: Dataset) -> None:
-        self._fitted = Fitted(settings, model, dataset.target_shape, [])
-        self._fitted.origins.extend(map(self._origin, dataset.groups))
+    def _store(self, model: FittedModel, dataset: Dataset) -> None:
+        """Keep a model, and set the fitted attributes that cost nothing to compute."""
+        model.record_origins(dataset)
+        self._fitted, solution = model, model.solution
         if isinstance(self.smoothing, str):
-            smoothing = model.solution.smoothing * math.exp(min(model.space.log_unit, 700))
+            smoothing = model.space.user_smoothing(solution.smoothing)
         else:
-            smoothing = np.full_like(model.solution.smoothing, self.smoothing)
+            smoothing = np.full_like(solution.smoothing, self.smoothing)
         self.smoothing_ = self._per_target(smoothing)
-        self.solver_, self.n_iter_ = model.solution.solver, model.solution.n_iter
-        self.__dict__.update(model.solution.attributes)
+        self.solver_, self.n_iter_ = solution.solver, solution.n_iter
+        self.__dict__.update(solution.attributes)
         for name in self._reported:
-            setattr(self, f"{name}_", copy.copy(getattr(settings, name)))
+            setattr(self, f"{name}_", copy.copy(getattr(model.settings, name)))
         if inputs := model.space.covariates:
             self.covariate_names_ = np.array(inputs.names, dtype=object)
             first = model.space.trend.width - inputs.width
             self.covariate_coef_ = self._by_covariate(model.expansion.trend_coef[first:])
-        if model.adjustments.trust is not None:
-            self.robust_weights_ = self._robust_weights(model, dataset)
+        if model.weight_factors is not None:
+            self.robust_weights_ = model.robust_weights()
 
-    def _robust_weights(self, model: Model, dataset: Dataset) -> Array:
-        """By the user's rows, with 0 for those of no weight."""
-        trust, data = model.adjustments.trust, model.posterior.data
-        assert trust is not None
-        kept, parts = iter(zip(data.groups, row_ranges(data.groups))), []
-        for group in dataset.groups:
-            parts.append(np.zeros((len(group.position), trust.shape[1])))
-            if len(group.kept):
-                (rows, span), used = next(kept), group.position >= 0
-                parts[-1][used] = trust[span][:: rows.n_outputs][group.position[used]]
-        return np.vstack([trust[:0], *parts]).reshape(-1, *dataset.target_shape)
+    def _fitted_from_plain(self, plain: Plain) -> FittedModel:
+        return FittedModel.from_plain(plain, self._settings_type)
 
-    def _origin(self, group: Group) -> Origin:
-        ignored = np.flatnonzero(group.position < 0)
-        width = group.values.shape[1]
-        residuals = np.zeros((0, *self._fitted.target_shape, *[width] * (width > 1)))
-        if len(ignored):
-            rows = group.functional._lower(self._model.space.inputs).take(ignored)
-            values = group.values[ignored].reshape(rows.size, -1)
-            residuals = self._shaped(values - self._model.evaluate(rows), rows)
-        return Origin(group.position, residuals)
+    @property
+    def _model(self) -> FittedModel:
+        check_is_fitted(self)
+        return self._fitted
 
-    def _fitted_from_plain(self, plain: Plain) -> Fitted:
-        return Fitted.from_plain(plain, self._settings_type)
+    def _features(self, X: ArrayLike) -> Array:
+        return read_points(self, X, self._model.covariates)
+
+    def _values_at(self, X: ArrayLike) -> Rows:
+        return self._model.space.inputs.values(self._features(X))
+
+    def _per_target(self, values: Array) -> Any:
+        return values.copy() if self._fitted.target_shape else float(values[0])
+
+    def _quickly(self, X: Any, of: str) -> Array | None:
+        """Evaluate at a few rows of a bare array, for which no names have to be checked."""
+        state = vars(self)
+        if type(X) is not np.ndarray or "_fitted" not in state or "feature_names_in_" in state:
+            return None
+        return self._fitted.quickly(X, of)
+
+    @property
+    def _output_shape(self) -> tuple[int, ...]:
+        columns = self._model.space.domain.n_components
+        return (columns,) if columns > 1 else self._fitted.target_shape
+
+    def _predict_where_held(self, blocks: Sequence[Any], return_std: bool) -> list[Any] | None:
+        return self._model.lazily(blocks, self._output_shape, return_std)
+
+    def _by_covariate(self, values: Array) -> Array:
+        inputs = self._model.space.covariates
+        assert inputs is not None
+        named = inputs.by_name(values)
+        return named if self._fitted.target_shape or inputs.n_components > 1 else named[0]
+
+    def _predict(self, rows: Rows, return_std: bool = False) -> Any:
+        with self._working():
+            mean = self._fitted.predict(rows)
+            return (mean, self._fitted.std(rows)) if return_std else mean
+
+    def predict(self, X: ArrayLike, return_std: bool = False, return_cov: bool = False) -> Any:
+        """Evaluate the spline.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The points. For a Dask array the results are lazy Dask arrays.
+        return_std : bool, default=False
+            Whether to also return the standard deviation of the function, without the noise.
+        return_cov : bool, default=False
+            Whether to also return its covariance.
+
+        Returns
+        -------
+        y : ndarray of shape (n_samples,) or (n_samples, n_columns)
+            The values, with a column for each target or vector component.
+        std : ndarray of the shape of `y`
+            The standard deviations, if `return_std` is set.
+        cov : ndarray of shape (n_samples, n_samples) or (n_samples, n_samples, n_columns)
+            The covariances, if `return_cov` is set. Those between the components of a vector
+            field are not included, though `sample_y` uses them.
+        """
+        if return_std and return_cov:
+            raise RuntimeError("At most one of return_std or return_cov can be requested.")
+        if not (return_std or return_cov) and (quick := self._quickly(X, "values")) is not None:
+            is_flat = quick.size == len(quick) and not self._fitted.target_shape
+            return quick.reshape(-1) if is_flat else quick.reshape(len(quick), -1)
+        if is_dask(X):
+            return predict_lazily(self, X, return_std, return_cov)
+        rows = self._values_at(X)
+        if not return_cov:
+            return self._predict(rows, return_std)
+        with self._working():
+            joint = self._model.covariance(rows)
+        mean, n, width = self._predict(rows), rows.n_items, rows.n_outputs
+        each = np.einsum("iajak->ijak", joint.reshape(n, width, n, width, -1))
+        return mean, each.reshape(n, *mean.shape)
+
+    def sample_y(self, X: ArrayLike, n_samples: int = 1, random_state: Any = 0) -> Array:
+        """Draw functions from the posterior.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_points, n_features)
+            The points.
+        n_samples : int, default=1
+            The number of draws.
+        random_state : int, RandomState instance or None, default=0
+            The seed of the draws.
+
+        Returns
+        -------
+        ndarray of shape (n_points, n_samples) or (n_points, n_columns, n_samples)
+        """
+        rows, rng = self._values_at(X), check_random_state(random_state)
+        with self._working():
+            draws = self._model.draws(rows, n_samples, rng)
+        mean = self._predict(rows)
+        return mean[..., None] + draws.transpose(0, 2, 1).reshape(*mean.shape, n_samples)
+
+    def gradient(self, X: ArrayLike) -> Array:
+        """Evaluate the analytic gradient.
+
+        On a sphere it is tangential, per unit of arc length; with longitude and latitude
+        its components are (east, north).
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The points.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_features) or (n_samples, n_columns, n_features)
+        """
+        points: Any = X
+        values = self._quickly(X, "gradient")
+        if values is None:
+            points = self._features(X)
+            values = self._predict(self._model.space.inputs.gradient(points))
+        columns = (-1,) if values.size > points.size or self._fitted.target_shape else ()
+        return values.reshape(len(points), *columns, points.shape[1])
+
+    def _lower(self, functional: Functional | ArrayLike) -> Rows:
+        if not isinstance(functional, Functional):
+            return self._values_at(functional)
+        check_column_order(functional._names, getattr(self, "feature_names_in_", []))
+        with self._working():
+            return converged_rows(self._model, functional)
+
+    def apply(self, functional: Functional, return_std: bool = False) -> Any:
+        """Apply linear functionals to the spline.
+
+        Parameters
+        ----------
+        functional : Functional
+            Any functional of :mod:`skspline.functionals`.
+        return_std : bool, default=False
+            Whether to also return the standard deviations.
+
+        Returns
+        -------
+        values : ndarray of shape (len(functional), ...)
+            The results have an axis for several targets, and then one if each is a vector.
+        std : ndarray of the shape of `values`
+            The standard deviations, if `return_std` is set.
+        """
+        if not isinstance(functional, Functional):
+            raise TypeError("apply takes a functional, such as Value(X); for points use predict.")
+        return self._predict(self._lower(functional), return_std)
+
+    def power_function(self, X: Functional | ArrayLike) -> Array:
+        """Return the largest error of the fit per unit seminorm of the true function.
+
+        It is that of the fit as it is, smoothing included, so it vanishes at the sites only
+        for an interpolant. It is infinite where the data leave the trend undetermined.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features), or Functional
+            The points, or any bounded functionals.
+
+        Returns
+        -------
+        ndarray, shaped like the result of `predict` or `apply`
+        """
+        rows = self._lower(X)
+        with self._working():
+            return self._model.power(rows)
+
+    def error_bound(self, X: Functional | ArrayLike, seminorm: ArrayLike) -> Array:
+        """Bound the error for every function that gave the data and has a known seminorm.
+
+        For an interpolant the bound is ``power_function(X) * sqrt(seminorm**2 -
+        seminorm_**2)``, and is attained. With smoothing, the data must still be exact
+        values of the function, and ``seminorm_**2`` is joined by the penalty that the
+        residuals stand for.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features), or Functional
+            The points, or any bounded functionals.
+        seminorm : float or array-like of shape (n_targets,)
+            The seminorm of the true function, or an upper bound on it.
+
+        Returns
+        -------
+        ndarray, shaped like the result of `predict` or `apply`
+        """
+        power, given = self.power_function(X), as_floats(seminorm, "seminorm")
+        least = self._model.true_norm(self._model.solution.objective)
+        if given.shape not in ((), least.shape) or (given < least * (1 - 1e-7)).any():
+            raise ValueError(
+                "seminorm must be a number, or one per target, of at least "
+                f"{self._per_target(least)}: no smoother function agrees with the data. Got "
+                f"{seminorm!r}."
+            )
+        room = np.sqrt(np.maximum(given**2 - least**2, 0))
+        room = room.reshape(-1, *[1] * (power.ndim - 2))
+        return np.multiply(power, room, out=power, where=np.isfinite(power))
+
+    def smoothing_curve(self, criterion: str = "reml") -> tuple[Array, Array]:
+        """Evaluate a criterion over the whole useful range of the smoothing.
+
+        Parameters
+        ----------
+        criterion : {"reml", "gcv", "loo"}, default="reml"
+            The criterion, which need not be the one that was fitted with.
+
+        Returns
+        -------
+        smoothing : ndarray of shape (n_values,)
+        score : ndarray of shape (n_values,) or (n_values, n_targets)
+            Lower is better. "gcv" and "loo" estimate the weighted mean squared error;
+            "reml" is -2 log likelihood above its least value here.
+        """
+        if criterion not in CRITERIA:
+            raise ValueError(f'criterion must be "reml", "gcv" or "loo"; got {criterion!r}.')
+        with self._working():
+            path = self._model.path(criterion)
+            grid = np.geomspace(*path.bounds, 2 * len(path.grid()))
+            logs = np.column_stack([path.scores(criterion, grid, j) for j in range(path.n_targets)])
+        scores = path.dof * (logs - logs.min(axis=0)) if criterion == "reml" else np.exp(logs)
+        return grid * np.exp(self._model.space.log_unit), scores.reshape(
+            -1, *self._fitted.target_shape
+        )
+
+    @costly_property
+    def edf_(self) -> Any:
+        """The effective degrees of freedom: the trace of the hat matrix, per target."""
+        with self._working():
+            return self._per_target(self._model.edf)
+
+    @property
+    def noise_std_(self) -> Any:
+        """The standard deviation of the noise at unit weight, per target: given, or estimated."""
+        return self._per_target(self._model.noise_std)
+
+    @costly_property
+    def covariate_std_(self) -> Array:
+        """The standard errors of ``covariate_coef_``."""
+        if not self._model.space.covariates:
+            raise AttributeError("covariate_std_ needs covariates.")
+        with self._working():
+            return self._by_covariate(self._model.coefficient_std())
+
+    @property
+    def seminorm_(self) -> Any:
+        """The seminorm of the fit (not its square), per target."""
+        with self._working():
+            return self._per_target(self._model.true_norm(self._model.energy))
+
+    @costly_property
+    def loo_residuals_(self) -> Any:
+        """The leave-one-out residuals: each y less its prediction without that row.
+
+        They have the shape of y, and are taken at the fitted smoothing. After `fit_functionals`
+        with several groups, their residuals follow each other. A repeated row is left out with
+        its copies.
+        """
+        with self._working():
+            return self._model.loo_residuals()

@@ -1,6 +1,5 @@
 """Duchon's rotation-invariant splines."""
 
-from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
@@ -8,29 +7,12 @@ from numpy.typing import ArrayLike
 from sklearn.utils._param_validation import Interval
 
 from skspline.data._dataset import Dataset
-from skspline.estimators._base import AUTO, BaseSpline
+from skspline.estimators._base import BaseSpline
 from skspline.estimators._docs import with_shared_docs
-from skspline.estimators._euclidean import (
-    LENGTH_SCALE,
-    ScalarEuclideanSpline,
-    ScaledSettings,
-    check_m,
-    s_setting,
-    scale_sites,
-)
-from skspline.families._settings import Plan, start, unknowns
-from skspline.functionals._domain import Domain
-from skspline.spaces._euclidean import duchon_space
-from skspline.spaces._space import NativeSpace
-
-
-@dataclass(frozen=True, eq=False)
-class DuchonSettings(ScaledSettings):
-    m: int
-    s: float
-
-    def space(self, domain: Domain) -> NativeSpace:
-        return duchon_space(self.frame, self.m, self.s)
+from skspline.estimators._euclidean import LENGTH_SCALE, ScalarEuclideanSpline
+from skspline.estimators._regressor import AUTO
+from skspline.families._euclidean import DuchonSettings, check_m, s_setting, scale_sites, stretch_of
+from skspline.families._parametric import ParametricFamily, start
 
 
 @with_shared_docs
@@ -99,26 +81,26 @@ class DuchonSpline(ScalarEuclideanSpline):
         random_state: Any = 0,
     ) -> None:
         super().__init__(
-            smoothing,
-            covariates,
-            noise_std,
-            loss,
-            bounds,
-            monotonic_cst,
-            solver,
-            tol,
-            n_knots,
-            tile_size,
-            n_jobs,
-            verbose,
-            random_state,
+            smoothing=smoothing,
+            covariates=covariates,
+            noise_std=noise_std,
+            loss=loss,
+            bounds=bounds,
+            monotonic_cst=monotonic_cst,
+            solver=solver,
+            tol=tol,
+            n_knots=n_knots,
+            tile_size=tile_size,
+            n_jobs=n_jobs,
+            verbose=verbose,
+            random_state=random_state,
         )
         self.m = m
         self.s = s
         self.length_scale = length_scale
 
-    def _plan(self, dataset: Dataset) -> Plan:
+    def _family(self, dataset: Dataset) -> ParametricFamily:
         m = check_m(self.m)
         s = s_setting(m, self.s, dataset.domain.n_features, dataset.order)
         settings = DuchonSettings(*scale_sites(dataset.sites, self.length_scale), m, start(s))
-        return Plan(settings, unknowns(s=s), self._stretch(absolute=False))
+        return ParametricFamily(settings, dataset, {"s": s}, stretch_of(self.length_scale))

@@ -1,7 +1,6 @@
-"""What the estimators on R^d share: their frame, and length scales."""
+"""What the scalar estimators on R^d share: their length scales."""
 
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from sklearn.utils import Bunch
@@ -9,79 +8,13 @@ from sklearn.utils._param_validation import StrOptions
 from sklearn.utils.validation import check_is_fitted
 
 from skspline.estimators._base import BaseSpline
-from skspline.families._parametric import Stretch
-from skspline.families._settings import Settings
-from skspline.fitting._diagnostics import check_feature_ranges
+from skspline.families._euclidean import scale_sites
 from skspline.functionals._domain import Domain, FlatDomain
 from skspline.geometry._sites import Sites
-from skspline.inputs._arrays import as_floats
-from skspline.spaces._euclidean import resolve_s
-from skspline.spaces._frame import Frame
 from skspline.utils._typing import Array
-from skspline.utils._unknown import Unknown
 
-HIGHEST_M = 10
-_S_MARGINS = (0.1, 0.02)  # inside the open range of s, at whose ends the kernel degenerates
-_S_START = 0.4  # at least this far inside, where the likelihood still has a slope
 FIXED_SCALE = [None, "array-like", float, int, np.floating, np.integer]
 LENGTH_SCALE = [*FIXED_SCALE, StrOptions({"auto", "full"})]
-
-
-def check_m(m: int) -> int:
-    if m > HIGHEST_M:
-        raise ValueError(
-            f"m must be between 1 and the limit of {HIGHEST_M}, beyond which double precision "
-            f"cannot solve the equations; got m = {m}. For a very smooth fit use KernelSpline "
-            "with a Gaussian kernel."
-        )
-    return int(m)
-
-
-def s_setting(m: int, s: float | str | None, dim: int, order: int) -> float | Unknown:
-    """With "auto", the exponent 2 (m + s) - d may vary between what the data need and 2 m."""
-    if not isinstance(s, str):
-        return resolve_s(m, s, dim)
-    low, high = dim / 2 - m + order + _S_MARGINS[0], dim / 2 - _S_MARGINS[1]
-    if low >= high:
-        return resolve_s(m, None, dim)
-    return Unknown(max(resolve_s(m, None, dim), min(low + _S_START, high)), low, high)
-
-
-class Scaled(NamedTuple):
-    frame: Frame
-    length_scale: Array
-
-
-def scale_sites(sites: Sites, length_scale: Any) -> Scaled:
-    """Learning starts from the spread of each feature."""
-    if isinstance(length_scale, str):
-        spread = sites.spread(np.ones(len(sites.mean)))
-        length_scale = np.where(sites.varies, spread, spread.max() or 1.0)
-    elif length_scale is None:
-        check_feature_ranges(sites, 'Use length_scale="auto", or a StandardScaler.')
-    else:
-        length_scale = np.array(as_floats(length_scale, "length_scale"))
-    frame = Frame.around(sites, length_scale)
-    return Scaled(frame, 1 / frame.whitening if frame.whitening.ndim == 1 else length_scale)
-
-
-@dataclass(frozen=True, eq=False)
-class ScaledSettings(Settings):
-    frame: Frame
-    length_scale: Array
-
-    def domain(self) -> Domain:
-        return self.frame.domain()
-
-    def stretched(self, factors: Array, sites: Sites) -> "ScaledSettings":
-        if factors.ndim == 1:
-            scale = self.length_scale / factors
-        else:
-            scale = self.length_scale[:, None] * np.linalg.inv(factors)
-            # A rotation after it changes no distance, and makes it symmetric.
-            left, _, right = np.linalg.svd(scale)
-            scale = scale @ (left @ right).T
-        return replace(self, **scale_sites(sites, scale)._asdict())
 
 
 class ScalarEuclideanSpline(BaseSpline):
@@ -96,11 +29,6 @@ class ScalarEuclideanSpline(BaseSpline):
             return super()._length_scales(sites)
         scale = scale_sites(sites, self.length_scale).length_scale
         return scale if scale.ndim == 1 else np.linalg.norm(scale, axis=1)
-
-    def _stretch(self, absolute: bool) -> Stretch | None:
-        if not isinstance(self.length_scale, str):
-            return None
-        return Stretch(absolute, rotates=self.length_scale == "full")
 
     @property
     def anisotropy_(self) -> Bunch:

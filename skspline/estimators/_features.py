@@ -11,10 +11,15 @@ from sklearn.utils._param_validation import Interval
 from sklearn.utils.validation import check_is_fitted
 
 from skspline.data._in_memory import MemoryDataset
-from skspline.estimators._base import AUTO, BaseSpline
-from skspline.estimators._duchon import DuchonSettings
-from skspline.estimators._euclidean import FIXED_SCALE, check_m, scale_sites
+from skspline.estimators._base import BaseSpline
+from skspline.estimators._euclidean import FIXED_SCALE
+from skspline.estimators._regressor import AUTO
 from skspline.exceptions import UndeterminedTrendWarning
+from skspline.families._euclidean import (
+    DuchonSettings,
+    check_m,
+    scale_sites,
+)
 from skspline.fitting._persistence import Versioned
 from skspline.functionals import Value
 from skspline.functionals._domain import FlatDomain

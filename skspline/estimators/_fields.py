@@ -9,21 +9,14 @@ from scipy import optimize
 from sklearn.base import clone
 from sklearn.utils._param_validation import Interval
 
-from skspline.estimators._base import AUTO, BaseSpline
+from skspline.estimators._base import BaseSpline
+from skspline.estimators._regressor import AUTO
 from skspline.fitting._persistence import costly_property
 from skspline.inputs._arrays import check_number
 from skspline.spaces._trend import Polynomials
 from skspline.utils._typing import Array
-from skspline.utils._unknown import Unknown
 
 RHO = [Interval(Real, 0, math.inf, closed="both"), AUTO]
-_MOST_RHO = 1e6  # the weaker part of the field is then a thousandth of the other
-
-
-def rho_setting(rho: float | str) -> float | Unknown:
-    if isinstance(rho, str):
-        return Unknown(1.0, 1 / _MOST_RHO, _MOST_RHO, logarithmic=True)
-    return float(rho)
 
 
 class FieldSpline(BaseSpline):
@@ -44,7 +37,7 @@ class FieldSpline(BaseSpline):
         -------
         ndarray of shape (n_samples,)
         """
-        return self._evaluate(self._model.space.inputs.divergence(self._features(X)))
+        return self._predict(self._model.space.inputs.divergence(self._features(X)))
 
     def curl(self, X: ArrayLike) -> Array:
         """Evaluate the curl.
@@ -60,7 +53,7 @@ class FieldSpline(BaseSpline):
             A number in two dimensions and a vector in three; see
             :class:`~skspline.functionals.Curl`.
         """
-        return self._evaluate(self._model.space.inputs.curl(self._features(X)))
+        return self._predict(self._model.space.inputs.curl(self._features(X)))
 
     def _part_variances(self) -> tuple[tuple[float, ...], tuple[float, ...]]:
         first, *others = self._model.space.kernel.require_radial().variances
@@ -89,7 +82,7 @@ class FieldSpline(BaseSpline):
         with self._working():
             trend = self._curl_free_trend()
             first, second = (
-                self._shaped(
+                model.shaped(
                     model.with_variances(variances, coef)(rows, model.tol * model.spread / 2), rows
                 )
                 for variances, coef in zip(self._part_variances(), (trend, whole - trend))

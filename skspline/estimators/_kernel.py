@@ -1,8 +1,7 @@
 """Splines in the native space of any kernel."""
 
 import copy
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable
 from numbers import Integral
 from typing import Any
 
@@ -13,39 +12,20 @@ from sklearn.utils._param_validation import Interval
 from skspline.data._dataset import Dataset
 from skspline.estimators._base import BaseSpline
 from skspline.estimators._docs import with_shared_docs
-from skspline.estimators._euclidean import (
-    LENGTH_SCALE,
-    ScalarEuclideanSpline,
-    ScaledSettings,
-    scale_sites,
-)
+from skspline.estimators._euclidean import LENGTH_SCALE, ScalarEuclideanSpline
 from skspline.exceptions import SplineWarning
-from skspline.families._parametric import Stretch
-from skspline.families._settings import Plan
-from skspline.functionals._domain import Domain
+from skspline.families._euclidean import (
+    KernelSettings,
+    as_kernel,
+    scale_sites,
+    stretch_of,
+)
+from skspline.families._parametric import ParametricFamily, Stretch
 from skspline.kernels import Kernel, Matern
-from skspline.kernels._base import CallableKernel
 from skspline.selection._learning import EXACT_ROWS
-from skspline.spaces._euclidean import kernel_space
-from skspline.spaces._space import NativeSpace
 from skspline.utils._reporting import warn
+from skspline.utils._tolerances import ACCUMULATED
 from skspline.utils._typing import Array, Smoothing
-
-_KERNEL_ROUNDING = 1e-14
-
-
-@dataclass(frozen=True, eq=False)
-class KernelSettings(ScaledSettings):
-    kernel: Kernel | Callable[[Array, Array], Array]
-    degree: int
-
-    def space(self, domain: Domain) -> NativeSpace:
-        return kernel_space(self.frame, _as_kernel(self.kernel), self.degree)
-
-    def with_values(self, values: Mapping[str, float]) -> "KernelSettings":
-        if not values:
-            return self
-        return replace(self, kernel=_as_kernel(copy.copy(self.kernel)).set_params(**values))
 
 
 @with_shared_docs
@@ -118,61 +98,55 @@ class KernelSpline(ScalarEuclideanSpline):
         random_state: Any = 0,
     ) -> None:
         super().__init__(
-            smoothing,
-            covariates,
-            noise_std,
-            loss,
-            bounds,
-            monotonic_cst,
-            solver,
-            tol,
-            n_knots,
-            tile_size,
-            n_jobs,
-            verbose,
-            random_state,
+            smoothing=smoothing,
+            covariates=covariates,
+            noise_std=noise_std,
+            loss=loss,
+            bounds=bounds,
+            monotonic_cst=monotonic_cst,
+            solver=solver,
+            tol=tol,
+            n_knots=n_knots,
+            tile_size=tile_size,
+            n_jobs=n_jobs,
+            verbose=verbose,
+            random_state=random_state,
         )
         self.kernel = kernel
         self.degree = degree
         self.length_scale = length_scale
 
-    def _plan(self, dataset: Dataset) -> Plan:
+    def _family(self, dataset: Dataset) -> ParametricFamily:
         if isinstance(self.kernel, type):
             raise ValueError(f"kernel must be an instance: write {self.kernel.__name__}().")
         kernel = Matern() if self.kernel is None else copy.deepcopy(self.kernel)
-        unknowns = _as_kernel(kernel)._unknowns(dataset.order)
+        unknowns = as_kernel(kernel)._unknowns(dataset.order)
         if unknowns:
-            kernel = _as_kernel(kernel).set_params(
-                **{name: u.start for name, u in unknowns.items()}
-            )
+            kernel = as_kernel(kernel).set_params(**{name: u.start for name, u in unknowns.items()})
         _check_white_noise(kernel, dataset.sites.mean[None], self.smoothing)
-        least = _as_kernel(kernel).order - 1
+        least = as_kernel(kernel).order - 1
         degree = max(least, 0) if self.degree is None else int(self.degree)
         if not least <= degree <= 30:
             raise ValueError(f"degree must be from {least} to 30 for {kernel!r}; got {degree}.")
         scaled = scale_sites(dataset.sites, self.length_scale)
         if isinstance(self.length_scale, str) or (
-            self.length_scale is None and _as_kernel(kernel)._scaled_to_data
+            self.length_scale is None and as_kernel(kernel)._scaled_to_data
         ):
             scaled = scale_sites(dataset.sites, scaled.length_scale * scaled.frame.radius)
-        stretch = self._stretch(absolute=True)
-        is_default = self.length_scale is None and _as_kernel(kernel)._scaled_to_data
+        stretch = stretch_of(self.length_scale, absolute=True)
+        is_default = self.length_scale is None and as_kernel(kernel)._scaled_to_data
         is_large = dataset.groups and dataset.n_samples > EXACT_ROWS
         if is_default and is_large and not unknowns and isinstance(self.smoothing, str):
             stretch = Stretch(absolute=True, isotropic=True, if_needed=True)
-        return Plan(KernelSettings(*scaled, kernel, degree), unknowns, stretch)
-
-
-def _as_kernel(kernel: Any) -> Kernel:
-    return kernel if isinstance(kernel, Kernel) else CallableKernel(kernel)
+        return ParametricFamily(KernelSettings(*scaled, kernel, degree), dataset, unknowns, stretch)
 
 
 def _check_white_noise(kernel: Any, point: Array, smoothing: Smoothing) -> None:
-    """scikit-learn's WhiteKernel is zero between two sets of points, which is all a spline asks."""
+    """Refuse a WhiteKernel, which is zero between two sets of points and so has no effect."""
     if not isinstance(kernel, ProcessKernel) or isinstance(smoothing, str):
         return
     alone, paired = kernel(point)[0, 0], kernel(point, point)[0, 0]
-    if alone - paired <= _KERNEL_ROUNDING * abs(alone):
+    if alone - paired <= ACCUMULATED * abs(alone):
         return
     message = (
         "The kernel includes a WhiteKernel, which has no effect here: a spline's noise is its "

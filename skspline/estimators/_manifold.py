@@ -2,7 +2,6 @@
 
 import copy
 import math
-from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -12,64 +11,32 @@ from sklearn.utils import Bunch
 from sklearn.utils._param_validation import Interval, StrOptions
 
 from skspline.data._dataset import Dataset
-from skspline.estimators._base import AUTO, BaseSpline
+from skspline.estimators._base import BaseSpline
 from skspline.estimators._docs import with_shared_docs
+from skspline.estimators._regressor import AUTO
 from skspline.exceptions import AccuracyWarning
 from skspline.families._curved import (
-    KAPPA,
-    CurvedSettings,
+    ManifoldSettings,
     highest,
     kappa_setting,
     region_of,
     t_setting,
 )
-from skspline.families._settings import Plan, start, unknowns
+from skspline.families._parametric import ParametricFamily, start
 from skspline.functionals._domain import Domain
 from skspline.inputs._arrays import check_number
 from skspline.manifolds import Manifold, Mesh, Sphere, Torus
 from skspline.manifolds._base import Geometry, Modes
-from skspline.manifolds._flat import TorusGeometry
-from skspline.spaces._curved import manifold_space, open_trend
-from skspline.spaces._regional import scalar_patch_space
-from skspline.spaces._space import NativeSpace
 from skspline.summation._rows import row_ranges
 from skspline.utils._reporting import warn
 from skspline.utils._threads import slices
-from skspline.utils._typing import Array, Smoothing
+from skspline.utils._typing import Array
 from skspline.utils._unknown import is_auto
 
-_TREND_NODES = 2000  # on which the harmonics of a trend are read off
-_CANCELLED = 1e-10  # a share of the terms of a coefficient that rounding would show in
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class ManifoldSettings(CurvedSettings):
-    manifold: Manifold
-    n_features: int
-    fit_intercept: bool
-    highest_t: float = 0.0
-    """While t is learned."""
-
-    def domain(self) -> Domain:
-        return self.manifold._geometry(self.n_features)
-
-    def space(self, domain: Domain) -> NativeSpace:
-        assert isinstance(domain, Geometry)
-        space = manifold_space(domain, self.t, self.kappa, self.fit_intercept)
-        if self.patch:
-            return scalar_patch_space(space, max(self.t, self.highest_t), self.t, self.patch)
-        if (
-            isinstance(domain, TorusGeometry)
-            and self.region
-            and not self.kappa
-            and not domain.wraps.all()
-        ):
-            degree = math.floor(max(self.t, self.highest_t) - np.sum(~domain.wraps) / 2)
-            return replace(space, trend=open_trend(domain, self.region, degree))
-        return space
-
-    def variants(self, dataset: Dataset, smoothing: Smoothing) -> list["ManifoldSettings"]:
-        return CurvedSettings.variants(replace(self, highest_t=0.0), dataset, smoothing)
+# The harmonics of a trend are read off its values at this many points.
+_TREND_NODES = 2000
+# Rounding error shows in a coefficient that is so small a share of its terms.
+_CANCELLED = 1e-10
 
 
 @with_shared_docs
@@ -119,7 +86,7 @@ class ManifoldSpline(BaseSpline):
         **BaseSpline._parameter_constraints,
         "manifold": [StrOptions({"sphere", "circle", "torus"}), Manifold],
         "t": [Interval(Real, 0, 50, closed="right"), AUTO, None],
-        "kappa": [*KAPPA, None],
+        "kappa": [Interval(Real, 0, None, closed="left"), AUTO, None],
         "fit_intercept": ["boolean", AUTO],
     }
     _settings_type = ManifoldSettings
@@ -147,19 +114,19 @@ class ManifoldSpline(BaseSpline):
         random_state: Any = 0,
     ) -> None:
         super().__init__(
-            smoothing,
-            covariates,
-            noise_std,
-            loss,
-            bounds,
-            monotonic_cst,
-            solver,
-            tol,
-            n_knots,
-            tile_size,
-            n_jobs,
-            verbose,
-            random_state,
+            smoothing=smoothing,
+            covariates=covariates,
+            noise_std=noise_std,
+            loss=loss,
+            bounds=bounds,
+            monotonic_cst=monotonic_cst,
+            solver=solver,
+            tol=tol,
+            n_knots=n_knots,
+            tile_size=tile_size,
+            n_jobs=n_jobs,
+            verbose=verbose,
+            random_state=random_state,
         )
         self.manifold = manifold
         self.t = t
@@ -181,7 +148,7 @@ class ManifoldSpline(BaseSpline):
             )
         return self._own_manifold()._geometry(n_features)
 
-    def _plan(self, dataset: Dataset) -> Plan:
+    def _family(self, dataset: Dataset) -> ParametricFamily:
         geometry, free = dataset.domain, self.fit_intercept
         assert isinstance(geometry, Geometry)
         if is_auto(free):
@@ -198,7 +165,7 @@ class ManifoldSpline(BaseSpline):
             fit_intercept=bool(free or self.kappa == 0),
             highest_t=highest(t),
         ).for_learning(t, dataset, self.smoothing)
-        return Plan(settings, unknowns(t=t, kappa=kappa))
+        return ParametricFamily(settings, dataset, {"t": t, "kappa": kappa})
 
     @property
     def _has_outside(self) -> bool:

@@ -19,10 +19,14 @@ from skspline.selection._criteria import CRITERIA
 from skspline.solvers._interface import Options
 from skspline.solvers._registry import SOLVERS
 
-_LEAST_TILE = 100  # rows; the overlap of a smaller one would be nearly all of it
+AUTO = StrOptions({"auto"})
+# A tile of fewer rows would be nearly all overlap.
+_LEAST_TILE = 100
 
 
 class Regressor(MultiOutputMixin, RegressorMixin, Versioned, ABC):
+    """The base of `AutoSpline` and of the single splines."""
+
     _parameter_constraints: dict[str, list[Any]] = {
         "smoothing": [Interval(Real, 0, None, closed="left"), StrOptions({*CRITERIA})],
         "covariates": ["array-like", None],
@@ -46,6 +50,7 @@ class Regressor(MultiOutputMixin, RegressorMixin, Versioned, ABC):
 
     def __init__(
         self,
+        *,
         smoothing: float | str,
         covariates: Any,
         noise_std: float | None,

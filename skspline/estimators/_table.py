@@ -1,6 +1,5 @@
 """The splines of which AutoSpline's fit to a table is the average."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,31 +7,16 @@ from numpy.typing import ArrayLike
 
 from skspline.data._dataset import Dataset
 from skspline.estimators._base import BaseSpline
-from skspline.families._settings import Plan, Settings
+from skspline.families._parametric import ParametricFamily
+from skspline.families._table import TableSettings
 from skspline.functionals._domain import Domain, FlatDomain
-from skspline.spaces._space import NativeSpace
-from skspline.spaces._table import TableDomain, Warps, table_space
-from skspline.summation._table_kernel import Shape, TableKernel
-from skspline.utils._threads import run_tasks
-from skspline.utils._typing import Array, Plain
-
-_SPREAD_ROWS = 1000
-
-
-@dataclass(frozen=True, eq=False)
-class TableSettings(Settings):
-    warps: Plain
-    shape: Plain
-
-    def domain(self) -> TableDomain:
-        return TableDomain(Warps(**self.warps), Shape(**self.shape))
-
-    def space(self, domain: Domain) -> NativeSpace:
-        return table_space(Warps(**self.warps), Shape(**self.shape))
 
 
 class TableSpline(BaseSpline):
-    """Private. Its rows are places and codes, and `learned` holds its `TableSettings`."""
+    """A private estimator, whose X holds quantile coordinates and codes.
+
+    `learned` holds its `TableSettings` as plain data.
+    """
 
     _settings_type = TableSettings
 
@@ -55,57 +39,28 @@ class TableSpline(BaseSpline):
         random_state: Any = 0,
     ) -> None:
         super().__init__(
-            smoothing,
-            covariates,
-            noise_std,
-            loss,
-            bounds,
-            monotonic_cst,
-            solver,
-            tol,
-            n_knots,
-            tile_size,
-            n_jobs,
-            verbose,
-            random_state,
+            smoothing=smoothing,
+            covariates=covariates,
+            noise_std=noise_std,
+            loss=loss,
+            bounds=bounds,
+            monotonic_cst=monotonic_cst,
+            solver=solver,
+            tol=tol,
+            n_knots=n_knots,
+            tile_size=tile_size,
+            n_jobs=n_jobs,
+            verbose=verbose,
+            random_state=random_state,
         )
         self.learned = learned
 
     def __repr__(self, N_CHAR_MAX: int = 700) -> str:
-        power, shift, roughness = Shape(**self.learned["shape"])[:3]
+        power, shift, roughness = TableSettings.from_plain(self.learned).terms[:3]
         return f"TableSpline(beta={2 * power:.2g}, {shift=:.2g}, {roughness=:.2g})"
 
     def _domain(self, n_features: int) -> Domain:
         return FlatDomain(np.zeros(n_features), np.ones(n_features))
 
-    def _plan(self, dataset: Dataset) -> Plan:
-        return Plan(TableSettings(**self.learned), {})
-
-    def _parts(self) -> tuple[Warps, TableKernel, Array]:
-        kernel = self._model.space.kernel
-        assert isinstance(kernel, TableKernel)
-        return Warps(**self.learned["warps"]), kernel, self._model.expansion.centers[0].points
-
-    def by_place(self, rows: Array) -> Array:
-        """The gradient, as (rows, targets, columns of numbers)."""
-        (warps, kernel, centers), points = self._parts(), self._values_at(rows)
-
-        def in_strip(part: slice) -> Array:
-            targets, each = points.points[part], []
-            for coef in self._model.solution.coef.T:
-                by_point = kernel.derivatives(targets, centers, np.tile(coef, (len(targets), 1)))
-                each.append(warps.by_place(rows[part], by_point.points))
-            return np.stack(each, axis=1)
-
-        with self._working():
-            strips = kernel.strips(points, self._model.expansion.centers[0])
-            return np.vstack(run_tasks(in_strip, strips))
-
-    def variance_over(self, deviations: Array) -> Array:
-        """Of the change in the function when each column moves by so many standard deviations."""
-        _, kernel, centers = self._parts()
-        width, steps = 2 * deviations.shape[1], np.zeros((len(deviations) + 1, centers.shape[1]))
-        spreads = centers[:: len(centers) // _SPREAD_ROWS + 1, :width].std(axis=0)
-        steps[1:, :width] = np.tile(deviations, 2) * spreads
-        values = kernel.between(steps[:1], steps)[0]
-        return 2 * np.maximum(values[0] - values[1:], 0.0)[:, None] * self._model.scale
+    def _family(self, dataset: Dataset) -> ParametricFamily:
+        return ParametricFamily(TableSettings.from_plain(self.learned), dataset, {})

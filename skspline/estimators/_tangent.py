@@ -1,49 +1,21 @@
 """Div-curl splines of tangent fields on the sphere."""
 
-from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils._param_validation import Interval
 
-from skspline.data._dataset import Dataset, Group
-from skspline.estimators._base import AUTO, BaseSpline
+from skspline.data._dataset import Dataset
+from skspline.estimators._base import BaseSpline
 from skspline.estimators._docs import with_shared_docs
-from skspline.estimators._fields import RHO, FieldSpline, rho_setting
-from skspline.families._curved import KAPPA, CurvedSettings, kappa_setting, region_of, t_setting
-from skspline.families._settings import Plan, start, unknowns
-from skspline.fitting._persistence import Origin
-from skspline.functionals import Value
+from skspline.estimators._fields import RHO, FieldSpline
+from skspline.estimators._regressor import AUTO
+from skspline.families._curved import TangentSettings, kappa_setting, region_of, t_setting
+from skspline.families._euclidean import rho_setting
+from skspline.families._parametric import ParametricFamily, start
 from skspline.functionals._domain import Domain
-from skspline.manifolds._base import Geometry
 from skspline.manifolds._sphere import TangentDomain
-from skspline.spaces._covariates import coordinate_columns
-from skspline.spaces._curved import tangent_space
-from skspline.spaces._regional import tangent_patch_space
-from skspline.spaces._space import NativeSpace
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class TangentSettings(CurvedSettings):
-    n_features: int
-    radius: float
-    rho: float
-
-    _order = 1
-
-    def _manifold(self, dataset: Dataset) -> Geometry:
-        assert isinstance(dataset.domain, TangentDomain)
-        return dataset.domain.sphere
-
-    def domain(self) -> Domain:
-        return TangentDomain(self.n_features, self.radius)
-
-    def space(self, domain: Domain) -> NativeSpace:
-        assert isinstance(domain, TangentDomain)
-        space = tangent_space(domain, self.t, self.rho, self.kappa)
-        return tangent_patch_space(space, self.patch) if self.patch else space
 
 
 @with_shared_docs
@@ -88,7 +60,7 @@ class SphereVectorSpline(FieldSpline):
         **BaseSpline._parameter_constraints,
         "t": [Interval(Real, 1, 50, closed="right"), AUTO, None],
         "rho": RHO,
-        "kappa": KAPPA,
+        "kappa": [Interval(Real, 0, None, closed="left"), AUTO],
         "radius": [Interval(Real, 0, None, closed="neither")],
     }
     _settings_type = TangentSettings
@@ -116,19 +88,19 @@ class SphereVectorSpline(FieldSpline):
         random_state: Any = 0,
     ) -> None:
         super().__init__(
-            smoothing,
-            covariates,
-            noise_std,
-            loss,
-            bounds,
-            monotonic_cst,
-            solver,
-            tol,
-            n_knots,
-            tile_size,
-            n_jobs,
-            verbose,
-            random_state,
+            smoothing=smoothing,
+            covariates=covariates,
+            noise_std=noise_std,
+            loss=loss,
+            bounds=bounds,
+            monotonic_cst=monotonic_cst,
+            solver=solver,
+            tol=tol,
+            n_knots=n_knots,
+            tile_size=tile_size,
+            n_jobs=n_jobs,
+            verbose=verbose,
+            random_state=random_state,
         )
         self.t = t
         self.rho = rho
@@ -138,7 +110,7 @@ class SphereVectorSpline(FieldSpline):
     def _domain(self, n_features: int) -> Domain:
         return TangentDomain(n_features, float(self.radius))
 
-    def _plan(self, dataset: Dataset) -> Plan:
+    def _family(self, dataset: Dataset) -> ParametricFamily:
         domain = dataset.domain
         assert isinstance(domain, TangentDomain)
         t, rho = t_setting(self.t, 2, dataset.order), rho_setting(self.rho)
@@ -152,16 +124,4 @@ class SphereVectorSpline(FieldSpline):
             kappa=start(kappa),
             region=region,
         ).for_learning(t, dataset, self.smoothing)
-        return Plan(settings, unknowns(t=t, rho=rho, kappa=kappa))
-
-    def _origin(self, group: Group) -> Origin:
-        """Rows merged at a pole differ in their frames, and so must their residuals."""
-        origin, domain = super()._origin(group), self._model.space.domain
-        assert isinstance(domain, TangentDomain)
-        if not isinstance(group.functional, Value):
-            return origin
-        X, position = group.functional.X, group.position
-        X = X[:, coordinate_columns(X.shape[1], self._fitted.covariates)]
-        turned = np.flatnonzero((np.abs(X[:, 1]) > 90 - 1e-9) & (position >= 0))
-        own, kept = (domain.sphere.frame(X[i]) for i in (turned, group.kept[position[turned]]))
-        return origin._replace(turned=turned, turns=own @ kept.transpose(0, 2, 1))
+        return ParametricFamily(settings, dataset, {"t": t, "rho": rho, "kappa": kappa})

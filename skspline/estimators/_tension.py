@@ -1,7 +1,5 @@
 """Splines under tension."""
 
-import math
-from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
@@ -9,43 +7,18 @@ from numpy.typing import ArrayLike
 from sklearn.utils._param_validation import Interval
 
 from skspline.data._dataset import Dataset
-from skspline.estimators._base import AUTO, BaseSpline
+from skspline.estimators._base import BaseSpline
 from skspline.estimators._docs import with_shared_docs
-from skspline.estimators._euclidean import (
-    LENGTH_SCALE,
-    ScalarEuclideanSpline,
-    ScaledSettings,
+from skspline.estimators._euclidean import LENGTH_SCALE, ScalarEuclideanSpline
+from skspline.estimators._regressor import AUTO
+from skspline.families._euclidean import (
+    TensionSettings,
     check_m,
     scale_sites,
+    stretch_of,
+    tau_setting,
 )
-from skspline.families._settings import Plan, start, unknowns
-from skspline.functionals._domain import Domain
-from skspline.spaces._euclidean import tension_space
-from skspline.spaces._frame import Frame
-from skspline.spaces._space import NativeSpace
-from skspline.utils._unknown import Unknown
-
-# Beyond these, over the radius and times the default, the fit is a Duchon spline.
-_SLACKEST, _TAUTEST = 1e-2, 30
-
-
-@dataclass(frozen=True, eq=False)
-class TensionSettings(ScaledSettings):
-    m: int
-    tau: float
-
-    def space(self, domain: Domain) -> NativeSpace:
-        return tension_space(self.frame, self.m, self.tau)
-
-
-def tau_setting(tau: float | str | None, frame: Frame, dataset: Dataset) -> float | Unknown:
-    if not (tau is None or isinstance(tau, str)):
-        return float(tau)
-    # As if the sites filled a cube of the same radius.
-    dim = max(int(dataset.sites.varies.sum()), 1)
-    default = dataset.n_samples ** (1 / dim) / (2 * frame.radius * math.sqrt(12 / dim))
-    unknown = Unknown(default, _SLACKEST / frame.radius, _TAUTEST * default, logarithmic=True)
-    return unknown if tau else default
+from skspline.families._parametric import ParametricFamily, start
 
 
 @with_shared_docs
@@ -111,26 +84,26 @@ class TensionSpline(ScalarEuclideanSpline):
         random_state: Any = 0,
     ) -> None:
         super().__init__(
-            smoothing,
-            covariates,
-            noise_std,
-            loss,
-            bounds,
-            monotonic_cst,
-            solver,
-            tol,
-            n_knots,
-            tile_size,
-            n_jobs,
-            verbose,
-            random_state,
+            smoothing=smoothing,
+            covariates=covariates,
+            noise_std=noise_std,
+            loss=loss,
+            bounds=bounds,
+            monotonic_cst=monotonic_cst,
+            solver=solver,
+            tol=tol,
+            n_knots=n_knots,
+            tile_size=tile_size,
+            n_jobs=n_jobs,
+            verbose=verbose,
+            random_state=random_state,
         )
         self.m = m
         self.tau = tau
         self.length_scale = length_scale
 
-    def _plan(self, dataset: Dataset) -> Plan:
+    def _family(self, dataset: Dataset) -> ParametricFamily:
         m, scaled = check_m(self.m), scale_sites(dataset.sites, self.length_scale)
         tau = tau_setting(self.tau, scaled.frame, dataset)
         settings = TensionSettings(*scaled, m, start(tau))
-        return Plan(settings, unknowns(tau=tau), self._stretch(absolute=False))
+        return ParametricFamily(settings, dataset, {"tau": tau}, stretch_of(self.length_scale))

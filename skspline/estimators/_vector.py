@@ -1,7 +1,6 @@
 """Div-curl splines of vector fields on R^d."""
 
 import math
-from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
@@ -10,36 +9,25 @@ from numpy.typing import ArrayLike
 from sklearn.utils._param_validation import Interval
 
 from skspline.data._dataset import Dataset
-from skspline.estimators._base import AUTO, BaseSpline
+from skspline.estimators._base import BaseSpline
 from skspline.estimators._docs import with_shared_docs
-from skspline.estimators._euclidean import check_m, s_setting
-from skspline.estimators._fields import RHO, FieldSpline, rho_setting
-from skspline.families._settings import Plan, Settings, start, unknowns
-from skspline.fitting._diagnostics import check_feature_ranges
-from skspline.fitting._model import Adjustments, Model
+from skspline.estimators._fields import RHO, FieldSpline
+from skspline.estimators._regressor import AUTO
+from skspline.families._euclidean import (
+    VectorSettings,
+    check_feature_ranges,
+    check_m,
+    rho_setting,
+    s_setting,
+)
+from skspline.families._parametric import ParametricFamily, start
+from skspline.fitting._model import FittedModel
 from skspline.fitting._reading import read_arrays
 from skspline.functionals._domain import Domain, FlatDomain
 from skspline.inputs._arrays import check_number
 from skspline.inputs._dask import is_dask
 from skspline.solvers.quasi._solver import QuasiInterpolation, check_misses
-from skspline.spaces._euclidean import vector_space
 from skspline.spaces._frame import Frame
-from skspline.spaces._space import NativeSpace
-
-
-@dataclass(frozen=True, eq=False)
-class VectorSettings(Settings):
-    frame: Frame
-    m: int
-    s: float
-    rho: float
-    shift: float
-
-    def domain(self) -> Domain:
-        return self.frame.domain(len(self.frame.center))
-
-    def space(self, domain: Domain) -> NativeSpace:
-        return vector_space(self.frame, self.m, self.s, self.rho, self.shift)
 
 
 @with_shared_docs
@@ -112,19 +100,19 @@ class VectorSpline(FieldSpline):
         random_state: Any = 0,
     ) -> None:
         super().__init__(
-            smoothing,
-            covariates,
-            noise_std,
-            loss,
-            bounds,
-            monotonic_cst,
-            solver,
-            tol,
-            n_knots,
-            tile_size,
-            n_jobs,
-            verbose,
-            random_state,
+            smoothing=smoothing,
+            covariates=covariates,
+            noise_std=noise_std,
+            loss=loss,
+            bounds=bounds,
+            monotonic_cst=monotonic_cst,
+            solver=solver,
+            tol=tol,
+            n_knots=n_knots,
+            tile_size=tile_size,
+            n_jobs=n_jobs,
+            verbose=verbose,
+            random_state=random_state,
         )
         self.m = m
         self.rho = rho
@@ -138,7 +126,7 @@ class VectorSpline(FieldSpline):
             )
         return FlatDomain(np.zeros(n_features), np.ones(n_features), n_features)
 
-    def _plan(self, dataset: Dataset) -> Plan:
+    def _family(self, dataset: Dataset) -> ParametricFamily:
         check_feature_ranges(
             dataset.sites,
             "A vector field has no length_scale: give the coordinates one unit, as a scaler would.",
@@ -146,7 +134,7 @@ class VectorSpline(FieldSpline):
         m, frame, rho = check_m(self.m), Frame.around(dataset.sites, None), rho_setting(self.rho)
         s = s_setting(m, self.s, dataset.domain.n_features, 0 if self.shift else dataset.order)
         settings = VectorSettings(frame, m, start(s), start(rho), float(self.shift))
-        return Plan(settings, unknowns(s=s, rho=rho))
+        return ParametricFamily(settings, dataset, {"s": s, "rho": rho})
 
     def quasi_interpolate(self, X: ArrayLike, y: ArrayLike, k: int | None = None) -> "VectorSpline":
         """Turn a field on a regular grid into a spline, by differences in place of a solve.
@@ -179,7 +167,7 @@ class VectorSpline(FieldSpline):
                     "loss. Use fit."
                 )
             dataset = read_arrays(self, X, y, None, None, None)
-            settings = self._plan(dataset).settings
+            settings = self._family(dataset).first
             assert isinstance(settings, VectorSettings)
             m, rho, dim = settings.m, settings.rho, self.n_features_in_
             if "auto" in (self.rho, self.s) or settings.s or settings.shift or rho in (0, math.inf):
@@ -191,8 +179,8 @@ class VectorSpline(FieldSpline):
             data = dataset.stream(space).data
             log_green = space.log_green - (2 * m - dim) * math.log(settings.frame.radius)
             solution = QuasiInterpolation().interpolate(space, data, m, rho, order, log_green)
-            model = Model(space, None, solution, float(self.tol), Adjustments())
+            model = FittedModel(settings, space, None, float(self.tol), (), solution)
             check_misses(model.evaluate, data, seed)
-            self._store(settings, model, dataset)
+            self._store(model, dataset)
             self.smoothing_ = 0.0
         return self

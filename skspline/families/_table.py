@@ -1,150 +1,179 @@
-"""The spaces for a table, in coordinates whose priors are normal about zero.
+"""The family of spaces for a table, in coordinates whose priors are normal about zero.
 
-    increments = base * exp(level + scale_prior scales + warp_prior warps)
+    increments = base * exp(level + scale_std * scales + warp_std * warps)
 
-for the smooth and for the rough coordinates; the latter have further warps of their own. A
-category has scales alone, which set its steps.
+This holds for the smooth and for the rough coordinates, and the latter have further warps of their
+own. A scale for each column is known as automatic relevance determination (Neal, 1996). A category
+has scales alone, which set its steps.
 """
 
 import math
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import stats
 
-from skspline.spaces._table import Warps
-from skspline.summation._table_kernel import Shape
-from skspline.utils._typing import Array
+from skspline.data._observations import Observations
+from skspline.families._base import Family, Prior, Window
+from skspline.families._settings import Settings
+from skspline.functionals._domain import Domain, FlatDomain
+from skspline.spaces._space import NativeSpace
+from skspline.spaces._table import TableDomain, TableTerms, Warps, constants, table_space
+from skspline.summation._rows import Rows
+from skspline.utils._typing import Array, Plain
+
+# These are the priors of the power, and of the logs of the shift, the roughness and the two levels.
+# In many columns, a higher level of the rough term would make it white noise.
+_SCALARS = (
+    Prior(0.5, 0.4, -1.5, 0.97, 0.15),
+    Prior(math.log(0.1), 2.0, -12, 5, 0.6),
+    Prior(0.0, 2.0, -10, 6, 0.5),
+    Prior(0.0, 1.5, -6, 5, 0.3),
+    Prior(0.0, 1.5, -6, 0.5, 0.3),
+)
+# The other coordinates stay within this many standard deviations.
+_MOST_DEVIATIONS = 8.0
+# More columns than this have too many entries in their mixing matrix to learn.
+_MOST_MIXED = 64
+# A column that explains a tenth of the variance starts with the weight of all the others.
+_EMPHASIS = 10.0
 
 
-class Style(NamedTuple):
-    """Priors are standard deviations, of logarithms except for the mixing."""
+@dataclass(frozen=True, eq=False)
+class TableSettings(Settings):
+    warps: Warps
+    terms: TableTerms
+
+    def domain(self) -> TableDomain:
+        return TableDomain(self.warps, self.terms)
+
+    def space(self, domain: Domain) -> NativeSpace:
+        return table_space(self.warps, self.terms)
+
+    def to_plain(self) -> Plain:
+        return {"warps": self.warps._asdict(), "shape": self.terms._asdict()}
+
+    @classmethod
+    def from_plain(cls, plain: Plain) -> "TableSettings":
+        return cls(Warps(**plain["warps"]), TableTerms(**plain["shape"]))
+
+
+class ColumnPriors(NamedTuple):
+    """The standard deviations of the priors on the columns. Zero holds a parameter fixed."""
 
     ranked: bool
-    """Whether the base is even in the ranks of a column, rather than in its values."""
-    scale_prior: float
-    warp_prior: float
-    rough_warp_prior: float
-    mixing_prior: float
+    """Whether the priors are centred on the ranks of each column, rather than on its values."""
+    scale_std: float
+    warp_std: float = 0.0
+    rough_warp_std: float = 0.0
+    mixing_std: float = 0.0
 
 
-# They err differently, so their average is better than any. Chosen on half the benchmark's tables.
-STYLES = (
-    Style(False, 1.0, 0.0, 0.7, 0.5),
-    Style(False, 0.6, 0.5, 0.0, 0.0),
-    Style(True, 0.7, 0.25, 0.0, 0.5),
-)
-# With many columns, warps could fit anything. Either a few columns matter, or all alike.
-WIDE_STYLES = (
-    Style(False, 1.0, 0.0, 0.0, 0.0),
-    Style(True, 0.6, 0.0, 0.0, 0.0),
-    Style(False, 0.05, 0.0, 0.0, 0.0),
-)
+def screen_columns(rows: Array, values: Array) -> Array:
+    """Return a log scale for each column that grows with its marginal effect on some target.
+
+    Among very many columns a search would not find the few that matter. This is a form of sure
+    independence screening (Fan and Lv, 2008), by an analysis of variance between quartiles.
+    """
+    n, width = rows.shape
+    quartiles = (4 * (stats.rankdata(rows, axis=0) - 0.5) / n).astype(int)
+    centred = values - values.mean(axis=0)
+    masks = [quartiles == q for q in range(4)]
+    explained = np.sum([(centred.T @ m) ** 2 / m.sum(axis=0).clip(1) for m in masks], axis=0)
+    excess = (explained.max(axis=0) - stats.chi2.isf(0.5 / width, 3)).clip(0) / n
+    return np.log1p(_EMPHASIS * width * excess) / 2
 
 
-class _Scalar(NamedTuple):
-    start: float
-    prior: float
-    low: float
-    high: float
-    unit: float
-    """Of its coordinate. Many rows inform it, so the search takes shorter steps in it."""
+class TableFamily(Family):
+    """The spaces for one choice of priors.
 
+    `base` holds the increments that give each column of numbers a unit spread. `emphases` has an
+    entry for each of those and then each category, by which its log scale is raised at the start.
+    """
 
-_POWER = _Scalar(0.5, 0.4, -1.5, 0.97, 0.15)
-_LOG_SHIFT = _Scalar(math.log(0.1), 2.0, -12, 5, 0.6)
-_LOG_ROUGHNESS = _Scalar(0.0, 2.0, -10, 6, 0.5)
-_LOG_LEVEL = _Scalar(0.0, 1.5, -6, 5, 0.3)
-_LOG_ROUGH_LEVEL = _LOG_LEVEL._replace(high=0.5)  # in many columns, more would be white noise
-_LOG_NOISE = _Scalar(math.log(0.03), 3.0, -16, 5, 0.5)
-_MOST_DEVIATIONS = 8.0
-_MOST_MIXED = 64  # columns; more have too many entries of the mixing to learn
-_MOST_PER_PARAMETER = 2.0  # of `n_learned`: one that went far from its prior is still but one
-_NO_NOISE = 1e-9
+    noise_prior: Prior = Prior(math.log(0.03), 3.0, -16, 5, 0.5)
 
-
-class Learned(NamedTuple):
-    """Or a derivative in each."""
-
-    warps: Warps
-    shape: Shape
-    noises: Array
-    """Per target, that of a row of the typical weight."""
-    n_learned: float = 0.0
-    """The effective number of parameters, which is about their squared distance from the prior."""
-
-
-class TableFamily:
-    def __init__(
-        self, style: Style, base: Array, n_categories: int, n_targets: int, is_noisy: bool
-    ) -> None:
-        """`base` holds increments that give each column a unit spread."""
-        self._style, self._base, self._is_noisy = style, base, is_noisy
-        self._n_columns = len(base) + n_categories
-        mixed = len(base) if style.mixing_prior and 1 < len(base) <= _MOST_MIXED else 0
-        self._mixing_prior = style.mixing_prior / math.sqrt(mixed or 1)
-        scalars = [_POWER, _LOG_SHIFT, _LOG_ROUGHNESS, _LOG_LEVEL, _LOG_ROUGH_LEVEL]
-        scalars += [_LOG_NOISE] * n_targets
-        self._start, prior, low, high, self._units = np.array(scalars).T
-        warps = [base.size * bool(prior) for prior in (style.warp_prior, style.rough_warp_prior)]
-        sizes = [len(scalars), 2 * self._n_columns, *warps, mixed**2]
+    def __init__(self, priors: ColumnPriors, base: Array, emphases: Array) -> None:
+        self._priors, self._base, self._n_columns = priors, base, len(emphases)
+        mixed = len(base) if priors.mixing_std and 1 < len(base) <= _MOST_MIXED else 0
+        self._mixing_std = priors.mixing_std / math.sqrt(mixed or 1)
+        warps = [base.size * bool(std) for std in (priors.warp_std, priors.rough_warp_std)]
+        sizes = [len(_SCALARS), 2 * self._n_columns, *warps, mixed**2]
         self._cuts, self.size = np.cumsum(sizes)[:-1], sum(sizes)
-        others = self.size - len(scalars)
-        self.precision = np.r_[(self._units / prior) ** 2, np.ones(others)]
+        others = self.size - len(_SCALARS)
+        self.precision = np.r_[[prior.precision for prior in _SCALARS], np.ones(others)]
         self.bounds = np.r_[
-            (np.c_[low, high] - self._start[:, None]) / self._units[:, None],
+            [prior.bounds for prior in _SCALARS],
             np.tile([-_MOST_DEVIATIONS, _MOST_DEVIATIONS], (others, 1)),
         ]
+        # The levels are lowered so that distances are as long as they are without emphases.
+        logs, start = emphases * priors.scale_std, np.zeros(self.size)
+        start[3] = _SCALARS[3].coordinate(-np.log(np.mean(np.exp(2 * logs))) / 2)
+        start[4] = _SCALARS[4].coordinate(-np.log(np.mean(np.exp(logs))))
+        start[self._cuts[0] : self._cuts[1]] = np.tile(emphases, 2)
+        self.start = start.clip(*self.bounds.T)
 
-    def start(self, emphases: Array, log_noise: float) -> Array:
-        """With the columns' log scales raised by `emphases`, and distances as long as before."""
-        emphases = emphases * self._style.scale_prior
-        x, n_scalars = np.zeros(self.size), self._cuts[0]
-        x[n_scalars : self._cuts[1]] = np.tile(emphases / self._style.scale_prior, 2)
-        levels = -np.log([np.mean(np.exp(2 * emphases)) ** 0.5, np.mean(np.exp(emphases))])
-        x[3:5] = levels / _LOG_LEVEL.unit
-        x[5:n_scalars] = (log_noise - _LOG_NOISE.start) / _LOG_NOISE.unit
-        return x.clip(*self.bounds.T)
-
-    def at(self, x: Array) -> Learned:
-        style, base, width = self._style, self._base, len(self._base)
-        scalars, scales, warps, rough_warps, mixing = np.split(x, self._cuts)
-        scalars = self._start + self._units * scalars
-        shift, roughness, *levels = np.exp(scalars[1:5])
-        # At the start, two rows are typically a unit apart in both distances.
+    def settings(self, x: Array) -> TableSettings:
+        priors, base, width = self._priors, self._base, len(self._base)
+        scalars, scales, warps, rough_warps, mixing = np.split(x[: self.size], self._cuts)
+        power, *logs = (float(prior.value(at)) for prior, at in zip(_SCALARS, scalars))
+        shift, roughness, *levels = np.exp(logs).tolist()
+        # At the prior's mean, two rows are typically a unit apart in both distances.
         levels = np.divide(levels, [math.sqrt(2 * self._n_columns), self._n_columns])
-        smooth, rough = levels[:, None] * np.exp(style.scale_prior * scales.reshape(2, -1))
-        warped = base * np.exp(style.warp_prior * np.resize(warps, base.shape))
-        further = np.exp(style.rough_warp_prior * np.resize(rough_warps, base.shape))
+        smooth, rough = levels[:, None] * np.exp(priors.scale_std * scales.reshape(2, -1))
+        warped = base * np.exp(priors.warp_std * np.resize(warps, base.shape))
+        further = np.exp(priors.rough_warp_std * np.resize(rough_warps, base.shape))
         matrix = None
         if len(mixing):
-            matrix = np.eye(width) + self._mixing_prior * mixing.reshape(width, width)
-        return Learned(
+            matrix = np.eye(width) + self._mixing_std * mixing.reshape(width, width)
+        return TableSettings(
             Warps(smooth[:width, None] * warped, rough[:width, None] * warped * further, matrix),
-            Shape(scalars[0], shift, roughness, 2 * smooth[width:] ** 2, rough[width:]),
-            np.exp(scalars[5:]) if self._is_noisy else np.full(len(scalars) - 5, _NO_NOISE),
-            float(np.minimum(self.precision * x**2, _MOST_PER_PARAMETER).sum()),
+            TableTerms(power, shift, roughness, 2 * smooth[width:] ** 2, rough[width:]),
         )
 
-    def gradient(self, here: Learned, by: Learned) -> Array:
-        style, shape = self._style, here.shape
-        smooth, rough = here.warps.smooth * by.warps.smooth, here.warps.rough * by.warps.rough
-        scales = np.array(
+    def reference(self) -> NativeSpace:
+        """Return a space whose points are the unwarped rows. Only its trend is evaluated."""
+        unwarped = FlatDomain(np.zeros(self._n_columns), np.ones(self._n_columns))
+        return replace(self.space(self.start), domain=unwarped, trend=constants(self._n_columns))
+
+    def space(self, x: Array, window: Window | None = None) -> NativeSpace:
+        settings = self.settings(x)
+        return table_space(settings.warps, settings.terms)
+
+    def moved(self, x: Array, data: Observations) -> Observations:
+        return replace(data, groups=[Rows(self.settings(x).warps.points(data.groups[0].points))])
+
+    def penalty(self, x: Array) -> tuple[float, Array]:
+        weighted = self.precision * x[: self.size]
+        return float(x[: self.size] @ weighted), 2 * weighted
+
+    def n_by_differences(self, space: NativeSpace, data: Observations) -> int:
+        return 0
+
+    def gradient(self, x: Array, space: NativeSpace, data: Observations, adjoint: Array) -> Array:
+        settings, priors, rows = self.settings(x), self._priors, data.groups[0].points
+        warps, terms = settings.warps, settings.terms
+        points = warps.points(rows)
+        seen = [points.take(columns, axis=1) for columns in terms.columns(len(self._base))]
+        smooth, rough = (k.derivatives(own, own, adjoint) for k, own in zip(terms.kernels(), seen))
+        # Each point is both a target and a source.
+        by_warps = warps.derivatives(rows, 2 * smooth.points, 2 * rough.points)
+        by_smooth, by_rough = warps.smooth * by_warps.smooth, warps.rough * by_warps.rough
+        by_scales = np.array(
             [
-                np.r_[smooth.sum(axis=1), 2 * shape.smooth_steps * by.shape.smooth_steps],
-                np.r_[rough.sum(axis=1), shape.rough_steps * by.shape.rough_steps],
+                np.r_[by_smooth.sum(axis=1), 2 * terms.smooth_steps * smooth.steps],
+                np.r_[by_rough.sum(axis=1), terms.rough_steps * rough.steps],
             ]
         )
-        scalars = np.r_[
-            by.shape.power,
-            shape.shift * by.shape.shift,
-            shape.roughness * by.shape.roughness,
-            scales.sum(axis=1),
-            here.noises * by.noises * self._is_noisy,
+        by_scalars = np.r_[
+            np.multiply([1, terms.shift, terms.roughness], smooth.parameters + rough.parameters),
+            by_scales.sum(axis=1),
         ]
         return np.r_[
-            self._units * scalars,
-            style.scale_prior * scales.ravel(),
-            style.warp_prior * (smooth + rough).ravel() if style.warp_prior else [],
-            style.rough_warp_prior * rough.ravel() if style.rough_warp_prior else [],
-            [] if by.warps.mixing is None else self._mixing_prior * by.warps.mixing.ravel(),
+            by_scalars * [prior.unit for prior in _SCALARS],
+            priors.scale_std * by_scales.ravel(),
+            priors.warp_std * (by_smooth + by_rough).ravel() if priors.warp_std else [],
+            priors.rough_warp_std * by_rough.ravel() if priors.rough_warp_std else [],
+            [] if by_warps.mixing is None else self._mixing_std * by_warps.mixing.ravel(),
         ]

@@ -10,10 +10,10 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from skspline.data._dataset import Dataset
-from skspline.exceptions import AccuracyWarning, ScaleWarning, UndeterminedTrendWarning
-from skspline.fitting._model import Model
+from skspline.exceptions import AccuracyWarning, UndeterminedTrendWarning
+from skspline.fitting._model import FittedModel
 from skspline.functionals import Value
-from skspline.geometry._sites import Sites, bulk
+from skspline.geometry._sites import bulk
 from skspline.selection._residuals import hold_a_signal
 from skspline.solvers._solution import Solution
 from skspline.spaces._space import NativeSpace
@@ -22,9 +22,6 @@ from skspline.utils._tolerances import SINGLE, VISIBLE
 
 # If two sites are closer than this share of the extent, their squared distance is near rounding.
 _COINCIDENT = 1e-7
-# Features whose ranges differ by 1e4 deserve a warning, and samples of them fall a little short of
-# that ratio.
-_RANGE_RATIO = 0.8e4
 # A trend with at most this many functions for each component does not overfit badly.
 _LARGE_TREND = 10
 # A search for the smoothing that runs into a bound stops within this factor of it.
@@ -37,18 +34,6 @@ _CLEAR = 300
 _SPREAD_ROWS = 4096
 # A fit whose edf exceeds this share of the modes of its space has run out of them.
 _MODES_USED_UP = 0.95
-
-
-def check_feature_ranges(sites: Sites, remedy: str) -> None:
-    """Warn if one feature has so small a range beside another that distances ignore it."""
-    ranges = np.where(sites.varies, sites.high - sites.low, np.nan)
-    if sites.varies.any() and np.nanmax(ranges) > _RANGE_RATIO * np.nanmin(ranges):
-        warn(
-            f"Feature {np.nanargmax(ranges)} has {np.nanmax(ranges) / np.nanmin(ranges):.1g} "
-            f"times the range of feature {np.nanargmin(ranges)}, which distances therefore all "
-            f"but ignore. {remedy} Check it for wild entries, too.",
-            ScaleWarning,
-        )
 
 
 def check_interpolation(space: NativeSpace, size: int, dataset: Dataset) -> None:
@@ -78,7 +63,7 @@ def _wild_sentence(dataset: Dataset) -> str:
     )
 
 
-def _cause_and_remedy(model: Model, dataset: Dataset, chosen: bool) -> str:
+def _cause_and_remedy(model: FittedModel, dataset: Dataset, chosen: bool) -> str:
     """Return sentences that say why double precision does not suffice, and what to do.
 
     `chosen` says whether a criterion chose the smoothing.
@@ -103,7 +88,7 @@ def _cause_and_remedy(model: Model, dataset: Dataset, chosen: bool) -> str:
     )
 
 
-def meets_equations(model: Model) -> bool:
+def meets_equations(model: FittedModel) -> bool:
     """Return whether the relative residual of the equations is small enough to need no warning."""
     allowed = model.tol if model.solver.is_iterative else max(model.tol, SINGLE)
     return model.solution.residual <= allowed
@@ -115,7 +100,7 @@ def is_clear_of_rounding(solution: Solution) -> bool:
     return is_met and bool(np.all(solution.smoothing >= _CLEAR * solution.floor))
 
 
-def check_equations(model: Model, dataset: Dataset, chosen: bool) -> None:
+def check_equations(model: FittedModel, dataset: Dataset, chosen: bool) -> None:
     """Warn or raise if the solver did not meet the equations, or dropped some as singular."""
     solution, tol, iterative = model.solution, model.tol, model.solver.is_iterative
     residual = solution.residual
@@ -154,7 +139,7 @@ def check_equations(model: Model, dataset: Dataset, chosen: bool) -> None:
     warn(message, AccuracyWarning)
 
 
-def check_floor(model: Model, dataset: Dataset) -> None:
+def check_floor(model: FittedModel, dataset: Dataset) -> None:
     """Warn if rounding kept the smoothing from falling, and that left visible residuals."""
     solution = model.solution
     if solution.dof <= 0 or not np.any(solution.floor):
@@ -185,7 +170,7 @@ def check_floor(model: Model, dataset: Dataset) -> None:
         )
 
 
-def check_capacity(model: Model, dataset: Dataset) -> None:
+def check_capacity(model: FittedModel, dataset: Dataset) -> None:
     """Warn if the data do not determine the trend, or if the space has too few modes for them."""
     space, solution = model.space, model.solution
     centers = model.data.groups if model.data else model.expansion.centers

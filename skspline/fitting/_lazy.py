@@ -1,4 +1,4 @@
-"""Lazy prediction and scoring on Dask collections."""
+"""Predicts and scores lazily, on Dask collections."""
 
 import copy
 import operator
@@ -14,9 +14,11 @@ from skspline.inputs._dask import Block, by_rows
 from skspline.utils._typing import Array
 
 
-def _predict_block(block: Array, estimator: Any, return_std: bool) -> Array:
+def _predict_block(block: Any, estimator: Any, return_std: bool) -> Array:
     if not len(block):
         return np.zeros((0, *estimator._output_shape, 1 + return_std))
+    if hasattr(block, "columns"):  # The names were checked once, but the types are still needed.
+        block = block.set_axis(range(block.shape[1]), axis=1)
     result = estimator.predict(block, return_std=return_std)
     return np.stack(result if return_std else [result], axis=-1)
 
@@ -33,7 +35,7 @@ def _check(estimator: Any, X: Any) -> None:
 
 
 def predict_blocks(estimator: Any, blocks: Sequence[Any], return_std: bool) -> list[Any]:
-    """For delayed arrays, the mean and perhaps the error along a last axis.
+    """Return the mean and perhaps the error along a last axis, for each delayed block of X.
 
     The graph holds a copy, so a later refit does not change what it computes.
     """
@@ -48,7 +50,7 @@ def predict_blocks(estimator: Any, blocks: Sequence[Any], return_std: bool) -> l
 
 
 def _sums(block: Block, predicted: Array) -> Array:
-    """For each column: the weight, the mean, the squares about it, and the squared errors."""
+    """Return each column's weight, its mean, the squares about that, and the squared errors."""
     y, weights = block.y, block.weights
     if not len(y):
         return np.zeros((4, y.shape[1]))
@@ -59,7 +61,7 @@ def _sums(block: Block, predicted: Array) -> Array:
 
 
 def score_by_blocks(estimator: Any, X: Any, y: Any, sample_weight: Any) -> float:
-    """y and its predictions come from one computation, and so in one order."""
+    """Return R^2. y and its predictions come from one computation, and so in one order."""
     import dask
 
     _check(estimator, X)
@@ -75,17 +77,23 @@ def score_by_blocks(estimator: Any, X: Any, y: Any, sample_weight: Any) -> float
 
 
 def predict_lazily(estimator: Any, X: Any, return_std: bool, return_cov: bool) -> Any:
+    """Return Dask arrays, each block of which is predicted as the same rows in memory are."""
+    import dask
     import dask.array
 
     _check(estimator, X)
     if return_cov:
         raise ValueError("return_cov couples all rows, so it cannot be lazy. Pass X.compute().")
-    X = X.to_dask_array(lengths=True) if hasattr(X, "to_dask_array") else X
-    X = X if X.numblocks[1] == 1 else by_rows(X)
-    results = predict_blocks(estimator, list(X.to_delayed().ravel()), return_std)
+    if hasattr(X, "columns"):
+        parts = list(X.to_delayed())
+        lengths = dask.compute(*map(dask.delayed(len), parts))
+    else:
+        X = X if X.numblocks[1] == 1 else by_rows(X)
+        parts, lengths = list(X.to_delayed().ravel()), X.chunks[0]
+    results = predict_blocks(estimator, parts, return_std)
     blocks = [
         dask.array.from_delayed(result, (n, *estimator._output_shape, 1 + return_std), float)
-        for result, n in zip(results, X.chunks[0])
+        for result, n in zip(results, lengths)
     ]
     both = dask.array.concatenate(blocks, allow_unknown_chunksizes=True)
     return (both[..., 0], both[..., 1]) if return_std else both[..., 0]

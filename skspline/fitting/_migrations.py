@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 
+import numpy as np
+
 from skspline.utils._typing import Plain
 
 
 def _from_1(state: Plain) -> Plain:
-    if "smoothing" in state:  # a regressor
+    if "smoothing" in state:  # It is a regressor.
         unstated = dict.fromkeys(
             ("covariates", "noise_std", "bounds", "monotonic_cst", "tile_size")
         )
@@ -22,10 +24,35 @@ def _from_1(state: Plain) -> Plain:
         solution["determined"] = solution.pop("mix")
         fitted["model"] = {**fitted["model"], "solution": solution, "adjustments": {}}
         fitted["covariates"] = []
-    else:  # SplineFeatures kept its length scale in the frame alone
+    else:  # SplineFeatures kept its length scale in the frame alone.
         settings["length_scale"] = None
     return {**state, "_fitted": fitted}
 
 
-MIGRATIONS: dict[int, Callable[[Plain], Plain]] = {1: _from_1}
+def _from_2(state: Plain) -> Plain:
+    """Join the three levels of a fitted spline into one, and rename AutoSpline's encoding."""
+    fitted = dict(state.get("_fitted", {}))
+    if "places" in fitted:
+        fitted["quantiles"] = fitted.pop("places")
+        return {**state, "_fitted": fitted}
+    if "model" not in fitted:
+        return state
+    model = dict(fitted.pop("model"))
+    adjustments = model.pop("adjustments")
+    if model["data"]:
+        loss = "squared_error" if adjustments.get("trust") is None else state["loss"]
+        model["data"] = {"noise_std": None, **model["data"], "loss": loss}
+    joined = {
+        **fitted,
+        **model,
+        "known_noise": adjustments.get("noise_std"),
+        "is_chosen": bool(np.any(adjustments.get("least_scale", 0.0))),
+        "weight_factors": adjustments.get("trust"),
+        "bounds": adjustments["bounds"] if adjustments.get("is_constrained") else None,
+        "constrained": adjustments.get("pushed"),
+    }
+    return {**state, "_fitted": joined}
+
+
+MIGRATIONS: dict[int, Callable[[Plain], Plain]] = {1: _from_1, 2: _from_2}
 FORMAT_VERSION = len(MIGRATIONS) + 1

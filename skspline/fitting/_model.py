@@ -1,105 +1,141 @@
-"""A fitted spline in internal form, whichever solver made it.
+"""What a fit leaves: the spline in internal form, whichever solver made it.
 
-Read as a Gaussian process, the function has the covariance `scale` times the kernel, with
-scale = y'c / dof, and the noise has the variance scale * smoothing / weight. A known noise
-gives the scale instead. Error bars take no account of constraints, which could only narrow them.
+Read as a Gaussian process (Wahba, 1990), the function has the covariance `scale` times the kernel,
+and the noise has the variance scale * smoothing / weight. The scale is y'c / dof, unless a known
+noise gives it. Error bars take no account of constraints, which could only narrow them.
 """
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
+from scipy.spatial import cKDTree
 
+from skspline.data._dataset import Dataset
 from skspline.data._observations import Observations
 from skspline.exceptions import AccuracyWarning
-from skspline.fitting._quick import QuickSum
+from skspline.families._settings import Settings
+from skspline.fitting._origins import Origin, in_given_order, origin_of
+from skspline.fitting._quick import FEW_POINTS, QuickSum
 from skspline.selection._criteria import Path
 from skspline.solvers._by_target import PosteriorByTarget
+from skspline.solvers._interface import Posterior
 from skspline.solvers._registry import method_named
 from skspline.solvers._solution import Solution
+from skspline.spaces._covariates import Covariate
 from skspline.spaces._expansion import Expansion
 from skspline.spaces._space import NativeSpace
 from skspline.summation._radial import reach
 from skspline.summation._rows import Rows
 from skspline.utils._progress import stage
 from skspline.utils._reporting import name_rows, warn
+from skspline.utils._tolerances import EPS, ROUNDING, SAME, SINGLE, VISIBLE
 from skspline.utils._typing import Array, Plain
 
-_FAR = 200.0  # radii of the sites, within which no kernel's terms cancel noticeably
-_VISIBLE_ERROR = 1e-3
-_UNSEEN_TREND = 1e-6  # a smaller share of a functional's trend is rounding
-_LARGEST_LOG = 1200  # of a number whose root is still a float
-_ENERGY_MARGIN = 100  # on tol, as the terms of c'Kc cancel
+# Within this many radii of the sites, no kernel's terms cancel noticeably.
+_FAR = 200.0
+# The terms of c'Kc cancel, so their sums are this much more accurate than tol.
+_ENERGY_MARGIN = 100
+# The root of a number with this logarithm is still well within the range of a float.
+_LARGEST_LOG_OF_SQUARE = 1200
+_PLAIN_FIELDS = ("tol", "target_shape", "known_noise", "is_chosen", "weight_factors", "bounds")
 
 
-class Adjustments(NamedTuple):
-    """What sets a fit apart from least squares with an unknown noise."""
+@dataclass(eq=False)
+class FittedModel:
+    """All that an estimator keeps of a fit. The last axis of its results is that of the targets."""
 
-    noise_std: Array | None = None
-    """Per target, if it is known or was found robustly."""
-    least_scale: Array | float = 0.0
-    trust: Array | None = None
-    """The robust weight of each row and target."""
-    bounds: tuple[float, float] = (-math.inf, math.inf)
-    is_constrained: bool = False
-    pushed: Expansion | None = None
-    """The fit, if constraints moved it from the solution."""
+    settings: Settings
+    space: NativeSpace
+    data: Observations | None
+    """The rows and their likelihood, unless they were never in memory."""
+    tol: float
+    target_shape: tuple[int, ...]
+    """This is () for a single target or a vector field, and else (n_targets,)."""
+    solution: Solution
+    """The solver's answer to the last weighted least squares problem."""
+    known_noise: Array | None = None
+    """The noise of each target, if it was given or was found before a robust fit."""
+    is_chosen: bool = False
+    """Whether a criterion chose the smoothing."""
+    weight_factors: Array | None = None
+    """The working weights over the given ones, by row and target, if the fit was reweighted."""
+    bounds: tuple[float, float] | None = None
+    """The range to which values are clipped. Every fit with constraints has one, if infinite."""
+    constrained: Expansion | None = None
+    """The fitted function, if constraints moved it from the solution."""
+    origins: list[Origin] = field(default_factory=list)
+    """Where each group of the user's rows went."""
 
-    def to_plain(self) -> Plain:
-        return {**self._asdict(), "pushed": self.pushed and self.pushed.to_plain()}
-
-    @classmethod
-    def from_plain(cls, space: NativeSpace, plain: Plain) -> "Adjustments":
-        pushed = plain.get("pushed")
-        return cls(**{**plain, "pushed": pushed and Expansion.from_plain(space, pushed)})
-
-
-class Model:
-    """`data` is None if it was never in memory."""
-
-    def __init__(
-        self,
-        space: NativeSpace,
-        data: Observations | None,
-        solution: Solution,
-        tol: float,
-        adjustments: Adjustments,
-    ) -> None:
-        self.space, self.data, self.solution, self.tol = space, data, solution, tol
-        self.solver, self.adjustments = method_named(solution.solver), adjustments
-        self.posterior = self.solver.posterior(space, data, solution)
-        if adjustments.trust is not None:
-            self.posterior = PosteriorByTarget(
-                space, self.posterior.data, solution, adjustments.trust
-            )
+    def __post_init__(self) -> None:
+        self.solver = method_named(self.solution.solver)
+        self.expansion = self.constrained or self.solution.expansion(self.space, self.data)
         self.quick_sums: dict[str, QuickSum | None] = {}
-        self.expansion = adjustments.pushed or solution.expansion(space, data)
+
+    def record_origins(self, dataset: Dataset) -> None:
+        def residuals(rows: Rows, values: Array) -> Array:
+            return self.shaped(values - self.evaluate(rows), rows)
+
+        self.origins = [
+            origin_of(
+                group,
+                self.space.inputs,
+                self.target_shape,
+                residuals,
+                self.settings.rotations(dataset, group),
+            )
+            for group in dataset.groups
+        ]
 
     def to_plain(self) -> Plain:
         return {
+            **{name: getattr(self, name) for name in _PLAIN_FIELDS},
+            "settings": self.settings.to_plain(),
+            "covariates": [covariate._asdict() for covariate in self.covariates],
             "data": self.data and self.data.to_plain(),
             "solution": self.solution.to_plain(),
-            "tol": self.tol,
-            "adjustments": self.adjustments.to_plain(),
+            "constrained": self.constrained and self.constrained.to_plain(),
+            "origins": [origin._asdict() for origin in self.origins],
         }
 
     @classmethod
-    def from_plain(cls, space: NativeSpace, plain: Plain) -> "Model":
-        data = plain["data"] and Observations.from_plain(plain["data"])
-        solution = method_named(plain["solution"]["solver"]).solution.from_plain(plain["solution"])
-        adjustments = Adjustments.from_plain(space, plain["adjustments"])
-        return cls(space, data, solution, plain["tol"], adjustments)
+    def from_plain(cls, plain: Plain, settings_type: type[Settings]) -> "FittedModel":
+        settings = settings_type.from_plain(plain["settings"])
+        covariates = [Covariate(**covariate) for covariate in plain["covariates"]]
+        space = settings.space(settings.domain()).with_covariates(covariates)
+        solution_type = method_named(plain["solution"]["solver"]).solution
+        return cls(
+            settings,
+            space,
+            plain["data"] and Observations.from_plain(plain["data"]),
+            solution=solution_type.from_plain(plain["solution"]),
+            constrained=plain["constrained"] and Expansion.from_plain(space, plain["constrained"]),
+            origins=[Origin(**origin) for origin in plain["origins"]],
+            **{name: plain[name] for name in _PLAIN_FIELDS},
+        )
+
+    @property
+    def covariates(self) -> Sequence[Covariate]:
+        return self.space.covariates.covariates if self.space.covariates else ()
+
+    def shaped(self, values: Array, rows: Rows) -> Array:
+        """Reshape from (rows, targets) to the user's (items, [targets], [outputs])."""
+        outputs = (rows.n_outputs,) if rows.n_outputs > 1 else ()
+        by_item = values.reshape(rows.n_items, rows.n_outputs, -1).transpose(0, 2, 1)
+        return by_item.reshape(rows.n_items, *self.target_shape, *outputs)
+
+    # The function.
 
     @cached_property
     def spread(self) -> Array | float:
-        if self.data is None:
-            return self.solution.spread
-        return self.data.spread(self.adjustments.trust)
+        """The size of each target's data, against which errors are measured."""
+        return self.solution.spread if self.data is None else self.data.spread(self.weight_factors)
 
     def evaluate(self, rows: Rows) -> Array:
+        """Apply any functionals to the fit, as it is before it is clipped to its bounds."""
         # The sites span a few internal units, so a derivative is smaller by as much.
         size = float(rows.nodes().take(slice(1024)).magnitudes().min()) / 4**rows.order
         values = self.expansion(rows, self.tol * self.spread * size)
@@ -109,44 +145,126 @@ class Model:
         return values
 
     def _check_cancellation(self, rows: Rows, values: Array, size: float) -> None:
-        """Far away, a growing kernel's terms dwarf their sum."""
+        """Warn if the points are so far away that a growing kernel's terms dwarf their sum."""
         terms = np.abs(self.space.kernel.matrix(rows, self.expansion.centers[0].take(slice(1))))
-        error = 2e-16 * terms.max(axis=1)[:, None] * np.linalg.norm(self.expansion.coef, axis=0)
-        lost = (error > _VISIBLE_ERROR * (np.abs(values) + self.spread * size)).any(axis=1)
+        error = EPS * terms.max(axis=1)[:, None] * np.linalg.norm(self.expansion.coef, axis=0)
+        lost = (error > VISIBLE * (np.abs(values) + self.spread * size)).any(axis=1)
         if lost.any():
             items = np.unique(np.flatnonzero(lost) // rows.n_outputs)
             warn(
                 f"X is so far from the sites in {name_rows(items)} that rounding "
-                f"may exceed {_VISIBLE_ERROR:.1%} of the result. Check its units, or lower m or s.",
+                f"may exceed {VISIBLE:.1%} of the result. Check its units, or lower m or s.",
                 AccuracyWarning,
             )
 
-    @property
-    def scale(self) -> Array:
-        solution, known = self.solution, self.adjustments.noise_std
-        if known is None:
-            return solution.objective / (solution.dof or np.nan)
-        scale = known**2 / (solution.smoothing * (1 - solution.unresolved))
-        return np.maximum(scale, self.adjustments.least_scale)
+    def predict(self, rows: Rows) -> Array:
+        """Return what a user gets of `evaluate`: checked, clipped and shaped."""
+        self.space.require_continuous(rows)
+        if rows.order >= self.space.smoothness - SAME:
+            self._warn_of_kinks(rows)
+        values = self.evaluate(rows)
+        if self.bounds and self.space.domain.are_values(rows):
+            np.clip(values, *self.bounds, out=values)
+        return self.shaped(values, rows)
 
-    @property
-    def noise_std(self) -> Array:
-        if self.adjustments.noise_std is not None:
-            return self.adjustments.noise_std
-        return np.sqrt(self.solution.smoothing * (1 - self.solution.unresolved) * self.scale)
+    def _warn_of_kinks(self, rows: Rows) -> None:
+        sites = cKDTree(np.vstack([centers.points for centers in self.expansion.centers]))
+        hits = np.flatnonzero(
+            sites.query(rows.points, distance_upper_bound=5 * ROUNDING)[0] < np.inf
+        )
+        if len(hits):
+            warn(
+                f"This spline has a kink at every site, and {name_rows(hits)} of X coincide with "
+                "sites; there the derivative is the mean over opposite directions. "
+                + self.space.remedy(rows.order),
+                AccuracyWarning,
+            )
+
+    def quickly(self, X: Array, of: str) -> Array | None:
+        """Return the "values" or the "gradient" at a few points, as (points, targets, outputs).
+
+        The result is None for points that need the checks of `predict`.
+        """
+        inputs = self.space.inputs
+        if X.dtype != float or X.shape[1:] != (inputs.n_features,) or not 0 < len(X) <= FEW_POINTS:
+            return None
+        if not np.isfinite(X).all() or (of == "gradient" and self.space.smoothness <= 1 + SAME):
+            return None
+        if of not in self.quick_sums:
+            self.quick_sums[of] = QuickSum.of(self.expansion, getattr(inputs, of), X[:1])
+        quick = self.quick_sums[of]
+        values = quick(X) if quick else None
+        if values is not None and self.bounds and of == "values":
+            values = values.clip(*self.bounds)
+        return None if values is None else values.transpose(0, 2, 1)
+
+    def lazily(self, blocks: Sequence[Any], shape: tuple[int, ...], return_std: bool) -> Any:
+        """Return predictions for delayed blocks, if the fit lies on a cluster and is not sent."""
+        scale = self._error_scale() if return_std else None
+        return self.expansion.lazily(blocks, shape, self.tol * self.spread, scale)
+
+    # Its seminorm.
 
     @cached_property
     def energy(self) -> Array:
-        if self.adjustments.pushed is None and not np.isnan(self.solution.energy).any():
+        """The squared seminorm c'Kc, in internal units."""
+        if self.constrained is None and not np.isnan(self.solution.energy).any():
             return self.solution.energy
         return self.expansion.energy(self.tol * self.spread / _ENERGY_MARGIN)
 
-    def coefficient_std(self) -> Array:
-        """Of each regressor of the covariates."""
-        assert self.space.covariates is not None
-        rows = self.space.covariates.picks(self.expansion.centers[0].points[0])
-        variance = self.posterior.coefficient_variance(rows) if rows.size else np.zeros((0, 1))
-        return np.sqrt(np.maximum(variance, 0.0) * self._error_scale())
+    def _true_unit(self, sign: int) -> float:
+        """Return the root of the Green's function over the internal kernel, or its reciprocal."""
+        if abs(self.space.log_green) < _LARGEST_LOG_OF_SQUARE:
+            return math.exp(sign * self.space.log_green / 2)
+        warn(
+            "With so many features the true seminorm is beyond the range of floating point, "
+            "so it and the error bounds are NaN. Use return_std.",
+            AccuracyWarning,
+        )
+        return math.nan
+
+    def true_norm(self, internal_squared: Array) -> Array:
+        """Return a seminorm in the user's units, from its square in internal ones."""
+        return np.sqrt(internal_squared) * self._true_unit(-1)
+
+    def energy_with_variances(self, variances: tuple[float, ...]) -> float:
+        """Return c'Kc for a vector kernel whose potentials have other variances."""
+        part = self.with_variances(variances, 0 * self.solution.trend_coef)
+        return float(part.energy(self.tol * self.spread / _ENERGY_MARGIN).sum())
+
+    def with_variances(self, variances: tuple[float, ...], trend_coef: Array) -> Expansion:
+        """Return the part of a vector field that comes from some of its potentials."""
+        self.expansion.require_whole("A Helmholtz part")
+        space = replace(
+            self.space, kernel=self.space.kernel.require_radial().with_variances(variances)
+        )
+        return replace(self.expansion, space=space, trend_coef=trend_coef)
+
+    # Its errors.
+
+    @cached_property
+    def posterior(self) -> Posterior:
+        posterior = self.solver.posterior(self.space, self.data, self.solution)
+        if self.weight_factors is None:
+            return posterior
+        return PosteriorByTarget(self.space, posterior.data, self.solution, self.weight_factors)
+
+    @property
+    def scale(self) -> Array:
+        solution = self.solution
+        if self.known_noise is None:
+            return solution.objective / (solution.dof or np.nan)
+        scale = self.known_noise**2 / (solution.smoothing * (1 - solution.unresolved))
+        # Rounding error may have kept the smoothing from falling as far as the noise asks.
+        return (
+            np.maximum(scale, solution.energy / max(solution.dof, 1)) if self.is_chosen else scale
+        )
+
+    @property
+    def noise_std(self) -> Array:
+        if self.known_noise is not None:
+            return self.known_noise
+        return np.sqrt(self.solution.smoothing * (1 - self.solution.unresolved) * self.scale)
 
     def _error_scale(self) -> Array:
         if np.isnan(self.scale).any():
@@ -159,17 +277,23 @@ class Model:
 
     @stage("error bars")
     def std(self, rows: Rows) -> Array:
-        return np.sqrt(np.maximum(self.posterior.variance(rows), 0.0) * self._error_scale())
+        self.space.require_bounded(rows, "have a finite error")
+        variance = np.maximum(self.posterior.variance(rows), 0.0) * self._error_scale()
+        return self.shaped(np.sqrt(variance), rows)
 
-    def lazily(self, blocks: Sequence[Any], shape: tuple[int, ...], return_std: bool) -> Any:
-        scale = self._error_scale() if return_std else None
-        return self.expansion.lazily(blocks, shape, self.tol * self.spread, scale)
+    def coefficient_std(self) -> Array:
+        """Return the standard error of each of the covariates' coefficients."""
+        assert self.space.covariates is not None
+        rows = self.space.covariates.picks(self.expansion.centers[0].points[0])
+        variance = self.posterior.coefficient_variance(rows) if rows.size else np.zeros((0, 1))
+        return np.sqrt(np.maximum(variance, 0.0) * self._error_scale())
 
     def covariance(self, rows: Rows) -> Array:
         return self.posterior.covariance(rows) * self._error_scale()
 
     def draws(self, rows: Rows, count: int, rng: np.random.RandomState) -> Array:
-        if self.adjustments.is_constrained:
+        """Return random departures from the fit, as (rows, count, targets)."""
+        if self.bounds:
             warn(
                 "Draws scatter about the constrained fit, but do not themselves obey bounds, "
                 "monotonic_cst or Between. Reject or clip those that must.",
@@ -178,15 +302,16 @@ class Model:
         return self.posterior.draws(rows, count, rng) * np.sqrt(self._error_scale())
 
     def power(self, rows: Rows) -> Array:
-        """The power function, in the units of the true seminorm."""
-        if self.adjustments.pushed is not None:
+        """Return the power function, in the units of the true seminorm."""
+        self.space.require_bounded(rows, "have a finite error")
+        if self.constrained is not None:
             raise ValueError(
                 "Error bounds hold for fits that are linear in the data, which one that bounds, "
                 "monotonic_cst or Between have moved is not. Use return_std."
             )
         power = np.sqrt(np.maximum(self.posterior.squared_power(rows), 0.0)) * self._true_unit(1)
         power[self._sees_undetermined_trend(rows)] = np.inf
-        return power
+        return self.shaped(power, rows)
 
     def _sees_undetermined_trend(self, rows: Rows) -> Array:
         trend, data, rank = self.space.trend, self.posterior.data, self.solution.determined.shape[1]
@@ -196,41 +321,52 @@ class Model:
         span = np.linalg.svd(seen, full_matrices=False)[2][:rank]
         wanted = trend.allowed_part(trend.basis(rows))
         unseen = np.linalg.norm(wanted - wanted @ span.T @ span, axis=1)
-        return unseen > _UNSEEN_TREND * np.linalg.norm(wanted, axis=1)
-
-    def _true_unit(self, sign: int) -> float:
-        """The root of the Green's function over the internal kernel, or its reciprocal."""
-        if abs(self.space.log_green) < _LARGEST_LOG:
-            return math.exp(sign * self.space.log_green / 2)
-        warn(
-            "With so many features the true seminorm is beyond the range of floating point, "
-            "so it and the error bounds are NaN. Use return_std.",
-            AccuracyWarning,
-        )
-        return math.nan
-
-    def true_norm(self, internal_squared: Array) -> Array:
-        return np.sqrt(internal_squared) * self._true_unit(-1)
-
-    def energy_with_variances(self, variances: tuple[float, ...]) -> float:
-        """c'Kc for the kernel with other variances of its potentials."""
-        part = self.with_variances(variances, 0 * self.solution.trend_coef)
-        return float(part.energy(self.tol * self.spread / _ENERGY_MARGIN).sum())
-
-    def with_variances(self, variances: tuple[float, ...], trend_coef: Array) -> Expansion:
-        self.expansion.require_whole("A Helmholtz part")
-        space = replace(
-            self.space, kernel=self.space.kernel.require_radial().with_variances(variances)
-        )
-        return replace(self.expansion, space=space, trend_coef=trend_coef)
+        return unseen > SINGLE * np.linalg.norm(wanted, axis=1)
 
     @cached_property
     def edf(self) -> Array:
         return self.posterior.edf()
 
     @cached_property
-    def left_out(self) -> Array:
+    def _left_out(self) -> Array:
         return self.posterior.leave_one_out()
+
+    def loo_residuals(self) -> Array:
+        """Return the leave-one-out residual of each row that the user gave."""
+        residuals = self._left_out
+        if np.isnan(residuals).any() and not self.solution.dropped:
+            warn(
+                "Rows without which the trend is undetermined have a residual of NaN.",
+                AccuracyWarning,
+            )
+        parts = in_given_order(
+            self.origins,
+            self.posterior.data,
+            lambda span, rows: self.shaped(residuals[span], rows),
+            [origin.ignored for origin in self.origins],
+        )
+        for part, origin in zip(parts, self.origins):
+            if origin.turns is not None:
+                part[origin.turned] = np.einsum("iab,ib->ia", origin.turns, part[origin.turned])
+        if len({part.shape[1:] for part in parts}) > 1:
+            parts = [
+                np.moveaxis(p, 1, -1).reshape(-1, *self.target_shape) if p.ndim > 1 else p
+                for p in parts
+            ]
+        return np.concatenate(parts)
+
+    def robust_weights(self) -> Array:
+        """Return the factor on the weight of each row that the user gave, or 0 if it had none."""
+        factors = self.weight_factors
+        assert factors is not None
+        zeros = [np.zeros((len(origin.ignored), factors.shape[1])) for origin in self.origins]
+        parts = in_given_order(
+            self.origins,
+            self.posterior.data,
+            lambda span, rows: factors[span][:: rows.n_outputs],
+            zeros,
+        )
+        return np.vstack([factors[:0], *parts]).reshape(-1, *self.target_shape)
 
     def path(self, criterion: str) -> Path:
         if self.solution.dof <= 0:

@@ -1,68 +1,20 @@
-"""What a fit leaves on an estimator, and its form in pickles."""
+"""Sees that a fit succeeds whole or not at all, and that it is pickled as plain data."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 from sklearn.base import BaseEstimator
 from sklearn.utils import check_random_state
 
-from skspline.families._settings import Settings
 from skspline.fitting._migrations import FORMAT_VERSION, MIGRATIONS
-from skspline.fitting._model import Model
-from skspline.spaces._covariates import Covariate
 from skspline.utils._progress import showing_progress
 from skspline.utils._threads import use_threads
-from skspline.utils._typing import Array, Plain
+from skspline.utils._typing import Plain
 
 _VERSION_KEY = "skspline_format"
-_BRIEF = 0.1  # seconds: a bar for each of many quick predictions would only be clutter
-
-
-class Origin(NamedTuple):
-    """Where the rows of one group of the user's data went."""
-
-    position: Array
-    """Among the rows that were kept, or -1 for a weight of zero."""
-    ignored: Array
-    """The residuals of those of weight zero."""
-    turned: Array | None = None
-    """The rows that were merged with one in another frame, as at a pole."""
-    turns: Array | None = None
-    """For each of them, the rotation into its own frame."""
-
-
-@dataclass(frozen=True, eq=False)
-class Fitted:
-    settings: Settings
-    model: Model
-    target_shape: tuple[int, ...]
-    """() for a single target or a vector field, else (n_targets,)."""
-    origins: list[Origin]
-
-    @property
-    def covariates(self) -> Sequence[Covariate]:
-        inputs = self.model.space.covariates
-        return inputs.covariates if inputs else ()
-
-    def to_plain(self) -> Plain:
-        return {
-            "settings": self.settings.to_plain(),
-            "model": self.model.to_plain(),
-            "target_shape": self.target_shape,
-            "origins": [origin._asdict() for origin in self.origins],
-            "covariates": [covariate._asdict() for covariate in self.covariates],
-        }
-
-    @classmethod
-    def from_plain(cls, plain: Plain, settings_type: type[Settings]) -> "Fitted":
-        settings = settings_type.from_plain(plain["settings"])
-        covariates = [Covariate(**covariate) for covariate in plain["covariates"]]
-        space = settings.space(settings.domain()).with_covariates(covariates)
-        model = Model.from_plain(space, plain["model"])
-        origins = [Origin(**origin) for origin in plain["origins"]]
-        return cls(settings, model, plain["target_shape"], origins)
+# Work of fewer seconds shows no progress bar, since one for each quick prediction would be clutter.
+_BRIEF = 0.1
 
 
 class CostlyProperty(property):
@@ -76,7 +28,7 @@ else:
 
 
 class Versioned(BaseEstimator):
-    """Pickles the attribute `_fitted` as plain data, under a format version."""
+    """An estimator whose attribute `_fitted` is pickled as plain data, under a format version."""
 
     _fitted: Any
     n_jobs: int | None
@@ -91,14 +43,14 @@ class Versioned(BaseEstimator):
 
     @contextmanager
     def _working(self, delay: float = _BRIEF) -> Iterator[None]:
-        """On this estimator's threads, and with its progress bar after `delay` seconds."""
+        """Work on this estimator's threads, and show its progress bar after `delay` seconds."""
         verbose, name = getattr(self, "verbose", 0), type(self).__name__
         with use_threads(self.n_jobs), showing_progress(verbose, name, delay):
             yield
 
     @contextmanager
     def _fitting(self) -> Iterator[int]:
-        """Yields a seed; leaves the estimator either newly fitted or not fitted at all."""
+        """Yield a seed, and leave the estimator either newly fitted or not fitted at all."""
         self._forget()
         self._validate_params()
         try:

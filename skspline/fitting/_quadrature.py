@@ -15,7 +15,7 @@ import numpy as np
 
 from skspline.data._dataset import Batch, Dataset
 from skspline.exceptions import AccuracyWarning
-from skspline.fitting._model import Model
+from skspline.fitting._model import FittedModel
 from skspline.fitting._resolution import wanted_orders
 from skspline.functionals import Functional
 from skspline.functionals._regions import RegionIntegral
@@ -43,7 +43,7 @@ _MOST_REGION_NODES = 2**22
 _NODES_PER_REGION = 3000
 
 
-def _change(model: Model, coarse: Rows, fine: Rows) -> float:
+def _change(model: FittedModel, coarse: Rows, fine: Rows) -> float:
     """Return the largest change of an average between two rules, relative to the fit's size."""
     sizes = fine.magnitudes()[:, None]
     at_nodes = model.evaluate(fine.nodes())
@@ -79,7 +79,7 @@ class _Resolving(NamedTuple):
     suffices: bool
 
 
-def _resolving(model: Model, functional: Functional, limit: int) -> _Resolving:
+def _resolving(model: FittedModel, functional: Functional, limit: int) -> _Resolving:
     """Refine the rules until they resolve every peak of the fit, as far as `limit` allows."""
     if not isinstance(functional, RegionIntegral) or functional.order:
         return _Resolving(functional, True)
@@ -94,7 +94,7 @@ def _resolving(model: Model, functional: Functional, limit: int) -> _Resolving:
     return _Resolving(finer if finer._n_nodes() > functional._n_nodes() else functional, suffices)
 
 
-def settled_rows(model: Model, functional: Functional) -> Rows:
+def converged_rows(model: FittedModel, functional: Functional) -> Rows:
     """Return the rows of a functional, with a quadrature rule that is fine enough for this fit."""
     rows, agreed = functional._lower(model.space.inputs), False
     if isinstance(functional, RegionIntegral) and not functional.order:
@@ -121,7 +121,7 @@ def settled_rows(model: Model, functional: Functional) -> Rows:
     return rows
 
 
-def _sufficient(model: Model, batch: Batch, error: float, limit: int) -> Batch | None:
+def _sufficient(model: FittedModel, batch: Batch, error: float, limit: int) -> Batch | None:
     """Return the batch with the rule that should meet rtol, as predicted from the error's rate.
 
     This skips the fits in between, which many nodes make costly. If the nodes are few or the
@@ -142,7 +142,7 @@ def _sufficient(model: Model, batch: Batch, error: float, limit: int) -> Batch |
     return replace(batch, functional=regions._with_orders(orders))
 
 
-def settled_fit(dataset: Dataset, fit: Callable[[], Model]) -> Model:
+def converged_fit(dataset: Dataset, fit: Callable[[], FittedModel]) -> FittedModel:
     """Refit until the rules resolve the fit, and finer ones give the same integrals of it."""
     while True:
         model, unsettled, again = fit(), [], False

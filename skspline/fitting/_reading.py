@@ -6,28 +6,26 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from sklearn.utils.validation import validate_data
 
+from skspline.data._covariates import find_covariates, read_table
 from skspline.data._dataset import Dataset, ShapeConstraints
 from skspline.data._in_memory import MemoryDataset
-from skspline.data._statements import (
-    covariate_columns,
-    find_covariates,
-    read_shape,
-    read_table,
-)
+from skspline.data._shape import read_shape
 from skspline.data.dask._merged import MergedDaskDataset
 from skspline.data.dask._unmerged import UnmergedDaskDataset
-from skspline.functionals import Between, Value
+from skspline.functionals import Between, Functional, Value
 from skspline.functionals._domain import Domain
 from skspline.functionals._pointwise import AtPoints
 from skspline.geometry._sites import Sites
-from skspline.inputs import _checks as _inputs
+from skspline.inputs import _checks
 from skspline.inputs._arrays import (
     as_floats,
     as_raw_floats,
     as_weighted_floats,
     as_weights,
+    check_column_order,
     column_names,
 )
+from skspline.inputs._columns import select_columns, split_columns
 from skspline.inputs._dask import by_rows, is_dask, paired_blocks
 from skspline.likelihoods._registry import LIKELIHOODS
 from skspline.solvers._registry import SOLVERS
@@ -36,6 +34,8 @@ from skspline.utils._typing import Array, Smoothing
 
 
 class _Estimator(Protocol):
+    """What reading needs of an estimator, and what it records there."""
+
     smoothing: Smoothing
     covariates: Any
     noise_std: float | None
@@ -56,14 +56,14 @@ class _Estimator(Protocol):
 
 
 def _target_shape(shape: tuple[int, ...], n: int, domain: Domain) -> tuple[int, ...]:
-    _inputs.check_target_shape(shape, n, domain.n_components)
+    _checks.check_target_shape(shape, n, domain.n_components)
     return shape[1:] if domain.n_components == 1 else ()
 
 
-def _state(
+def _apply_parameters(
     estimator: _Estimator, dataset: Dataset, names: Sequence[str], covariates: Sequence[Covariate]
 ) -> None:
-    """Hand what the parameters say of the data to the dataset."""
+    """Give the dataset the likelihood and the constraints that the parameters ask for."""
     dataset.inputs.check_names(names)
     noise_std = None if estimator.noise_std is None else float(estimator.noise_std)
     dataset.likelihood = LIKELIHOODS[estimator.loss](noise_std=noise_std)
@@ -82,14 +82,18 @@ def _state(
         )
 
 
-def read_covariates(
-    estimator: Any, X: Any, sample_weight: Any, categorical: Any = "from_dtype"
-) -> tuple[Array, list[Covariate]]:
-    """X as floats, and the covariates among its columns."""
-    columns = _inputs.check_columns(estimator, X, reset=True)
-    used = _inputs.check_weights(sample_weight, len(columns[0].values)) > 0
-    shape = column_names(X), len(columns)
-    covariates = find_covariates(estimator.covariates, *shape, columns, used, categorical)
+def read_points(estimator: Any, X: Any, covariates: Sequence[Covariate]) -> Array:
+    """Return the points at which a fitted estimator is evaluated, as floats."""
+    if not covariates:
+        return _checks.check_features(estimator, X, reset=False)
+    return as_floats(read_table(_checks.check_columns(estimator, X, reset=False), covariates), "X")
+
+
+def _read_covariates(estimator: Any, X: Any, sample_weight: Any) -> tuple[Array, list[Covariate]]:
+    """Return X as floats, and the covariates among its columns."""
+    columns = _checks.check_columns(estimator, X, reset=True)
+    used = _checks.check_weights(sample_weight, len(columns[0].values)) > 0
+    covariates = find_covariates(estimator.covariates, column_names(X), len(columns), columns, used)
     return as_floats(read_table(columns, covariates, used), "X"), covariates
 
 
@@ -102,26 +106,26 @@ def read_arrays(
     gradient_weight: Any,
     covariates: Sequence[Covariate] = (),
 ) -> Dataset:
-    """With `covariates`, X is what `read_covariates` made of it."""
-    _inputs.require_target(estimator, y)
+    """Read data in memory. If `covariates` are given, X must be what `read_table` made of it."""
+    _checks.require_target(estimator, y)
     if covariates or estimator.covariates is None or not len(estimator.covariates):
-        points = _inputs.check_features(estimator, X, reset=True)
+        points = _checks.check_features(estimator, X, reset=True)
     else:
-        points, covariates = read_covariates(estimator, X, sample_weight)
-    weights = _inputs.check_weights(sample_weight, len(points))
+        points, covariates = _read_covariates(estimator, X, sample_weight)
+    weights = _checks.check_weights(sample_weight, len(points))
     targets = as_weighted_floats(y, "y", weights)
     (n, n_features), domain = points.shape, estimator._domain(points.shape[1] - len(covariates))
     dataset = MemoryDataset(domain, estimator.smoothing, covariates)
-    _state(estimator, dataset, column_names(X), covariates)
+    _apply_parameters(estimator, dataset, column_names(X), covariates)
     dataset.target_shape = _target_shape(targets.shape, n, domain)
     values = targets.reshape(n, domain.n_components, -1)
     if gradients is None:
         dataset.add(Value(points), values, weights)
         return dataset
-    slopes = _inputs.check_gradients(gradients, targets.shape, n_features, domain.n_components > 1)
+    slopes = _checks.check_gradients(gradients, targets.shape, n_features, domain.n_components > 1)
     relative = None
     if gradient_weight is not None or not isinstance(estimator.smoothing, str):
-        relative = _inputs.check_gradient_weight(gradient_weight, n_features)
+        relative = _checks.check_gradient_weight(gradient_weight, n_features)
     each = dataset.add_hermite(points, values, weights, slopes, relative, estimator._length_scales)
     estimator.gradient_weights_ = each
     estimator.gradient_weight_ = float(each[0] * np.exp(np.log(each / each[0]).mean()))
@@ -140,28 +144,29 @@ def dask_table(X: Any, y: Any, sample_weight: Any) -> DaskTable:
         raise ValueError(f"X must have shape (n_samples, n_features), neither zero; got {X.shape}.")
     weights = None
     if is_dask(sample_weight):
-        weights = by_rows(sample_weight)
+        weights = by_rows(sample_weight, "sample_weight")
         if weights.shape != X.shape[:1]:
             raise ValueError(f"sample_weight has shape {weights.shape}; expected ({len(X)},).")
     elif sample_weight is not None:
-        weights = _inputs.check_weights(sample_weight, len(X))
-    y = by_rows(y) if is_dask(y) else as_raw_floats(y, "y")[0]
-    _inputs.check_target_shape(y.shape, len(X), 1)
+        weights = _checks.check_weights(sample_weight, len(X))
+    y = by_rows(y, "y") if is_dask(y) else as_raw_floats(y, "y")[0]
+    _checks.check_target_shape(y.shape, len(X), 1)
     return DaskTable(paired_blocks(X, y, weights), X.shape[1], y.shape)
 
 
 def read_dask(
     estimator: _Estimator, X: Any, y: Any, sample_weight: Any, gradients: Any, gradient_weight: Any
 ) -> Dataset:
-    _inputs.require_target(estimator, y)
+    _checks.require_target(estimator, y)
     if gradients is not None:
         raise ValueError("gradients cannot be fitted from Dask arrays. Pass X.compute().")
     if not LIKELIHOODS[estimator.loss].is_quadratic:
         raise ValueError(f'loss="{estimator.loss}" needs X in memory, as from X.compute().')
     if hasattr(X, "columns"):
         validate_data(estimator, X._meta, skip_check_array=True)
-        for j in covariate_columns(estimator.covariates, column_names(X), len(X.columns)):
-            if X.dtypes.iloc[j].kind not in "biuf":
+        columns = split_columns(X._meta_nonempty)
+        for j in select_columns(estimator.covariates, column_names(X), len(columns), "covariates"):
+            if columns[j].is_category and not columns[j].is_flag:
                 raise ValueError("Categorical covariates need X in memory, as from X.compute().")
     table = dask_table(X, y, sample_weight)
     covariates = find_covariates(estimator.covariates, column_names(X), table.n_features)
@@ -174,13 +179,31 @@ def read_dask(
         dataset = UnmergedDaskDataset(*given, covariates)
     else:
         dataset = MergedDaskDataset(*given, estimator.n_knots, covariates)
-    _state(estimator, dataset, column_names(X), covariates)
+    _apply_parameters(estimator, dataset, column_names(X), covariates)
     dataset.target_shape = target_shape
     return dataset
 
 
+def _check_groups(observations: Any) -> list[tuple[Functional, Any, Any]]:
+    groups = list(observations)
+    if not groups or not all(
+        isinstance(group, tuple | list)
+        and len(group) in (2, 3)
+        and isinstance(group[0], Functional)
+        for group in groups
+    ):
+        raise ValueError(
+            "observations must be a list of (functional, values) or (functional, values, weights), "
+            "such as [(Value(X), y)]."
+        )
+    named = [group[0]._names for group in groups if group[0]._names]
+    for names in named:
+        check_column_order(names, named[0])
+    return [(group[0], group[1], group[2] if len(group) == 3 else None) for group in groups]
+
+
 def read_functionals(estimator: _Estimator, observations: Sequence[tuple[Any, ...]]) -> Dataset:
-    groups = _inputs.check_groups(observations)
+    groups = _check_groups(observations)
     extents = (functional._extent() for functional, *_ in groups)
     widths = [points.shape[1] for points in extents if points is not None]
     estimator.n_features_in_ = widths[0] if widths else estimator._n_features_without_points() or 2
@@ -192,7 +215,7 @@ def read_functionals(estimator: _Estimator, observations: Sequence[tuple[Any, ..
     covariates = find_covariates(estimator.covariates, names, estimator.n_features_in_)
     domain = estimator._domain(estimator.n_features_in_ - len(covariates))
     dataset, shapes = MemoryDataset(domain, estimator.smoothing, covariates), set[tuple[int, ...]]()
-    _state(estimator, dataset, names, covariates)
+    _apply_parameters(estimator, dataset, names, covariates)
     limits, is_vector = [], domain.n_components > 1
     for i, (functional, values, given) in enumerate(groups):
         weights = as_weights(given, len(functional), f"weights of group {i}")
@@ -201,13 +224,13 @@ def read_functionals(estimator: _Estimator, observations: Sequence[tuple[Any, ..
             if given is not None:
                 raise ValueError(f"Between is met exactly, so group {i} can have no weights.")
             sides = [
-                _inputs.shape_group(side, len(functional), width, is_vector, i)
+                _checks.shape_group(side, len(functional), width, is_vector, i)
                 for side in (values.low, values.high)
             ]
             limits.append((functional, sides[0][0], sides[1][0], label))
             shapes.update(shape for _, shape in sides if shape)
         else:
-            array, shape = _inputs.check_group_values(values, weights, width, is_vector, i)
+            array, shape = _checks.check_group_values(values, weights, width, is_vector, i)
             dataset.add(functional, array, weights, label=label)
             shapes.add(shape)
     if len(shapes) > 1:

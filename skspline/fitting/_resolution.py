@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import cKDTree
 
-from skspline.fitting._model import Model
+from skspline.fitting._model import FittedModel
 from skspline.functionals._domain import FlatDomain
 from skspline.functionals._regions import RegionIntegral
 from skspline.summation._rows import Rows
@@ -61,7 +61,7 @@ def _tree(points: Array, domain: FlatDomain) -> cKDTree:
     return cKDTree(points, boxsize=domain.periods, balanced_tree=False)
 
 
-def _kernel_width(model: Model, point: Array) -> float:
+def _kernel_width(model: FittedModel, point: Array) -> float:
     """Return the distance over which the kernel decays, or infinity if it does not decay."""
     domain, distances = model.space.domain, np.r_[0, 2.0 ** np.arange(-30, 3)]
     ray = domain.values_near(point + distances[:, None] / math.sqrt(len(point)))
@@ -70,7 +70,7 @@ def _kernel_width(model: Model, point: Array) -> float:
     return float(distances[decayed[0]]) if values[0] > 0 and len(decayed) else math.inf
 
 
-def find_peaks(model: Model, integral: RegionIntegral) -> Peaks:
+def find_peaks(model: FittedModel, integral: RegionIntegral) -> Peaks:
     """Estimate the curvature at each site near the regions, by a second difference.
 
     The difference is taken along one random direction at each site.
@@ -97,7 +97,7 @@ def find_peaks(model: Model, integral: RegionIntegral) -> Peaks:
     return Peaks(near, widths, bends / (widths / 2) ** 2)
 
 
-def wanted_orders(model: Model, integral: RegionIntegral) -> Array:
+def wanted_orders(model: FittedModel, integral: RegionIntegral) -> Array:
     """Return, for each piece of the regions, the order of a rule that resolves its peaks."""
     domain, peaks, dim = model.space.domain, find_peaks(model, integral), integral._dim
     assert isinstance(domain, FlatDomain)

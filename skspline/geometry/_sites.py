@@ -12,6 +12,8 @@ from skspline.utils._typing import Array
 _QUANTILE_ROWS = 4096
 # For more features than this, the full scatter matrix is not worth its memory.
 _MOST_CORRELATED_FEATURES = 1000
+# Even skewed features seldom reach this many median absolute deviations.
+_WILD = 100
 
 
 @dataclass(frozen=True)
@@ -74,6 +76,19 @@ def bulk(values: Array) -> Array:
     """Return twice the interquartile range of each column, as a range that ignores outliers."""
     low, high = np.quantile(values[:: len(values) // _QUANTILE_ROWS + 1], [0.25, 0.75], axis=0)
     return 2 * (high - low)
+
+
+def wild_entries(points: Array) -> Array:
+    """Return a mask of the entries that lie far from all the others, as codes for errors do.
+
+    That is judged by the median absolute deviation of each column. A column that is mostly one
+    value has none, and goes by that of the others, which must then be in the same unit.
+    """
+    some = slice(None, None, len(points) // _QUANTILE_ROWS + 1)
+    offsets = np.abs(points - np.median(points[some], axis=0))
+    usual = np.median(offsets[some], axis=0)
+    usual = np.where(usual > 0, usual, np.median(offsets[some].max(axis=1)) or np.inf)
+    return np.asarray(offsets > _WILD * usual)
 
 
 def closest_pair(points: Array) -> tuple[int, int, float]:

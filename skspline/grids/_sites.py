@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from skspline.data.dask._scheduling import compute
-from skspline.estimators._fitted import FittedSpline
+from skspline.estimators._base import BaseSpline
 from skspline.grids._estimator import unwrapped
 from skspline.inputs._arrays import as_points, check_column_order, column_names
 from skspline.inputs._dask import by_rows, is_dask
@@ -39,7 +39,7 @@ class TrainingSites:
         spline = unwrapped(estimator)
         if getattr(spline, "kind_", None) == "map":
             spline = spline.estimators_[0]
-        self._model = spline._model if isinstance(spline, FittedSpline) else None
+        self._model = spline._model if isinstance(spline, BaseSpline) else None
         self._given, self.metric = given, Metric()
         self.columns: list[int] | None = None
         """The indices of the features that are coordinates, or None until they are known."""

@@ -1,11 +1,10 @@
-"""Validation of X, y and their companions, in scikit-learn's terms."""
+"""Validates X, y and their companions, in scikit-learn's terms."""
 
 from typing import Any
 
 import numpy as np
 from sklearn.utils.validation import check_array, validate_data
 
-from skspline.functionals import Functional
 from skspline.inputs._arrays import (
     as_floats,
     as_weighted_floats,
@@ -23,7 +22,7 @@ def check_names(estimator: Any, X: Any, reset: bool) -> None:
     names = column_names(X)
     if hasattr(X, "columns"):
         validate_data(estimator, X, reset=reset, skip_check_array=True)
-    if names and reset:  # older versions of scikit-learn do not read an Arrow table's
+    if names and reset:  # Older versions of scikit-learn do not read an Arrow table's.
         estimator.feature_names_in_ = np.array(names, dtype=object)
     check_column_order(names, getattr(estimator, "feature_names_in_", []))
 
@@ -38,7 +37,7 @@ def check_features(estimator: Any, X: Any, *, reset: bool) -> Array:
 
 
 def check_columns(estimator: Any, X: Any, *, reset: bool) -> list[Column]:
-    """As `check_features`, for a table that may hold more than numbers."""
+    """Do as `check_features` does, for a table that may hold more than numbers."""
     columns = split_columns(X)
     check_names(estimator, X, reset)
     if not hasattr(X, "columns"):
@@ -76,7 +75,7 @@ def check_weights(sample_weight: Any, n: int) -> Array:
 def check_gradients(
     gradients: Any, y_shape: tuple[int, ...], n_features: int, is_vector: bool
 ) -> Array:
-    """As (samples, outputs, targets), with NaN for what is missing."""
+    """Return the slopes as (samples, outputs, targets), with NaN for what is missing."""
     array, wanted = as_floats(gradients, "gradients", allow_nan=True), (*y_shape, n_features)
     if array.shape != wanted and not (n_features == 1 and array.shape == y_shape):
         raise ValueError(f"gradients has shape {array.shape}; expected {wanted}.")
@@ -96,28 +95,10 @@ def check_gradient_weight(weight: Any, n_features: int) -> Array:
     return each
 
 
-def check_groups(observations: Any) -> list[tuple[Functional, Any, Any]]:
-    groups = list(observations)
-    if not groups or not all(
-        isinstance(group, tuple | list)
-        and len(group) in (2, 3)
-        and isinstance(group[0], Functional)
-        for group in groups
-    ):
-        raise ValueError(
-            "observations must be a list of (functional, values) or (functional, values, weights), "
-            "such as [(Value(X), y)]."
-        )
-    named = [group[0]._names for group in groups if group[0]._names]
-    for names in named:
-        check_column_order(names, named[0])
-    return [(group[0], group[1], group[2] if len(group) == 3 else None) for group in groups]
-
-
 def check_group_values(
     values: Any, weights: Array, width: int, is_vector: bool, group: int
 ) -> tuple[Array, tuple[int, ...]]:
-    """As (items, outputs, targets), and the shape of one row's targets."""
+    """Return the values as (items, outputs, targets), and the shape of one row's targets."""
     array = as_weighted_floats(values, f"values of group {group}", weights)
     return shape_group(array, len(weights), width, is_vector, group)
 

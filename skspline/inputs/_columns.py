@@ -1,11 +1,15 @@
-"""Reads the columns of a raw table as numbers, with NaN for what is missing, and category codes."""
+"""The one reader of columns: it picks them by name, and turns them into numbers and codes.
 
-from collections.abc import Iterator
-from numbers import Real
+AutoSpline, covariates, spatial folds and Dask frames all read their tables through this module.
+"""
+
+from collections.abc import Iterator, Sequence
+from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
+from sklearn.utils import _safe_indexing
 from sklearn.utils.validation import check_array
 
 from skspline.exceptions import SplineWarning
@@ -13,19 +17,23 @@ from skspline.inputs._arrays import as_raw_floats, column_names
 from skspline.utils._reporting import warn
 from skspline.utils._typing import Array
 
-MISSING = -1.0  # the code of a missing or unseen level
-_MANY_LEVELS = 20  # more strings that all spell numbers are probably meant as such
-_BLANKS = {"", "nan", "NaN", "None"}  # what NumPy makes of missing values among strings
+MISSING = -1
+"""The code of a missing or unseen level."""
+# More strings than this that all spell numbers are probably meant as numbers.
+_MANY_LEVELS = 20
+# NumPy turns missing values among strings into these.
+_BLANKS = {"", "nan", "NaN", "None"}
 
 Level = float | str
 
 
 class Column(NamedTuple):
     values: Array
-    """Floats; or objects, with None or NaN for what is missing."""
+    """Floats, or else objects. None or NaN stands for what is missing."""
     is_category: bool
-    """By its type."""
+    """Whether its type says that it holds categories."""
     is_flag: bool = False
+    """Whether it holds booleans."""
 
 
 def _seconds(times: Array) -> Array:
@@ -35,12 +43,14 @@ def _seconds(times: Array) -> Array:
 
 
 def as_level(value: Any) -> Level | None:
+    """Return a label as a float or a string, or None if it is missing."""
     if isinstance(value, Real | np.bool_) or type(value).__name__ == "Decimal":
         return None if value != value else float(value)
     return None if value is None or type(value).__name__ in ("NAType", "NaTType") else str(value)
 
 
 def spelled_numbers(values: Array) -> Array | None:
+    """Return the numbers that strings spell, or None unless all of them spell one."""
     try:
         return np.array([np.nan if v is None or v in _BLANKS else float(v) for v in values])
     except (TypeError, ValueError):
@@ -48,7 +58,7 @@ def spelled_numbers(values: Array) -> Array | None:
 
 
 def _from_array(values: Array, parses: bool) -> Column:
-    """A bare array cannot keep numbers beside strings, so there they are read back."""
+    """Read one column. A bare array cannot hold numbers beside strings, so it `parses` them."""
     if values.dtype.kind in "Mm":
         return Column(_seconds(values), False)
     kinds = set(map(type, values)) if values.dtype == object else {values.dtype.type}
@@ -88,91 +98,110 @@ def _split(X: Any) -> Iterator[Column]:
         X = as_raw_floats(X, "X")[0]
     array = np.asarray(X)
     if array.ndim != 2 or not array.size:
-        check_array(array, dtype=None)  # for its messages
+        check_array(array, dtype=None)  # This raises scikit-learn's usual error.
     return (_from_array(column, True) for column in array.T)
 
 
 def split_columns(X: Any) -> list[Column]:
+    """Read an array, or a pandas, polars or Arrow table."""
     columns = list(_split(X))
     if not columns or not len(columns[0].values):
         raise ValueError(f"X must have at least one row and one column; got {np.shape(X)}.")
     return columns
 
 
-def chosen_columns(categorical_features: Any, names: list[str], width: int) -> Array:
-    """As a mask, from a mask, positions or names."""
-    given = np.asarray([] if categorical_features is None else categorical_features)
-    if given.dtype == bool and given.shape == (width,):
-        return given
-    if given.ndim == 1 and given.dtype.kind in "OU" and set(given) <= set(names):
-        return np.isin(names, given)
-    if not given.size or (given.dtype.kind in "iu" and set(given.ravel()) <= set(range(width))):
-        return np.isin(np.arange(width), given)
-    raise ValueError(
-        f'categorical_features must be "from_dtype", None, {width} booleans, positions from 0 to '
-        f"{width - 1}, or names of columns of X; got {categorical_features!r}."
-    )
+def select_columns(
+    given: Any, names: Sequence[Any], width: int, parameter: str, from_end: bool = True
+) -> list[int]:
+    """Return the positions of the columns that a parameter gives by a mask, positions or names.
 
-
-def _levels(values: Array) -> Iterator[Level | None]:
-    """As in scikit-learn's boosting, a negative code is a missing value."""
-    return (None if isinstance(v, float) and v < 0 else v for v in map(as_level, values))
-
-
-class Columns(NamedTuple):
-    levels: list[list[Level] | None]
-    """Per column, its categories in the order of their codes; None for numbers."""
-
-    @classmethod
-    def of(cls, X: Any, columns: list[Column], used: Array, categorical: Any) -> "Columns":
-        """Strings can be nothing but categories, whatever is asked."""
-        if isinstance(categorical, str):
-            mask = np.array([column.is_category for column in columns])
+    Negative positions count from the end, if `from_end` allows them.
+    """
+    entries = [] if given is None else list(given)
+    is_flag = [isinstance(entry, bool | np.bool_) for entry in entries]
+    if len(entries) == width and all(is_flag):
+        return np.flatnonzero(entries).tolist()
+    positions = []
+    for entry, flag in zip(entries, is_flag):
+        if isinstance(entry, str) and entry in names:
+            positions.append(list(names).index(entry))
+        elif isinstance(entry, Integral) and not flag and -width * from_end <= int(entry) < width:
+            positions.append(int(entry) % width)
         else:
-            mask = chosen_columns(categorical, column_names(X), len(columns))
-        levels: list[list[Level] | None] = []
-        for j, (values, *_) in enumerate(columns):
-            if not mask[j] and values.dtype != object:
-                levels.append(None)
-                continue
-            found = sorted(
-                {level for level in _levels(values[used]) if level is not None}, key=repr
+            named = f"among {list(names)}" if len(names) else "if X has them"
+            raise ValueError(
+                f"{parameter} must be positions from 0 to {width - 1}, {width} booleans, or names "
+                f"{named}; got {entry!r}."
             )
-            levels.append(found)
-            spelled = (
-                values.dtype == object and spelled_numbers(np.array(found, object)) is not None
+    return positions
+
+
+def take_columns(X: Any, given: Any, parameter: str) -> Any:
+    """Return the table of the columns that a parameter selects."""
+    X = X if hasattr(X, "shape") else np.array(X)
+    names = column_names(X) or list(getattr(X, "columns", []))
+    return _safe_indexing(X, select_columns(given, names, X.shape[-1], parameter), axis=1)
+
+
+def category_mask(columns: Sequence[Column], names: Sequence[str], categorical: Any) -> Array:
+    """Return which columns hold categories, by their types or else as `categorical` selects them.
+
+    Strings can be nothing but categories, whatever is selected.
+    """
+    if isinstance(categorical, str):
+        return np.array([column.is_category for column in columns], dtype=bool)
+    mask = np.array([column.values.dtype == object for column in columns], dtype=bool)
+    mask[select_columns(categorical, names, len(mask), "categorical_features", False)] = True
+    return mask
+
+
+def find_levels(values: Array) -> list[Level]:
+    """Return the distinct labels in the order of their codes: the numbers, then the strings."""
+    found = {level for level in map(as_level, values) if level is not None}
+    return sorted(found, key=lambda level: (isinstance(level, str), level))
+
+
+def encode(values: Array, levels: Sequence[Level]) -> Array:
+    """Return the position of each value among the levels, or MISSING."""
+    codes: dict[Any, int] = {level: i for i, level in enumerate(levels)}
+    # A bare array may have turned a string into the number that it spells.
+    for level, i in list(codes.items()):
+        if (numbers := spelled_numbers(np.array([level], dtype=object))) is not None:
+            codes.setdefault(as_level(numbers[0]), i)
+    codes.pop(None, None)
+    if values.dtype == object:
+        return np.array([codes.get(as_level(value), MISSING) for value in values])
+    distinct, which = np.unique(values, return_inverse=True)
+    return np.array([codes.get(value, MISSING) for value in distinct.tolist()])[which]
+
+
+def read_codes(columns: Sequence[Column], levels: Sequence[Sequence[Level] | None]) -> Array:
+    """Return a table of floats, with codes in each column that has levels."""
+    out = np.empty((len(columns[0].values), len(columns)))
+    for j, ((values, *_), own) in enumerate(zip(columns, levels)):
+        if own is not None:
+            out[:, j] = encode(values, own)
+        elif values.dtype != object:
+            out[:, j] = values
+        elif (numbers := spelled_numbers(values)) is not None:
+            out[:, j] = numbers
+        else:
+            raise ValueError(f"Column {j} of X held numbers in fit, but now holds text.")
+    return out
+
+
+def table_levels(
+    columns: Sequence[Column], names: Sequence[str], used: Array, categorical: Any
+) -> list[list[Level] | None]:
+    """Return the levels of each column in the `used` rows, or None if it holds numbers."""
+    mask = category_mask(columns, names, categorical)
+    levels = [find_levels(c.values[used]) if yes else None for c, yes in zip(columns, mask)]
+    for j, found in enumerate(levels if isinstance(categorical, str) else ()):
+        is_many = found and len(found) > _MANY_LEVELS and columns[j].values.dtype == object
+        if found and is_many and spelled_numbers(np.array(found, object)) is not None:
+            warn(
+                f"Column {j} of X holds numbers as strings, which are taken as {len(found):,} "
+                "unordered categories. Convert it, or list it in categorical_features.",
+                SplineWarning,
             )
-            if isinstance(categorical, str) and spelled and len(found) > _MANY_LEVELS:
-                warn(
-                    f"Column {j} of X holds numbers as strings, which are taken as {len(found):,} "
-                    "unordered categories. Convert it, or list it in categorical_features.",
-                    SplineWarning,
-                )
-        return cls(levels)
-
-    @property
-    def is_category(self) -> Array:
-        return np.array([levels is not None for levels in self.levels])
-
-    def read(self, columns: list[Column]) -> Array:
-        out = np.empty((len(columns[0].values), len(columns)))
-        for j, ((values, *_), levels) in enumerate(zip(columns, self.levels)):
-            if levels is not None:
-                codes: dict[Any, int] = {level: i for i, level in enumerate(levels)}
-                for level, i in list(codes.items()):  # a bare array may have changed its type
-                    codes.setdefault(_respelled(level), i)
-                codes.pop(None, None)
-                out[:, j] = [codes.get(level, MISSING) for level in _levels(values)]
-            elif values.dtype != object:
-                out[:, j] = values
-            elif (numbers := spelled_numbers(values)) is not None:
-                out[:, j] = numbers
-            else:
-                raise ValueError(f"Column {j} of X held numbers in fit, but now holds text.")
-        return out
-
-
-def _respelled(level: Level) -> Level | None:
-    """A string as the number that it spells."""
-    numbers = spelled_numbers(np.array([level], dtype=object))
-    return None if numbers is None else as_level(numbers[0])
+    return levels

@@ -1,4 +1,4 @@
-"""Dask collections as blocks of rows, in which X, y and the weights belong together.
+"""Cuts Dask collections into blocks of rows, in which X, y and the weights belong together.
 
 The order of rows in a shuffled partition differs from one computation to the next, and Dask's
 optimiser gives X and y a shuffle each. So they are cut from one unoptimised graph.
@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skspline.inputs._arrays import as_floats, as_weighted_floats, as_weights
+from skspline.inputs._arrays import as_floats, as_raw_floats, as_weighted_floats, as_weights
 from skspline.utils._typing import Array
 
 
@@ -27,7 +27,7 @@ def is_dask(data: Any) -> bool:
 
 
 def _keeps_order(frame: Any) -> bool:
-    """Whether it only reads and maps partitions, so that optimising it does no harm."""
+    """Return whether it only reads and maps partitions, so that optimising it does no harm."""
     steps = frame.expr.walk() if hasattr(frame, "expr") else [None]
     return all({"Blockwise", "IO"} & {cls.__name__ for cls in type(s).__mro__} for s in steps)
 
@@ -44,28 +44,23 @@ def _delayed_partitions(frame: Any) -> list[Any]:
     return [Delayed(key, graph) for key in lowered.__dask_keys__()]
 
 
-def _frame_as_array(frame: Any) -> Any:
+def _frame_as_array(frame: Any, name: str) -> Any:
+    """Return a Dask array, whose blocks are read as frames in memory are."""
     import dask
     import dask.array
 
     parts = _delayed_partitions(frame)
     lengths, width = dask.compute(*map(dask.delayed(len), parts)), frame._meta.shape[1:]
-    dtype = np.asarray(frame._meta).dtype
     arrays = [
-        dask.array.from_delayed(dask.delayed(_values)(part), (n, *width), dtype)
+        dask.array.from_delayed(dask.delayed(as_raw_floats)(part, name)[0], (n, *width), float)
         for part, n in zip(parts, lengths)
     ]
     return dask.array.concatenate(arrays)
 
 
-def _values(partition: Any) -> Array:
-    array = np.asarray(partition)
-    return np.where(np.asarray(partition.isna()), np.nan, array) if array.dtype == object else array
-
-
-def by_rows(data: Any) -> Any:
-    """A Dask array whose blocks are whole rows, of known number."""
-    array = _frame_as_array(data) if hasattr(data, "to_dask_array") else data
+def by_rows(data: Any, name: str = "X") -> Any:
+    """Return a Dask array whose blocks are whole rows, of known number."""
+    array = _frame_as_array(data, name) if hasattr(data, "to_dask_array") else data
     if np.isnan(array.shape).any():
         array = array.copy().compute_chunk_sizes()
     return array.rechunk(dict.fromkeys(range(1, array.ndim), -1))
@@ -81,7 +76,7 @@ def _clean(start: int, X: Any, y: Any, weights: Any) -> Block:
 
 
 def paired_blocks(X: Any, y: Any, weights: Any) -> Sequence[Any]:
-    """Delayed blocks of the rows of positive weight. Dask arguments come from `by_rows`."""
+    """Return delayed blocks of the rows of positive weight, from arrays that `by_rows` made."""
     import dask
     import dask.array
 

@@ -16,7 +16,7 @@ from scipy import linalg
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from skspline.fitting._model import Model
+from skspline.fitting._model import FittedModel
 from skspline.utils._threads import use_threads
 from skspline.utils._typing import Array
 
@@ -41,7 +41,7 @@ class Variogram(NamedTuple):
     model: Array
 
 
-def _covariance(model: Model, points: Array, column: int) -> tuple[Array, Array]:
+def _covariance(model: FittedModel, points: Array, column: int) -> tuple[Array, Array]:
     """Return the model's covariance of one column of y at the points, and its trend's basis."""
     rows = model.space.inputs.values(points)
     output, target = (column, 0) if rows.n_outputs > 1 else (0, column)

@@ -4,14 +4,13 @@ The criteria are restricted maximum likelihood (REML; Patterson and Thompson, 19
 generalised cross-validation (GCV; Craven and Wahba, 1979) and leave-one-out cross-validation. In
 terms of the `Statistics` of the fit at one smoothing, their scores are
 
-    reml:  log(objective / dof) + log_determinant / dof
+    reml:  the restricted deviance over dof
     gcv:   log(n_rows squares / free^2)
     loo:   log(weighted mean of the squared leave-one-out residuals)
 
 A known noise fixes the scale of the kernel at noise_std^2 / smoothing. REML then has no scale to
 profile out, and the unbiased estimate of the error by Mallows (1973) takes the place of GCV:
 
-    reml:  objective / (scale dof) + log scale + log_determinant / dof
     gcv:   log(squares + 2 noise_std^2 edf) - log n_rows
 
 The criteria have local minima, so the search starts with a grid in the log of the smoothing.
@@ -27,6 +26,7 @@ import numpy as np
 from scipy import optimize
 
 from skspline.selection._projected import require_positive
+from skspline.selection._reml import restricted_deviance
 from skspline.utils._tolerances import NEGLIGIBLE, ROUNDING, SINGLE, TINY
 from skspline.utils._typing import Array
 
@@ -98,13 +98,12 @@ class Path(ABC):
         return self.score(criterion, smoothings, *self.table(criterion, smoothings, target).T)
 
     def score(self, criterion: str, smoothings: Array, *statistics: Array) -> Array:
+        """Return the same scores from the columns of a table of `Statistics`."""
         objective, log_determinant, squares, free = statistics
         if criterion != "reml":
             return log_error(squares, free, self.n_rows, self.noise_std)
-        if self.noise_std is None:
-            return np.log(objective / self.dof + 1e-300) + log_determinant / self.dof
-        scale = self.noise_std**2 / smoothings
-        return np.log(scale) + (objective / scale + log_determinant) / self.dof
+        scale = None if self.noise_std is None else self.noise_std**2 / smoothings
+        return restricted_deviance(objective, log_determinant, self.dof, scale) / self.dof
 
     def edf(self, smoothing: Array) -> Array:
         """Return the trace of the hat matrix, which is the edf, at each smoothing."""

@@ -1,13 +1,14 @@
-"""The likelihood of many rows, as a product over sites given a few earlier ones (Vecchia).
+"""The innovations of Vecchia's (1988) approximation: the errors of predictions from neighbours.
 
-Sites are ordered coarse to fine, so each rank stands for a spacing and the product holds all
-scales. With `errors` each value less its prediction from the neighbours, and `variances` theirs,
+Sites are ordered from coarse to fine (Guinness, 2018), and each is predicted from some earlier
+ones. The likelihood is then a product over sites that holds all scales. With `errors` the
+innovations and `variances` theirs, the two terms of the restricted likelihood are
 
-    -2 log likelihood = sum weights (log variances + errors^2 / (scale variances)) + const.
+    objective = sum weights errors^2 / variances,    log determinant = sum weights log variances.
 
-The sum is sampled from every band of ranks, and `weights` make up for the rest of the band.
+The sums are sampled from every band of ranks, and `weights` make up for the rest of the band.
 Values are taken less their trend through the anchors, which makes the likelihood restricted.
-Covariates have errors too, on which those of the values are regressed.
+Covariates have innovations too, on which those of the values are regressed.
 """
 
 from collections.abc import Callable
@@ -20,34 +21,46 @@ from skspline.data._observations import Observations
 from skspline.data._problem import Problem
 from skspline.geometry._neighbors import NeighborSearch, coarse_to_fine
 from skspline.geometry._tree import Cube
+from skspline.selection._reml import likeliest_scale, restricted_deviance
 from skspline.spaces._anchors import Anchors
 from skspline.spaces._space import NativeSpace
 from skspline.summation._local import ABSENT, NUGGET, kernel_size, local_table, solve_locally
 from skspline.summation._radial import reach
 from skspline.summation._rows import Rows, row_ranges
+from skspline.utils._tolerances import TINY
 from skspline.utils._typing import Array
 
+# Each band of ranks ends at this many times its start.
 _BAND_GROWTH = 1.5
-_PER_BAND = 300  # sites, whose mean square is known to 8%
-_BY_SIZE = 2500  # further sites, shared among the bands by their size, as the information is
-_NEIGHBORS = (18, 4, 4)  # the nearest, and some from coarser levels, which cross tracks and noise
-_LATTICE = 2.0**36  # steps across the sites, on which their ties do not depend on rounding
-_COINCIDENT = 2.0**-56  # a squared distance at which any kernel's change is lost in its size
-_SIZE_SITES = 23  # the size only sets the unit of the noise, so a few will do
-_ALL_NEIGHBORS_UP_TO = 64  # sites, for which the exact product is as cheap
+# A band gives this many sites, whose mean square is then known to 8%.
+_PER_BAND = 300
+# These further sites are shared among the bands by their size, as the information is.
+_BY_SIZE = 2500
+# A site has its nearest neighbours, and some from two coarser levels, which cross tracks and noise.
+_NEIGHBORS = (18, 4, 4)
+# Sites are rounded to this many steps across, so that their ties do not depend on rounding error.
+_LATTICE = 2.0**36
+# At this squared distance, the change in any kernel is lost in its size.
+_COINCIDENT = 2.0**-56
+# The kernel's size only sets the unit of the noise, so a few sites will do to find it.
+_SIZE_SITES = 23
+# For this few sites, conditioning on all earlier ones is as cheap, and is exact.
+_ALL_NEIGHBORS_UP_TO = 64
 
 
 class Samples(NamedTuple):
     """Observations as one item per sample, which has the outputs of every group."""
 
     rows: Rows
-    values: Array  # (items, outputs, targets and then covariates)
-    weights: Array  # (items, outputs); zero where a sample lacks that output
+    values: Array
+    """The targets and then the covariates, as (items, outputs, columns)."""
+    weights: Array
+    """The weight of each item and output, or zero where a sample lacks that output."""
 
     @classmethod
-    def of(cls, problem: Problem, targets: Array) -> "Samples":
+    def of(cls, problem: Problem) -> "Samples":
         spatial = problem.space.trend.spatial(problem.determined).shape[1]
-        columns = np.hstack([problem.values[:, targets], problem.basis[:, spatial:]])
+        columns = np.hstack([problem.values, problem.basis[:, spatial:]])
         data = replace(problem.data, values=columns)
         n, width = data.n_samples, sum(rows.n_outputs for rows in data.groups)
         points, terms, first = np.empty((n, data.groups[0].points.shape[1])), [], 0
@@ -71,14 +84,18 @@ class Samples(NamedTuple):
 
 
 def takes_innovations(space: NativeSpace, data: Observations) -> bool:
+    """Return whether near neighbours screen the rest, as they do for points in few dimensions."""
     at_points = all(rows.quadrature is None for rows in data.groups)
     return at_points and space.kernel.has_fast_sums(*data.groups)
 
 
 class Neighborhoods(NamedTuple):
+    """The sampled sites and their conditioning sets."""
+
     members: Array
-    """Per sampled site, its earlier neighbours, padded with -1, and last itself."""
+    """The earlier neighbours of each site, padded with -1, and last the site itself."""
     weights: Array
+    """The number of sites that each stands for."""
 
     @classmethod
     def of(cls, points: Array, seed: int) -> "Neighborhoods":
@@ -103,36 +120,36 @@ class Neighborhoods(NamedTuple):
 
 
 class Innovations(NamedTuple):
-    """One entry per sampled site and output; weights are zero where there is nothing to predict."""
+    """One entry for each sampled site and output. Those with nothing to predict have no weight."""
 
     errors: Array
     variances: Array
     weights: Array
     noise: float
-    """That of a row of the typical weight."""
+    """The smoothing over the typical weight."""
     known_scale: float | None = None
 
     @property
-    def _likeliest_scale(self) -> float:
-        return float(self.weights @ (self.errors**2 / self.variances) / self.weights.sum()) + 1e-300
+    def _objective(self) -> float:
+        return float(self.weights @ (self.errors**2 / self.variances))
 
     @property
     def scale(self) -> float:
-        return self.known_scale or self._likeliest_scale
+        return self.known_scale or likeliest_scale(self._objective, self.weights.sum())
 
     @property
     def deviance(self) -> float:
-        misfit = self._likeliest_scale / self.scale - 1
-        return float(self.weights @ (np.log(self.scale * self.variances) + misfit))
+        log_determinant, dof = self.weights @ np.log(self.variances), self.weights.sum()
+        return float(restricted_deviance(self._objective, log_determinant, dof, self.known_scale))
 
 
 class Conditioner:
-    """Keeps only the samples that the neighbourhoods or the anchors use."""
+    """Computes the innovations for any kernel. It keeps only the samples that it needs."""
 
     def __init__(self, problem: Problem, samples: Samples, neighborhoods: Neighborhoods) -> None:
         rows, width, space = samples.rows, samples.rows.n_outputs, problem.space
         typical = np.median(samples.weights[samples.weights > 0])
-        noise = np.where(samples.weights > 0, typical / np.maximum(samples.weights, 1e-300), ABSENT)
+        noise = np.where(samples.weights > 0, typical / np.maximum(samples.weights, TINY), ABSENT)
         determined, known = space.trend.spatial(problem.determined), problem.data.noise_std
         self._n_covariates = problem.determined.shape[1] - determined.shape[1]
         self._known_variance = None if known is None else known**2 / float(typical)
@@ -152,11 +169,11 @@ class Conditioner:
         values[self._is_absent] = 0.0
         self._values = values.reshape(len(used), width, -1)
         is_target = ~self._is_absent.reshape(-1, width)[self._members[:, -1]]
-        self._weights = (neighborhoods.weights[:, None] * is_target).ravel()
+        self.weights = (neighborhoods.weights[:, None] * is_target).ravel()
         self.window = _COINCIDENT, reach(self._rows.points) or 1.0
 
     def _size(self, space: NativeSpace, rows: Rows) -> float:
-        """The variance about the trend, which no polynomial in the kernel changes."""
+        """Return the variance about the trend, which no polynomial in the kernel changes."""
         some = np.linspace(0, rows.n_items - 1, _SIZE_SITES).astype(np.intp)
         index, anchors = rows.rows_of(some), self._anchors.moved(space, rows, 0 * self._noise)
         sites, cardinal = rows.take(some), self._cardinal[index]
@@ -172,7 +189,10 @@ class Conditioner:
         noise: Callable[[float], float],
         target: int,
     ) -> Innovations:
-        """`noise` gives that of a row of the typical weight, from the size of the kernel."""
+        """Return one target's innovations when the points are multiplied by `factors`.
+
+        `noise` maps the size of the kernel to the noise variance at the typical weight.
+        """
         kernel, width = space.kernel.require_radial(), self._rows.n_outputs
         rows = self._rows if factors is None else self._rows.stretched(factors)
         typical, floor = noise(self._size(space, rows)), NUGGET * kernel_size(kernel, rows)
@@ -184,13 +204,13 @@ class Conditioner:
         columns = solve_locally(kernel, rows, table, self._members, floor)[0]
         wanted = self._values[..., [target, *range(-self._n_covariates, 0)]]
         values = wanted[self._members].reshape(len(columns), -1, wanted.shape[2])
-        own, counts = np.einsum("iaa->ia", columns[:, :, -width:]).ravel(), self._weights > 0
+        own, counts = np.einsum("iaa->ia", columns[:, :, -width:]).ravel(), self.weights > 0
         white = np.where(counts[:, None], (columns @ values).reshape(len(own), -1), 0.0)
         errors = white[:, 0]
         if self._n_covariates:
-            weighted = white * np.sqrt(self._weights)[:, None]
+            weighted = white * np.sqrt(self.weights)[:, None]
             coef = np.linalg.lstsq(weighted[:, 1:], weighted[:, 0], rcond=None)[0]
             errors = errors - white[:, 1:] @ coef
         known_scale = self._known_variance and self._known_variance / typical
         variances = np.where(counts, own**-2.0, 1.0)
-        return Innovations(errors / own, variances, self._weights, typical, known_scale)
+        return Innovations(errors / own, variances, self.weights, typical, known_scale)

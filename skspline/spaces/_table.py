@@ -1,7 +1,9 @@
-"""The native space for tables.
+"""The native space for tables: a sum of two kernels, each on its own warp of the columns.
 
-A row comes as the *places* of its numbers among their columns' knots, counted from zero, and
-then the codes of its categories. Between knots, a coordinate grows linearly by an *increment*.
+A row arrives as the quantile coordinates of its numbers, followed by the codes of its categories.
+A quantile coordinate runs from 0 at a column's first knot to 1 at its second, and so on. Each
+column is warped by a piecewise linear map (Snoek et al., 2014, use smooth ones), once for either
+kernel. So an internal point is (smooth coordinates, rough coordinates, codes).
 """
 
 from typing import NamedTuple
@@ -11,77 +13,112 @@ import numpy as np
 from skspline.functionals._domain import Domain
 from skspline.spaces._space import NativeSpace
 from skspline.spaces._trend import Polynomials
-from skspline.summation._table_kernel import Shape, TableKernel
+from skspline.summation._mixed import LaplacianKernel, ShiftedPowerKernel
+from skspline.summation._rows import Rows, Term, collect
 from skspline.utils._typing import Array
 
-_ANGLES = np.array([2.39996, 1.13097, 4.66920])  # a code times these scatters levels over a torus
+# A code times these angles scatters the levels of a category over a torus.
+_ANGLES = np.array([2.39996, 1.13097, 4.66920])
 
 
 class Warps(NamedTuple):
+    """The growth of each coordinate from one knot to the next, as (columns, intervals)."""
+
     smooth: Array
     rough: Array
-    """The increments of the kernel's two sets of coordinates, as (columns, intervals)."""
     mixing: Array | None = None
-    """A matrix by which the smooth ones are then multiplied."""
+    """A matrix by which the smooth coordinates are then multiplied."""
 
-    def _intervals(self, places: Array) -> tuple[Array, Array]:
-        return np.arange(len(self.smooth)), np.minimum(places, self.smooth.shape[1] - 1).astype(int)
+    def intervals(self, numbers: Array) -> tuple[Array, Array]:
+        """Return the index into `smooth` and `rough` of the interval that holds each entry."""
+        last = self.smooth.shape[1] - 1
+        return np.arange(len(self.smooth)), np.minimum(numbers, last).astype(int)
 
-    def _warped(self, increments: Array, places: Array) -> Array:
-        at = self._intervals(places)
+    def _warped(self, increments: Array, numbers: Array) -> Array:
+        at = self.intervals(numbers)
         ends = np.cumsum(increments, axis=1) - increments.sum(axis=1, keepdims=True) / 2
-        return ends[at] - (at[1] + 1 - places) * increments[at]
+        return ends[at] - (at[1] + 1 - numbers) * increments[at]
 
     def points(self, rows: Array) -> Array:
-        places, codes = np.hsplit(rows, [len(self.smooth)])
-        smooth = self._warped(self.smooth, places)
+        numbers, codes = np.hsplit(rows, [len(self.smooth)])
+        smooth = self._warped(self.smooth, numbers)
         mixed = smooth if self.mixing is None else smooth @ self.mixing
-        return np.hstack([mixed, self._warped(self.rough, places), codes])
+        return np.hstack([mixed, self._warped(self.rough, numbers), codes])
 
-    def _unmixed(self, by_point: Array) -> tuple[Array, Array]:
-        by_smooth, by_rough = np.hsplit(by_point, 2)
-        return by_smooth if self.mixing is None else by_smooth @ self.mixing.T, by_rough
+    def derivatives(self, rows: Array, by_smooth: Array, by_rough: Array) -> "Warps":
+        """Return a function's derivatives in the warps, given those in the rows' coordinates.
 
-    def by_place(self, rows: Array, by_point: Array) -> Array:
-        """The chain rule, from a derivative in the coordinates of the rows' points."""
-        (by_smooth, by_rough), at = (
-            self._unmixed(by_point),
-            self._intervals(rows[:, : len(self.smooth)]),
-        )
-        return by_smooth * self.smooth[at] + by_rough * self.rough[at]
+        The function must not change when all points move alike.
+        """
+        numbers, by_mixing = rows[:, : len(self.smooth)], None
+        if self.mixing is not None:
+            by_mixing = self._warped(self.smooth, numbers).T @ by_smooth
+            by_smooth = by_smooth @ self.mixing.T
+        ramps = np.clip(numbers[..., None] - np.arange(self.smooth.shape[1]), 0, 1)
+        smooth, rough = (np.einsum("ik,ikm->km", by, ramps) for by in (by_smooth, by_rough))
+        return Warps(smooth, rough, by_mixing)
 
-    def by_warps(self, rows: Array, by_point: Array) -> "Warps":
-        """Likewise, for a function that does not change when all points move alike."""
-        places = rows[:, : len(self.smooth)]
-        ramps = np.clip(places[..., None] - np.arange(self.smooth.shape[1]), 0, 1)
-        smooth, rough = (np.einsum("ik,ikm->km", by, ramps) for by in self._unmixed(by_point))
-        if self.mixing is None:
-            return Warps(smooth, rough)
-        return Warps(
-            smooth, rough, self._warped(self.smooth, places).T @ by_point[:, : len(smooth)]
-        )
+
+class TableTerms(NamedTuple):
+    """The parameters of the two kernels."""
+
+    power: float
+    shift: float
+    roughness: float
+    """The variance of the rough term."""
+    smooth_steps: Array
+    rough_steps: Array
+
+    def kernels(self) -> tuple[ShiftedPowerKernel, LaplacianKernel]:
+        smooth = ShiftedPowerKernel(self.power, self.shift, self.smooth_steps)
+        return smooth, LaplacianKernel(self.roughness, self.rough_steps)
+
+    def columns(self, n_numbers: int) -> tuple[Array, Array]:
+        """Return the columns of an internal point that either kernel sees."""
+        codes = 2 * n_numbers + np.arange(len(self.smooth_steps))
+        return np.r_[:n_numbers, codes], np.r_[n_numbers : 2 * n_numbers, codes]
 
 
 class TableDomain(Domain):
     name, is_euclidean = "a table", True
 
-    def __init__(self, warps: Warps, shape: Shape) -> None:
-        super().__init__(len(warps.smooth) + len(shape.smooth_steps))
-        self.warps, self._steps = warps, shape.smooth_steps + shape.rough_steps**2
+    def __init__(self, warps: Warps, terms: TableTerms) -> None:
+        super().__init__(len(warps.smooth) + len(terms.smooth_steps))
+        self._warps, self._steps = warps, terms.smooth_steps + terms.rough_steps**2
 
     def embed(self, X: Array) -> Array:
-        return self.warps.points(X)
+        return self._warps.points(X)
 
     def positions(self, points: Array) -> Array:
-        numbers, codes = np.hsplit(points, [2 * len(self.warps.smooth)])
+        numbers, codes = np.hsplit(points, [2 * len(self._warps.smooth)])
         angles = codes[..., None] * _ANGLES
         radii = np.sqrt(self._steps / (2 * len(_ANGLES)))[:, None]
         circles = [(radii * turn(angles)).reshape(len(points), -1) for turn in (np.cos, np.sin)]
         return np.hstack([numbers, *circles])
 
+    def gradient(self, X: Array) -> Rows:
+        """Return the slopes in the quantile coordinates, from the right. Codes have none."""
+        warps, width, terms = self._warps, len(self._warps.smooth), []
+        at = warps.intervals(X[:, :width])
+        for j, (smooth, rough) in enumerate(zip(warps.smooth[at].T, warps.rough[at].T)):
+            images = [(j, 1.0)] if warps.mixing is None else enumerate(warps.mixing[j])
+            terms.append(Term(j, collect((0, (k,), weight) for k, weight in images), smooth))
+            terms.append(Term(j, ((0, (width + j,), 1.0),), rough))
+        return Rows(self.embed(X), tuple(terms), self.n_features)
 
-def table_space(warps: Warps, shape: Shape) -> NativeSpace:
-    width = 2 * len(warps.smooth) + len(shape.smooth_steps)
-    constants = Polynomials(np.zeros(width), np.ones(width), 0, 0.0)
-    domain, kernel = TableDomain(warps, shape), TableKernel(shape)
-    return NativeSpace(domain, kernel, constants, 0.0, 0.0, 1.0, lambda _: "")
+
+def constants(width: int) -> Polynomials:
+    return Polynomials(np.zeros(width), np.ones(width), 0, 0.0)
+
+
+def table_space(warps: Warps, terms: TableTerms) -> NativeSpace:
+    (smooth, rough), columns = terms.kernels(), terms.columns(len(warps.smooth))
+    return NativeSpace(
+        TableDomain(warps, terms),
+        smooth.on_columns(columns[0]) + rough.on_columns(columns[1]),
+        constants(2 * len(warps.smooth) + len(terms.smooth_steps)),
+        log_green=0.0,
+        log_unit=0.0,
+        smoothness=1.0,
+        remedy=lambda _: "",
+    )

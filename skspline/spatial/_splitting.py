@@ -9,9 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 from sklearn.model_selection import BaseCrossValidator
-from sklearn.utils import _safe_indexing, check_random_state, indexable
+from sklearn.utils import check_random_state, indexable
 
 from skspline.inputs._arrays import as_points, check_number, column_names
+from skspline.inputs._columns import take_columns
 from skspline.manifolds._sphere import SphereGeometry
 from skspline.spatial._metric import Metric
 from skspline.utils._tolerances import SINGLE
@@ -123,7 +124,7 @@ class SpatialKFold(BaseCrossValidator):
 
     def _coordinates(self, X: Any) -> Array:
         if self.columns is not None:
-            X = _safe_indexing(X if hasattr(X, "shape") else np.array(X), [*self.columns], axis=1)
+            X = take_columns(X, self.columns, "columns")
         if np.ndim(X) == 2 and np.shape(X)[1] > 3:
             raise ValueError(f"X has {np.shape(X)[1]} columns. Name its coordinates in columns.")
         coordinates = as_points(X, "X")

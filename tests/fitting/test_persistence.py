@@ -57,3 +57,12 @@ def test_newer_format_is_refused():
     state = {**DuchonSpline().__getstate__(), "skspline_format": FORMAT_VERSION + 1}
     with pytest.raises(ValueError, match="Upgrade"):
         DuchonSpline().__setstate__(state)
+
+
+@pytest.mark.parametrize(
+    ("module", "name"),
+    [("skspline._splitting", "SpatialKFold"), ("skspline.plot", "CurveDisplay")],
+)
+def test_classes_are_found_where_a_release_had_them(module, name):
+    """A pickled search names the class of its folds."""
+    assert pickle.loads(f"c{module}\n{name}\n.".encode()).__name__ == name

@@ -40,7 +40,7 @@ def test_with_all_neighbors_it_is_the_restricted_likelihood(kind, rng):
     spline = VectorSpline(rho=4.0) if kind == "vector" else DuchonSpline(s=0.5)
     model = spline.fit(X, y if kind == "vector" else y[:, 0], weights, slopes)._model
     problem = Problem(model.space, model.data)
-    samples = Samples.of(problem, [0])
+    samples = Samples.of(problem)
     conditioner = Conditioner(problem, samples, Neighborhoods.of(samples.rows.points, 0))
     Z, groups = linalg.null_space(problem.basis.T), model.data.groups
     K = np.block([[model.space.kernel.matrix(a, b) for b in groups] for a in groups])

@@ -9,7 +9,6 @@ from sklearn.base import clone
 
 from skspline import DuchonSpline, KernelSpline, ManifoldSpline, TensionSpline, VectorSpline
 from skspline.manifolds import Mesh, Sphere
-from skspline.selection import _learning
 
 
 def test_recovers_s(rng):
@@ -108,7 +107,7 @@ def test_gradient_of_the_objective(kind, scales, smoothing, rng, monkeypatch):
         errors.append((objective(x)[1], optimize.approx_fprime(x, lambda x: objective(x)[0], 1e-6)))
         return optimize.OptimizeResult(x=start, fun=0.0, nfev=1)
 
-    monkeypatch.setattr(_learning.optimize, "minimize", check)
+    monkeypatch.setattr(optimize, "minimize", check)
     X, weights = rng.random((25, 2)), rng.uniform(1, 2, 25)
     y = flow(X) + 0.2 * rng.standard_normal((25, 2))
     if kind == "vector":

@@ -76,5 +76,5 @@ def test_many_targets_favour_the_dense_solver(rng):
     for count, expected in ((1, "fast"), (300, "dense")):
         spline = DuchonSpline(smoothing=0.1)
         dataset = read_arrays(spline, X, np.zeros((8000, count)), None, None, None)
-        space = spline._plan(dataset).settings.space(dataset.domain)
+        space = spline._family(dataset).reference()
         assert choose_solver(task_for(space, dataset, 0.1, spline._options(0))).name == expected

@@ -116,7 +116,7 @@ class ConstraintSolver:
 
     def _free_trend(self, posterior: Posterior) -> Array:
         """Return a basis of the trend that the limits determine and the data do not."""
-        count = self._dataset.n_stand_ins
+        count = self._dataset.n_pseudo_observations
         if not count:
             return np.zeros((self._space.trend.width, 0))
         data = posterior.data

@@ -1,0 +1,84 @@
+"""One block of rows, whose matrix is factorised whole to evaluate the criterion."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from skspline.data._observations import Observations
+from skspline.data._problem import Problem
+from skspline.selection._projected import project_trend
+from skspline.summation._kernel import PairKernel
+from skspline.utils._lapack import call, integers
+from skspline.utils._linalg import solve_lower, times_symmetric
+from skspline.utils._threads import slices
+from skspline.utils._typing import Array
+
+# A square of this side is transposed within the cache.
+_MIRRORED = 64
+
+
+class Gram(NamedTuple):
+    """The weighted kernel matrix A of a block."""
+
+    lower: Array
+    """Its lower triangle."""
+    a_q: Array
+    trace: float
+    """Its trace once the trend is projected out."""
+
+
+class Solved(NamedTuple):
+    """The projected system of one target, with coef = inverse values."""
+
+    objective: float
+    log_determinant: float
+    coef: Array
+    inverse: Array
+
+
+def _mirror(lower: Array) -> None:
+    """Copy the lower triangle to the upper one."""
+    for part in slices(len(lower), _MIRRORED):
+        lower[part, part.stop :] = lower[part.stop :, part].T
+        corner = lower[part, part]
+        np.copyto(corner, corner.T, where=np.tri(len(corner), k=-1, dtype=bool).T)
+
+
+class DenseBlock:
+    """The rows are scaled by `root`, and `q` is an orthonormal basis of their trend."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.data, self.dof, self.root = problem.data, problem.dof, np.sqrt(problem.data.weights)
+        self.q = np.asfortranarray(np.linalg.qr(problem.basis * self.root[:, None])[0])
+        self.values = problem.values * self.root[:, None]
+        self.values -= self.q @ (self.q.T @ self.values)
+
+    def gram(self, kernel: PairKernel, moved: Observations) -> Gram:
+        lower = moved.gram(kernel, self.root)
+        a_q = times_symmetric(lower, self.q)
+        return Gram(lower, a_q, np.trace(lower) - np.vdot(self.q, a_q))
+
+    def solve(
+        self, gram: Gram, size: float, noise: float, target: int, invert: bool
+    ) -> Solved | None:
+        """Factorise A / size + noise. Return None if rounding has made that indefinite.
+
+        Unless it is to `invert` the matrix, it leaves `coef` and `inverse` empty.
+        """
+        (n, rank), values, info = self.q.shape, self.values[:, target], integers(1)
+        matrix = project_trend(gram.lower / size, self.q, gram.a_q / size, 1.0)
+        matrix[np.diag_indices(n)] += noise
+        call("dpotrf", "L", n, matrix, info)
+        if info[0]:
+            return None
+        # On the trend the system is the identity plus the noise, which is taken out again.
+        log_determinant = 2 * np.log(np.diag(matrix)).sum() - rank * math.log1p(noise)
+        if not invert:
+            white = solve_lower(matrix, values[:, None])[:, 0]
+            return Solved(float(white @ white), log_determinant, np.zeros(0), np.zeros((0, 0)))
+        call("dpotri", "L", n, matrix, info)
+        call("dsyrk", "L", "N", n, rank, -1 / (1 + noise), self.q, 1.0, matrix)
+        _mirror(matrix)
+        coef = matrix @ values
+        return Solved(values @ coef, log_determinant, coef, matrix)

@@ -1,0 +1,62 @@
+"""The interface between the learner and the ways of evaluating its criterion.
+
+The criterion is the restricted deviance plus -2 log prior. It is a function of
+
+    x = (the coordinates of a family, then a coordinate for the noise of each target),
+
+without the latter if the smoothing is given. Each target has its own scale too.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from skspline.families._base import Family
+from skspline.utils._typing import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    x: Array
+    value: float
+
+
+class HeldOut(NamedTuple):
+    """The errors of predicting rows from other rows, and their variances, as (targets, rows)."""
+
+    errors: Array
+    variances: Array
+
+
+class Evaluation(ABC):
+    """The criterion for one family on some rows, exactly or by an approximation."""
+
+    family: Family
+
+    @abstractmethod
+    def at(self, x: Array) -> Point:
+        """Evaluate the criterion."""
+
+    @abstractmethod
+    def start(self, x: Array) -> Point:
+        """Return the point from which to search, given coordinates of the family alone."""
+
+    @abstractmethod
+    def descend(self, here: Point) -> Point:
+        """Return a local minimum, found with the derivatives that this evaluation has."""
+
+    @abstractmethod
+    def held_out(self, here: Point) -> HeldOut:
+        """Return the predictions by which the member at this point is compared with others."""
+
+    def default(self) -> Point:
+        """Return the family's start with its best noise, which the data must show to be worse."""
+        return self.start(self.family.start)
+
+    def refined(self, here: Point) -> "Evaluation | None":
+        """Return an approximation that better suits the metric at this point, if there is one."""
+        return None
+
+    def smoothing(self, here: Point) -> list[float]:
+        """Return each target's smoothing in the user's units, if it is worth telling a solver."""
+        return []

@@ -1,0 +1,37 @@
+"""The exact criterion, from one dense factorisation of all rows."""
+
+import numpy as np
+
+from skspline.data._problem import Problem
+from skspline.families._base import Family
+from skspline.selection._blocks import BlockEvaluation, Search
+from skspline.selection._evaluation import Point
+from skspline.selection._paths import dense_path
+from skspline.utils._typing import Array, Smoothing
+
+# Beyond these logs of the noise, the criterion is too flat to lead the search back.
+_FIRST_NOISE_LIMITS = (-20, 5)
+
+
+class ExactEvaluation(BlockEvaluation):
+    # The search sees the negative log likelihood, and is ended by its tolerances.
+    _search = Search(steps=80, evaluations=15_000, unit=2.0)
+
+    def __init__(self, family: Family, problem: Problem, smoothing: Smoothing) -> None:
+        super().__init__(family, problem, [problem], smoothing)
+        self._starts: dict[bytes, Point] = {}
+
+    def start(self, x: Array) -> Point:
+        # The default is usually the start too, and a path costs several evaluations.
+        if (key := x.tobytes()) not in self._starts:
+            self._starts[key] = self._with_best_noise(x)
+        return self._starts[key]
+
+    def _with_best_noise(self, x: Array) -> Point:
+        """Return x with the best noise for it, from a search along the whole path."""
+        if not isinstance(self._smoothing, str):
+            return self.at(x)
+        space, data = self.family.space(x, self._window), self.family.moved(x, self._problem.data)
+        path = dense_path(Problem(space, data, self._problem.determined), self._smoothing)
+        noises = np.log(path.choose(self._smoothing) / path.system.shift)
+        return self.at(np.r_[x, self._noise_prior.coordinate(noises.clip(*_FIRST_NOISE_LIMITS))])
