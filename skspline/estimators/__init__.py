@@ -1,1 +1,1 @@
-"""Private: parameters, validation and docstrings of the public estimators."""
+"""Private: the public estimators, with their parameters and docstrings."""

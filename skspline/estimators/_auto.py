@@ -68,47 +68,60 @@ class AutoSpline(Regressor):
     ----------
     categorical_features : "from_dtype", None or array-like, default="from_dtype"
         The columns that are categories: a mask, positions or names. "from_dtype" takes
-        categorical and boolean columns. Strings are categories in any case. Missing, negative
-        and unseen levels are one level together.
+        categorical and boolean columns. Strings are categories in any case. Missing and unseen
+        levels are one level together.
     smoothing : {"reml", "gcv", "loo"} or 0, default="reml"
-        The criterion for the noise, for each target; 0 interpolates.
-    {statements}
+        The criterion that chooses each target's smoothing. Zero interpolates.
+    {likelihood_and_constraints}
     solver : {"auto", "dense", "banded", "fast", "iterative", "lowrank", "tiled"}, default="auto"
-        As in `DuchonSpline`.
+        The solver, as in `DuchonSpline`.
     tol : float, default=1e-6
-        As in `DuchonSpline`.
+        The error allowed to iterations and fast sums, relative to the spread of the data.
     n_knots : int, default=2000
-        As in `DuchonSpline`.
+        The number of knots of the low-rank solver.
     tile_size : int, optional
-        As in `DuchonSpline`.
+        The number of rows in a tile of the tiled solver, as in `DuchonSpline`.
     n_jobs : int, optional
-        Threads for kernel sums. None follows the OpenMP and BLAS limits; -1 uses all.
+        The number of threads. None follows the OpenMP and BLAS limits, and -1 uses all cores.
     verbose : int, default=0
-        As in `DuchonSpline`.
+        If it is positive, fits and long predictions show a progress bar.
     random_state : int, RandomState instance or None, default=0
-        Seeds the subsamples, knots and probes of large fits.
+        The seed of the subsamples, knots and probes of large fits.
 
     Attributes
     ----------
     kind_ : {"map", "table"}
-        What X was taken for.
+        The kind of input that X was taken for.
     estimators_ : list of fitted splines
-        What was chosen, the heaviest first. A map's have the learned values as their
-        parameters; a table's are private, and only to be looked at.
+        The splines that are averaged, in order of falling weight. Those of a map have the learned
+        values as their parameters. Those of a table are private, and are only to be looked at.
     weights_ : ndarray of shape (n_estimators,)
-        Their shares in the average.
+        The weight of each spline in the average.
     noise_std_ : float or ndarray of shape (n_targets,)
         The estimated standard deviation of the noise at unit weight.
     widening_ : float
-        The factor on their error bars that allows for what was learned from few rows. For a
-        table it also calibrates them, and is included in `noise_std_`.
+        The factor on the splines' error bars that allows for what was learned from few rows. For
+        a table it also calibrates them, and is included in `noise_std_`.
     length_scale_ : ndarray
-        For a map, that of the first estimator.
-    {stated_attributes}
+        The length scales of a map's first spline.
+    {optional_attributes}
     n_features_in_ : int
         The number of features seen in `fit`.
     feature_names_in_ : ndarray of shape (n_features,)
-        Their names, if X had string column names.
+        The names of the features, if X had string column names.
+
+    See Also
+    --------
+    DuchonSpline : It fits one given family, and takes derivative and integral data.
+    SpatialKFold : It cross-validates a map by blocks.
+    predict_grid : It turns a fitted map into a raster.
+
+    References
+    ----------
+    A. V. Vecchia, Estimation and model identification for continuous spatial processes. *Journal
+    of the Royal Statistical Society B* 50, 297-312, 1988.
+
+    L. Breiman, Stacked regressions. *Machine Learning* 24, 49-64, 1996.
 
     Examples
     --------
@@ -169,7 +182,7 @@ class AutoSpline(Regressor):
         return Encoding.from_plain(plain)
 
     def __getstate__(self) -> Plain:
-        """A table's splines are of a private class, which a pickle must not name."""
+        """Return the state, with a table's splines as plain data, since their class is private."""
         state = super().__getstate__()
         if state.get("kind_") == "table":
             state["estimators_"] = [member.__getstate__() for member in self.estimators_]
@@ -202,7 +215,8 @@ class AutoSpline(Regressor):
         y : array-like of shape (n_samples,) or (n_samples, n_targets)
             The values. Targets share the choice, but not the noise.
         sample_weight : array-like of shape (n_samples,), optional
-            Precisions, not normalised. Zero removes a row, whose y may then be NaN.
+            The precision of each row, which is not normalised. Zero removes a row, whose y may
+            then be NaN.
 
         Returns
         -------
@@ -378,7 +392,7 @@ class AutoSpline(Regressor):
 
     @property
     def anisotropy_(self) -> Bunch:
-        """For a map, that of the first estimator: ``axes``, ``lengths``, ``ratio``, ``angle``."""
+        """The ``axes``, ``lengths``, ``ratio`` and ``angle`` of a map's first spline."""
         self._require_map("anisotropy_", AttributeError)
         return self.estimators_[0].anisotropy_
 
@@ -424,15 +438,15 @@ class AutoSpline(Regressor):
         X : array-like of shape (n_samples, n_features)
             The points. For a Dask array the results are lazy Dask arrays.
         return_std : bool, default=False
-            Also return the standard deviation of the function, without the noise. It includes
+            Whether to also return the standard deviation of the function, without the noise. It includes
             the disagreement between the splines.
         return_cov : bool, default=False
-            Also return its covariance.
+            Whether to also return its covariance.
 
         Returns
         -------
         y, std, cov : ndarray
-            As from `DuchonSpline.predict`.
+            The results, as `DuchonSpline.predict` returns them.
         """
         if return_std and return_cov:
             raise RuntimeError("At most one of return_std or return_cov can be requested.")
@@ -461,7 +475,7 @@ class AutoSpline(Regressor):
         n_samples : int, default=1
             The number of draws.
         random_state : int, RandomState instance or None, default=0
-            Seeds the draws.
+            The seed of the draws.
 
         Returns
         -------
@@ -502,14 +516,14 @@ class AutoSpline(Regressor):
         Parameters
         ----------
         functional : Functional
-            From :mod:`skspline.functionals`.
+            Any functional of :mod:`skspline.functionals`.
         return_std : bool, default=False
-            Also return the standard deviations.
+            Whether to also return the standard deviations.
 
         Returns
         -------
         values, std : ndarray
-            As from `DuchonSpline.apply`.
+            The results, as `DuchonSpline.apply` returns them.
         """
         self._require_map("apply", ValueError)
         names = getattr(self, "feature_names_in_", [])

@@ -9,13 +9,15 @@ _SECTIONS = {
     "{length_scale}": """\
 length_scale : float, array-like or {"auto", "full"}, optional
     Distances are measured between ``x / length_scale``, with one number or one per
-    feature; or between ``inv(length_scale) @ x``, with a square matrix. "auto" learns
-    one per feature, and "full" the whole matrix, whose axes are then in ``anisotropy_``.""",
+    feature. With a square matrix they are measured between ``inv(length_scale) @ x``.
+    "auto" learns one scale per feature. "full" learns the whole matrix, whose axes are
+    then in ``anisotropy_``.""",
     "{common_parameters}": """\
 smoothing : float or {"reml", "gcv", "loo"}, default="reml"
-    The weight of the squared seminorm against the weighted sum of squared residuals;
-    0 interpolates. A criterion chooses it, for each target.
-{statements}
+    The weight of the squared seminorm against the weighted sum of squared residuals.
+    Zero interpolates. The name of a criterion has it chosen for each target, by restricted
+    maximum likelihood, generalised cross-validation or leave-one-out cross-validation.
+{likelihood_and_constraints}
 solver : {"auto", "dense", "banded", "fast", "iterative", "lowrank", "tiled"}, default="auto"
     "dense" is exact. "banded" is exact in linear time, for point values on a line. "fast" is
     exact to `tol` in near-linear time, in up to three dimensions. "iterative" is
@@ -31,25 +33,25 @@ tile_size : int, optional
     The rows in a tile of the tiled solver, before its overlap. The default is an eighth of
     all rows, but from 5,000 to 250,000.
 n_jobs : int, optional
-    Threads for kernel sums. None follows the OpenMP and BLAS limits; -1 uses all.
+    The number of threads. None follows the OpenMP and BLAS limits, and -1 uses all cores.
 verbose : int, default=0
-    If positive, show a progress bar for fits and long predictions. Details go to the
+    If it is positive, fits and long predictions show a progress bar. Details go to the
     logger "skspline" in any case.
 random_state : int, RandomState instance or None, default=0
-    Seeds the subsamples, knots and probes of large fits.""",
+    The seed of the subsamples, knots and probes of large fits.""",
     "{common_attributes}": """\
 smoothing_ : float or ndarray of shape (n_targets,)
     The smoothing used.
 solver_ : str
     The solver used.
 n_iter_ : int
-    Iterations of the fast or iterative solver; 0 for the others.
-{stated_attributes}
+    The number of iterations of the fast or iterative solver. It is 0 for the others.
+{optional_attributes}
 n_features_in_ : int
     The number of features seen in `fit`.
 feature_names_in_ : ndarray of shape (n_features,)
-    Their names, if X had string column names.""",
-    "{statements}": """\
+    The names of the features, if X had string column names.""",
+    "{likelihood_and_constraints}": """\
 covariates : list of int or str, optional
     The positions or names of columns of X that enter linearly, unpenalised. Strings and
     categorical columns get an offset for each level. See :doc:`/real_data`.
@@ -57,22 +59,23 @@ noise_std : float, optional
     The known standard deviation of the noise at unit weight. With 1 and
     ``sample_weight=1 / errors**2``, each row has its own.
 loss : {"squared_error", "huber", "cauchy"}, default="squared_error"
-    "huber" limits the pull of outliers, and "cauchy" all but ignores them.
+    "huber" limits the influence of outliers, and "cauchy" all but ignores them.
 bounds : pair of float or None, optional
     The least and the greatest value of a scalar function, with None for no limit.
 monotonic_cst : array-like of shape (n_features,) or dict, optional
-    1 for each feature in which a scalar function may not fall, -1 for each in which it may
-    not rise, and otherwise 0; or the same by the names of columns.""",
-    "{stated_attributes}": """\
+    The direction of a scalar function along each feature: 1 if it may not fall, -1 if it may
+    not rise, and otherwise 0. A dictionary gives the same by the names of columns.""",
+    "{optional_attributes}": """\
 covariate_coef_ : ndarray of shape (n_coefficients,) or (n_columns, n_coefficients)
-    With `covariates`: a slope for each column of numbers, and an offset from the first level
-    for each level of a category. A row for each column of y.
+    The coefficients of the `covariates`, if there are any. A column of numbers has a slope,
+    and each level of a category has an offset from the first. There is a row for each column
+    of y.
 covariate_names_ : ndarray of shape (n_coefficients,)
-    Which is which.
+    The names of those coefficients.
 n_tiles_ : int
-    With ``solver="tiled"``: the number of tiles.
+    The number of tiles, after a fit with ``solver="tiled"``.
 robust_weights_ : ndarray of shape (n_samples,) or (n_samples, n_targets)
-    With a robust `loss`: the factor, from 0 to 1, on each row's weight.""",
+    The factor, from 0 to 1, that a robust `loss` put on each row's weight.""",
 }
 
 

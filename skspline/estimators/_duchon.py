@@ -26,9 +26,9 @@ class DuchonSpline(ScalarEuclideanSpline):
     Parameters
     ----------
     m : int, default=2
-        Polynomials of degree below m are not penalised. From 1 to 10.
+        The order, from 1 to 10. Polynomials of degree below m are not penalised.
     s : float or "auto", optional
-        Further smoothness, with ``d/2 - m < s < d/2``. The default is 0 if d <= 3 and
+        The further smoothness, with ``d/2 - m < s < d/2``. The default is 0 if d <= 3 and
         m > d/2, else ``(d - 1) / 2``, which gives the kernel ``r**(2 m - 1)``.
     {length_scale}
     {common_parameters}
@@ -40,6 +40,19 @@ class DuchonSpline(ScalarEuclideanSpline):
     length_scale_ : ndarray
         The length scales used.
     {common_attributes}
+
+    See Also
+    --------
+    AutoSpline : It chooses the family and its parameters from the data.
+    TensionSpline : It overshoots less across gaps.
+    KernelSpline : It takes any kernel.
+
+    References
+    ----------
+    J. Duchon, Splines minimizing rotation-invariant semi-norms in Sobolev spaces. In *Constructive
+    Theory of Functions of Several Variables*, 85-100, 1977.
+
+    G. Wahba, *Spline Models for Observational Data*. SIAM, 1990.
 
     Examples
     --------

@@ -30,16 +30,17 @@ from skspline.utils._reporting import warn
 from skspline.utils._threads import slices
 from skspline.utils._typing import Array, Plain
 
-_ROWS_PER_KNOT, _FEWEST_ROWS = 8, 4096  # enough to make the features orthogonal to a few percent
+# This many rows make the features orthogonal to the trend to within a few percent.
+_ROWS_PER_KNOT, _FEWEST_ROWS = 8, 4096
 
 
 class _Features(NamedTuple):
     settings: DuchonSettings
     basis: KnotBasis
     trend: Array
-    """From the polynomials to the trend's features."""
+    """The matrix that takes the polynomials to the trend's features."""
     overlap: Array
-    """From the polynomials to their share in the knots' features."""
+    """The matrix that takes the polynomials to their share in the knots' features."""
 
     def to_plain(self) -> Plain:
         parts = {"settings": self.settings.to_plain(), "basis": self.basis.to_plain()}
@@ -57,32 +58,41 @@ class SplineFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versione
     Parameters
     ----------
     m : int, default=2
-        As in `DuchonSpline`.
+        The order of the spline. Polynomials of degree below m are hardly penalised.
     s : float, optional
-        As in `DuchonSpline`.
+        The further smoothness, as in `DuchonSpline`.
     n_knots : int, default=100
         The number of knots, drawn from the rows of X. There is one feature fewer,
         and the polynomial trend is among them, so it must exceed the size of that.
     length_scale : float, array-like or "auto", optional
-        As in `DuchonSpline`. By default the features grow with the unit of X, and so the
-        penalty that suits them depends on it. "auto" divides each column of X by its standard
-        deviation, which makes them free of units.
+        The length scales, as in `DuchonSpline`. By default the features grow with the unit of X,
+        and so the penalty that suits them depends on it. "auto" divides each column of X by its
+        standard deviation, which makes them free of units.
     trend_scale : float, default=10.0
         The size of each trend feature over that of all the others together. More
         penalises the trend less, but slows iterative optimisers down.
     n_jobs : int, optional
-        Threads for kernel sums. None follows the OpenMP and BLAS limits; -1 uses all.
+        The number of threads. None follows the OpenMP and BLAS limits, and -1 uses all cores.
     random_state : int, RandomState instance or None, default=0
-        Seeds the choice of knots.
+        The seed of the choice of knots.
 
     Attributes
     ----------
     knots_ : ndarray of shape (n_knots, n_features)
-        The knots; fewer if X has fewer distinct rows.
+        The knots. There are fewer if X has fewer distinct rows.
     n_features_in_ : int
         The number of features seen in `fit`.
     feature_names_in_ : ndarray of shape (n_features,)
-        Their names, if X had string column names.
+        The names of the features, if X had string column names.
+
+    See Also
+    --------
+    DuchonSpline : It fits the same spline by least squares, and chooses the penalty.
+
+    References
+    ----------
+    J. Duchon, Splines minimizing rotation-invariant semi-norms in Sobolev spaces. In *Constructive
+    Theory of Functions of Several Variables*, 85-100, 1977.
 
     Examples
     --------
@@ -134,7 +144,7 @@ class SplineFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versione
         X : array-like of shape (n_samples, n_features)
             The sites.
         y : None
-            Ignored.
+            It is ignored.
 
         Returns
         -------

@@ -14,13 +14,14 @@ from skspline.estimators._regressor import AUTO
 from skspline.fitting._persistence import costly_property
 from skspline.inputs._arrays import check_number
 from skspline.spaces._trend import Polynomials
+from skspline.utils._tolerances import TINY
 from skspline.utils._typing import Array
 
 RHO = [Interval(Real, 0, math.inf, closed="both"), AUTO]
 
 
 class FieldSpline(BaseSpline):
-    """Potential 0 of the kernel is the curl-free part, and the others are divergence-free."""
+    """The base of the vector splines. The kernel's first potential gives the curl-free part."""
 
     rho: float | str
     rho_: float
@@ -50,7 +51,7 @@ class FieldSpline(BaseSpline):
         Returns
         -------
         ndarray of shape (n_samples,) or (n_samples, n_features * (n_features - 1) / 2)
-            A number in two dimensions and a vector in three; see
+            The curl is a number in two dimensions, and a vector in three. See
             :class:`~skspline.functionals.Curl`.
         """
         return self._predict(self._model.space.inputs.curl(self._features(X)))
@@ -126,9 +127,9 @@ class FieldSpline(BaseSpline):
         Parameters
         ----------
         X, y, sample_weight : array-like
-            As in `fit`.
+            The data, as for `fit`.
         ratio : float
-            Positive.
+            The wanted ratio, which must be positive.
 
         Returns
         -------
@@ -139,8 +140,8 @@ class FieldSpline(BaseSpline):
         def excess(log_rho: float) -> float:
             trial.set_params(rho=math.exp(log_rho)).fit(X, y, sample_weight)
             return (
-                math.log(trial.divergence_seminorm_ + 1e-300)
-                - math.log(trial.curl_seminorm_ + 1e-300)
+                math.log(trial.divergence_seminorm_ + TINY)
+                - math.log(trial.curl_seminorm_ + TINY)
                 - wanted
             )
 

@@ -35,11 +35,11 @@ class KernelSpline(ScalarEuclideanSpline):
     Parameters
     ----------
     kernel : Kernel or callable, optional
-        From :mod:`skspline.kernels`, a subclass of one of its base classes, or a positive
+        A kernel of :mod:`skspline.kernels`, a subclass of one of its base classes, or a positive
         definite function ``kernel(X, Y)`` that returns a matrix. The default is
         ``Matern(nu=2.5)``.
     degree : int, optional
-        The degree of the unpenalised polynomial trend; -1 for none. The default is the
+        The degree of the unpenalised polynomial trend, or -1 for none. The default is the
         least that the kernel needs, but at least 0.
     {length_scale}
         By default the kernels with a closed form use the root mean square distance of
@@ -56,6 +56,17 @@ class KernelSpline(ScalarEuclideanSpline):
     length_scale_ : ndarray
         The length scales used.
     {common_attributes}
+
+    See Also
+    --------
+    AutoSpline : It chooses the family and its parameters from the data.
+    DuchonSpline : It has no length scale to choose.
+    skspline.kernels.Kernel : It is the base class for kernels of your own.
+
+    References
+    ----------
+    H. Wayne, *Towards a Theory of Multivariate Interpolation using Spaces of Distributions*. PhD
+    thesis, University of Leicester, 1996.
 
     Examples
     --------

@@ -72,6 +72,18 @@ class ManifoldSpline(BaseSpline):
         Whether the constants were free.
     {common_attributes}
 
+    See Also
+    --------
+    SphereVectorSpline : It fits tangent fields on the globe.
+    skspline.manifolds.Mesh : It describes a surface, or a region with coasts.
+
+    References
+    ----------
+    I. Pesenson, *Variational splines on Riemannian manifolds with applications to integral
+    geometry*.
+
+    G. Wahba, *Spline Models for Observational Data*. SIAM, 1990.
+
     Examples
     --------
     >>> import numpy as np
@@ -195,7 +207,7 @@ class ManifoldSpline(BaseSpline):
         X : array-like of shape (n_samples, n_features)
             The points.
         n_modes : int
-            How many, by increasing eigenvalue.
+            The number of eigenfunctions, in order of increasing eigenvalue.
 
         Returns
         -------
@@ -224,13 +236,13 @@ class ManifoldSpline(BaseSpline):
         Parameters
         ----------
         n_modes : int
-            How many; ``(L + 1)**2`` gives the spherical harmonics up to degree L.
+            Their number. ``(L + 1)**2`` gives the spherical harmonics up to degree L.
 
         Returns
         -------
         Bunch
-            ``eigenvalues``, of shape (n_modes,), and ``coefficients``, of shape (n_modes,)
-            or (n_modes, n_targets).
+            It holds ``eigenvalues``, of shape (n_modes,), and ``coefficients``, of shape
+            (n_modes,) or (n_modes, n_targets).
         """
         geometry, (eigenvalues, apply) = self._modes(n_modes)
         expansion = self._model.expansion

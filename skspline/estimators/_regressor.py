@@ -88,7 +88,7 @@ class Regressor(MultiOutputMixin, RegressorMixin, Versioned, ABC):
         Parameters
         ----------
         X, y, sample_weight : array-like
-            As in `fit`.
+            The data, as for `fit`.
 
         Returns
         -------

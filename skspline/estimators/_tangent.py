@@ -37,7 +37,7 @@ class SphereVectorSpline(FieldSpline):
         The reciprocal of a correlation length: chi and psi have the norm of a
         `ManifoldSpline` with this kappa and exponent ``t + 1``.
     radius : float, default=1.0
-        Sets the unit of length for the divergence, the curl and ``1 / kappa``.
+        The radius of the sphere, which sets the unit of length for the divergence, the curl and ``1 / kappa``.
     {common_parameters}
 
     Attributes
@@ -45,6 +45,19 @@ class SphereVectorSpline(FieldSpline):
     t_, rho_, kappa_ : float
         The values used.
     {common_attributes}
+
+    See Also
+    --------
+    VectorSpline : It fits vector fields in the plane or in space.
+    ManifoldSpline : It fits scalar functions on the globe.
+
+    References
+    ----------
+    F. Dodu and C. Rabut, Vectorial interpolation using radial-basis-like functions. *Computers and
+    Mathematics with Applications* 43, 393-411, 2002.
+
+    I. Pesenson, *Variational splines on Riemannian manifolds with applications to integral
+    geometry*.
 
     Examples
     --------

@@ -31,7 +31,7 @@ class TensionSpline(ScalarEuclideanSpline):
     Parameters
     ----------
     m : int, default=1
-        Polynomials of degree below m are not penalised. From 1 to 10.
+        The order, from 1 to 10. Polynomials of degree below m are not penalised.
     tau : float or "auto", optional
         The tension, positive, in units of 1 / X (after `length_scale`). The default is
         the reciprocal of twice the mean spacing of the sites.
@@ -45,6 +45,16 @@ class TensionSpline(ScalarEuclideanSpline):
     length_scale_ : ndarray
         The length scales used.
     {common_attributes}
+
+    See Also
+    --------
+    AutoSpline : It chooses the family and its parameters from the data.
+    DuchonSpline : It is the limit of no tension, and of infinite tension.
+
+    References
+    ----------
+    A. Bouhamidi, Error estimates for interpolating thin plate splines under tension. *C. R. Acad.
+    Sci. Paris, Ser. I* 342, 2006.
 
     Examples
     --------

@@ -40,15 +40,15 @@ class VectorSpline(FieldSpline):
     Parameters
     ----------
     m : int, default=2
-        Polynomials of degree below m are not penalised. From 1 to 10.
+        The order, from 1 to 10. Polynomials of degree below m are not penalised.
     rho : float or "auto", default=1.0
         Large values suppress divergence and small ones curl; 1 treats the components
         separately. ``numpy.inf`` is exactly divergence-free and 0 exactly curl-free.
     s : float or "auto", optional
-        As in `DuchonSpline`.
+        The further smoothness, as in `DuchonSpline`.
     shift : float, default=0.0
-        Replaces ``r**2`` by ``r**2 + shift**2`` in the kernel, in units of X, which makes
-        the field infinitely smooth. Seminorms are then those of that kernel.
+        A length in the units of X. The kernel has ``r**2 + shift**2`` in place of ``r**2``,
+        which makes the field infinitely smooth. Seminorms are then those of that kernel.
     {common_parameters}
 
     Attributes
@@ -56,6 +56,16 @@ class VectorSpline(FieldSpline):
     rho_, s_ : float
         The values used.
     {common_attributes}
+
+    See Also
+    --------
+    SphereVectorSpline : It fits tangent fields on the globe.
+    DuchonSpline : It fits the columns of y separately.
+
+    References
+    ----------
+    F. Dodu and C. Rabut, Vectorial interpolation using radial-basis-like functions. *Computers and
+    Mathematics with Applications* 43, 393-411, 2002.
 
     Examples
     --------
@@ -150,7 +160,7 @@ class VectorSpline(FieldSpline):
             The vectors.
         k : int, optional
             The differences are of order 2 k + 2. Away from the edge the error is of that order in
-            the step, up to 2 m. By default m, which leaves only the spline's own error.
+            the step, up to 2 m. The default is m, which leaves only the spline's own error.
 
         Returns
         -------
