@@ -438,8 +438,8 @@ class AutoSpline(Regressor):
         X : array-like of shape (n_samples, n_features)
             The points. For a Dask array the results are lazy Dask arrays.
         return_std : bool, default=False
-            Whether to also return the standard deviation of the function, without the noise. It includes
-            the disagreement between the splines.
+            Whether to also return the standard deviation of the function, without the noise.
+            It includes the disagreement between the splines.
         return_cov : bool, default=False
             Whether to also return its covariance.
 

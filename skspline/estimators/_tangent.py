@@ -37,7 +37,8 @@ class SphereVectorSpline(FieldSpline):
         The reciprocal of a correlation length: chi and psi have the norm of a
         `ManifoldSpline` with this kappa and exponent ``t + 1``.
     radius : float, default=1.0
-        The radius of the sphere, which sets the unit of length for the divergence, the curl and ``1 / kappa``.
+        The radius of the sphere, which sets the unit of length for the divergence, the curl and
+        ``1 / kappa``.
     {common_parameters}
 
     Attributes
