@@ -1,17 +1,16 @@
 """scikit-learn's estimator checks, pipelines and searches."""
 
 import inspect
+import math
 
 import numpy as np
 import pandas as pd
 import pytest
 from helpers import assert_close, flow, smooth, to_lonlat, unit_vectors
-from sklearn.base import BaseEstimator, RegressorMixin, clone
 from sklearn.model_selection import GridSearchCV, KFold, cross_val_predict
 from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import FunctionTransformer, StandardScaler
 from sklearn.utils import estimator_checks, estimator_html_repr
-from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skspline import (
     AutoSpline,
@@ -29,30 +28,99 @@ from skspline.kernels import Matern
 pytestmark = pytest.mark.filterwarnings("ignore::skspline.exceptions.UndeterminedTrendWarning")
 
 
-class Adapter(RegressorMixin, BaseEstimator):
-    """Maps any table to input that a vector or sphere spline accepts."""
+def as_numbers(data, ndims):
+    """Return real, dense, non-empty data as floats, and None for anything else."""
+    try:
+        array = np.asarray(data)
+        if array.dtype.kind in "biufO" and array.ndim in ndims and array.size:
+            return array.astype(float)
+    except (TypeError, ValueError):
+        pass
+    return None
 
-    def __init__(self, spline):
-        self.spline = spline
+
+# The checks make arbitrary tables. The mixins below turn the well-formed ones into the kind of
+# input that an estimator needs. They validate nothing and raise nothing: all other input, and
+# every entry that is not finite, reaches the estimator as it is.
+
+
+class OnSphere:
+    """Moves the finite rows of X onto the sphere."""
+
+    most_columns = None
 
     def _sites(self, X):
-        lifted = np.column_stack([X, np.full(len(X), 5.0), np.zeros(len(X))])
-        if isinstance(self.spline, VectorSpline):
-            return lifted[:, : max(min(X.shape[1], 10), 2)]
-        return lifted / np.linalg.norm(lifted, axis=1, keepdims=True)
+        sites = as_numbers(X, [2])
+        if sites is None or sites.shape[1] != getattr(self, "_width", None):
+            return X
+        is_finite = np.isfinite(sites).all(axis=1)
+        if is_finite.all():
+            sites = sites[:, : self.most_columns]
+        rows = sites[is_finite]
+        if sites.shape[1] == 2:
+            sites[is_finite] = 80 * np.sin(rows / 4)
+        else:
+            rows[:, 0] = 3 + np.tanh(rows[:, 0])
+            sites[is_finite] = rows / np.linalg.norm(rows, axis=1, keepdims=True)
+        if isinstance(X, pd.DataFrame):
+            return pd.DataFrame(sites, columns=X.columns[: sites.shape[1]])
+        return sites
 
     def fit(self, X, y, sample_weight=None):
-        X, y = validate_data(self, X, y, y_numeric=True)
-        sites = self._sites(X)
-        if isinstance(self.spline, VectorSpline):
-            y = np.tile(y[:, None], sites.shape[1])
-        self.spline_ = clone(self.spline).fit(sites, y, sample_weight)
-        return self
+        sites = as_numbers(X, [2])
+        self._width = None if sites is None else sites.shape[1]
+        return super().fit(self._sites(X), y, sample_weight)
 
     def predict(self, X):
-        check_is_fitted(self)
-        values = self.spline_.predict(self._sites(validate_data(self, X, reset=False)))
-        return values if values.ndim == 1 else values[:, 0]
+        return super().predict(self._sites(X))
+
+
+class OfTargets:
+    """Repeats the targets to fill the components of a field, and predicts them from the first."""
+
+    def fit(self, X, y, sample_weight=None):
+        sites, values = as_numbers(X, [2]), as_numbers(y, [1, 2])
+        if sites is not None and values is not None:
+            self._y_shape, columns = values.shape[1:], values.reshape(len(values), -1)
+            y = columns[:, np.arange(sites.shape[1]) % columns.shape[1]]
+        return super().fit(X, y, sample_weight)
+
+    def predict(self, X):
+        field = super().predict(X)
+        columns = np.arange(math.prod(self._y_shape)) % field.shape[1]
+        return field[:, columns].reshape(len(field), *self._y_shape)
+
+
+class CheckedVectorSpline(OfTargets, VectorSpline):
+    pass
+
+
+class CheckedSphereSpline(OnSphere, ManifoldSpline):
+    pass
+
+
+class CheckedSphereVectorSpline(OnSphere, OfTargets, SphereVectorSpline):
+    """Sees only two columns of a wider table, as the estimator lives on the ordinary sphere."""
+
+    most_columns = 2
+
+    def __sklearn_tags__(self):
+        tags = super().__sklearn_tags__()
+        tags.regressor_tags.poor_score = True
+        return tags
+
+
+CHECKED = [
+    CheckedVectorSpline(smoothing=0.1),
+    CheckedSphereSpline(),
+    CheckedSphereVectorSpline(smoothing=0.1),
+]
+
+
+def checks_of_wide_tables(estimator):
+    if not isinstance(estimator, SphereVectorSpline):
+        return {}
+    return {"check_n_features_in_after_fitting": "It needs an estimator that takes four columns."}
 
 
 @estimator_checks.parametrize_with_checks(
@@ -65,15 +133,26 @@ class Adapter(RegressorMixin, BaseEstimator):
         KernelSpline(),
         ManifoldSpline("torus"),
         SplineFeatures(),
-        Adapter(VectorSpline(smoothing=0.1)),
-        Adapter(ManifoldSpline()),
-    ]
+        *CHECKED,
+    ],
+    expected_failed_checks=checks_of_wide_tables,
 )
 def test_estimator_checks(estimator, check):
     check(estimator)
 
 
-@pytest.mark.parametrize("estimator", [AutoSpline(), DuchonSpline(), SplineFeatures()], ids=repr)
+def test_a_sphere_vector_spline_checks_its_width(rng):
+    X = to_lonlat(unit_vectors(rng, 20))
+    spline = SphereVectorSpline(smoothing=0.1).fit(X, rng.random((20, 2)))
+    assert spline.n_features_in_ == 2
+    for ask in (spline.predict, lambda X: spline.score(X, X)):
+        with pytest.raises(ValueError, match=r"X has 1 features, but \w+ is expecting 2 features"):
+            ask(X[:, :1])
+
+
+@pytest.mark.parametrize(
+    "estimator", [AutoSpline(), DuchonSpline(), SplineFeatures(), *CHECKED[:2]], ids=repr
+)
 def test_column_names(estimator):
     estimator_checks.check_dataframe_column_names_consistency(type(estimator).__name__, estimator)
 
