@@ -11,7 +11,8 @@ from sklearn.preprocessing import PolynomialFeatures
 
 from skspline.solvers import _registry
 
-# The banded and tiled solvers take less than the others; their folders hold them to exact fits.
+# These solvers take data in the plane and give covariances, which most tests rely on.
+# solvers/test_invariants.py runs every registered solver.
 SOLVERS = {
     name: solver for name, solver in _registry.SOLVERS.items() if name not in ("banded", "tiled")
 }
