@@ -1,6 +1,9 @@
 """Sphinx configuration."""
 
+from sphinx.util.docutils import SphinxDirective
+
 import skspline
+from skspline.solvers._refusals import OPTIONS, RESULTS
 
 project = "skspline"
 version = release = skspline.__version__
@@ -25,3 +28,22 @@ sphinx_gallery_conf = {
     "within_subsection_order": "FileNameSortKey",
     "download_all_examples": False,
 }
+
+
+class Refusals(SphinxDirective):
+    """A table of the "options" or "results" that solvers refuse, made from their declaration."""
+
+    required_arguments = 1
+
+    def run(self):
+        entries = {"options": OPTIONS, "results": RESULTS}[self.arguments[0]]
+        lines = [".. list-table::", "   :header-rows: 1", ""]
+        lines += [f"   * - {self.arguments[0].capitalize()}", "     - Refused by"]
+        for label, *_, solvers in entries.values():
+            names = ", ".join(f'``"{name}"``' for name in sorted(solvers))
+            lines += [f"   * - {label}", f"     - {names}"]
+        return self.parse_text_to_nodes("\n".join(lines))
+
+
+def setup(app):
+    app.add_directive("refusals", Refusals)

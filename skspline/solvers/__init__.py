@@ -1,1 +1,1 @@
-"""Private: the solver interface, the choice of a solver, and a folder for each."""
+"""This private package holds the solver interface, the choice of a solver, and each solver."""

@@ -1,4 +1,4 @@
-"""The posterior of targets that each have weights of their own."""
+"""The posterior of a robust fit, in which each target has weights of its own."""
 
 from collections.abc import Callable
 
@@ -16,20 +16,24 @@ from skspline.utils._typing import Array
 
 
 class PosteriorByTarget(Posterior):
-    """`trust` multiplies the weights, by row and target."""
+    """A posterior that hands each target to a posterior of its own.
+
+    `factors` holds the robust weights, by row and target. They multiply the weights of the data.
+    """
 
     def __init__(
-        self, space: NativeSpace, data: Observations, solution: Solution, trust: Array
+        self, space: NativeSpace, data: Observations, solution: Solution, factors: Array
     ) -> None:
         super().__init__(space, data, solution)
         self._parts = [
             SOLVERS[solution.solver].posterior(
                 space, data.target(j).with_weights(data.weights * own), solution.target(j)
             )
-            for j, own in enumerate(trust.T)
+            for j, own in enumerate(factors.T)
         ]
 
     def _each(self, result: Callable[[Posterior], Array]) -> Array:
+        """Compute a result for each target, and join them along the last axis."""
         return np.concatenate([result(part) for part in self._parts], axis=-1)
 
     def variance(self, rows: Rows) -> Array:

@@ -1,4 +1,4 @@
-"""Picks a solver by what it takes and what it costs, and runs it."""
+"""This module chooses a solver by what it takes and what it costs, and then runs it."""
 
 import math
 
@@ -10,21 +10,31 @@ from skspline.solvers._registry import SOLVERS
 from skspline.solvers._solution import Solution
 from skspline.utils._memory import fits, require_memory
 from skspline.utils._reporting import log, warn
+from skspline.utils._tolerances import TINY
 
-_LONG_WAIT = 90.0  # seconds: beyond this a user would rather have an approximation
-_FEW_DIMENSIONS = 3  # up to here an exact fit is far better, so it is worth any wait
-_MISSED_SHARE = 0.2  # of the residual variance; a smaller share may be the estimate's own error
-_VISIBLE = 0.02  # of the standard deviation of y
-_SPREAD_ROWS = 2000  # enough to know the spread of y, and too few to be worth tiles
+# Beyond this many seconds, a user would rather have an approximation.
+_LONG_WAIT = 90.0
+# In up to this many dimensions an exact fit is so much better that it is worth any wait.
+_FEW_DIMENSIONS = 3
+# If the knots seem to miss a smaller share of the residual variance, that may be the error of the
+# estimate itself.
+_MISSED_SHARE = 0.2
+# Missed detail deserves a warning above this share of the standard deviation of y.
+_VISIBLE_DETAIL = 0.02
+# So many rows are enough to show the spread of y, and too few to be worth tiles.
+_SPREAD_ROWS = 2000
 
 
-def _willing(task: Task) -> list[Solver]:
-    """The solvers that take the task: the exact ones first, and then the quickest."""
-    willing = [solver for solver in SOLVERS.values() if solver.obstacle(task) is None]
-    return sorted(willing, key=lambda s: (s.is_distributed, not s.is_exact, s.cost(task).seconds))
+def _applicable(task: Task) -> list[Solver]:
+    """Return the solvers that take a task: local before distributed, exact first, then by speed."""
+    applicable = [solver for solver in SOLVERS.values() if solver.obstacle(task) is None]
+    return sorted(
+        applicable, key=lambda s: (s.is_distributed, not s.is_exact, s.cost(task).seconds)
+    )
 
 
 def _fits(solver: Solver, task: Task) -> bool:
+    """Return whether the solver has enough memory for the task."""
     return fits(solver.cost(task).doubles)
 
 
@@ -32,9 +42,10 @@ def _is_affordable(solver: Solver, task: Task) -> bool:
     return solver.cost(task).seconds < _LONG_WAIT and _fits(solver, task)
 
 
-def _ways_out(task: Task, refused: Solver | None) -> str:
+def _remedies(task: Task, refused: Solver | None) -> str:
+    """Return sentences that say why other solvers do not apply, and which ones would."""
     others = [solver for solver in SOLVERS.values() if solver is not refused]
-    usable = [f'solver="{s.name}"' for s in _willing(task) if s in others and _fits(s, task)]
+    usable = [f'solver="{s.name}"' for s in _applicable(task) if s in others and _fits(s, task)]
     sentences = [_why_not(solver, task) for solver in others if solver.obstacle(task)]
     return " ".join([*sentences, *[f"Use {' or '.join(usable)}."] * bool(usable)])
 
@@ -44,43 +55,50 @@ def _why_not(solver: Solver, task: Task) -> str:
 
 
 def _suits(solver: Solver, task: Task) -> bool:
+    """Return whether "auto" would wait for this solver, and has the memory for it."""
     domain = task.space.domain
     patient = getattr(domain, "dim", domain.n_features) <= _FEW_DIMENSIONS
     wait = solver.longest_wait or (math.inf if patient else _LONG_WAIT)
     return solver.cost(task).seconds < wait and _fits(solver, task)
 
 
-def _automatic(task: Task, willing: list[Solver]) -> Solver:
-    exact = [solver for solver in willing if solver.is_exact and _suits(solver, task)]
-    approximate = [solver for solver in willing if not solver.is_exact]
-    unasked = [solver for solver in willing if solver.longest_wait is None]
-    return (exact or approximate or unasked or willing)[0]
+def _automatic(task: Task, applicable: list[Solver]) -> Solver:
+    """Return the quickest exact solver that suits the task, or else an approximate one."""
+    exact = [solver for solver in applicable if solver.is_exact and _suits(solver, task)]
+    approximate = [solver for solver in applicable if not solver.is_exact]
+    unlimited = [solver for solver in applicable if solver.longest_wait is None]
+    return (exact or approximate or unlimited or applicable)[0]
 
 
 def choose_solver(task: Task) -> Solver:
-    """The solver asked for; if that is exact but does not apply, another exact one."""
-    wanted, willing = SOLVERS.get(task.options.solver), _willing(task)
+    """Return the solver that was asked for, or the one that "auto" picks.
+
+    An exact solver that does not apply is replaced by another exact one. Any other refusal is an
+    error, as is a lack of memory.
+    """
+    wanted, applicable = SOLVERS.get(task.options.solver), _applicable(task)
     if wanted is None:
-        if not (local := [solver for solver in willing if not solver.is_distributed]):
-            raise ValueError(_ways_out(task, None))
+        if not (local := [solver for solver in applicable if not solver.is_distributed]):
+            raise ValueError(_remedies(task, None))
         chosen = _automatic(task, local)
-    elif wanted in willing:
+    elif wanted in applicable:
         chosen = wanted
-    elif wanted.is_exact and willing and willing[0].is_exact:
-        chosen = willing[0]
+    elif wanted.is_exact and applicable and applicable[0].is_exact:
+        chosen = applicable[0]
     else:
-        raise ValueError(f"{_why_not(wanted, task)} {_ways_out(task, wanted)}")
+        raise ValueError(f"{_why_not(wanted, task)} {_remedies(task, wanted)}")
     if not _fits(chosen, task):
         require_memory(
             chosen.cost(task).doubles,
             f"A {chosen.name} fit of {task.stream.size:,} equations",
-            f"{chosen.memory_remedy} {_ways_out(task, chosen)}",
+            f"{chosen.memory_remedy} {_remedies(task, chosen)}",
         )
     return chosen
 
 
 def _announce_approximation(task: Task, solution: Solution) -> None:
-    exact, knots = _willing(task)[0], solution.knots
+    """Warn that "auto" has approximated, and say what an exact fit would cost and gain."""
+    exact, knots = _applicable(task)[0], solution.knots
     if not exact.is_exact or knots is None:
         return
     cost, loss = exact.cost(task), 1 - math.sqrt(1 - np.max(solution.unresolved))
@@ -96,7 +114,7 @@ def _announce_approximation(task: Task, solution: Solution) -> None:
 
 def _point_to_tiles(task: Task, solution: Solution) -> None:
     """Warn if the knots of a fit on Dask erase detail that a distributed solver would keep."""
-    knots, better = solution.knots, _willing(task)[-1]
+    knots, better = solution.knots, _applicable(task)[-1]
     if task.stream.kept or knots is None or not better.is_distributed or solution.dof <= 0:
         return
     is_small = task.stream.size < max(2 * knots.size, _SPREAD_ROWS)
@@ -104,8 +122,8 @@ def _point_to_tiles(task: Task, solution: Solution) -> None:
         return
     some = task.stream.sample(_SPREAD_ROWS, task.options.seed)
     missed = solution.unresolved * solution.smoothing * solution.objective / solution.dof
-    shares = np.sqrt(missed / (np.mean(some.weights) * some.values.var(axis=0) + 1e-300))
-    if (share := np.max(shares * (solution.unresolved >= _MISSED_SHARE))) > _VISIBLE:
+    shares = np.sqrt(missed / (np.mean(some.weights) * some.values.var(axis=0) + TINY))
+    if (share := np.max(shares * (solution.unresolved >= _MISSED_SHARE))) > _VISIBLE_DETAIL:
         warn(
             f"The {knots.n_items:,} knots of the low-rank fit are too few for these data: they "
             f"miss detail of about {share:.0%} of the standard deviation of y. Use "
@@ -115,7 +133,11 @@ def _point_to_tiles(task: Task, solution: Solution) -> None:
 
 
 def solve(task: Task) -> Solution:
-    """With solver="auto", an iteration that stalls hands over to an affordable exact solver."""
+    """Choose a solver and run it.
+
+    With solver="auto", an iteration that stalls hands over to a direct solver, if one is
+    affordable.
+    """
     solver, options = choose_solver(task), task.options
     wanted = SOLVERS.get(options.solver)
     if wanted not in (None, solver):
@@ -126,8 +148,8 @@ def solve(task: Task) -> Solution:
         _announce_approximation(task, solution)
     _point_to_tiles(task, solution)
     if wanted is None and solver.is_iterative and not solution.residual <= options.tol:
-        for rescuer in _willing(task):
-            if rescuer.is_exact and not rescuer.is_iterative and _is_affordable(rescuer, task):
-                log(f"the iteration stalled; using the {rescuer.name} solver")
-                return rescuer.solve(task)
+        for direct in _applicable(task):
+            if direct.is_exact and not direct.is_iterative and _is_affordable(direct, task):
+                log(f"the iteration stalled; using the {direct.name} solver")
+                return direct.solve(task)
     return solution

@@ -1,4 +1,8 @@
-"""What a solver is: it takes a task or says why not, prices it, and solves it."""
+"""The interface of a solver, which takes a task or says why not, prices it, and solves it.
+
+A solver returns a `Solution`. Its `Posterior` gives the error bars and diagnostics of that
+solution, and a `Response` says how the solution moves under constraints.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
@@ -17,28 +21,33 @@ from skspline.utils._linalg import pivoted_cholesky
 from skspline.utils._memory import require_memory
 from skspline.utils._typing import Array, Smoothing
 
-_ROUNDING = 1e-10  # of the largest variance: a smaller pivot would magnify the errors of the rest
+# In a draw, a pivot below this share of the largest variance would magnify the errors of the rest.
+_LEAST_PIVOT = 1e-10
 
 
 class Options(NamedTuple):
+    """The settings of a solve that do not change the problem."""
+
     solver: str
     tol: float
     n_knots: int
     seed: int
     tile_size: int | None = None
     guesses: Mapping[int, float] = {}
-    """Per target, a smoothing in the user's units from which a search may start."""
+    """For some targets, a smoothing in the user's units from which a search may start."""
     start: Array | None = None
     """The coefficients of a similar fit, from which an iteration may start."""
     needs_response: bool = False
-    """Whether constraints will act on the fit."""
+    """This is true if constraints will act on the fit."""
 
 
 class Task(NamedTuple):
+    """A penalised least squares problem, with the settings for its solve."""
+
     space: NativeSpace
     stream: Stream
     smoothing: Smoothing
-    """In internal units."""
+    """The smoothing in internal units, or the name of a criterion."""
     options: Options
 
     def with_data(self, data: Observations) -> "Task":
@@ -54,31 +63,36 @@ class Task(NamedTuple):
 
 
 class Cost(NamedTuple):
+    """An estimate of what a solve will take."""
+
     seconds: float
-    """On two cores. It only ranks solvers, so it may be rough."""
+    """The time on two cores. It only ranks the solvers, so it may be rough."""
     doubles: float
-    """The peak of memory."""
+    """The peak of memory, in numbers of double precision."""
 
 
 class Response(ABC):
-    """How the fit of one target gives way to forces on some rows, which have one output each.
+    """The linear response of one target's fit to Lagrange multipliers on some rows.
 
-    Adding -2 forces' rows(f) to the objective over the smoothing changes rows(f) by
-    `coupling @ forces`. That is their posterior covariance.
+    The rows have one output each. If -2 multipliers' rows(f) is added to the objective divided by
+    the smoothing, then rows(f) changes by `coupling @ multipliers`. The coupling is the posterior
+    covariance of the rows.
     """
 
     patch_size = 3000
-    """The most rows whose coupling is worth computing at once."""
+    """The largest number of rows whose coupling is worth computing at once."""
     kernel_share = 1.0
-    """Kernels on the rows join the fit, with this times the forces as their coefficients."""
+    """Kernels on the rows join the fit. Their coefficients are this times the multipliers."""
 
     @abstractmethod
     def coupling(self, groups: list[Rows]) -> Array:
-        """It may be approximate."""
+        """Return the posterior covariance of the rows, or an approximation to it."""
 
     @abstractmethod
-    def change(self, groups: list[Rows], forces: Array, tolerance: float) -> tuple[Array, Array]:
-        """In the solution's `coef` and `trend_coef`, as columns."""
+    def change(
+        self, groups: list[Rows], multipliers: Array, tolerance: float
+    ) -> tuple[Array, Array]:
+        """Return the changes in the solution's `coef` and `trend_coef`, each as one column."""
 
 
 def by_smoothing(smoothings: Array, result: Callable[[float], Any]) -> Array:
@@ -88,10 +102,11 @@ def by_smoothing(smoothings: Array, result: Callable[[float], Any]) -> Array:
 
 
 class Posterior:
-    """What a solution knows of its own error, in units of each target's scale.
+    """The posterior of a solution, read as a Gaussian process (Kimeldorf and Wahba, 1970).
 
-    Making one is free: factorisations wait until they are needed. The last axis of every
-    result is that of the targets.
+    Variances are in units of each target's scale, and the last axis of every result runs over the
+    targets. A posterior costs nothing to make, as factorisations wait until they are needed. A
+    result that a subclass does not override is refused, with the message that `_refusals` declares.
     """
 
     def __init__(self, space: NativeSpace, data: Observations | None, solution: Solution) -> None:
@@ -107,39 +122,46 @@ class Posterior:
         return by_smoothing(self.solution.smoothing, result)
 
     def variance(self, rows: Rows) -> Array:
+        """Return the posterior variance of each row."""
         refuse(self.solution.solver, "std")
 
     def _covariance(self, rows: Rows) -> Array:
+        """Return the posterior covariance of the rows, which need be symmetric only to rounding."""
         refuse(self.solution.solver, "covariance")
 
     def edf(self) -> Array:
+        """Return the effective degrees of freedom, which are the trace of the hat matrix."""
         if self.solution.edf is None:
             refuse(self.solution.solver, "edf")
         return self.solution.edf
 
     def leave_one_out(self) -> Array:
+        """Return the leave-one-out residuals, with NaN for a sample that the trend cannot spare."""
         refuse(self.solution.solver, "loo_residuals")
 
     def path(self, criterion: str) -> Path:
+        """Return the fits at all other smoothings, on which the criterion can be evaluated."""
         refuse(self.solution.solver, "curve")
 
     def response(self, target: int) -> Response:
-        """A solver that has none declines the tasks that need it."""
+        """Return a target's response to constraints. A solver without one refuses constraints."""
         raise NotImplementedError
 
     def coefficient_variance(self, rows: Rows) -> Array:
-        """The variance of rows that see the covariates alone."""
+        """Return the variance of rows that involve only the covariates."""
         return self.variance(rows)
 
     def squared_power(self, rows: Rows) -> Array:
-        """The variance without approximation, which bounds the error."""
+        """Return the square of the power function, which is the variance without approximation."""
         refuse(self.solution.solver, "error_bound")
 
     def _covariance_doubles(self, rows: Rows) -> float:
+        """Return the memory that the covariance of these rows needs."""
         n_centers, n_targets = self.solution.coef.shape
         return rows.size * (rows.size * (3.0 + n_targets) + 3.0 * n_centers)
 
     def covariance(self, rows: Rows) -> Array:
+        """Return the posterior covariance of the rows, if it fits in memory."""
         require_memory(
             self._covariance_doubles(rows),
             f"The covariance of {rows.size:,} values",
@@ -149,20 +171,20 @@ class Posterior:
         return (covariance + covariance.transpose(1, 0, 2)) / 2
 
     def draws(self, rows: Rows, count: int, rng: np.random.RandomState) -> Array:
-        """Random departures from the fit, as (rows, count, targets)."""
+        """Return random departures from the fit, with the shape (rows, count, targets)."""
         out = []
         for covariance in np.moveaxis(self.covariance(rows), 2, 0):
             lower, normals = (
                 np.array(covariance, order="F"),
                 rng.standard_normal((rows.size, count)),
             )
-            order, rank = pivoted_cholesky(lower, _ROUNDING * np.diag(covariance).max())
+            order, rank = pivoted_cholesky(lower, _LEAST_PIVOT * np.diag(covariance).max())
             out.append((np.tril(lower[:, :rank]) @ normals[:rank])[np.argsort(order)])
         return np.stack(out, axis=-1)
 
 
 class Method:
-    """What a model needs to know of whatever made it."""
+    """A way of making a solution, as far as a fitted model needs to know it."""
 
     name: str
     """The value of `solver_`, which pickles hold too."""
@@ -170,23 +192,32 @@ class Method:
     solution: type[Solution] = Solution
     is_exact = True
     is_iterative = False
-    """Whether it is exact to `tol` rather than to rounding, and may stop short."""
+    """This is true if the method is exact only to `tol`, and may stop short of that."""
 
 
 class Solver(Method, ABC):
+    """A method that a fit may choose to solve its task."""
+
     is_distributed = False
-    """Whether it moves the rows between workers, and merges their copies there. Its model stays
-    on the cluster, so "auto" never picks it."""
+    """This is true if the solver moves rows between workers, and merges their copies there.
+
+    Its model stays on the cluster, so "auto" never picks it.
+    """
     longest_wait: float | None = None
-    """The cost in seconds beyond which "auto" would rather approximate, if it has its own."""
+    """The solver's own limit, in seconds, beyond which "auto" would rather approximate."""
     memory_remedy = "Use fewer rows."
 
     def obstacle(self, task: Task) -> str | None:
-        """Why it cannot take the task, if so."""
+        """Return the reason why this solver cannot take the task, or None if it can.
+
+        Options are refused by the table in `_refusals`. A subclass adds only limits of size.
+        """
         return reason_to_refuse(self.name, task)
 
     @abstractmethod
-    def cost(self, task: Task) -> Cost: ...
+    def cost(self, task: Task) -> Cost:
+        """Estimate the time and the memory that an applicable task would take."""
 
     @abstractmethod
-    def solve(self, task: Task) -> Solution: ...
+    def solve(self, task: Task) -> Solution:
+        """Solve the task. If it names a criterion, choose each target's smoothing first."""

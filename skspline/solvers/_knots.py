@@ -1,10 +1,11 @@
-"""The low-rank basis: kernels at a few knots, in which the penalty is a sum of squares.
+"""A Nystrom approximation of the kernel on a few knots (Williams and Seeger, 2001).
 
-With G the anchored kernel (see `Anchors`) and lower lower' = G(knots, knots),
+Let G be the anchored kernel (see `Anchors`), and let lower lower' = G(knots, knots). The basis is
 
-    features(x) = lower^-1 G(knots, x),    |weights' features|^2 = weights' weights.
+    features(x) = lower^-1 G(knots, x),    |weights' features|^2 = weights' weights,
 
-Whitening before the cross products are taken avoids squaring the condition number of G.
+so the penalty is a plain sum of squares. The features are whitened before their cross products are
+taken, which avoids squaring the condition number of G.
 """
 
 import math
@@ -19,16 +20,18 @@ from skspline.spaces._anchors import Anchors
 from skspline.spaces._space import NativeSpace
 from skspline.summation._rows import Rows
 from skspline.utils._linalg import cross_products, pivoted_cholesky, solve_lower
+from skspline.utils._tolerances import ACCUMULATED
 from skspline.utils._typing import Array, Plain
 
-_CANDIDATES_PER_KNOT = 8  # enough choice to spread the knots, at a cost linear in it
-_LEAST_PIVOT = 1e-13  # relative to the kernel: a smaller one is its rounding error
+# So many candidates give enough choice to spread the knots. The cost is linear in their number.
+_CANDIDATES_PER_KNOT = 8
 
 
 def spread_out(points: Array, count: int, rng: np.random.Generator) -> Array:
-    """Draw points with odds that grow with the distance from those already drawn.
+    """Return the indices of points drawn by k-means++ seeding (Arthur and Vassilvitskii, 2007).
 
-    This follows the density of the data, yet leaves neither gaps nor duplicates.
+    The odds of a point are its squared distance from those already drawn. The result follows the
+    density of the data, yet has neither gaps nor duplicates.
     """
     columns, chosen = np.ascontiguousarray(points.T), list[int]()
     odds, distance = np.ones(len(points)), np.full(len(points), np.inf)
@@ -43,11 +46,12 @@ def spread_out(points: Array, count: int, rng: np.random.Generator) -> Array:
 
 
 def knot_candidates(space: NativeSpace, stream: Stream, n_knots: int, seed: int) -> Observations:
+    """Return a random sample of the rows, from which the knots are chosen."""
     return stream.sample(_CANDIDATES_PER_KNOT * n_knots * space.domain.n_components, seed)
 
 
 def choose_knots(space: NativeSpace, sample: Observations, n_knots: int, seed: int) -> Rows:
-    """Knots are the sampled rows themselves where those are all of one kind."""
+    """Choose knots among the sampled rows, or at their points if the rows are of mixed kinds."""
     rng, groups = np.random.default_rng(seed), sample.groups
     if len(groups) == 1 and groups[0].quadrature is None:
         candidates = replace(groups[0], covariates=None)
@@ -60,15 +64,21 @@ def choose_knots(space: NativeSpace, sample: Observations, n_knots: int, seed: i
 
 @dataclass(frozen=True, eq=False)
 class KnotBasis:
+    """The Nystrom features of a set of knots, which are orthonormal in the seminorm."""
+
     space: NativeSpace
     knots: Rows
     anchors: Anchors
-    free: Array  # the knots' rows that carry a basis function
-    lower: Array  # the Cholesky factor of their anchored kernel
-    terms: Array  # their anchoring terms: cross, then cardinal
+    free: Array
+    """The indices of the knots' rows that carry a basis function."""
+    lower: Array
+    """The Cholesky factor of the anchored kernel among the free rows."""
+    terms: Array
+    """The anchoring terms of the free rows: first the cross terms, and then the cardinal ones."""
 
     @classmethod
     def build(cls, space: NativeSpace, knots: Rows) -> "KnotBasis":
+        """Build the basis by a pivoted Cholesky factorisation of the kernel among the knots."""
         determined = space.trend.determined(space.trend.basis(knots), knots.size)
         anchors = Anchors.choose(space, knots, determined, np.zeros(knots.size))
         cardinal, cross = anchors.terms(knots)
@@ -77,7 +87,7 @@ class KnotBasis:
         gram -= cardinal @ cross.T + cross @ cardinal.T
         # Pivoting drops the anchors, and any knot that the others already represent.
         gram[anchors.index] = gram[:, anchors.index] = 0.0
-        least, lower = _LEAST_PIVOT * size, np.array(gram, order="F")
+        least, lower = ACCUMULATED * size, np.array(gram, order="F")
         pivots, rank = pivoted_cholesky(lower, least)
         rank = rank if np.diag(gram).max() > least else 0
         free = pivots[:rank]
@@ -91,20 +101,20 @@ class KnotBasis:
         return len(self.free)
 
     def floor(self, total_weight: float) -> float:
-        """A smoothing that would let the knots which rounding removed take part in the fit."""
+        """Return the smoothing below which knots that were lost to rounding would have mattered."""
         if self.rank + len(self.anchors.index) >= min(self.knots.size, self.space.n_modes):
             return 0.0
         if not self.rank:
             return math.inf
         # They leave each row the least pivot of variance, in about as many directions as are kept.
         size = np.abs(self.space.kernel.matrix(self.anchors.items, self.knots)).max()
-        return float(_LEAST_PIVOT * size * total_weight / self.rank)
+        return float(ACCUMULATED * size * total_weight / self.rank)
 
     def features(self, rows: Rows) -> Array:
-        """The basis functions, of unit seminorm and zero at the anchors: (rank, size)."""
+        """Return the basis at some rows, as (rank, size). It vanishes at the anchors."""
         if not self.rank:
             return np.zeros((0, rows.size))
-        if self.knots.n_outputs == 1:  # which saves a pass over the matrix
+        if self.knots.n_outputs == 1:  # Taking the knots first saves a pass over the matrix.
             cross = self.space.kernel.matrix(rows, self.knots.take(self.free)).T
         else:
             cross = self.space.kernel.matrix(rows, self.knots).take(self.free, axis=1).T
@@ -114,12 +124,12 @@ class KnotBasis:
         return solve_lower(self.lower, cross, overwrite=True)
 
     def prior(self, rows: Rows) -> Array:
-        """The diagonal of the anchored kernel, of which the features explain a part."""
+        """Return the diagonal of the anchored kernel, of which the features explain a part."""
         cardinal, cross = self.anchors.terms(rows)
         return self.space.kernel.diagonal(rows) - 2 * (cardinal * cross).sum(axis=1)
 
     def expand(self, weights: Array, others: Array | float = 0.0) -> tuple[Array, Array]:
-        """The kernel and trend coefficients of a combination of the features.
+        """Return the kernel and trend coefficients of a combination of the features.
 
         `others` is the sum of `terms` over any further anchored kernels.
         """
@@ -131,7 +141,7 @@ class KnotBasis:
         return coef, anchors.lagrange @ (anchors.gram @ cardinal / 2 - cross)
 
     def missed(self, groups: list[Rows], features: Array) -> Array:
-        """The part of the kernel among some rows that their `features` do not explain."""
+        """Return the part of the kernel among some rows that their `features` do not explain."""
         cardinal, cross = map(np.vstack, zip(*map(self.anchors.terms, groups)))
         kernel = self.space.kernel.between_groups(groups, groups)
         return kernel - cardinal @ cross.T - cross @ cardinal.T - cross_products(features)

@@ -140,6 +140,7 @@ OPTIONS = {
     ),
 }
 
+# An entry that names a condition, such as Dask input, applies only after such a fit.
 RESULTS = {
     "std": RefusedResult("``return_std``", _needs_a_solve),
     "integral_std": RefusedResult(

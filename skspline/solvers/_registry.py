@@ -1,4 +1,7 @@
-"""The solvers that exist. A new one is a folder, and an entry here."""
+"""The registry of solvers.
+
+A new solver needs a folder, an entry here, and its name wherever `_refusals` applies to it.
+"""
 
 from skspline.solvers._interface import Method, Solver
 from skspline.solvers.banded._solver import BandedSolver
@@ -23,5 +26,5 @@ SOLVERS: dict[str, Solver] = {
 
 
 def method_named(name: str) -> Method:
-    """A solver, or else what makes a spline without solving."""
+    """Return the solver of this name, or the quasi-interpolation, which solves nothing."""
     return QuasiInterpolation() if name == QuasiInterpolation.name else SOLVERS[name]

@@ -1,1 +1,1 @@
-"""Private: the banded solver, exact in linear time for splines on a line."""
+"""The banded solver is a Kalman smoother, which is exact in linear time for splines on a line."""

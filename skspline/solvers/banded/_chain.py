@@ -1,11 +1,14 @@
-"""The fit of a spline on a line, from one sweep in each direction.
+"""The fit of a spline on a line, by a two-filter Kalman smoother (Fraser and Potter, 1969).
 
-Together the sweeps give each node's value as all other nodes predict it, with a `precision`. From
-that, as in any leave-one-out, follow its coefficient and the diagonal of the inverse system:
+The spline is the posterior mean of a Markov process, whose state holds the value and its
+derivatives (Wecker and Ansley, 1983). One filter runs in each direction. Together they give each
+node's value as all other nodes predict it, with a `precision`. As in any leave-one-out formula, the
+node's coefficient and the diagonal of the inverse system follow:
 
-    coef = precision (y - predicted) / (1 + precision noise),    diagonal = precision / (1 + ...).
+    coef = precision (y - predicted) / (1 + precision noise),
+    diagonal = precision / (1 + precision noise).
 
-Covariates are further columns of values, on which the first are regressed.
+Covariates are filtered as further columns of values, on which the targets are then regressed.
 """
 
 import math
@@ -22,12 +25,14 @@ from skspline.summation._markov import Markov
 from skspline.utils._threads import run_tasks, slices
 from skspline.utils._typing import Array
 
-_EXACT = 1e-260  # a smoothing that stands for zero; the squares of the rows' sizes are still floats
-_STEPS_AT_ONCE = 2**15
+# This smoothing stands for zero. The squares of the weighted rows are still within floating point.
+_EXACT = 1e-260
+# One thread computes the transition matrices of this many steps at a time.
+STEPS_AT_ONCE = 2**15
 
 
 def solve_upper(upper: Array, x: Array) -> Array:
-    """For stacks of small triangles, on which LAPACK would spend its time being called."""
+    """Solve a stack of small triangular systems, for which calls to LAPACK would be too slow."""
     x = x.copy()
     for i in reversed(range(upper.shape[1])):
         for j in range(i + 1, upper.shape[1]):
@@ -37,7 +42,7 @@ def solve_upper(upper: Array, x: Array) -> Array:
 
 
 class Transitions:
-    """The rows of the penalty between sorted nodes."""
+    """The whitened state equations between sorted nodes, which are the rows of the penalty."""
 
     def __init__(self, markov: Markov, nodes: Array) -> None:
         self._markov, p, gaps = markov, markov.size, np.diff(nodes)
@@ -52,12 +57,13 @@ class Transitions:
             )
             self._before[part] = -self._after[part] @ carry
 
-        run_tasks(fill, slices(len(gaps), _STEPS_AT_ONCE))
+        run_tasks(fill, slices(len(gaps), STEPS_AT_ONCE))
 
     def sweep(self, roots: Array, values: Array, backward: bool, **outputs: Array) -> float:
+        """Run the filter in one direction, and fill the `outputs` that `_loops.sweep` names."""
         p, none = self._markov.size, np.zeros((0, 0, 0))
         work = np.zeros((2 * p, 2 * p + values.shape[1]))
-        if not backward:  # under tension, the highest derivative is stationary
+        if not backward:  # Under tension, the highest derivative is stationary.
             work[p, p] = math.sqrt(2 * self._markov.tau) / self.root_intensity
         rows = (self._after, self._before) if backward else (self._before, self._after)
         wanted = {"innovations": np.zeros((0, 0)), "predicted": none, "links": none, **outputs}
@@ -65,23 +71,27 @@ class Transitions:
 
 
 class Filtered(NamedTuple):
+    """The terms of the likelihood, from the innovations of a forward filter."""
+
     products: Array
-    """Of the columns, through the inverse system."""
+    """The cross products of the columns, weighted by the inverse of the system."""
     log_determinant: float
-    """To within a constant."""
+    """The log determinant of the system, up to a constant."""
 
 
 class Fit(NamedTuple):
-    """Of some targets, and then of each covariate."""
+    """The smoothed columns, which are some of the targets followed by the covariates."""
 
     pieces: Array
     coef: Array
     diagonal: Array
-    """Of the inverse system, without the covariates."""
+    """The diagonal of the inverse of the system without covariates."""
     likelihood: Filtered
 
 
 class Chain:
+    """The state space model of a problem. Rows at the same site share one node of the chain."""
+
     def __init__(self, space: NativeSpace, data: Observations) -> None:
         assert space.kernel.markov is not None
         self.markov, trend, (rows,) = space.kernel.markov, space.trend, data.groups
@@ -105,12 +115,14 @@ class Chain:
         self.prior = Transitions(self.markov, self.nodes)
 
     def roots(self, smoothing: float) -> Array:
+        """Return the square root of the precision of each node's observation."""
         return np.sqrt(self.weights / max(smoothing, _EXACT * self.weights.max()))
 
     def _columns(self, targets: list[int]) -> list[int]:
         return [*targets, *range(-self.n_covariates, 0)]
 
     def _forward(self, smoothing: float, columns: list[int], **outputs: Array) -> Filtered:
+        """Filter some columns forwards, and add the scatter of tied rows to their likelihood."""
         means, roots = np.ascontiguousarray(self._means[:, columns]), self.roots(smoothing)
         innovations = np.zeros_like(means)
         half = self.prior.sweep(roots, means, False, innovations=innovations, **outputs)
@@ -121,10 +133,11 @@ class Chain:
         return Filtered(products, 2 * half + self.problem.data.size * math.log(smoothing or 1.0))
 
     def likelihood(self, smoothing: float, target: int) -> Filtered:
+        """Return the terms of one target's likelihood, which need only the forward filter."""
         return self._forward(smoothing, self._columns([target]))
 
     def fit(self, smoothing: float, targets: list[int]) -> Fit:
-        """In units of each target's spread."""
+        """Smooth some targets and the covariates. Each target is in units of its spread."""
         columns, p, weights = self._columns(targets), self.markov.size, self.problem.data.weights
         means = np.ascontiguousarray(self._means[:, columns])
         forward, both = np.empty((2, len(means), p, p + len(columns)))
@@ -147,7 +160,7 @@ class Chain:
 
 
 class CovariateRegression:
-    """Of the first columns of a `Filtered` on the last ones."""
+    """The generalised least squares regression of the filtered targets on the covariates."""
 
     def __init__(self, likelihood: Filtered, n_covariates: int) -> None:
         products, self._first = likelihood.products, len(likelihood.products) - n_covariates
@@ -160,8 +173,10 @@ class CovariateRegression:
         self.log_determinant = likelihood.log_determinant + np.linalg.slogdet(own)[1]
 
     def rest(self, columns: Array) -> Array:
+        """Return the targets' columns, less the part that the covariates explain."""
         return columns[..., : self._first] - columns[..., self._first :] @ self.slopes
 
     def diagonal(self, fit: Fit) -> Array:
+        """Return the diagonal of the inverse of the system with covariates."""
         own = fit.coef[:, self._first :]
         return fit.diagonal - (own @ self.covariance * own).sum(axis=1)

@@ -1,7 +1,8 @@
-"""Least squares on a chain of states, by Givens rotations: a square-root information filter.
+"""The compiled loops of a square-root information Kalman filter (Bierman, 1977).
 
-Each step adds the rows `before state + after next_state = 0`, and each node the row
-`root value = root y`. Rotations are stable however the sizes of those rows differ, as they do
+The filter solves least squares on a chain of states by Givens rotations, as in Paige and Saunders
+(1977). Each step adds the rows `before state + after next_state = 0`, and each node adds the row
+`root value = root y`. Rotations are stable however much the sizes of those rows differ, as they do
 between close sites and distant ones. The value is the last entry of a state.
 """
 
@@ -19,7 +20,7 @@ def _rotate(work: Array, top: int, bottom: int, width: int) -> None:
     a, b = work[top, top], work[bottom, top]
     if b != 0.0:
         length = math.sqrt(a * a + b * b)
-        if length == 0.0:  # the squares underflowed
+        if length == 0.0:  # The squares have underflowed.
             length = abs(a) + abs(b)
         cosine, sine = a / length, b / length
         work[top, top], work[bottom, top] = length, 0.0
@@ -43,11 +44,12 @@ def sweep(
     predicted: Array,
     links: Array,
 ) -> float:
-    """Returns the log determinant of the triangular factor. Empty outputs are not filled.
+    """Filter along the chain, and return the log determinant of the triangular factor.
 
-    `work` has 2p rows of 2p + k entries, and starts with the first state's prior in its last rows
-    and columns. `predicted` gets the rows [R, b] that all earlier nodes imply for each state, and
-    `links` the rows [R, S] of the factor that tie it to the next.
+    `work` has 2p rows of 2p + k entries. It starts with the prior of the first state in its last
+    rows and columns. `predicted` receives the rows [R, b] that all earlier nodes imply for each
+    state, and `links` the rows [R, S] of the factor that tie it to the next. An output that is
+    empty is not filled.
     """
     n, k, p = values.shape[0], values.shape[1], work.shape[0] // 2
     last, width, total = 2 * p - 1, 2 * p + k, 0.0
@@ -85,7 +87,7 @@ def sweep(
 
 @compiled
 def combine(forward: Array, backward: Array, work: Array) -> None:
-    """Overwrite each node's backward rows with their triangle together with the forward ones."""
+    """Merge the two filters, by overwriting each node's backward rows with the joint triangle."""
     p, width = forward.shape[1], forward.shape[2]
     for i in range(forward.shape[0]):
         for row in range(p):
@@ -101,7 +103,7 @@ def combine(forward: Array, backward: Array, work: Array) -> None:
 
 @compiled
 def accumulate(matrices: Array, x: Array) -> None:
-    """x[i + 1] += matrices[i] x[i], in turn."""
+    """Run the recurrence x[i + 1] += matrices[i] x[i] in place."""
     for i in range(x.shape[0] - 1):
         for row in range(x.shape[1]):
             for inner in range(x.shape[1]):
@@ -111,7 +113,7 @@ def accumulate(matrices: Array, x: Array) -> None:
 
 @inlined
 def _congruence(matrix: Array, inner: Array, plus: Array, scratch: Array) -> None:
-    """inner = matrix inner matrix' + plus."""
+    """Replace `inner` by matrix inner matrix' + plus."""
     p = matrix.shape[0]
     for a in range(p):
         for b in range(p):
@@ -127,9 +129,10 @@ def _congruence(matrix: Array, inner: Array, plus: Array, scratch: Array) -> Non
 
 @compiled
 def condense(jumps: Array, noises: Array, is_kept: Array, work: Array, out: Array) -> None:
-    """From state = jump next_state + noise at all nodes, the same between those that are kept.
+    """Reduce the backward recurrence state = jump next_state + noise to the nodes that are kept.
 
-    `out` gets each one's jump, the covariance of its noise, and its own covariance.
+    This is the covariance recursion of the Rauch-Tung-Striebel smoother. For each node that is
+    kept, `out` receives its jump, the covariance of its noise, and the covariance of its state.
     """
     p, at = jumps.shape[1], out.shape[0] - 1
     jump, noise, whole, scratch = work[0], work[1], work[2], work[3]

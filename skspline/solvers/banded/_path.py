@@ -1,4 +1,4 @@
-"""The criteria of a spline on a line, each at the cost of a sweep or two."""
+"""The criteria of a spline on a line, each from one or two passes of the Kalman filter."""
 
 import math
 from functools import cache
@@ -11,19 +11,25 @@ from skspline.solvers.banded._chain import Chain, CovariateRegression
 from skspline.utils._threads import run_tasks
 from skspline.utils._typing import Array
 
-_CLOSE = 0.01  # the quantile of the gaps that sets the least smoothing
-_MANY_NODES = 20_000  # beyond this, the basins of a criterion are sought a decade apart
+# This quantile of the gaps between nodes sets the least smoothing that is searched.
+_CLOSE = 0.01
+# With more nodes than this, the basins of a criterion are sought on a grid a decade apart.
+_MANY_NODES = 20_000
 
 
 class _Residuals(NamedTuple):
+    """The sums over the residuals that GCV and leave-one-out need."""
+
     squares: float
     free: float
     left_out: float
     support: float
-    """How many rows GCV in effect averages over."""
+    """The number of rows over which GCV in effect averages."""
 
 
 class ChainPath(Path):
+    """The fits of a chain at all smoothings."""
+
     def __init__(self, chain: Chain) -> None:
         problem, self._chain = chain.problem, chain
         self.dof, (self.n_rows, self.n_targets) = problem.dof, problem.values.shape
@@ -60,7 +66,7 @@ class ChainPath(Path):
         return Statistics(objective, found.log_determinant, math.nan, math.nan)
 
     def table(self, criterion: str, smoothings: Array, target: int) -> Array:
-        """Only what the criterion needs."""
+        """Return only the statistics that the criterion needs. REML needs no backward filter."""
         find = self._likelihood if criterion == "reml" else self.statistics
         return np.array(run_tasks(lambda x: find(x, target), smoothings))
 

@@ -1,11 +1,12 @@
-"""A spline on a line, by its states at the knots. Unlike a sum of kernels, nothing in it cancels.
+"""A spline on a line in piecewise form, which unlike a sum of kernels suffers no cancellation.
 
-With `costate` the gradient of the penalty so far at the next knot, h away, the state a step d past
-a knot is
+The spline is stored as its state at each knot. The `costate` is the gradient of the penalty so far
+at the next knot, which is h away. At a distance d past a knot, the state is
 
     carry(d) state + spread(d) carry(h - d)' costate.
 
-Before the first knot it is the mirror image of that after the last, which has no costate.
+After the last knot there is no costate, and before the first the same formula holds in mirror
+image.
 """
 
 from dataclasses import dataclass, replace
@@ -16,24 +17,32 @@ from scipy import sparse
 
 from skspline.functionals._quadrature import cube_rule
 from skspline.functionals._regions import RegionIntegral
+from skspline.solvers.banded._chain import STEPS_AT_ONCE
 from skspline.spaces._expansion import Expansion
 from skspline.summation._markov import Markov
 from skspline.summation._rows import Axes, Rows
 from skspline.utils._threads import run_tasks, slices
 from skspline.utils._typing import Array
 
-_POINTS_AT_ONCE = 2**15
-_LAYERS = (-16.0, -4.0, 4.0, 16.0)  # in 1 / tau from a knot, where a taut spline bends
-_TENSION_NODES = 8  # on a panel, for exponentials that fall by at most e^12 across it
-_VARIANCE_NODES, _FEW_PANELS = 6, 2**18  # the error between knots is rough, and wants more nodes
+# A taut spline bends in boundary layers, so panels also end at these multiples of 1 / tau from a
+# knot.
+_LAYERS = (-16.0, -4.0, 4.0, 16.0)
+# These further nodes on a panel integrate exponentials that fall by at most e^12 across it.
+_TENSION_NODES = 8
+# The error between knots is rough, so each panel gets this many nodes while the panels are few.
+_VARIANCE_NODES, _FEW_PANELS = 6, 2**18
 
 
 @dataclass(frozen=True, eq=False)
 class Piecewise(Expansion):
-    """`coef` is still that of the kernels, but `trend_coef` only what the pieces leave out."""
+    """A spline that is evaluated from its pieces.
+
+    `coef` still holds the coefficients of the kernels, but `trend_coef` holds only what the pieces
+    leave out.
+    """
 
     pieces: Array
-    """The state at each knot and the costate at the next: (knots, 2 * size, targets)."""
+    """The state at each knot and the costate at the next, as (knots, 2 * size, targets)."""
 
     sums_kernels = False
 
@@ -47,7 +56,7 @@ class Piecewise(Expansion):
         return self.space.kernel.markov
 
     def _phases(self, x: Array) -> Array:
-        """The state and its costate at each point."""
+        """Return the state and its costate at each point."""
         markov, knots, p = self._markov, self.knots, self._markov.size
         at = np.searchsorted(knots, x, side="right") - 1
         before, at = at < 0, np.maximum(at, 0)
@@ -60,6 +69,7 @@ class Piecewise(Expansion):
         return np.concatenate([state, costate], axis=1)
 
     def _at_points(self, rows: Rows) -> Array:
+        """Evaluate rows at points. Derivatives come from the differential equation of the state."""
         x, drift, p = rows.points[:, 0], self._markov.drift, self._markov.size
         phases, impulse = self._phases(x), np.diag(1.0 * (np.arange(p) == 0))
         flow = np.block([[drift, impulse], [0 * impulse, -drift.T]])
@@ -73,14 +83,14 @@ class Piecewise(Expansion):
 
     def __call__(self, rows: Rows, tolerance: Array | float = 0.0) -> Array:
         nodes = rows.nodes()
-        parts = slices(nodes.n_items, _POINTS_AT_ONCE)
+        parts = slices(nodes.n_items, STEPS_AT_ONCE)
         return rows.gather(np.vstack(run_tasks(lambda s: self._at_points(nodes.take(s)), parts)))
 
     def exact_rule(self, integral: RegionIntegral) -> Rows:
         return self.over(*integral._intervals(self.space.domain))
 
     def over(self, starts: Array, stops: Array, totals: Array) -> Rows:
-        """The means over intervals times their `totals`, by a rule that is exact on each piece."""
+        """Return rows for `totals` times the means over intervals, by a Gauss rule per piece."""
         markov, breaks = self._markov, self.knots
         if markov.tau:
             gaps, layers = np.diff(np.r_[-np.inf, breaks, np.inf]), np.divide(_LAYERS, markov.tau)

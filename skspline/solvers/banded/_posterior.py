@@ -1,7 +1,9 @@
-"""The exact error of a spline on a line.
+"""The exact posterior of a spline on a line, from the Kalman smoother.
 
-The points that are asked about join the chain as nodes without data. Its triangular factor then
-reads state = jump next_state + noise, which is condensed to those nodes alone.
+The points that are asked about join the chain as nodes without data. The triangular factor of the
+filter then gives the backward recurrence state = jump next_state + noise, which is condensed to
+those nodes alone. Draws run the same recurrence, which is forward filtering and backward sampling
+(Carter and Kohn, 1994).
 """
 
 from functools import cached_property
@@ -18,17 +20,19 @@ from skspline.solvers.banded._loops import accumulate, condense
 from skspline.solvers.banded._path import ChainPath
 from skspline.solvers.banded._piecewise import Piecewise
 from skspline.summation._rows import Rows
+from skspline.utils._tolerances import TINY
 from skspline.utils._typing import Array
 
 
 def _accumulated(matrices: Array, x: Array) -> Array:
+    """Return the result of `accumulate`, and leave `x` as it is."""
     x = np.array(x, order="C")
     accumulate(np.ascontiguousarray(matrices), x)
     return x
 
 
 class _Condensed:
-    """The errors of the states at the points of some rows, of which `design` makes the rows'."""
+    """The Markov chain of the errors of the states, at the points of some rows."""
 
     def __init__(self, chain: Chain, smoothing: float, rows: Rows) -> None:
         points, self._node_of = np.unique(rows.points[:, 0], return_inverse=True)
@@ -47,6 +51,7 @@ class _Condensed:
 
     @cached_property
     def _design(self) -> sparse.csr_matrix:
+        """The sparse matrix that maps the states to the rows."""
         rows, (count, p) = self._rows, self._picks.shape
         columns = p * self._node_of.repeat(rows.n_outputs)[:, None] + np.arange(p)
         entries = self._picks.ravel(), columns.ravel(), p * np.arange(count + 1)
@@ -54,10 +59,11 @@ class _Condensed:
         return design if rows.quadrature is None else rows.quadrature @ design
 
     def _loadings(self, weights: Array, span: slice = slice(None)) -> Array:
-        """On the noise at each node, of sums over the states."""
+        """Return the weight of each node's noise in some weighted sums of the states."""
         return _accumulated(self._jumps[span].transpose(0, 2, 1), weights)
 
     def _from_noises(self, noises: Array) -> Array:
+        """Return the errors of the rows that the given noises at the nodes cause."""
         states = _accumulated(self._jumps[-2::-1], noises[::-1])[::-1]
         return self._design @ states.reshape(-1, noises.shape[2])
 
@@ -83,19 +89,21 @@ class _Condensed:
         return self._from_noises(self._noises @ self._loadings(weights))
 
     def draws(self, count: int, rng: np.random.RandomState) -> Array:
-        sizes = np.sqrt(np.einsum("iaa->ia", self._noises))[..., None] + 1e-150
+        sizes = np.sqrt(np.einsum("iaa->ia", self._noises))[..., None] + TINY**0.5
         values, vectors = np.linalg.eigh(self._noises / sizes / sizes.transpose(0, 2, 1))
         roots = sizes * vectors * np.sqrt(values.clip(0))[:, None]
         return self._from_noises(roots @ rng.standard_normal((*values.shape, count)))
 
 
 class BandedPosterior(Posterior):
+    """The exact posterior, in time that is linear in the rows."""
+
     @cached_property
     def _chain(self) -> Chain:
         return Chain(self.space, self.data)
 
     def _through_covariates(self, smoothing: float, rows: Rows) -> Array:
-        """The rows' errors for independent errors of unit size in the coefficients."""
+        """Return a square root of the covariance that the covariates' coefficients add to rows."""
         chain = self._chain
         if not chain.n_covariates:
             return np.zeros((rows.size, 0))

@@ -1,4 +1,4 @@
-"""The banded solver: what it takes, and its solution."""
+"""The banded solver, which fits a spline on a line by a Kalman filter and smoother."""
 
 from dataclasses import dataclass
 
@@ -14,9 +14,12 @@ from skspline.solvers.banded._posterior import BandedPosterior
 from skspline.spaces._space import NativeSpace
 from skspline.utils._typing import Array
 
-_SECONDS_PER_ROW, _SWEEPS_PER_CRITERION = 1e-6, 8  # measured on two cores
-_HANDICAP = 0.004  # seconds a sweep: a small fit should not wait for its loops to be compiled
-_DOUBLES_PER_ENTRY = 12  # for each row, and each entry of the square of a state
+# A fit takes this time for each row on two cores, and a criterion costs this many fits.
+_SECONDS_PER_ROW, _SWEEPS_PER_CRITERION = 1e-6, 8
+# These seconds are added to each fit, so that a small one does not wait for loops to be compiled.
+_PENALTY = 0.004
+# Each row needs this much memory for each entry of the covariance of its state.
+_DOUBLES_PER_ENTRY = 12
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -34,6 +37,8 @@ class BandedSolution(Solution):
 
 
 class BandedSolver(Solver):
+    """The exact solver for point values on a line, which takes linear time."""
+
     name, posterior, solution = "banded", BandedPosterior, BandedSolution
 
     def obstacle(self, task: Task) -> str | None:
@@ -48,7 +53,7 @@ class BandedSolver(Solver):
 
     def cost(self, task: Task) -> Cost:
         assert task.space.kernel.markov is not None
-        (size, count), seconds = task.stream.data.values.shape, _HANDICAP
+        (size, count), seconds = task.stream.data.values.shape, _PENALTY
         seconds += _SECONDS_PER_ROW * size
         if isinstance(task.smoothing, str):
             seconds *= _SWEEPS_PER_CRITERION * count
@@ -64,6 +69,7 @@ class BandedSolver(Solver):
         return Solution.stacked([self._solve(chain, chosen[j], [j]) for j in targets])
 
     def _solve(self, chain: Chain, smoothing: float, targets: list[int]) -> Solution:
+        """Return the solution for some targets that share a smoothing."""
         problem, fit = chain.problem, chain.fit(smoothing, targets)
         regression, spread = (
             CovariateRegression(fit.likelihood, chain.n_covariates),

@@ -1,1 +1,1 @@
-"""Private: the dense solver, exact for any problem whose matrix fits in memory."""
+"""The dense solver is exact for any problem whose matrix fits in memory."""

@@ -1,8 +1,9 @@
-"""The likelihood of a large exact fit, from a reduction to a band.
+"""This module evaluates REML for a large dense fit, after an orthogonal reduction to a band.
 
-Unlike one to tridiagonal form, that takes matrix products alone, and is three times as quick. A
+The reduction is the first stage of two-stage tridiagonalisation (Bischof, Lang and Sun, 2000). It
+needs only matrix products, and so is three times as quick as a reduction to tridiagonal form. Each
 trial of REML is then a banded Cholesky factorisation, and n - edf is the derivative of its log
-determinant in the log of the smoothing.
+determinant with respect to the log of the smoothing.
 """
 
 import math
@@ -18,12 +19,17 @@ from skspline.utils._linalg import times_symmetric
 from skspline.utils._threads import serial_blas
 from skspline.utils._typing import Array
 
-_WIDTH = 96  # wide enough for matrix products to run at speed, and a trial takes milliseconds
-_STEP = 0.02  # of the differences in x; they are of fourth order
-_BISECTIONS = 7  # place the least eigenvalue within a factor of two
+# This band is wide enough for matrix products to run at full speed, yet a trial takes milliseconds.
+_WIDTH = 96
+# This is the step, in the log of the smoothing, of central differences of fourth order.
+_STEP = 0.02
+# So many bisections locate the least eigenvalue within a factor of two.
+_BISECTIONS = 7
 
 
 class Band(DensePath):
+    """The fits at all smoothings, from a band matrix that is similar to the projected kernel."""
+
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         matrix, n = self.system.matrix, self.n_rows
@@ -34,11 +40,12 @@ class Band(DensePath):
             self._band[k, : n - k] = matrix.diagonal(-k)
         self._rhs = self._rotate(self._forward(problem.values), transposed=True)
         largest = float(np.abs(self._band).sum(axis=0).max()) * 2
-        self._spectrum = np.array([self._least_eigenvalue(largest), largest])  # its ends alone
+        # Only the ends of the spectrum are known.
+        self._spectrum = np.array([self._least_eigenvalue(largest), largest])
         self.bounds = search_bounds(self._spectrum, self.system.rounding)
 
     def _eliminate(self, matrix: Array, start: int) -> None:
-        """Zero some columns below the band, where the reflectors I - V T V' are then kept."""
+        """Zero a panel below the band, and store its Householder reflectors I - V T V' there."""
         below, rest = (
             matrix[start + _WIDTH :, start : start + _WIDTH],
             matrix[start + _WIDTH :, start + _WIDTH :],
@@ -56,13 +63,17 @@ class Band(DensePath):
         call("dsyr2k", "L", "N", len(rest), count, -1.0, vectors, image, 1.0, rest)
 
     def _rotate(self, x: Array, transposed: bool) -> Array:
+        """Multiply `x` in place by the orthogonal matrix of the reduction, or by its transpose."""
         for stored, mixing in self._panels if transposed else reversed(self._panels):
             vectors, part = _reflectors(stored), x[-len(stored) :]
             part -= vectors @ ((mixing.T if transposed else mixing) @ (vectors.T @ part))
         return x
 
     def _factor(self, smoothing: float) -> tuple[Array, float]:
-        """With the log determinant off the trend; NaN if it is not positive definite."""
+        """Return the Cholesky factor at a smoothing, and the log determinant without the trend.
+
+        The log determinant is NaN if the matrix is not positive definite.
+        """
         band = self._band.copy(order="F")
         band[0] += smoothing
         with serial_blas:
@@ -76,7 +87,7 @@ class Band(DensePath):
         return self._factor(smoothing)[1]
 
     def _least_eigenvalue(self, largest: float) -> float:
-        """By the shifts at which the factorisation fails."""
+        """Find the least eigenvalue by bisection on the shift at which the factorisation fails."""
         sign = -1.0 if math.isnan(self._log_determinant(0.0)) else 1.0
         low, high = (
             math.log(self.system.rounding / BEYOND),
@@ -89,13 +100,14 @@ class Band(DensePath):
         return sign * math.exp(low if sign > 0 else high)
 
     def _free(self, smoothing: float) -> float:
+        """Return n - edf, by differentiating the log determinant."""
         far, near, next_, last = (
             self._log_determinant(smoothing * math.exp(_STEP * k)) for k in (-2, -1, 1, 2)
         )
         return min(max((8 * (next_ - near) - (last - far)) / (12 * _STEP), 0.0), self.dof)
 
     def grid(self) -> Array:
-        """Coarser, as trials are dearer; a basin still holds a point of it."""
+        """Return every other point, as trials are dear. Each basin of the criterion keeps one."""
         return np.r_[self.bounds[0], super().grid()[:0:-2][::-1]]
 
     def statistics(self, smoothing: float, target: int) -> Statistics:
@@ -122,6 +134,7 @@ class Band(DensePath):
 
 
 def _reflectors(stored: Array) -> Array:
+    """Return the matrix V of Householder vectors, from the form in which LAPACK stores it."""
     vectors, count = stored.copy(order="F"), stored.shape[1]
     vectors[:count] = np.tril(vectors[:count], -1) + np.eye(count)
     return vectors

@@ -1,6 +1,9 @@
-"""The projected system at one smoothing, as lower lower' = matrix[kept, kept].
+"""The Cholesky factorisation of the projected system at one smoothing.
 
-Then coef = scale project(lower'^-1 whiten(scale values)), with whiten = lower^-1 project.
+With lower lower' = matrix[kept, kept] and whiten = lower^-1 project, the coefficients are
+
+    coef = scale project(lower'^-1 whiten(scale values)).
+
 Equations that depend on the others, to rounding, are pivoted out and get no coefficient.
 """
 
@@ -13,6 +16,8 @@ from skspline.utils._typing import Array
 
 
 class Cholesky:
+    """A factorisation that pivots only if the plain one fails or comes near to rounding."""
+
     def __init__(self, problem: Problem, smoothing: float) -> None:
         noise = smoothing / problem.data.weights
         # Balancing by the noise keeps widely varying weights from costing digits.
@@ -27,6 +32,7 @@ class Cholesky:
             self._pivot(self.system)
 
     def _pivot(self, system: Projected) -> None:
+        """Factorise with pivoting, and keep the equations that are independent."""
         diagonal = np.diag(system.matrix).copy()
         lower = system.matrix
         pivots, rank = pivoted_cholesky(lower, system.rounding)
@@ -40,10 +46,11 @@ class Cholesky:
         self._lower = memory[: rank * rank].reshape((rank, rank), order="F")
 
     def whiten(self, x: Array) -> Array:
-        """A square root of the inverse, applied to scaled rows."""
+        """Apply a square root of the inverse system to scaled rows."""
         return solve_lower(self._lower, self.system.project(x)[self.kept])
 
     def solve(self, values: Array) -> Array:
+        """Return the kernel coefficients that fit the values."""
         scale, out = self.system.scale[:, None], np.zeros_like(values)
         out[self.kept] = solve_lower(self._lower, self.whiten(scale * values), transposed=True)
         return scale * self.system.project(out)

@@ -1,8 +1,8 @@
-"""Universal kriging: the exact error of a fit whose matrix fits in memory.
+"""The exact posterior of a dense fit, by universal kriging (Matheron, 1969).
 
-A target with kernel column `cross` is predicted by weights on the rows. They start from
-q along, with r' along = trend, which reproduces the trend, and are then improved
-within the projected system. In the names of `Projected`, that takes from the prior variance
+A row whose kernel with the data is `cross` is predicted by a weighted sum of the data. The weights
+start from q along, with r' along = trend, which reproduces the trend. They are then improved within
+the projected system. In the names of `Projected`, this reduces the prior variance by
 
     2 along' gain + |white|^2,   gain = q' (cross - a_q along / 2),
                                  white = whiten(cross - a_q along).
@@ -16,6 +16,7 @@ import numpy as np
 from scipy import linalg
 
 from skspline.data._problem import Problem
+from skspline.data._stream import CHUNK
 from skspline.exceptions import AccuracyWarning
 from skspline.selection._leave_one_out import can_leave_out, solve_blocks
 from skspline.selection._paths import Eigen
@@ -30,11 +31,13 @@ from skspline.utils._reporting import warn
 from skspline.utils._threads import run_tasks, slices
 from skspline.utils._typing import Array
 
-_MOST_CHOLESKYS = 6  # for more smoothings than this, one eigendecomposition is cheaper
-_CHUNK = 2**23  # entries of a cross-covariance block
+# For more smoothings than this, one eigendecomposition is cheaper than a factorisation for each.
+_MOST_CHOLESKYS = 6
 
 
 class _Factor(NamedTuple):
+    """The parts of a factorisation that kriging needs, whichever way it was computed."""
+
     system: Projected
     a_q: Array
     whiten: Callable[[Array], Array]
@@ -42,7 +45,7 @@ class _Factor(NamedTuple):
 
 
 class Kriging:
-    """Holds a factorisation for each distinct smoothing."""
+    """The kriging equations of a problem, with a factorisation for each distinct smoothing."""
 
     def __init__(self, problem: Problem, smoothing: Array) -> None:
         self._problem, self._smoothing = problem, smoothing
@@ -59,6 +62,7 @@ class Kriging:
         return _Factor(factor.system, factor.system.a_q, factor.whiten, factor.dropped)
 
     def cholesky(self, smoothing: float) -> Cholesky:
+        """Return the factorisation at a smoothing. Earlier ones are kept while memory allows."""
         found = self._cache.get(smoothing)
         if found is None:
             if not fits(2 * self._problem.data.size**2):
@@ -67,7 +71,7 @@ class Kriging:
         return found
 
     def _reductions(self, groups: list[Rows], full: bool) -> Array:
-        """What conditioning subtracts from the prior covariance, or from its diagonal."""
+        """Return what conditioning subtracts from the prior covariance, or from its diagonal."""
         space, determined = self._problem.space, self._problem.determined
         cross = space.kernel.between_groups(self._problem.data.groups, groups)
         trend = (space.trend.stacked(groups) @ determined).T
@@ -86,7 +90,7 @@ class Kriging:
         return by_smoothing(self._smoothing, at)
 
     def _reduction_by_columns(self, rows: Rows, smoothing: float, block: int) -> Array:
-        """The same diagonal, from one product with the kernel for each equation."""
+        """Return the diagonal of `_reductions`, by one kernel product for each equation."""
         problem, (system, a_q, whiten, _) = self._problem, self._factor(smoothing)
         times = problem.space.kernel.operator(rows, problem.data.groups)
         along = problem.space.trend.basis(rows) @ problem.determined
@@ -108,7 +112,7 @@ class Kriging:
         if kernel.column_block and rows.size > self._problem.data.size:
             at = partial(self._reduction_by_columns, rows, block=kernel.column_block)
             return kernel.diagonal(rows)[:, None] - by_smoothing(self._smoothing, at)
-        parts = slices(rows.n_items, _CHUNK / (self._problem.data.size * rows.n_outputs))
+        parts = slices(rows.n_items, CHUNK / (self._problem.data.size * rows.n_outputs))
         reduction = np.vstack(
             [self._reductions([rows.take(part)], False) for part in tracked(parts)]
         )
@@ -119,10 +123,10 @@ class Kriging:
         return prior[..., None] - self._reductions(groups, True)
 
     def _inverse_blocks(self, smoothing: float, blocks: Array) -> Array:
-        """Diagonal blocks of the matrix that maps values to coefficients."""
+        """Return diagonal blocks of the matrix that maps values to coefficients."""
         system, _, whiten, _ = self._factor(smoothing)
         size, out = len(system.scale), []
-        for part in slices(len(blocks), _CHUNK / (size * blocks.shape[1])):
+        for part in slices(len(blocks), CHUNK / (size * blocks.shape[1])):
             index = blocks[part].ravel()
             units = np.zeros((size, len(index)), order="F")
             units[index, np.arange(len(index))] = system.scale[index] * (index >= 0)
@@ -139,6 +143,7 @@ class Kriging:
         )
 
     def leave_one_out(self, coef: Array) -> Array:
+        """Return the leave-one-out residuals, by the closed form of Dubrule (1983)."""
         problem, out = self._problem, np.empty_like(coef)
         blocks = problem.data.blocks()
         usable = can_leave_out(blocks, np.linalg.qr(problem.basis / problem.magnitudes[:, None])[0])

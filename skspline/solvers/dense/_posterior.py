@@ -14,7 +14,10 @@ from skspline.utils._typing import Array
 
 
 class DensePosterior(Posterior):
+    """The exact posterior, which comes from the dense matrix of all the equations."""
+
     def _problem(self, criterion: str = "") -> Problem:
+        """Return the equations, after checking that their matrix fits in memory."""
         require_memory(
             dense_doubles(self.data, criterion),
             f"This result comes from the dense matrix of {self.data.size:,} equations, which",

@@ -1,7 +1,7 @@
-"""Solves the equations of a `Problem` by factorising them.
+"""The dense solver, which solves the equations of a `Problem` by factorising them.
 
-A given smoothing takes a Cholesky factorisation. A criterion takes a `Path`, which then
-solves too. One step of iterative refinement follows if kernel sums show a residual.
+A given smoothing needs a Cholesky factorisation. A criterion needs a `Path`, which then solves the
+equations too. One step of iterative refinement follows if sums of the kernel show a residual.
 """
 
 from collections.abc import Callable, Sequence
@@ -20,17 +20,23 @@ from skspline.solvers.dense._cholesky import Cholesky
 from skspline.solvers.dense._posterior import DensePosterior
 from skspline.spaces._expansion import Expansion
 from skspline.utils._memory import fits
+from skspline.utils._tolerances import NEGLIGIBLE
 from skspline.utils._typing import Array, Plain, Smoothing
 
-# Measured on two cores.
+# Choosing the smoothing takes these times, per cubed equation, on two cores.
 _CRITERION_SECONDS_PER_CUBE = {"reml": 6e-11, "gcv": 6e-11, "loo": 1.6e-10}
+# A solve with a given smoothing takes this time, per cubed equation.
 _CHOLESKY_SECONDS_PER_CUBE = 6e-12
-_SUMS = 1e-10  # of the spread: the error allowed to fast sums, where the nodes are many
+# Fast sums may err by this share of the spread, which is too little to cause a refinement.
+_SUM_ERROR = NEGLIGIBLE / 10
+# Each further target adds this time for each entry of the kernel matrix.
 _SECONDS_PER_ENTRY_AND_TARGET = 1e-10
-_SECONDS_PER_SEARCH = 1e-3  # for one target, on a tridiagonal matrix
+# The search for one target's smoothing takes this time on a tridiagonal matrix.
+_SECONDS_PER_SEARCH = 1e-3
+# Up to this many targets, the reduction of the matrix costs more than the searches on it.
 _FEW_TARGETS = 3
-_BAND_ABOVE = 2500  # equations; for fewer, its slower trials cost more than its reduction saves
-_REFINE_ABOVE = 1e-9  # a smaller residual is not worth a second solve
+# With fewer equations, the slower trials on a band cost more than its quicker reduction saves.
+_BAND_ABOVE = 2500
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -45,6 +51,8 @@ class DenseSolution(Solution):
 
 
 class DenseSolver(Solver):
+    """The direct solver, which takes cubic time and accepts any problem in memory."""
+
     name, posterior, solution = "dense", DensePosterior, DenseSolution
 
     def cost(self, task: Task) -> Cost:
@@ -59,6 +67,7 @@ class DenseSolver(Solver):
 
 
 def _quickest_path(problem: Problem, criterion: str) -> DensePath:
+    """Return the reduction of the matrix on which all targets are searched soonest."""
     size, count = problem.values.shape
     saved = _SECONDS_PER_SEARCH * (count - 1) - _CRITERION_SECONDS_PER_CUBE["loo"] * size**3
     if count > _FEW_TARGETS and saved > 0 and fits(dense_doubles(problem.data, "loo")):
@@ -69,6 +78,7 @@ def _quickest_path(problem: Problem, criterion: str) -> DensePath:
 
 
 def solve_dense(problem: Problem, smoothing: Smoothing) -> Solution:
+    """Solve a problem exactly, at a given smoothing or at those that a criterion chooses."""
     count = problem.values.shape[1]
     chosen = np.full(count, 0.0 if isinstance(smoothing, str) else smoothing)
     if problem.dof == 0:
@@ -100,10 +110,11 @@ def solve_dense(problem: Problem, smoothing: Smoothing) -> Solution:
 
 
 def _refined(problem: Problem, solve: Callable[[Array], Array], smoothing: Array) -> DenseSolution:
+    """Solve, and keep one step of iterative refinement if it lowers a noticeable residual."""
     space, groups = problem.space, problem.data.groups
     nothing, tolerance = (
         np.zeros((space.trend.width, problem.values.shape[1])),
-        _SUMS * problem.spread,
+        _SUM_ERROR * problem.spread,
     )
 
     def multiply(coef: Array) -> Array:
@@ -113,7 +124,7 @@ def _refined(problem: Problem, solve: Callable[[Array], Array], smoothing: Array
     coef = solve(problem.values)
     kernel_part = multiply(coef)
     solution = DenseSolution.of(DenseSolver.name, problem, coef, kernel_part, smoothing)
-    if solution.residual < _REFINE_ABOVE:
+    if solution.residual < NEGLIGIBLE:
         return solution
     coef = coef + solve(problem.misfit(coef, kernel_part, smoothing).rest)
     corrected = DenseSolution.of(DenseSolver.name, problem, coef, multiply(coef), smoothing)

@@ -1,1 +1,1 @@
-"""Private: the fast solver, for radial kernels in up to three dimensions."""
+"""The fast solver takes about linear time for radial kernels in up to three dimensions."""

@@ -1,7 +1,7 @@
-"""What the unknown coefficients of covariates add to the variance of a fit.
+"""The variance that the unknown coefficients of covariates add to a fit.
 
-Each covariate Z is fitted as if it were y, without the others, which gives the coefficients C and
-leaves the function gap(x) of it. Then
+Each covariate Z is fitted as if it were y, by the spline without covariates. That gives the
+coefficients C, and leaves the part gap(x) of the covariate unexplained. By block elimination,
 
     variance(x) = variance without covariates + gap(x) (Z'C)^-1 gap(x)'.
 """
@@ -11,18 +11,21 @@ from dataclasses import replace
 import numpy as np
 
 from skspline.data._observations import Observations
-from skspline.solvers.fast._iteration import Iteration
+from skspline.solvers.fast._iteration import COLUMNS_AT_ONCE, Iteration
 from skspline.spaces._expansion import Expansion
 from skspline.spaces._space import NativeSpace
 from skspline.summation._rows import Rows
 from skspline.utils._threads import serial_blas, slices
+from skspline.utils._tolerances import SINGLE
 from skspline.utils._typing import Array
 
-_TOLERANCE = 1e-7  # a smooth covariate leaves a gap of far less than its range
-_AT_ONCE = 4
+# The solves must be accurate, as a smooth covariate leaves a gap of far less than its range.
+_TOLERANCE = SINGLE / 10
 
 
 class CovariateVariance:
+    """The added variance at one smoothing. Calling it gives the variance of each row."""
+
     def __init__(
         self, space: NativeSpace, data: Observations, determined: Array, smoothing: float
     ) -> None:
@@ -33,7 +36,7 @@ class CovariateVariance:
         problem, goal = iteration.problem, np.full(own.shape[1], _TOLERANCE)
         coef, kernel_part = np.empty_like(problem.values), np.empty_like(problem.values)
         with serial_blas:
-            for part in slices(len(goal), _AT_ONCE):
+            for part in slices(len(goal), COLUMNS_AT_ONCE):
                 coef[:, part], kernel_part[:, part], _ = iteration.solve(
                     problem.values[:, part], smoothing, goal[part]
                 )
@@ -41,7 +44,7 @@ class CovariateVariance:
         self._gap = Expansion(space, problem.data.groups, -coef, own - spatial @ trend)
         self._covariance = np.linalg.inv(problem.values.T @ coef)
         self.absorbed = iteration.unsorted(coef) @ np.linalg.cholesky(self._covariance)
-        """Its products with itself are what the covariates take from the inverse system."""
+        """The covariates subtract absorbed absorbed' from the inverse system."""
 
     def __call__(self, rows: Rows) -> Array:
         gap = self._gap(rows, _TOLERANCE)

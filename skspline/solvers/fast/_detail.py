@@ -1,8 +1,7 @@
-"""Chooses the smoothing without a matrix, from a few loose solves.
+"""This module looks in the residuals for detail that is too fine for the current fit.
 
-The search starts at the exact choice on a subsample, the pilot. Detail too fine for the pilot
-to see makes a second optimum, so if the residuals show any, a second search starts at its
-scale, and the better GCV score wins.
+It is a multiscale test on the cells of a tree. The sum of weighted white noise over a cell has a
+known variance, and any excess at some level is signal at the scale of that level.
 """
 
 import math
@@ -14,15 +13,14 @@ from skspline.solvers.fast._iteration import Iteration
 from skspline.summation._local import ABSENT
 from skspline.utils._typing import Array
 
-_LEAST_DETAIL = 0.005  # the share of the residuals' variance that is worth a second search
-_DETAIL_SIGMAS = 6.0  # no level of a tree shows such an excess by chance
+# Detail is worth a second search if it explains this share of the variance of the residuals.
+_LEAST_DETAIL = 0.005
+# No level of a tree shows an excess of so many standard deviations by chance.
+_DETAIL_SIGMAS = 6.0
 
 
 def smoothing_for_detail(iteration: Iteration, coef: Array) -> float:
-    """The smoothing that would resolve what structure the residuals have; inf if none.
-
-    Sums of weighted white noise over the cells of any tree level have a known variance.
-    """
+    """Return the smoothing that would resolve the detail in the residuals, or inf if none shows."""
     cube, codes, width = iteration.cube, iteration.codes, iteration.rows.n_outputs
     sums = iteration.layout.of_batch(coef).reshape(-1, width)
     weights = 1 / iteration.layout.noise(1 / iteration.problem.data.weights).reshape(-1, width)

@@ -1,14 +1,15 @@
-"""Draws from the posterior of a large fit, at the cost of a solve each (Matheron's rule).
+"""Draws from the posterior of a large fit by Matheron's rule, at the cost of a solve each.
 
-A draw of the prior, less the fit to what it would have given as data, is a draw of the error. The
-prior is drawn coarse to fine, each site given a few earlier ones.
+A draw of the prior, less the fit to the data that it would have given, is a draw of the error. The
+prior is drawn from Vecchia's approximation: the sites are visited from coarse to fine, and each is
+conditioned on a few earlier ones.
 """
 
 import numpy as np
 
 from skspline.compiler._jit import compiled
 from skspline.solvers.fast._hierarchy import Hierarchy
-from skspline.solvers.fast._iteration import Iteration
+from skspline.solvers.fast._iteration import COLUMNS_AT_ONCE, Iteration
 from skspline.solvers.fast._layout import Layout
 from skspline.solvers.fast._preconditioner import earlier_neighbors
 from skspline.spaces._expansion import Expansion
@@ -17,13 +18,13 @@ from skspline.summation._rows import Rows
 from skspline.utils._threads import serial_blas, slices
 from skspline.utils._typing import Array
 
-_DRAWS_AT_ONCE = 4
-_ACCURACY = 1e-2  # of a typical standard deviation
+# A draw may err by this share of a typical standard deviation.
+_ACCURACY = 1e-2
 
 
 @compiled
 def _substitute(order: Array, members: Array, columns: Array, x: Array) -> None:
-    """Turn innovations into values, in place."""
+    """Turn innovations into values in place, by forward substitution with the sparse factor."""
     width, last = columns.shape[1], members.shape[1] - 1
     for item in order:
         for output in range(width):
@@ -37,7 +38,7 @@ def _substitute(order: Array, members: Array, columns: Array, x: Array) -> None:
 
 
 class _PriorSampler:
-    """At the data's rows, and then at the given ones."""
+    """A sampler of the prior at the rows of the data, followed by the given rows."""
 
     def __init__(self, iteration: Iteration, rows: Rows) -> None:
         space, groups = iteration.problem.space, iteration.problem.data.groups
@@ -72,14 +73,14 @@ def draw_errors(
     typical: float,
     rng: np.random.RandomState,
 ) -> Array:
-    """`typical` is about the standard deviation of the rows."""
+    """Return draws of the error at some rows, whose standard deviation is about `typical`."""
     problem, prior, out = (
         iteration.problem,
         _PriorSampler(iteration, rows),
         np.empty((rows.size, count)),
     )
     noise, goal = smoothing / problem.data.weights[:, None], _ACCURACY * typical
-    for part in slices(count, _DRAWS_AT_ONCE):
+    for part in slices(count, COLUMNS_AT_ONCE):
         at_data, out[:, part] = np.vsplit(prior(part.stop - part.start, rng), [problem.data.size])
         offset, values = problem.split(
             at_data + np.sqrt(noise) * rng.standard_normal(at_data.shape)

@@ -1,10 +1,10 @@
-"""The sites pooled into cells, and the cells ordered coarse to fine.
+"""This module pools the sites into cells, and orders the cells from coarse to fine.
 
-Where noise hides the signal between neighbours, they say little of each other, and a few of
-them little of the function. So a tree cell is replaced by its weighted mean, at its centroid
-and with the noise 1 / sum(precision), while
+Vecchia's approximation relies on a few neighbours screening a site from all others. That fails
+where noise hides the signal between neighbours. So the sites in a cell of a tree are replaced by
+their weighted mean, at their centroid and with the noise 1 / sum(precision), as long as
 
-    signal(width of the cell) * sum(precision) <= coarseness.
+    signal(width of the cell) * sum(precision) <= COARSENESS.
 """
 
 import math
@@ -22,17 +22,23 @@ from skspline.summation._loops import profile_values
 from skspline.summation._radial import RadialPairKernel
 from skspline.summation._rows import Rows
 from skspline.utils._threads import slices
+from skspline.utils._tolerances import ACCUMULATED, NEGLIGIBLE, TINY
 from skspline.utils._typing import Array
 
-_FEWEST_CELLS = 25  # however great the noise, so that the cells still determine the trend
-_COARSENESS = 3.0  # gave the fewest iterations over a wide range of smoothings
+# However great the noise, this many cells remain, so that they still determine the trend.
+_FEWEST_CELLS = 25
+# At this ratio of signal to noise, the mean of a cell errs by about a fifth of its noise. It also
+# gave the fewest iterations over a wide range of smoothings.
+COARSENESS = 3.0
+# The tables are filled for this many cells at a time, which bounds the temporary memory.
 _CELLS_AT_ONCE = 2**14
+# Nothing is pooled if that would save less than this share of the sites, in cells of at most this
+# size.
 _RARE, _SMALL_CELL = 1e-3, 3
-_CANCELLED = 1e-13  # a difference of kernel values below this share of them is rounding
 
 
 class Hierarchy:
-    """The items of a layout, pooled for a given noise."""
+    """The items of a layout, pooled into cells for a given noise and ranked from coarse to fine."""
 
     def __init__(self, space: NativeSpace, layout: Layout, determined: Array, noise: Array) -> None:
         self.kernel = space.kernel.require_radial()
@@ -51,8 +57,8 @@ class Hierarchy:
         self.cells, self.pooling, total = rows, None, precision
         if len(starts) < rows.n_items:
             total = np.add.reduceat(precision, starts)
-            pull = precision.sum(axis=1, keepdims=True) / total.sum(axis=1)[self.cell_of, None]
-            centroids = np.add.reduceat(pull * rows.points, starts)
+            shares = precision.sum(axis=1, keepdims=True) / total.sum(axis=1)[self.cell_of, None]
+            centroids = np.add.reduceat(shares * rows.points, starts)
             self.cells = replace(rows, points=centroids)
             if self._is_plain:
                 self.cells = space.domain.values_near(centroids)
@@ -63,7 +69,7 @@ class Hierarchy:
         self.search = NeighborSearch(self.cells.points, self.ranks)
 
     def _tables(self) -> tuple[Array, Array]:
-        """The cells' cardinal functions and their `local_table`, without large temporaries."""
+        """Return the cells' cardinal functions and `local_table`, without large temporaries."""
         n, width, out = self.cells.n_items, self.cells.n_outputs, list[Array]()
         for part in slices(n, _CELLS_AT_ONCE):
             cells, own = self.cells.take(part), slice(width * part.start, width * part.stop)
@@ -86,13 +92,13 @@ class Hierarchy:
         largest = precision.max(axis=0)
         running = np.vstack([0 * largest, np.cumsum(precision / largest, axis=0)])
 
-        def is_quiet(level: int) -> Array:
+        def is_hidden(level: int) -> Array:
             ratios = (running[stops] - running[starts]) * (largest * [s[level] for s in signals])
-            return ratios.max(axis=1) <= _COARSENESS
+            return ratios.max(axis=1) <= COARSENESS
 
         starts, stops, done = np.array([0]), np.array([n]), []
         for level in range(depth):
-            final = (stops - starts == 1) | is_quiet(level) & (stops - starts <= n / _FEWEST_CELLS)
+            final = (stops - starts == 1) | is_hidden(level) & (stops - starts <= n / _FEWEST_CELLS)
             done.append(starts[final])
             shift = dim * (depth - level)
             prefix = codes[starts[~final]] >> shift << dim
@@ -100,15 +106,15 @@ class Hierarchy:
             occupied = np.diff(edges) > 0
             starts, stops = edges[:, :-1][occupied], edges[:, 1:][occupied]
         # Sites closer than the tree resolves stay apart unless noise hides their gap.
-        quiet = is_quiet(depth)
-        done += [starts[quiet], *map(np.arange, starts[~quiet], stops[~quiet])]
+        hidden = is_hidden(depth)
+        done += [starts[hidden], *map(np.arange, starts[~hidden], stops[~hidden])]
         starts = np.sort(np.concatenate(done))
         # A few close pairs fit in any neighbourhood, and are not worth a second copy of all sites.
         is_rare = n - len(starts) < _RARE * n and np.diff(np.r_[starts, n]).max() <= _SMALL_CELL
         return np.arange(n) if is_rare else starts
 
     def _pooling(self, share: Array, starts: Array) -> sparse.csr_matrix:
-        """The weighted means, with vectors turned into the frame of their cell."""
+        """Return the matrix of weighted means, which turns vectors into their cell's frame."""
         width = self.rows.n_outputs
         blocks = share[..., None] * np.eye(width)
         if self.rows.terms[0].factor is not None:
@@ -123,9 +129,10 @@ class Hierarchy:
 def local_variance(
     kernel: RadialPairKernel, rows: Rows, spacings: Array, output: int = 0, highest: int = 6
 ) -> Array:
-    """Roughly, the variance of a value given neighbours at each of the falling spacings.
+    """Return roughly the variance of a value given its neighbours, at each of some spacings.
 
-    It is that of a difference of the kernel's functions, of at most the `highest` order.
+    The spacings must fall. The variance is that of a finite difference, of at most the `highest`
+    order, of a process with this kernel.
     """
     order = min(2 * math.ceil(min(kernel.profile.smoothness, 8) / 4 + 0.01), highest)
     stencil = np.array([(-1) ** i * math.comb(order, i) for i in range(order + 1)])
@@ -135,15 +142,15 @@ def local_variance(
     variance = np.abs(values @ weights)
     first = next(i for i, term in enumerate(rows.terms) if term.output == output)
     derivatives = len(kernel.on_potentials(rows)[first][0][1])
-    variance[variance < _CANCELLED * np.abs(values).max(axis=1)] = 0.0
+    variance[variance < ACCUMULATED * np.abs(values).max(axis=1)] = 0.0
     return np.maximum.accumulate((variance / spacings ** (2 * derivatives))[::-1])[::-1]
 
 
-def blur(kernel: RadialPairKernel, rows: Rows) -> Array:
-    """For each row of some integrals, the local variance at the size of its region."""
+def variance_across(kernel: RadialPairKernel, rows: Rows) -> Array:
+    """Return, for each row of some integrals, the local variance at the size of its region."""
     weights, centers = abs(rows.quadrature).tocoo(), rows.centers()
     squares = ((rows.points[weights.col] - centers[weights.row]) ** 2).sum(axis=1)
     moments = [np.bincount(weights.row, weights.data * x, rows.n_items) for x in (squares, 1)]
-    sizes = np.sqrt(moments[0] / (moments[1] + 1e-300)) + 1e-9
+    sizes = np.sqrt(moments[0] / (moments[1] + TINY)) + NEGLIGIBLE
     order = np.argsort(-sizes)
     return local_variance(kernel, rows, sizes[order])[np.argsort(order)].repeat(rows.n_outputs)

@@ -1,7 +1,7 @@
-"""Conjugate gradients on fast sums, checked by direct ones.
+"""Conjugate gradients on fast multipole sums, with iterative refinement.
 
-Rounds of iteration on sums of few digits correct residuals that come from accurate sums, as in
-iterative refinement.
+Each round iterates on sums of few digits. It corrects a residual that comes from more accurate
+sums, and those are checked against direct sums on a sample of the rows.
 """
 
 import math
@@ -13,7 +13,7 @@ import numpy as np
 
 from skspline.data._observations import Observations
 from skspline.data._problem import Problem
-from skspline.solvers.fast._hierarchy import Hierarchy, blur
+from skspline.solvers.fast._hierarchy import Hierarchy, variance_across
 from skspline.solvers.fast._layout import Layout, are_plain, at_centers
 from skspline.solvers.fast._preconditioner import Preconditioner
 from skspline.solvers.krylov._conjugate_gradients import (
@@ -33,38 +33,58 @@ from skspline.summation._multipole import MultipoleSum
 from skspline.summation._rows import Rows, row_ranges
 from skspline.summation._skeleton import MOST_DIGITS
 from skspline.utils._reporting import log
+from skspline.utils._tolerances import ROUNDING
 from skspline.utils._typing import Array
 
+# This many right-hand sides share each value of the kernel. More would spill the cache.
 COLUMNS_AT_ONCE = 4
+# So many rounds leave room to raise the accuracy of the sums several times.
 _MOST_ROUNDS = 8
+# The sums gain this many digits when a round has gained too little.
 _SHARPEN_DIGITS = 2
-_DIRECT_UP_TO = 1500  # sites, for which direct sums beat setting up a tree
-_N_CHECKS = 200  # rows summed directly, which costs about a tenth of a fast sum
-_CHECK_WITHIN = 1e3  # goals: by then the coefficients, and so the sums' error, have settled
-_SMOOTH_ABOVE = 2.5  # kernels from r^3 on screen less, and need more neighbours
-_RICHER = 0.6  # the power of its equations by which an item needs fewer neighbours
-_BLUR = 0.05  # of the variance across a region: roughly how far its mean is from its centre's value
-_SUM_ERROR, _LEAST_SUM_ERROR = 10.0, 1e-14  # over the nominal digits, and from rounding alone
+# For up to this many sites, direct sums are quicker than setting up a tree.
+_DIRECT_UP_TO = 1500
+# This many rows are summed directly, which costs about a tenth of a fast sum.
+_N_CHECKS = 200
+# Within this factor of the goal the coefficients have settled, and so has the error of the sums.
+_CHECK_WITHIN = 1e3
+# Kernels as smooth as r^3 screen less, and so need more neighbours.
+_SMOOTH_ABOVE = 2.5
+# The neighbours that an item needs fall with this power of its number of equations.
+_RICHER = 0.6
+# The mean of a region differs from the value at its centre by roughly this share of the variance
+# across it.
+_CENTER_ERROR = 0.05
+# A multipole sum may err by this factor more than its nominal digits say.
+_SUM_ERROR = 10.0
+# Rounding alone gives a sum this error, relative to the kernel and to the root of its length.
+LEAST_SUM_ERROR = 5 * ROUNDING
 
 
 class _Tuning(NamedTuple):
-    neighbors: tuple[int, int]  # for rough and for smooth kernels
-    spare_digits: int  # of the sums, beyond the preconditioner's dynamic range
+    """The settings of the iteration that depend on the dimension."""
+
+    neighbors: tuple[int, int]
+    """The size of the conditioning sets, for rough and for smooth kernels."""
+    spare_digits: int
+    """The digits that the sums need beyond the dynamic range of the preconditioner."""
     fewest_digits: int
 
 
-# By dimension, the settings that gave the shortest solves on uniform and uneven sites.
+# In each dimension, these settings gave the shortest solves on uniform and on uneven sites.
 _TUNING = {1: _Tuning((12, 12), 9, 12), 2: _Tuning((30, 42), 3, 8), 3: _Tuning((66, 96), 4, 6)}
 
 
 class _Verified(NamedTuple):
+    """A product K c, with the digits that it needed and the error that direct sums show in it."""
+
     digits: float
     kernel_part: Array
     error: Array
 
 
 def _rows_to_check(groups: list[Rows]) -> tuple[list[Rows], Array]:
-    """Some of each group, and their positions."""
+    """Return a few rows of each group, and their positions among all rows."""
     checks, positions = [], []
     for rows, span in zip(groups, row_ranges(groups)):
         count = math.ceil(_N_CHECKS * rows.n_items / len(rows.points) / len(groups))
@@ -75,9 +95,10 @@ def _rows_to_check(groups: list[Rows]) -> tuple[list[Rows], Array]:
 
 
 class Iteration(ConjugateGradients):
-    """Plain values are put in `order`, nearby sites nearby in memory.
+    """The iteration of the fast solver.
 
-    The preconditioner takes an integral for a value at its centre, with a noise for the difference.
+    Plain values are sorted into `order`, so that nearby sites are nearby in memory. The
+    preconditioner treats an integral as a value at its centre, with added noise for the difference.
     """
 
     def __init__(self, space: NativeSpace, data: Observations, determined: Array | None) -> None:
@@ -107,7 +128,7 @@ class Iteration(ConjugateGradients):
 
     @property
     def n_neighbors(self) -> int:
-        """An item of more equations tells more, and costs their cube."""
+        """The size of the conditioning sets. Items of many equations tell more, and cost more."""
         count = _TUNING[self._dim].neighbors[self.is_smooth]
         per_item = self.problem.data.size / (
             self.rows.n_items * self.problem.space.domain.n_components
@@ -115,12 +136,16 @@ class Iteration(ConjugateGradients):
         return count if self.is_plain else math.ceil(count / max(per_item, 1) ** _RICHER)
 
     def noise(self, smoothing: float) -> Array:
-        """Of the rows of the layout."""
+        """Return the variance of the noise in each row of the layout."""
         data = self.problem.data
         noise = smoothing / data.weights
         for rows, span in zip(data.groups, row_ranges(data.groups)):
             if rows.quadrature is not None:
-                noise[span] += _BLUR * blur(self.kernel, rows) * self.problem.magnitudes[span] ** 2
+                noise[span] += (
+                    _CENTER_ERROR
+                    * variance_across(self.kernel, rows)
+                    * self.problem.magnitudes[span] ** 2
+                )
         return self.layout.noise(noise)
 
     def hierarchy(self, noise: Array) -> Hierarchy:
@@ -128,8 +153,8 @@ class Iteration(ConjugateGradients):
 
     @cached_property
     def smallest_smoothing(self) -> float:
-        """Below this, rounding in the sums outweighs the smoothing."""
-        error = max(10.0 ** -MOST_DIGITS[self._dim] * _SUM_ERROR, _LEAST_SUM_ERROR)
+        """The smoothing below which the error of the sums outweighs it."""
+        error = max(10.0 ** -MOST_DIGITS[self._dim] * _SUM_ERROR, LEAST_SUM_ERROR)
         error *= math.sqrt(self.rows.n_items)
         weight = float(np.median(self.problem.data.weights))
         return error * weight * kernel_size(self.kernel, self.rows)
@@ -150,6 +175,7 @@ class Iteration(ConjugateGradients):
         return self._built[1]
 
     def _node_sums(self, digits: float) -> Operator:
+        """Return the product with the kernel among the nodes. At most two accuracies are kept."""
         nodes = self._nodes.rows
         if self._is_small:
             return partial(self.kernel.apply, nodes, nodes)
@@ -197,7 +223,7 @@ class Iteration(ConjugateGradients):
         return Refined(coef, kernel_part, error)
 
     def _until(self, goal: Array) -> Stop:
-        """Stop at the goal, or sooner at the error of the sums being used."""
+        """Return a rule that stops at the goal, or sooner at the error of the current sums."""
         level = None
 
         def stop(state: State) -> Array:
@@ -211,6 +237,7 @@ class Iteration(ConjugateGradients):
         return stop
 
     def _exact(self, coef: Array) -> Array:
+        """Return K c at the checked rows, by direct sums."""
         nodes, strengths = self._nodes.rows, self._nodes.of_batch(coef)
         if self._is_small and nodes.is_plain and self.is_plain:
             # A prediction's order rounds worse, as close sites no longer cancel at once.

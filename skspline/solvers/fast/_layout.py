@@ -1,6 +1,7 @@
-"""Any rows at points as one batch, which is what trees, sums and local solves work on.
+"""This module arranges any rows at points as one batch, for trees, sums and local solves.
 
-Each site is an item with the outputs of all groups, scaled to size one, of which it may lack some.
+Each site becomes an item that has the outputs of all groups, scaled to size one. An output that was
+not observed at a site is marked as absent by a huge noise.
 """
 
 from typing import Any, NamedTuple
@@ -16,11 +17,12 @@ from skspline.utils._typing import Array
 
 
 def are_plain(space: NativeSpace, groups: list[Rows]) -> bool:
+    """Return whether the groups are a single set of values at points."""
     return len(groups) == 1 and space.domain.are_values(groups[0])
 
 
 def at_centers(rows: Rows) -> Rows:
-    """Integrals as the same multiples of values at their centres."""
+    """Replace integrals by the same multiples of the values at their centres."""
     if rows.quadrature is None:
         return rows
     terms = zip(rows.terms, (rows.quadrature @ rows.factors().T).T)
@@ -28,7 +30,10 @@ def at_centers(rows: Rows) -> Rows:
 
 
 def _items(groups: list[Rows]) -> tuple[Array, list[Array]]:
-    """The points, and the item of each group's points. Within a group, repeats stay apart."""
+    """Return the points of the items, and the item of each point of each group.
+
+    Points that repeat within one group stay separate items.
+    """
     points = np.vstack([rows.points for rows in groups])
     site = np.unique(points, axis=0, return_inverse=True)[1].ravel()
     keys = []
@@ -41,7 +46,7 @@ def _items(groups: list[Rows]) -> tuple[Array, list[Array]]:
 
 
 def _scaled_terms(rows: Rows, items: Array, count: int, first: int) -> tuple[list[Term], Array]:
-    """With the size that each of its rows was divided by."""
+    """Return a group's terms in the batch, and the size by which each of its rows was divided."""
     sizes, terms = rows.magnitudes().reshape(-1, rows.n_outputs), []
     varies = {term.output for term in rows.terms if term.factor is not None}
     for term, factor in zip(rows.terms, rows.factors()):
@@ -57,22 +62,25 @@ def _scaled_terms(rows: Rows, items: Array, count: int, first: int) -> tuple[lis
 
 
 class Layout(NamedTuple):
+    """A batch of rows in the order of a tree, with the map back to the original rows."""
+
     rows: Rows
-    """Sorted along the Z curve of `cube`."""
+    """The batch, sorted along the Z curve of `cube`."""
     cube: Cube
     codes: Array
     gather: Any
-    """The sparse matrix that makes the original rows of these; None if they are the same."""
+    """The sparse matrix that maps the batch to the original rows, or None if they are the same."""
 
     @classmethod
     def sorted(cls, rows: Rows) -> tuple["Layout", Array]:
-        """Of one group, and the order that its rows were put in."""
+        """Return the layout of a single group, and the order into which its rows were put."""
         cube = Cube.around(rows.points)
         items, codes = cube.sort(rows.points)
         return cls(rows.take(items), cube, codes, None), rows.rows_of(items)
 
     @classmethod
     def of(cls, groups: list[Rows]) -> "Layout":
+        """Return the layout of any groups. Integrals are represented by their nodes."""
         (points, items), width = _items(groups), sum(rows.n_outputs for rows in groups)
         terms: list[Term] = []
         blocks, first = [], 0
@@ -90,18 +98,19 @@ class Layout(NamedTuple):
         return layout._replace(gather=sparse.vstack(blocks, format="csr")[:, order])
 
     def of_rows(self, values: Array) -> Array:
-        """From values of the batch."""
+        """Map values of the batch to values of the original rows."""
         return values if self.gather is None else self.gather @ values
 
     def of_batch(self, coef: Array) -> Array:
-        """From coefficients of the original rows."""
+        """Map coefficients of the original rows to coefficients of the batch."""
         return coef if self.gather is None else self.gather.T @ coef
 
     def inverted(self) -> "Layout":
-        """For rows at points: the layout that does for values what this does for coefficients."""
+        """Return the layout that maps values as this one maps coefficients, for rows at points."""
         return self if self.gather is None else self._replace(gather=self.gather.power(-1))
 
     def noise(self, of_rows: Array) -> Array:
+        """Map noise variances of the original rows to those of the batch."""
         if self.gather is None:
             return of_rows
         noise = np.full(self.rows.size, ABSENT)

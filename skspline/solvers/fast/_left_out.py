@@ -1,8 +1,8 @@
-"""The diagonal blocks of a large system's inverse, from the cells around each item.
+"""Diagonal blocks of the inverse of a large system, by local kriging, for leave-one-out residuals.
 
-An item that is a cell by itself is conditioned on the others, and its block is the precision of
-that prediction. One that is pooled is mostly noise N, so with V the covariance given all cells,
-its block is N^-1 - N^-1 V N^-1, in which nothing cancels.
+An item that is a cell by itself is conditioned on the cells around it, and its block is the
+precision of that prediction. An item that is pooled is mostly noise N. If V is its covariance given
+all cells, then its block is N^-1 - N^-1 V N^-1, in which nothing cancels.
 """
 
 import numpy as np
@@ -15,13 +15,21 @@ from skspline.summation._local import ABSENT, local_table, solve_locally
 from skspline.utils._threads import slices
 from skspline.utils._typing import Array
 
+# The anchors are among the cells too. Their noise is raised by this factor, or they would count
+# twice.
 _ANCHOR_DISCOUNT = 1e2
+# The neighbours of this many items are held at once.
 _ITEMS_AT_ONCE = 2**16
-_MORE_NEIGHBORS = 2  # than the preconditioner's: they lie on all sides, and must be right to 1%
+# An item needs this many times the preconditioner's neighbours, as they lie on all sides of it and
+# the result must be right to 1%.
+_MORE_NEIGHBORS = 2
 
 
 def _precisions(surroundings: Surroundings, anchors: Anchors, items: Array, count: int) -> Array:
-    """Of a measurement at each item, given the cells but for one that is the item alone."""
+    """Return the precision of a measurement at each item, given the cells around it.
+
+    A cell that consists of the item alone is left out.
+    """
     h, own = surroundings.hierarchy, surroundings.hierarchy.cell_of[items]
     rows, width = h.rows.take(items), h.rows.n_outputs
     members = h.search(rows.points, np.full(len(own), h.cells.n_items), split_neighbors(count))
@@ -39,13 +47,14 @@ def _precisions(surroundings: Surroundings, anchors: Anchors, items: Array, coun
 
 
 def _item_blocks(iteration: Iteration, surroundings: Surroundings) -> Array:
+    """Return the diagonal block of the inverse for each item of the layout."""
     h, width, count = (
         surroundings.hierarchy,
         iteration.rows.n_outputs,
         _MORE_NEIGHBORS * iteration.n_neighbors,
     )
     noise, every = surroundings.finer * h.noise, np.arange(h.rows.n_items)
-    # Anchors are among the cells too, and must not count twice; nor can one predict itself.
+    # An anchor cannot predict itself, so its block is found again from other anchors below.
     discounted, space = np.minimum(_ANCHOR_DISCOUNT * noise, ABSENT), iteration.problem.space
     anchors = Anchors.choose(space, h.rows, iteration.spatial, discounted)
     parts = [every[part] for part in slices(len(every), _ITEMS_AT_ONCE)]
@@ -62,7 +71,7 @@ def _item_blocks(iteration: Iteration, surroundings: Surroundings) -> Array:
 
 
 def inverse_blocks(iteration: Iteration, surroundings: Surroundings, blocks: Array) -> Array:
-    """For the rows of each sample, in the data's own order and padded with -1."""
+    """Return the inverse's blocks for `blocks`, which lists each sample's rows, padded by -1."""
     by_item, width, gather = (
         _item_blocks(iteration, surroundings),
         iteration.rows.n_outputs,

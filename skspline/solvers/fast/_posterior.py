@@ -1,4 +1,4 @@
-"""The error of a fast fit: exact while that is affordable, and then approximate."""
+"""The posterior of a fast fit, which is exact while affordable and then uses local kriging."""
 
 from collections.abc import Callable
 from functools import cache, cached_property, partial
@@ -17,18 +17,28 @@ from skspline.solvers.fast._variance import LocalVariance
 from skspline.solvers.krylov._posterior import ProbedPosterior
 from skspline.spaces._expansion import Expansion
 from skspline.summation._rows import Rows
+from skspline.utils._tolerances import TINY
 from skspline.utils._typing import Array
 
-EXACT_VARIANCE_UP_TO = 6000  # equations, whose factorisation takes about a second
-_DENSE_RESPONSE_UP_TO = 3000  # a coupling is needed many times over, so the limit is lower
-_SMALL_REGION = 1500  # cells, whose factorisation is quicker than a solve
-_ACCURACY = 1e-2  # of the variance of an integral
-_MOST_RESCALING = 2.0  # a larger one would only magnify the rounding of a variance near zero
-_FEW_DRAWN = 500  # rows, whose covariance costs less than a solve
+# The factorisation of this many equations takes about a second.
+EXACT_VARIANCE_UP_TO = 6000
+# Constraints need the coupling many times over, so their limit is lower.
+_DENSE_RESPONSE_UP_TO = 3000
+# The factorisation of this many cells is quicker than a solve.
+_SMALL_REGION = 1500
+# The variance of an integral may have this relative error.
+_ACCURACY = 1e-2
+# A larger factor on a standard deviation would only magnify the rounding of one near zero.
+_MOST_RESCALING = 2.0
+# The covariance of this many rows costs less than a solve.
+_FEW_DRAWN = 500
+# The typical standard deviation of the drawn rows is taken from this many of them.
 _TYPICAL_ROWS = 200
 
 
 class FastPosterior(ProbedPosterior):
+    """A posterior that conditions a large fit on the data near the rows that are asked about."""
+
     @property
     def _is_large(self) -> bool:
         return self.data.size > EXACT_VARIANCE_UP_TO
@@ -59,7 +69,11 @@ class FastPosterior(ProbedPosterior):
         )
 
     def _integral_variance(self, rows: Rows, smoothing: float) -> Array:
-        """From the cells that a region covers; if those are many, from the response to a force."""
+        """Return the variance of integrals, from the cells that each region covers.
+
+        If those are many, the variance is instead the response of the integral to a unit Lagrange
+        multiplier on itself, which costs a solve.
+        """
         surroundings, out = self._surroundings(smoothing), np.empty(rows.size)
         for i, output in np.ndindex(rows.n_items, rows.n_outputs):
             row = rows.take(slice(i, i + 1)).output(output)
@@ -112,8 +126,8 @@ class FastPosterior(ProbedPosterior):
         covariance = self._by_target(lambda x: self._surroundings(x).covariance(rows))
         if self.space.trend.n_covariates:
             covariance += self._by_target(lambda x: self._covariate_variances[x].covariance([rows]))
-        # With the diagonal of return_std.
-        ratios = np.sqrt(self.variance(rows) / np.maximum(np.einsum("iij->ij", covariance), 1e-300))
+        # The covariance is rescaled so that its diagonal agrees with return_std.
+        ratios = np.sqrt(self.variance(rows) / np.maximum(np.einsum("iij->ij", covariance), TINY))
         return (
             covariance
             * np.minimum(ratios, _MOST_RESCALING)[:, None]

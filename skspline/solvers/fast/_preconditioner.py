@@ -1,17 +1,18 @@
-"""A sparse approximate inverse from local kriging, at any amount of smoothing.
+"""Vecchia's (1988) sparse inverse Cholesky factor, as a preconditioner at any smoothing.
 
-The innovations of an ordered set, each value less its prediction from all earlier ones, are
-independent. With a row of `factors` the weights of one innovation of unit variance,
+An innovation is a value less its prediction from all earlier values, and innovations are
+independent. If each row of `factors` holds the weights of one innovation of unit variance, then
 
     inverse = factors' factors.
 
-Predicting from a few earlier neighbours instead makes the factors sparse. The cells of a
-`Hierarchy` are conditioned on each other, and their members on nearby cells. Covariates Z have
-side conditions too, which
+Predicting from only a few earlier neighbours makes the factors sparse, and an order from coarse to
+fine makes that accurate (Schaefer, Katzfuss and Owhadi, 2021). The cells of a `Hierarchy` are
+conditioned on each other, and their members on nearby cells. Covariates Z add side conditions,
+which are met by
 
-    inverse - inverse Z (Z' inverse Z)^-1 Z' inverse
+    inverse - inverse Z (Z' inverse Z)^-1 Z' inverse.
 
-meets. Its spectrum interlaces that without them, so they cost no iterations.
+Its spectrum interlaces the spectrum without them, so covariates cost no iterations.
 """
 
 import operator
@@ -27,24 +28,30 @@ from skspline.summation._local import NUGGET, local_table, solve_locally
 from skspline.utils._threads import run_tasks, slices
 from skspline.utils._typing import Array
 
-_COARSE_SHARE = 6  # one neighbour in six from each of two coarser levels, to cross survey lines
-_POOLED_SHARE = 3  # a member of a cell is mostly noise, so a third of the neighbours do
-_SAMPLE = 1000  # local solves, which show the dynamic range
-# Single precision halves the factors. They act on differences from their own site, so that the huge
-# weights of a close pair still cancel. It needs a mild dynamic range and a kernel of ordinary size.
+# One neighbour in this many comes from each of two coarser levels, to reach across lines of sites.
+_COARSE_SHARE = 6
+# A member of a cell is mostly noise, so it needs only one neighbour in this many.
+_POOLED_SHARE = 3
+# This many local solves show the dynamic range.
+_SAMPLE = 1000
+# Single precision halves the memory of the factors. It is used below this dynamic range, and for a
+# nugget within these limits. The factors act on differences from their own site, so that the huge
+# weights of a close pair still cancel.
 _SINGLE_RANGE, _SINGLE_FLOORS = 1e9, (1e-24, 1e-4)
-_TYPICAL_PIVOT = 0.75  # a quantile that a few close pairs of sites do not move
+# A few close pairs of sites do not move this quantile of the pivots.
+_TYPICAL_PIVOT = 0.75
 
 
 def split_neighbors(count: int) -> tuple[int, int, int]:
+    """Divide a number of neighbours among an item's own level and two coarser ones."""
     coarse = count // _COARSE_SHARE
     return count - 2 * coarse, coarse, coarse
 
 
 def earlier_neighbors(hierarchy: Hierarchy, count: int) -> Array:
-    """Of each cell, and last itself."""
+    """Return the conditioning set of each cell, followed by the cell itself."""
     points, ranks = hierarchy.cells.points, hierarchy.ranks
-    # A search of its own, whose trees are freed before the factors are made.
+    # The search is not the hierarchy's, so that its trees are freed before the factors are made.
     members = NeighborSearch(points, ranks)(points, ranks, split_neighbors(count))
     members[:, -1] = np.arange(len(members))
     return members
@@ -52,7 +59,7 @@ def earlier_neighbors(hierarchy: Hierarchy, count: int) -> Array:
 
 @compiled
 def _add_products(members: Array, columns: Array, x: Array, out: Array) -> None:
-    """out += factors' factors x, in one pass over the factors."""
+    """Add factors' factors x to `out`, in one pass over the factors."""
     width, last = np.uint64(columns.shape[1]), np.uint64(members.shape[1] - 1)
     for item in range(members.shape[0]):
         group = members[item]
@@ -92,6 +99,7 @@ class Preconditioner:
             self._absorbed = np.linalg.solve(images.T @ covariates, images.T).T
 
     def _condition(self, h: Hierarchy, neighbors: int) -> None:
+        """Compute the factors of the cells, and then those of the members of pooled cells."""
         members = earlier_neighbors(h, neighbors)
         some = members[:: len(members) // _SAMPLE + 1]
         own = solve_locally(h.kernel, h.rows, h.table, some.copy(), h.floor)[0][
@@ -99,7 +107,7 @@ class Preconditioner:
         ]
         pivot = np.quantile(np.einsum("iaa->ia", own).max(axis=1), _TYPICAL_PIVOT)
         self.dynamic_range = max(h.floor / NUGGET * float(pivot) ** 2, 1.0)
-        """The size of the kernel over a typical conditional variance."""
+        """The ratio of the size of the kernel to a typical conditional variance."""
         self._factorize(h, h.table, members)
         self._cardinal, self._pooled = h.cardinal, np.zeros(0, dtype=np.intp)
         if h.pooling is None:
@@ -124,7 +132,7 @@ class Preconditioner:
             (len(members), width, width * members.shape[1]), np.float32 if is_mild else float
         )
         solve_locally(h.kernel, h.rows, table, members, h.floor, columns)
-        np.maximum(members, 0, out=members)  # a missing neighbour has no weight
+        np.maximum(members, 0, out=members)  # A missing neighbour has no weight.
         self._factors += [
             (members[part], columns[part])
             for part in slices(len(members), max(len(members) / 2 + 1, 8192))
@@ -133,7 +141,7 @@ class Preconditioner:
     def __call__(self, residual: Array) -> Array:
         if not self._covariates.size:
             return self._without_covariates(residual)
-        # On both sides, so that rounding neither breaks the symmetry nor the side conditions.
+        # Projecting on both sides keeps rounding from breaking the symmetry or the side conditions.
         out = self._without_covariates(residual - self._covariates @ (self._absorbed.T @ residual))
         return out - self._absorbed @ (self._covariates.T @ out)
 

@@ -1,4 +1,4 @@
-"""The response of a large fit to forces: exact by iteration, with an approximate coupling."""
+"""The response of a large fit to the Lagrange multipliers of constraints."""
 
 from collections.abc import Callable
 
@@ -11,11 +11,15 @@ from skspline.summation._rows import Rows
 from skspline.utils._threads import serial_blas
 from skspline.utils._typing import Array
 
-_NEIGHBORS = 16  # cells for each point; the exchange corrects what they miss
-_LOCAL_PATCH = 160  # rows, whose cells are factorised in a few hundredths of a second
+# The coupling uses this many cells for each point. The exchange method corrects what they miss.
+_NEIGHBORS = 16
+# The cells around this many rows are factorised in a few hundredths of a second.
+_LOCAL_PATCH = 160
 
 
 class FastResponse(ExactResponse):
+    """A response whose change is exact, by iteration, and whose coupling is by local kriging."""
+
     def __init__(
         self,
         iteration: Iteration,
@@ -37,6 +41,8 @@ class FastResponse(ExactResponse):
         with serial_blas:
             return self._iteration.solve(values, self.smoothing, np.array([tolerance]))[:2]
 
-    def change(self, groups: list[Rows], forces: Array, tolerance: float) -> tuple[Array, Array]:
-        coef, trend_coef = super().change(groups, forces, tolerance)
+    def change(
+        self, groups: list[Rows], multipliers: Array, tolerance: float
+    ) -> tuple[Array, Array]:
+        coef, trend_coef = super().change(groups, multipliers, tolerance)
         return self._iteration.unsorted(coef), trend_coef

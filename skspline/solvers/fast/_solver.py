@@ -1,4 +1,4 @@
-"""The fast solver: what it takes, and its solve for each target."""
+"""The fast solver: its cost, and how it starts and repeats the search for the smoothing."""
 
 import math
 
@@ -11,17 +11,27 @@ from skspline.solvers.krylov._pilot import PILOT_SIZE, Pilot, pilot_choice
 from skspline.solvers.krylov._solver import KrylovSolver
 from skspline.utils._threads import serial_blas
 
-_SECONDS_PER_ROW = 1e-4  # of one solve in 3-D, measured on two cores
-_HANDICAP = 2.0  # seconds a solve: exactness to rounding is worth a short wait
+# One solve in three dimensions takes this time for each row, on two cores.
+_SECONDS_PER_ROW = 1e-4
+# These seconds are added to each solve, since a direct solver's exactness is worth a short wait.
+_PENALTY = 2.0
+# Choosing the smoothing costs as much as this many solves.
 _SOLVES_PER_CRITERION = 4
-_FURTHER_TARGET = 0.15  # of a solve, as it shares the preconditioner and the kernel values
-_DOUBLES_PER_ROW = 130  # measured in 2-D; most of them are the preconditioner
-_DOUBLES_PER_NODE = 40  # of a quadrature
-_MOST_OUTPUTS = 12  # a field in space with its gradient; a local solve costs their cube
+# A further target costs this share of a solve, as it shares the preconditioner and the kernel.
+_FURTHER_TARGET = 0.15
+# Each row needs this much memory in two dimensions, mostly for the preconditioner.
+_DOUBLES_PER_ROW = 130
+# Each node of a quadrature needs this much memory.
+_DOUBLES_PER_NODE = 40
+# A field in space with its gradient has this many outputs. A local solve costs their cube.
+_MOST_OUTPUTS = 12
+# A second search must start this far below the first optimum, in log smoothing, to find another.
 _SECOND_OPTIMUM = 3.0
 
 
 class FastSolver(KrylovSolver[Iteration]):
+    """Conjugate gradients on fast multipole sums, with Vecchia's preconditioner."""
+
     name, posterior = "fast", FastPosterior
     targets_at_once, blas_limits = COLUMNS_AT_ONCE, serial_blas
 
@@ -39,7 +49,7 @@ class FastSolver(KrylovSolver[Iteration]):
         if isinstance(task.smoothing, str):
             solves = _SOLVES_PER_CRITERION * count
         return Cost(
-            solves * (_HANDICAP / count + _SECONDS_PER_ROW * nodes) + _HANDICAP * (1 - 1 / count),
+            solves * (_PENALTY / count + _SECONDS_PER_ROW * nodes) + _PENALTY * (1 - 1 / count),
             _DOUBLES_PER_ROW * size + _DOUBLES_PER_NODE * (nodes - size),
         )
 

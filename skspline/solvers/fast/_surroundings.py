@@ -1,6 +1,7 @@
-"""The posterior among a few rows, from a dense fit to the cells around them.
+"""The posterior among a few rows, by kriging in a moving neighbourhood of cells.
 
-Data screen a row from those farther away, so that is nearly its posterior given them all.
+Nearby data screen a row from those farther away (Stein, 2002), so a dense fit to the cells around
+some rows gives nearly their posterior given all the data.
 """
 
 from collections.abc import Iterator
@@ -20,16 +21,23 @@ from skspline.summation._rows import Rows
 from skspline.utils._threads import run_tasks
 from skspline.utils._typing import Array
 
-# Cells are pooled as if for this much less noise, so that they hide little. The signal of a field
-# is judged by its potential, which understates it.
+# Cells are pooled as if the noise were this many times smaller, so that they hide little. The
+# signal of a field is judged by its potential, which understates it, so its factor is larger.
 _FINER, _FINER_FOR_FIELDS = 8.0, 100.0
-_FEW_CELLS = 3000  # rows, for which one factorisation serves every call
-_ITEMS_AT_ONCE = 24  # whose cells are factorised in milliseconds, even if they share none
-_ONE_PATCH_ROWS, _PATCH_ROWS = 6000, 2400  # of cells, factorised in a second and in a tenth
-_CORE = 0.45  # of a patch
+# If the cells have at most this many rows, one factorisation of them all serves every call.
+_FEW_CELLS = 3000
+# The cells around this many items are factorised in milliseconds, even if the items share none.
+_ITEMS_AT_ONCE = 24
+# A covariance comes from one patch if its cells have at most the first number of rows, which are
+# factorised in a second. Otherwise it comes from patches of the second size, which take a tenth.
+_ONE_PATCH_ROWS, _PATCH_ROWS = 6000, 2400
+# The core of a patch takes up at most this share of its cells, and the overlap takes the rest.
+_CORE = 0.45
 
 
 class Surroundings:
+    """The pooled data at one smoothing, from which neighbourhoods are taken."""
+
     def __init__(self, iteration: Iteration, smoothing: float) -> None:
         self._iteration = iteration
         # Slopes tie values together over a longer range, so they screen less.
@@ -44,6 +52,7 @@ class Surroundings:
         )
 
     def _kriging(self, cells: Array) -> Kriging:
+        """Return the kriging equations of some cells."""
         present = self.noise[cells] < ABSENT / self.hierarchy.rows.size
         groups = [
             self.hierarchy.cells.take(cells[own]).output(i)
@@ -64,17 +73,18 @@ class Surroundings:
         return self.hierarchy.search(np.ascontiguousarray(points), last, counts)[:, :-1]
 
     def cells_near(self, points: Array, count: int | None = None) -> Array:
+        """Return the cells near any of the points, together with those of the anchors."""
         near = self._nearest(points, count)
         return np.union1d(near[near >= 0], self._anchors)
 
     def around(self, groups: list[Rows], count: int | None = None) -> Kriging:
-        """With `count` cells for each point."""
+        """Return the kriging equations around some rows, with `count` cells for each point."""
         if self.whole is not None:
             return self.whole
         return self._kriging(self.cells_near(np.vstack([rows.points for rows in groups]), count))
 
     def variance(self, rows: Rows) -> Array:
-        """Of rows at points."""
+        """Return the variance of rows at points."""
         if self.whole is not None:
             return self.whole.variance(rows)[:, 0]
 
@@ -92,7 +102,7 @@ class Surroundings:
         return out
 
     def _patches(self, points: Array, near: Array) -> Iterator[tuple[Array, Array]]:
-        """Overlapping sets of points that need few cells, and how central each is in its set."""
+        """Yield overlapping sets of points that need few cells, with weights that fall outwards."""
         budget, cores = _PATCH_ROWS // self.hierarchy.rows.n_outputs, [np.arange(len(points))]
         while cores:
             core = cores.pop()
@@ -107,7 +117,10 @@ class Surroundings:
             yield members, (1 - distances[members] / (reach or 1.0)) ** 2
 
     def covariance(self, rows: Rows) -> Array:
-        """Of rows at points. Those in no common patch are taken to be independent."""
+        """Return the covariance of rows at points, blended from patches by a partition of unity.
+
+        Rows that share no patch are taken to be independent.
+        """
         count = self._n_neighbors
         near = self._nearest(rows.points, count)
         if len(np.unique(near)) * self.hierarchy.rows.n_outputs <= _ONE_PATCH_ROWS:

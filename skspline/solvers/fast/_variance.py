@@ -1,12 +1,13 @@
-"""Kriging variances from a few dozen clusters of the data.
+"""Kriging variances from a few dozen clusters of the data, chosen as in a tree code.
 
-A cluster stands for its weighted mean, as a value at its centroid with the noise
-smoothing / weight. Splitting one tells more, the larger and nearer it is and the more its
-signal stands above that noise:
+A cluster stands for its weighted mean, as a value at its centroid with the noise smoothing /
+weight. Splitting a cluster tells more if it is large and near, and if its signal stands above that
+noise:
 
     importance = spread * signal / (signal + _HIDDEN * noise).
 
-Where more clusters still change a variance, more are taken.
+Where more clusters still change a variance, more are taken. The constants here gave the least error
+for ten kernels on uniform sites, lines, tracks and clusters.
 """
 
 import numpy as np
@@ -21,18 +22,29 @@ from skspline.utils._progress import tracked
 from skspline.utils._threads import slices
 from skspline.utils._typing import Array
 
-# These gave the least error on uniform sites, lines, tracks and clusters, for ten kernels.
+# A signal of this share of the noise counts as half visible.
 _HIDDEN = 0.1
-_INHERITED = 0.5  # of the parent's spread: a tight cluster's slope matters far beyond its size
-_SPLITS = {1: (6, 16, 64), 2: (16, 48, 150), 3: (26, 84, 230)}  # by dimension, in three stages
-_PADDING = 8  # neighbourhoods are solved together if they are within so many of one size
-_SETTLED = 0.04  # a change in the error bar after which little is left
-_GAP = 4.0  # times the size of the nearest cluster and its sibling
-_ANCHOR_DISCOUNT = 1e3  # anchors are among the sites too, and must not count twice
-_TARGETS_AT_ONCE = 2**15
+# A cluster's size takes this power from its parent's spread, as the slope of a tight cluster
+# matters far beyond it.
+_INHERITED = 0.5
+# In each dimension, the three stages split this many clusters.
+_SPLITS = {1: (6, 16, 64), 2: (16, 48, 150), 3: (26, 84, 230)}
+# Neighbourhoods are padded to a multiple of this size, so that many can be solved together.
+_PADDING = 8
+# Once a stage changes an error bar by less than this share, little is left to gain.
+_SETTLED = 0.04
+# A point is in a gap if the nearest cluster is this many times as far as its parent is large.
+_GAP = 4.0
+# The anchors are among the sites too. Their noise is raised by this factor, or they would count
+# twice.
+_ANCHOR_DISCOUNT = 1e3
+# The neighbourhoods of this many items are held at once.
+_ITEMS_AT_ONCE = 2**15
 
 
 class LocalVariance:
+    """The tree of clusters of plain values. Calling it gives the variance of values at points."""
+
     def __init__(self, iteration: Iteration) -> None:
         self._problem, self._kernel, self._rows = (
             iteration.problem,
@@ -53,7 +65,8 @@ class LocalVariance:
         self._spatial = iteration.spatial
         self._anchors: dict[float, Anchors] = {}
 
-    def __call__(self, targets: Rows, smoothing: float) -> Array:
+    def __call__(self, wanted: Rows, smoothing: float) -> Array:
+        """Return the variance of each row, refining its clusters until it settles."""
         problem, noise = self._problem, smoothing / self._tree.weights + self._floor
         if smoothing not in self._anchors:
             discounted = _ANCHOR_DISCOUNT * smoothing / problem.data.weights
@@ -61,14 +74,14 @@ class LocalVariance:
                 problem.space, self._rows, self._spatial, discounted
             )
         visible = self._signal / (self._signal + _HIDDEN * noise)
-        importance, blur = self._size * visible, self._tree.spreads * (1 - visible) ** 2
-        out = np.full((targets.n_items, targets.n_outputs), np.inf)
-        for part in tracked(slices(targets.n_items, _TARGETS_AT_ONCE)):
+        importance, hidden_spread = self._size * visible, self._tree.spreads * (1 - visible) ** 2
+        out = np.full((wanted.n_items, wanted.n_outputs), np.inf)
+        for part in tracked(slices(wanted.n_items, _ITEMS_AT_ONCE)):
             items = np.arange(part.start, part.stop)
-            for splits in _SPLITS[targets.points.shape[1]]:
-                rows = targets.take(items)
+            for splits in _SPLITS[wanted.points.shape[1]]:
+                rows = wanted.take(items)
                 members = self._tree.cuts(
-                    np.ascontiguousarray(rows.points), importance, blur, splits
+                    np.ascontiguousarray(rows.points), importance, hidden_spread, splits
                 )
                 found = self._condition(rows, members, noise, self._anchors[smoothing])
                 unsettled = (np.abs(np.sqrt(out[items] / found) - 1) > _SETTLED).any(axis=1)
@@ -80,14 +93,18 @@ class LocalVariance:
         return out.ravel()
 
     def _in_gaps(self, points: Array, members: Array) -> Array:
-        """There a smooth kernel draws on distant detail, which two cuts may both lack."""
+        """Return which points lie in gaps of the data.
+
+        There a smooth kernel draws on distant detail, which two successive stages may both lack.
+        """
         squared = ((self._tree.centroids[members] - points[:, None]) ** 2).sum(axis=2)
         nearest = np.where(members >= 0, squared, np.inf).argmin(axis=1)
         at = np.arange(len(points)), nearest
         return squared[at] > _GAP**2 * self._parent_spreads[members[at]]
 
     def _condition(self, rows: Rows, members: Array, noise: Array, anchors: Anchors) -> Array:
-        is_used = np.zeros(len(noise) + 1, dtype=bool)  # the last entry takes the padding
+        """Return the kriging variance of each item, given its clusters in `members`."""
+        is_used = np.zeros(len(noise) + 1, dtype=bool)  # The last entry takes the padding.
         is_used[members] = True
         used = np.flatnonzero(is_used[:-1])
         renumbered = np.full(len(is_used), -1, dtype=np.int32)

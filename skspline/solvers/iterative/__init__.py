@@ -1,1 +1,1 @@
-"""Private: the iterative solver, which is exact in any dimension without the matrix."""
+"""The iterative solver is exact to a tolerance in any dimension, and never forms the matrix."""

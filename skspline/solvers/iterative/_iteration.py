@@ -1,4 +1,4 @@
-"""Conjugate gradients on direct sums."""
+"""Conjugate gradients with iterative refinement, on direct sums of the kernel."""
 
 import math
 from functools import cached_property
@@ -18,10 +18,13 @@ from skspline.solvers.krylov._conjugate_gradients import (
 from skspline.utils._reporting import log
 from skspline.utils._typing import Array
 
+# Direct sums are accurate, so a few rounds of refinement reach the level of rounding.
 _MOST_ROUNDS = 4
 
 
 class DirectIteration(ConjugateGradients):
+    """The iteration of the iterative solver, which holds one preconditioner at a time."""
+
     def __init__(self, problem: Problem, seed: int) -> None:
         super().__init__(problem)
         self._seed = seed
@@ -32,6 +35,7 @@ class DirectIteration(ConjugateGradients):
         return KnotsAndBlocks(self.problem, self._seed)
 
     def approximation(self, smoothing: float) -> Approximation:
+        """Return the preconditioner for exactly this smoothing."""
         if self._built is None or self._built.smoothing != smoothing:
             log(f"preconditioner of rank {self.layout.basis.rank:,}")
             self._built = None

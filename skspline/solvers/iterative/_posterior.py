@@ -1,7 +1,7 @@
-"""The error of an iterative fit: exact while that is affordable, and then approximate.
+"""The posterior of an iterative fit, which is exact while affordable and then approximate.
 
-In the terms of `_approximation`, a target's remainder is predicted from its nearest rows. What
-that leaves of its regressors is uncertain by the inverse of their precision.
+In the terms of `_approximation`, the remainder at a new row is predicted from its nearest data.
+What that prediction leaves of the row's regressors adds the variance of their coefficients.
 """
 
 from functools import cached_property
@@ -19,12 +19,17 @@ from skspline.utils._progress import tracked
 from skspline.utils._threads import run_tasks, slices
 from skspline.utils._typing import Array
 
-EXACT_VARIANCE_UP_TO = 12_000  # equations, whose factorisation takes about ten seconds
+# The factorisation of this many equations takes about ten seconds.
+EXACT_VARIANCE_UP_TO = 12_000
+# The remainder at a new row is conditioned on this many rows of the data.
 _NEIGHBOR_ROWS = 128
+# The regressors of this many new items are held at once.
 _ITEMS_AT_ONCE = 1024
 
 
 class IterativePosterior(ProbedPosterior):
+    """A posterior that approximates the variances of a large fit from its preconditioner."""
+
     @cached_property
     def _is_large(self) -> bool:
         size = self.data.size
@@ -41,6 +46,7 @@ class IterativePosterior(ProbedPosterior):
         return NearestNeighbors(n_neighbors=count).fit(layout.positions)
 
     def _variance_at(self, rows: Rows, smoothing: float) -> Array:
+        """Return the approximate variance of some rows at one smoothing."""
         layout, lower = self._iteration.layout, self._iteration.approximation(smoothing).lower
         nearest = self._search.kneighbors(self.space.domain.positions(rows.centers()))[1]
         own, terms, rank = layout.regressors_of(rows), layout.terms_of(rows), layout.basis.rank

@@ -1,4 +1,4 @@
-"""The iterative solver: what it takes, its choice of smoothing, and its solve for each target."""
+"""The iterative solver: its cost, and how it starts and limits the search for the smoothing."""
 
 import math
 
@@ -14,15 +14,22 @@ from skspline.solvers.krylov._pilot import Pilot, pilot_choice
 from skspline.solvers.krylov._solver import KrylovSolver
 from skspline.utils._tolerances import TINY
 
-# Of a whole solve, measured on two cores.
+# A whole solve takes this time for each pair of nodes, and for each of their coordinates.
 _SECONDS_PER_PAIR, _SECONDS_PER_COORDINATE = 4e-8, 5e-10
-_UNCOMPILED = 10.0  # the price of a kernel in Python, over a compiled one's
-_HANDICAP = 20.0  # seconds: exactness to rounding, with every result, is worth this wait
+# A kernel in Python is about this many times as slow as a compiled one.
+_UNCOMPILED = 10.0
+# These seconds are added to the cost. A direct solver, which is exact to rounding and gives every
+# result, is worth that wait.
+_PENALTY = 20.0
+# The pilot estimate uses this many blocks of rows.
 _PILOT_BLOCKS = 8
-_IMMATERIAL = 0.1  # of the least variance of a row given others: such noise changes no fit
+# Noise below this share of the least conditional variance of a row changes no fit.
+_IMMATERIAL = 0.1
 
 
 class IterativeSolver(KrylovSolver[DirectIteration]):
+    """Conjugate gradients on direct sums, which take quadratic time and linear memory."""
+
     name, posterior = "iterative", IterativePosterior
     longest_wait, targets_at_once = 600.0, 12
 
@@ -31,13 +38,13 @@ class IterativeSolver(KrylovSolver[DirectIteration]):
         nodes = sum(len(rows.points) * rows.n_outputs for rows in data.groups)
         rate = _SECONDS_PER_PAIR + _SECONDS_PER_COORDINATE * data.groups[0].points.shape[1]
         rate *= 1 if task.space.kernel.is_compiled else _UNCOMPILED
-        if not task.space.domain.is_euclidean:  # a kernel value may then cost anything
+        if not task.space.domain.is_euclidean:  # A value of the kernel may then cost anything.
             rate = math.inf
         count = data.values.shape[1]
         rate *= count if isinstance(task.smoothing, str) else 1 + (count - 1) / self.targets_at_once
         width = n_knot_rows(size) + task.space.trend.width
         doubles = size * (width + BLOCK_ROWS + NEIGHBOR_ROWS) + 10.0 * width**2
-        return Cost(_HANDICAP + rate * nodes**2, doubles)
+        return Cost(_PENALTY + rate * nodes**2, doubles)
 
     def _iteration(self, task: Task) -> DirectIteration:
         return DirectIteration(Problem(task.space, task.stream.data), task.options.seed)

@@ -1,1 +1,1 @@
-"""Private: what the two solvers by conjugate gradients share."""
+"""This package holds what the two solvers by conjugate gradients share."""

@@ -1,7 +1,7 @@
-"""Preconditioned conjugate gradients, for any way of multiplying by the kernel matrix.
+"""The preconditioned method of conjugate gradients (Hestenes and Stiefel, 1952).
 
-The operator is coef -> rest(K coef + noise coef), where `rest` removes the trend; on
-coefficients that meet the side conditions it is positive definite.
+The operator is coef -> rest(K coef + noise coef), where `rest` removes the trend. It is positive
+definite on coefficients that meet the side conditions. A subclass supplies the product with K.
 """
 
 from abc import ABC, abstractmethod
@@ -15,16 +15,23 @@ from skspline.data._problem import Problem
 from skspline.utils._progress import converge, stage
 from skspline.utils._typing import Array
 
-REUSE_WITHIN = 2.5  # a preconditioner serves smoothings within this factor almost as well
+# A preconditioner serves smoothings within this factor of its own almost as well.
+REUSE_WITHIN = 2.5
+# A round of iterative refinement that gains less than this factor is limited by its sums.
 ROUND_GAIN = 10.0
+# A round aims at this share of the goal, to leave room for drift and for the error of the sums.
 UNDERSHOOT = 0.8
-_MOST_STEPS = 150  # in one round; a sound preconditioner needs under 50
-_PROGRESS, _PATIENCE = 0.7, 25  # an error that falls less in so many steps has stalled
+# A round takes at most this many steps. With a sound preconditioner it needs fewer than 50.
+_MOST_STEPS = 150
+# The iteration has stalled if its error does not fall by this factor within this many steps.
+_PROGRESS, _PATIENCE = 0.7, 25
 
 Operator = Callable[[Array], Array]
 
 
 class Descent(NamedTuple):
+    """The result of one round of iteration: the coefficients c, and the product K c."""
+
     coef: Array
     kernel_part: Array
     converged: bool
@@ -41,20 +48,24 @@ class Refined(NamedTuple):
 
 @dataclass
 class State:
-    """One column per system."""
+    """The state of the iteration that a stopping rule sees, with a column for each system."""
 
     coef: Array
     kernel_part: Array
     residual: Array
-    energy: Array  # r'Mr, about the squared error in the energy norm
-    objective: Array  # y'c
+    energy: Array
+    """The product r'Mr, which is about the squared error in the energy norm."""
+    objective: Array
+    """The product y'c."""
 
 
 Stop = Callable[[State], Array]
-"""Each column's error over what is wanted."""
+"""A stopping rule. It returns each column's error, divided by the error that is allowed."""
 
 
 class ConjugateGradients(ABC):
+    """The iteration for one problem. It counts its steps over all solves."""
+
     order: Array | slice = slice(None)
     """The order in which `problem` holds the rows of the data."""
 
@@ -63,10 +74,11 @@ class ConjugateGradients(ABC):
 
     @abstractmethod
     def _preconditioner(self, smoothing: float) -> Operator:
-        """A symmetric approximate inverse whose results meet the side conditions."""
+        """Return a symmetric approximate inverse whose results meet the side conditions."""
 
     @abstractmethod
-    def _multiply(self, coef: Array) -> Array: ...
+    def _multiply(self, coef: Array) -> Array:
+        """Multiply coefficients by the kernel matrix."""
 
     @abstractmethod
     def solve(
@@ -81,12 +93,12 @@ class ConjugateGradients(ABC):
         return out
 
     def sharpen(self) -> bool:
-        """Iterate on more accurate sums from now on, if there are any."""
+        """Switch to more accurate sums, and return whether there were any."""
         return False
 
     @stage("solving")
     def descend(self, values: Array, smoothing: float, stop: Stop) -> Descent:
-        """Run one iteration per column."""
+        """Iterate from zero on each column, until it converges, stalls or breaks down."""
         precondition = self._preconditioner(smoothing)
         noise = smoothing / self.problem.data.weights[:, None]
         residual = self.problem.split(values).rest
@@ -114,7 +126,7 @@ class ConjugateGradients(ABC):
             coef += length * direction
             kernel_part += length * product
             residual -= length * image
-            del product, image  # or the next sum would hold them at its peak
+            del product, image  # Otherwise they would add to the peak memory of the next sum.
             objective += length * energy
             previous, self.n_iter = np.where(energy > 0, energy, 1.0), self.n_iter + 1
         return Descent(coef, kernel_part, bool((excess <= 1).all()))

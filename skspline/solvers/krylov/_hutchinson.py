@@ -1,7 +1,8 @@
-"""A stochastic estimate of n - edf, the trace of I - H for the hat matrix H.
+"""Hutchinson's (1989) estimator of n - edf, which is the trace of I - H for the hat matrix H.
 
-For random signs z, the mean of z'(I - H)z is that trace, and (I - H)z = smoothing coef /
-weights for the coefficients that fit z. So each probe costs one more column in a solve.
+For a probe z of random signs, the mean of z'(I - H)z is that trace. The coefficients that fit z
+give (I - H)z = smoothing coef / weights, so each probe costs one more column in a solve. Girard
+(1989) used the same idea for GCV.
 """
 
 import math
@@ -15,14 +16,21 @@ from skspline.solvers._interface import by_smoothing
 from skspline.solvers.krylov._conjugate_gradients import ConjugateGradients, State
 from skspline.solvers.krylov._trials import Trial, TrialSearch
 from skspline.utils._reporting import log, warn
+from skspline.utils._tolerances import ROUNDING, SAME, TINY
 from skspline.utils._typing import Array
 
-_SIGNS = 1e5  # in all probes together; the estimate's variance falls with their number
+# All probes together hold about this many signs. The estimate's variance falls with their number.
+_SIGNS = 1e5
+# Each probe is a column in every solve, so a small problem gets no more than this many.
 _MOST_PROBES = 16
-_FEW_ROWS = 100  # so short a run of signs could lie in the trend, and vanish with it
-_EDF_ACCURACY = 0.05  # degrees of freedom; the probes' own scatter is larger
-_FIRST_EDF = 30.0  # a cautious guess, which sets the accuracy of the first trial
-# The more data, the less a slightly wrong smoothing matters and the more a solve costs.
+# So short a vector of signs could lie in the trend and vanish with it, so normal probes are used.
+_FEW_ROWS = 100
+# The solves for `edf_` may err by this many degrees of freedom, as the probes scatter by more.
+_EDF_ACCURACY = 0.05
+# This cautious guess at the edf sets the accuracy of the first trial.
+_FIRST_EDF = 30.0
+# The relative error allowed to a trial grows with the rows, within this range. With more data a
+# slightly wrong smoothing matters less, and a solve costs more.
 _ACCURACY_PER_ROW, _ACCURACY_RANGE = 1e-8, (3e-4, 1e-2)
 
 
@@ -31,13 +39,17 @@ class StalledError(Exception):
 
 
 class Probed(NamedTuple):
+    """The solution for some values, with the estimate from the probes solved beside it."""
+
     coef: Array
     kernel_part: Array
     free: float
-    """n - edf."""
+    """The estimate of n - edf."""
 
 
 class Probes:
+    """The random vectors of Hutchinson's estimator, which stay the same for every smoothing."""
+
     def __init__(self, iteration: ConjugateGradients, seed: int) -> None:
         self._iteration, weights = iteration, iteration.problem.data.weights[:, None]
         count = int(np.clip(_SIGNS / len(weights), 1, _MOST_PROBES))
@@ -52,12 +64,14 @@ class Probes:
         self._values = signs / np.sqrt(weights)
 
     def solve(self, values: Array, smoothing: float, accuracy: float) -> Probed:
-        """Solve for `values` beside the probes. Errors are `accuracy` of one degree of freedom."""
+        """Solve for the values and the probes, to about `accuracy` degrees of freedom."""
         both, dof = np.hstack([values, self._values]), self._iteration.problem.dof
 
         def stop(state: State) -> Array:
             energy = np.abs(state.energy)
-            return np.sqrt(energy / (accuracy * state.objective / dof + 1e-30 * energy + 1e-300))
+            return np.sqrt(
+                energy / (accuracy * state.objective / dof + ROUNDING**2 * energy + TINY)
+            )
 
         while True:
             coef, kernel_part, converged = self._iteration.descend(both, smoothing, stop)
@@ -67,11 +81,11 @@ class Probes:
             raise StalledError
         k = values.shape[1]
         free = smoothing * float(np.mean(np.sum(self._values * coef[:, k:], axis=0)))
-        return Probed(coef[:, :k], kernel_part[:, :k], min(free, dof * (1 - 1e-12)))
+        return Probed(coef[:, :k], kernel_part[:, :k], min(free, dof * (1 - SAME)))
 
 
 class InexactSolves(TrialSearch):
-    """Trials of the smoothing for one target."""
+    """Trials of the smoothing for one target, each by an inexact solve beside the probes."""
 
     def __init__(self, iteration: ConjugateGradients, target: int, seed: int) -> None:
         problem = iteration.problem
@@ -85,17 +99,18 @@ class InexactSolves(TrialSearch):
         problem, smoothing = self._iteration.problem, math.exp(x)
         coef, kernel_part, free = self._probes.solve(self._values, smoothing, accuracy * self._edf)
         noise = float(np.sum(coef[:, 0] ** 2 / problem.data.weights)) * smoothing
-        signal = max(float(np.sum(coef * problem.split(kernel_part).rest)), 1e-300)
+        signal = max(float(np.sum(coef * problem.split(kernel_part).rest)), TINY)
         self.last_coef, self._edf = coef, max(problem.dof - free, 1.0)
         edf = problem.data.size - free
         log(f"smoothing trial {len(self.trials) + 1}: edf {edf:.1f}")
         known = problem.data.noise_std
         scale = noise / free if known is None else known**2 / smoothing
-        imbalance = math.log(scale) - math.log(signal / (problem.dof - free))
-        return Trial(imbalance, log_error(noise * smoothing, free, problem.data.size, known), free)
+        log_ratio = math.log(scale) - math.log(signal / (problem.dof - free))
+        return Trial(log_ratio, log_error(noise * smoothing, free, problem.data.size, known), free)
 
 
 def estimate_edf(iteration: ConjugateGradients, smoothing: Array) -> Array:
+    """Estimate the edf at each target's smoothing. Warn and return NaN if a solve stalls."""
     probes, size = Probes(iteration, 0), iteration.problem.data.size
     nothing = np.zeros((size, 0))
     try:

@@ -1,4 +1,4 @@
-"""What the posteriors of the iterations share: exact results while the matrix is affordable."""
+"""The common part of the posteriors of the two solvers by conjugate gradients."""
 
 from abc import abstractmethod
 
@@ -9,13 +9,17 @@ from skspline.utils._typing import Array
 
 
 class ProbedPosterior(DensePosterior):
-    @property
-    @abstractmethod
-    def _is_large(self) -> bool: ...
+    """A posterior that is exact while the matrix is affordable, and then estimates the edf."""
 
     @property
     @abstractmethod
-    def _iteration(self) -> ConjugateGradients: ...
+    def _is_large(self) -> bool:
+        """This is true if the dense matrix is too costly, so that results are approximated."""
+
+    @property
+    @abstractmethod
+    def _iteration(self) -> ConjugateGradients:
+        """The iteration that solves for the probes."""
 
     def edf(self) -> Array:
         if not self._is_large:

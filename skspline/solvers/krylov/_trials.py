@@ -1,11 +1,11 @@
-"""Searches for the smoothing when every trial of it costs a solve. x is its logarithm.
+"""The search for the smoothing when every trial costs a solve. Here x is the log of the smoothing.
 
 REML is stationary where the residuals and the fit imply the same scale of the process,
 
-    imbalance = log(smoothing c'c / weights / free) - log(c'Kc / (dof - free)) = 0,
+    log_ratio = log(smoothing c'c / weights / free) - log(c'Kc / (dof - free)) = 0.
 
-which a secant iteration finds; a known noise gives the first scale outright. GCV is bracketed by
-growing steps, and then minimised.
+A safeguarded secant method finds that root. A known noise gives the first scale outright. GCV is
+bracketed by growing steps, and then minimised by Brent's method.
 """
 
 from abc import ABC, abstractmethod
@@ -14,34 +14,49 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
+# The secant method stops after this many trials.
 _MOST_TRIALS = 14
-_FIRST_SLOPE = -0.7  # of the imbalance in x, as is typical near an optimum
-_FLATTEST_SLOPE = -0.02  # keeps a noisy secant from pointing the wrong way
+# Near an optimum, the log ratio typically has this slope in x.
+_FIRST_SLOPE = -0.7
+# This limit keeps a noisy secant from pointing the wrong way.
+_FLATTEST_SLOPE = -0.02
+# The log ratio is far from linear over a longer step in x.
 _LONGEST_STEP = 6.0
-_SETTLED = 0.1  # so small an error in x changes no prediction noticeably
-_INTERPOLATES = 1e-3  # the share of dof left free, below which less smoothing changes nothing
-_ONLY_TREND = 1e-2  # degrees of freedom beyond the trend, likewise for more smoothing
+# So small an error in x changes no prediction noticeably.
+_SETTLED = 0.1
+# Once the residuals keep less than this share of the dof, less smoothing changes nothing.
+_INTERPOLATES = 1e-3
+# Once the fit has so few degrees of freedom beyond the trend, more smoothing changes nothing.
+_ONLY_TREND = 1e-2
+# The bracketing of GCV starts with this step in x, which grows by this factor.
 _FIRST_GCV_STEP, _GCV_GROWTH = 1.5, 1.3
-_GCV_ACCURACY = 1e-4  # GCV is flat, so its trials must be sharper than REML's
-_GCV_GAIN = 1e-3  # over n: a smaller gain in the score is the noise of the solves
+# GCV is flat, so its trials must be more accurate than those of REML.
+_GCV_ACCURACY = 1e-4
+# A gain in the log score of less than this, divided by n, is the noise of the solves.
+_GCV_GAIN = 1e-3
+# A few steps of Brent's method suffice within the bracket.
 _GCV_POLISH = {"xatol": 2 * _SETTLED, "maxiter": 6}
 
 
 class Trial(NamedTuple):
-    imbalance: float
+    """The statistics of a solve at one smoothing."""
+
+    log_ratio: float
     log_gcv: float
     free: float
-    """n - edf."""
+    """The residual degrees of freedom, n - edf."""
 
 
 class TrialSearch(ABC):
+    """A search that remembers its trials. A subclass says how a trial is solved."""
+
     def __init__(self, n_rows: int, dof: int, accuracy: float) -> None:
         self._n_rows, self._dof, self._accuracy = n_rows, dof, accuracy
         self.trials: dict[float, Trial] = {}
 
     @abstractmethod
     def _solve(self, x: float, accuracy: float) -> Trial:
-        """`accuracy` is the error allowed to the edf, relative to itself."""
+        """Make a trial, in which the edf may have the relative error `accuracy`."""
 
     def trial(self, x: float, accuracy: float | None = None) -> Trial:
         if x not in self.trials:
@@ -49,18 +64,20 @@ class TrialSearch(ABC):
         return self.trials[x]
 
     def search(self, criterion: str, x: float, low: float, high: float) -> float:
+        """Return the best x from `low` to `high`, starting from the given one."""
         return (self._reml if criterion == "reml" else self._gcv)(x, low, high)
 
     def _reml(self, x: float, low: float, high: float) -> float:
+        """Find the root of the log ratio by secant steps, and bisect if a step repeats a trial."""
         dof, before = self._dof, None
         for _ in range(_MOST_TRIALS):
-            imbalance, _, free = self.trial(x)
+            log_ratio, _, free = self.trial(x)
             slope = _FIRST_SLOPE
             if before is not None:
-                secant = (imbalance - self.trial(before).imbalance) / (x - before)
+                secant = (log_ratio - self.trial(before).log_ratio) / (x - before)
                 slope = min(secant, _FLATTEST_SLOPE)
-            step = float(np.clip(-imbalance / slope, -_LONGEST_STEP, _LONGEST_STEP))
-            if imbalance > 0:
+            step = float(np.clip(-log_ratio / slope, -_LONGEST_STEP, _LONGEST_STEP))
+            if log_ratio > 0:
                 low, flat = x, dof - free < _ONLY_TREND
             else:
                 high, flat = x, free < _INTERPOLATES * dof
@@ -73,6 +90,8 @@ class TrialSearch(ABC):
         return x
 
     def _gcv(self, x: float, low: float, high: float) -> float:
+        """Bracket the minimum of GCV, refine it, and return the best of all trials."""
+
         def score(x: float) -> float:
             return self.trial(x, _GCV_ACCURACY).log_gcv
 

@@ -1,1 +1,1 @@
-"""Private: the low-rank solver, which approximates on a few knots."""
+"""The low-rank solver approximates the spline on a few knots."""

@@ -1,11 +1,12 @@
-"""What the knots miss of the function, which the regression counts as noise.
+"""This module estimates the detail that the knots miss, which the regression counts as noise.
 
-On compact blocks of rows, the residuals are taken to have a covariance proportional to
+Let `missed` be the part of the kernel that the Nystrom approximation leaves out. On compact blocks
+of rows, the residuals are taken to have a covariance proportional to
 
-    (1 - share) noise + share missed / mean(missed),
+    (1 - share) noise + share missed / mean(missed).
 
-with `missed` the part of the kernel that the knots do not represent. The likeliest share then
-moves from the noise to the error bars, so that the two together match the residuals.
+The share is found by maximum likelihood. It then moves from the noise to the error bars, so that
+the two together match the residuals.
 """
 
 from collections.abc import Callable
@@ -18,33 +19,43 @@ from skspline.geometry._blocks import some_blocks
 from skspline.solvers._knots import KnotBasis
 from skspline.summation._rows import Rows
 from skspline.utils._linalg import eigenpairs
+from skspline.utils._tolerances import TINY
 from skspline.utils._typing import Array
 
+# The likelihood is that of so many blocks of this size, whose eigenvalues are cheap to find.
 _BLOCK_ROWS, _N_BLOCKS = 500, 3
+# The likelihood is maximised over these shares, which are dense near 0 and near 1.
 _SHARES = np.union1d(1 - np.geomspace(1, 0.01, 60), np.geomspace(0.005, 0.06, 8))
-_NEGLIGIBLE = 0.01  # of the noise: if the kernel says that no more is missed, it is believed
-_EVIDENCE = 8.0  # in deviance, before more is taken to be missed than the kernel says
-_USUAL = 0.99  # a quantile; a point that is missed by more lies away from the data
+# If the kernel says that less than this share of the noise is missed, it is believed.
+_LEAST_MISSED = 0.01
+# The deviance must fall by this much before more is taken to be missed than the kernel says.
+_EVIDENCE = 8.0
+# A point whose missed variance is above this quantile lies away from the data.
+_USUAL = 0.99
 
 
 class Missed(NamedTuple):
-    """All but `usual` are per target."""
+    """The calibration of the variance that the knots miss."""
 
     factor: Array
-    """On the missed variance."""
+    """The factor on the missed variance near the data, for each target."""
     share: Array
-    """Of the residual variance, which is not noise."""
+    """The share of the residual variance that is not noise, for each target."""
     usual: float
+    """The largest missed variance that is usual among the data."""
 
     def variance(self, missed: Array, rows: Rows) -> Array:
-        """Away from the data, it returns to the kernel's own."""
+        """Calibrate the missed variance. Away from the data it returns to the kernel's own."""
         excess = np.maximum(missed - self.usual * rows.magnitudes() ** 2, 0.0)[:, None]
         return self.factor * missed[:, None] + (1 - self.factor) * excess
 
 
 def _spectrum(basis: KnotBasis, part: Observations, residuals: Array) -> tuple[Array, ...]:
-    """The eigenvalues of the weighted missed kernel, the residuals' squares along its
-    eigenvectors, and its diagonal per unit of magnitude."""
+    """Diagonalise the weighted missed kernel on one block.
+
+    Return its eigenvalues, the squares of the residuals along its eigenvectors, and its diagonal
+    per unit of magnitude.
+    """
     root = np.sqrt(part.weights)
     missed = basis.missed(part.groups, np.hstack([basis.features(rows) for rows in part.groups]))
     values, vectors = eigenpairs(root[:, None] * missed * root)
@@ -59,6 +70,7 @@ def measure_missed(
     smoothing: Array,
     seed: int,
 ) -> Missed:
+    """Estimate the calibration from the residuals of `fit` on a few blocks of a sample."""
     size = max(_BLOCK_ROWS * sample.n_samples // sample.size, 1)
     blocks = some_blocks(basis.space.domain.positions(sample.centers()), size, _N_BLOCKS, seed)
     spectra = []
@@ -67,9 +79,9 @@ def measure_missed(
         spectra.append(_spectrum(basis, part, part.values - np.vstack([*map(fit, part.groups)])))
     values, squares, diagonal = map(np.concatenate, zip(*spectra))
     factor, share, mean = np.ones(len(smoothing)), np.zeros(len(smoothing)), values.mean()
-    for j in np.flatnonzero(mean > _NEGLIGIBLE * smoothing):
+    for j in np.flatnonzero(mean > _LEAST_MISSED * smoothing):
         variances = 1 - _SHARES[:, None] + _SHARES[:, None] * values / mean
-        scales = np.mean(squares[:, j] / variances, axis=1) + 1e-300
+        scales = np.mean(squares[:, j] / variances, axis=1) + TINY
         deviances = len(values) * (np.log(scales) + np.log(variances).mean(axis=1))
         beyond = _SHARES * smoothing[j] > mean
         share[j] = _SHARES[(deviances + _EVIDENCE * beyond).argmin()]

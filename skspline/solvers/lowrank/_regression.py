@@ -1,7 +1,8 @@
-"""Penalised regression on a knot basis: its normal equations, and their posterior.
+"""Ridge regression on Nystrom features: its normal equations, and their posterior.
 
-With the trend eliminated, the features' weighted cross products are vectors spectrum vectors',
-and `rhs` holds their products with the values along those vectors. Then
+With the trend eliminated, the weighted cross products of the features are diagonalised as vectors
+spectrum vectors', which gives the basis of Demmler and Reinsch (1975). If `rhs` holds the products
+of the features with the values along those vectors, then
 
     weights = vectors rhs / (spectrum + smoothing)
     variance(x) = missed(x) + smoothing (sum modes(x)^2 / (spectrum + smoothing) + |trend(x)|^2)
@@ -29,9 +30,11 @@ from skspline.summation._rows import Rows, row_ranges
 from skspline.utils._linalg import add_square, cross_products, eigenpairs
 from skspline.utils._progress import stage, tracked
 from skspline.utils._threads import slices
+from skspline.utils._tolerances import EPS, NEGLIGIBLE, ROUNDING, TINY
 from skspline.utils._typing import Array
 
-_CANCELLATION = 1e-14  # a difference of sums of squares is noise below this share of them
+# A difference of sums of squares is rounding error below this share of them.
+_CANCELLATION = 5 * ROUNDING
 
 
 class Design:
@@ -42,12 +45,13 @@ class Design:
         self.width = basis.rank + trend.shape[1]
 
     def regressors(self, rows: Rows) -> Array:
+        """Return the features and the trend at some rows, with a column for each row."""
         return np.vstack(
             [self.basis.features(rows), (self.basis.space.trend.basis(rows) @ self.trend).T]
         )
 
     def weighted(self, data: Observations) -> Array:
-        """All columns, transposed and scaled by the root of the weights."""
+        """Return all columns, transposed and scaled by the roots of the weights."""
         out = np.empty((self.width + data.values.shape[1], data.size), order="F")
         trend, root = self.basis.space.trend.stacked(data.groups), np.sqrt(data.weights)
         for rows, span in zip(data.groups, row_ranges(data.groups)):
@@ -59,7 +63,7 @@ class Design:
 
     @stage("reading the rows")
     def gram(self, data: Observations) -> Array:
-        """The lower triangle of the weighted cross products."""
+        """Return the lower triangle of the weighted cross products of all columns."""
         out = np.zeros((self.width + data.values.shape[1],) * 2, order="F")
         for part, _ in chunks(data, self.width):
             add_square(out, 1.0, self.weighted(part))
@@ -67,7 +71,7 @@ class Design:
 
 
 class KnotRegression(Path):
-    """The normal equations, diagonalised."""
+    """The diagonalised normal equations, which give the fit at any smoothing."""
 
     def __init__(self, design: Design, gram: Array, n_rows: int, stream: Stream | None) -> None:
         self.design, self._stream = design, stream
@@ -81,7 +85,7 @@ class KnotRegression(Path):
         self._coupling = self._trend_root @ gram[trend][:, others]
         reduced = gram[np.ix_(others, others)] - cross_products(self._coupling)
         values, self._vectors = eigenpairs(reduced[:rank, :rank])
-        rounding = np.finfo(float).eps * float(np.trace(gram[:rank, :rank]))
+        rounding = EPS * float(np.trace(gram[:rank, :rank]))
         self.bounds = search_bounds(values, rounding) if rank else (1.0, 1.0)
         self._spectrum = np.maximum(values, 0.0)
         self._rhs, self._total = self._vectors.T @ reduced[:rank, rank:], np.diag(reduced)[rank:]
@@ -95,17 +99,17 @@ class KnotRegression(Path):
         penalised = max(total - rhs @ weights, 0.0) + _CANCELLATION * abs(total)
         squares = max(penalised - smoothing * (weights @ weights), _CANCELLATION * abs(total))
         log_determinant = np.log(shifted / smoothing).sum() + self.dof * np.log(smoothing)
-        free = max(self.dof - len(shifted) + (smoothing / shifted).sum(), 1e-9)
+        free = max(self.dof - len(shifted) + (smoothing / shifted).sum(), NEGLIGIBLE)
         return Statistics(penalised / smoothing, log_determinant, squares, free)
 
     def weights(self) -> tuple[Array, Array]:
-        """Of the features and of the trend, at the chosen smoothing."""
+        """Return the coefficients of the features and of the trend, at the chosen smoothing."""
         weights = self._vectors @ (self._rhs / (self._spectrum[:, None] + self.smoothing))
         rest = self._coupling[:, len(weights) :] - self._coupling[:, : len(weights)] @ weights
         return weights, self._trend_root.T @ rest
 
     def _decorrelated(self, regressors: Array) -> tuple[Array, Array]:
-        """Coordinates along the eigenvectors and along an orthonormal trend."""
+        """Return coordinates along the eigenvectors, and along an orthonormal trend."""
         rank = self.design.basis.rank
         trend = self._trend_root @ regressors[rank:]
         return self._vectors.T @ (regressors[:rank] - self._coupling[:, :rank].T @ trend), trend
@@ -130,7 +134,7 @@ class KnotRegression(Path):
         regressors, basis = self.design.regressors(rows), self.design.basis
         modes, trend = self._decorrelated(regressors)
         missed = basis.missed([rows], regressors[: basis.rank])
-        own = np.maximum(np.diag(missed), 1e-300)
+        own = np.maximum(np.diag(missed), TINY)
         roots = np.sqrt(calibrated.variance(own, rows) / own[:, None]).T
         each = [
             np.outer(root, root) * missed
@@ -140,19 +144,22 @@ class KnotRegression(Path):
         return np.stack(each, axis=-1)
 
     def whitened(self, regressors: Array, smoothing: float) -> Array:
-        """Columns whose cross products are the rows' covariance within the span of the knots."""
+        """Return columns whose cross products are the covariance within the span of the knots."""
         modes, trend = self._decorrelated(regressors)
         modes /= np.sqrt(self._spectrum + smoothing)[:, None]
         return np.sqrt(smoothing) * np.vstack([modes, trend])
 
     def unwhitened(self, white: Array, smoothing: float) -> tuple[Array, Array]:
-        """The weights of the features and the trend whose rows are `whitened' white`."""
+        """Return coefficients of the features and the trend whose values are `whitened' white`."""
         rank, white = self.design.basis.rank, np.sqrt(smoothing) * white
         weights = self._vectors @ (white[:rank] / np.sqrt(self._spectrum + smoothing)[:, None])
         return weights, self._trend_root.T @ (white[rank:] - self._coupling[:, :rank] @ weights)
 
     def _left_out(self, data: Observations, smoothings: Array) -> Iterator[tuple[Array, Array]]:
-        """Per chunk, its rows and their weighted residuals as (smoothings, targets, rows)."""
+        """Yield the rows of each chunk, and their weighted leave-one-out residuals.
+
+        The residuals have the shape (smoothings, targets, rows).
+        """
         reciprocal, width = 1 / (self._spectrum[:, None] + smoothings), self.design.width
         for part, index in chunks(data, width):
             columns, blocks = self.design.weighted(part), part.blocks()
@@ -178,18 +185,19 @@ class KnotRegression(Path):
         )
 
     def leave_one_out(self, smoothings: Array, target: int) -> Array:
-        """Each evaluation is a pass over the data, so one grid is interpolated."""
+        """Return the leave-one-out sums of squares, interpolated from one pass over the data."""
         if self._stream is None:
             refuse("lowrank", "loo_curve_dask")
         if self._loo_curves is None:
             grid = np.geomspace(self.bounds[0], 2 * self.bounds[1], 2 * len(self.grid()) + 2)
             detached = copy.copy(self)
-            detached._stream = None  # workers must not be sent the stream
+            detached._stream = None  # The stream must not be sent to the workers.
             squares = self._stream.reduce(partial(detached._left_out_squares, grid), operator.add)
-            self._loo_curves = interpolate.CubicSpline(np.log(grid), np.log(squares + 1e-300))
+            self._loo_curves = interpolate.CubicSpline(np.log(grid), np.log(squares + TINY))
         return np.exp(self._loo_curves(np.log(smoothings))[:, target])
 
     def residuals_left_out(self, data: Observations) -> Array:
+        """Return the leave-one-out residuals, at each target's own smoothing."""
         out = np.empty_like(data.values)
         for index, residuals in self._left_out(data, self.smoothing):
             out[index] = np.einsum("jji->ij", residuals) / np.sqrt(data.weights[index, None])

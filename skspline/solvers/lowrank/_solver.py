@@ -1,7 +1,8 @@
-"""The low-rank solver: penalised regression on a knot basis, streamed over row chunks.
+"""The low-rank solver, which is penalised regression on a Nystrom basis.
 
-One pass over the rows finds the trend that they determine, and a second the cross products of
-the `Design`. All else is of the size of the knots.
+The method is also known as the subset of regressors (Wahba, 1990, chapter 7). The rows are streamed
+in chunks. One pass finds the trend that they determine, and a second the cross products of the
+`Design`. Everything else has the size of the knots.
 """
 
 import operator
@@ -25,11 +26,14 @@ from skspline.spaces._space import NativeSpace
 from skspline.summation._rows import Rows
 from skspline.utils._typing import Array, Plain
 
-_SECONDS_PER_PRODUCT = 4e-11  # per row and pair of columns, measured on two cores
-_COPIES = 7.0  # matrices of the knots' size that are alive at once
+# The cross products take this time for each row and pair of columns, on two cores.
+_SECONDS_PER_PRODUCT = 4e-11
+# This many matrices of the knots' size are alive at once.
+_COPIES = 7.0
 
 
 def _design(space: NativeSpace, knots: Rows, stream: Stream) -> tuple[Design, Array]:
+    """Return the design with an orthonormal trend, and the combinations that the rows determine."""
     width = space.trend.width
     triangle = trend_triangle(space, stream)
     determined = space.trend.determined(triangle[:, :width], stream.size)
@@ -73,6 +77,8 @@ class LowRankSolution(KnotSolution):
 
 
 class LowRankPosterior(Posterior):
+    """The posterior of the regression, with the variance that the knots miss added to it."""
+
     solution: LowRankSolution
 
     @cached_property
@@ -113,6 +119,8 @@ class LowRankPosterior(Posterior):
 
 
 class LowRankSolver(Solver):
+    """The approximate solver, which takes linear time and need not hold the rows in memory."""
+
     name, posterior, solution = "lowrank", LowRankPosterior, LowRankSolution
     is_exact = False
     memory_remedy = "Lower n_knots, or m."
@@ -131,7 +139,7 @@ class LowRankSolver(Solver):
         regression = KnotRegression(design, gram, stream.size, stream)
         if not isinstance(smoothing, str):
             regression.smoothing[:] = smoothing
-        else:  # where the trend alone fits the data, any smoothing will do
+        else:  # Where the trend alone fits the data, any smoothing will do.
             regression.smoothing[:] = regression.choose(smoothing) if regression.dof else 1.0
         floor = regression.floor if isinstance(smoothing, str) and design.basis.rank else 0.0
         chosen, (weights, trend) = regression.smoothing, regression.weights()

@@ -1,1 +1,1 @@
-"""Quasi-interpolation of a vector field on a regular grid."""
+"""This package quasi-interpolates a vector field on a regular grid."""

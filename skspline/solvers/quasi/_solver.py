@@ -2,8 +2,8 @@
 
     f(x) = trend(x) + cell volume * sum_nodes Green(x - node) (P_h (y - trend))(node)
 
-The differences P_h nearly undo the Green's function, so nothing is solved. No task asks for it, so
-it is not among the solvers that a fit may choose.
+The differences P_h nearly invert the convolution with the Green's function, so nothing is solved.
+No task asks for this method, so it is not among the solvers that a fit may choose.
 """
 
 import math
@@ -28,7 +28,10 @@ from skspline.utils._typing import Array
 # The field fades over this many nodes at least, or so many times the root of those along an axis.
 # That is slow enough for the mirror's own error to be the larger.
 _LEAST_LAYERS, _LAYERS = 8, 1.5
-_CHECKED_NODES, _VISIBLE_MISS = 500, 0.05  # of the field's spread, in root mean square
+# The fit is checked at this many nodes. It gets a warning if its root mean square error there is
+# above this share of the field's spread.
+_CHECKED_NODES, _VISIBLE_MISS = 500, 0.05
+# The differences hold about this many copies of the padded field.
 _DOUBLES_PER_VALUE = 10
 
 
@@ -40,13 +43,19 @@ class QuasiSolution(KnotSolution):
 
 
 class QuasiInterpolation(Method):
+    """The method that makes a spline from differences of gridded values."""
+
     name, posterior, solution = "quasi", Posterior, QuasiSolution
     is_exact = False
 
     def interpolate(
         self, space: NativeSpace, data: Observations, m: int, rho: float, k: int, log_green: float
     ) -> Solution:
-        """`log_green` is of the Green's function over the kernel, in internal coordinates."""
+        """Return the quasi-interpolant, by differences that `k` makes more accurate.
+
+        `log_green` is the log of the ratio of the Green's function to the kernel, in internal
+        coordinates.
+        """
         problem, (rows,) = Problem(space, data), data.groups
         lattice, dim = Lattice.of(rows.points), rows.n_outputs
         field, margin = lattice.arranged(problem.values.reshape(-1, dim)), reach(m, k)
@@ -77,6 +86,7 @@ class QuasiInterpolation(Method):
 
 
 def check_misses(evaluate: Callable[[Rows], Array], data: Observations, seed: int) -> None:
+    """Warn if the quasi-interpolant is visibly far from the values at a sample of the nodes."""
     (rows,), some = data.groups, data.random_subset(_CHECKED_NODES, seed)
     field = data.values.reshape(rows.n_items, -1)
     scatter = (field - field[0]).var(axis=0).mean()

@@ -21,14 +21,17 @@ from skspline.utils._typing import Array
 
 
 def reach(m: int, k: int) -> int:
+    """Return the number of nodes by which the stencil extends to each side."""
     return m * (k + 1)
 
 
 def _s(values: Array, axis: int) -> Array:
+    """Return the negated second difference along an axis."""
     return -np.diff(values, 2, axis, prepend=0.0, append=0.0)
 
 
 def _series(values: Array, axis: int, k: int, order: int) -> Array:
+    """Apply the series in s that belongs to the derivative of this order."""
     total = np.zeros_like(values)
     for j in range(k + 1):
         total += order * math.factorial(j) ** 2 / math.factorial(2 * j + order) * values
@@ -37,7 +40,7 @@ def _series(values: Array, axis: int, k: int, order: int) -> Array:
 
 
 def apply_operator(field: Array, steps: Array, m: int, rho: float, k: int) -> Array:
-    """P on an array with one axis per coordinate, and a last one of components."""
+    """Apply P to an array with an axis for each coordinate, and a last one of components."""
 
     def first(values: Array, a: int) -> Array:
         central = np.roll(values, -1, a) - np.roll(values, 1, a)

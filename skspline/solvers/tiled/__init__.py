@@ -1,1 +1,1 @@
-"""Exact fits on overlapping tiles, on Dask."""
+"""The tiled solver blends exact fits on overlapping tiles, which Dask computes."""

@@ -1,4 +1,4 @@
-"""The function that tiles make together, and its error.
+"""The partition of unity that blends the tiles' fits (Wendland, 2002), and their error bars.
 
 f = sum weight_t f_t,    variance = sum weight_t variance_t
 """
@@ -27,12 +27,13 @@ from skspline.utils._progress import stage
 from skspline.utils._threads import slices
 from skspline.utils._typing import Array, Plain
 
-_ITEMS_PER_JOB = 2**18  # a message of a few megabytes, yet more work than opening a tile
+# This many items make a message of a few megabytes, yet are more work than opening a tile.
+_ITEMS_PER_JOB = 2**18
 
 
 @dataclass(frozen=True, eq=False)
 class Blend(Expansion):
-    """`centers` are a sample of the sites, and have no kernels."""
+    """The blended function. Its `centers` are only a sample of the sites, and carry no kernels."""
 
     reader: Reader
     store: Store
@@ -48,6 +49,7 @@ class Blend(Expansion):
         return predict_blocks(self.reader, self.store, blocks, shape, tolerance, scale)
 
     def total(self, rows: Rows, share: Callable[[Tile, Job], Array]) -> Array:
+        """Sum each tile's weighted `share` of a result, over the tiles that cover each row."""
         if rows.caps is not None:
             refuse("tiled", "closed_form")
         pieces = [
@@ -68,11 +70,13 @@ class Blend(Expansion):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class TiledSolution(KnotSolution):
+    """A solution that consists of a fit on each tile. Its `knots` are a sample of the sites."""
+
     spread: Array | float = 0.0
     tiling: Tiling
     store: Store
     slope_covariance: Array
-    """Of the coefficients of the covariates, with the targets last."""
+    """The covariance of the covariates' coefficients, with the targets on the last axis."""
 
     @property
     def attributes(self) -> Plain:
@@ -100,6 +104,8 @@ class TiledSolution(KnotSolution):
 
 
 class TiledPosterior(Posterior):
+    """The blend of the tiles' variances. Nothing is known of covariances between tiles."""
+
     solution: TiledSolution
 
     def variance(self, rows: Rows) -> Array:

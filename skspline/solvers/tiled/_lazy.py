@@ -1,4 +1,4 @@
-"""Lazy prediction, in which points go to the tiles and back, so no worker needs the whole model."""
+"""Lazy prediction, which sends points to their tiles so that no worker needs the whole model."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,15 +14,20 @@ from skspline.utils._typing import Array
 
 
 @dataclass(frozen=True, eq=False)
-class _Courier:
-    """The last columns of its tables are a point's position, its block, and where it goes next."""
+class _Router:
+    """The three steps of a lazy prediction, which pass tables to each other.
+
+    The last columns of a table hold each point's position in its block, its block, and its next
+    destination.
+    """
 
     reader: Reader
     tolerance: Array | float
     scale: Array | None
-    """Of the variances, if they are wanted."""
+    """The scale of the variances, or None if they are not wanted."""
 
     def send(self, block: int, X: Any) -> Array:
+        """Return a copy of each point of a block for every tile that covers it."""
         parts, inputs = [np.zeros((0, X.shape[1] + 3))], self.reader.packing.space.inputs
         if len(X):
             X = as_floats(X, "X")
@@ -33,6 +38,7 @@ class _Courier:
         return np.vstack(parts)
 
     def evaluate(self, index: int, tile: Tile, table: Array) -> Array:
+        """Return one tile's weighted results, addressed to the blocks that the points came from."""
         space, n_results = self.reader.packing.space, 1 + (self.scale is not None)
         if not len(table):
             width = space.domain.n_components * self.reader.trend_coef.shape[1]
@@ -44,6 +50,7 @@ class _Courier:
         return np.hstack([np.stack(results, axis=-1).reshape(len(table), -1), table[:, -3:-1]])
 
     def receive(self, shape: tuple[int, ...], table: Array) -> Array:
+        """Sum the tiles' results for each point of a block, and turn variances into error bars."""
         positions = table[:, -2].astype(np.intp)
         sums = np.column_stack([np.bincount(positions, column) for column in table[:, :-2].T])
         sums = sums.astype(float).reshape(len(sums), *shape, 1 + (self.scale is not None))
@@ -59,13 +66,13 @@ def predict_blocks(
     tolerance: Array | float,
     scale: Array | None,
 ) -> list[Any]:
-    """For delayed blocks of X, the mean and, with a `scale`, the error along a last axis."""
+    """Predict delayed blocks of X. A last axis holds the mean and, given a `scale`, the error."""
     import dask
 
-    courier, run = reference(_Courier(reader, tolerance, scale)), dask.delayed(on_one_thread)
-    sent = [run(_Courier.send, courier, i, block) for i, block in enumerate(blocks)]
+    router, run = reference(_Router(reader, tolerance, scale)), dask.delayed(on_one_thread)
+    sent = [run(_Router.send, router, i, block) for i, block in enumerate(blocks)]
     results = [
-        run(_Courier.evaluate, courier, tile, store.reference(tile), table)
+        run(_Router.evaluate, router, tile, store.reference(tile), table)
         for tile, table in enumerate(regroup(sent, len(store)))
     ]
-    return [run(_Courier.receive, courier, shape, t) for t in regroup(results, len(blocks))]
+    return [run(_Router.receive, router, shape, t) for t in regroup(results, len(blocks))]

@@ -1,6 +1,6 @@
-"""Values at points as one table, which is easy to shuffle, sort and average.
+"""This module packs values at points into one table, which is easy to shuffle, sort and average.
 
-Its columns are the point, the covariates, the values and the weight. Tangent vectors are held by
+The columns are the point, the covariates, the values and the weight. Tangent vectors are held by
 their components in space, since the frames of their sites differ.
 """
 
@@ -19,13 +19,15 @@ from skspline.utils._typing import Array, Smoothing
 
 
 def _frames(rows: Rows) -> Array | None:
-    """Per site, the direction in space of each component, if those vary."""
+    """Return the direction in space of each component at each site, or None if they do not vary."""
     if rows.terms[0].factor is None:
         return None
     return rows.factors().T.reshape(rows.n_items, -1, rows.n_outputs, 3)[:, 0]
 
 
 class Packing:
+    """The conversion between observations and tables, for one space."""
+
     def __init__(self, space: NativeSpace, dim: int) -> None:
         self.space = self.spatial = space
         if isinstance(space.trend, CovariateTrend):
@@ -59,12 +61,13 @@ class Packing:
         return table[:, self._first_value : -1]
 
     def of_targets(self, table: Array, targets: list[int]) -> Array:
+        """Return the table with only some of its targets. A vector field is a single target."""
         if self.space.domain.n_components > 1:
             return table
         return table[:, [*range(self._first_value), *(self._first_value + j for j in targets), -1]]
 
     def merged(self, table: Array, smoothing: Smoothing) -> Array:
-        """Without copies, and in an order that does not depend on the one they came in."""
+        """Merge the copies in a table, and sort it so that the order of arrival does not matter."""
         table = table[np.lexsort(table.T[::-1])]
         sites, width = table[:, : self._first_value], self._first_value
         plain = FlatDomain(np.zeros(width), np.ones(width))

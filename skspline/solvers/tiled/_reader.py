@@ -1,4 +1,4 @@
-"""One tile's share of a result: its own, times its weight.
+"""This module evaluates one tile's share of a result, which is its own result times its weight.
 
 Derivatives are those of that product, by Leibniz's rule. Tangent fields are derivatives of
 potentials that each tile fixes differently, so their divergence and curl are weighted like values.
@@ -19,13 +19,15 @@ from skspline.utils._typing import Array
 
 @dataclass(frozen=True, eq=False)
 class Job:
+    """Some rows that one tile is to evaluate."""
+
     tile: int
     rows: Rows
-    """At points of its support."""
+    """The rows, whose points lie in the tile's support."""
 
 
 def _through_weight(rows: Rows, weight: Callable[[Axes], Array]) -> Rows:
-    """The terms of the rows of weight * f in which the weight is differentiated."""
+    """Return the terms of the rows of weight * f in which the weight is differentiated."""
     terms = [
         Term(term.output, ((component, rest, coefficient),), factor * weight(first))
         for term, factor in zip(rows.terms, rows.factors())
@@ -38,14 +40,15 @@ def _through_weight(rows: Rows, weight: Callable[[Axes], Array]) -> Rows:
 
 @dataclass(frozen=True, eq=False)
 class Reader:
-    """Evaluates one tile's share. It is small, so that it can go to the workers."""
+    """The evaluator of any one tile's share. It is small, so that it can be sent to the workers."""
 
     packing: Packing
     tiling: Tiling
     trend_coef: Array
-    """Zero but for the covariates."""
+    """The coefficients of the trend, which are zero except for those of the covariates."""
 
     def _each_target(self, tile: Tile, size: int, result: Callable[[OpenPart], Array]) -> Array:
+        """Compute a result from each part of a tile, and put it in the columns of its targets."""
         out = np.empty((size, self.trend_coef.shape[1]))
         for plain in tile.parts():
             part = OpenPart(self.packing, plain)
@@ -53,6 +56,7 @@ class Reader:
         return out
 
     def values(self, tolerance: Array | float, tile: Tile, job: Job) -> Array:
+        """Return the tile's share of the values of the job's rows."""
         rows, space = job.rows, self.packing.space
         weight = self.tiling.weight(job.tile, rows.points)
         shares, blended = weight(()).repeat(rows.n_outputs)[:, None], np.zeros(0, np.intp)
@@ -73,13 +77,14 @@ class Reader:
         )
 
     def sites(self, tile: Tile, index: int) -> Array:
-        """Those of a tile's support, in the user's coordinates."""
+        """Return the sites in a tile's support, in the user's coordinates."""
         points = self.packing.points(tile.parts()[0]["table"])
         return self.packing.space.domain.restore(
             points[self.tiling.distances(index, points, points) == 0]
         )
 
     def variances(self, tile: Tile, job: Job) -> Array:
+        """Return the tile's share of the variances of the job's rows."""
         rows = job.rows
         shares = self.tiling.weight(job.tile, rows.points)(()).repeat(rows.n_outputs)[:, None]
         return shares * self._each_target(tile, rows.size, lambda p: p.posterior.variance(rows))

@@ -1,12 +1,13 @@
-"""The criteria of the smoothing for all rows, from small dense problems at every scale.
+"""The criteria of the smoothing for all rows, from a multilevel composite likelihood.
 
-Rows are coarsened level by level, and the likelihood is a telescoping sum:
+The rows are coarsened level by level, and the log likelihood is written as a telescoping sum,
 
     L(rows) = L(coarsest) + sum over levels and their blocks [L(block) - L(block coarsened)],
 
-where both terms of a block include the coarse rows around it.
-Each term is a sum over the eigenvalues of a small matrix. They are tallied in narrow bins, with
-the sign of the term, and over its chance of being drawn where a level is only sampled.
+in which both terms of a block include the coarse rows around it. Each term is a sum over the
+eigenvalues of a small matrix, so one histogram of those eigenvalues serves every smoothing. An
+eigenvalue counts with the sign of its term. Where only a sample of the blocks is drawn, it is also
+divided by its block's chance, as in the estimator of Horvitz and Thompson (1952).
 """
 
 from dataclasses import dataclass
@@ -20,31 +21,38 @@ from skspline.data._observations import Observations
 from skspline.selection._criteria import BEYOND, LEAST_SUPPORT, Path, Statistics
 from skspline.solvers.tiled._coarsening import Tree
 from skspline.solvers.tiled._packing import Packing
+from skspline.utils._tolerances import EPS, TINY
 from skspline.utils._typing import Array
 
-_CELL, _BLOCK = 16, 400  # rows at most: a block then sees all scales up to a few of its cells
-_AROUND = 100  # cells; without them a block's edges seem rough, and the smoothing is a fifth low
-_BIN = 0.02  # in the log of an eigenvalue; interpolation then errs by 1e-5
-_EIGENVALUES = np.exp(np.arange(-50, 40, _BIN))  # in units of the kernel's size at a usual weight
-_ROUNDING = 2e-16
+# A cell and a block have at most these many rows. A block then sees all scales up to a few cells.
+_CELL, _BLOCK = 16, 400
+# A block is conditioned on this many cells around it. Without them its edges would seem rough, and
+# the smoothing would be a fifth too low.
+_AROUND = 100
+# With bins of this width in the log of an eigenvalue, interpolation errs by 1e-5.
+_BIN = 0.02
+# These are the centres of the bins, in units of the kernel's size at a usual weight.
+_EIGENVALUES = np.exp(np.arange(-50, 40, _BIN))
 
 
 @dataclass
-class Tally:
-    """Sums by bin. Columns are the targets, and then the covariates."""
+class Histogram:
+    """Sums over the eigenvectors in each bin. The columns are the targets, then the covariates."""
 
     counts: Array
-    squares: Array  # (bins, targets)
-    products: Array  # (bins, covariates, columns)
+    squares: Array
+    """The squares of the targets, as (bins, targets)."""
+    products: Array
+    """The products of the covariates with all columns, as (bins, covariates, columns)."""
     scatter: Array
-    """The products of the covariates over squared chances, which give their sampling error."""
+    """The covariates' products divided by squared chances, which give their sampling error."""
 
-    def __add__(self, other: "Tally") -> "Tally":
-        return Tally(*(a + b for a, b in zip(vars(self).values(), vars(other).values())))
+    def __add__(self, other: "Histogram") -> "Histogram":
+        return Histogram(*(a + b for a, b in zip(vars(self).values(), vars(other).values())))
 
 
 def _chances(shares: Array, count: float) -> tuple[Array, Array]:
-    """About so many blocks, evenly along the curve, and the chance with which each was drawn."""
+    """Draw about `count` blocks by systematic sampling, and return them with their chances."""
     chances = np.ones(len(shares))
     if count < len(shares):
         chances = np.minimum(count * shares / shares.sum(), 1.0)
@@ -53,22 +61,25 @@ def _chances(shares: Array, count: float) -> tuple[Array, Array]:
 
 
 def _around(search: cKDTree, own: Array, count: int) -> Array:
-    """The other cells that are nearest to some, nearest first."""
+    """Return the `count` other cells that are nearest to the cells `own`, nearest first."""
     distances, found = search.query(search.data[own], range(1, min(len(own) + count, search.n) + 1))
     found = found.ravel()[np.argsort(distances, axis=None, kind="stable")]
     found = found[np.sort(np.unique(found, return_index=True)[1])]
     return found[~np.isin(found, own)][:count]
 
 
-class Surveyor:
-    """`unit` is of the eigenvalues, and `smoothing` a guess, which decides what is averaged."""
+class SpectrumSampler:
+    """The builder of histograms from tables of rows.
+
+    `unit` is the unit of the eigenvalues. `smoothing` is a guess, which decides what is averaged.
+    """
 
     def __init__(self, packing: Packing, determined: Array, unit: float, smoothing: float) -> None:
         self._packing, self._unit, self._smoothing = packing, unit, smoothing
         self._determined = packing.space.trend.spatial(determined)
 
     def _modes(self, data: Observations) -> tuple[Array, Array]:
-        """The eigenvalues without the trend, and the columns in their eigenvectors."""
+        """Return the kernel's eigenvalues without the trend, and the columns in that eigenbasis."""
         space, (rows,), roots = self._packing.space, data.groups, np.sqrt(data.weights)[:, None]
         basis = space.trend.basis(rows)
         columns = np.hstack([data.values, basis[:, basis.shape[1] - space.trend.n_covariates :]])
@@ -78,15 +89,15 @@ class Surveyor:
         contrasts = roots * np.linalg.qr(roots * trend, mode="complete")[0][:, trend.shape[1] :]
         kernel = space.kernel.block(rows, rows)
         values, vectors = linalg.eigh(contrasts.T @ kernel @ contrasts, driver="evd")
-        rounding = _ROUNDING * np.abs(kernel).max() * data.weights.sum()
+        rounding = EPS * np.abs(kernel).max() * data.weights.sum()
         return np.maximum(values, rounding), vectors.T @ (contrasts.T @ columns)
 
-    def _tally(self, terms: list[tuple[Array, float]]) -> Tally:
-        """Of tables, each with the factor on its likelihood."""
+    def _histogram(self, terms: list[tuple[Array, float]]) -> Histogram:
+        """Return the histogram of some tables, each paired with the factor on its likelihood."""
         modes = [self._modes(self._packing.unpack(table)) for table, _ in terms]
         values, columns = map(np.concatenate, zip(*modes))
         factors = np.repeat([factor for _, factor in terms], [len(own) for own, _ in modes])
-        steps = np.log(values / self._unit / _EIGENVALUES[0] + 1e-300) / _BIN
+        steps = np.log(values / self._unit / _EIGENVALUES[0] + TINY) / _BIN
         above, bins = np.modf(steps.clip(0, len(_EIGENVALUES) - 1.001))
         first = columns.shape[1] - self._packing.space.trend.n_covariates
 
@@ -97,7 +108,7 @@ class Surveyor:
             return out
 
         products = columns[:, first:, None] * columns[:, None]
-        return Tally(
+        return Histogram(
             binned(np.ones(len(values)), factors),
             binned(columns[:, :first] ** 2, factors),
             binned(products, factors),
@@ -105,7 +116,7 @@ class Surveyor:
         )
 
     def _level(self, table: Array, n_rows: float) -> tuple[list[tuple[Array, float]], Array]:
-        """The terms of blocks that hold about `n_rows`, and the coarser table."""
+        """Return the terms of blocks that hold about `n_rows` in all, and the coarser table."""
         tree, width = Tree(self._packing, table), self._packing.space.domain.n_components
         cuts = tree.counts > _CELL
         cells, cell_of = tree.coarsened(cuts, self._smoothing), np.r_[0, np.cumsum(cuts)]
@@ -113,7 +124,7 @@ class Surveyor:
         # Rough blocks are drawn more often, or a cliff could be missed.
         detail = (self._packing.values(tree.table) - self._packing.values(cells)[cell_of]) ** 2
         detail *= tree.table[:, -1:]
-        roughness = np.add.reduceat(detail / (detail.sum(axis=0) + 1e-300), edges[:-1]).mean(axis=1)
+        roughness = np.add.reduceat(detail / (detail.sum(axis=0) + TINY), edges[:-1]).mean(axis=1)
         search = cKDTree(self._packing.points(cells))
         shares, terms = np.diff(edges) / len(table) + roughness, []
         for i, chance in zip(*_chances(shares, max(len(shares) * n_rows / len(table), 2))):
@@ -124,61 +135,71 @@ class Surveyor:
             terms.append((np.vstack([cells[own], given]), -1 / chance))
         return terms, cells
 
-    def descend(self, table: Array, n_rows: float, left: int) -> tuple[Tally, Array]:
-        """The tally of the levels down to one of at most `left` rows, and those rows."""
+    def descend(self, table: Array, n_rows: float, left: int) -> tuple[Histogram, Array]:
+        """Coarsen to at most `left` rows, and return the histogram of the levels and those rows."""
         terms = [(table[:1], 0.0)]
         while len(table) > left:
             more, table = self._level(table, n_rows)
             terms += more
-        return self._tally(terms), table
+        return self._histogram(terms), table
 
-    def finish(self, table: Array, n_rows: float) -> Tally:
-        tally, table = self.descend(table, n_rows, 2 * _BLOCK)
-        return tally + self._tally([(table, 1.0)])
+    def finish(self, table: Array, n_rows: float) -> Histogram:
+        """Return the histogram of all remaining levels, including the coarsest."""
+        histogram, table = self.descend(table, n_rows, 2 * _BLOCK)
+        return histogram + self._histogram([(table, 1.0)])
 
 
 class Spectrum(Path):
-    """`lowest` is the least smoothing that stands clear of rounding."""
+    """The statistics of the fit at every smoothing, from a histogram of eigenvalues.
+
+    `lowest` is the least smoothing that stands clear of rounding.
+    """
 
     def __init__(
-        self, tally: Tally, unit: float, lowest: float, n_trend: int, noise_std: float | None
+        self,
+        histogram: Histogram,
+        unit: float,
+        lowest: float,
+        n_trend: int,
+        noise_std: float | None,
     ) -> None:
-        used = tally.counts != 0
-        self._tally = Tally(*(array[used] for array in vars(tally).values()))
+        used = histogram.counts != 0
+        self._histogram = Histogram(*(array[used] for array in vars(histogram).values()))
         self._spectrum, self.noise_std = unit * _EIGENVALUES[used], noise_std
-        self.n_targets, self._n_covariates = tally.squares.shape[1], tally.products.shape[1]
-        self.dof = round(tally.counts.sum()) - self._n_covariates
+        self.n_targets, self._n_covariates = histogram.squares.shape[1], histogram.products.shape[1]
+        self.dof = round(histogram.counts.sum()) - self._n_covariates
         self.n_rows, self._lowest = self.dof + n_trend, lowest
         least, most = (self._spectrum.min(), self._spectrum.max()) if used.any() else (unit, unit)
         self.bounds = max(lowest, least / BEYOND), max(BEYOND * most, 2 * lowest)
 
     @cached_property
     def _gram(self) -> Array:
-        return self._tally.products[..., self.n_targets :]
+        return self._histogram.products[..., self.n_targets :]
 
     def regression(self, smoothing: float) -> tuple[Array, Array]:
-        """The coefficients of the covariates, and their covariance in units of the scale."""
+        """Return the covariates' coefficients, and their covariance in units of the scale."""
         reciprocal = 1 / (self._spectrum + smoothing)
-        products = np.tensordot(reciprocal, self._tally.products, 1)
+        products = np.tensordot(reciprocal, self._histogram.products, 1)
         inverse = np.linalg.inv(products[:, self.n_targets :])
-        scatter = np.tensordot(reciprocal, self._tally.scatter, 1)
+        scatter = np.tensordot(reciprocal, self._histogram.scatter, 1)
         return inverse @ products[:, : self.n_targets], inverse @ scatter @ inverse
 
     def statistics(self, smoothing: float, target: int) -> Statistics:
-        tally, reciprocal = self._tally, 1 / (self._spectrum + smoothing)
+        histogram, reciprocal = self._histogram, 1 / (self._spectrum + smoothing)
         coef, gram = (
             self.regression(smoothing)[0][:, target],
             np.tensordot(reciprocal, self._gram, 1),
         )
         squares = (
-            tally.squares[:, target] - (2 * tally.products[..., target] - self._gram @ coef) @ coef
+            histogram.squares[:, target]
+            - (2 * histogram.products[..., target] - self._gram @ coef) @ coef
         )
         absorbed = np.linalg.solve(gram, np.tensordot(reciprocal**2, self._gram, 1)).trace()
         return Statistics(
             max(float(squares @ reciprocal), 0.0),
-            float(np.linalg.slogdet(gram)[1] - tally.counts @ np.log(reciprocal)),
+            float(np.linalg.slogdet(gram)[1] - histogram.counts @ np.log(reciprocal)),
             max(float(squares @ (smoothing * reciprocal) ** 2), 0.0),
-            float(smoothing * (tally.counts @ reciprocal - absorbed)),
+            float(smoothing * (histogram.counts @ reciprocal - absorbed)),
         )
 
     @property
@@ -188,7 +209,7 @@ class Spectrum(Path):
     def _first_supported(self, smoothings: Array) -> int:
         shares, counts = (
             smoothings[:, None] / (self._spectrum + smoothings[:, None]),
-            self._tally.counts,
+            self._histogram.counts,
         )
         return int(
             np.argmax((shares @ counts) ** 2 >= LEAST_SUPPORT * self.dof * (shares**2 @ counts))

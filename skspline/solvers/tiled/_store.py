@@ -1,6 +1,6 @@
-"""Where fitted tiles are kept: in this process, on a cluster, or in a folder.
+"""The stores that keep fitted tiles in this process, on a cluster, or in a folder.
 
-In a pickle they are a plain list, wherever they were.
+In a pickle the tiles are a plain list, wherever they were kept.
 """
 
 import pickle
@@ -17,13 +17,13 @@ _Result = TypeVar("_Result")
 
 
 def on_one_thread(task: Callable[..., _Result], *arguments: Any) -> _Result:
-    """Dask runs the tasks side by side already."""
+    """Run a task on one thread, since Dask already runs the tasks side by side."""
     with use_threads(1), serial_blas:
         return task(*arguments)
 
 
 class Tile:
-    """A fit for each set of targets that share a smoothing."""
+    """A fitted tile, which has a part for each set of targets that share a smoothing."""
 
     def __init__(self, *parts: Plain) -> None:
         self._parts = list(parts)
@@ -33,6 +33,8 @@ class Tile:
 
 
 class TileFile(Tile):
+    """A tile that is read from its file whenever it is needed."""
+
     def __init__(self, path: Path) -> None:
         self._path = path
 
@@ -48,6 +50,8 @@ class TileFile(Tile):
 
 
 class Store:
+    """The tiles of a model, held in this process. They never change, so copies share them."""
+
     def __init__(self, tiles: Sequence[Any]) -> None:
         self._tiles = tiles
 
@@ -58,13 +62,13 @@ class Store:
         return self._tiles[index]
 
     def reference(self, index: int) -> Any:
-        """The tile, for a Dask graph."""
+        """Return a tile in a form that can enter a Dask graph."""
         return reference(self._tiles[index])
 
     def map(
         self, task: Callable[[Tile, Any], _Result], jobs: Sequence[tuple[int, Any]]
     ) -> Iterator[_Result]:
-        """For pairs of a tile and an argument."""
+        """Yield the result of a task for each pair of a tile's index and an argument."""
         for index, argument in tracked(jobs):
             yield task(self._tiles[index], argument)
 
@@ -76,7 +80,7 @@ class Store:
 
 
 class ClusterStore(Store):
-    """Its tiles are futures."""
+    """A store whose tiles are futures, and whose tasks run on the workers that hold them."""
 
     def reference(self, index: int) -> Any:
         future = self._tiles[index]

@@ -1,7 +1,8 @@
-"""Boxes that share out the rows equally, and smooth weights that add up to one.
+"""A partition of unity on boxes that share out the rows equally.
 
-A tile's *core* is a leaf of a k-d tree, and its *support* the core with margins. Its bump is one on
-the core and falls to zero across the margins, and
+A tile's *core* is a leaf of a k-d tree, and its *support* is the core with margins. Its bump
+function is one on the core, and falls to zero across the margins. The weights are those of Shepard
+(1968),
 
     weight = bump / the sum of all bumps.
 """
@@ -16,11 +17,15 @@ import numpy as np
 from numpy.polynomial import Polynomial
 
 from skspline.summation._rows import Axes
+from skspline.utils._tolerances import NEGLIGIBLE, ROUNDING
 from skspline.utils._typing import Array
 
-_MARGIN = 0.05  # of the extent of a tile's rows: neighbours agree too well to need a wider blend
-_MOST_IN_MARGIN = 0.15  # of a tile's rows, so that a wide tile does not swallow a cluster beside it
-_RAMP = Polynomial([0, 0, 0, 0, 35, -84, 70, -20])  # from 0 to 1, with three continuous derivatives
+# A margin is this share of the extent of a tile's rows. Neighbours agree too well to need more.
+_MARGIN = 0.05
+# A margin holds at most this share of a tile's rows, so that it cannot swallow a nearby cluster.
+_MOST_IN_MARGIN = 0.15
+# This polynomial rises from 0 to 1, and joins the constants with three continuous derivatives.
+_RAMP = Polynomial([0, 0, 0, 0, 35, -84, 70, -20])
 
 
 def _inside(points: Array, low: Array, high: Array) -> Array:
@@ -28,7 +33,7 @@ def _inside(points: Array, low: Array, high: Array) -> Array:
 
 
 def members(points: Array, low: Array, high: Array) -> dict[int, Array]:
-    """The points in each box that has any. It is quick if boxes are in the order of a tree."""
+    """Return the points in each box that has any, quickly if the boxes are in a tree's order."""
     found, pending = {}, [(0, len(low), np.arange(len(points)))]
     while pending:
         start, stop, index = pending.pop()
@@ -42,10 +47,13 @@ def members(points: Array, low: Array, high: Array) -> dict[int, Array]:
 
 
 def _cores(points: Array, count: int, low: Array, high: Array) -> Iterator[tuple[Array, Array]]:
+    """Yield the corners of at most `count` boxes that share out a box's points about equally."""
     axis = int(points.std(axis=0).argmax())
     values = np.sort(points[:, axis])
     # Cuts fall between distinct values, and so between the lines of a grid.
-    steps = np.flatnonzero(np.diff(values) > 1e-9 * (values[-1] - values[0]) + 1e-14) + 1
+    steps = (
+        np.flatnonzero(np.diff(values) > NEGLIGIBLE * (values[-1] - values[0]) + 5 * ROUNDING) + 1
+    )
     if count == 1 or not len(steps):
         yield low, high
         return
@@ -57,7 +65,7 @@ def _cores(points: Array, count: int, low: Array, high: Array) -> Iterator[tuple
 
 
 def subsets(axes: Axes) -> Iterator[tuple[Axes, Axes]]:
-    """The terms of Leibniz's rule in which the first factor is differentiated."""
+    """Yield the terms of Leibniz's rule in which the first factor is differentiated."""
     for picks in itertools.product((True, False), repeat=len(axes)):
         if any(picks):
             yield (
@@ -68,15 +76,20 @@ def subsets(axes: Axes) -> Iterator[tuple[Axes, Axes]]:
 
 @dataclass(frozen=True, eq=False)
 class Tiling:
+    """The cores and margins of all tiles, as arrays of shape (tiles, axes).
+
+    `low` and `high` are the corners of the cores, and are infinite on the outside. `below` and
+    `above` are the widths of the margins.
+    """
+
     low: Array
     high: Array
-    """Of the cores, as (tiles, axes); infinite on the outside."""
     below: Array
     above: Array
-    """The margins."""
 
     @classmethod
     def of(cls, sample: Array, count: int) -> "Tiling":
+        """Return at most `count` tiles that hold about equal shares of a sample."""
         everywhere = np.full(sample.shape[1], np.inf)
         low, high = map(np.array, zip(*_cores(sample, count, -everywhere, everywhere)))
         own = members(sample, low, high)
@@ -98,22 +111,24 @@ class Tiling:
     def supports(self) -> tuple[Array, Array]:
         return self.low - self.below, self.high + self.above
 
-    def homes(self, points: Array) -> Array:
-        """The tile whose core holds each point."""
+    def owners(self, points: Array) -> Array:
+        """Return the tile whose core holds each point."""
         out = np.empty(len(points), dtype=np.intp)
         for tile, index in members(points, self.low, self.high).items():
             out[index] = tile
         return out
 
     def covering(self, points: Array) -> dict[int, Array]:
+        """Return the points in the support of each tile that has any."""
         return members(points, *self.supports)
 
     def distances(self, tile: int, low: Array, high: Array) -> Array:
-        """From a tile's support to boxes, or to points."""
+        """Return the distances from a tile's support to boxes, or to points if `low` is `high`."""
         start, stop = self.low[tile] - self.below[tile], self.high[tile] + self.above[tile]
         return np.linalg.norm(np.maximum(np.maximum(start - high, low - stop), 0.0), axis=1)
 
     def _bump(self, tile: int, points: Array, axes: Axes) -> Array:
+        """Return a derivative of a tile's bump function, at points of its support."""
         out = np.ones(len(points))
         for axis, x in enumerate(points.T):
             order, low, high = axes.count(axis), self.low[tile, axis], self.high[tile, axis]
@@ -124,7 +139,7 @@ class Tiling:
         return out
 
     def weight(self, tile: int, points: Array) -> Callable[[Axes], Array]:
-        """Any derivative of a tile's weight, at points of its support."""
+        """Return a function for any derivative of a tile's weight at points of its support."""
         covering = self.covering(points)
 
         @cache

@@ -161,8 +161,8 @@ def test_agrees_with_the_exact_fit(name, rng):
         assert_close(found.gradient(T)[:, 2], np.full(100, found.covariate_coef_[0]))
 
 
-def test_a_sampled_survey_finds_a_cliff(rng, monkeypatch):
-    monkeypatch.setattr(_solver, "_SURVEYED_ROWS", 6000)
+def test_a_sampled_spectrum_finds_a_cliff(rng, monkeypatch):
+    monkeypatch.setattr(_solver, "_SAMPLED_ROWS", 6000)
     X = rng.random((12000, 2))
     y = (np.linalg.norm(X - 0.7, axis=1) < 0.1) + 0.02 * rng.standard_normal(len(X))
     found, exact = tiled(sk.DuchonSpline(), X, y, tile_size=4000), sk.DuchonSpline().fit(X, y)
@@ -195,7 +195,7 @@ def test_neither_order_nor_partitions_matter(rng):
     found = sk.AutoSpline(solver="tiled", tile_size=500).fit(frame[[0, 1]], frame[2])
     first = tiled(sk.AutoSpline(), X, y)
     assert found.n_tiles_ == 4
-    # Rounding in the mean of X breaks the ties of a grid, so the survey has other blocks.
+    # Rounding in the mean of X breaks the ties of a grid, so the spectrum has other blocks.
     assert_alike(found, first, T, 0.005)
     assert_alike(first, sk.AutoSpline().fit(X, y), T)
     for lazy, eager in zip(
@@ -221,7 +221,7 @@ def test_learning_sees_detail_that_a_random_sample_would_miss(rng, monkeypatch):
 
 
 def test_a_tile_holds_a_bounded_share_of_a_large_map(rng, monkeypatch):
-    monkeypatch.setattr(_solver, "_SURVEYED_ROWS", 1000)
+    monkeypatch.setattr(_solver, "_SAMPLED_ROWS", 1000)
     monkeypatch.setattr(_tile.FastSolver, "solve", stop)
     X = rng.random((300_000, 2))
     with pytest.raises(Stopped) as caught:

@@ -30,7 +30,7 @@ def test_tiles_share_the_rows_equally(rng, layout):
     if layout == "clusters":
         sites = np.vstack([rng.random((1000, 2)), 0.5 + 1e-3 * rng.standard_normal((9800, 2))])
     tiling = Tiling.of(sites, 13)
-    counts = np.bincount(tiling.homes(sites))
+    counts = np.bincount(tiling.owners(sites))
     assert len(counts) == 13
     assert np.ptp(counts) < 0.1 * counts.mean()
     assert max(map(len, tiling.covering(sites).values())) < 1.7 * counts.mean()
