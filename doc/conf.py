@@ -3,7 +3,7 @@
 from sphinx.util.docutils import SphinxDirective
 
 import skspline
-from skspline.solvers._refusals import OPTIONS, RESULTS
+from skspline.solvers._refusals import COMBINATIONS, OPTIONS, RESULTS
 
 project = "skspline"
 version = release = skspline.__version__
@@ -31,15 +31,18 @@ sphinx_gallery_conf = {
 
 
 class Refusals(SphinxDirective):
-    """A table of the "options" or "results" that solvers refuse, made from their declaration."""
+    """The refused "options", "results" or "combinations", as their declaration lists them."""
 
     required_arguments = 1
 
     def run(self):
-        entries = {"options": OPTIONS, "results": RESULTS}[self.arguments[0]]
+        (kind,) = self.arguments
+        if kind == "combinations":
+            lines = [f"- {label}" for label, _ in COMBINATIONS.values()]
+            return self.parse_text_to_nodes("\n".join(lines))
         lines = [".. list-table::", "   :header-rows: 1", ""]
-        lines += [f"   * - {self.arguments[0].capitalize()}", "     - Refused by"]
-        for label, *_, solvers in entries.values():
+        lines += [f"   * - {kind.capitalize()}", "     - Refused by"]
+        for label, *_, solvers in {"options": OPTIONS, "results": RESULTS}[kind].values():
             names = ", ".join(f'``"{name}"``' for name in sorted(solvers))
             lines += [f"   * - {label}", f"     - {names}"]
         return self.parse_text_to_nodes("\n".join(lines))

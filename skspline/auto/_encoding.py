@@ -13,19 +13,18 @@ from skspline.inputs._columns import Level
 from skspline.spaces._covariates import coordinate_columns
 from skspline.summation._rows import Rows
 from skspline.utils._reporting import name_rows, warn
+from skspline.utils._sizes import SAMPLE_ROWS
 from skspline.utils._typing import Array, Plain
 
 MAP_FEATURES = 3
 # A sample of this many rows gives an importance to about a tenth of itself.
-_SAMPLE_ROWS = 256
+_KEPT_ROWS = 256
 # More distinct wild entries than this share of the rows are a distant part of a map.
 _FEW_WILD = 0.05
 # More rows than this need the speed of a map's solver, wild entries or not.
 _MOST_WILD_ROWS = 20_000
 # A prediction this many extents away from a map's sites means little.
 _FAR = 10.0
-# The spread of a table's coordinates is taken from this many rows.
-_SPREAD_ROWS = 1000
 
 
 def is_map(table: Array, levels: list[list[Level] | None]) -> bool:
@@ -41,7 +40,7 @@ def is_map(table: Array, levels: list[list[Level] | None]) -> bool:
 
 
 def _some(table: Array, seed: int) -> Array:
-    return table[np.random.default_rng(seed).permutation(len(table))[:_SAMPLE_ROWS]]
+    return table[np.random.default_rng(seed).permutation(len(table))[:_KEPT_ROWS]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +109,7 @@ class Encoding:
         assert self.quantiles is not None
         deviations = np.column_stack([axis.uncertainty(table) for axis in self.quantiles.axes])
         centers, width = model.expansion.centers[0].points, 2 * deviations.shape[1]
-        spreads = centers[:: len(centers) // _SPREAD_ROWS + 1, :width].std(axis=0)
+        spreads = centers[:: len(centers) // SAMPLE_ROWS + 1, :width].std(axis=0)
         steps = np.zeros((len(table) + 1, centers.shape[1]))
         steps[1:, :width] = np.tile(deviations, 2) * spreads
         values = model.space.kernel.block(Rows(steps[:1]), Rows(steps))[0]

@@ -24,6 +24,7 @@ from skspline.selection._learning import EVIDENCE, informative, minimize
 from skspline.selection._vecchia import VecchiaEvaluation
 from skspline.solvers._choice import choose_solver
 from skspline.solvers._interface import Options
+from skspline.utils._sizes import SAMPLE_ROWS
 from skspline.utils._tolerances import NEGLIGIBLE, TINY
 from skspline.utils._typing import Array, Smoothing
 
@@ -33,8 +34,6 @@ _FEW_SITES = 3000
 _ALIKE, _COMMON_UNIT = 1.1, 1e3
 # Beyond Matern's nu = 2.5, with less noise than this share of its variance, iterations stall.
 _VERY_SMOOTH, _NOISELESS = 5.0, 1e-8
-# This many random points see a gap of a thousandth of the map.
-_PROBES = 4000
 # Sites are put in classes by their distance, each large enough to give a steady score.
 _FEWEST_SITES, _MOST_CLASSES = 30, 40
 
@@ -126,8 +125,8 @@ def _importance(candidate: _MapCandidate, seed: int) -> Array:
     points, members = evaluation.points(candidate.optimum.x), evaluation.neighborhoods.members
     distances = np.linalg.norm(points[members[:, 0]] - points[members[:, -1]], axis=1)
     # Points between two sites sample the inside of the map, in any dimension.
-    one, other = points[rng.integers(len(points), size=(2, _PROBES))]
-    probes = one + rng.random((_PROBES, 1)) * (other - one)
+    one, other = points[rng.integers(len(points), size=(2, SAMPLE_ROWS))]
+    probes = one + rng.random((SAMPLE_ROWS, 1)) * (other - one)
     gaps = cKDTree(points, balanced_tree=False).query(probes)[0]
     ordered = np.sort(distances[members[:, 0] >= 0])
     step = max(_FEWEST_SITES, len(ordered) // _MOST_CLASSES)

@@ -22,6 +22,7 @@ from skspline.spaces._covariates import Covariate, coordinate_columns
 from skspline.spaces._space import NativeSpace
 from skspline.summation._rows import Rows, row_ranges
 from skspline.utils._reporting import name_rows
+from skspline.utils._tolerances import EPS
 from skspline.utils._typing import Array, Smoothing
 
 # About one set of random sites in a thousand has a pair closer than this share of the usual least
@@ -30,7 +31,7 @@ _CLOSE = 0.03
 # The square of this value still leaves room for weights and sums before it overflows.
 _LARGEST_Y = 1e120
 # A row below this share of the median weight cannot move the fit, but its rounding error could.
-_NEGLIGIBLE_WEIGHT = 1e-16
+_NEGLIGIBLE_WEIGHT = EPS / 2
 
 
 class MemoryDataset(Dataset):

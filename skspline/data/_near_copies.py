@@ -27,6 +27,7 @@ from scipy.spatial import cKDTree
 from skspline.data._ties import are_ties, is_lattice
 from skspline.geometry._coincidence import first_connected
 from skspline.geometry._sites import bulk
+from skspline.utils._sizes import SAMPLE_ROWS
 from skspline.utils._threads import slices
 from skspline.utils._tolerances import NEGLIGIBLE, SAME, rounding_level
 from skspline.utils._typing import Array
@@ -41,10 +42,8 @@ _FALSE_DISCOVERY_RATE = 0.1
 _SIGNIFICANCE = 0.01
 # Among fewer stations than this, the scatter is the function's own and says nothing of the noise.
 _FEWEST_STATIONS = 30
-# In a large table a few copies do no harm, so a sample of this many rows is searched first.
-_SAMPLE = 4096
 # Smaller tables are always searched whole, since a single pair could mislead the exact GCV score.
-_ALWAYS_ALL = 4 * _SAMPLE
+_ALWAYS_ALL = 4 * SAMPLE_ROWS
 # Neighbours within twice the true distance are good enough, and are found much faster.
 _SEARCH_SLACK = 1.0
 # More features than this are projected at random, which keeps close pairs close.
@@ -178,7 +177,7 @@ class _CopyFinder:
 
     @cached_property
     def _sample(self) -> _Candidates:
-        rows = np.random.default_rng(0).choice(len(self._points), _SAMPLE, replace=False)
+        rows = np.random.default_rng(0).choice(len(self._points), SAMPLE_ROWS, replace=False)
         return self._search(np.sort(rows))
 
     @cached_property
@@ -187,7 +186,7 @@ class _CopyFinder:
 
     def _search(self, rows: Array) -> _Candidates:
         """Collect the close pairs around these rows, and group the rows into stations."""
-        parts = [self._close_pairs(rows[part]) for part in slices(len(rows), _SAMPLE)]
+        parts = [self._close_pairs(rows[part]) for part in slices(len(rows), SAMPLE_ROWS)]
         pairs = _ClosePairs(*map(np.concatenate, zip(*parts)))
         gaps = np.abs(self._points[pairs.one] - self._points[pairs.other])
         apart = gaps.max(axis=1) > SAME

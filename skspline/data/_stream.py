@@ -17,12 +17,11 @@ from skspline.likelihoods._base import Likelihood
 from skspline.spaces._space import NativeSpace
 from skspline.spaces._trend import triangular_factor
 from skspline.utils._progress import tracked
+from skspline.utils._sizes import CHUNK
 from skspline.utils._threads import slices
 from skspline.utils._typing import Array
 
 _Result = TypeVar("_Result")
-# A block of a design matrix has at most about this many entries, which take 64 MiB.
-CHUNK = 2**23
 # A row of observations takes about this many doubles.
 _DOUBLES_PER_ROW = 8
 

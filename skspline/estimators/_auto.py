@@ -37,6 +37,7 @@ from skspline.inputs._columns import read_codes, table_levels
 from skspline.inputs._dask import is_dask
 from skspline.kernels import Bridging, Matern
 from skspline.selection._criteria import CRITERIA
+from skspline.solvers._refusals import refuse_combination
 from skspline.spaces._covariates import Covariate, coordinate_columns
 from skspline.utils._reporting import log
 from skspline.utils._typing import Array, Plain
@@ -262,7 +263,7 @@ class AutoSpline(Regressor):
         self, X: Any, y: Any, sample_weight: Any, seed: int
     ) -> tuple[Encoding, _Members, float]:
         if np.size(self.categorical_features) and np.ndim(self.categorical_features):
-            raise ValueError("categorical_features needs X in memory, as from X.compute().")
+            refuse_combination("dask_categories", "categorical_features needs")
         if hasattr(X, "columns"):
             validate_data(self, X._meta, skip_check_array=True)
         members, widening = self._fit_map(self._shared_parameters(), X, y, sample_weight, seed)
@@ -358,9 +359,7 @@ class AutoSpline(Regressor):
             "monotonic_cst": bool(shape.signs),
         }
         for name in (name for name, is_given in given.items() if is_given):
-            raise ValueError(
-                f"{name} {_FOR_MAPS} List the other columns in covariates, or use DuchonSpline."
-            )
+            refuse_combination("table_options", f"{name} {_FOR_MAPS}")
 
     def _table(self, X: ArrayLike) -> Array:
         check_is_fitted(self)

@@ -27,11 +27,9 @@ from skspline.inputs._checks import check_features
 from skspline.solvers._knots import KnotBasis, choose_knots, knot_candidates
 from skspline.spaces._euclidean import resolve_s
 from skspline.utils._reporting import warn
+from skspline.utils._sizes import CHUNK, ROWS_PER_KNOT, SAMPLE_ROWS
 from skspline.utils._threads import slices
 from skspline.utils._typing import Array, Plain
-
-# This many rows make the features orthogonal to the trend to within a few percent.
-_ROWS_PER_KNOT, _FEWEST_ROWS = 8, 4096
 
 
 class _Features(NamedTuple):
@@ -169,7 +167,7 @@ class SplineFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versione
                     "there are the rows for it, or lower m.",
                     UndeterminedTrendWarning,
                 )
-            rows = stream.sample(max(_ROWS_PER_KNOT * self.n_knots, _FEWEST_ROWS), seed).groups[0]
+            rows = stream.sample(max(ROWS_PER_KNOT * self.n_knots, SAMPLE_ROWS), seed).groups[0]
 
             # Features that are orthogonal to the trend keep the linear model well conditioned.
             polynomials, features = space.trend.basis(rows), basis.features(rows).T
@@ -212,7 +210,7 @@ class SplineFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versione
             math.exp(basis.space.log_unit / 2),
         )
         with self._working():
-            for part in slices(rows.size, 2**22 / out.shape[1]):
+            for part in slices(rows.size, CHUNK / out.shape[1]):
                 some = rows.take(part)
                 polynomials = basis.space.trend.basis(some)
                 out[part] = np.hstack(

@@ -29,14 +29,14 @@ from skspline.manifolds import Manifold, Mesh, Sphere, Torus
 from skspline.manifolds._base import Geometry, Modes
 from skspline.summation._rows import row_ranges
 from skspline.utils._reporting import warn
+from skspline.utils._sizes import CHUNK, SAMPLE_ROWS
 from skspline.utils._threads import slices
+from skspline.utils._tolerances import NEGLIGIBLE
 from skspline.utils._typing import Array
 from skspline.utils._unknown import is_auto
 
-# The harmonics of a trend are read off its values at this many points.
-_TREND_NODES = 2000
 # Rounding error shows in a coefficient that is so small a share of its terms.
-_CANCELLED = 1e-10
+_CANCELLED = NEGLIGIBLE / 10
 
 
 @with_shared_docs
@@ -226,7 +226,7 @@ class ManifoldSpline(BaseSpline):
                 "Lower t.",
                 AccuracyWarning,
             )
-        rows = geometry.values_near(np.random.default_rng(0).standard_normal((_TREND_NODES, 3)))
+        rows = geometry.values_near(np.random.default_rng(0).standard_normal((SAMPLE_ROWS, 3)))
         values = self._model.space.trend.basis(rows)[:, : len(coef)] @ coef
         return np.linalg.lstsq(geometry.modes(len(coef))[1](rows), values, rcond=None)[0]
 
@@ -250,7 +250,7 @@ class ManifoldSpline(BaseSpline):
         total = np.zeros((n_modes, expansion.coef.shape[1]))
         for rows, span in zip(expansion.centers, row_ranges(expansion.centers)):
             coef = expansion.coef[span].reshape(rows.n_items, rows.n_outputs, -1)
-            for part in slices(rows.n_items, 2**22 / n_modes):
+            for part in slices(rows.n_items, CHUNK / n_modes):
                 total += apply(rows.take(part)).T @ coef[part].reshape(-1, total.shape[1])
         trend = expansion.trend_coef[
             : expansion.space.trend.width - expansion.space.trend.n_covariates

@@ -18,10 +18,11 @@ from skspline.selection._residuals import hold_a_signal
 from skspline.solvers._solution import Solution
 from skspline.spaces._space import NativeSpace
 from skspline.utils._reporting import name_rows, warn
+from skspline.utils._sizes import SAMPLE_ROWS
 from skspline.utils._tolerances import SINGLE, VISIBLE
 
 # If two sites are closer than this share of the extent, their squared distance is near rounding.
-_COINCIDENT = 1e-7
+_COINCIDENT = SINGLE / 10
 # A trend with at most this many functions for each component does not overfit badly.
 _LARGE_TREND = 10
 # A search for the smoothing that runs into a bound stops within this factor of it.
@@ -30,8 +31,6 @@ _AT_FLOOR = 1.5
 _NEAR_FLOOR = 30
 # Error bars and other solvers need a fit to stay clear of rounding by this factor.
 _CLEAR = 300
-# This many random rows suffice to estimate the spread of the values.
-_SPREAD_ROWS = 4096
 # A fit whose edf exceeds this share of the modes of its space has run out of them.
 _MODES_USED_UP = 0.95
 
@@ -154,7 +153,7 @@ def check_floor(model: FittedModel, dataset: Dataset) -> None:
         if n_sites <= solution.determined.shape[1]:
             # The trend alone interpolates so few sites, so the kernel has nothing to do.
             return
-    data = dataset.stream(model.space).sample(_SPREAD_ROWS, 0)
+    data = dataset.stream(model.space).sample(SAMPLE_ROWS, 0)
     values = (data.values - np.median(data.values, axis=0)) * np.sqrt(data.weights)[:, None]
     spread = np.where(bulk(values) > 0, bulk(values), np.ptp(values, axis=0))
     noise = np.sqrt(solution.smoothing * model.scale)

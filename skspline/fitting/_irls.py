@@ -20,6 +20,7 @@ from skspline.solvers._solution import Solution
 from skspline.spaces._expansion import Expansion
 from skspline.utils._progress import converge, stage
 from skspline.utils._reporting import warn
+from skspline.utils._tolerances import NEGLIGIBLE
 from skspline.utils._typing import Array
 
 _MOST_STEPS = 200
@@ -58,7 +59,7 @@ def _extrapolated(history: list[tuple[Array, Array]], data: Observations) -> Arr
     """Return Anderson's combination of the fitted values, from their pairs before and after."""
     before, after = (np.column_stack(side) for side in zip(*history))
     changes = np.sqrt(data.weights)[:, None] * (after - before)
-    mix = np.linalg.lstsq(np.diff(changes), changes[:, -1], rcond=1e-10)[0]
+    mix = np.linalg.lstsq(np.diff(changes), changes[:, -1], rcond=NEGLIGIBLE / 10)[0]
     return after[:, -1] - np.diff(after) @ mix
 
 

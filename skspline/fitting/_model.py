@@ -23,6 +23,7 @@ from skspline.fitting._quick import FEW_POINTS, QuickSum
 from skspline.selection._criteria import Path
 from skspline.solvers._by_target import PosteriorByTarget
 from skspline.solvers._interface import Posterior
+from skspline.solvers._refusals import refuse_combination
 from skspline.solvers._registry import method_named
 from skspline.solvers._solution import Solution
 from skspline.spaces._covariates import Covariate
@@ -305,10 +306,7 @@ class FittedModel:
         """Return the power function, in the units of the true seminorm."""
         self.space.require_bounded(rows, "have a finite error")
         if self.constrained is not None:
-            raise ValueError(
-                "Error bounds hold for fits that are linear in the data, which one that bounds, "
-                "monotonic_cst or Between have moved is not. Use return_std."
-            )
+            refuse_combination("constrained_error_bound")
         power = np.sqrt(np.maximum(self.posterior.squared_power(rows), 0.0)) * self._true_unit(1)
         power[self._sees_undetermined_trend(rows)] = np.inf
         return self.shaped(power, rows)

@@ -25,6 +25,7 @@ from skspline.solvers._interface import Task
 from skspline.solvers._registry import SOLVERS
 from skspline.solvers._solution import Solution
 from skspline.utils._reporting import log
+from skspline.utils._tolerances import NEGLIGIBLE
 from skspline.utils._typing import Array
 
 # Normal noise exceeds this many errors of a new row once in a thousand.
@@ -44,7 +45,7 @@ _MOST_ROUNDS = 12
 # Telling outliers apart needs no smaller a tolerance from an iterative solver.
 _LOOSE_TOL = 1e-4
 # Residuals below this share of the spread are rounding error.
-_LEAST_NOISE = 1e-10
+_LEAST_NOISE = NEGLIGIBLE / 10
 # No outlier moves the fit by this many times its spread.
 _FAR = 30.0
 

@@ -41,11 +41,10 @@ from skspline.solvers.dense._solver import solve_dense
 from skspline.spaces._covariates import CovariateTrend
 from skspline.spaces._expansion import Expansion
 from skspline.spaces._space import NativeSpace
+from skspline.utils._sizes import ROWS_PER_KNOT
 from skspline.utils._tolerances import SINGLE
 from skspline.utils._typing import Array, Smoothing
 
-# A sample of this many rows for each knot shows scales well below those that the knots can follow.
-_SAMPLE_PER_KNOT = 8
 # A known noise below this share of the spread is immaterial, and out of the learner's range.
 _NOISELESS = 1e-4
 # A fit must leave this share of its degrees of freedom to the residuals, for constraints to move
@@ -95,7 +94,7 @@ def learning_rows(
     """Return all rows in memory, or a sample of those on Dask, less a robust loss's outliers."""
     task = task_for(space, dataset, smoothing, options)
     choose_solver(task)  # This refuses what cannot be fitted, before anything is learned for it.
-    size = max(_SAMPLE_PER_KNOT * options.n_knots, EXACT_ROWS)
+    size = max(ROWS_PER_KNOT * options.n_knots, EXACT_ROWS)
     data = task.stream.for_learning(size, options.seed)
     if not dataset.likelihood.is_quadratic:
         if dataset.inliers is None:

@@ -28,6 +28,7 @@ from skspline.inputs._arrays import (
 from skspline.inputs._columns import select_columns, split_columns
 from skspline.inputs._dask import by_rows, is_dask, paired_blocks
 from skspline.likelihoods._registry import LIKELIHOODS
+from skspline.solvers._refusals import refuse_combination
 from skspline.solvers._registry import SOLVERS
 from skspline.spaces._covariates import Covariate
 from skspline.utils._typing import Array, Smoothing
@@ -70,16 +71,10 @@ def _apply_parameters(
     shape = estimator.bounds, estimator.monotonic_cst
     dataset.shape = read_shape(*shape, names, dataset.inputs.n_features, covariates)
     if dataset.domain.n_components > 1 and dataset.shape != ShapeConstraints():
-        raise ValueError(
-            "bounds and monotonic_cst have no meaning for a vector field. Limit its components at "
-            "points with fit_functionals and Between."
-        )
+        refuse_combination("vector_constraints")
     if estimator.smoothing == 0 and (noise_std or not dataset.likelihood.is_quadratic):
-        stated = "noise_std" if noise_std else f'loss="{estimator.loss}"'
-        raise ValueError(
-            f"With smoothing=0 the fit passes through every value, so {stated} has no meaning. "
-            'Use smoothing="reml".'
-        )
+        option = "noise_std" if noise_std else f'loss="{estimator.loss}"'
+        refuse_combination("interpolation_noise", option)
 
 
 def read_points(estimator: Any, X: Any, covariates: Sequence[Covariate]) -> Array:
@@ -159,15 +154,15 @@ def read_dask(
 ) -> Dataset:
     _checks.require_target(estimator, y)
     if gradients is not None:
-        raise ValueError("gradients cannot be fitted from Dask arrays. Pass X.compute().")
+        refuse_combination("dask_gradients")
     if not LIKELIHOODS[estimator.loss].is_quadratic:
-        raise ValueError(f'loss="{estimator.loss}" needs X in memory, as from X.compute().')
+        refuse_combination("dask_robust", estimator.loss)
     if hasattr(X, "columns"):
         validate_data(estimator, X._meta, skip_check_array=True)
         columns = split_columns(X._meta_nonempty)
         for j in select_columns(estimator.covariates, column_names(X), len(columns), "covariates"):
             if columns[j].is_category and not columns[j].is_flag:
-                raise ValueError("Categorical covariates need X in memory, as from X.compute().")
+                refuse_combination("dask_categories", "Categorical covariates need")
     table = dask_table(X, y, sample_weight)
     covariates = find_covariates(estimator.covariates, column_names(X), table.n_features)
     estimator.n_features_in_ = table.n_features
@@ -211,7 +206,7 @@ def read_functionals(estimator: _Estimator, observations: Sequence[tuple[Any, ..
     if estimator.covariates is not None and len(estimator.covariates):
         for functional, *_ in groups:
             if not isinstance(functional, AtPoints):
-                raise ValueError(f"covariates are known at points only, not over {functional!r}.")
+                refuse_combination("integral_covariates", repr(functional))
     covariates = find_covariates(estimator.covariates, names, estimator.n_features_in_)
     domain = estimator._domain(estimator.n_features_in_ - len(covariates))
     dataset, shapes = MemoryDataset(domain, estimator.smoothing, covariates), set[tuple[int, ...]]()

@@ -6,6 +6,7 @@ The method is recursive bisection along the first principal component, as in Bol
 import numpy as np
 from scipy.spatial import cKDTree
 
+from skspline.utils._sizes import BLOCK
 from skspline.utils._threads import slices
 from skspline.utils._tolerances import TINY
 from skspline.utils._typing import Array
@@ -14,8 +15,6 @@ from skspline.utils._typing import Array
 _POWER_STEPS = 5
 # An overlapping block has this share of its points in its core. The rest keep its edge away.
 _CORE = 0.4
-# Distances are computed in batches of this size, which stay in the cache.
-_DISTANCES_AT_ONCE = 2**18
 
 
 def compact_blocks(points: Array, count: int) -> list[Array]:
@@ -50,7 +49,7 @@ def nearest_to_set(members: Array, others: Array, count: int) -> Array:
     center = members.mean(axis=0)
     members, gaps = members - center, np.empty(len(others))
     lifted = np.column_stack([-2 * members, np.einsum("ij,ij->i", members, members)])
-    for part in slices(len(others), _DISTANCES_AT_ONCE / len(members)):
+    for part in slices(len(others), BLOCK / len(members)):
         some = np.vstack([(others[part] - center).T, np.ones(part.stop - part.start)])
         gaps[part] = (lifted @ some).min(axis=0) + np.einsum("ij,ij->j", some[:-1], some[:-1])
     return np.argpartition(gaps, count)[:count]

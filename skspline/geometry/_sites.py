@@ -5,11 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import cKDTree
 
+from skspline.utils._sizes import SAMPLE_ROWS
 from skspline.utils._tolerances import rounding_level
 from skspline.utils._typing import Array
 
-# This many rows give the quartiles to within 3%.
-_QUANTILE_ROWS = 4096
 # For more features than this, the full scatter matrix is not worth its memory.
 _MOST_CORRELATED_FEATURES = 1000
 # Even skewed features seldom reach this many median absolute deviations.
@@ -74,7 +73,7 @@ def _scatter(centered: Array) -> Array:
 
 def bulk(values: Array) -> Array:
     """Return twice the interquartile range of each column, as a range that ignores outliers."""
-    low, high = np.quantile(values[:: len(values) // _QUANTILE_ROWS + 1], [0.25, 0.75], axis=0)
+    low, high = np.quantile(values[:: len(values) // SAMPLE_ROWS + 1], [0.25, 0.75], axis=0)
     return 2 * (high - low)
 
 
@@ -84,7 +83,7 @@ def wild_entries(points: Array) -> Array:
     That is judged by the median absolute deviation of each column. A column that is mostly one
     value has none, and goes by that of the others, which must then be in the same unit.
     """
-    some = slice(None, None, len(points) // _QUANTILE_ROWS + 1)
+    some = slice(None, None, len(points) // SAMPLE_ROWS + 1)
     offsets = np.abs(points - np.median(points[some], axis=0))
     usual = np.median(offsets[some], axis=0)
     usual = np.where(usual > 0, usual, np.median(offsets[some].max(axis=1)) or np.inf)

@@ -10,6 +10,7 @@ from abc import abstractmethod
 import numpy as np
 
 from skspline.likelihoods._base import Likelihood, Working, item_norms
+from skspline.utils._tolerances import ACCUMULATED
 from skspline.utils._typing import Array
 
 _HUBER, _CAUCHY = 1.345, 2.385
@@ -18,7 +19,7 @@ _CUTOFF = 6.0
 # Rows beyond the cutoff keep this share of their weight, so that they can still determine a trend.
 _BEYOND_CUTOFF = 1e-6
 # The equation of a row with a smaller factor on its weight would be met only roughly.
-_LEAST_FACTOR = 1e-14
+_LEAST_FACTOR = ACCUMULATED / 10
 
 
 class Robust(Likelihood):

@@ -8,8 +8,9 @@ from numpy.typing import ArrayLike
 from skspline.inputs._arrays import as_floats, check_number
 from skspline.kernels._base import checked_output
 from skspline.manifolds._base import BuiltinManifold, Geometry, Modes
-from skspline.summation._kernel import BLOCK, PairKernel
+from skspline.summation._kernel import PairKernel
 from skspline.summation._rows import Rows
+from skspline.utils._sizes import BLOCK
 from skspline.utils._threads import slices
 from skspline.utils._typing import Array
 

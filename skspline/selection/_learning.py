@@ -22,6 +22,7 @@ from skspline.selection._innovations import takes_innovations
 from skspline.selection._vecchia import VecchiaEvaluation
 from skspline.utils._reporting import log
 from skspline.utils._threads import serial_blas
+from skspline.utils._tolerances import SINGLE
 from skspline.utils._typing import Array, Smoothing
 
 _Evaluation = TypeVar("_Evaluation", bound=Evaluation)
@@ -35,7 +36,7 @@ _MOST_TARGETS = 4
 # A default length scale gives way only to one that is shorter by this factor.
 _MUCH_SHORTER = 2.0
 # With less noise than this share of the kernel's size, an iterative solver runs out of digits.
-_LEAST_NOISE = 1e-7
+_LEAST_NOISE = SINGLE / 10
 # This loss of deviance per row is that of errors which are 30% too large.
 _BLURRED = 0.5
 

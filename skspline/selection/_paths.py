@@ -21,8 +21,8 @@ from skspline.data._problem import Problem
 from skspline.selection._criteria import Path, Statistics, minimize_each, search_bounds
 from skspline.selection._leave_one_out import can_leave_out, solve_blocks
 from skspline.selection._projected import Projected
-from skspline.summation._kernel import BLOCK
 from skspline.utils._linalg import Reduction
+from skspline.utils._sizes import BLOCK
 from skspline.utils._threads import slices
 from skspline.utils._typing import Array, Smoothing
 

@@ -19,10 +19,11 @@ from skspline.spaces._space import NativeSpace
 from skspline.summation._rows import Rows
 from skspline.utils._linalg import pivoted_cholesky
 from skspline.utils._memory import require_memory
+from skspline.utils._tolerances import NEGLIGIBLE
 from skspline.utils._typing import Array, Smoothing
 
 # In a draw, a pivot below this share of the largest variance would magnify the errors of the rest.
-_LEAST_PIVOT = 1e-10
+_LEAST_PIVOT = NEGLIGIBLE / 10
 
 
 class Options(NamedTuple):

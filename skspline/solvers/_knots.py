@@ -20,11 +20,9 @@ from skspline.spaces._anchors import Anchors
 from skspline.spaces._space import NativeSpace
 from skspline.summation._rows import Rows
 from skspline.utils._linalg import cross_products, pivoted_cholesky, solve_lower
+from skspline.utils._sizes import ROWS_PER_KNOT
 from skspline.utils._tolerances import ACCUMULATED
 from skspline.utils._typing import Array, Plain
-
-# So many candidates give enough choice to spread the knots. The cost is linear in their number.
-_CANDIDATES_PER_KNOT = 8
 
 
 def spread_out(points: Array, count: int, rng: np.random.Generator) -> Array:
@@ -47,7 +45,7 @@ def spread_out(points: Array, count: int, rng: np.random.Generator) -> Array:
 
 def knot_candidates(space: NativeSpace, stream: Stream, n_knots: int, seed: int) -> Observations:
     """Return a random sample of the rows, from which the knots are chosen."""
-    return stream.sample(_CANDIDATES_PER_KNOT * n_knots * space.domain.n_components, seed)
+    return stream.sample(ROWS_PER_KNOT * n_knots * space.domain.n_components, seed)
 
 
 def choose_knots(space: NativeSpace, sample: Observations, n_knots: int, seed: int) -> Rows:
@@ -57,7 +55,7 @@ def choose_knots(space: NativeSpace, sample: Observations, n_knots: int, seed: i
         candidates = replace(groups[0], covariates=None)
     else:
         points = np.vstack([rows.points for rows in groups])
-        limit = min(len(points), _CANDIDATES_PER_KNOT * n_knots)
+        limit = min(len(points), ROWS_PER_KNOT * n_knots)
         candidates = space.domain.values_near(points[rng.choice(len(points), limit, replace=False)])
     return candidates.take(spread_out(space.domain.positions(candidates.points), n_knots, rng))
 

@@ -1,10 +1,11 @@
-"""The one table of everything that some solver refuses.
+"""The one table of everything that is refused.
 
-`OPTIONS` lists what a fit may ask for, and `Solver.obstacle` looks a task up in it. `RESULTS` lists
-what may be asked of a fit afterwards, and the posteriors raise its messages through `refuse`. The
-manual prints both, and tests/solvers/test_invariants.py holds every solver to them.
+`OPTIONS` lists what a fit may ask of a solver, and `Solver.obstacle` looks a task up in it.
+`RESULTS` lists what may be asked of a fit afterwards, and the posteriors raise its messages through
+`refuse`. `COMBINATIONS` lists what no solver takes, and `refuse_combination` raises those. The
+manual prints all three, and the tests in tests/solvers hold the package to them.
 
-To refuse something new, add an entry here, and a case that asks for it to that test. Limits that
+To refuse something new, add an entry here, and a case that asks for it to those tests. Limits that
 depend on the size of a problem, and not on an option, stay with their solver.
 """
 
@@ -36,6 +37,14 @@ class RefusedResult(NamedTuple):
     """The result, as the manual names it."""
     messages: Mapping[str, str]
     """For each solver that refuses, the message of the error, with its cause and remedy."""
+
+
+class RefusedCombination(NamedTuple):
+    """Options that cannot be used together, whatever the solver."""
+
+    label: str
+    """The combination, as the manual names it."""
+    message: str
 
 
 def _by(solvers: str, text: str) -> dict[str, str]:
@@ -186,6 +195,51 @@ RESULTS = {
     ),
     "parts": RefusedResult("``helmholtz`` and ``spectral_coefficients``", _tiled("{what}")),
 }
+
+COMBINATIONS = {
+    "dask_gradients": RefusedCombination(
+        "Dask input with ``gradients``",
+        "gradients cannot be fitted from Dask arrays. Pass X.compute().",
+    ),
+    "dask_robust": RefusedCombination(
+        "Dask input with a robust loss", 'loss="{what}" needs X in memory, as from X.compute().'
+    ),
+    "dask_categories": RefusedCombination(
+        "Dask input with categorical covariates or ``categorical_features``",
+        "{what} X in memory, as from X.compute().",
+    ),
+    "interpolation_noise": RefusedCombination(
+        "Interpolation with ``noise_std`` or a robust loss",
+        "With smoothing=0 the fit passes through every value, so {what} has no meaning. "
+        'Use smoothing="reml".',
+    ),
+    "vector_constraints": RefusedCombination(
+        "A vector field with ``bounds`` or ``monotonic_cst``",
+        "bounds and monotonic_cst have no meaning for a vector field. Limit its components at "
+        "points with fit_functionals and Between.",
+    ),
+    "unordered_monotonic": RefusedCombination(
+        "``monotonic_cst`` along an angle or a mesh",
+        "monotonic_cst has no meaning along the coordinates of {what}. Set those entries to 0.",
+    ),
+    "integral_covariates": RefusedCombination(
+        "Integral data with covariates", "covariates are known at points only, not over {what}."
+    ),
+    "table_options": RefusedCombination(
+        "A table of AutoSpline with covariates, ``noise_std``, a robust loss or constraints",
+        "{what} List the other columns in covariates, or use DuchonSpline.",
+    ),
+    "constrained_error_bound": RefusedCombination(
+        "``power_function`` and ``error_bound`` after constraints have moved the fit",
+        "Error bounds hold for fits that are linear in the data, which one that bounds, "
+        "monotonic_cst or Between have moved is not. Use return_std.",
+    ),
+}
+
+
+def refuse_combination(combination: str, what: str = "") -> NoReturn:
+    """Raise the declared error. `what` fills in the particular option or object."""
+    raise ValueError(COMBINATIONS[combination].message.format(what=what))
 
 
 def reason_to_refuse(solver: str, task: "Task") -> str | None:

@@ -20,14 +20,13 @@ from scipy import linalg
 from skspline.spaces._space import NativeSpace
 from skspline.summation._local import ABSENT
 from skspline.summation._rows import Rows
+from skspline.utils._sizes import SAMPLE_ROWS
 from skspline.utils._threads import slices
 from skspline.utils._typing import Array
 
 # A row counts as at most this many times noisier than the median, so that it can still anchor a
 # function that no other row determines.
 _NOISE_RANGE = 1e8
-# A pivoted QR factorisation of this many rows stays in the cache.
-_PIVOTED_ROWS = 4096
 
 
 class AnchorTerms(NamedTuple):
@@ -68,7 +67,7 @@ class Anchors:
             if usual := np.median(noise[present]):
                 basis /= np.sqrt(np.clip(noise / usual, 1, _NOISE_RANGE))[:, None]
             basis[~present] = 0.0
-        parts = slices(len(basis), max(_PIVOTED_ROWS, 4 * determined.shape[1]))
+        parts = slices(len(basis), max(SAMPLE_ROWS, 4 * determined.shape[1]))
         winners = np.concatenate([part.start + _pivots(basis[part]) for part in parts])
         return cls.at(space, rows, determined, winners[_pivots(basis[winners])], noise)
 

@@ -17,8 +17,8 @@ from scipy import linalg
 from skspline.functionals._regions import RegionIntegral
 from skspline.spaces._space import NativeSpace
 from skspline.summation._dispatch import kernel_sum
-from skspline.summation._kernel import BLOCK
 from skspline.summation._rows import Rows, row_ranges
+from skspline.utils._sizes import BLOCK
 from skspline.utils._threads import slices
 from skspline.utils._typing import Array, Plain
 

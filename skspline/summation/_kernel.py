@@ -13,14 +13,12 @@ import numpy as np
 from skspline.summation._markov import Markov
 from skspline.summation._rows import Axes, Rows, row_ranges
 from skspline.utils._progress import stage
+from skspline.utils._sizes import BLOCK
 from skspline.utils._threads import run_tasks, slices
 from skspline.utils._typing import Array
 
 if TYPE_CHECKING:
     from skspline.summation._radial import RadialPairKernel
-
-# A temporary block of this many entries stays in the processor's cache.
-BLOCK = 2**18
 
 
 class PairKernel(ABC):

@@ -14,9 +14,10 @@ import numpy as np
 from skspline.compiler._elementary import exp, log
 from skspline.compiler._jit import compiled, helper
 from skspline.compiler._lanes import LANES, absolute, clip, load, splat, store, total
-from skspline.summation._kernel import BLOCK, PairKernel
+from skspline.summation._kernel import PairKernel
 from skspline.summation._loops import aligned_zeros
 from skspline.summation._rows import Rows
+from skspline.utils._sizes import BLOCK
 from skspline.utils._threads import run_tasks, slices
 from skspline.utils._typing import Array
 

@@ -11,12 +11,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skspline.summation._kernel import BLOCK, PairKernel
+from skspline.summation._kernel import PairKernel
 from skspline.summation._loops import add_matrix, add_sums, new_scratch
 from skspline.summation._profile import Packed, Profile
 from skspline.summation._program import Program, build_program
 from skspline.summation._rows import IDENTITY, Operator, Rows, collect
 from skspline.utils._progress import stage
+from skspline.utils._sizes import BLOCK
 from skspline.utils._threads import run_tasks, slices
 from skspline.utils._typing import Array
 

@@ -18,13 +18,12 @@ from skspline.data.dask._dataset import DaskDataset, row_hashes
 from skspline.functionals._domain import Domain
 from skspline.inputs._dask import Block
 from skspline.spaces._covariates import Covariate
+from skspline.utils._sizes import SAMPLE_ROWS
 from skspline.utils._typing import Array, Smoothing
 
 # The sample to learn from has this many random rows, patches, and rows in a patch. Together they
 # show every scale of 40 million rows in a plane, and most scales of a billion rows.
 _SPREAD_ROWS, _PATCHES, _PATCH_ROWS = 40_000, 160, 1000
-# This many random rows suffice to estimate the median weight.
-_TYPICAL_ROWS = 4000
 
 
 class _Ranked(NamedTuple):
@@ -88,7 +87,7 @@ class UnmergedDaskDataset(DaskDataset):
 
     @property
     def typical_weight(self) -> float:
-        return float(np.median(self._random_rows(_TYPICAL_ROWS, 0).weights))
+        return float(np.median(self._random_rows(SAMPLE_ROWS, 0).weights))
 
     def _random_rows(self, count: int, seed: int) -> Block:
         """Return random rows in a random order, so that one draw serves all smaller ones too."""

@@ -10,11 +10,13 @@ from skspline.fitting.constraints._sets import ConstraintSet, Monotonicity, RowL
 from skspline.fitting.constraints._violations import BoxSearch, NodeSearch, ViolationSearch
 from skspline.geometry._sites import bulk
 from skspline.solvers._interface import Options, Posterior
+from skspline.solvers._refusals import refuse_combination
 from skspline.spaces._covariates import coordinate_columns
 from skspline.spaces._expansion import Expansion
 from skspline.spaces._space import NativeSpace
 from skspline.summation._rows import Rows, row_ranges
 from skspline.utils._reporting import name_rows, warn
+from skspline.utils._sizes import SAMPLE_ROWS
 from skspline.utils._typing import Array
 
 # A smooth fit has no detail between close sites, so the search probes only this many sites for each
@@ -26,8 +28,6 @@ _WARN_ABOVE, _REFUSE_ABOVE = 3e-3, 3e-2
 _INVOLVED = 0.1
 # Under a robust loss, a spread beyond this multiple of the robust range is due to outliers.
 _WIDEST_SPREAD = 3.0
-# The spread of y only scales tolerances, so a sample of this many rows is enough for it.
-_SPREAD_ROWS = 4096
 
 
 def check_monotonic(space: NativeSpace, dataset: Dataset) -> None:
@@ -42,10 +42,7 @@ def check_monotonic(space: NativeSpace, dataset: Dataset) -> None:
         or not chart.is_ordered[signs[: len(chart.low)] != 0].all()
         or not chart.is_ordered.any()
     ):
-        raise ValueError(
-            f"monotonic_cst has no meaning along the coordinates of {space.domain.name}. Set "
-            "those entries to 0."
-        )
+        refuse_combination("unordered_monotonic", space.domain.name)
 
 
 class ConstraintSolver:
@@ -62,7 +59,7 @@ class ConstraintSolver:
         self._limits = [batch.rows(space.inputs) for batch in dataset.limits]
         for rows in self._limits:
             space.require_bounded(rows, "serve as data")
-        sample = dataset.stream(space).sample(_SPREAD_ROWS, options.seed).target(target)
+        sample = dataset.stream(space).sample(SAMPLE_ROWS, options.seed).target(target)
         sizes = [sample.values[:, 0] / sample.magnitudes()]
         for batch, rows in zip(dataset.limits, self._limits):
             sizes.append((self._target_limits(batch.values) / rows.magnitudes()).ravel())

@@ -22,13 +22,12 @@ from skspline.data._problem import Problem
 from skspline.solvers.banded._loops import combine, sweep
 from skspline.spaces._space import NativeSpace
 from skspline.summation._markov import Markov
+from skspline.utils._sizes import TASK_ROWS
 from skspline.utils._threads import run_tasks, slices
 from skspline.utils._typing import Array
 
 # This smoothing stands for zero. The squares of the weighted rows are still within floating point.
 _EXACT = 1e-260
-# One thread computes the transition matrices of this many steps at a time.
-STEPS_AT_ONCE = 2**15
 
 
 def solve_upper(upper: Array, x: Array) -> Array:
@@ -57,7 +56,7 @@ class Transitions:
             )
             self._before[part] = -self._after[part] @ carry
 
-        run_tasks(fill, slices(len(gaps), STEPS_AT_ONCE))
+        run_tasks(fill, slices(len(gaps), TASK_ROWS))
 
     def sweep(self, roots: Array, values: Array, backward: bool, **outputs: Array) -> float:
         """Run the filter in one direction, and fill the `outputs` that `_loops.sweep` names."""

@@ -17,10 +17,10 @@ from scipy import sparse
 
 from skspline.functionals._quadrature import cube_rule
 from skspline.functionals._regions import RegionIntegral
-from skspline.solvers.banded._chain import STEPS_AT_ONCE
 from skspline.spaces._expansion import Expansion
 from skspline.summation._markov import Markov
 from skspline.summation._rows import Axes, Rows
+from skspline.utils._sizes import TASK_ROWS
 from skspline.utils._threads import run_tasks, slices
 from skspline.utils._typing import Array
 
@@ -83,7 +83,7 @@ class Piecewise(Expansion):
 
     def __call__(self, rows: Rows, tolerance: Array | float = 0.0) -> Array:
         nodes = rows.nodes()
-        parts = slices(nodes.n_items, STEPS_AT_ONCE)
+        parts = slices(nodes.n_items, TASK_ROWS)
         return rows.gather(np.vstack(run_tasks(lambda s: self._at_points(nodes.take(s)), parts)))
 
     def exact_rule(self, integral: RegionIntegral) -> Rows:

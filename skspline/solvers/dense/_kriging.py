@@ -16,7 +16,6 @@ import numpy as np
 from scipy import linalg
 
 from skspline.data._problem import Problem
-from skspline.data._stream import CHUNK
 from skspline.exceptions import AccuracyWarning
 from skspline.selection._leave_one_out import can_leave_out, solve_blocks
 from skspline.selection._paths import Eigen
@@ -28,6 +27,7 @@ from skspline.utils._linalg import cross_products
 from skspline.utils._memory import fits
 from skspline.utils._progress import tracked
 from skspline.utils._reporting import warn
+from skspline.utils._sizes import CHUNK
 from skspline.utils._threads import run_tasks, slices
 from skspline.utils._typing import Array
 

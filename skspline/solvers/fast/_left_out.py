@@ -12,14 +12,13 @@ from skspline.solvers.fast._preconditioner import split_neighbors
 from skspline.solvers.fast._surroundings import Surroundings
 from skspline.spaces._anchors import Anchors
 from skspline.summation._local import ABSENT, local_table, solve_locally
+from skspline.utils._sizes import TASK_ROWS
 from skspline.utils._threads import slices
 from skspline.utils._typing import Array
 
 # The anchors are among the cells too. Their noise is raised by this factor, or they would count
 # twice.
 _ANCHOR_DISCOUNT = 1e2
-# The neighbours of this many items are held at once.
-_ITEMS_AT_ONCE = 2**16
 # An item needs this many times the preconditioner's neighbours, as they lie on all sides of it and
 # the result must be right to 1%.
 _MORE_NEIGHBORS = 2
@@ -57,7 +56,7 @@ def _item_blocks(iteration: Iteration, surroundings: Surroundings) -> Array:
     # An anchor cannot predict itself, so its block is found again from other anchors below.
     discounted, space = np.minimum(_ANCHOR_DISCOUNT * noise, ABSENT), iteration.problem.space
     anchors = Anchors.choose(space, h.rows, iteration.spatial, discounted)
-    parts = [every[part] for part in slices(len(every), _ITEMS_AT_ONCE)]
+    parts = [every[part] for part in slices(len(every), TASK_ROWS)]
     out = np.concatenate([_precisions(surroundings, anchors, items, count) for items in parts])
     if len(own := np.unique(anchors.index // width)):
         discounted[h.rows.rows_of(own)] = ABSENT

@@ -19,6 +19,7 @@ from skspline.spaces._anchors import Anchors
 from skspline.summation._local import NUGGET, kernel_size, local_table, solve_locally
 from skspline.summation._rows import Rows
 from skspline.utils._progress import tracked
+from skspline.utils._sizes import TASK_ROWS
 from skspline.utils._threads import slices
 from skspline.utils._typing import Array
 
@@ -38,8 +39,6 @@ _GAP = 4.0
 # The anchors are among the sites too. Their noise is raised by this factor, or they would count
 # twice.
 _ANCHOR_DISCOUNT = 1e3
-# The neighbourhoods of this many items are held at once.
-_ITEMS_AT_ONCE = 2**15
 
 
 class LocalVariance:
@@ -76,7 +75,7 @@ class LocalVariance:
         visible = self._signal / (self._signal + _HIDDEN * noise)
         importance, hidden_spread = self._size * visible, self._tree.spreads * (1 - visible) ** 2
         out = np.full((wanted.n_items, wanted.n_outputs), np.inf)
-        for part in tracked(slices(wanted.n_items, _ITEMS_AT_ONCE)):
+        for part in tracked(slices(wanted.n_items, TASK_ROWS)):
             items = np.arange(part.start, part.stop)
             for splits in _SPLITS[wanted.points.shape[1]]:
                 rows = wanted.take(items)

@@ -18,13 +18,14 @@ from scipy import linalg
 
 from skspline.data._observations import Observations
 from skspline.data._problem import Problem
-from skspline.data._stream import CHUNK, chunks
+from skspline.data._stream import chunks
 from skspline.geometry._blocks import compact_blocks, nearest_to_set
 from skspline.selection._projected import INDEFINITE
 from skspline.solvers._knots import KnotBasis, spread_out
 from skspline.summation._rows import Rows, row_ranges
 from skspline.utils._lapack import call
 from skspline.utils._linalg import add_products, add_square, cholesky, solve_lower
+from skspline.utils._sizes import CHUNK
 from skspline.utils._threads import run_tasks, slices
 from skspline.utils._tolerances import ACCUMULATED, TINY
 from skspline.utils._typing import Array

@@ -20,7 +20,7 @@ import numpy as np
 from scipy import interpolate
 
 from skspline.data._observations import Observations
-from skspline.data._stream import CHUNK, Stream, chunks
+from skspline.data._stream import Stream, chunks
 from skspline.selection._criteria import Path, Statistics, search_bounds
 from skspline.selection._leave_one_out import LEAST_FREEDOM, solve_blocks
 from skspline.solvers._knots import KnotBasis
@@ -29,6 +29,7 @@ from skspline.solvers.lowrank._missed import Missed
 from skspline.summation._rows import Rows, row_ranges
 from skspline.utils._linalg import add_square, cross_products, eigenpairs
 from skspline.utils._progress import stage, tracked
+from skspline.utils._sizes import CHUNK
 from skspline.utils._threads import slices
 from skspline.utils._tolerances import EPS, NEGLIGIBLE, ROUNDING, TINY
 from skspline.utils._typing import Array

@@ -24,11 +24,9 @@ from skspline.spaces._expansion import Expansion
 from skspline.spaces._space import NativeSpace
 from skspline.summation._rows import Rows
 from skspline.utils._progress import stage
+from skspline.utils._sizes import BLOCK
 from skspline.utils._threads import slices
 from skspline.utils._typing import Array, Plain
-
-# This many items make a message of a few megabytes, yet are more work than opening a tile.
-_ITEMS_PER_JOB = 2**18
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +53,7 @@ class Blend(Expansion):
         pieces = [
             (tile, index[part])
             for tile, index in self.reader.tiling.covering(rows.points).items()
-            for part in slices(len(index), _ITEMS_PER_JOB)
+            for part in slices(len(index), BLOCK)
         ]
         jobs = [(tile, Job(tile, rows.take(index))) for tile, index in pieces]
         out = np.zeros((rows.size, self.trend_coef.shape[1]))

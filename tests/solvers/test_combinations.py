@@ -1,0 +1,71 @@
+"""The combinations that no solver takes are refused as declared, and each half alone is not."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import flow, smooth
+
+from skspline import AutoSpline, DuchonSpline, ManifoldSpline, VectorSpline
+from skspline import functionals as fn
+from skspline.solvers._refusals import COMBINATIONS
+
+X = np.random.default_rng(0).random((30, 2))
+y = np.random.default_rng(1).normal(smooth(X), 0.1)
+
+
+def lazy(data, wanted=True):
+    frames, arrays = pytest.importorskip("dask.dataframe"), pytest.importorskip("dask.array")
+    if not wanted:
+        return data
+    return frames.from_pandas(data, 2) if hasattr(data, "columns") else arrays.from_array(data)
+
+
+def levels(categorical):
+    return pd.DataFrame(
+        {
+            "x": X[:, 0],
+            "g": pd.Series(np.arange(30) % 3, dtype="category" if categorical else float),
+        }
+    )
+
+
+# Each case takes a switch for either half of its combination.
+CASES = {
+    "dask_gradients": lambda a, b: DuchonSpline(3).fit(
+        lazy(X, a), y, gradients=np.nan * X if b else None
+    ),
+    "dask_robust": lambda a, b: DuchonSpline(loss="huber" if b else "squared_error").fit(
+        lazy(X, a), y
+    ),
+    "dask_categories": lambda a, b: DuchonSpline(covariates=["g"]).fit(lazy(levels(b), a), y),
+    "interpolation_noise": lambda a, b: DuchonSpline(
+        smoothing=0 if a else 1, noise_std=0.1 if b else None
+    ).fit(X, y),
+    "vector_constraints": lambda a, b: (VectorSpline if a else DuchonSpline)(
+        bounds=(-9, 9) if b else None
+    ).fit(X, flow(X)),
+    "unordered_monotonic": lambda a, b: (ManifoldSpline if a else DuchonSpline)(
+        monotonic_cst=[int(b), 0]
+    ).fit(80 * X, y),
+    "integral_covariates": lambda a, b: DuchonSpline(covariates=[1] if b else None).fit_functionals(
+        [(fn.BoxIntegral(X, X + 0.1, order=3) if a else fn.Value(X), y)]
+    ),
+    "table_options": lambda a, b: AutoSpline(noise_std=0.1 if b else None).fit(
+        np.c_[X, X**2] if a else X, y
+    ),
+    "constrained_error_bound": lambda a, b: getattr(
+        DuchonSpline(smoothing=0.1, bounds=(None, 1 if a else 99)).fit(X, y),
+        "power_function" if b else "predict",
+    )(X),
+}
+
+
+@pytest.mark.parametrize("name", COMBINATIONS)
+def test_only_the_combination_is_refused(name):
+    message = ".+".join(map(re.escape, COMBINATIONS[name].message.split("{what}")))
+    with pytest.raises(ValueError, match=message):
+        CASES[name](True, True)
+    CASES[name](True, False)
+    CASES[name](False, True)
