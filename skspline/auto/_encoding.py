@@ -24,7 +24,7 @@ _FEW_WILD = 0.05
 # More rows than this need the speed of a map's solver, wild entries or not.
 _MOST_WILD_ROWS = 20_000
 # A prediction this many extents away from a map's sites means little.
-_FAR = 10.0
+_FAR_EXTENTS = 10.0
 
 
 def is_map(table: Array, levels: list[list[Level] | None]) -> bool:
@@ -63,9 +63,10 @@ class Encoding:
     def for_table(cls, levels: list[list[Level] | None], table: Array, seed: int) -> "Encoding":
         # With distinct and sorted rows, nothing depends on their order or their repeats.
         keys = np.where(np.isnan(table), np.inf, np.nan_to_num(table))
-        distinct = table[np.unique(keys, axis=0, return_index=True)[1]]
+        _, first, counts = np.unique(keys, axis=0, return_index=True, return_counts=True)
+        distinct = table[first]
         is_category = np.array([own is not None for own in levels])
-        return cls(levels, QuantileEncoder.of(distinct, is_category), _some(distinct, seed))
+        return cls(levels, QuantileEncoder.of(distinct, counts, is_category), _some(distinct, seed))
 
     @classmethod
     def for_dask(cls, model: FittedModel, seed: int) -> "Encoding":
@@ -89,14 +90,14 @@ class Encoding:
         if self.quantiles is not None or len(self.sample) < 2:
             return
         extents = np.ptp(self.sample, axis=0)
-        reach = _FAR * np.where(extents > 0, extents, np.inf)
+        reach = _FAR_EXTENTS * np.where(extents > 0, extents, np.inf)
         far = np.flatnonzero(
             (np.abs(table - self.sample.mean(axis=0)) > reach).any(axis=1)
             & np.isfinite(table).all(axis=1)
         )
         if len(far):
             warn(
-                f"X is over {_FAR:g} times as far away as the sites are spread in "
+                f"X is over {_FAR_EXTENTS:g} times as far away as the sites are spread in "
                 f"{name_rows(far)}, where the prediction means little. Check it for wild entries.",
                 AccuracyWarning,
             )

@@ -19,7 +19,7 @@ from skspline.families._settings import Settings
 from skspline.fitting._diagnostics import meets_equations
 from skspline.fitting._model import FittedModel
 from skspline.fitting._procedure import check, fit_settings, learning_rows, prepare, task_for
-from skspline.selection._evaluation import Point
+from skspline.selection._evaluation import Iterate
 from skspline.selection._learning import EVIDENCE, informative, minimize
 from skspline.selection._vecchia import VecchiaEvaluation
 from skspline.solvers._choice import choose_solver
@@ -30,8 +30,10 @@ from skspline.utils._typing import Array, Smoothing
 
 # More sites than this find any anisotropy from any start, and do not overfit it.
 _FEW_SITES = 3000
-# Spreads within the first ratio leave no choice of unit, and beyond the second they share none.
-_ALIKE, _COMMON_UNIT = 1.1, 1e3
+# Features whose spreads are within this ratio need no second start in standardised units.
+_ALIKE = 1.1
+# Features whose spreads differ by more than this ratio cannot be in one unit.
+_COMMON_UNIT = 1e3
 # Beyond Matern's nu = 2.5, with less noise than this share of its variance, iterations stall.
 _VERY_SMOOTH, _NOISELESS = 5.0, 1e-8
 # Sites are put in classes by their distance, each large enough to give a steady score.
@@ -41,7 +43,7 @@ _FEWEST_SITES, _MOST_CLASSES = 30, 40
 class Member(NamedTuple):
     weight: float
     family: int
-    """The position of its family among those that were offered."""
+    """The position of its family among the flexible ones followed by the rough one."""
     model: FittedModel
 
 
@@ -57,7 +59,7 @@ class _Start(NamedTuple):
 class _MapCandidate(NamedTuple):
     targets: list[int]
     evaluation: VecchiaEvaluation
-    optimum: Point
+    optimum: Iterate
 
     @property
     def settings(self) -> Settings:
@@ -73,7 +75,7 @@ def _starts(dataset: Dataset) -> list[_Start]:
     spreads = scale_sites(dataset.sites, "auto").length_scale
     if dataset.n_samples > _FEW_SITES or len(spreads) == 1:
         return [_Start(spreads, False, 0.0)]
-    # Anisotropy needs evidence for half of its further parameters.
+    # A full matrix has d (d + 1) / 2 - 1 more parameters than one scale, at half of EVIDENCE each.
     ratio, extra = spreads.max() / spreads.min(), len(spreads) * (len(spreads) + 1) / 4 - 0.5
     units = [np.ones(len(spreads))] * bool(ratio < _COMMON_UNIT) + [spreads] * bool(ratio > _ALIKE)
     return [
@@ -83,12 +85,12 @@ def _starts(dataset: Dataset) -> list[_Start]:
     ]
 
 
-def _learn(
+def _candidates(
     families: Sequence[ParametricFamily], dataset: Dataset, smoothing: Smoothing, options: Options
 ) -> list[_MapCandidate]:
     """Return a candidate of each family. The first decides the start and the neighbours of all."""
 
-    def learn(
+    def candidate(
         family: ParametricFamily, start: _Start, like: _MapCandidate | None = None
     ) -> _MapCandidate | None:
         assert isinstance(family.first, ScaledSettings)
@@ -106,11 +108,13 @@ def _learn(
         x = family.shaped_like(like.evaluation.family, like.optimum.x) if like else family.start
         return _MapCandidate(targets, *minimize(evaluation, x, explore=not like))
 
-    trials = [(start, found) for start in _starts(dataset) if (found := learn(families[0], start))]
+    trials = [
+        (start, found) for start in _starts(dataset) if (found := candidate(families[0], start))
+    ]
     if not trials:
         return []
     start, first = min(trials, key=lambda trial: trial[0].penalty + trial[1].optimum.value)
-    others = [found for family in families[1:] if (found := learn(family, start, first))]
+    others = [found for family in families[1:] if (found := candidate(family, start, first))]
     return [first, *others] if len(others) == len(families) - 1 else []
 
 
@@ -137,13 +141,6 @@ def _importance(candidate: _MapCandidate, seed: int) -> Array:
     return (shares[classes] / np.bincount(classes)[classes])[evaluation.predicted]
 
 
-def _weights(candidates: Sequence[_MapCandidate], importance: Array) -> Array:
-    """Stack the errors, each standardised so that the few coarsest sites do not decide alone."""
-    errors, variances = np.stack([c.evaluation.held_out(c.optimum) for c in candidates], axis=1)
-    standardised = errors / np.sqrt(variances.mean(axis=0))
-    return stacking_weights(standardised * np.sqrt(importance / importance.max()), False)
-
-
 def _would_stall(
     candidate: _MapCandidate, dataset: Dataset, smoothing: Smoothing, options: Options
 ) -> bool:
@@ -160,14 +157,18 @@ def _is_sound(model: FittedModel) -> bool:
 
 
 def average_for_map(
-    families: Sequence[ParametricFamily], dataset: Dataset, smoothing: Smoothing, options: Options
+    flexible: Sequence[ParametricFamily],
+    rough: ParametricFamily,
+    dataset: Dataset,
+    smoothing: Smoothing,
+    options: Options,
 ) -> list[Member]:
-    """Average the likeliest of the other families with the last, which must be a rough one.
+    """Average the likeliest of the flexible families with the rough one, which is always solvable.
 
     The result is empty if there is nothing to learn from.
     """
-    prepare(families[-1].first, dataset, smoothing)
-    candidates, last = _learn(families, dataset, smoothing, options), len(families) - 1
+    prepare(rough.first, dataset, smoothing)
+    candidates, last = _candidates([*flexible, rough], dataset, smoothing, options), len(flexible)
     if not candidates:
         return []
 
@@ -179,7 +180,9 @@ def average_for_map(
     members, importance = [], _importance(candidates[0], options.seed)
     # A learned kernel may be too smooth for double precision. Then the next one takes its place.
     for i in sorted(range(last), key=lambda i: candidates[i].optimum.value):
-        weights = _weights([candidates[i], candidates[last]], importance)
+        pair = [c.evaluation.held_out(c.optimum) for c in (candidates[i], candidates[last])]
+        errors, variances = np.stack(pair, axis=1)
+        weights = stacking_weights(errors, variances, importance)
         if not weights[0]:
             break
         if _would_stall(candidates[i], dataset, smoothing, options) or not _is_sound(
@@ -187,8 +190,8 @@ def average_for_map(
         ):
             continue
         members = [Member(1.0, i, model)]
-        if weights[1] and _is_sound(rough := solve(last)):
-            members = [Member(weights[0], i, model), Member(weights[1], last, rough)]
+        if weights[1] and _is_sound(other := solve(last)):
+            members = [Member(weights[0], i, model), Member(weights[1], last, other)]
         break
     members = members or [Member(1.0, last, solve(last))]
     for member in members:

@@ -71,10 +71,16 @@ class NumberColumn(NamedTuple):
         return np.interp(compressed, self.knots, np.arange(len(self.knots)))
 
     def slopes(self, table: Array) -> Array:
-        """Return the slope of the coordinates from the right, or 0 at a clipped or missing one."""
+        """Return the slope of the coordinates, or 0 where an entry is clipped or missing.
+
+        At a knot it is the slope from the right, except at the last one.
+        """
         compressed, slopes = _compressed(table[:, self.column], self.low, self.high)
         each = np.r_[0.0, 1 / np.diff(self.knots), 0.0]
-        return np.nan_to_num(slopes * each[np.searchsorted(self.knots, compressed, side="right")])
+        above = np.searchsorted(self.knots, compressed, side="right") - (
+            compressed == self.knots[-1]
+        )
+        return np.nan_to_num(slopes * each[above])
 
     def uncertainty(self, table: Array) -> Array:
         """Return how far each entry may be from what stands in for it, in standard deviations."""
@@ -104,14 +110,19 @@ class QuantileEncoder(NamedTuple):
     categories: list[int]
 
     @classmethod
-    def of(cls, table: Array, is_category: Array) -> "QuantileEncoder":
-        """Learn the encoding, without constant columns or labels that differ in every row."""
+    def of(cls, table: Array, counts: Array, is_category: Array) -> "QuantileEncoder":
+        """Learn the encoding from the distinct rows, each of which occurs `counts` times.
+
+        Constant columns are left out. So are identifiers, whose labels tell all the rows apart and
+        mostly occur once.
+        """
+        most_levels = len(table) if np.median(counts) > 1 else max(len(table) - 1, 2)
         axes = [NumberColumn.of(j, table[:, j]) for j in np.flatnonzero(~is_category).tolist()]
         marked = [a.column for a in axes if a.has_gaps and not np.isnan(table[:, a.column]).all()]
         categories = [
             j
             for j in np.flatnonzero(is_category).tolist()
-            if 1 < len(np.unique(table[:, j])) < max(len(table), 3)
+            if 1 < len(np.unique(table[:, j])) <= most_levels
         ]
         varying = [axis for axis in axes if len(axis.knots) > 1]
         return cls(varying or [NumberColumn.of(0, np.zeros(1))], marked, categories)

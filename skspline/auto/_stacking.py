@@ -1,20 +1,23 @@
 """The one rule by which candidates are averaged, and the factors on their error bars.
 
-The weights come from stacked regression (Breiman, 1996): they are non-negative, add up to one, and
-minimise the squared error of the average at rows that each candidate predicted from other rows.
+The weights come from stacking (Wolpert, 1992) by the logarithmic score (Yao et al., 2018). They
+give the average the greatest normal likelihood at rows that were predicted from other rows, with
+its overall scale profiled out. If all rows have one variance, that is least squares. An entropy
+penalty draws the weights towards equal ones, and the smallest are then dropped.
 """
 
 import math
 
 import numpy as np
-from scipy import linalg, optimize, special
+from scipy import optimize, special
 
-from skspline.utils._tolerances import SAME, TINY
+from skspline.utils._tolerances import TINY
 from skspline.utils._typing import Array
 
-# A ridge draws the weights towards equal ones. It is this share of the least squared error, plus
-# so many rows over those that there are: few for honest errors, and many for flattering ones.
-_LEAST_RIDGE, _HONEST_RIDGE_ROWS, _FLATTERED_RIDGE_ROWS = 0.01, 3, 100
+# The entropy penalty has this factor, in units of the mean log density of a row.
+_PENALTY = 0.01
+# If the errors are optimistic, that factor grows by this over the number of rows.
+_OPTIMISM = 30
 # A candidate with a smaller share is not worth its fit.
 _LEAST_WEIGHT = 0.1
 # From this many errors, a 95% quantile is known about as well as the model gives it.
@@ -25,20 +28,26 @@ _FACTOR_LIMITS = (0.1, 3.0)
 _SPENT_ROWS = 4
 
 
-def stacking_weights(errors: Array, are_flattered: bool) -> Array:
-    """Return the weights of some candidates, from their errors as (candidates, targets, rows).
+def stacking_weights(
+    errors: Array, variances: Array, importance: Array | None = None, are_optimistic: bool = False
+) -> Array:
+    """Return the weights of some candidates, from arrays of shape (candidates, targets, rows).
 
-    The errors `are_flattered` if many parameters were learned on the same rows.
+    `importance` weights the rows. The errors `are_optimistic` if many parameters were learned on
+    the rows that they are errors of.
     """
     count, _, n_rows = errors.shape
-    squares = np.mean(errors**2, axis=2)
-    least = squares.min(axis=0) + SAME * squares.max(axis=0) + TINY
-    flat = (errors / np.sqrt(least)[:, None]).reshape(count, -1)
-    ridge = _LEAST_RIDGE + (_FLATTERED_RIDGE_ROWS if are_flattered else _HONEST_RIDGE_ROWS) / n_rows
-    products = flat @ flat.T / flat.shape[1]
-    root = linalg.cholesky(products + np.diag(ridge + SAME * np.diag(products)))
-    weights = optimize.nnls(root, linalg.solve_triangular(root, np.ones(count), trans="T"))[0]
-    weights[weights < _LEAST_WEIGHT * weights.sum()] = 0.0
+    penalty = _PENALTY + are_optimistic * _OPTIMISM / n_rows
+
+    def loss(logits: Array) -> float:
+        weights = special.softmax(logits)
+        error, variance = (np.tensordot(weights, each, 1) for each in (errors, variances))
+        scale = np.average(error**2 / variance, axis=1, weights=importance) + TINY
+        deviance = np.log(scale) + np.average(np.log(variance), axis=1, weights=importance)
+        return float(deviance.mean() / 2 - penalty * special.entr(weights).sum())
+
+    weights = special.softmax(optimize.minimize(loss, np.zeros(count), jac="3-point").x)
+    weights[weights < _LEAST_WEIGHT] = 0.0
     return weights / weights.sum()
 
 
@@ -52,7 +61,11 @@ def calibration(errors: Array, variances: Array, weights: Array) -> float:
 
 
 def student_factor(n_samples: int) -> float:
-    """Return Student's 95% interval over the normal one, for a variance learned from these rows."""
+    """Return the factor on error bars that allows for learning from these rows.
+
+    It is Student's 95% interval over the normal one, for the error of the learned variance, times
+    the root of one plus the leverage of the learned parameters.
+    """
     free = max(n_samples - _SPENT_ROWS, 3)
     student = special.stdtrit(free, 0.975) / special.ndtri(0.975)
     return float(student * math.sqrt(1 + _SPENT_ROWS / free))

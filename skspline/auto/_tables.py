@@ -1,7 +1,8 @@
 """Learns a table's space under each of several priors, and how to average the results.
 
-Leave-one-out errors flatter what was learned on their rows. That is allowed for by the number of
-parameters. But a wide table can be fitted by its scales alone, so it is judged on rows held back.
+Leave-one-out errors are optimistic if the parameters were learned on their rows. That is allowed
+for by the number of parameters. But a wide table can be fitted by its scales alone, so it is judged
+on rows that are held back.
 """
 
 from dataclasses import replace
@@ -18,7 +19,7 @@ from skspline.families._table import ColumnPriors, TableFamily, TableSettings, s
 from skspline.fitting._procedure import learning_rows
 from skspline.geometry._blocks import some_blocks
 from skspline.selection._blockwise import ALL_SEEN_ROWS, BlockwiseEvaluation, positions
-from skspline.selection._evaluation import Point
+from skspline.selection._evaluation import Iterate
 from skspline.selection._learning import EXACT_ROWS, informative, minimize
 from skspline.solvers._interface import Options
 from skspline.utils._typing import Array, Smoothing
@@ -42,20 +43,23 @@ _COMPARED_BLOCKS = 2
 _MOST_AVERAGED_ROWS = 20_000
 # A parameter counts by its squared distance from the prior, but by no more than this.
 _MOST_PER_PARAMETER = 2.0
-# A short search explores two directions a step, and uses up at most this share of the rows.
-_MOST_LEARNED, _MOST_SPENT = 70, 0.25
+# The 35 steps of a search explore about two directions each, and so learn at most this many.
+_MOST_LEARNED = 70
+# The allowance for learned parameters takes them to use up at most this share of the rows.
+_MOST_SPENT = 0.25
 
 
 class TableMember(NamedTuple):
     weight: float
     settings: TableSettings
     smoothing: Smoothing
+    """The criterion that was asked for, or the learned value if the learner saw every row."""
 
 
 class _TableCandidate(NamedTuple):
     family: TableFamily
     evaluation: BlockwiseEvaluation
-    optimum: Point
+    optimum: Iterate
 
     @property
     def n_learned(self) -> float:
@@ -99,17 +103,17 @@ def average_for_table(
     rows, seed = dataset.some_rows(dataset.n_samples)[0].points, options.seed
     (n, width), is_wide = rows.shape, rows.shape[1] >= _WIDE * len(rows)
 
-    def family_of(priors: ColumnPriors, emphases: Array) -> TableFamily:
-        return TableFamily(priors, encoder.unit_increments(rows, priors.ranked), emphases)
+    def family_of(priors: ColumnPriors, relevances: Array) -> TableFamily:
+        return TableFamily(priors, encoder.unit_increments(rows, priors.ranked), relevances)
 
-    def learn(priors: ColumnPriors, problem: Problem) -> _TableCandidate:
-        emphases = np.zeros(width)
+    def candidate(priors: ColumnPriors, problem: Problem) -> _TableCandidate:
+        relevances = np.zeros(width)
         if is_wide:
             values = problem.values / np.where(
                 problem.values.any(axis=0), problem.values.std(axis=0), 1
             )
-            emphases = screen_columns(problem.data.groups[0].points, values)
-        family = family_of(priors, emphases)
+            relevances = screen_columns(problem.data.groups[0].points, values)
+        family = family_of(priors, relevances)
         return _TableCandidate(
             family, *minimize(BlockwiseEvaluation(family, problem, smoothing, seed), family.start)
         )
@@ -128,9 +132,10 @@ def average_for_table(
     )
     held = int(_HELD_BACK * n) if is_wide and _HELD_BACK * n >= _FEWEST_HELD else 0
     training = Problem(space, problem.data.subset(order[held:])[0]) if held else problem
-    candidates = [learn(priors, training) for priors in all_priors]
+    candidates = [candidate(priors, training) for priors in all_priors]
     errors, variances = _held_out(candidates, problem, order[: held or n], smoothing, seed)
-    weights = stacking_weights(errors, are_flattered=not held)
+    # A table's variances hold on average, but say little of which rows are the hard ones.
+    weights = stacking_weights(errors, np.ones_like(errors), are_optimistic=not held)
     if n > _MOST_AVERAGED_ROWS:
         weights = np.eye(len(weights))[weights.argmax()]
     factor = calibration(errors, variances, weights)
@@ -147,7 +152,7 @@ def average_for_table(
     )
     members = []
     for i in np.flatnonzero(weights):
-        family, evaluation, optimum = learn(all_priors[i], problem) if held else candidates[i]
+        family, evaluation, optimum = candidate(all_priors[i], problem) if held else candidates[i]
         own = evaluation.smoothing(optimum)[0] if keeps_noise else smoothing
         members.append(TableMember(float(weights[i]), family.settings(optimum.x), own))
     return members, float(factor)

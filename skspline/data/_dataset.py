@@ -93,7 +93,7 @@ class Dataset(ABC):
         self.inputs = CovariateDomain(domain, covariates) if covariates else domain
         self.likelihood: Likelihood = Normal()
         """The loss and the known noise. The weights join it when a stream is made."""
-        self.shape = ShapeConstraints()
+        self.shape_constraints = ShapeConstraints()
         self.inliers: Array | None = None
         """The samples to learn from under a robust loss, once they are found."""
         self.limits: list[Batch] = []
@@ -158,7 +158,7 @@ class Dataset(ABC):
     @property
     def is_constrained(self) -> bool:
         """Whether there are inequality data or shape constraints."""
-        return bool(self.limits) or self.shape != ShapeConstraints()
+        return bool(self.limits) or self.shape_constraints != ShapeConstraints()
 
     def complete_trend(self, space: NativeSpace) -> None:  # noqa: B027
         """Add pseudo-observations for the part of the trend that only inequality data fix."""

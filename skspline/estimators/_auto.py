@@ -62,6 +62,9 @@ class AutoSpline(Regressor):
     Anything else is a *table*, which needs no preparation: it may have any units, wild entries,
     missing values, categories, strings and dates. See :doc:`/tables`.
 
+    A Dask collection is always taken for a map. With over three columns it gets one
+    `DuchonSpline` with learned length scales.
+
     `covariates` do not count among a map's three columns. They, `noise_std`, `loss`, `bounds`
     and `monotonic_cst` are for maps only.
 
@@ -122,7 +125,8 @@ class AutoSpline(Regressor):
     A. V. Vecchia, Estimation and model identification for continuous spatial processes. *Journal
     of the Royal Statistical Society B* 50, 297-312, 1988.
 
-    L. Breiman, Stacked regressions. *Machine Learning* 24, 49-64, 1996.
+    Y. Yao, A. Vehtari, D. Simpson and A. Gelman, Using stacking to average Bayesian predictive
+    distributions. *Bayesian Analysis* 13, 917-1007, 2018.
 
     Examples
     --------
@@ -280,21 +284,23 @@ class AutoSpline(Regressor):
         covariates: Sequence[Covariate] = (),
     ) -> tuple[_Members, float]:
         """Fit a map, or a Dask collection with any number of features."""
-        plain: BaseSpline = TensionSpline(length_scale="full", **parameters)
+        # This spline reads the data, and is fitted itself if there is nothing to choose by.
+        fallback: BaseSpline = TensionSpline(length_scale="full", **parameters)
         read = read_dask if is_dask(X) else partial(read_arrays, covariates=covariates)
-        dataset, members = read(plain, X, y, weights, None, None), []
+        dataset, members = read(fallback, X, y, weights, None, None), []
         if dataset.domain.n_features > MAP_FEATURES:
-            plain = DuchonSpline(s="auto", length_scale="auto", **parameters)
+            fallback = DuchonSpline(s="auto", length_scale="auto", **parameters)
         else:
             candidates: list[BaseSpline] = [
                 KernelSpline(Bridging("auto", "auto"), length_scale="full", **parameters),
                 KernelSpline(Matern("auto"), length_scale="full", **parameters),
                 TensionSpline(tau="auto", length_scale="full", **parameters),
             ]
-            families = [spline._family(dataset) for spline in candidates]
+            *flexible, rough = (spline._family(dataset) for spline in candidates)
             for weight, i, model in average_for_map(
-                families, dataset, self.smoothing, self._options(seed)
+                flexible, rough, dataset, self.smoothing, self._options(seed)
             ):
+                # The model is solved already, so its estimator is given it and the learned values.
                 spline = candidates[i]
                 spline.set_params(
                     **{name: getattr(model.settings, name) for name in spline._reported}
@@ -302,8 +308,8 @@ class AutoSpline(Regressor):
                 spline._store(model, dataset)
                 members.append((weight, spline))
         if not members:
-            plain._fit(dataset, seed)
-            members = [(1.0, plain)]
+            fallback._fit(dataset, seed)
+            members = [(1.0, fallback)]
         for _, spline in members:
             spline.n_features_in_ = dataset.inputs.n_features
             spline.__dict__.pop("feature_names_in_", None)

@@ -17,6 +17,8 @@ smoothing : float or {"reml", "gcv", "loo"}, default="reml"
     The weight of the squared seminorm against the weighted sum of squared residuals.
     Zero interpolates. The name of a criterion has it chosen for each target, by restricted
     maximum likelihood, generalised cross-validation or leave-one-out cross-validation.
+    Parameters that are "auto" are learned by the same criterion, except that "reml" takes its
+    place if the noise is known, or for over 1,500 points in up to three dimensions.
 {likelihood_and_constraints}
 solver : {"auto", "dense", "banded", "fast", "iterative", "lowrank", "tiled"}, default="auto"
     "dense" is exact. "banded" is exact in linear time, for point values on a line. "fast" is
@@ -59,9 +61,11 @@ noise_std : float, optional
     The known standard deviation of the noise at unit weight. With 1 and
     ``sample_weight=1 / errors**2``, each row has its own.
 loss : {"squared_error", "huber", "cauchy"}, default="squared_error"
-    "huber" limits the influence of outliers, and "cauchy" all but ignores them.
+    "huber" limits the influence of outliers, and "cauchy" all but ignores them. The noise
+    and the smoothing then come from a fit without the outliers.
 bounds : pair of float or None, optional
-    The least and the greatest value of a scalar function, with None for no limit.
+    The least and the greatest value of a scalar function, with None for no limit. Error bars
+    take no account of this or of `monotonic_cst`.
 monotonic_cst : array-like of shape (n_features,) or dict, optional
     The direction of a scalar function along each feature: 1 if it may not fall, -1 if it may
     not rise, and otherwise 0. A dictionary gives the same by the names of columns.""",

@@ -148,7 +148,7 @@ class KernelSpline(ScalarEuclideanSpline):
         is_default = self.length_scale is None and as_kernel(kernel)._scaled_to_data
         is_large = dataset.groups and dataset.n_samples > EXACT_ROWS
         if is_default and is_large and not unknowns and isinstance(self.smoothing, str):
-            stretch = Stretch(absolute=True, isotropic=True, if_needed=True)
+            stretch = Stretch(absolute=True, isotropic=True, only_if_needed=True)
         return ParametricFamily(KernelSettings(*scaled, kernel, degree), dataset, unknowns, stretch)
 
 

@@ -65,7 +65,7 @@ class Family(ABC):
     def space(self, x: Array, window: Window | None = None) -> NativeSpace:
         """Return the member at x, for rows that `moved` gives.
 
-        A `window` on the distances in the reference space keeps the kernel's tables small.
+        A `window` on the distances in the reference space keeps a tabulated kernel cheap to build.
         """
 
     @abstractmethod

@@ -36,8 +36,10 @@ _Settings = TypeVar("_Settings", bound="CurvedSettings")
 _T_RANGE = (0.15, 4)
 # The search for kappa starts at this over the size, which on the unit sphere is near the default.
 _FIRST_KAPPA = 3
-# It runs from the first over the size to the second over the spacing. Beyond, nothing changes.
-_LEAST_KAPPA, _MOST_KAPPA = 0.3, 10
+# Nothing changes once kappa is below this over the size of the manifold.
+_LEAST_KAPPA = 0.3
+# Nor does it once kappa is above this over the spacing of the sites.
+_MOST_KAPPA = 10
 # With kappa=1, a manifold so large whose sites are so far apart is likely in the wrong unit.
 _LARGE_SIZE, _UNRELATED = 20, 3
 # A region's size is this many radii, with which a whole sphere or torus is no larger than it is.

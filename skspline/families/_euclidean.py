@@ -34,8 +34,10 @@ _HIGHEST_M = 10
 _S_MARGINS = (0.1, 0.02)
 # Its search starts at least this far inside, where the likelihood still has a slope.
 _S_START = 0.4
-# Below the first over the radius, or above the second times its default, tau gives a Duchon spline.
-_SLACKEST, _TAUTEST = 1e-2, 30
+# A tau below this over the radius of the sites gives the Duchon spline of order m + 1.
+_SLACKEST = 1e-2
+# A tau above this times its default gives the Duchon spline of order m.
+_TAUTEST = 30
 # At this rho or its reciprocal, the weaker part of a field is a thousandth of the other.
 _MOST_RHO = 1e6
 # Samples of features whose ranges differ by 1e4 fall a little short of that ratio.

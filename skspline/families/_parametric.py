@@ -50,7 +50,7 @@ class Stretch(NamedTuple):
     rotates: bool = False
     isotropic: bool = False
     """Whether they all change alike."""
-    if_needed: bool = False
+    only_if_needed: bool = False
     """Whether they are defaults, which are only shortened, and only if the data need that."""
 
 

@@ -23,21 +23,19 @@ from skspline.spaces._table import TableDomain, TableTerms, Warps, constants, ta
 from skspline.summation._rows import Rows
 from skspline.utils._typing import Array, Plain
 
-# These are the priors of the power, and of the logs of the shift, the roughness and the two levels.
-# In many columns, a higher level of the rough term would make it white noise.
-_SCALARS = (
-    Prior(0.5, 0.4, -1.5, 0.97, 0.15),
-    Prior(math.log(0.1), 2.0, -12, 5, 0.6),
-    Prior(0.0, 2.0, -10, 6, 0.5),
-    Prior(0.0, 1.5, -6, 5, 0.3),
-    Prior(0.0, 1.5, -6, 0.5, 0.3),
-)
+_POWER = Prior(0.5, 0.4, -1.5, 0.97, 0.15)
+_LOG_SHIFT = Prior(math.log(0.1), 2.0, -12, 5, 0.6)
+_LOG_ROUGHNESS = Prior(0.0, 2.0, -10, 6, 0.5)
+# A level scales all columns of a term. In many columns, a high one makes the rough term noise.
+_LOG_LEVELS = Prior(0.0, 1.5, -6, 5, 0.3), Prior(0.0, 1.5, -6, 0.5, 0.3)
+# These are the first coordinates of x, in order.
+_SCALARS = (_POWER, _LOG_SHIFT, _LOG_ROUGHNESS, *_LOG_LEVELS)
 # The other coordinates stay within this many standard deviations.
 _MOST_DEVIATIONS = 8.0
 # More columns than this have too many entries in their mixing matrix to learn.
 _MOST_MIXED = 64
 # A column that explains a tenth of the variance starts with the weight of all the others.
-_EMPHASIS = 10.0
+_SCREENING_GAIN = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,11 +50,11 @@ class TableSettings(Settings):
         return table_space(self.warps, self.terms)
 
     def to_plain(self) -> Plain:
-        return {"warps": self.warps._asdict(), "shape": self.terms._asdict()}
+        return {"warps": self.warps._asdict(), "terms": self.terms._asdict()}
 
     @classmethod
     def from_plain(cls, plain: Plain) -> "TableSettings":
-        return cls(Warps(**plain["warps"]), TableTerms(**plain["shape"]))
+        return cls(Warps(**plain["warps"]), TableTerms(**plain["terms"]))
 
 
 class ColumnPriors(NamedTuple):
@@ -82,20 +80,20 @@ def screen_columns(rows: Array, values: Array) -> Array:
     masks = [quartiles == q for q in range(4)]
     explained = np.sum([(centred.T @ m) ** 2 / m.sum(axis=0).clip(1) for m in masks], axis=0)
     excess = (explained.max(axis=0) - stats.chi2.isf(0.5 / width, 3)).clip(0) / n
-    return np.log1p(_EMPHASIS * width * excess) / 2
+    return np.log1p(_SCREENING_GAIN * width * excess) / 2
 
 
 class TableFamily(Family):
     """The spaces for one choice of priors.
 
-    `base` holds the increments that give each column of numbers a unit spread. `emphases` has an
+    `base` holds the increments that give each column of numbers a unit spread. `relevances` has an
     entry for each of those and then each category, by which its log scale is raised at the start.
     """
 
     noise_prior: Prior = Prior(math.log(0.03), 3.0, -16, 5, 0.5)
 
-    def __init__(self, priors: ColumnPriors, base: Array, emphases: Array) -> None:
-        self._priors, self._base, self._n_columns = priors, base, len(emphases)
+    def __init__(self, priors: ColumnPriors, base: Array, relevances: Array) -> None:
+        self._priors, self._base, self._n_columns = priors, base, len(relevances)
         mixed = len(base) if priors.mixing_std and 1 < len(base) <= _MOST_MIXED else 0
         self._mixing_std = priors.mixing_std / math.sqrt(mixed or 1)
         warps = [base.size * bool(std) for std in (priors.warp_std, priors.rough_warp_std)]
@@ -107,11 +105,11 @@ class TableFamily(Family):
             [prior.bounds for prior in _SCALARS],
             np.tile([-_MOST_DEVIATIONS, _MOST_DEVIATIONS], (others, 1)),
         ]
-        # The levels are lowered so that distances are as long as they are without emphases.
-        logs, start = emphases * priors.scale_std, np.zeros(self.size)
-        start[3] = _SCALARS[3].coordinate(-np.log(np.mean(np.exp(2 * logs))) / 2)
-        start[4] = _SCALARS[4].coordinate(-np.log(np.mean(np.exp(logs))))
-        start[self._cuts[0] : self._cuts[1]] = np.tile(emphases, 2)
+        # The levels are lowered so that distances are as long as they are without relevances.
+        logs, start = relevances * priors.scale_std, np.zeros(self.size)
+        levels = -np.log(np.mean(np.exp(2 * logs))) / 2, -np.log(np.mean(np.exp(logs)))
+        start[self._cuts[0] - 2 : self._cuts[0]] = [*map(Prior.coordinate, _LOG_LEVELS, levels)]
+        start[self._cuts[0] : self._cuts[1]] = np.tile(relevances, 2)
         self.start = start.clip(*self.bounds.T)
 
     def settings(self, x: Array) -> TableSettings:
@@ -122,6 +120,7 @@ class TableFamily(Family):
         # At the prior's mean, two rows are typically a unit apart in both distances.
         levels = np.divide(levels, [math.sqrt(2 * self._n_columns), self._n_columns])
         smooth, rough = levels[:, None] * np.exp(priors.scale_std * scales.reshape(2, -1))
+        # Warps that the priors hold fixed have no coordinates, and np.resize gives them zeros.
         warped = base * np.exp(priors.warp_std * np.resize(warps, base.shape))
         further = np.exp(priors.rough_warp_std * np.resize(rough_warps, base.shape))
         matrix = None

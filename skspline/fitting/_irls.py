@@ -1,4 +1,4 @@
-"""Minimises any likelihood for one target, by iteratively reweighted least squares.
+"""Minimises one target's penalised deviance, by iteratively reweighted least squares.
 
     objective = deviance(f) + smoothing |f|^2 / noise_std^2
 
@@ -24,7 +24,8 @@ from skspline.utils._tolerances import NEGLIGIBLE
 from skspline.utils._typing import Array
 
 _MOST_STEPS = 200
-# Where the noise or the smoothing is only an estimate, these steps are spent on reaching tol.
+# If the noise or smoothing is an estimate, a convex loss still gets these steps to reach tol.
+# A loss that is not convex has no unique minimum, so it stops once steps are immaterial.
 _CONVEX_STEPS = 30
 # After this many steps without progress, the iteration has met the error of the solver.
 _PATIENCE = 6
@@ -47,7 +48,7 @@ class WeightedFit(NamedTuple):
     """Its squared seminorm."""
 
 
-class _Iterate(NamedTuple):
+class _Step(NamedTuple):
     start: Array
     """The fitted values at which the likelihood was approximated."""
     weight_factors: Array
@@ -81,27 +82,28 @@ def irls(
     likelihood, values, items = data.likelihood, data.values[:, 0], data.items()
     assert likelihood.noise_std is not None
     variance, magnitudes, n_iter = likelihood.noise_std**2, data.magnitudes(), 0
-    exact_steps = _CONVEX_STEPS * likelihood.is_convex if is_estimate else _MOST_STEPS
+    exact_steps = _MOST_STEPS
+    if is_estimate:
+        exact_steps = _CONVEX_STEPS if likelihood.is_convex else 0
 
-    def step(start: Array, coef: Array | None) -> _Iterate:
+    def step(start: Array, coef: Array | None) -> _Step:
         nonlocal n_iter
         response, factors = likelihood.working(values, start, items)
         working = replace(data.with_weights(data.weights * factors), values=response[:, None])
         fit = least_squares(task.with_data(working).with_options(start=coef))
         n_iter += fit.solution.n_iter
         penalty = smoothing * fit.energy / variance
-        return _Iterate(
-            start, factors, fit, likelihood.deviance(values, fit.fitted, items) + penalty
-        )
+        return _Step(start, factors, fit, likelihood.deviance(values, fit.fitted, items) + penalty)
 
-    def excess(here: _Iterate, exactly: bool) -> float:
+    def excess(here: _Step, exactly: bool) -> float:
         """Return the change that the last step made, over the change that counts as none."""
         change = here.fit.fitted - here.start
         if exactly:
             return float(np.abs(change / magnitudes).max() / accuracy)
-        edf = smoothing * here.fit.energy / variance + 1
+        # At the optimum of REML, the penalty over the noise variance is about the edf.
+        rough_edf = smoothing * here.fit.energy / variance + 1
         squares = (data.weights * here.weight_factors) @ change**2 / variance
-        return float(squares / (_IMMATERIAL * edf))
+        return float(squares / (_IMMATERIAL * rough_edf))
 
     here, least, idle = step(fitted, None), np.inf, 0
     history = [(here.start, here.fit.fitted)]

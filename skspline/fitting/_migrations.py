@@ -30,8 +30,11 @@ def _from_1(state: Plain) -> Plain:
 
 
 def _from_2(state: Plain) -> Plain:
-    """Join the three levels of a fitted spline into one, and rename AutoSpline's encoding."""
+    """Join the three levels of a fitted spline into one, and rename the parts of a table's."""
     fitted = dict(state.get("_fitted", {}))
+    if state.get("learned"):  # It is one of a table's splines.
+        learned = {"warps": state["learned"]["warps"], "terms": state["learned"]["shape"]}
+        state, fitted["settings"] = {**state, "learned": learned}, learned
     if "places" in fitted:
         fitted["quantiles"] = fitted.pop("places")
         return {**state, "_fitted": fitted}
@@ -45,8 +48,8 @@ def _from_2(state: Plain) -> Plain:
     joined = {
         **fitted,
         **model,
-        "known_noise": adjustments.get("noise_std"),
-        "is_chosen": bool(np.any(adjustments.get("least_scale", 0.0))),
+        "fixed_noise": adjustments.get("noise_std"),
+        "by_criterion": bool(np.any(adjustments.get("least_scale", 0.0))),
         "weight_factors": adjustments.get("trust"),
         "bounds": adjustments["bounds"] if adjustments.get("is_constrained") else None,
         "constrained": adjustments.get("pushed"),

@@ -2,7 +2,7 @@
 
 Read as a Gaussian process (Wahba, 1990), the function has the covariance `scale` times the kernel,
 and the noise has the variance scale * smoothing / weight. The scale is y'c / dof, unless a known
-noise gives it. Error bars take no account of constraints, which could only narrow them.
+noise gives it. Error bars are those of the fit without its constraints.
 """
 
 import math
@@ -37,12 +37,12 @@ from skspline.utils._tolerances import EPS, ROUNDING, SAME, SINGLE, VISIBLE
 from skspline.utils._typing import Array, Plain
 
 # Within this many radii of the sites, no kernel's terms cancel noticeably.
-_FAR = 200.0
+_SAFE_RADII = 200.0
 # The terms of c'Kc cancel, so their sums are this much more accurate than tol.
 _ENERGY_MARGIN = 100
 # The root of a number with this logarithm is still well within the range of a float.
 _LARGEST_LOG_OF_SQUARE = 1200
-_PLAIN_FIELDS = ("tol", "target_shape", "known_noise", "is_chosen", "weight_factors", "bounds")
+_PLAIN_FIELDS = ("tol", "target_shape", "fixed_noise", "by_criterion", "weight_factors", "bounds")
 
 
 @dataclass(eq=False)
@@ -58,14 +58,14 @@ class FittedModel:
     """This is () for a single target or a vector field, and else (n_targets,)."""
     solution: Solution
     """The solver's answer to the last weighted least squares problem."""
-    known_noise: Array | None = None
+    fixed_noise: Array | None = None
     """The noise of each target, if it was given or was found before a robust fit."""
-    is_chosen: bool = False
+    by_criterion: bool = False
     """Whether a criterion chose the smoothing."""
     weight_factors: Array | None = None
     """The working weights over the given ones, by row and target, if the fit was reweighted."""
     bounds: tuple[float, float] | None = None
-    """The range to which values are clipped. Every fit with constraints has one, if infinite."""
+    """The range to which values are clipped. It is None only if there are no constraints."""
     constrained: Expansion | None = None
     """The fitted function, if constraints moved it from the solution."""
     origins: list[Origin] = field(default_factory=list)
@@ -141,7 +141,7 @@ class FittedModel:
         size = float(rows.nodes().take(slice(1024)).magnitudes().min()) / 4**rows.order
         values = self.expansion(rows, self.tol * self.spread * size)
         may_cancel = self.expansion.sums_kernels and self.space.kernel.radial is not None
-        if may_cancel and reach(rows.points) > _FAR**2:
+        if may_cancel and reach(rows.points) > _SAFE_RADII**2:
             self._check_cancellation(rows, values, size)
         return values
 
@@ -253,18 +253,20 @@ class FittedModel:
     @property
     def scale(self) -> Array:
         solution = self.solution
-        if self.known_noise is None:
+        if self.fixed_noise is None:
             return solution.objective / (solution.dof or np.nan)
-        scale = self.known_noise**2 / (solution.smoothing * (1 - solution.unresolved))
+        scale = self.fixed_noise**2 / (solution.smoothing * (1 - solution.unresolved))
         # Rounding error may have kept the smoothing from falling as far as the noise asks.
         return (
-            np.maximum(scale, solution.energy / max(solution.dof, 1)) if self.is_chosen else scale
+            np.maximum(scale, solution.energy / max(solution.dof, 1))
+            if self.by_criterion
+            else scale
         )
 
     @property
     def noise_std(self) -> Array:
-        if self.known_noise is not None:
-            return self.known_noise
+        if self.fixed_noise is not None:
+            return self.fixed_noise
         return np.sqrt(self.solution.smoothing * (1 - self.solution.unresolved) * self.scale)
 
     def _error_scale(self) -> Array:

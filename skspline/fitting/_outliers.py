@@ -28,7 +28,7 @@ from skspline.utils._reporting import log
 from skspline.utils._tolerances import NEGLIGIBLE
 from skspline.utils._typing import Array
 
-# Normal noise exceeds this many errors of a new row once in a thousand.
+# A residual of this many standard errors occurs once in a thousand rows of normal noise.
 _OUTLYING = 3.3
 # Among few rows, some outliers can mask the others, so the first rounds reject every suspect.
 _FEW_ROWS, _SUSPECT, _STRICT_ROUNDS = 1000, 2.0, 2
@@ -47,10 +47,10 @@ _LOOSE_TOL = 1e-4
 # Residuals below this share of the spread are rounding error.
 _LEAST_NOISE = NEGLIGIBLE / 10
 # No outlier moves the fit by this many times its spread.
-_FAR = 30.0
+_GROSS = 30.0
 
 
-class Screened(NamedTuple):
+class Clipped(NamedTuple):
     """The least squares fit of one target without its outliers."""
 
     inliers: Array
@@ -117,7 +117,7 @@ def _clip(task: Task, data: Observations, found: _Round, strict_rounds: int) -> 
         is_strict = rounds < strict_rounds
         outlying = found.scores > (_SUSPECT if is_strict else _OUTLYING)
         inliers = (np.bincount(data.samples, outlying) == 0)[data.samples]
-        log(f"screening: {data.size - inliers.sum():,} outlying rows")
+        log(f"sigma clipping: {data.size - inliers.sum():,} outlying rows")
         # This is what the rows that change sides would add to the variance, or take from it.
         change = np.sum(found.scores[inliers != found.inliers] ** 2) / data.size
         is_settled = change < _SETTLED_VARIANCE and abs(found.error / before - 1) < _SETTLED_SCALE
@@ -153,42 +153,40 @@ def _from_a_smooth_start(task: Task, data: Observations, found: _Round) -> _Roun
     return min(found, other, key=lambda one: _mixture_deviance(task, data, one))
 
 
-def screen(task: Task) -> Screened:
+def reject_outliers(task: Task) -> Clipped:
     """Find the outliers of a task that has one target, and fit the other rows."""
     # A fit that relied on a known noise would pass through the outliers.
     data, known = task.stream.data.with_noise(None), task.stream.likelihood.noise_std
     task = task.with_options(tol=max(task.options.tol, _LOOSE_TOL))
     first = _Round(task, data, np.ones(data.size, dtype=bool))
-    is_few, is_chosen = data.size <= _FEW_ROWS, isinstance(task.smoothing, str)
+    is_few, by_criterion = data.size <= _FEW_ROWS, isinstance(task.smoothing, str)
     found = _clip(task, data, first, _STRICT_ROUNDS * (is_few and first.scores.max() > _OUTLYING))
-    if is_few and is_chosen and found.error > _ROUGH * found.noise_std and found.solution.dof:
+    if is_few and by_criterion and found.error > _ROUGH * found.noise_std and found.solution.dof:
         found = _from_a_smooth_start(task, data, found)
     noise_std, solution = known or found.noise_std, found.solution
-    if is_chosen and (known or noise_std < 2 * found.least):
+    if by_criterion and (known or noise_std < 2 * found.least):
         solution = solve(_continued(task, solution).with_data(found.kept.with_noise(noise_std)))
-    return Screened(found.inliers, found.fitted, noise_std, solution)
+    return Clipped(found.inliers, found.fitted, noise_std, solution)
 
 
 class Winsorized(NamedTuple):
     data: Observations
-    shrinkage: Array
+    factors: Array
     """The factor by which each row's residual was shortened."""
     spread: float
     """The size of the fit, against which tolerances are measured."""
 
 
-def winsorize(data: Observations, screened: Screened) -> Winsorized:
+def winsorize(data: Observations, clipped: Clipped) -> Winsorized:
     """Move gross outliers towards the fit, where they cost the other rows no digits.
 
     So far out, a robust loss gives a row the same influence wherever it lies.
     """
-    root, magnitudes, noise_std = np.sqrt(data.weights), data.magnitudes(), screened.noise_std
-    spread = np.ptp((screened.fitted / magnitudes)[screened.inliers])
+    root, magnitudes, noise_std = np.sqrt(data.weights), data.magnitudes(), clipped.noise_std
+    spread = np.ptp((clipped.fitted / magnitudes)[clipped.inliers])
     spread = max(spread, noise_std / np.median(root * magnitudes))
-    residuals = data.values[:, 0] - screened.fitted
-    far = _FAR * np.maximum(noise_std / root, spread * magnitudes)
-    shrinkage = 1 / np.maximum(item_norms(residuals / far, data.items()), 1.0)
-    values = np.where(shrinkage < 1, screened.fitted + shrinkage * residuals, data.values[:, 0])
-    return Winsorized(
-        replace(data.with_noise(noise_std), values=values[:, None]), shrinkage, spread
-    )
+    residuals = data.values[:, 0] - clipped.fitted
+    far = _GROSS * np.maximum(noise_std / root, spread * magnitudes)
+    factors = 1 / np.maximum(item_norms(residuals / far, data.items()), 1.0)
+    values = np.where(factors < 1, clipped.fitted + factors * residuals, data.values[:, 0])
+    return Winsorized(replace(data.with_noise(noise_std), values=values[:, None]), factors, spread)

@@ -28,9 +28,9 @@ from skspline.fitting._diagnostics import (
 )
 from skspline.fitting._irls import WeightedFit, irls
 from skspline.fitting._model import FittedModel
-from skspline.fitting._outliers import screen, winsorize
+from skspline.fitting._outliers import reject_outliers, winsorize
 from skspline.fitting._quadrature import converged_fit
-from skspline.fitting.constraints._conflicts import check_conflicts, must_be_missed
+from skspline.fitting.constraints._conflicts import check_conflicts, data_violate_constraints
 from skspline.fitting.constraints._solver import ConstraintSolver, check_monotonic
 from skspline.selection._learning import EXACT_ROWS, learn
 from skspline.solvers._choice import choose_solver, solve
@@ -55,7 +55,7 @@ _LEAST_RESIDUAL_SHARE = 5e-3
 def fit(
     family: ParametricFamily, dataset: Dataset, smoothing: Smoothing, options: Options
 ) -> FittedModel:
-    """Learn what the family leaves open, fit its likeliest member, and check the result."""
+    """Learn what the family leaves open, fit the member that is chosen, and check the result."""
     prepare(family.first, dataset, smoothing)
     settings = family.first
     if family.unknowns or family.stretch:
@@ -68,7 +68,10 @@ def fit(
 
 
 def prepare(settings: Settings, dataset: Dataset, smoothing: Smoothing) -> None:
-    """Refuse constraints and covariates that cannot be fitted, before anything is learned."""
+    """Check the constraints and covariates before anything is learned, and complete the trend.
+
+    Where limits alone determine part of the trend, the dataset gains pseudo-observations for it.
+    """
     if not (dataset.is_constrained or dataset.covariates):
         return
     space = settings.space_for(dataset)
@@ -82,27 +85,36 @@ def prepare(settings: Settings, dataset: Dataset, smoothing: Smoothing) -> None:
         space.trend.require_determined(triangle, stream.size)
 
 
+def learning_rows(
+    space: NativeSpace, dataset: Dataset, smoothing: Smoothing, options: Options
+) -> Observations:
+    """Select what the learner sees: all rows in memory or a sample of Dask's, less any outliers."""
+    task = task_for(space, dataset, smoothing, options)
+    choose_solver(task)  # This refuses what cannot be fitted, before anything is learned for it.
+    data = task.stream.for_learning(max(ROWS_PER_KNOT * options.n_knots, EXACT_ROWS), options.seed)
+    if not dataset.likelihood.is_quadratic:
+        data = _without_outliers(task, dataset)
+    # The learner treats a noise that is known to be tiny as unknown. The fit still uses it.
+    spread = data.spread().max() * np.sqrt(np.median(data.weights))
+    return data if (data.noise_std or 0) > _NOISELESS * spread else data.with_noise(None)
+
+
 def task_for(space: NativeSpace, dataset: Dataset, smoothing: Smoothing, options: Options) -> Task:
     """Return all that a solver is told: the rows and the smoothing in the space's own units."""
     options = options._replace(needs_response=dataset.is_constrained)
     return Task(space, dataset.stream(space), space.internal_smoothing(smoothing), options)
 
 
-def learning_rows(
-    space: NativeSpace, dataset: Dataset, smoothing: Smoothing, options: Options
-) -> Observations:
-    """Return all rows in memory, or a sample of those on Dask, less a robust loss's outliers."""
-    task = task_for(space, dataset, smoothing, options)
-    choose_solver(task)  # This refuses what cannot be fitted, before anything is learned for it.
-    size = max(ROWS_PER_KNOT * options.n_knots, EXACT_ROWS)
-    data = task.stream.for_learning(size, options.seed)
-    if not dataset.likelihood.is_quadratic:
-        if dataset.inliers is None:
-            each = [screen(task.target(j)).inliers for j in range(data.values.shape[1])]
-            dataset.inliers = np.unique(data.samples[np.all(each, axis=0)])
-        data = data.subset(dataset.inliers)[0] if len(dataset.inliers) else data
-    spread = data.spread().max() * np.sqrt(np.median(data.weights))
-    return data if (data.noise_std or 0) > _NOISELESS * spread else data.with_noise(None)
+def _without_outliers(task: Task, dataset: Dataset) -> Observations:
+    """Return the rows that are outliers in no target. Finding them takes several fits.
+
+    The dataset remembers them, so that all of AutoSpline's candidates learn from the same rows.
+    """
+    data = task.stream.data
+    if dataset.inliers is None:
+        each = [reject_outliers(task.target(j)).inliers for j in range(data.values.shape[1])]
+        dataset.inliers = np.unique(data.samples[np.all(each, axis=0)])
+    return data.subset(dataset.inliers)[0] if len(dataset.inliers) else data
 
 
 def fit_settings(
@@ -146,23 +158,24 @@ def _fit_targets(settings: Settings, task: Task, dataset: Dataset) -> FittedMode
     """Minimise the penalised deviance of every target, under the constraints."""
     space, data, likelihood = task.space, task.stream.kept, dataset.likelihood
     model = partial(FittedModel, settings, space, data, task.options.tol, dataset.target_shape)
-    is_chosen, count = isinstance(task.smoothing, str), math.prod(dataset.target_shape)
+    by_criterion, count = isinstance(task.smoothing, str), math.prod(dataset.target_shape)
     # Least squares needs a single solve, whose work all targets share.
     shared = _posterior(task, solve(task)) if likelihood.is_quadratic else None
     if shared and not dataset.is_constrained:
         known = None if likelihood.noise_std is None else np.full(count, likelihood.noise_std)
-        return model(shared.solution, known, is_chosen)
+        return model(shared.solution, known, by_criterion)
 
     fits: list[_TargetFit] = []
     for target in range(count):
         constrain = None
         if dataset.is_constrained:
             constrain = ConstraintSolver(space, dataset, target, task.options)
-        must_miss = is_chosen and must_be_missed(dataset, target)
+        # Data that plainly violate the constraints cannot be exact, whatever the criterion finds.
+        is_violated = by_criterion and data_violate_constraints(dataset, target)
         if shared and constrain:
-            fits.append(_fit_constrained(task, target, shared, constrain, must_miss))
+            fits.append(_fit_constrained(task, target, shared, constrain, is_violated))
         else:
-            fits.append(_fit_reweighted(task.target(target), constrain, must_miss))
+            fits.append(_fit_reweighted(task.target(target), constrain, is_violated))
             task = task.with_options(solver=fits[0].solution.solver)
 
     solutions, functions, noises, factors = zip(*fits)
@@ -179,19 +192,19 @@ def _fit_targets(settings: Settings, task: Task, dataset: Dataset) -> FittedMode
     return model(
         solution,
         None if noises[0] is None else np.array(noises),
-        is_chosen,
+        by_criterion,
         weight_factors=None if factors[0] is None else np.column_stack(factors),
-        bounds=dataset.shape[:2] if dataset.is_constrained else None,
+        bounds=dataset.shape_constraints[:2] if dataset.is_constrained else None,
         constrained=constrained,
     )
 
 
 def _fit_constrained(
-    task: Task, target: int, shared: Posterior, constrain: ConstraintSolver, must_miss: bool
+    task: Task, target: int, shared: Posterior, constrain: ConstraintSolver, is_violated: bool
 ) -> _TargetFit:
     """Move one target's least squares fit as little as the constraints allow."""
     solution, posterior, column = shared.solution.target(target), shared, target
-    if must_miss and (raised := _with_room_to_miss(task.target(target), solution)) is not solution:
+    if is_violated and (raised := _raise_smoothing(task.target(target), solution)) is not solution:
         solution, posterior, column = raised, _posterior(task.target(target), raised), 0
     free = posterior.solution.expansion(task.space, task.stream.kept).target(column)
     return _TargetFit(
@@ -199,18 +212,22 @@ def _fit_constrained(
     )
 
 
-def _fit_reweighted(task: Task, constrain: ConstraintSolver | None, must_miss: bool) -> _TargetFit:
-    """Fit one target by a robust loss, at the noise and smoothing of a fit without its outliers."""
-    start, is_known = screen(task), task.stream.likelihood.noise_std is not None
+def _fit_reweighted(
+    task: Task, constrain: ConstraintSolver | None, is_violated: bool
+) -> _TargetFit:
+    """Fit one target by a robust loss.
+
+    A fit without the outliers gives the noise, the smoothing and the start. Gross outliers are then
+    winsorized, and the weights that are reported include that.
+    """
+    start, is_known = reject_outliers(task), task.stream.likelihood.noise_std is not None
     smoothing = float(start.solution.smoothing[0])
-    if must_miss:
-        raised = _with_room_to_miss(
-            task, solve(task._replace(smoothing=smoothing))
-        ).smoothing.item()
+    if is_violated:
+        raised = _raise_smoothing(task, solve(task._replace(smoothing=smoothing))).smoothing.item()
         if not is_known and raised > smoothing:  # The function keeps its scale.
             start = start._replace(noise_std=start.noise_std * math.sqrt(raised / smoothing))
         smoothing = raised
-    data, shrinkage, spread = winsorize(task.stream.data, start)
+    data, shortening, spread = winsorize(task.stream.data, start)
     accuracy = task.options.tol * spread
     fixed = task.with_data(data)._replace(smoothing=smoothing)
     fixed = fixed.with_options(
@@ -221,7 +238,7 @@ def _fit_reweighted(task: Task, constrain: ConstraintSolver | None, must_miss: b
         fixed, start.fitted, partial(_least_squares, constrain), accuracy, is_estimate
     )
     solution = replace(found.solution, floor=start.solution.floor, stalled=start.solution.stalled)
-    return _TargetFit(solution, found.function, start.noise_std, factors * shrinkage)
+    return _TargetFit(solution, found.function, start.noise_std, factors * shortening)
 
 
 def _least_squares(constrain: ConstraintSolver | None, task: Task) -> WeightedFit:
@@ -238,7 +255,7 @@ def _least_squares(constrain: ConstraintSolver | None, task: Task) -> WeightedFi
     return WeightedFit(solution, function, fitted[:, 0], whole.energy(tolerance)[0])
 
 
-def _with_room_to_miss(task: Task, solution: Solution) -> Solution:
+def _raise_smoothing(task: Task, solution: Solution) -> Solution:
     """Return one target's fit, with more smoothing if constraints could not move it off the data.
 
     Data that seem exact, yet go against the constraints, are noisier than they seem. As the

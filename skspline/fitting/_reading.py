@@ -69,8 +69,8 @@ def _apply_parameters(
     noise_std = None if estimator.noise_std is None else float(estimator.noise_std)
     dataset.likelihood = LIKELIHOODS[estimator.loss](noise_std=noise_std)
     shape = estimator.bounds, estimator.monotonic_cst
-    dataset.shape = read_shape(*shape, names, dataset.inputs.n_features, covariates)
-    if dataset.domain.n_components > 1 and dataset.shape != ShapeConstraints():
+    dataset.shape_constraints = read_shape(*shape, names, dataset.inputs.n_features, covariates)
+    if dataset.domain.n_components > 1 and dataset.shape_constraints != ShapeConstraints():
         refuse_combination("vector_constraints")
     if estimator.smoothing == 0 and (noise_std or not dataset.likelihood.is_quadratic):
         option = "noise_std" if noise_std else f'loss="{estimator.loss}"'

@@ -140,7 +140,8 @@ def take_columns(X: Any, given: Any, parameter: str) -> Any:
     """Return the table of the columns that a parameter selects."""
     X = X if hasattr(X, "shape") else np.array(X)
     names = column_names(X) or list(getattr(X, "columns", []))
-    return _safe_indexing(X, select_columns(given, names, X.shape[-1], parameter), axis=1)
+    positions = select_columns(given, names, X.shape[-1], parameter)
+    return X.iloc[:, positions] if hasattr(X, "iloc") else _safe_indexing(X, positions, axis=1)
 
 
 def category_mask(columns: Sequence[Column], names: Sequence[str], categorical: Any) -> Array:

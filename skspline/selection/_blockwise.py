@@ -11,8 +11,8 @@ import numpy as np
 from skspline.data._problem import Problem
 from skspline.families._base import Family
 from skspline.geometry._blocks import compact_blocks, some_blocks
-from skspline.selection._blocks import BlockEvaluation, Search
-from skspline.selection._evaluation import Point
+from skspline.selection._dense import DenseEvaluation, Search
+from skspline.selection._evaluation import Iterate
 from skspline.utils._typing import Array, Smoothing
 
 # The first search takes this many steps, on two random blocks of this many rows.
@@ -31,7 +31,7 @@ def positions(family: Family, problem: Problem, x: Array) -> Array:
     return family.space(x).domain.positions(family.moved(x, problem.data).centers())
 
 
-class BlockwiseEvaluation(BlockEvaluation):
+class BlockwiseEvaluation(DenseEvaluation):
     """`blocks` lists the samples of each block. By default they are drawn at random."""
 
     def __init__(
@@ -57,12 +57,12 @@ class BlockwiseEvaluation(BlockEvaluation):
         unit = 4 * math.sqrt(sum(map(len, blocks)))  # This keeps the first step short.
         self._search = Search(steps, steps + _SPARE_EVALUATIONS, unit)
 
-    def start(self, x: Array) -> Point:
+    def start(self, x: Array) -> Iterate:
         noises = self._noise_prior.coordinate(_FIRST_NOISES[: None if self._n_noises else 1])
         trials = [self.at(np.r_[x, [noise] * self._n_noises]) for noise in noises]
         return min(trials, key=lambda trial: trial.value)
 
-    def refined(self, here: Point) -> "BlockwiseEvaluation | None":
+    def refined(self, here: Iterate) -> "BlockwiseEvaluation | None":
         if not self._random:
             return None
         points = positions(self.family, self._problem, here.x)
@@ -74,8 +74,8 @@ class BlockwiseEvaluation(BlockEvaluation):
             blocks = some_blocks(points, _BLOCK_ROWS, _MOST_BLOCKS, self._seed) + self._random
         return BlockwiseEvaluation(self.family, self._problem, self._smoothing, self._seed, blocks)
 
-    def smoothing(self, here: Point) -> list[float]:
-        if not self._n_noises or self.family.noise_prior is None:
+    def smoothing(self, here: Iterate) -> list[float]:
+        if not self._n_noises or self._normalises:
             return []
         space = self.family.space(here.x)
         return [space.user_smoothing(self._typical_weight * x) for x in self._noises(here.x, 0.0)]

@@ -5,6 +5,9 @@ The criterion is the restricted deviance plus -2 log prior. It is a function of
     x = (the coordinates of a family, then a coordinate for the noise of each target),
 
 without the latter if the smoothing is given. Each target has its own scale too.
+
+The exact evaluation alone can put GCV or leave-one-out in the place of the restricted deviance, and
+does so if the user asks for those and the noise is unknown.
 """
 
 from abc import ABC, abstractmethod
@@ -16,7 +19,9 @@ from skspline.utils._typing import Array
 
 
 @dataclass(frozen=True, eq=False)
-class Point:
+class Iterate:
+    """Some coordinates, and the value of the criterion there."""
+
     x: Array
     value: float
 
@@ -34,29 +39,29 @@ class Evaluation(ABC):
     family: Family
 
     @abstractmethod
-    def at(self, x: Array) -> Point:
+    def at(self, x: Array) -> Iterate:
         """Evaluate the criterion."""
 
     @abstractmethod
-    def start(self, x: Array) -> Point:
+    def start(self, x: Array) -> Iterate:
         """Return the point from which to search, given coordinates of the family alone."""
 
     @abstractmethod
-    def descend(self, here: Point) -> Point:
+    def descend(self, here: Iterate) -> Iterate:
         """Return a local minimum, found with the derivatives that this evaluation has."""
 
     @abstractmethod
-    def held_out(self, here: Point) -> HeldOut:
+    def held_out(self, here: Iterate) -> HeldOut:
         """Return the predictions by which the member at this point is compared with others."""
 
-    def default(self) -> Point:
+    def default(self) -> Iterate:
         """Return the family's start with its best noise, which the data must show to be worse."""
         return self.start(self.family.start)
 
-    def refined(self, here: Point) -> "Evaluation | None":
+    def refined(self, here: Iterate) -> "Evaluation | None":
         """Return an approximation that better suits the metric at this point, if there is one."""
         return None
 
-    def smoothing(self, here: Point) -> list[float]:
+    def smoothing(self, here: Iterate) -> list[float]:
         """Return each target's smoothing in the user's units, if it is worth telling a solver."""
         return []

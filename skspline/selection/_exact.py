@@ -4,8 +4,8 @@ import numpy as np
 
 from skspline.data._problem import Problem
 from skspline.families._base import Family
-from skspline.selection._blocks import BlockEvaluation, Search
-from skspline.selection._evaluation import Point
+from skspline.selection._dense import DenseEvaluation, Search
+from skspline.selection._evaluation import Iterate
 from skspline.selection._paths import dense_path
 from skspline.utils._typing import Array, Smoothing
 
@@ -13,21 +13,21 @@ from skspline.utils._typing import Array, Smoothing
 _FIRST_NOISE_LIMITS = (-20, 5)
 
 
-class ExactEvaluation(BlockEvaluation):
+class ExactEvaluation(DenseEvaluation):
     # The search sees the negative log likelihood, and is ended by its tolerances.
     _search = Search(steps=80, evaluations=15_000, unit=2.0)
 
     def __init__(self, family: Family, problem: Problem, smoothing: Smoothing) -> None:
         super().__init__(family, problem, [problem], smoothing)
-        self._starts: dict[bytes, Point] = {}
+        self._starts: dict[bytes, Iterate] = {}
 
-    def start(self, x: Array) -> Point:
+    def start(self, x: Array) -> Iterate:
         # The default is usually the start too, and a path costs several evaluations.
         if (key := x.tobytes()) not in self._starts:
             self._starts[key] = self._with_best_noise(x)
         return self._starts[key]
 
-    def _with_best_noise(self, x: Array) -> Point:
+    def _with_best_noise(self, x: Array) -> Iterate:
         """Return x with the best noise for it, from a search along the whole path."""
         if not isinstance(self._smoothing, str):
             return self.at(x)

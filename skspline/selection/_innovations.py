@@ -83,7 +83,7 @@ class Samples(NamedTuple):
         return Samples(self.rows.take(items), self.values[items], self.weights[items])
 
 
-def takes_innovations(space: NativeSpace, data: Observations) -> bool:
+def vecchia_applies(space: NativeSpace, data: Observations) -> bool:
     """Return whether near neighbours screen the rest, as they do for points in few dimensions."""
     at_points = all(rows.quadrature is None for rows in data.groups)
     return at_points and space.kernel.has_fast_sums(*data.groups)

@@ -5,6 +5,9 @@ It minimises one criterion, the restricted deviance plus the priors, through an 
     exact       all rows, or a random sample of them, in one dense factorisation
     Vecchia     many point values in up to three dimensions, at all their scales
     blockwise   a few blocks of rows, for the many parameters of a table
+
+`minimize` is the search. `learn` applies it to a single spline's family, and keeps the default
+unless the evidence is against it. AutoSpline applies it to several families, and compares them.
 """
 
 import math
@@ -16,9 +19,9 @@ import numpy as np
 from skspline.data._observations import Observations
 from skspline.data._problem import Problem
 from skspline.families._parametric import ParametricFamily
-from skspline.selection._evaluation import Evaluation, Point
+from skspline.selection._evaluation import Evaluation, Iterate
 from skspline.selection._exact import ExactEvaluation
-from skspline.selection._innovations import takes_innovations
+from skspline.selection._innovations import vecchia_applies
 from skspline.selection._vecchia import VecchiaEvaluation
 from skspline.utils._reporting import log
 from skspline.utils._threads import serial_blas
@@ -38,7 +41,7 @@ _MUCH_SHORTER = 2.0
 # With less noise than this share of the kernel's size, an iterative solver runs out of digits.
 _LEAST_NOISE = SINGLE / 10
 # This loss of deviance per row is that of errors which are 30% too large.
-_BLURRED = 0.5
+_OVERSMOOTHED = 0.5
 
 
 class Learned(NamedTuple):
@@ -57,7 +60,9 @@ def informative(problem: Problem) -> tuple[list[int], Problem]:
     return targets.tolist(), Problem(problem.space, data, problem.determined)
 
 
-def minimize(evaluation: _Evaluation, x: Array, explore: bool = True) -> tuple[_Evaluation, Point]:
+def minimize(
+    evaluation: _Evaluation, x: Array, explore: bool = True
+) -> tuple[_Evaluation, Iterate]:
     """Minimise the criterion from the family's coordinates x.
 
     To `explore` is to try the family's restarts as well, and to refine an approximation whenever
@@ -75,24 +80,26 @@ def minimize(evaluation: _Evaluation, x: Array, explore: bool = True) -> tuple[_
             here = evaluation.descend(best)
         while (refined := evaluation.refined(here)) is not None:
             evaluation = cast(_Evaluation, refined)
-            here = evaluation.descend(Point(here.x, math.nan))
+            here = evaluation.descend(Iterate(here.x, math.nan))
     return evaluation, here
 
 
-def _needs_shorter_scales(family: ParametricFamily, default: Point, found: Point, dof: int) -> bool:
-    """Return whether the default length scales blur the data, or follow them only in rounding."""
+def _needs_shorter_scales(
+    family: ParametricFamily, default: Iterate, found: Iterate, dof: int
+) -> bool:
+    """Return whether the default length scales oversmooth, or fit only within rounding error."""
     if family.factors(found.x).min() < _MUCH_SHORTER:
         return False
     is_near_rounding = default.x[family.size :].min() < math.log(_LEAST_NOISE)
-    return default.value - found.value > (0 if is_near_rounding else _BLURRED * dof)
+    return default.value - found.value > (0 if is_near_rounding else _OVERSMOOTHED * dof)
 
 
 def learn(family: ParametricFamily, data: Observations, smoothing: Smoothing, seed: int) -> Learned:
-    """Return the coordinates of the likeliest member, unless the start is about as likely."""
+    """Return the coordinates of the best member, or the start if that is about as good."""
     space, unlearned = family.reference(), Learned(family.start, {})
-    by_vecchia = data.size > EXACT_ROWS and takes_innovations(space, data)
-    if_needed = bool(family.stretch and family.stretch.if_needed)
-    if not family.size or (if_needed and not by_vecchia):
+    by_vecchia = data.size > EXACT_ROWS and vecchia_applies(space, data)
+    only_if_needed = bool(family.stretch and family.stretch.only_if_needed)
+    if not family.size or (only_if_needed and not by_vecchia):
         return unlearned
     targets, problem = informative(
         Problem(space, data if by_vecchia else data.random_subset(EXACT_ROWS, seed))
@@ -107,9 +114,9 @@ def learn(family: ParametricFamily, data: Observations, smoothing: Smoothing, se
         )
         evaluation, found = minimize(first, family.start)
         default = evaluation.default()
-    if if_needed and not _needs_shorter_scales(family, default, found, problem.dof):
+    if only_if_needed and not _needs_shorter_scales(family, default, found, problem.dof):
         return unlearned
-    if not if_needed and default.value - found.value < EVIDENCE:
+    if not only_if_needed and default.value - found.value < EVIDENCE:
         found = default
     log(f"learned {family.values(found.x)} on {problem.data.size:,} rows")
     return Learned(found.x[: family.size], dict(zip(targets, evaluation.smoothing(found))))

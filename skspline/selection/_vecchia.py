@@ -20,7 +20,7 @@ from scipy import linalg, optimize
 
 from skspline.data._problem import Problem
 from skspline.families._parametric import ParametricFamily
-from skspline.selection._evaluation import Evaluation, HeldOut, Point
+from skspline.selection._evaluation import Evaluation, HeldOut, Iterate
 from skspline.selection._innovations import Conditioner, Innovations, Neighborhoods, Samples
 from skspline.utils._progress import converge, stage
 from skspline.utils._tolerances import SAME, SINGLE
@@ -45,7 +45,7 @@ _STALE = 1.5
 
 
 @dataclass(frozen=True, eq=False)
-class VecchiaPoint(Point):
+class VecchiaIterate(Iterate):
     innovations: list[Innovations]
     """Those of each target."""
 
@@ -88,7 +88,7 @@ class VecchiaEvaluation(Evaluation):
         self._conditioner = Conditioner(self._problem, self._samples, neighborhoods)
         self._ordered_at, self._orderings = x, self._orderings + 1
 
-    def refined(self, here: Point) -> "VecchiaEvaluation | None":
+    def refined(self, here: Iterate) -> "VecchiaEvaluation | None":
         is_stale = self.family.distortion(self._ordered_at, here.x) >= _STALE
         if not is_stale or self._orderings == _MOST_ORDERINGS:
             return None
@@ -108,14 +108,16 @@ class VecchiaEvaluation(Evaluation):
 
         return conditioner(space, family.factors(x) if family.stretch else None, noise, target)
 
-    def at(self, x: Array) -> VecchiaPoint:
+    def at(self, x: Array) -> VecchiaIterate:
         each = [self._innovations(x, target) for target in range(self._n_targets)]
-        return VecchiaPoint(x, sum(one.deviance for one in each) + self.family.penalty(x)[0], each)
+        return VecchiaIterate(
+            x, sum(one.deviance for one in each) + self.family.penalty(x)[0], each
+        )
 
-    def _known(self, here: Point) -> VecchiaPoint:
-        return here if isinstance(here, VecchiaPoint) else self.at(here.x)
+    def _known(self, here: Iterate) -> VecchiaIterate:
+        return here if isinstance(here, VecchiaIterate) else self.at(here.x)
 
-    def _with_best_noise(self, x: Array) -> VecchiaPoint:
+    def _with_best_noise(self, x: Array) -> VecchiaIterate:
         x = x.clip(*self.family.bounds.T)
         if not self._n_noises:
             return self.at(x)
@@ -123,18 +125,18 @@ class VecchiaEvaluation(Evaluation):
         best = np.argmin([[one.deviance for one in trial.innovations] for trial in trials], axis=0)
         return trials[best[0]] if np.ptp(best) == 0 else self.at(np.r_[x, _FIRST_NOISES[best]])
 
-    def start(self, x: Array) -> VecchiaPoint:
+    def start(self, x: Array) -> VecchiaIterate:
         n, dim = self._samples.rows.points.shape
         trials = map(self._with_best_noise, self.family.ranges(x, math.log(n) / dim, _FIRST_RANGES))
         return min(trials, key=lambda trial: trial.value)
 
-    def default(self) -> VecchiaPoint:
+    def default(self) -> VecchiaIterate:
         return self._scoring(self._with_best_noise(self.family.start), noise_only=True)
 
-    def descend(self, here: Point) -> VecchiaPoint:
+    def descend(self, here: Iterate) -> VecchiaIterate:
         return self._scoring(self._known(here), noise_only=False)
 
-    def _quadratic(self, here: VecchiaPoint, noise_only: bool) -> tuple[Array, Array]:
+    def _quadratic(self, here: VecchiaIterate, noise_only: bool) -> tuple[Array, Array]:
         """Return the gradient of the criterion, and its expected Hessian."""
         x, size, gradient = here.x, self.family.size, np.zeros(len(here.x))
         gradient[:size] = 0.0 if noise_only else self.family.penalty(x)[1]
@@ -159,7 +161,7 @@ class VecchiaEvaluation(Evaluation):
         return gradient, information
 
     @stage("learning")
-    def _scoring(self, here: VecchiaPoint, noise_only: bool) -> VecchiaPoint:
+    def _scoring(self, here: VecchiaIterate, noise_only: bool) -> VecchiaIterate:
         weights, radius = here.innovations[0].weights, 1.0
         settled = _SETTLED * (weights @ weights) / weights.sum()
         for _ in range(_MOST_STEPS if len(here.x) else 0):
@@ -191,15 +193,15 @@ class VecchiaEvaluation(Evaluation):
         """A mask of the innovations that predict something, and that `held_out` returns."""
         return self._conditioner.weights > 0
 
-    def held_out(self, here: Point) -> HeldOut:
+    def held_out(self, here: Iterate) -> HeldOut:
         """Return the error of each sampled site as its earlier neighbours predict it."""
         each = [(one.errors, one.scale * one.variances) for one in self._known(here).innovations]
         return HeldOut(*np.swapaxes(each, 0, 1)[..., self.predicted])
 
-    def relative_noises(self, here: Point) -> list[float]:
+    def relative_noises(self, here: Iterate) -> list[float]:
         """Return each target's internal smoothing at a typical weight."""
         return [one.noise for one in self._known(here).innovations]
 
-    def smoothing(self, here: Point) -> list[float]:
+    def smoothing(self, here: Iterate) -> list[float]:
         space, weight = self.family.space(here.x), self._conditioner.typical_weight
         return [space.user_smoothing(weight * noise) for noise in self.relative_noises(here)]

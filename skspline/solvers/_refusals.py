@@ -227,7 +227,7 @@ COMBINATIONS = {
     ),
     "table_options": RefusedCombination(
         "A table of AutoSpline with covariates, ``noise_std``, a robust loss or constraints",
-        "{what} List the other columns in covariates, or use DuchonSpline.",
+        "{what} To make it a map, list all but its coordinates in covariates; or use DuchonSpline.",
     ),
     "constrained_error_bound": RefusedCombination(
         "``power_function`` and ``error_bound`` after constraints have moved the fit",

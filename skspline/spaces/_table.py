@@ -31,7 +31,8 @@ class Warps(NamedTuple):
 
     def intervals(self, numbers: Array) -> tuple[Array, Array]:
         """Return the index into `smooth` and `rough` of the interval that holds each entry."""
-        last = self.smooth.shape[1] - 1
+        # A column with fewer knots is padded with intervals of no growth.
+        last = np.maximum(np.count_nonzero(self.smooth, axis=1) - 1, 0)
         return np.arange(len(self.smooth)), np.minimum(numbers, last).astype(int)
 
     def _warped(self, increments: Array, numbers: Array) -> Array:

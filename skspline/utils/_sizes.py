@@ -13,4 +13,4 @@ SAMPLE_ROWS = 4096
 """A random sample of this many rows gives a spread or a quartile to within about 3%."""
 
 ROWS_PER_KNOT = 8
-"""A sample of this many rows for each knot shows scales well below those that the knots follow."""
+"""A sample with this many rows for each knot is much denser than the knots are."""

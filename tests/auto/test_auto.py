@@ -181,3 +181,14 @@ def test_the_order_of_gridded_rows_does_not_matter(rng):
     first, second = AutoSpline().fit(X, y), AutoSpline().fit(X[order], y[order])
     assert_close(second.length_scale_, first.length_scale_, 1e-5)
     assert_close(second.weights_, first.weights_, 1e-5)
+
+
+@pytest.mark.parametrize("seed", [0, 2, 10])
+def test_a_few_hard_sites_do_not_bring_in_a_far_worse_spline(seed):
+    def field(X):
+        return np.sin(4 * X[:, 0]) * np.cos(3 * X[:, 1])
+
+    rng = np.random.default_rng(seed)
+    T = rng.random((550, 2))[150:]
+    X = rng.random((15, 2))[rng.integers(15, size=150)] + 0.015 * rng.normal(size=(150, 2))
+    assert rmse(AutoSpline().fit(X, field(X)).predict(T), field(T)) < 0.004

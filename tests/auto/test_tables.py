@@ -257,3 +257,41 @@ def test_the_table_with_a_wild_entry():
     table = np.random.default_rng(0).permutation(shared_table("uci/machine.csv", skiprows=0))
     model = AutoSpline().fit(table[:139, :-1], table[:139, -1])
     assert rmse(model.predict(table[139:, :-1]), table[139:, -1]) < 0.39
+
+
+@pytest.mark.parametrize("columns", [["store"], ["store", "size"]])
+def test_a_category_that_determines_the_other_columns_is_kept(columns, rng):
+    store = rng.integers(4, size=200)
+    X = pd.DataFrame({"store": np.array(list("abcd"))[store], "size": store // 2})[columns]
+    assert rmse(AutoSpline().fit(X, rng.normal(store, 0.1)).predict(X), store) < 0.03
+
+
+def test_an_identifier_is_ignored(rng):
+    X = pd.DataFrame({"x": rng.random(80), "g": list("ab") * 40})
+    y, named = rng.normal(X["x"], 0.1), X.assign(name=[f"row {i}" for i in range(80)])
+    assert_close(AutoSpline().fit(named, y).predict(named), AutoSpline().fit(X, y).predict(X))
+
+
+def test_negative_codes_are_levels(rng):
+    X = np.c_[rng.integers(-3, 2, size=200), rng.random(200)]
+    f = X[:, 0] ** 2 + X[:, 1]
+    assert (
+        rmse(AutoSpline(categorical_features=[0]).fit(X, rng.normal(f, 0.1)).predict(X), f) < 0.05
+    )
+
+
+def test_the_gradient_holds_at_both_ends_of_a_column(rng):
+    X = np.c_[rng.random((150, 3)), rng.integers(2, size=150)]
+    model = AutoSpline().fit(X, X[:, 0] + 2 * X[:, 3])
+    ends = X[[X[:, 0].argmin(), X[:, 0].argmax()]]
+    assert_close(model.gradient(ends)[:, 0], [1.0, 1.0], 0.1)
+    assert_close(model.gradient(X)[:, 3], np.full(150, 2.0), 0.2)
+
+
+def test_a_lazy_frame_is_read_as_one_in_memory(rng):
+    frames = pytest.importorskip("dask.dataframe")
+    code = rng.integers(3, size=90)
+    X = pd.DataFrame({"code": np.array(["01", "1", "001"])[code], "x": rng.random(90)})
+    model = AutoSpline().fit(X, code + X["x"])
+    assert_close(model.predict(frames.from_pandas(X, 3)).compute(), model.predict(X))
+    assert rmse(model.predict(X), code + X["x"]) < 0.01

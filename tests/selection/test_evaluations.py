@@ -13,7 +13,7 @@ from skspline.families._table import TableFamily
 from skspline.fitting._reading import read_arrays
 from skspline.likelihoods._normal import Normal
 from skspline.selection._blockwise import BlockwiseEvaluation
-from skspline.selection._evaluation import Point
+from skspline.selection._evaluation import Iterate
 from skspline.selection._exact import ExactEvaluation
 from skspline.selection._learning import minimize
 from skspline.selection._vecchia import VecchiaEvaluation
@@ -76,7 +76,7 @@ def test_a_table_has_the_restricted_likelihood_of_its_blocks(priors, blocks, rng
 @pytest.mark.parametrize("smoothing", ["reml", 0.05])
 @pytest.mark.parametrize("kind", [*PRIORS, None, 0.1])
 def test_the_gradient_on_blocks(kind, smoothing, rng, monkeypatch):
-    monkeypatch.setattr("skspline.selection._blocks._STEP", 1e-4)
+    monkeypatch.setattr("skspline.selection._dense._STEP", 1e-4)
     family, problem = table(kind, rng) if kind in PRIORS else small_map(rng, noise_std=kind)
     evaluation = BlockwiseEvaluation(family, problem, smoothing, 0, HALVES)
     x, step = 0.2 * rng.standard_normal((2, family.size + 2 * (smoothing == "reml")))
@@ -93,7 +93,7 @@ def test_held_out_errors_equal_a_refit(rng):
         errors.append(
             y[i] - np.r_[system[i, others], 1] @ np.linalg.solve(bordered, np.r_[y[others], 0])
         )
-    found = BlockwiseEvaluation(family, problem, "reml", 0).held_out(Point(x, np.nan)).errors[1]
+    found = BlockwiseEvaluation(family, problem, "reml", 0).held_out(Iterate(x, np.nan)).errors[1]
     expected = np.sqrt(data.weights) * errors
     assert_close(found / np.linalg.norm(found), expected / np.linalg.norm(expected))
 

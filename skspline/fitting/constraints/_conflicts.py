@@ -60,7 +60,7 @@ def _conflicts(
 
     `tolerance` is relative to the largest value in the batch.
     """
-    shape = dataset.shape
+    shape = dataset.shape_constraints
     for batch, X, low, high in _ranges(dataset, smoothing):
         low, high = low[:, targets], high[:, targets]
         finite = np.r_[low[np.isfinite(low)], high[np.isfinite(high)]]
@@ -86,7 +86,7 @@ def check_conflicts(dataset: Dataset, smoothing: Smoothing) -> None:
         raise ValueError(message)
 
 
-def must_be_missed(dataset: Dataset, target: int) -> bool:
+def data_violate_constraints(dataset: Dataset, target: int) -> bool:
     """Return whether the constraints plainly keep a fit from passing through the data."""
     return dataset.is_constrained and any(
         _conflicts(dataset, 0, slice(target, target + 1), 10 * SINGLE)

@@ -4,7 +4,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from skspline.data._dataset import Dataset
-from skspline.fitting.constraints._conflicts import REMEDY, SMOOTH_INSTEAD, must_be_missed
+from skspline.fitting.constraints._conflicts import REMEDY, SMOOTH_INSTEAD, data_violate_constraints
 from skspline.fitting.constraints._exchange import ExchangeMethod, ExchangeResult
 from skspline.fitting.constraints._sets import ConstraintSet, Monotonicity, RowLimits, ValueBound
 from skspline.fitting.constraints._violations import BoxSearch, NodeSearch, ViolationSearch
@@ -32,7 +32,7 @@ _WIDEST_SPREAD = 3.0
 
 def check_monotonic(space: NativeSpace, dataset: Dataset) -> None:
     """Raise a ValueError if `monotonic_cst` names an axis that has no order, such as an angle."""
-    signs = np.array(dataset.shape.signs, dtype=int)
+    signs = np.array(dataset.shape_constraints.signs, dtype=int)
     if not len(signs):
         return
     signs = signs[coordinate_columns(len(signs), dataset.covariates)]
@@ -86,7 +86,7 @@ class ConstraintSolver:
 
     def _list_sets(self, fit: Expansion, edf: float) -> list[ConstraintSet]:
         """Return the constraint sets for the inequality data, the bounds and monotonicity."""
-        space, (low, high, signs) = self._space, self._dataset.shape
+        space, (low, high, signs) = self._space, self._dataset.shape_constraints
         sets: list[ConstraintSet] = [
             RowLimits(rows, sign, limits, "the limits in {rows}" + batch.label)
             for batch, rows in zip(self._dataset.limits, self._limits)
@@ -168,7 +168,7 @@ class ConstraintSolver:
         for constraints, keys, size in zip(self._sets, result.active, sizes):
             if (size > least).any():
                 parts.append(constraints.describe(keys[size > least]))
-        suggests_smoothing = interpolates or must_be_missed(self._dataset, self._target)
+        suggests_smoothing = interpolates or data_violate_constraints(self._dataset, self._target)
         listed = " together with ".join(dict.fromkeys(parts))
         return (
             f"The constraints are infeasible: no function in this space meets {listed}. "

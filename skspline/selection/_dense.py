@@ -22,7 +22,7 @@ from skspline.data._problem import Problem
 from skspline.families._base import Family, Prior, Window
 from skspline.selection._cross_validation import cross_validation
 from skspline.selection._dense_block import DenseBlock, Gram, Solved
-from skspline.selection._evaluation import Evaluation, HeldOut, Point
+from skspline.selection._evaluation import Evaluation, HeldOut, Iterate
 from skspline.selection._reml import likeliest_scale, restricted_deviance
 from skspline.spaces._space import NativeSpace
 from skspline.summation._radial import reach
@@ -78,7 +78,7 @@ def _window(problem: Problem) -> Window | None:
     return min(float(cKDTree(distinct).query(distinct, [2])[0].min()) ** 2, largest), largest
 
 
-class BlockEvaluation(Evaluation):
+class DenseEvaluation(Evaluation):
     """What the exact and the blockwise evaluation share. `blocks` are parts of the `problem`.
 
     Here `smoothing` may be "gcv" or "loo" if there is one block. With a known noise, REML takes
@@ -100,13 +100,15 @@ class BlockEvaluation(Evaluation):
         self._criterion = smoothing if isinstance(smoothing, str) and known is None else "reml"
         self._n_noises = len(norms) * isinstance(smoothing, str)
         self._noise_prior = family.noise_prior or _FLAT_NOISE_PRIOR
+        # Kernels whose size is arbitrary have no prior on the noise, and are normalised here.
+        self._normalises = family.noise_prior is None
         self._typical_weight = float(np.median(problem.data.weights))
 
     def _systems(self, x: Array) -> _Systems:
         family, space = self.family, self.family.space(x, self._window)
         grams = run_tasks(lambda b: b.gram(space.kernel, family.moved(x, b.data)), self._blocks)
         size = self._typical_weight
-        if family.noise_prior is None:
+        if self._normalises:
             size = abs(sum(gram.trace for gram in grams)) / self._dof or 1.0
         given = 0.0
         if not isinstance(self._smoothing, str):
@@ -185,7 +187,7 @@ class BlockEvaluation(Evaluation):
         family, gradient = self.family, np.zeros(self.family.size)
         count = family.n_by_differences(systems.space, self._problem.data)
         # Only the lower triangle of a kernel matrix is valid, so it counts twice.
-        halves = [np.triu(a.T) for a in adjoints] if count or not family.noise_prior else []
+        halves = [np.triu(a.T) for a in adjoints] if count or self._normalises else []
         for half in halves:
             half[np.diag_indices_from(half)] /= 2
 
@@ -198,7 +200,7 @@ class BlockEvaluation(Evaluation):
             gradient[i] = (after - before) / (2 * _STEP)
         if count == family.size:
             return gradient
-        through_size = 0.0 if family.noise_prior else linearised(systems) / self._dof
+        through_size = linearised(systems) / self._dof if self._normalises else 0.0
 
         def by_chain_rule(pair: tuple[DenseBlock, Array]) -> Array:
             block, adjoint = pair[0], pair[1].T
@@ -213,14 +215,14 @@ class BlockEvaluation(Evaluation):
         gradient[count:] = sum(run_tasks(by_chain_rule, zip(self._blocks, adjoints))) / systems.size
         return gradient
 
-    def at(self, x: Array) -> Point:
-        return Point(x, self._criterion_at(x, False)[0])
+    def at(self, x: Array) -> Iterate:
+        return Iterate(x, self._criterion_at(x, False)[0])
 
     def with_gradient(self, x: Array) -> tuple[float, Array]:
         return self._criterion_at(x, True)
 
     @stage("learning")
-    def descend(self, here: Point) -> Point:
+    def descend(self, here: Iterate) -> Iterate:
         steps, evaluations, unit = self._search
 
         def scaled(x: Array) -> tuple[float, Array]:
@@ -237,9 +239,9 @@ class BlockEvaluation(Evaluation):
             options={"maxiter": steps, "maxfun": evaluations, "maxcor": _MEMORY, **tolerances},
             callback=counter(steps),
         )
-        return Point(result.x, unit * result.fun)
+        return Iterate(result.x, unit * result.fun)
 
-    def held_out(self, here: Point) -> HeldOut:
+    def held_out(self, here: Iterate) -> HeldOut:
         """Return the weighted error of each row as the other rows of its block predict it."""
         systems, each = self._systems(here.x), []
         for target, noise in enumerate(self._noises(here.x, systems.given_noise)):
