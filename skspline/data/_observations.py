@@ -143,9 +143,13 @@ class Observations:
         out[np.arange(counts.max()) < counts[:, None]] = order
         return out
 
-    def gram(self, kernel: PairKernel, scale: Array) -> Array:
-        """Return diag(scale) K diag(scale) in Fortran order. Only its lower triangle is valid."""
-        out, spans = np.zeros((self.size, self.size)), row_ranges(self.groups)
+    def gram(self, kernel: PairKernel, scale: Array, memory: Array | None = None) -> Array:
+        """Return diag(scale) K diag(scale) in Fortran order. Only its lower triangle is valid.
+
+        It is written into `memory`, if that is given, which must be an earlier result.
+        """
+        out = np.zeros((self.size, self.size)) if memory is None else memory.T
+        spans = row_ranges(self.groups)
 
         proxies = {
             i: Proxies(g) for i, g in enumerate(self.groups) if Proxies.are_worthwhile(kernel, g)
@@ -166,8 +170,10 @@ class Observations:
             rows, columns = slice(start, start + left.size), spans[j]
             if i == j:
                 right, columns = right.take(slice(items.start, None)), slice(start, columns.stop)
-            block = kernel.block(left, right) * scale[rows, None]
-            np.multiply(block, scale[columns], out=out[rows, columns])
+            block = np.multiply(
+                kernel.block(left, right), scale[rows, None], out=out[rows, columns]
+            )
+            block *= scale[columns]
 
         count = len(self.groups)
         pairs = [(i, j) for i in range(count) for j in range(i, count)]

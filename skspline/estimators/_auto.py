@@ -205,9 +205,6 @@ class AutoSpline(Regressor):
         tags.input_tags.allow_nan = True
         return tags
 
-    def _more_tags(self) -> Plain:
-        return {"allow_nan": True}
-
     def fit(
         self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
     ) -> "AutoSpline":

@@ -111,8 +111,15 @@ class TableFamily(Family):
         start[self._cuts[0] - 2 : self._cuts[0]] = [*map(Prior.coordinate, _LOG_LEVELS, levels)]
         start[self._cuts[0] : self._cuts[1]] = np.tile(relevances, 2)
         self.start = start.clip(*self.bounds.T)
+        self._last: tuple[Array, TableSettings] | None = None
 
     def settings(self, x: Array) -> TableSettings:
+        # One evaluation asks for the same member several times for each block.
+        if self._last is None or not np.array_equal(self._last[0], x):
+            self._last = x.copy(), self._member(x)
+        return self._last[1]
+
+    def _member(self, x: Array) -> TableSettings:
         priors, base, width = self._priors, self._base, len(self._base)
         scalars, scales, warps, rough_warps, mixing = np.split(x[: self.size], self._cuts)
         power, *logs = (float(prior.value(at)) for prior, at in zip(_SCALARS, scalars))
@@ -154,8 +161,10 @@ class TableFamily(Family):
         settings, priors, rows = self.settings(x), self._priors, data.groups[0].points
         warps, terms = settings.warps, settings.terms
         points = warps.points(rows)
-        seen = [points.take(columns, axis=1) for columns in terms.columns(len(self._base))]
-        smooth, rough = (k.derivatives(own, own, adjoint) for k, own in zip(terms.kernels(), seen))
+        smooth, rough = (
+            kernel.derivatives(points.take(columns, axis=1), None, adjoint)
+            for kernel, columns in zip(terms.kernels(), terms.columns(len(self._base)))
+        )
         # Each point is both a target and a source.
         by_warps = warps.derivatives(rows, 2 * smooth.points, 2 * rough.points)
         by_smooth, by_rough = warps.smooth * by_warps.smooth, warps.rough * by_warps.rough

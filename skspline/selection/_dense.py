@@ -102,11 +102,17 @@ class DenseEvaluation(Evaluation):
         self._noise_prior = family.noise_prior or _FLAT_NOISE_PRIOR
         # Kernels whose size is arbitrary have no prior on the noise, and are normalised here.
         self._normalises = family.noise_prior is None
+        self._n_differenced = family.n_by_differences(problem.space, problem.data)
+        # The gradient may need the kernel matrices again, which must then not be overwritten.
+        self._rereads = self._normalises or self._n_differenced > 0
         self._typical_weight = float(np.median(problem.data.weights))
 
     def _systems(self, x: Array) -> _Systems:
         family, space = self.family, self.family.space(x, self._window)
-        grams = run_tasks(lambda b: b.gram(space.kernel, family.moved(x, b.data)), self._blocks)
+        overwrite = not self._rereads
+        grams = run_tasks(
+            lambda b: b.gram(space.kernel, family.moved(x, b.data), overwrite), self._blocks
+        )
         size = self._typical_weight
         if self._normalises:
             size = abs(sum(gram.trace for gram in grams)) / self._dof or 1.0
@@ -122,8 +128,9 @@ class DenseEvaluation(Evaluation):
 
     def _solve(self, systems: _Systems, noise: float, target: int, invert: bool) -> list[Solved]:
         """Return the solution of each block, or none at all if one is indefinite."""
+        overwrite = target == len(self._variances) - 1 and not self._rereads
         each = run_tasks(
-            lambda pair: pair[0].solve(pair[1], systems.size, noise, target, invert),
+            lambda pair: pair[0].solve(pair[1], systems.size, noise, target, invert, overwrite),
             zip(self._blocks, systems.grams),
         )
         solved = [found for found in each if found is not None]
@@ -185,9 +192,9 @@ class DenseEvaluation(Evaluation):
         self, x: Array, systems: _Systems, adjoints: list[Array], by_given_noise: float
     ) -> Array:
         family, gradient = self.family, np.zeros(self.family.size)
-        count = family.n_by_differences(systems.space, self._problem.data)
+        count = self._n_differenced
         # Only the lower triangle of a kernel matrix is valid, so it counts twice.
-        halves = [np.triu(a.T) for a in adjoints] if count or self._normalises else []
+        halves = [np.triu(a.T) for a in adjoints] if self._rereads else []
         for half in halves:
             half[np.diag_indices_from(half)] /= 2
 

@@ -32,7 +32,7 @@ class Warps(NamedTuple):
     def intervals(self, numbers: Array) -> tuple[Array, Array]:
         """Return the index into `smooth` and `rough` of the interval that holds each entry."""
         # A column with fewer knots is padded with intervals of no growth.
-        last = np.maximum(np.count_nonzero(self.smooth, axis=1) - 1, 0)
+        last = np.maximum((self.smooth != 0).sum(axis=1) - 1, 0)
         return np.arange(len(self.smooth)), np.minimum(numbers, last).astype(int)
 
     def _warped(self, increments: Array, numbers: Array) -> Array:
@@ -76,8 +76,8 @@ class TableTerms(NamedTuple):
 
     def columns(self, n_numbers: int) -> tuple[Array, Array]:
         """Return the columns of an internal point that either kernel sees."""
-        codes = 2 * n_numbers + np.arange(len(self.smooth_steps))
-        return np.r_[:n_numbers, codes], np.r_[n_numbers : 2 * n_numbers, codes]
+        numbers, codes = np.arange(n_numbers), 2 * n_numbers + np.arange(len(self.smooth_steps))
+        return np.concatenate([numbers, codes]), np.concatenate([n_numbers + numbers, codes])
 
 
 class TableDomain(Domain):

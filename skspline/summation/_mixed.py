@@ -109,21 +109,25 @@ def _add_derivatives(
     power: float,
     shift: float,
     adjoint: Array,
+    is_symmetric: bool,
     tile: Array,
     work: Array,
+    by_source: Array,
     by_point: Array,
     sums: Array,
 ) -> None:
     """Add up the terms of the derivatives, whose constant factors are left to the caller.
 
-    `sums` receives three sums for the parameters, and then one for each step.
+    `sums` receives three sums for the parameters, and then one for each step. If the matrix
+    `is_symmetric`, only the pairs below its diagonal are visited, and each serves both its points.
     """
     is_power, width = shift > 0, by_point.shape[1]
     steepness = 1 / shift if is_power else 0.0
     for start in range(0, sources.shape[0], _TILE):
-        n = _load_tile(sources, start, tile)
-        for i in range(targets.shape[0]):
+        count = _load_tile(sources, start, tile)
+        for i in range(start + 1 if is_symmetric else 0, targets.shape[0]):
             point, weights = targets[i], adjoint[i][start:]
+            n = min(count, i - start) if is_symmetric else count
             _distances(point, tile, n, steps, is_power, work)
             for j in range(n):
                 work[1, j] = weights[j]
@@ -150,9 +154,9 @@ def _add_derivatives(
                 along = splat(0.0)
                 for j in range(0, n, LANES):
                     gap = splat(point[axis]) - load(tile, (axis, j))
-                    along = along + load(work, (0, j)) * (
-                        gap if is_power else clip(splat(_SHARP) * gap)
-                    )
+                    term = load(work, (0, j)) * (gap if is_power else clip(splat(_SHARP) * gap))
+                    store(by_source, (axis, j), load(by_source, (axis, j)) - term)
+                    along = along + term
                 by_point[i, axis] += total(along)
             for k in range(steps.shape[0]):
                 along = splat(0.0)
@@ -160,6 +164,10 @@ def _add_derivatives(
                     differs = absolute(clip(splat(point[width + k]) - load(tile, (width + k, j))))
                     along = along + load(work, (0, j)) * differs
                 sums[3 + k] += total(along)
+        for axis in range(width if is_symmetric else 0):
+            for j in range(count):
+                by_point[start + j, axis] += by_source[axis, j]
+                by_source[axis, j] = 0.0
 
 
 def _scratch(points: Array) -> tuple[Array, Array]:
@@ -185,7 +193,8 @@ class _MixedKernel(PairKernel):
         _add_values(targets, sources, *parameters, *_scratch(targets), out)
 
     def strips(self, a: Rows, b: Rows) -> list[slice]:
-        return slices(a.n_items, max(BLOCK / max(b.n_items, 1), _FEWEST_TARGETS))
+        """Return thin strips, which follow the edge of a triangular matrix closely."""
+        return slices(a.n_items, max(BLOCK / 2 / max(b.n_items, 1), _FEWEST_TARGETS))
 
     def apply(self, a: Rows, b: Rows, coef: Array) -> Array:
         """Return the sums at rows that are values, or first derivatives in the numbers."""
@@ -202,16 +211,22 @@ class _MixedKernel(PairKernel):
         by_axis = np.vstack(run_tasks(gradients, self.strips(a, b)))
         return a.evaluate(lambda _, axes: by_axis[:, axes[0]], coef.shape[1])
 
-    def _sums(self, targets: Array, sources: Array, adjoint: Array) -> tuple[Array, Array]:
-        targets, sources, adjoint = map(np.ascontiguousarray, (targets, sources, adjoint))
+    def _sums(self, targets: Array, sources: Array | None, adjoint: Array) -> tuple[Array, Array]:
+        is_symmetric, (tile, work) = sources is None, _scratch(targets)
+        targets, adjoint = np.ascontiguousarray(targets), np.ascontiguousarray(adjoint)
+        sources = targets if sources is None else np.ascontiguousarray(sources)
         by_point = np.zeros((len(targets), targets.shape[1] - len(self._steps)))
         sums, parameters = np.zeros(3 + len(self._steps)), (self._steps, self._power, self._shift)
-        _add_derivatives(targets, sources, *parameters, adjoint, *_scratch(targets), by_point, sums)
-        return by_point, sums
+        outputs = aligned_zeros(*tile.shape), by_point, sums
+        _add_derivatives(targets, sources, *parameters, adjoint, is_symmetric, tile, work, *outputs)
+        return by_point, 2 * sums if is_symmetric else sums
 
     @abstractmethod
-    def derivatives(self, targets: Array, sources: Array, adjoint: Array) -> Derivatives:
-        """Differentiate the matrix between two sets of points, in reverse mode."""
+    def derivatives(self, targets: Array, sources: Array | None, adjoint: Array) -> Derivatives:
+        """Differentiate the matrix between two sets of points, in reverse mode.
+
+        Without `sources`, the targets are the sources too, and `adjoint` must be symmetric.
+        """
 
 
 class ShiftedPowerKernel(_MixedKernel):
@@ -226,7 +241,7 @@ class ShiftedPowerKernel(_MixedKernel):
         power = math.copysign(max(abs(power), _LEAST_POWER), power)
         super().__init__(steps, -1 / math.expm1(power * math.log1p(1 / shift)), power, shift)
 
-    def derivatives(self, targets: Array, sources: Array, adjoint: Array) -> Derivatives:
+    def derivatives(self, targets: Array, sources: Array | None, adjoint: Array) -> Derivatives:
         by_point, sums = self._sums(targets, sources, adjoint)
         (rise, by_power, by_shift), shift = sums[:3], self._shift
         slope, at_one = self._factor * self._power / shift, (1 - self._factor) * rise
@@ -247,6 +262,7 @@ class LaplacianKernel(_MixedKernel):
     def __init__(self, variance: float, steps: Array) -> None:
         super().__init__(steps, variance)
 
-    def derivatives(self, targets: Array, sources: Array, adjoint: Array) -> Derivatives:
+    def derivatives(self, targets: Array, sources: Array | None, adjoint: Array) -> Derivatives:
         by_point, sums = self._sums(targets, sources, adjoint)
-        return Derivatives(-self._factor * by_point, -self._factor * sums[3:], (sums[0],))
+        by_variance = sums[0] + (np.trace(adjoint) if sources is None else 0.0)
+        return Derivatives(-self._factor * by_point, -self._factor * sums[3:], (by_variance,))
