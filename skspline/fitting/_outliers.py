@@ -132,7 +132,7 @@ def _clip(task: Task, data: Observations, found: _Round, strict_rounds: int) -> 
 def _mixture_deviance(task: Task, data: Observations, found: _Round) -> float:
     """Return REML of the inliers, plus the deviance of the outliers as rare, uniform values."""
     path = Tridiagonal(Problem(task.space, found.kept))
-    score = path.scores("reml", path.choose("reml"), 0)[0] + math.log(2 * math.pi)
+    score = path.scores("reml", path.choose("reml"), 0)[0] + math.log(2 * math.pi * math.e)
     ranges = data.spread()[0] * data.magnitudes()[~found.inliers]
     of_outliers = 2 * np.log(ranges / _OUTLIER_PRIOR).sum()
     return path.dof * score - np.log(found.kept.weights).sum() + of_outliers

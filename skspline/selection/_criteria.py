@@ -26,7 +26,7 @@ import numpy as np
 from scipy import optimize
 
 from skspline.selection._projected import require_positive
-from skspline.selection._reml import restricted_deviance
+from skspline.selection._reml import deviance_per_dof
 from skspline.utils._tolerances import NEGLIGIBLE, ROUNDING, SINGLE, TINY
 from skspline.utils._typing import Array
 
@@ -103,7 +103,7 @@ class Path(ABC):
         if criterion != "reml":
             return log_error(squares, free, self.n_rows, self.noise_std)
         scale = None if self.noise_std is None else self.noise_std**2 / smoothings
-        return restricted_deviance(objective, log_determinant, self.dof, scale) / self.dof
+        return deviance_per_dof(objective, log_determinant, self.dof, scale)
 
     def edf(self, smoothing: Array) -> Array:
         """Return the trace of the hat matrix, which is the edf, at each smoothing."""

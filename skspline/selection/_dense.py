@@ -23,7 +23,7 @@ from skspline.families._base import Family, Prior, Window
 from skspline.selection._cross_validation import cross_validation
 from skspline.selection._dense_block import DenseBlock, Gram, Solved
 from skspline.selection._evaluation import Evaluation, HeldOut, Iterate
-from skspline.selection._reml import likeliest_scale, restricted_deviance
+from skspline.selection._reml import deviance_per_dof, likeliest_scale
 from skspline.spaces._space import NativeSpace
 from skspline.summation._radial import reach
 from skspline.utils._lapack import call
@@ -147,11 +147,16 @@ class DenseEvaluation(Evaluation):
             value, adjoint = cross_validation(self._criterion, inverse, coef, block.q, samples)
             return _Target(value, [adjoint.T], np.trace(adjoint))
         objective = max(sum(found.objective for found in solved), 0.0)
-        scale = likeliest_scale(objective, dof) if variance is None else variance / noise
-        value = restricted_deviance(objective, sum(s.log_determinant for s in solved), dof, scale)
+        log_determinant = sum(found.log_determinant for found in solved)
         if variance is None:
             # Like GCV, it is counted from the fit of the trend alone to the normalised values.
-            value -= restricted_deviance(1.0, 0.0, dof)
+            value = dof * (
+                deviance_per_dof(objective, log_determinant, dof) - deviance_per_dof(1.0, 0.0, dof)
+            )
+            scale = likeliest_scale(objective, dof)
+        else:
+            scale = variance / noise
+            value = dof * deviance_per_dof(objective, log_determinant, dof, scale)
         if not derive:
             return _Target(value, [], 0.0)
         for _, _, coef, inverse in solved:

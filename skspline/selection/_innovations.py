@@ -21,7 +21,7 @@ from skspline.data._observations import Observations
 from skspline.data._problem import Problem
 from skspline.geometry._neighbors import NeighborSearch, coarse_to_fine
 from skspline.geometry._tree import Cube
-from skspline.selection._reml import likeliest_scale, restricted_deviance
+from skspline.selection._reml import deviance_per_dof, likeliest_scale
 from skspline.spaces._anchors import Anchors
 from skspline.spaces._space import NativeSpace
 from skspline.summation._local import ABSENT, NUGGET, kernel_size, local_table, solve_locally
@@ -140,7 +140,9 @@ class Innovations(NamedTuple):
     @property
     def deviance(self) -> float:
         log_determinant, dof = self.weights @ np.log(self.variances), self.weights.sum()
-        return float(restricted_deviance(self._objective, log_determinant, dof, self.known_scale))
+        return float(
+            dof * deviance_per_dof(self._objective, log_determinant, dof, self.known_scale)
+        )
 
 
 class Conditioner:

@@ -16,11 +16,13 @@ def likeliest_scale(objective: Any, dof: float) -> Any:
     return objective / dof + TINY
 
 
-def restricted_deviance(objective: Any, log_determinant: Any, dof: float, scale: Any = None) -> Any:
-    """Return -2 log restricted likelihood, less dof log(2 pi), from numbers or arrays.
+def deviance_per_dof(objective: Any, log_determinant: Any, dof: float, scale: Any = None) -> Any:
+    """Return -2 log restricted likelihood over dof, from numbers or arrays.
 
     `objective` is y' A^-1 y, and `log_determinant` is that of A, both with the trend projected
-    out. A known noise gives the `scale`, which is otherwise profiled out.
+    out. A known noise gives the `scale`, and the result then lacks the constant log(2 pi).
+    Otherwise the scale is profiled out, and the result lacks log(2 pi e).
     """
-    scale = likeliest_scale(objective, dof) if scale is None else scale
-    return log_determinant + dof * np.log(scale) + objective / scale
+    if scale is None:
+        return np.log(likeliest_scale(objective, dof)) + log_determinant / dof
+    return np.log(scale) + (objective / scale + log_determinant) / dof
