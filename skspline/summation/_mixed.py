@@ -17,6 +17,7 @@ from skspline.compiler._lanes import LANES, absolute, clip, load, splat, store, 
 from skspline.summation._kernel import PairKernel
 from skspline.summation._loops import aligned_zeros
 from skspline.summation._rows import Rows
+from skspline.utils._progress import stage
 from skspline.utils._sizes import BLOCK
 from skspline.utils._threads import run_tasks, slices
 from skspline.utils._typing import Array
@@ -198,8 +199,15 @@ class _MixedKernel(PairKernel):
 
     def apply(self, a: Rows, b: Rows, coef: Array) -> Array:
         """Return the sums at rows that are values, or first derivatives in the numbers."""
-        if a.is_plain:
-            return super().apply(a, b, coef)
+        sources = [(b.take(part), coef[part]) for part in slices(b.n_items, 2 * _TILE)]
+
+        def values(part: slice) -> Array:
+            targets = a.take(part)
+            return np.sum([self.pointwise(targets, some) @ own for some, own in sources], axis=0)
+
+        if a.is_plain:  # Blocks that are cut along both sides stay in the cache.
+            with stage("summing"):
+                return np.vstack(run_tasks(values, slices(a.n_items, _TILE), advances=True))
 
         def gradients(part: slice) -> Array:
             targets = a.points[part]
