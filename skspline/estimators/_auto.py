@@ -9,18 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import Bunch, check_random_state
 from sklearn.utils._param_validation import Options, StrOptions
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
-from skspline.auto._encoding import MAP_FEATURES, Encoding, is_map
+from skspline.auto._choice import FOR_MAPS, Candidates, Chooser, Members
+from skspline.auto._encoding import Encoding
 from skspline.auto._importances import permutation_importances
-from skspline.auto._maps import average_for_map
 from skspline.auto._mixture import Mixture
-from skspline.auto._stacking import student_factor
-from skspline.auto._tables import average_for_table
-from skspline.data._covariates import find_covariates, read_table
-from skspline.data._dataset import ShapeConstraints
-from skspline.data._shape import read_shape
-from skspline.estimators._base import BaseSpline
+from skspline.data._covariates import read_table
 from skspline.estimators._docs import with_shared_docs
 from skspline.estimators._duchon import DuchonSpline
 from skspline.estimators._kernel import KernelSpline
@@ -29,27 +24,29 @@ from skspline.estimators._table import TableSpline
 from skspline.estimators._tension import TensionSpline
 from skspline.fitting._lazy import predict_lazily
 from skspline.fitting._persistence import costly_property
-from skspline.fitting._reading import read_arrays, read_dask
 from skspline.functionals import Functional
-from skspline.inputs._arrays import check_column_order, column_names
-from skspline.inputs._checks import check_columns, check_weights, require_target
-from skspline.inputs._columns import read_codes, table_levels
+from skspline.inputs._arrays import check_column_order
+from skspline.inputs._checks import check_columns, require_target
+from skspline.inputs._columns import read_codes
 from skspline.inputs._dask import is_dask
 from skspline.kernels import Bridging, Matern
 from skspline.selection._criteria import CRITERIA
-from skspline.solvers._refusals import refuse_combination
-from skspline.spaces._covariates import Covariate, coordinate_columns
 from skspline.utils._reporting import log
 from skspline.utils._typing import Array, Plain
 
-_FOR_MAPS = (
-    "is for maps, but X was a table: it had more than three columns, categories, or missing or "
-    "wild entries."
-)
 
-
-_Members = list[tuple[float, BaseSpline]]
-"""Fitted splines, each after its weight."""
+def _candidates(parameters: Plain) -> Candidates:
+    """Return the splines that AutoSpline chooses among, with the parameters that they all share."""
+    return Candidates(
+        flexible=[
+            KernelSpline(Bridging("auto", "auto"), length_scale="full", **parameters),
+            KernelSpline(Matern("auto"), length_scale="full", **parameters),
+        ],
+        rough=TensionSpline(tau="auto", length_scale="full", **parameters),
+        default=TensionSpline(length_scale="full", **parameters),
+        high_dimensional=DuchonSpline(s="auto", length_scale="auto", **parameters),
+        table=partial(TableSpline, **parameters),
+    )
 
 
 @with_shared_docs
@@ -226,111 +223,13 @@ class AutoSpline(Regressor):
         """
         with self._fitting() as seed:
             require_target(self, y)
-            fit = self._fit_on_dask if is_dask(X) else self._fit_in_memory
-            self._fitted, members, self.widening_ = fit(X, y, sample_weight, seed)
-            self._store(sorted(members, key=lambda pair: -pair[0]))
+            parameters = {name: getattr(self, name) for name in Regressor._parameter_constraints}
+            choice = Chooser(self, parameters, _candidates, seed).choose(X, y, sample_weight)
+            self._fitted, self.widening_ = choice.encoding, choice.widening
+            self._store(sorted(choice.members, key=lambda pair: -pair[0]))
         return self
 
-    def _shared_parameters(self) -> Plain:
-        return {name: getattr(self, name) for name in Regressor._parameter_constraints}
-
-    def _fit_in_memory(
-        self, X: Any, y: Any, sample_weight: Any, seed: int
-    ) -> tuple[Encoding, _Members, float]:
-        """Read the columns, and fit them as a map or as a table."""
-        columns, names = check_columns(self, X, reset=True), column_names(X)
-        weights = check_weights(sample_weight, len(columns[0].values))
-        used, width, categorical = weights > 0, len(columns), self.categorical_features
-        levels = table_levels(columns, names, used, categorical)
-        table = read_codes(columns, levels)
-        covariates = find_covariates(self.covariates, names, width, columns, used, categorical)
-        own = coordinate_columns(width, covariates)
-        if not is_map(table[np.ix_(used, own)], [levels[j] for j in own]):
-            self._refuse_options_of_maps(names, width, covariates)
-            encoding = Encoding.for_table(levels, table[used], seed)
-            return encoding, *self._fit_table(encoding, table, y, weights, seed)
-        table = read_table(columns, covariates, used) if covariates else table
-        sites = np.where(used[:, None] | np.isfinite(table), table, table[used.argmax()])
-        # The splines are given an array, so names become positions.
-        parameters = self._shared_parameters() | {
-            "covariates": [covariate.column for covariate in covariates] or None,
-            "monotonic_cst": read_shape(None, self.monotonic_cst, names, width, covariates).signs
-            or None,
-        }
-        found = self._fit_map(parameters, sites, y, weights, seed, covariates)
-        return Encoding.for_map(levels, table[used], seed), *found
-
-    def _fit_on_dask(
-        self, X: Any, y: Any, sample_weight: Any, seed: int
-    ) -> tuple[Encoding, _Members, float]:
-        if np.size(self.categorical_features) and np.ndim(self.categorical_features):
-            refuse_combination("dask_categories", "categorical_features needs")
-        if hasattr(X, "columns"):
-            validate_data(self, X._meta, skip_check_array=True)
-        members, widening = self._fit_map(self._shared_parameters(), X, y, sample_weight, seed)
-        self.n_features_in_ = members[0][1].n_features_in_
-        return Encoding.for_dask(members[0][1]._model, seed), members, widening
-
-    def _fit_map(
-        self,
-        parameters: Plain,
-        X: Any,
-        y: Any,
-        weights: Any,
-        seed: int,
-        covariates: Sequence[Covariate] = (),
-    ) -> tuple[_Members, float]:
-        """Fit a map, or a Dask collection with any number of features."""
-        # This spline reads the data, and is fitted itself if there is nothing to choose by.
-        fallback: BaseSpline = TensionSpline(length_scale="full", **parameters)
-        read = read_dask if is_dask(X) else partial(read_arrays, covariates=covariates)
-        dataset, members = read(fallback, X, y, weights, None, None), []
-        if dataset.domain.n_features > MAP_FEATURES:
-            fallback = DuchonSpline(s="auto", length_scale="auto", **parameters)
-        else:
-            candidates: list[BaseSpline] = [
-                KernelSpline(Bridging("auto", "auto"), length_scale="full", **parameters),
-                KernelSpline(Matern("auto"), length_scale="full", **parameters),
-                TensionSpline(tau="auto", length_scale="full", **parameters),
-            ]
-            *flexible, rough = (spline._family(dataset) for spline in candidates)
-            for weight, i, model in average_for_map(
-                flexible, rough, dataset, self.smoothing, self._options(seed)
-            ):
-                # The model is solved already, so its estimator is given it and the learned values.
-                spline = candidates[i]
-                spline.set_params(
-                    **{name: getattr(model.settings, name) for name in spline._reported}
-                )
-                spline._store(model, dataset)
-                members.append((weight, spline))
-        if not members:
-            fallback._fit(dataset, seed)
-            members = [(1.0, fallback)]
-        for _, spline in members:
-            spline.n_features_in_ = dataset.inputs.n_features
-            spline.__dict__.pop("feature_names_in_", None)
-        return members, student_factor(dataset.n_samples)
-
-    def _fit_table(
-        self, encoding: Encoding, table: Array, y: Any, weights: Array, seed: int
-    ) -> tuple[_Members, float]:
-        assert encoding.quantiles is not None
-        parameters, members = self._shared_parameters(), _Members()
-        dataset = read_arrays(
-            TableSpline(**parameters), encoding.rows(table), y, weights, None, None
-        )
-        chosen, factor = average_for_table(
-            encoding.quantiles, dataset, self.smoothing, self._options(seed)
-        )
-        for weight, settings, smoothing in chosen:
-            spline = TableSpline(settings.to_plain(), **parameters).set_params(smoothing=smoothing)
-            spline._fit(dataset, seed)
-            spline.n_features_in_ = dataset.inputs.n_features
-            members.append((weight, spline))
-        return members, factor * student_factor(dataset.n_samples)
-
-    def _store(self, members: _Members) -> None:
+    def _store(self, members: Members) -> None:
         self.weights_ = np.array([weight for weight, _ in members])
         self.estimators_ = [spline for _, spline in members]
         self.kind_ = "table" if self._fitted.quantiles else "map"
@@ -350,20 +249,6 @@ class AutoSpline(Regressor):
     def _mixture(self) -> Mixture:
         return Mixture(self.weights_, self.widening_)
 
-    def _refuse_options_of_maps(
-        self, names: list[str], width: int, covariates: list[Covariate]
-    ) -> None:
-        shape = read_shape(self.bounds, self.monotonic_cst, names, width, covariates)
-        given = {
-            "covariates": bool(covariates),
-            "noise_std": self.noise_std is not None,
-            "loss": self.loss != "squared_error",
-            "bounds": shape[:2] != ShapeConstraints()[:2],
-            "monotonic_cst": bool(shape.signs),
-        }
-        for name in (name for name, is_given in given.items() if is_given):
-            refuse_combination("table_options", f"{name} {_FOR_MAPS}")
-
     def _table(self, X: ArrayLike) -> Array:
         check_is_fitted(self)
         columns, covariates = (
@@ -381,7 +266,7 @@ class AutoSpline(Regressor):
     def _require_map(self, what: str, error: type[Exception]) -> None:
         check_is_fitted(self)
         if self.kind_ != "map":
-            raise error(f"{what} {_FOR_MAPS}")
+            raise error(f"{what} {FOR_MAPS}")
 
     @costly_property
     def covariate_std_(self) -> Array:

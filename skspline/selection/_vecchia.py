@@ -47,7 +47,7 @@ _STALE = 1.5
 @dataclass(frozen=True, eq=False)
 class VecchiaIterate(Iterate):
     innovations: list[Innovations]
-    """Those of each target."""
+    """The innovations of each target."""
 
 
 class VecchiaEvaluation(Evaluation):

@@ -35,7 +35,7 @@ class Options(NamedTuple):
     seed: int
     tile_size: int | None = None
     guesses: Mapping[int, float] = {}
-    """For some targets, a smoothing in the user's units from which a search may start."""
+    """A start for the search of some targets' smoothing, in the user's units."""
     start: Array | None = None
     """The coefficients of a similar fit, from which an iteration may start."""
     needs_response: bool = False

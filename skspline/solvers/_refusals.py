@@ -27,7 +27,7 @@ class RefusedOption(NamedTuple):
     """The option, as the manual names it."""
     is_asked: Callable[["Task"], bool]
     reasons: Mapping[str, str]
-    """For each solver that refuses, a clause that completes "The solver does not apply: "."""
+    """The reason of each solver that refuses, to follow "The solver does not apply: "."""
 
 
 class RefusedResult(NamedTuple):
@@ -36,7 +36,7 @@ class RefusedResult(NamedTuple):
     label: str
     """The result, as the manual names it."""
     messages: Mapping[str, str]
-    """For each solver that refuses, the message of the error, with its cause and remedy."""
+    """The error message of each solver that refuses, with its cause and remedy."""
 
 
 class RefusedCombination(NamedTuple):

@@ -36,10 +36,10 @@ class Derivatives(NamedTuple):
     """The derivatives of sum(adjoint * K), with the sources held still."""
 
     points: Array
-    """Those in the numbers of each target."""
+    """The derivatives in the numbers of each target."""
     steps: Array
     parameters: tuple[float, ...]
-    """Those in the kernel's other parameters, in the order of its constructor."""
+    """The derivatives in the kernel's other parameters, in the order of its constructor."""
 
 
 @helper

@@ -65,7 +65,7 @@ class ExchangeResult(NamedTuple):
 
     expansion: Expansion
     active: list[Array]
-    """For each constraint set, the keys of the constraints that bind."""
+    """The keys of the constraints that bind, for each constraint set."""
     multipliers: list[Array]
     violation: float
     """A bound on the violation that is left, relative to the spread of y."""
