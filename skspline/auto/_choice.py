@@ -32,7 +32,7 @@ Members = list[tuple[float, Any]]
 """Fitted splines, each after its weight."""
 
 
-class Candidates(NamedTuple):
+class CandidateSplines(NamedTuple):
     """The unfitted estimators that may be chosen."""
 
     flexible: list[Any]
@@ -46,7 +46,9 @@ class Candidates(NamedTuple):
     """The constructor of a table's spline, which takes what was learned."""
 
 
-class Choice(NamedTuple):
+class Average(NamedTuple):
+    """The fitted splines that were chosen, and how the input reaches them."""
+
     encoding: Encoding
     members: Members
     widening: float
@@ -60,12 +62,16 @@ class Chooser:
     """
 
     def __init__(
-        self, auto: Any, parameters: Plain, candidates: Callable[[Plain], Candidates], seed: int
+        self,
+        auto: Any,
+        parameters: Plain,
+        candidates: Callable[[Plain], CandidateSplines],
+        seed: int,
     ) -> None:
         self._auto, self._parameters, self._candidates = auto, parameters, candidates
         self._seed, self._options = seed, auto._options(seed)
 
-    def choose(self, X: Any, y: Any, sample_weight: Any) -> Choice:
+    def choose(self, X: Any, y: Any, sample_weight: Any) -> Average:
         if is_dask(X):
             return self._on_dask(X, y, sample_weight)
         auto, columns, names = self._auto, check_columns(self._auto, X, reset=True), column_names(X)
@@ -87,9 +93,9 @@ class Chooser:
         positions = [covariate.column for covariate in covariates]
         by_position = {"covariates": positions or None, "monotonic_cst": shape.signs or None}
         found = self._map(self._parameters | by_position, sites, y, weights, covariates)
-        return Choice(Encoding.for_map(levels, table[used], self._seed), *found)
+        return Average(Encoding.for_map(levels, table[used], self._seed), *found)
 
-    def _on_dask(self, X: Any, y: Any, sample_weight: Any) -> Choice:
+    def _on_dask(self, X: Any, y: Any, sample_weight: Any) -> Average:
         auto = self._auto
         if np.size(auto.categorical_features) and np.ndim(auto.categorical_features):
             refuse_combination("dask_categories", "categorical_features needs")
@@ -98,7 +104,7 @@ class Chooser:
         members, widening = self._map(self._parameters, X, y, sample_weight)
         first = members[0][1]
         auto.n_features_in_ = first.n_features_in_
-        return Choice(Encoding.for_dask(first._model, self._seed), members, widening)
+        return Average(Encoding.for_dask(first._model, self._seed), members, widening)
 
     def _map(
         self, parameters: Plain, X: Any, y: Any, weights: Any, covariates: Sequence[Covariate] = ()
@@ -117,7 +123,7 @@ class Chooser:
             members = [(1.0, alone)]
         for _, spline in members:
             spline.n_features_in_ = dataset.inputs.n_features
-            vars(spline).pop("feature_names_in_", None)
+            spline.__dict__.pop("feature_names_in_", None)
         return members, student_factor(dataset.n_samples)
 
     def _averaged(self, splines: list[Any], dataset: Dataset) -> Members:
@@ -129,7 +135,7 @@ class Chooser:
             splines[i].set_params(**learned)._store(model, dataset)
         return [(weight, splines[i]) for weight, i, _ in found]
 
-    def _table(self, encoding: Encoding, table: Array, y: Any, weights: Array) -> Choice:
+    def _table(self, encoding: Encoding, table: Array, y: Any, weights: Array) -> Average:
         assert encoding.quantiles is not None
         make, members = self._candidates(self._parameters).table, Members()
         dataset = read_arrays(make(), encoding.rows(table), y, weights, None, None)
@@ -141,7 +147,7 @@ class Chooser:
             spline._fit(dataset, self._seed)
             spline.n_features_in_ = dataset.inputs.n_features
             members.append((weight, spline))
-        return Choice(encoding, members, factor * student_factor(dataset.n_samples))
+        return Average(encoding, members, factor * student_factor(dataset.n_samples))
 
     def _refuse_options_of_maps(self, covariates: list[Covariate], shape: ShapeConstraints) -> None:
         given = {

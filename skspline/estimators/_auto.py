@@ -11,7 +11,7 @@ from sklearn.utils import Bunch, check_random_state
 from sklearn.utils._param_validation import Options, StrOptions
 from sklearn.utils.validation import check_is_fitted
 
-from skspline.auto._choice import FOR_MAPS, Candidates, Chooser, Members
+from skspline.auto._choice import FOR_MAPS, CandidateSplines, Chooser, Members
 from skspline.auto._encoding import Encoding
 from skspline.auto._importances import permutation_importances
 from skspline.auto._mixture import Mixture
@@ -35,9 +35,9 @@ from skspline.utils._reporting import log
 from skspline.utils._typing import Array, Plain
 
 
-def _candidates(parameters: Plain) -> Candidates:
+def _candidates(parameters: Plain) -> CandidateSplines:
     """Return the splines that AutoSpline chooses among, with the parameters that they all share."""
-    return Candidates(
+    return CandidateSplines(
         flexible=[
             KernelSpline(Bridging("auto", "auto"), length_scale="full", **parameters),
             KernelSpline(Matern("auto"), length_scale="full", **parameters),
