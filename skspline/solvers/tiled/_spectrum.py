@@ -14,7 +14,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg
 from scipy.spatial import cKDTree
 
 from skspline.data._observations import Observations
@@ -88,7 +87,7 @@ class SpectrumSampler:
             return np.zeros(0), columns[:0]
         contrasts = roots * np.linalg.qr(roots * trend, mode="complete")[0][:, trend.shape[1] :]
         kernel = space.kernel.block(rows, rows)
-        values, vectors = linalg.eigh(contrasts.T @ kernel @ contrasts, driver="evd")
+        values, vectors = np.linalg.eigh(contrasts.T @ kernel @ contrasts)
         rounding = EPS * np.abs(kernel).max() * data.weights.sum()
         return np.maximum(values, rounding), vectors.T @ (contrasts.T @ columns)
 
