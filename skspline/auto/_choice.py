@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.utils.validation import validate_data
 
+from skspline.auto._average import Average, Members
 from skspline.auto._encoding import MAP_FEATURES, Encoding, is_map
 from skspline.auto._maps import average_for_map
 from skspline.auto._stacking import student_factor
-from skspline.auto._tables import average_for_table
+from skspline.auto._table_fit import TableInput, fit_table
 from skspline.data._covariates import find_covariates, read_table
-from skspline.data._dataset import Dataset, ShapeConstraints
+from skspline.data._dataset import Dataset
 from skspline.data._shape import read_shape
 from skspline.fitting._reading import read_arrays, read_dask
 from skspline.inputs._arrays import column_names
@@ -21,15 +22,12 @@ from skspline.inputs._columns import read_codes, table_levels
 from skspline.inputs._dask import is_dask
 from skspline.solvers._refusals import refuse_combination
 from skspline.spaces._covariates import Covariate, coordinate_columns
-from skspline.utils._typing import Array, Plain
+from skspline.utils._typing import Plain
 
 FOR_MAPS = (
     "is for maps, but X was a table: it had more than three columns, categories, or missing or "
     "wild entries."
 )
-
-Members = list[tuple[float, Any]]
-"""Fitted splines, each after its weight."""
 
 
 class CandidateSplines(NamedTuple):
@@ -44,15 +42,6 @@ class CandidateSplines(NamedTuple):
     """The spline for a Dask collection with more columns than a map has."""
     table: Callable[..., Any]
     """The constructor of a table's spline, which takes what was learned."""
-
-
-class Average(NamedTuple):
-    """The fitted splines that were chosen, and how the input reaches them."""
-
-    encoding: Encoding
-    members: Members
-    widening: float
-    """The factor on the members' error bars."""
 
 
 class Chooser:
@@ -83,10 +72,9 @@ class Chooser:
         shape = read_shape(auto.bounds, auto.monotonic_cst, names, width, covariates)
         own = coordinate_columns(width, covariates)
         if not is_map(table[np.ix_(used, own)], [levels[j] for j in own]):
-            self._refuse_options_of_maps(covariates, shape)
-            return self._table(
-                Encoding.for_table(levels, table[used], self._seed), table, y, weights
-            )
+            make = self._candidates(self._parameters).table
+            given = TableInput(columns, levels, covariates, shape, y, weights)
+            return fit_table(make, given, self._options)
         # The splines are given an array, so names become positions and labels become keys.
         table = read_table(columns, covariates, used) if covariates else table
         sites = np.where(used[:, None] | np.isfinite(table), table, table[used.argmax()])
@@ -134,28 +122,3 @@ class Chooser:
             learned = {name: getattr(model.settings, name) for name in splines[i]._reported}
             splines[i].set_params(**learned)._store(model, dataset)
         return [(weight, splines[i]) for weight, i, _ in found]
-
-    def _table(self, encoding: Encoding, table: Array, y: Any, weights: Array) -> Average:
-        assert encoding.quantiles is not None
-        make, members = self._candidates(self._parameters).table, Members()
-        dataset = read_arrays(make(), encoding.rows(table), y, weights, None, None)
-        found, factor = average_for_table(
-            encoding.quantiles, dataset, self._auto.smoothing, self._options
-        )
-        for weight, settings, smoothing in found:
-            spline = make(settings.to_plain(), smoothing=smoothing)
-            spline._fit(dataset, self._seed)
-            spline.n_features_in_ = dataset.inputs.n_features
-            members.append((weight, spline))
-        return Average(encoding, members, factor * student_factor(dataset.n_samples))
-
-    def _refuse_options_of_maps(self, covariates: list[Covariate], shape: ShapeConstraints) -> None:
-        given = {
-            "covariates": bool(covariates),
-            "noise_std": self._auto.noise_std is not None,
-            "loss": self._auto.loss != "squared_error",
-            "bounds": shape[:2] != ShapeConstraints()[:2],
-            "monotonic_cst": bool(shape.signs),
-        }
-        for name in (name for name, is_given in given.items() if is_given):
-            refuse_combination("table_options", f"{name} {FOR_MAPS}")

@@ -93,6 +93,10 @@ class Dataset(ABC):
         self.inputs = CovariateDomain(domain, covariates) if covariates else domain
         self.likelihood: Likelihood = Normal()
         """The loss and the known noise. The weights join it when a stream is made."""
+        self.outlier_width: float | None = None
+        """The width of the widest patch of rows that a robust loss takes for outliers."""
+        self.duplicates = "auto"
+        """Whether equal rows are merged, as the estimators' parameter of that name says."""
         self.shape_constraints = ShapeConstraints()
         self.inliers: Array | None = None
         """The samples to learn from under a robust loss, once they are found."""

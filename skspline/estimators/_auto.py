@@ -11,7 +11,8 @@ from sklearn.utils import Bunch, check_random_state
 from sklearn.utils._param_validation import Options, StrOptions
 from sklearn.utils.validation import check_is_fitted
 
-from skspline.auto._choice import FOR_MAPS, CandidateSplines, Chooser, Members
+from skspline.auto._average import Members
+from skspline.auto._choice import FOR_MAPS, CandidateSplines, Chooser
 from skspline.auto._encoding import Encoding
 from skspline.auto._importances import permutation_importances
 from skspline.auto._mixture import Mixture
@@ -67,6 +68,8 @@ class AutoSpline(Regressor):
 
     Parameters
     ----------
+    kind : {"auto", "map", "table"}, default="auto"
+        What X is taken for.
     categorical_features : "from_dtype", None or array-like, default="from_dtype"
         The columns that are categories: a mask, positions or names. "from_dtype" takes
         categorical and boolean columns. Strings are categories in any case. Missing and unseen
@@ -140,19 +143,23 @@ class AutoSpline(Regressor):
     _parameter_constraints = {
         **Regressor._parameter_constraints,
         "smoothing": [StrOptions({*CRITERIA}), Options(Real, {0})],
+        "kind": [StrOptions({"auto", "map", "table"})],
         "categorical_features": ["array-like", StrOptions({"from_dtype"}), None],
     }
 
     def __init__(
         self,
         *,
+        kind: str = "auto",
         categorical_features: Any = "from_dtype",
         smoothing: float | str = "reml",
         covariates: ArrayLike | None = None,
         noise_std: float | None = None,
         loss: str = "squared_error",
+        outlier_width: float | None = None,
         bounds: tuple[float | None, float | None] | None = None,
         monotonic_cst: ArrayLike | dict[str, int] | None = None,
+        duplicates: str = "auto",
         solver: str = "auto",
         tol: float = 1e-6,
         n_knots: int = 2000,
@@ -166,8 +173,10 @@ class AutoSpline(Regressor):
             covariates=covariates,
             noise_std=noise_std,
             loss=loss,
+            outlier_width=outlier_width,
             bounds=bounds,
             monotonic_cst=monotonic_cst,
+            duplicates=duplicates,
             solver=solver,
             tol=tol,
             n_knots=n_knots,
@@ -176,6 +185,7 @@ class AutoSpline(Regressor):
             verbose=verbose,
             random_state=random_state,
         )
+        self.kind = kind
         self.categorical_features = categorical_features
 
     _fitted: Encoding

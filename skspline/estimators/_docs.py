@@ -63,12 +63,18 @@ noise_std : float, optional
 loss : {"squared_error", "huber", "cauchy"}, default="squared_error"
     "huber" limits the influence of outliers, and "cauchy" all but ignores them. The noise
     and the smoothing then come from a fit without the outliers.
+outlier_width : float, optional
+    The width, in the units of X, of the widest run or patch of rows that a robust `loss` is to
+    take for outliers. By default, rows that agree with each other are signal.
 bounds : pair of float or None, optional
     The least and the greatest value of a scalar function, with None for no limit. Error bars
     take no account of this or of `monotonic_cst`.
 monotonic_cst : array-like of shape (n_features,) or dict, optional
     The direction of a scalar function along each feature: 1 if it may not fall, -1 if it may
-    not rise, and otherwise 0. A dictionary gives the same by the names of columns.""",
+    not rise, and otherwise 0. A dictionary gives the same by the names of columns.
+duplicates : {"auto", "merge", "keep"}, default="auto"
+    Whether rows that are equal in both X and y are one measurement listed again, and are merged,
+    or are separate measurements, and are kept. See :doc:`/input` for how "auto" decides.""",
     "{optional_attributes}": """\
 covariate_coef_ : ndarray of shape (n_coefficients,) or (n_columns, n_coefficients)
     The coefficients of the `covariates`, if there are any. A column of numbers has a slope,

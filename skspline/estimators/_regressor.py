@@ -32,8 +32,10 @@ class Regressor(MultiOutputMixin, RegressorMixin, Versioned, ABC):
         "covariates": ["array-like", None],
         "noise_std": [Interval(Real, 0, math.inf, closed="neither"), None],
         "loss": [StrOptions({*LIKELIHOODS})],
+        "outlier_width": [Interval(Real, 0, math.inf, closed="left"), None],
         "bounds": ["array-like", None],
         "monotonic_cst": ["array-like", dict, None],
+        "duplicates": [StrOptions({"auto", "merge", "keep"})],
         "solver": [StrOptions({"auto", *SOLVERS})],
         "tol": [Interval(Real, 0, 1, closed="neither")],
         "n_knots": [Interval(Integral, 1, None, closed="left")],
@@ -55,8 +57,10 @@ class Regressor(MultiOutputMixin, RegressorMixin, Versioned, ABC):
         covariates: Any,
         noise_std: float | None,
         loss: str,
+        outlier_width: float | None,
         bounds: Any,
         monotonic_cst: Any,
+        duplicates: str,
         solver: str,
         tol: float,
         n_knots: int,
@@ -69,8 +73,10 @@ class Regressor(MultiOutputMixin, RegressorMixin, Versioned, ABC):
         self.covariates = covariates
         self.noise_std = noise_std
         self.loss = loss
+        self.outlier_width = outlier_width
         self.bounds = bounds
         self.monotonic_cst = monotonic_cst
+        self.duplicates = duplicates
         self.solver = solver
         self.tol = tol
         self.n_knots = n_knots

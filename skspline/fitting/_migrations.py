@@ -32,6 +32,10 @@ def _from_1(state: Plain) -> Plain:
 def _from_2(state: Plain) -> Plain:
     """Join the three levels of a fitted spline into one, and rename the parts of a table's."""
     fitted = dict(state.get("_fitted", {}))
+    if "smoothing" in state:  # It is a regressor.
+        state = {**state, "outlier_width": None, "duplicates": "auto"}
+    if "categorical_features" in state:
+        state = {**state, "kind": "auto"}
     if state.get("learned"):  # It is one of a table's splines.
         learned = {"warps": state["learned"]["warps"], "terms": state["learned"]["shape"]}
         state, fitted["settings"] = {**state, "learned": learned}, learned

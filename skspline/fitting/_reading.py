@@ -41,8 +41,10 @@ class _Estimator(Protocol):
     covariates: Any
     noise_std: float | None
     loss: str
+    outlier_width: float | None
     bounds: Any
     monotonic_cst: Any
+    duplicates: str
     solver: str
     n_knots: int
     n_features_in_: int
@@ -68,6 +70,7 @@ def _apply_parameters(
     dataset.inputs.check_names(names)
     noise_std = None if estimator.noise_std is None else float(estimator.noise_std)
     dataset.likelihood = LIKELIHOODS[estimator.loss](noise_std=noise_std)
+    dataset.outlier_width, dataset.duplicates = estimator.outlier_width, estimator.duplicates
     shape = estimator.bounds, estimator.monotonic_cst
     dataset.shape_constraints = read_shape(*shape, names, dataset.inputs.n_features, covariates)
     if dataset.domain.n_components > 1 and dataset.shape_constraints != ShapeConstraints():

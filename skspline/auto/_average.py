@@ -1,0 +1,17 @@
+"""What AutoSpline's fit of a map or of a table returns."""
+
+from typing import Any, NamedTuple
+
+from skspline.auto._encoding import Encoding
+
+Members = list[tuple[float, Any]]
+"""Fitted splines, each after its weight."""
+
+
+class Average(NamedTuple):
+    """The fitted splines that were chosen, and how the input reaches them."""
+
+    encoding: Encoding
+    members: Members
+    widening: float
+    """The factor on the members' error bars."""
