@@ -1,19 +1,22 @@
 """How AutoSpline's input reaches its splines: as the sites of a map, or the rows of a table."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from skspline.auto._gaps import GapVariances
+from skspline.auto._linear import LinearEncoder
+from skspline.auto._monotone import Lattices
 from skspline.auto._quantiles import NumberColumn, QuantileEncoder
 from skspline.exceptions import AccuracyWarning
 from skspline.fitting._model import FittedModel
 from skspline.geometry._sites import wild_entries
 from skspline.inputs._arrays import require_finite
-from skspline.inputs._columns import Level
+from skspline.inputs._columns import MISSING, Level
 from skspline.spaces._covariates import coordinate_columns
-from skspline.summation._rows import Rows
 from skspline.utils._reporting import name_rows, warn
-from skspline.utils._sizes import SAMPLE_ROWS
 from skspline.utils._typing import Array, Plain
 
 MAP_FEATURES = 3
@@ -53,6 +56,13 @@ class Encoding:
     """The further encoding of a table. A map has none."""
     sample: Array
     """Some of the rows that were fitted."""
+    linear: LinearEncoder | None = None
+    gaps: GapVariances | None = None
+    """Only tables have these two, and not those in formats 1 and 2."""
+    covariates: Sequence[int] = ()
+    """The columns of a table that reach its splines unchanged, after all the others."""
+    lattices: Lattices | None = None
+    """What makes a table's predictions monotone, if they must be."""
 
     @classmethod
     def for_map(cls, levels: list[list[Level] | None], table: Array, seed: int) -> "Encoding":
@@ -60,13 +70,23 @@ class Encoding:
         return cls(levels, None, np.vstack([_some(table, seed), ends]))
 
     @classmethod
-    def for_table(cls, levels: list[list[Level] | None], table: Array, seed: int) -> "Encoding":
+    def for_table(
+        cls,
+        levels: list[list[Level] | None],
+        table: Array,
+        seed: int,
+        covariates: Sequence[int] = (),
+    ) -> "Encoding":
         # With distinct and sorted rows, nothing depends on their order or their repeats.
         keys = np.where(np.isnan(table), np.inf, np.nan_to_num(table))
         _, first, counts = np.unique(keys, axis=0, return_index=True, return_counts=True)
         distinct = table[first]
         is_category = np.array([own is not None for own in levels])
-        return cls(levels, QuantileEncoder.of(distinct, counts, is_category), _some(distinct, seed))
+        own = ~np.isin(np.arange(len(levels)), covariates)
+        quantiles = QuantileEncoder.of(distinct, counts, is_category, own)
+        linear = LinearEncoder.of(quantiles.tame(distinct))
+        gaps = GapVariances(np.zeros(len(levels)), np.zeros((len(levels), 1)))
+        return cls(levels, quantiles, _some(distinct, seed), linear, gaps, [*covariates])
 
     @classmethod
     def for_dask(cls, model: FittedModel, seed: int) -> "Encoding":
@@ -80,13 +100,25 @@ class Encoding:
 
     def rows(self, table: Array) -> Array:
         """Return the X of the splines."""
-        if self.quantiles is not None:
-            return self.quantiles.rows(table)
-        require_finite(table, "X")
-        return table
+        if self.quantiles is None:
+            require_finite(table, "X")
+            return table
+        covariates = table[:, [*self.covariates]]
+        require_finite(covariates, "A covariate")
+        linear = [self.linear.columns(self.quantiles.tame(table))] if self.linear else []
+        return np.hstack([self.quantiles.rows(table), *linear, covariates])
+
+    def find_gaps(self, table: Array) -> Array:
+        """Return a mask of the missing and wild entries in the columns that a table's fit uses."""
+        assert self.quantiles is not None
+        out, categories = np.zeros(table.shape, dtype=bool), self.quantiles.categories
+        for axis in self.quantiles.axes:
+            out[:, axis.column] = np.isnan(axis.tame(table)) & (len(axis.knots) > 1)
+        out[:, categories] = table[:, categories] == MISSING
+        return out
 
     def check_reach(self, table: Array) -> None:
-        """Warn far outside a map, whose spline goes on growing where a table's stays level."""
+        """Warn far outside a map, whose spline goes on growing where a table's sets a limit."""
         if self.quantiles is not None or len(self.sample) < 2:
             return
         extents = np.ptp(self.sample, axis=0)
@@ -102,36 +134,15 @@ class Encoding:
                 AccuracyWarning,
             )
 
-    def added_variance(self, model: FittedModel, table: Array) -> Array:
-        """Return the variance that clipped and newly missing entries add, by row and target.
-
-        It is that of the change in the function when those columns move as far as they may be off.
-        """
-        assert self.quantiles is not None
-        deviations = np.column_stack([axis.uncertainty(table) for axis in self.quantiles.axes])
-        centers, width = model.expansion.centers[0].points, 2 * deviations.shape[1]
-        spreads = centers[:: len(centers) // SAMPLE_ROWS + 1, :width].std(axis=0)
-        steps = np.zeros((len(table) + 1, centers.shape[1]))
-        steps[1:, :width] = np.tile(deviations, 2) * spreads
-        values = model.space.kernel.block(Rows(steps[:1]), Rows(steps))[0]
-        return 2 * np.maximum(values[0] - values[1:], 0.0)[:, None] * model.scale
-
-    def table_gradient(self, model: FittedModel, table: Array) -> Array:
-        """Return the gradient of a table's spline in the user's columns, by the chain rule."""
-        assert self.quantiles is not None
-        rows = model.space.inputs.gradient(self.rows(table))
-        slopes = model.evaluate(rows).reshape(len(table), rows.n_outputs, -1)
-        out = np.zeros((len(table), slopes.shape[2], table.shape[1]))
-        for j, axis in enumerate(self.quantiles.axes):
-            out[..., axis.column] = slopes[:, j] * axis.slopes(table)[:, None]
-        return out.reshape(len(table), *model.target_shape, -1)
-
     def to_plain(self) -> Plain:
         quantiles = self.quantiles and {
             **self.quantiles._asdict(),
             "axes": [axis._asdict() for axis in self.quantiles.axes],
         }
-        return {"levels": self.levels, "quantiles": quantiles, "sample": self.sample}
+        parts = {"linear": self.linear, "gaps": self.gaps}
+        plain = {name: part and part._asdict() for name, part in parts.items()}
+        lattices = self.lattices and self.lattices.to_plain()
+        return {**vars(self), **plain, "quantiles": quantiles, "lattices": lattices}
 
     @classmethod
     def from_plain(cls, plain: Plain) -> "Encoding":
@@ -139,4 +150,10 @@ class Encoding:
         if quantiles is not None:
             axes = [NumberColumn(**axis) for axis in quantiles["axes"]]
             quantiles = QuantileEncoder(**{**quantiles, "axes": axes})
-        return cls(plain["levels"], quantiles, plain["sample"])
+        readers: dict[str, Callable[[Any], Any]] = {
+            "linear": lambda part: LinearEncoder(**part),
+            "gaps": lambda part: GapVariances(**part),
+            "lattices": Lattices.from_plain,
+        }
+        parts = {name: read(plain[name]) for name, read in readers.items() if plain.get(name)}
+        return cls(**{**plain, **parts, "quantiles": quantiles})

@@ -1,22 +1,23 @@
 """Turns the numbers of a table into quantile coordinates, which `spaces._table` then warps.
 
-The far tails of a column are first compressed by an inverse hyperbolic sine, and new entries are
-clipped to the range that was seen. A missing entry is put at the median, and is marked by a missing
-indicator, which is a category of its own.
+The far tails of a column are first compressed by an inverse hyperbolic sine. The coordinates carry
+on beyond the range that was seen, except that a wild entry is clipped to it. A missing entry is put
+at the median, and is marked by a missing indicator, which is a category of its own.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
+from skspline.auto._linear import REACH
 from skspline.utils._tolerances import TINY
 from skspline.utils._typing import Array
 
 _N_INTERVALS = 8
 # These quantiles bound the bulk of a column. One more such range away, values grow logarithmically.
 _BULK = (0.02, 0.98)
-# A clipped entry is taken to be off by at most this many standard deviations.
-_MOST_DEVIATIONS = 3.0
+# At most this share of a column's distinct values can be wild at either end. More are a cluster.
+_FEW_WILD = 0.05
 # This stands for infinity, and can still be subtracted.
 _HUGE = 1 / TINY
 
@@ -34,6 +35,22 @@ def _compressed(values: Array, low: float, high: float) -> tuple[Array, Array]:
     return inside + width * np.arcsinh(beyond), 1 / np.hypot(1, beyond)
 
 
+def _limits(distinct: Array) -> tuple[float, float]:
+    """Return the limits beyond which an entry is wild, for the sorted values of a column.
+
+    Starting from the central values, the range takes in all that are within reach of it.
+    """
+    few = max(int(_FEW_WILD * len(distinct)), 1) * (len(distinct) > 3)
+    inside = distinct[few : len(distinct) - few]
+    while True:
+        low, high = (float(inside[i]) for i in (0, -1))
+        limits = low - REACH * (high - low), high + REACH * (high - low)
+        within = distinct[(limits[0] <= distinct) & (distinct <= limits[1])]
+        if len(within) == len(inside):
+            return limits
+        inside = within
+
+
 class NumberColumn(NamedTuple):
     """How one column of numbers is encoded."""
 
@@ -45,6 +62,8 @@ class NumberColumn(NamedTuple):
     median: float
     spread: float
     has_gaps: bool
+    limits: tuple[float, float] = (np.inf, -np.inf)
+    """An entry beyond these is wild. Models in formats 1 and 2 clip every entry."""
 
     @classmethod
     def of(cls, column: int, values: Array) -> "NumberColumn":
@@ -62,32 +81,46 @@ class NumberColumn(NamedTuple):
         size = float(np.ptp(compressed))
         spread = size * float(np.std((compressed - knots[0]) / size)) if size else 0.0
         median, has_gaps = float(np.median(compressed)), bool(np.isnan(values).any())
-        return cls(column, low, high, knots, median, spread, has_gaps)
+        limits = _limits(np.unique(finite.clip(-_HUGE / 100, _HUGE / 100)))
+        return cls(column, low, high, knots, median, spread, has_gaps, limits)
+
+    def tame(self, table: Array) -> Array:
+        """Return the entries, with NaN in place of the wild ones."""
+        values = table[:, self.column]
+        return np.where((self.limits[0] <= values) & (values <= self.limits[1]), values, np.nan)
+
+    def _extended(self, table: Array) -> tuple[Array, Array]:
+        """Return the coordinates, and their slopes in the entries."""
+        compressed, slopes = _compressed(table[:, self.column], self.low, self.high)
+        is_tame, last = ~np.isnan(self.tame(table)), len(self.knots) - 1
+        if not last:
+            return np.zeros((2, len(table)))
+        filled = np.nan_to_num(compressed, nan=self.median)
+        interval = np.clip(np.searchsorted(self.knots, filled, side="right") - 1, 0, last - 1)
+        widths = np.diff(self.knots)[interval]
+        with np.errstate(over="ignore"):
+            free = interval + (filled - self.knots[interval]) / widths
+        # An end interval may be very narrow, so it is continued only so far.
+        margin = is_tame * last
+        coordinates = np.clip(free, -margin, last + margin)
+        return coordinates, np.nan_to_num(slopes / widths * (coordinates == free))
 
     def coordinates(self, table: Array) -> Array:
-        compressed = np.nan_to_num(
-            _compressed(table[:, self.column], self.low, self.high)[0], nan=self.median
-        )
-        return np.interp(compressed, self.knots, np.arange(len(self.knots)))
+        return self._extended(table)[0]
 
     def slopes(self, table: Array) -> Array:
         """Return the slope of the coordinates, or 0 where an entry is clipped or missing.
 
         At a knot it is the slope from the right, except at the last one.
         """
-        compressed, slopes = _compressed(table[:, self.column], self.low, self.high)
-        each = np.r_[0.0, 1 / np.diff(self.knots), 0.0]
-        above = np.searchsorted(self.knots, compressed, side="right") - (
-            compressed == self.knots[-1]
-        )
-        return np.nan_to_num(slopes * each[above])
+        return self._extended(table)[1]
 
-    def uncertainty(self, table: Array) -> Array:
-        """Return how far each entry may be from what stands in for it, in standard deviations."""
+    def excess(self, table: Array) -> Array:
+        """Return how many standard deviations each entry lies beyond the range that was seen."""
         compressed = _compressed(table[:, self.column], self.low, self.high)[0]
         excess = np.abs(compressed - np.clip(compressed, self.knots[0], self.knots[-1]))
-        deviations = np.minimum(excess, _MOST_DEVIATIONS * self.spread) / (self.spread or 1.0)
-        return np.nan_to_num(deviations, nan=0.0 if self.has_gaps else 1.0)
+        with np.errstate(over="ignore"):
+            return excess / (self.spread or np.inf)
 
     def unit_increments(self, coordinates: Array, ranked: bool) -> Array:
         """Return increments that give the column a unit spread, in its values or in its ranks."""
@@ -110,22 +143,28 @@ class QuantileEncoder(NamedTuple):
     categories: list[int]
 
     @classmethod
-    def of(cls, table: Array, counts: Array, is_category: Array) -> "QuantileEncoder":
+    def of(cls, table: Array, counts: Array, is_category: Array, own: Array) -> "QuantileEncoder":
         """Learn the encoding from the distinct rows, each of which occurs `counts` times.
 
-        Constant columns are left out. So are identifiers, whose labels tell all the rows apart and
-        mostly occur once.
+        Only the columns in the mask `own` are encoded. Constant ones are left out. So are
+        identifiers, whose labels tell all the rows apart and mostly occur once.
         """
         most_levels = len(table) if np.median(counts) > 1 else max(len(table) - 1, 2)
-        axes = [NumberColumn.of(j, table[:, j]) for j in np.flatnonzero(~is_category).tolist()]
+        axes = [
+            NumberColumn.of(j, table[:, j]) for j in np.flatnonzero(own & ~is_category).tolist()
+        ]
         marked = [a.column for a in axes if a.has_gaps and not np.isnan(table[:, a.column]).all()]
         categories = [
             j
-            for j in np.flatnonzero(is_category).tolist()
+            for j in np.flatnonzero(own & is_category).tolist()
             if 1 < len(np.unique(table[:, j])) <= most_levels
         ]
         varying = [axis for axis in axes if len(axis.knots) > 1]
-        return cls(varying or [NumberColumn.of(0, np.zeros(1))], marked, categories)
+        return cls(varying or [NumberColumn.of(int(own.argmax()), np.zeros(1))], marked, categories)
+
+    def tame(self, table: Array) -> Array:
+        """Return the numbers, with NaN in place of the wild ones."""
+        return np.column_stack([axis.tame(table) for axis in self.axes])
 
     def rows(self, table: Array) -> Array:
         coordinates = [axis.coordinates(table) for axis in self.axes]

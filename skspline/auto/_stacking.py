@@ -16,35 +16,29 @@ from skspline.utils._typing import Array
 
 # The entropy penalty has this factor, in units of the mean log density of a row.
 _PENALTY = 0.01
-# If the errors are optimistic, that factor grows by this over the number of rows.
-_OPTIMISM = 30
 # A candidate with a smaller share is not worth its fit.
 _LEAST_WEIGHT = 0.1
-# From this many errors, a 95% quantile is known about as well as the model gives it.
+# From this many errors, their 95% quantile is known about as well as their variance gives it.
 _QUANTILE_ROWS = 100
-# The calibration stays in this range. It is small where a few gross errors set the scale.
-_FACTOR_LIMITS = (0.1, 3.0)
+# The calibration is small where a few gross errors set the scale, but it is never less than this.
+_LEAST_FACTOR = 0.1
 # The mean, the smoothness, the range and the noise each use up a row.
 _SPENT_ROWS = 4
 
 
-def stacking_weights(
-    errors: Array, variances: Array, importance: Array | None = None, are_optimistic: bool = False
-) -> Array:
+def stacking_weights(errors: Array, variances: Array, importance: Array | None = None) -> Array:
     """Return the weights of some candidates, from arrays of shape (candidates, targets, rows).
 
-    `importance` weights the rows. The errors `are_optimistic` if many parameters were learned on
-    the rows that they are errors of.
+    `importance` weights the rows.
     """
-    count, _, n_rows = errors.shape
-    penalty = _PENALTY + are_optimistic * _OPTIMISM / n_rows
+    count = len(errors)
 
     def loss(logits: Array) -> float:
         weights = special.softmax(logits)
         error, variance = (np.tensordot(weights, each, 1) for each in (errors, variances))
         scale = np.average(error**2 / variance, axis=1, weights=importance) + TINY
         deviance = np.log(scale) + np.average(np.log(variance), axis=1, weights=importance)
-        return float(deviance.mean() / 2 - penalty * special.entr(weights).sum())
+        return float(deviance.mean() / 2 - _PENALTY * special.entr(weights).sum())
 
     weights = special.softmax(optimize.minimize(loss, np.zeros(count), jac="3-point").x)
     weights[weights < _LEAST_WEIGHT] = 0.0
@@ -55,9 +49,17 @@ def calibration(errors: Array, variances: Array, weights: Array) -> float:
     """Return the factor on the error bars with which the average's 95% intervals cover 95%."""
     error = np.tensordot(weights, errors, 1)
     disagreement = np.tensordot(weights, (errors - error) ** 2, 1)
-    wanted = np.maximum((error / special.ndtri(0.975)) ** 2 - disagreement, 0.0)
-    factor = np.sqrt(np.quantile(wanted / np.tensordot(weights, variances, 1), 0.95))
-    return float(np.clip(factor, *_FACTOR_LIMITS) ** (error.size / (error.size + _QUANTILE_ROWS)))
+    variance = np.tensordot(weights, variances, 1)
+    level = min(0.95 * (1 + 1 / error.size), 1.0)  # This is the rank of conformal prediction.
+    by_quantile = np.quantile(
+        ((error / special.ndtri(0.975)) ** 2 - disagreement) / variance, level
+    )
+    # Few errors seldom include the largest, so their mean square is raised by its standard error.
+    ratios = (error**2 - disagreement) / variance
+    by_mean = ratios.mean() + ratios.std() / math.sqrt(ratios.size)
+    share = error.size / (error.size + _QUANTILE_ROWS)
+    logs = np.log(np.maximum([by_quantile, by_mean], _LEAST_FACTOR**2)) / 2
+    return float(np.exp(logs @ [share, 1 - share]))
 
 
 def student_factor(n_samples: int) -> float:

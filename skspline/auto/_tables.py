@@ -1,10 +1,11 @@
 """Learns a table's space under each of several priors, and how to average the results.
 
-Leave-one-out errors are optimistic if the parameters were learned on their rows. That is allowed
-for by the number of parameters. But a wide table can be fitted by its scales alone, so it is judged
-on rows that are held back.
+A table's space has so many parameters that they alone can fit the rows that they are learned from.
+So the candidates are weighted, and their error bars calibrated, by cross-validation of the
+learning: each fold is predicted with parameters that were learned without it.
 """
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -17,36 +18,35 @@ from skspline.data._observations import Observations
 from skspline.data._problem import Problem
 from skspline.families._table import ColumnPriors, TableFamily, TableSettings, screen_columns
 from skspline.fitting._procedure import learning_rows
-from skspline.geometry._blocks import some_blocks
-from skspline.selection._blockwise import ALL_SEEN_ROWS, BlockwiseEvaluation, positions
+from skspline.selection._blockwise import (
+    ALL_SEEN_ROWS,
+    BlockwiseEvaluation,
+    learning_blocks,
+)
 from skspline.selection._evaluation import Iterate
 from skspline.selection._learning import EXACT_ROWS, informative, minimize
+from skspline.selection._ridge import likeliest_ridge
 from skspline.solvers._interface import Options
+from skspline.spaces._covariates import coordinate_columns
+from skspline.utils._threads import serial_blas
 from skspline.utils._typing import Array, Smoothing
 
-# These err differently, so their average is better than any. They were chosen on half of the
-# benchmark's tables.
+# The first three err differently, so their average is better than any. They were chosen on half of
+# the benchmark's tables. The last is for rows too few to tell the columns apart.
 PRIORS = (
     ColumnPriors(ranked=False, scale_std=1.0, rough_warp_std=0.7, mixing_std=0.5),
     ColumnPriors(ranked=False, scale_std=0.6, warp_std=0.5),
     ColumnPriors(ranked=True, scale_std=0.7, warp_std=0.25, mixing_std=0.5),
+    ColumnPriors(ranked=False, scale_std=0.05),
 )
-# In a wide table, warps could fit anything. Either a few columns matter, or all matter alike.
-_WIDE_PRIORS = (ColumnPriors(False, 1.0), ColumnPriors(True, 0.6), ColumnPriors(False, 0.05))
-# A table with this many columns for each row is wide.
-_WIDE = 0.15
-# This share of a wide table's rows is held back, if that makes at least so many.
-_HELD_BACK, _FEWEST_HELD = 1 / 3, 8
-# The candidates are compared on this many compact blocks.
-_COMPARED_BLOCKS = 2
+# Cross-validation has at least this many folds, and stops once it has predicted this many rows,
+# which give a coverage to within 1.5%.
+_FOLDS, _JUDGED_ROWS = 3, 250
+# A search takes these steps after its first ones. It takes the last of them on all rows, from the
+# mean of the folds' parameters: this many times the share of the rows that a fold lacked.
+_STEPS, _LAST_STEPS = 25, 54
 # With more rows than this, an average gains a percent and takes minutes.
 _MOST_AVERAGED_ROWS = 20_000
-# A parameter counts by its squared distance from the prior, but by no more than this.
-_MOST_PER_PARAMETER = 2.0
-# The 35 steps of a search explore about two directions each, and so learn at most this many.
-_MOST_LEARNED = 70
-# The allowance for learned parameters takes them to use up at most this share of the rows.
-_MOST_SPENT = 0.25
 
 
 class TableMember(NamedTuple):
@@ -54,21 +54,6 @@ class TableMember(NamedTuple):
     settings: TableSettings
     smoothing: Smoothing
     """The criterion that was asked for, or the learned value if the learner saw every row."""
-
-
-class _TableCandidate(NamedTuple):
-    family: TableFamily
-    evaluation: BlockwiseEvaluation
-    optimum: Iterate
-
-    @property
-    def n_learned(self) -> float:
-        """The effective number of parameters."""
-        x, size = self.optimum.x, self.family.size
-        squares = np.r_[
-            self.family.precision * x[:size] ** 2, self.family.noise_prior.precision * x[size:] ** 2
-        ]
-        return min(float(np.minimum(squares, _MOST_PER_PARAMETER).sum()), _MOST_LEARNED)
 
 
 def _sorted(data: Observations) -> Observations:
@@ -79,80 +64,116 @@ def _sorted(data: Observations) -> Observations:
     return moved.with_weights(data.weights[order])
 
 
-def _held_out(
-    candidates: list[_TableCandidate],
-    problem: Problem,
-    judged: Array,
-    smoothing: Smoothing,
-    seed: int,
-) -> Array:
-    """Return errors and variances at the `judged` rows, each as (candidates, targets, rows)."""
-    points = positions(candidates[0].family, problem, candidates[0].optimum.x)
-    blocks = some_blocks(points, EXACT_ROWS, _COMPARED_BLOCKS, seed)
-    each = [
-        BlockwiseEvaluation(c.family, problem, smoothing, seed, blocks).held_out(c.optimum)
-        for c in candidates
-    ]
-    return np.stack(each, axis=1)[..., np.isin(np.concatenate([*map(np.sort, blocks)]), judged)]
+def _folds(n: int, seed: int) -> list[Array]:
+    """Return the samples of as many folds as it takes to judge the candidates."""
+    seen = min(n, ALL_SEEN_ROWS)
+    count = max(_FOLDS, seen // (2 * _JUDGED_ROWS))
+    order = np.random.default_rng(seed).permutation(n)
+    return np.array_split(order, count)[: math.ceil(count * _JUDGED_ROWS / seen)]
 
 
-def average_for_table(
-    encoder: QuantileEncoder, dataset: Dataset, smoothing: Smoothing, options: Options
-) -> tuple[list[TableMember], float]:
-    """Return the spaces that are worth fitting, and the factor that calibrates their error bars."""
-    rows, seed = dataset.some_rows(dataset.n_samples)[0].points, options.seed
-    (n, width), is_wide = rows.shape, rows.shape[1] >= _WIDE * len(rows)
+class TableLearner:
+    """Learns from the rows of a dataset that `encoder` made, less any outliers found so far."""
 
-    def family_of(priors: ColumnPriors, relevances: Array) -> TableFamily:
-        return TableFamily(priors, encoder.unit_increments(rows, priors.ranked), relevances)
+    def __init__(
+        self, encoder: QuantileEncoder, dataset: Dataset, smoothing: Smoothing, options: Options
+    ) -> None:
+        self._dataset, self._smoothing, self._seed = dataset, smoothing, options.seed
+        rows = dataset.some_rows(dataset.n_samples)[0].points
+        self._bases = [encoder.unit_increments(rows, ranked) for ranked in (False, True)]
+        self._width = len(coordinate_columns(dataset.inputs.n_features, dataset.covariates))
+        self._width -= len(encoder.axes)
+        self._default = TableFamily(
+            PRIORS[0], self._bases[0], np.zeros(self._width), covariates=dataset.covariates
+        )
+        self._options = options
 
-    def candidate(priors: ColumnPriors, problem: Problem) -> _TableCandidate:
-        relevances = np.zeros(width)
-        if is_wide:
-            values = problem.values / np.where(
-                problem.values.any(axis=0), problem.values.std(axis=0), 1
+    @property
+    def default(self) -> TableSettings:
+        """The space in which the search starts."""
+        return self._default.settings(self._default.start)
+
+    def problem(self) -> Problem | None:
+        """Return the rows to learn from, or None if the trend alone explains them."""
+        space = self._default.reference()
+        data = _sorted(learning_rows(space, self._dataset, self._smoothing, self._options))
+        targets, problem = informative(Problem(space, data))
+        return problem if targets else None
+
+    def _families(self, problem: Problem) -> list[TableFamily]:
+        """Return the candidates, whose searches start from simple fits to these rows."""
+        sample = Problem(problem.space, problem.data.random_subset(EXACT_ROWS, self._seed))
+        rows, linear = np.hsplit(sample.data.groups[0].points, [self._width])
+        spreads = np.where(sample.values.any(axis=0), sample.values.std(axis=0), 1)
+        relevances = screen_columns(rows, sample.values / spreads)
+        ratio = likeliest_ridge(linear, sample).ratio
+        return [TableFamily(p, self._bases[p.ranked], relevances, ratio) for p in PRIORS]
+
+    def _search(self, family: TableFamily, problem: Problem, steps: int) -> Array:
+        evaluation = BlockwiseEvaluation(family, problem, self._smoothing, self._seed, steps=steps)
+        return minimize(evaluation, family.start)[1].x
+
+    def pilot(self) -> TableSettings:
+        """Return the space that the first prior gives on a sample, with no cross-validation."""
+        if (problem := self.problem()) is None:
+            return self.default
+        sample = Problem(problem.space, problem.data.random_subset(2 * _JUDGED_ROWS, self._seed))
+        family = self._families(sample)[0]
+        return family.settings(self._search(family, sample, _STEPS // 2))
+
+    def average(self) -> tuple[list[TableMember], float]:
+        """Return the spaces that are worth fitting, and the factor on their error bars."""
+        smoothing, seed = self._smoothing, self._seed
+        if (problem := self.problem()) is None:
+            return [TableMember(1.0, self.default, smoothing)], 1.0
+        n = problem.data.n_samples
+        folds, optima = _folds(n, seed), []
+        last_steps = round(_LAST_STEPS * min(len(folds[0]) / n, 1 / _FOLDS))
+        for fold in folds:
+            rest = Problem(problem.space, problem.data.subset(np.setdiff1d(np.arange(n), fold))[0])
+            families = self._families(rest)
+            optima.append([self._search(family, rest, _STEPS - last_steps) for family in families])
+
+        blocks = learning_blocks(families[0], problem, optima[0][0], seed)
+        judges = [BlockwiseEvaluation(f, problem, smoothing, seed, blocks) for f in families]
+        samples = np.concatenate([*map(np.sort, blocks)])
+        judged = [np.flatnonzero(np.isin(samples, fold)) for fold in folds]
+        errors = np.concatenate(
+            [
+                [
+                    judge.held_out(Iterate(x, math.nan)).errors[:, rows]
+                    for judge, x in zip(judges, xs)
+                ]
+                for rows, xs in zip(judged, optima)
+            ],
+            axis=-1,
+        )
+        # A table's variances hold on average, but say little of which rows are the hard ones.
+        weights = stacking_weights(errors, np.ones_like(errors))
+        if self._dataset.n_samples > _MOST_AVERAGED_ROWS:
+            weights = np.eye(len(weights))[weights.argmax()]
+
+        # Where the learner saw every row, a second search for the noise would only double the time.
+        keeps_noise = (
+            smoothing == "reml"
+            and self._dataset.target_shape in ((), (1,))
+            and EXACT_ROWS < n <= ALL_SEEN_ROWS
+        )
+        members, variances, chosen = [], [], np.flatnonzero(weights)
+        for i in chosen:
+            family, x = families[i], np.mean([xs[i] for xs in optima], axis=0)
+            own_blocks = learning_blocks(family, problem, x, seed)
+            evaluation = BlockwiseEvaluation(
+                family,
+                problem,
+                smoothing,
+                seed,
+                own_blocks,
+                last_steps,
             )
-            relevances = screen_columns(problem.data.groups[0].points, values)
-        family = family_of(priors, relevances)
-        return _TableCandidate(
-            family, *minimize(BlockwiseEvaluation(family, problem, smoothing, seed), family.start)
-        )
-
-    default = family_of(PRIORS[0], np.zeros(width))
-    space = default.reference()
-    targets, problem = informative(
-        Problem(space, _sorted(learning_rows(space, dataset, smoothing, options)))
-    )
-    if not targets:
-        return [TableMember(1.0, default.settings(default.start), smoothing)], 1.0
-
-    order, all_priors = (
-        np.random.default_rng(seed).permutation(n),
-        _WIDE_PRIORS if is_wide else PRIORS,
-    )
-    held = int(_HELD_BACK * n) if is_wide and _HELD_BACK * n >= _FEWEST_HELD else 0
-    training = Problem(space, problem.data.subset(order[held:])[0]) if held else problem
-    candidates = [candidate(priors, training) for priors in all_priors]
-    errors, variances = _held_out(candidates, problem, order[: held or n], smoothing, seed)
-    # A table's variances hold on average, but say little of which rows are the hard ones.
-    weights = stacking_weights(errors, np.ones_like(errors), are_optimistic=not held)
-    if n > _MOST_AVERAGED_ROWS:
-        weights = np.eye(len(weights))[weights.argmax()]
-    factor = calibration(errors, variances, weights)
-    if not held:
-        factor /= 1 - min(
-            weights @ [c.n_learned for c in candidates] / problem.values.size, _MOST_SPENT
-        )
-
-    # Where the learner saw every row, a second search for the noise would only double the time.
-    keeps_noise = (
-        smoothing == "reml"
-        and dataset.target_shape in ((), (1,))
-        and EXACT_ROWS < n <= ALL_SEEN_ROWS
-    )
-    members = []
-    for i in np.flatnonzero(weights):
-        family, evaluation, optimum = candidate(all_priors[i], problem) if held else candidates[i]
-        own = evaluation.smoothing(optimum)[0] if keeps_noise else smoothing
-        members.append(TableMember(float(weights[i]), family.settings(optimum.x), own))
-    return members, float(factor)
+            with serial_blas:
+                optimum = evaluation.descend(Iterate(x, math.nan))
+            own = evaluation.smoothing(optimum)[0] if keeps_noise else smoothing
+            members.append(TableMember(float(weights[i]), family.settings(optimum.x), own))
+            variances.append(judges[i].held_out(optimum).variances[:, np.concatenate(judged)])
+        return members, calibration(errors[chosen], np.array(variances), weights[chosen])

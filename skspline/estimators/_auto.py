@@ -16,6 +16,7 @@ from skspline.auto._choice import FOR_MAPS, CandidateSplines, Chooser
 from skspline.auto._encoding import Encoding
 from skspline.auto._importances import permutation_importances
 from skspline.auto._mixture import Mixture
+from skspline.auto._table_average import TableAverage
 from skspline.data._covariates import read_table
 from skspline.estimators._docs import with_shared_docs
 from skspline.estimators._duchon import DuchonSpline
@@ -23,7 +24,9 @@ from skspline.estimators._kernel import KernelSpline
 from skspline.estimators._regressor import Regressor
 from skspline.estimators._table import TableSpline
 from skspline.estimators._tension import TensionSpline
+from skspline.exceptions import AccuracyWarning
 from skspline.fitting._lazy import predict_lazily
+from skspline.fitting._model import DRAWS_UNCONSTRAINED
 from skspline.fitting._persistence import costly_property
 from skspline.functionals import Functional
 from skspline.inputs._arrays import check_column_order
@@ -32,7 +35,7 @@ from skspline.inputs._columns import read_codes
 from skspline.inputs._dask import is_dask
 from skspline.kernels import Bridging, Matern
 from skspline.selection._criteria import CRITERIA
-from skspline.utils._reporting import log
+from skspline.utils._reporting import log, warn
 from skspline.utils._typing import Array, Plain
 
 
@@ -248,7 +251,7 @@ class AutoSpline(Regressor):
         first, average = self.estimators_[0], self._mixture.average
         noise = np.sqrt(average([np.square(spline.noise_std_) for spline in self.estimators_]))
         # A table's error bars are calibrated for new observations, so its noise is widened too.
-        noise = noise * (self.widening_ if self.kind_ == "table" else 1.0)
+        noise = noise * (self.widening_ if self.kind_ == "table" and not self.noise_std else 1.0)
         self.noise_std_ = noise if np.ndim(noise) else float(noise)
         for name in {"covariate_coef_", "robust_weights_"} & set(vars(first)):
             setattr(self, name, average([getattr(spline, name) for spline in self.estimators_]))
@@ -267,7 +270,7 @@ class AutoSpline(Regressor):
         )
         table = (
             read_table(columns, covariates)
-            if covariates
+            if covariates and self.kind_ == "map"
             else read_codes(columns, self._fitted.levels)
         )
         self._fitted.check_reach(table)
@@ -308,12 +311,23 @@ class AutoSpline(Regressor):
         return permutation_importances(predict, self._fitted.sample)
 
     def _added_variance(self, table: Array) -> Array:
-        """Return the variance that a table's clipped and newly missing entries add."""
+        """Return the variance that a table's missing and wild entries add."""
         shape = (len(table), *self._output_shape)
         if self.kind_ == "map":
             return np.zeros(shape)
-        each = [self._fitted.added_variance(spline._model, table) for spline in self.estimators_]
-        return self._mixture.average(each).reshape(shape)
+        with self._working():
+            return self._table_average.added_variance(table).reshape(shape)
+
+    @property
+    def _table_average(self) -> TableAverage:
+        return TableAverage(self._fitted, [e._model for e in self.estimators_], self.weights_)
+
+    def _monotone(self, mean: Array, table: Array) -> Array:
+        """Return the mean of the splines, unless it is a table's and must be made monotone."""
+        if not self._fitted.lattices:
+            return mean
+        with self._working():
+            return self._table_average.mean(table).reshape(mean.shape)
 
     @property
     def _output_shape(self) -> tuple[int, ...]:
@@ -356,11 +370,11 @@ class AutoSpline(Regressor):
         if return_cov:
             (mean, cov), each = self._mixture.with_cov(results), np.arange(len(table))
             cov[each, each] += self._added_variance(table)
-            return mean, cov
+            return self._monotone(mean, table), cov
         if return_std:
             mean, std = self._mixture.with_std(results)
-            return mean, np.sqrt(std**2 + self._added_variance(table))
-        return self._mixture.mean(results)
+            return self._monotone(mean, table), np.sqrt(std**2 + self._added_variance(table))
+        return self._monotone(self._mixture.mean(results), table)
 
     def sample_y(self, X: ArrayLike, n_samples: int = 1, random_state: Any = 0) -> Array:
         """Draw functions, each from the posterior of a spline picked by its weight.
@@ -380,6 +394,10 @@ class AutoSpline(Regressor):
         """
         table, rng = self._table(X), check_random_state(random_state)
         draws = self._mixture.draws(self.estimators_, self._fitted.rows(table), n_samples, rng)
+        if self._fitted.lattices:
+            warn(DRAWS_UNCONSTRAINED, AccuracyWarning)
+            free = self._table_average.unconstrained(table).reshape(draws.shape[:-1])
+            draws += (self._monotone(free, table) - free)[..., None]
         added = np.sqrt(self._added_variance(table))[..., None]
         return draws + added * rng.standard_normal(draws.shape)
 
@@ -387,7 +405,7 @@ class AutoSpline(Regressor):
         """Evaluate the analytic gradient.
 
         A table's spline has kinks at the values in its rows. Its gradient is zero in categories,
-        in missing entries, and outside the range of a column.
+        and in missing and wild entries. Under `monotonic_cst` it is a central difference.
 
         Parameters
         ----------
@@ -402,10 +420,7 @@ class AutoSpline(Regressor):
         if self.kind_ == "map":
             return self._mixture.average([spline.gradient(table) for spline in self.estimators_])
         with self._working():
-            each = [
-                self._fitted.table_gradient(spline._model, table) for spline in self.estimators_
-            ]
-        return self._mixture.average(each)
+            return self._table_average.gradient(table).reshape(len(table), *self._output_shape, -1)
 
     def apply(self, functional: Functional, return_std: bool = False) -> Any:
         """Apply linear functionals, such as integrals, to a map.

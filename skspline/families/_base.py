@@ -88,6 +88,10 @@ class Family(ABC):
         moved. `adjoint` is symmetric, and may be overwritten.
         """
 
+    def start_with(self, x: Array, noise: float) -> Array:
+        """Return the start x, adapted to a trial value of the noise variance."""
+        return x
+
     def restarts(self, x: Array) -> list[Array]:
         """Return further starts to try once a search has ended at x."""
         return []

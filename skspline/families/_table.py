@@ -4,10 +4,11 @@
 
 This holds for the smooth and for the rough coordinates, and the latter have further warps of their
 own. A scale for each column is known as automatic relevance determination (Neal, 1996). A category
-has scales alone, which set its steps.
+has scales alone, which set its steps, and so has a column of the linear term.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -18,9 +19,9 @@ from skspline.data._observations import Observations
 from skspline.families._base import Family, Prior, Window
 from skspline.families._settings import Settings
 from skspline.functionals._domain import Domain, FlatDomain
+from skspline.spaces._covariates import Covariate
 from skspline.spaces._space import NativeSpace
 from skspline.spaces._table import TableDomain, TableTerms, Warps, constants, table_space
-from skspline.summation._rows import Rows
 from skspline.utils._typing import Array, Plain
 
 _POWER = Prior(0.5, 0.4, -1.5, 0.97, 0.15)
@@ -28,8 +29,10 @@ _LOG_SHIFT = Prior(math.log(0.1), 2.0, -12, 5, 0.6)
 _LOG_ROUGHNESS = Prior(0.0, 2.0, -10, 6, 0.5)
 # A level scales all columns of a term. In many columns, a high one makes the rough term noise.
 _LOG_LEVELS = Prior(0.0, 1.5, -6, 5, 0.3), Prior(0.0, 1.5, -6, 0.5, 0.3)
+# The linear term may dwarf the others, but not so far that they would be lost in its rounding.
+_LOG_LINEAR = Prior(0.0, 3.0, -6, 7, 0.5)
 # These are the first coordinates of x, in order.
-_SCALARS = (_POWER, _LOG_SHIFT, _LOG_ROUGHNESS, *_LOG_LEVELS)
+_SCALARS = (_POWER, _LOG_SHIFT, _LOG_ROUGHNESS, *_LOG_LEVELS, _LOG_LINEAR)
 # The other coordinates stay within this many standard deviations.
 _MOST_DEVIATIONS = 8.0
 # More columns than this have too many entries in their mixing matrix to learn.
@@ -80,7 +83,7 @@ def screen_columns(rows: Array, values: Array) -> Array:
     masks = [quartiles == q for q in range(4)]
     explained = np.sum([(centred.T @ m) ** 2 / m.sum(axis=0).clip(1) for m in masks], axis=0)
     excess = (explained.max(axis=0) - stats.chi2.isf(0.5 / width, 3)).clip(0) / n
-    return np.log1p(_SCREENING_GAIN * width * excess) / 2
+    return np.log1p(_SCREENING_GAIN * width * min(width / n, 1) * excess) / 2
 
 
 class TableFamily(Family):
@@ -88,16 +91,25 @@ class TableFamily(Family):
 
     `base` holds the increments that give each column of numbers a unit spread. `relevances` has an
     entry for each of those and then each category, by which its log scale is raised at the start.
+    `ridge_ratio` is the variance of a slope over that of all else, as a linear model found it.
     """
 
     noise_prior: Prior = Prior(math.log(0.03), 3.0, -16, 5, 0.5)
 
-    def __init__(self, priors: ColumnPriors, base: Array, relevances: Array) -> None:
+    def __init__(
+        self,
+        priors: ColumnPriors,
+        base: Array,
+        relevances: Array,
+        ridge_ratio: float = 1.0,
+        covariates: Sequence[Covariate] = (),
+    ) -> None:
         self._priors, self._base, self._n_columns = priors, base, len(relevances)
+        self._ridge_ratio, self._covariates = ridge_ratio, covariates
         mixed = len(base) if priors.mixing_std and 1 < len(base) <= _MOST_MIXED else 0
         self._mixing_std = priors.mixing_std / math.sqrt(mixed or 1)
         warps = [base.size * bool(std) for std in (priors.warp_std, priors.rough_warp_std)]
-        sizes = [len(_SCALARS), 2 * self._n_columns, *warps, mixed**2]
+        sizes = [len(_SCALARS), 2 * self._n_columns, len(base), *warps, mixed**2]
         self._cuts, self.size = np.cumsum(sizes)[:-1], sum(sizes)
         others = self.size - len(_SCALARS)
         self.precision = np.r_[[prior.precision for prior in _SCALARS], np.ones(others)]
@@ -108,10 +120,20 @@ class TableFamily(Family):
         # The levels are lowered so that distances are as long as they are without relevances.
         logs, start = relevances * priors.scale_std, np.zeros(self.size)
         levels = -np.log(np.mean(np.exp(2 * logs))) / 2, -np.log(np.mean(np.exp(logs)))
-        start[self._cuts[0] - 2 : self._cuts[0]] = [*map(Prior.coordinate, _LOG_LEVELS, levels)]
-        start[self._cuts[0] : self._cuts[1]] = np.tile(relevances, 2)
+        start[self._cuts[0] - 3 : self._cuts[0] - 1] = [*map(Prior.coordinate, _LOG_LEVELS, levels)]
+        start[self._cuts[0] : self._cuts[2]] = np.r_[
+            relevances, relevances, relevances[: len(base)]
+        ]
         self.start = start.clip(*self.bounds.T)
         self._last: tuple[Array, TableSettings] | None = None
+
+    def start_with(self, x: Array, noise: float) -> Array:
+        """Give the linear term the ratio to the noise that a linear model found."""
+        scales = np.exp(self._priors.scale_std * x[self._cuts[1] : self._cuts[2]])
+        variance = self._ridge_ratio * noise * len(scales) / np.mean(scales**2)
+        x = x.copy()
+        x[self._cuts[0] - 1] = _LOG_LINEAR.coordinate(math.log(variance) / 2)
+        return x.clip(*self.bounds.T)
 
     def settings(self, x: Array) -> TableSettings:
         # One evaluation asks for the same member several times for each block.
@@ -121,9 +143,10 @@ class TableFamily(Family):
 
     def _member(self, x: Array) -> TableSettings:
         priors, base, width = self._priors, self._base, len(self._base)
-        scalars, scales, warps, rough_warps, mixing = np.split(x[: self.size], self._cuts)
+        scalars, scales, slopes, warps, rough_warps, mixing = np.split(x[: self.size], self._cuts)
         power, *logs = (float(prior.value(at)) for prior, at in zip(_SCALARS, scalars))
-        shift, roughness, *levels = np.exp(logs).tolist()
+        shift, roughness, *levels, size = np.exp(logs).tolist()
+        linear = size / math.sqrt(width) * np.exp(priors.scale_std * slopes)
         # At the prior's mean, two rows are typically a unit apart in both distances.
         levels = np.divide(levels, [math.sqrt(2 * self._n_columns), self._n_columns])
         smooth, rough = levels[:, None] * np.exp(priors.scale_std * scales.reshape(2, -1))
@@ -134,21 +157,35 @@ class TableFamily(Family):
         if len(mixing):
             matrix = np.eye(width) + self._mixing_std * mixing.reshape(width, width)
         return TableSettings(
-            Warps(smooth[:width, None] * warped, rough[:width, None] * warped * further, matrix),
+            Warps(
+                smooth[:width, None] * warped,
+                rough[:width, None] * warped * further,
+                matrix,
+                linear,
+            ),
             TableTerms(power, shift, roughness, 2 * smooth[width:] ** 2, rough[width:]),
         )
 
     def reference(self) -> NativeSpace:
         """Return a space whose points are the unwarped rows. Only its trend is evaluated."""
-        unwarped = FlatDomain(np.zeros(self._n_columns), np.ones(self._n_columns))
-        return replace(self.space(self.start), domain=unwarped, trend=constants(self._n_columns))
+        width, settings = self._n_columns + len(self._base), self.settings(self.start)
+        space, unwarped = (
+            settings.space(settings.domain()),
+            FlatDomain(np.zeros(width), np.ones(width)),
+        )
+        return replace(space, domain=unwarped, trend=constants(width)).with_covariates(
+            self._covariates
+        )
 
     def space(self, x: Array, window: Window | None = None) -> NativeSpace:
         settings = self.settings(x)
         return table_space(settings.warps, settings.terms)
 
     def moved(self, x: Array, data: Observations) -> Observations:
-        return replace(data, groups=[Rows(self.settings(x).warps.points(data.groups[0].points))])
+        (rows,) = data.groups
+        return replace(
+            data, groups=[replace(rows, points=self.settings(x).warps.points(rows.points))]
+        )
 
     def penalty(self, x: Array) -> tuple[float, Array]:
         weighted = self.precision * x[: self.size]
@@ -174,13 +211,17 @@ class TableFamily(Family):
                 np.r_[by_rough.sum(axis=1), terms.rough_steps * rough.steps],
             ]
         )
+        linear = warps.parts(rows)[2] * warps.linear
+        by_slopes = 2 * np.einsum("ij,ij->j", linear, adjoint @ linear)
         by_scalars = np.r_[
             np.multiply([1, terms.shift, terms.roughness], smooth.parameters + rough.parameters),
             by_scales.sum(axis=1),
+            by_slopes.sum(),
         ]
         return np.r_[
             by_scalars * [prior.unit for prior in _SCALARS],
             priors.scale_std * by_scales.ravel(),
+            priors.scale_std * by_slopes,
             priors.warp_std * (by_smooth + by_rough).ravel() if priors.warp_std else [],
             priors.rough_warp_std * by_rough.ravel() if priors.rough_warp_std else [],
             [] if by_warps.mixing is None else self._mixing_std * by_warps.mixing.ravel(),

@@ -42,6 +42,10 @@ _SAFE_RADII = 200.0
 _ENERGY_MARGIN = 100
 # The root of a number with this logarithm is still well within the range of a float.
 _LARGEST_LOG_OF_SQUARE = 1200
+DRAWS_UNCONSTRAINED = (
+    "Draws scatter about the constrained fit, but do not themselves obey bounds, monotonic_cst or "
+    "Between. Reject or clip those that must."
+)
 _PLAIN_FIELDS = ("tol", "target_shape", "fixed_noise", "by_criterion", "weight_factors", "bounds")
 
 
@@ -297,11 +301,7 @@ class FittedModel:
     def draws(self, rows: Rows, count: int, rng: np.random.RandomState) -> Array:
         """Return random departures from the fit, as (rows, count, targets)."""
         if self.bounds:
-            warn(
-                "Draws scatter about the constrained fit, but do not themselves obey bounds, "
-                "monotonic_cst or Between. Reject or clip those that must.",
-                AccuracyWarning,
-            )
+            warn(DRAWS_UNCONSTRAINED, AccuracyWarning)
         return self.posterior.draws(rows, count, rng) * np.sqrt(self._error_scale())
 
     def power(self, rows: Rows) -> Array:

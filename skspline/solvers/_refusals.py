@@ -225,10 +225,6 @@ COMBINATIONS = {
     "integral_covariates": RefusedCombination(
         "Integral data with covariates", "covariates are known at points only, not over {what}."
     ),
-    "table_options": RefusedCombination(
-        "A table of AutoSpline with covariates, ``noise_std``, a robust loss or constraints",
-        "{what} To make it a map, list all but its coordinates in covariates; or use DuchonSpline.",
-    ),
     "constrained_error_bound": RefusedCombination(
         "``power_function`` and ``error_bound`` after constraints have moved the fit",
         "Error bounds hold for fits that are linear in the data, which one that bounds, "

@@ -23,7 +23,7 @@ HALVES = [np.arange(25), np.arange(25, 40)]
 
 
 def table(priors, rng):
-    rows = np.c_[8 * rng.random((40, 3)), rng.integers(-1, 3, (40, 2))]
+    rows = np.c_[8 * rng.random((40, 3)), rng.integers(-1, 3, (40, 2)), rng.normal(size=(40, 3))]
     likelihood = Normal(rng.uniform(0.5, 2, 40))
     data = Observations([Rows(rows)], rng.normal(size=(40, 2)), likelihood, np.arange(40))
     family = TableFamily(priors, rng.random((3, 8)), np.zeros(5))
@@ -42,12 +42,13 @@ def table_system(family, x, data, target):
     """Return the kernel as its definition reads, plus the noise."""
     settings = family.settings(x)
     points, terms = settings.warps.points(data.groups[0].points), settings.terms
-    u, v, codes = np.split(points[:, None] - points, [3, 6], axis=2)
+    u, v, codes, _ = np.split(points[:, None] - points, [3, 6, 8], axis=2)
     squared = (u**2).sum(axis=2) + (codes != 0) @ terms.smooth_steps
     taxicab = np.abs(v).sum(axis=2) + (codes != 0) @ terms.rough_steps
     rise, unit = ((1 + t / terms.shift) ** terms.power - 1 for t in (squared, 1))
     noise = 0.03 * np.exp(0.5 * x[family.size + target]) * np.median(data.weights)
-    return terms.roughness * np.exp(-taxicab) - rise / unit + np.diag(noise / data.weights)
+    linear = points[:, 8:] @ points[:, 8:].T
+    return terms.roughness * np.exp(-taxicab) - rise / unit + linear + np.diag(noise / data.weights)
 
 
 @pytest.mark.parametrize("blocks", [[np.arange(40)], HALVES], ids=["one block", "two blocks"])

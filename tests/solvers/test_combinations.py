@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from helpers import flow, smooth
 
-from skspline import AutoSpline, DuchonSpline, ManifoldSpline, VectorSpline
+from skspline import DuchonSpline, ManifoldSpline, VectorSpline
 from skspline import functionals as fn
 from skspline.solvers._refusals import COMBINATIONS
 
@@ -51,9 +51,6 @@ CASES = {
     ).fit(80 * X, y),
     "integral_covariates": lambda a, b: DuchonSpline(covariates=[1] if b else None).fit_functionals(
         [(fn.BoxIntegral(X, X + 0.1, order=3) if a else fn.Value(X), y)]
-    ),
-    "table_options": lambda a, b: AutoSpline(noise_std=0.1 if b else None).fit(
-        np.c_[X, X**2] if a else X, y
     ),
     "constrained_error_bound": lambda a, b: getattr(
         DuchonSpline(smoothing=0.1, bounds=(None, 1 if a else 99)).fit(X, y),
