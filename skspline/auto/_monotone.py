@@ -79,7 +79,8 @@ class MonotoneColumn(NamedTuple):
         inner, (below, above) = isotonic(mean[1:-1]) + ramp, np.diff(mean, axis=0)[[0, -1]].clip(0)
         # Nodes at equal steps of the ranks alone would leave the tails to a single cell each.
         ranks = np.searchsorted(np.sort(values), marks[1:-1], side="right")
-        length = sum((x - x[0]) / (x[-1] - x[0]) for x in (marks[1:-1], ranks, inner.T[0], ranks))
+        measures = np.array([marks[1:-1], inner[:, 0], ranks, ranks])
+        length = np.sum((measures.T - measures[:, 0]) / np.ptp(measures, axis=1), axis=1)
         nodes = 1 + np.unique(np.searchsorted(length, np.linspace(0, length[-1], n_nodes)))
         effect = np.vstack([inner[0] - below, inner, inner[-1] + above])
         return cls(axis.column, sign, marks, effect, nodes)

@@ -94,7 +94,7 @@ class NumberColumn(NamedTuple):
         compressed, slopes = _compressed(table[:, self.column], self.low, self.high)
         is_tame, last = ~np.isnan(self.tame(table)), len(self.knots) - 1
         if not last:
-            return np.zeros((2, len(table)))
+            return np.zeros(len(table)), np.zeros(len(table))
         filled = np.nan_to_num(compressed, nan=self.median)
         interval = np.clip(np.searchsorted(self.knots, filled, side="right") - 1, 0, last - 1)
         widths = np.diff(self.knots)[interval]

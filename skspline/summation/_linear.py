@@ -7,18 +7,27 @@ from skspline.summation._rows import Axes, Rows
 from skspline.utils._typing import Array
 
 
+def _applied(rows: Rows) -> Array:
+    """Return what the rows give for each coordinate function."""
+    points = rows.points
+    if rows.is_plain:
+        return points
+
+    def derivative(_: int, axes: Axes) -> Array:
+        if not axes:
+            return points
+        return np.broadcast_to(
+            (np.arange(points.shape[1]) == axes[0]) * (len(axes) == 1), points.shape
+        )
+
+    return rows.evaluate(derivative, points.shape[1])
+
+
 class LinearKernel(PairKernel):
     """The inner product of two points."""
 
     def pointwise(self, a: Rows, b: Rows) -> Array:
-        assert a.is_plain and b.is_plain
-        return a.points @ b.points.T
+        return _applied(a) @ _applied(b).T
 
     def apply(self, a: Rows, b: Rows, coef: Array) -> Array:
-        """Return the sums at rows that are values or first derivatives."""
-        slopes = b.points.T @ b.spread(coef)
-
-        def derivative(_: int, axes: Axes) -> Array:
-            return np.tile(slopes[axes[0]], (len(a.points), 1)) if axes else a.points @ slopes
-
-        return a.evaluate(derivative, coef.shape[1])
+        return _applied(a) @ (_applied(b).T @ coef)

@@ -188,7 +188,11 @@ class _MixedKernel(PairKernel):
         return out
 
     def add_pointwise(self, a: Rows, b: Rows, out: Array) -> None:
-        assert a.is_plain and b.is_plain
+        """Add the matrix between rows that are values, or multiples of values."""
+        if not (a.is_plain and b.is_plain):
+            assert not (a.order or b.order)
+            out += a.on_one() * self.pointwise(Rows(a.points), Rows(b.points)) * b.on_one().T
+            return
         targets, sources = np.ascontiguousarray(a.points), np.ascontiguousarray(b.points)
         parameters = self._steps, self._factor, self._power, self._shift
         _add_values(targets, sources, *parameters, *_scratch(targets), out)
@@ -199,13 +203,15 @@ class _MixedKernel(PairKernel):
 
     def apply(self, a: Rows, b: Rows, coef: Array) -> Array:
         """Return the sums at rows that are values, or first derivatives in the numbers."""
+        if not b.is_plain:
+            b, coef = Rows(b.points), b.on_one() * coef
         sources = [(b.take(part), coef[part]) for part in slices(b.n_items, 2 * _TILE)]
 
         def values(part: slice) -> Array:
             targets = a.take(part)
             return np.sum([self.pointwise(targets, some) @ own for some, own in sources], axis=0)
 
-        if a.is_plain:  # Blocks that are cut along both sides stay in the cache.
+        if not a.order:  # Blocks that are cut along both sides stay in the cache.
             with stage("summing"):
                 return np.vstack(run_tasks(values, slices(a.n_items, _TILE), advances=True))
 

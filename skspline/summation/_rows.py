@@ -211,6 +211,10 @@ class Rows:
                 out[:, term.output] += weight * derivative(component, axes)
         return self.gather(out.reshape(len(self.points) * self.n_outputs, count))
 
+    def on_one(self) -> Array:
+        """Return, as a column, what the rows give for the constant function 1."""
+        return self.evaluate(lambda _, axes: np.full((len(self.points), 1), float(not axes)), 1)
+
     def magnitudes(self) -> Array:
         """Return the rough size of each functional on a function of unit size."""
         if self.is_plain:
