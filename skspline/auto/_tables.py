@@ -45,6 +45,8 @@ _FOLDS, _JUDGED_ROWS = 3, 250
 # A search takes these steps after its first ones. It takes the last of them on all rows, from the
 # mean of the folds' parameters: this many times the share of the rows that a fold lacked.
 _STEPS, _LAST_STEPS = 25, 54
+# No fold has tested those last steps, and few rows are soon overfitted, so each needs this many.
+_ROWS_PER_STEP = 32
 # With more rows than this, an average gains a percent and takes minutes.
 _MOST_AVERAGED_ROWS = 20_000
 
@@ -100,14 +102,19 @@ class TableLearner:
         targets, problem = informative(Problem(space, data))
         return problem if targets else None
 
-    def _families(self, problem: Problem) -> list[TableFamily]:
-        """Return the candidates, whose searches start from simple fits to these rows."""
-        sample = Problem(problem.space, problem.data.random_subset(EXACT_ROWS, self._seed))
-        rows, linear = np.hsplit(sample.data.groups[0].points, [self._width])
-        spreads = np.where(sample.values.any(axis=0), sample.values.std(axis=0), 1)
-        relevances = screen_columns(rows, sample.values / spreads)
-        ratio = likeliest_ridge(linear, sample).ratio
-        return [TableFamily(p, self._bases[p.ranked], relevances, ratio) for p in PRIORS]
+    def _sample(self, problem: Problem, size: int = EXACT_ROWS) -> Problem:
+        return Problem(problem.space, problem.data.random_subset(size, self._seed))
+
+    def _ridge_ratio(self, problem: Problem) -> float:
+        sample = self._sample(problem)
+        return likeliest_ridge(sample.data.groups[0].points[:, self._width :], sample).ratio
+
+    def _families(self, problem: Problem, ridge_ratio: float) -> list[TableFamily]:
+        """Return the candidates, whose searches start from the columns that matter here."""
+        sample = self._sample(problem)
+        values = sample.values / np.where(sample.values.any(axis=0), sample.values.std(axis=0), 1)
+        relevances = screen_columns(sample.data.groups[0].points[:, : self._width], values)
+        return [TableFamily(p, self._bases[p.ranked], relevances, ridge_ratio) for p in PRIORS]
 
     def _search(self, family: TableFamily, problem: Problem, steps: int) -> Array:
         evaluation = BlockwiseEvaluation(family, problem, self._smoothing, self._seed, steps=steps)
@@ -117,8 +124,8 @@ class TableLearner:
         """Return the space that the first prior gives on a sample, with no cross-validation."""
         if (problem := self.problem()) is None:
             return self.default
-        sample = Problem(problem.space, problem.data.random_subset(2 * _JUDGED_ROWS, self._seed))
-        family = self._families(sample)[0]
+        sample = self._sample(problem, 2 * _JUDGED_ROWS)
+        family = self._families(sample, self._ridge_ratio(problem))[0]
         return family.settings(self._search(family, sample, _STEPS // 2))
 
     def average(self) -> tuple[list[TableMember], float]:
@@ -127,53 +134,47 @@ class TableLearner:
         if (problem := self.problem()) is None:
             return [TableMember(1.0, self.default, smoothing)], 1.0
         n = problem.data.n_samples
-        folds, optima = _folds(n, seed), []
+        folds, ridge_ratio, optima = _folds(n, seed), self._ridge_ratio(problem), []
         last_steps = round(_LAST_STEPS * min(len(folds[0]) / n, 1 / _FOLDS))
         for fold in folds:
             rest = Problem(problem.space, problem.data.subset(np.setdiff1d(np.arange(n), fold))[0])
-            families = self._families(rest)
+            families = self._families(rest, ridge_ratio)
             optima.append([self._search(family, rest, _STEPS - last_steps) for family in families])
 
         blocks = learning_blocks(families[0], problem, optima[0][0], seed)
         judges = [BlockwiseEvaluation(f, problem, smoothing, seed, blocks) for f in families]
         samples = np.concatenate([*map(np.sort, blocks)])
         judged = [np.flatnonzero(np.isin(samples, fold)) for fold in folds]
-        errors = np.concatenate(
-            [
-                [
-                    judge.held_out(Iterate(x, math.nan)).errors[:, rows]
-                    for judge, x in zip(judges, xs)
-                ]
-                for rows, xs in zip(judged, optima)
-            ],
-            axis=-1,
-        )
+        by_fold = [
+            [judge.held_out(Iterate(x, math.nan)).errors[:, rows] for judge, x in zip(judges, own)]
+            for rows, own in zip(judged, optima)
+        ]
+        errors = np.concatenate(by_fold, axis=-1)
         # A table's variances hold on average, but say little of which rows are the hard ones.
         weights = stacking_weights(errors, np.ones_like(errors))
         if self._dataset.n_samples > _MOST_AVERAGED_ROWS:
             weights = np.eye(len(weights))[weights.argmax()]
 
-        # Where the learner saw every row, a second search for the noise would only double the time.
-        keeps_noise = (
-            smoothing == "reml"
-            and self._dataset.target_shape in ((), (1,))
-            and EXACT_ROWS < n <= ALL_SEEN_ROWS
-        )
         members, variances, chosen = [], [], np.flatnonzero(weights)
+        steps = min(last_steps, 2 + n // _ROWS_PER_STEP)
         for i in chosen:
-            family, x = families[i], np.mean([xs[i] for xs in optima], axis=0)
-            own_blocks = learning_blocks(family, problem, x, seed)
-            evaluation = BlockwiseEvaluation(
-                family,
-                problem,
-                smoothing,
-                seed,
-                own_blocks,
-                last_steps,
-            )
-            with serial_blas:
-                optimum = evaluation.descend(Iterate(x, math.nan))
-            own = evaluation.smoothing(optimum)[0] if keeps_noise else smoothing
-            members.append(TableMember(float(weights[i]), family.settings(optimum.x), own))
+            start = np.mean([own[i] for own in optima], axis=0)
+            optimum, own = self._finish(families[i], problem, start, steps)
+            members.append(TableMember(float(weights[i]), families[i].settings(optimum.x), own))
             variances.append(judges[i].held_out(optimum).variances[:, np.concatenate(judged)])
+        # The errors are the folds', but the variances are those that the final splines will state.
         return members, calibration(errors[chosen], np.array(variances), weights[chosen])
+
+    def _finish(
+        self, family: TableFamily, problem: Problem, x: Array, steps: int
+    ) -> tuple[Iterate, Smoothing]:
+        """Go on from x with all rows, and return the optimum and the smoothing to fit it with."""
+        smoothing, blocks = self._smoothing, learning_blocks(family, problem, x, self._seed)
+        evaluation = BlockwiseEvaluation(family, problem, smoothing, self._seed, blocks, steps)
+        with serial_blas:
+            optimum = evaluation.descend(Iterate(x, math.nan))
+        # Where the learner saw every row, a second search for the noise would only double the time.
+        is_single = self._dataset.target_shape in ((), (1,))
+        if smoothing == "reml" and is_single and problem.data.n_samples <= ALL_SEEN_ROWS:
+            smoothing = evaluation.smoothing(optimum)[0]
+        return optimum, smoothing

@@ -31,6 +31,9 @@ _LOG_ROUGHNESS = Prior(0.0, 2.0, -10, 6, 0.5)
 _LOG_LEVELS = Prior(0.0, 1.5, -6, 5, 0.3), Prior(0.0, 1.5, -6, 0.5, 0.3)
 # The linear term may dwarf the others, but not so far that they would be lost in its rounding.
 _LOG_LINEAR = Prior(0.0, 3.0, -6, 7, 0.5)
+# The noise is expected to be this share of the function's variance, of which the linear term may
+# hold any part. So the more a linear model explains, the less is expected of the other terms.
+_NOISE_SHARE, _LOG_NOISE = 0.03, Prior(0.0, 3.0, -16, 5, 0.5)
 # These are the first coordinates of x, in order.
 _SCALARS = (_POWER, _LOG_SHIFT, _LOG_ROUGHNESS, *_LOG_LEVELS, _LOG_LINEAR)
 # The other coordinates stay within this many standard deviations.
@@ -94,7 +97,7 @@ class TableFamily(Family):
     `ridge_ratio` is the variance of a slope over that of all else, as a linear model found it.
     """
 
-    noise_prior: Prior = Prior(math.log(0.03), 3.0, -16, 5, 0.5)
+    noise_prior: Prior
 
     def __init__(
         self,
@@ -106,6 +109,8 @@ class TableFamily(Family):
     ) -> None:
         self._priors, self._base, self._n_columns = priors, base, len(relevances)
         self._ridge_ratio, self._covariates = ridge_ratio, covariates
+        expected = math.log(_NOISE_SHARE * (1 + ridge_ratio * len(base)))
+        self.noise_prior = _LOG_NOISE._replace(mean=min(expected, _LOG_NOISE.high))
         mixed = len(base) if priors.mixing_std and 1 < len(base) <= _MOST_MIXED else 0
         self._mixing_std = priors.mixing_std / math.sqrt(mixed or 1)
         warps = [base.size * bool(std) for std in (priors.warp_std, priors.rough_warp_std)]

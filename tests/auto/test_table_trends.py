@@ -37,7 +37,7 @@ def test_a_linear_truth_is_fitted_as_by_least_squares_with_honest_error_bars(wid
 
 def test_a_skewed_column_is_followed_into_its_tail(rng):
     X, T = rng.lognormal(0, 1.5, (2, 120, 4))
-    T = T[(T < 3 * X.max(axis=0)).all(axis=1)]
+    T = T[(3 * X.max(axis=0) > T).all(axis=1)]
     model = AutoSpline().fit(X, rng.normal(X.sum(axis=1), 0.1))
     assert rmse(model.predict(T), T.sum(axis=1)) < 0.08
 

@@ -46,7 +46,9 @@ def table_system(family, x, data, target):
     squared = (u**2).sum(axis=2) + (codes != 0) @ terms.smooth_steps
     taxicab = np.abs(v).sum(axis=2) + (codes != 0) @ terms.rough_steps
     rise, unit = ((1 + t / terms.shift) ** terms.power - 1 for t in (squared, 1))
-    noise = 0.03 * np.exp(0.5 * x[family.size + target]) * np.median(data.weights)
+    noise = np.exp(family.noise_prior.mean + 0.5 * x[family.size + target]) * np.median(
+        data.weights
+    )
     linear = points[:, 8:] @ points[:, 8:].T
     return terms.roughness * np.exp(-taxicab) - rise / unit + linear + np.diag(noise / data.weights)
 
