@@ -117,7 +117,8 @@ class FittedModel:
             space,
             plain["data"] and Observations.from_plain(plain["data"]),
             solution=solution_type.from_plain(plain["solution"]),
-            constrained=plain["constrained"] and Expansion.from_plain(space, plain["constrained"]),
+            constrained=plain["constrained"]
+            and solution_type.constrained_type.from_plain(space, plain["constrained"]),
             origins=[Origin(**origin) for origin in plain["origins"]],
             **{name: plain[name] for name in _PLAIN_FIELDS},
         )

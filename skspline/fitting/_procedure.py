@@ -7,6 +7,7 @@ A solver only ever solves the weighted least squares problem at the bottom.
 """
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -17,6 +18,7 @@ from skspline.data._dataset import Dataset
 from skspline.data._observations import Observations
 from skspline.data._problem import Problem
 from skspline.data._stream import trend_triangle
+from skspline.exceptions import AccuracyWarning
 from skspline.families._parametric import ParametricFamily
 from skspline.families._settings import Settings
 from skspline.fitting._diagnostics import (
@@ -31,7 +33,8 @@ from skspline.fitting._model import FittedModel
 from skspline.fitting._outliers import reject_outliers, winsorize
 from skspline.fitting._quadrature import converged_fit
 from skspline.fitting.constraints._conflicts import check_conflicts, data_violate_constraints
-from skspline.fitting.constraints._solver import ConstraintSolver, check_monotonic
+from skspline.fitting.constraints._misfit import check_misfit
+from skspline.fitting.constraints._solver import ConstraintSolver, TooRoughError, check_monotonic
 from skspline.selection._learning import EXACT_ROWS, learn
 from skspline.solvers._choice import choose_solver, solve
 from skspline.solvers._interface import Options, Posterior, Task
@@ -41,15 +44,18 @@ from skspline.solvers.dense._solver import solve_dense
 from skspline.spaces._covariates import CovariateTrend
 from skspline.spaces._expansion import Expansion
 from skspline.spaces._space import NativeSpace
+from skspline.utils._reporting import warn
 from skspline.utils._sizes import ROWS_PER_KNOT
 from skspline.utils._tolerances import SINGLE
 from skspline.utils._typing import Array, Smoothing
 
 # A known noise below this share of the spread is immaterial, and out of the learner's range.
 _NOISELESS = 1e-4
-# A fit must leave this share of its degrees of freedom to the residuals, for constraints to move
-# it off the data in a few rounds. It then differs from the limit by about 1e-4 of the spread.
-_LEAST_RESIDUAL_SHARE = 5e-3
+# The residuals must have this many degrees of freedom for each one of the fit, for constraints to
+# move it off the data in a few rounds. It then differs from the limit by about 1e-4 of the spread.
+_LEAST_ODDS = 5e-3
+# A fit that is too rough for its constraints is tried again with these odds, in turn.
+_HIGHER_ODDS = (4.0, 40.0, 400.0, 4000.0)
 
 
 def fit(
@@ -101,7 +107,12 @@ def learning_rows(
 
 def task_for(space: NativeSpace, dataset: Dataset, smoothing: Smoothing, options: Options) -> Task:
     """Return all that a solver is told: the rows and the smoothing in the space's own units."""
-    options = options._replace(needs_response=dataset.is_constrained)
+    limits = [batch.rows(space.inputs) for batch in dataset.limits]
+    has_integrals = any(rows.quadrature is not None or rows.caps is not None for rows in limits)
+    options = options._replace(
+        needs_response=dataset.is_constrained,
+        has_wide_limits=has_integrals or dataset.n_pseudo_observations > 0,
+    )
     return Task(space, dataset.stream(space), space.internal_smoothing(smoothing), options)
 
 
@@ -152,6 +163,8 @@ class _TargetFit(NamedTuple):
     function: Expansion
     noise_std: float | None
     weight_factors: Array | None = None
+    is_moved: bool = False
+    """Whether constraints moved the function from the solution."""
 
 
 def _fit_targets(settings: Settings, task: Task, dataset: Dataset) -> FittedModel:
@@ -167,28 +180,20 @@ def _fit_targets(settings: Settings, task: Task, dataset: Dataset) -> FittedMode
 
     fits: list[_TargetFit] = []
     for target in range(count):
-        constrain = None
         if dataset.is_constrained:
-            constrain = ConstraintSolver(space, dataset, target, task.options)
-        # Data that plainly violate the constraints cannot be exact, whatever the criterion finds.
-        is_violated = by_criterion and data_violate_constraints(dataset, target)
-        if shared and constrain:
-            fits.append(_fit_constrained(task, target, shared, constrain, is_violated))
+            fits.append(_fit_constrained(task, dataset, target, shared))
         else:
-            fits.append(_fit_reweighted(task.target(target), constrain, is_violated))
+            fits.append(_fit_reweighted(task.target(target), None, 0.0))
+        if not shared:
             task = task.with_options(solver=fits[0].solution.solver)
 
-    solutions, functions, noises, factors = zip(*fits)
+    solutions, functions, noises, factors, are_moved = zip(*fits)
     solution, constrained = Solution.stacked(solutions), None
     if shared and np.array_equal(solution.smoothing, shared.solution.smoothing):
         solution = shared.solution
-    if dataset.is_constrained:
-        free = solution.expansion(space, data)
-        constrained = Expansion.stacked(functions, len(free.centers))
-        if np.array_equal(constrained.coef, free.coef) and np.array_equal(
-            constrained.trend_coef, free.trend_coef
-        ):
-            constrained = None
+    if any(are_moved):
+        n_shared = len(solution.expansion(space, data).centers)
+        constrained = solution.constrained_type.stacked(functions, n_shared)
     return model(
         solution,
         None if noises[0] is None else np.array(noises),
@@ -200,21 +205,56 @@ def _fit_targets(settings: Settings, task: Task, dataset: Dataset) -> FittedMode
 
 
 def _fit_constrained(
-    task: Task, target: int, shared: Posterior, constrain: ConstraintSolver, is_violated: bool
+    task: Task, dataset: Dataset, target: int, shared: Posterior | None
+) -> _TargetFit:
+    """Fit one target under the constraints, with more smoothing if it is too rough to obey them.
+
+    `shared` is the least squares fit of all targets, unless the loss is robust.
+    """
+
+    def attempt(odds: float) -> _TargetFit:
+        constrain = ConstraintSolver(task.space, dataset, target, task.options)
+        if shared:
+            found = _fit_moved(task, target, shared, constrain, odds)
+        else:
+            found = _fit_reweighted(task.target(target), constrain, odds)
+        return found._replace(is_moved=constrain.has_moved)
+
+    # Data that plainly violate the constraints cannot be exact, whatever the criterion finds.
+    by_criterion = isinstance(task.smoothing, str)
+    try:
+        return attempt(_LEAST_ODDS * (by_criterion and data_violate_constraints(dataset, target)))
+    except TooRoughError as error:
+        for odds in _HIGHER_ODDS if task.stream.kept else ():
+            with suppress(TooRoughError):
+                found = attempt(odds)
+                if not by_criterion:
+                    warn(
+                        "At so little smoothing the fit could not be made to obey the constraints, "
+                        "so the smoothing was raised to the value in smoothing_.",
+                        AccuracyWarning,
+                    )
+                return found
+        raise ValueError(str(error)) from None
+
+
+def _fit_moved(
+    task: Task, target: int, shared: Posterior, constrain: ConstraintSolver, odds: float
 ) -> _TargetFit:
     """Move one target's least squares fit as little as the constraints allow."""
-    solution, posterior, column = shared.solution.target(target), shared, target
-    if is_violated and (raised := _raise_smoothing(task.target(target), solution)) is not solution:
+    first = solution = shared.solution.target(target)
+    posterior, column, known = shared, target, task.stream.likelihood.noise_std
+    if odds and (raised := _raise_smoothing(task.target(target), first, odds)) is not first:
         solution, posterior, column = raised, _posterior(task.target(target), raised), 0
     free = posterior.solution.expansion(task.space, task.stream.kept).target(column)
-    return _TargetFit(
-        solution, constrain(free, posterior, column), task.stream.likelihood.noise_std
-    )
+    function = constrain(free, posterior, column)
+    noise = known or math.sqrt((first.smoothing * first.objective).item() / max(first.dof, 1))
+    is_estimated = bool(known) or isinstance(task.smoothing, str)
+    constrain.check(first.expansion(task.space, task.stream.kept), function, noise, is_estimated)
+    return _TargetFit(solution, function, known)
 
 
-def _fit_reweighted(
-    task: Task, constrain: ConstraintSolver | None, is_violated: bool
-) -> _TargetFit:
+def _fit_reweighted(task: Task, constrain: ConstraintSolver | None, odds: float) -> _TargetFit:
     """Fit one target by a robust loss.
 
     A fit without the outliers gives the noise, the smoothing and the start. Gross outliers are then
@@ -222,8 +262,9 @@ def _fit_reweighted(
     """
     start, is_known = reject_outliers(task), task.stream.likelihood.noise_std is not None
     smoothing = float(start.solution.smoothing[0])
-    if is_violated:
-        raised = _raise_smoothing(task, solve(task._replace(smoothing=smoothing))).smoothing.item()
+    if odds:
+        plain = solve(task._replace(smoothing=smoothing))
+        raised = _raise_smoothing(task, plain, odds).smoothing.item()
         if not is_known and raised > smoothing:  # The function keeps its scale.
             start = start._replace(noise_std=start.noise_std * math.sqrt(raised / smoothing))
         smoothing = raised
@@ -237,6 +278,9 @@ def _fit_reweighted(
     found, factors = irls(
         fixed, start.fitted, partial(_least_squares, constrain), accuracy, is_estimate
     )
+    if constrain and constrain.has_moved:
+        is_estimated = is_known or isinstance(task.smoothing, str)
+        check_misfit(task.space, data, start.fitted, found.fitted, start.noise_std, is_estimated)
     solution = replace(found.solution, floor=start.solution.floor, stalled=start.solution.stalled)
     return _TargetFit(solution, found.function, start.noise_std, factors * shortening)
 
@@ -255,19 +299,19 @@ def _least_squares(constrain: ConstraintSolver | None, task: Task) -> WeightedFi
     return WeightedFit(solution, function, fitted[:, 0], whole.energy(tolerance)[0])
 
 
-def _raise_smoothing(task: Task, solution: Solution) -> Solution:
-    """Return one target's fit, with more smoothing if constraints could not move it off the data.
+def _raise_smoothing(task: Task, solution: Solution, odds: float) -> Solution:
+    """Return one target's fit, smoothed until (rows - edf) / (edf - trend) is about `odds`.
 
     Data that seem exact, yet go against the constraints, are noisier than they seem. As the
     smoothing falls the constrained fit tends to a limit, so a little more changes little.
     """
     task = task.with_options(solver=solution.solver)
     while solution.dof and solution.smoothing[0]:
-        share = (task.stream.size - _posterior(task, solution).edf()[0]) / solution.dof
-        if 2 * share >= _LEAST_RESIDUAL_SHARE:
+        free = task.stream.size - _posterior(task, solution).rough_edf()[0]
+        if not 2 * free < odds * (solution.dof - free):
             break
-        # A very small share is mostly rounding error, so it is trusted only so far.
-        rise = 1 / max(share / _LEAST_RESIDUAL_SHARE, SINGLE)
+        # Very small odds are mostly rounding error, so they are trusted only so far.
+        rise = 1 / max(free / (solution.dof - free) / odds, SINGLE)
         solution = solve(task._replace(smoothing=rise * float(solution.smoothing[0])))
     return solution
 

@@ -40,6 +40,8 @@ class Options(NamedTuple):
     """The coefficients of a similar fit, from which an iteration may start."""
     needs_response: bool = False
     """This is true if constraints will act on the fit."""
+    has_wide_limits: bool = False
+    """This is true if inequality data limit integrals, or must fix a part of the trend."""
 
 
 class Task(NamedTuple):
@@ -136,6 +138,10 @@ class Posterior:
             refuse(self.solution.solver, "edf")
         return self.solution.edf
 
+    def rough_edf(self) -> Array:
+        """Return the edf, or an estimate if they would take more memory than the solve did."""
+        return self.edf()
+
     def leave_one_out(self) -> Array:
         """Return the leave-one-out residuals, with NaN for a sample that the trend cannot spare."""
         refuse(self.solution.solver, "loo_residuals")
@@ -145,7 +151,7 @@ class Posterior:
         refuse(self.solution.solver, "curve")
 
     def response(self, target: int) -> Response:
-        """Return a target's response to constraints. A solver without one refuses constraints."""
+        """Return a target's response to constraints, for the exchange method."""
         raise NotImplementedError
 
     def coefficient_variance(self, rows: Rows) -> Array:

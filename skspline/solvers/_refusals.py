@@ -117,7 +117,13 @@ OPTIONS = {
     "constraints": RefusedOption(
         "``bounds``, ``monotonic_cst`` or ``Between``",
         lambda task: task.options.needs_response,
-        _needs_least_squares | _by("banded", "it takes no bounds, monotonic_cst or Between"),
+        _needs_least_squares,
+    ),
+    "wide_limits": RefusedOption(
+        "``Between`` on integrals, or with too few values to determine the trend",
+        lambda task: task.options.has_wide_limits,
+        _needs_least_squares
+        | _by("banded", "it takes Between only at points, beside values that determine the trend"),
     ),
     "robust": RefusedOption(
         "A robust loss", lambda task: not task.stream.likelihood.is_quadratic, _needs_least_squares

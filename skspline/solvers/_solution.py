@@ -62,6 +62,9 @@ class Solution(_SolutionDefaults):
     edf: Array | None = None
     """The effective degrees of freedom, if the solver found them along the way."""
 
+    constrained_type: ClassVar[type[Expansion]] = Expansion
+    """The class of the fitted function, once constraints have moved it."""
+
     _per_target: ClassVar[tuple[str, ...]] = (
         "coef",
         "trend_coef",

@@ -180,18 +180,6 @@ class CovariateDomain(Domain):
         terms = tuple(term._replace(factor=np.zeros(self.width)) for term in first.terms)
         return Rows(first.points, terms, covariates=np.eye(self.width)[:, None])
 
-    def least(self, coef: Array) -> Array:
-        """Return the design row that minimises `design @ coef` over the covariates' ranges."""
-        design = np.zeros(self.width)
-        for column, _, _, keys, low, high in self.covariates:
-            values = np.array([low, high]) if keys is None else keys
-            X = np.broadcast_to(values[:, None], (len(values), self.n_features))
-            options = np.zeros((len(values), self.width))
-            for k, regressor in enumerate(self.regressors):
-                options[:, k] = regressor(X) * (regressor.column == column)
-            design += options[(options @ coef).argmin()]
-        return design
-
     @property
     def names(self) -> list[str]:
         """The names of the coefficients, with one for every level of a categorical covariate."""

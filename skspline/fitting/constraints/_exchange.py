@@ -58,9 +58,11 @@ _DIVERGING = 3.0
 # The constraints are infeasible if a step leaves this share of the worst violation, and what it
 # leaves is more than this share of the spread of y.
 _UNMET_SHARE, _UNMET_FLOOR = 0.9, 1e-4
+# A violation of this share of the spread of y makes a fit useless.
+GROSS = 3e-2
 
 
-class ExchangeResult(NamedTuple):
+class ConstrainedFit(NamedTuple):
     """The constrained fit, with its active set and their Lagrange multipliers."""
 
     expansion: Expansion
@@ -188,7 +190,7 @@ class ExchangeMethod:
         for i, constraints in enumerate(self._sets):
             active, own = self._active[i], self._multipliers[i]
             tolerance = (
-                self._options.tol * self._spread if constraints.is_finite else self._tolerance
+                self._options.tol * self._spread if constraints.is_listed else self._tolerance
             )
             old = constraints.slacks(f, active)
             errors.append(np.where(own > 0, np.abs(old), -old).max(initial=0) / tolerance)
@@ -211,10 +213,17 @@ class ExchangeMethod:
         self._tolerance = max(self._tolerance, loose * self._spread)
 
     @stage("constraints")
-    def run(self, start: list[Array] | None) -> ExchangeResult:
-        """Iterate to convergence, starting from the active set of a similar fit if given."""
-        if start is not None:
+    def run(self, start: list[Array] | None, most: float) -> ConstrainedFit:
+        """Iterate to convergence, starting from the active set of a similar fit if given.
+
+        The iteration gives up if the `most` constraints still leave a gross violation.
+        """
+        if start is not None and (count := sum(map(len, start))):
             self._active, self._multipliers = list(start), [np.zeros(len(keys)) for keys in start]
+            self._loosen(count)
+            # The old constraints remove nearly all the violations, so a search would be wasted.
+            f = partial(self._apply, self._base.joined())
+            self._step(np.concatenate([c.slacks(f, keys) for c, keys in zip(self._sets, start)]))
         best, best_round, worst, is_feasible = np.inf, 0, 0.0, True
         first = 0.0
         for rounds in range(_MOST_ROUNDS + 1):
@@ -222,7 +231,7 @@ class ExchangeMethod:
             worst = -slacks.min(initial=0)
             converge(f"{len(slacks):,} constraints", excess)
             first = first or max(worst, self._spread)
-            if worst > _DIVERGING * first:
+            if worst > _DIVERGING * first or (len(slacks) > most and worst > GROSS * self._spread):
                 is_feasible = False
                 break
             if excess < _PROGRESS * best:
@@ -239,4 +248,4 @@ class ExchangeMethod:
         multipliers = [own[mask] for own, mask in zip(self._multipliers, binding)]
         expansion = self._with_kernels(self._base, np.concatenate(multipliers))
         violation = max(worst, self._tolerance) / self._spread
-        return ExchangeResult(expansion, self._active, multipliers, violation, not is_feasible)
+        return ConstrainedFit(expansion, self._active, multipliers, violation, not is_feasible)

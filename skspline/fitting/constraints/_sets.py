@@ -1,6 +1,6 @@
 """Sets of linear constraints, sign * rows(f) >= level, that find their own violations.
 
-A set may be infinite, like a bound that holds at every point. Its members are identified by keys,
+A set may be infinite, like monotonicity over a whole box. Its members are identified by keys,
 which are rows of numbers. The slack of a constraint is the amount by which it is met, so a violated
 constraint has a negative slack.
 """
@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from skspline.fitting.constraints._violations import BoxSearch, ViolationSearch
+from skspline.fitting.constraints._violations import BoxSearch, nearest_others
 from skspline.spaces._space import NativeSpace
 from skspline.summation._rows import Rows
 from skspline.utils._reporting import name_rows
@@ -34,8 +34,8 @@ class ConstraintSet(ABC):
     sign: float
     width: int
     """The number of entries in a key."""
-    is_finite = False
-    """Whether the set has finitely many members, so that its tolerance is never loosened."""
+    is_listed = False
+    """Whether the user listed the members, so that their tolerance is never loosened."""
 
     @abstractmethod
     def rows(self, keys: Array) -> Rows:
@@ -66,10 +66,12 @@ class ConstraintSet(ABC):
 class RowLimits(ConstraintSet):
     """A limit on each of finitely many rows. A key is the index of a row."""
 
-    width, is_finite = 1, True
+    width, is_listed = 1, True
 
     def __init__(self, rows: Rows, sign: float, limits: Array, label: str) -> None:
         self._rows, self.sign, self._limits, self._label = rows, sign, limits, label
+        self.keys = np.flatnonzero(np.isfinite(limits))[:, None]
+        """The keys of all the members."""
 
     def rows(self, keys: Array) -> Rows:
         return self._rows.take(keys[:, 0].astype(np.intp))
@@ -80,7 +82,7 @@ class RowLimits(ConstraintSet):
     def violated(
         self, f: Function, active: Array, tolerance: float, thorough: bool
     ) -> tuple[Array, Array]:
-        keys = np.setdiff1d(np.flatnonzero(np.isfinite(self._limits)), active)[:, None]
+        keys = np.setdiff1d(self.keys, active)[:, None]
         slacks = self.slacks(f, keys)
         return keys[slacks < -tolerance], slacks[slacks < -tolerance]
 
@@ -89,22 +91,17 @@ class RowLimits(ConstraintSet):
 
 
 class ValueBound(ConstraintSet):
-    """A bound on the value of the fit everywhere.
+    """A bound on the values at points that fill a region. A key is the index of a point."""
 
-    A key is a location of the search, followed by the covariates at which the bound is tightest.
-    """
+    width = 1
 
-    def __init__(
-        self, space: NativeSpace, search: ViolationSearch, sign: float, limit: float
-    ) -> None:
-        self._covariates, self._search, self.sign = space.covariates, search, sign
-        self._level, self.width = sign * limit, search.width + space.trend.n_covariates
+    def __init__(self, space: NativeSpace, values: Rows, sign: float, limit: float) -> None:
+        self._values, self.sign, self._level = values, sign, sign * limit
+        positions = space.domain.positions(values.points)
+        self._neighbors = nearest_others(positions, positions, 2 * min(positions.shape[1], 2))[1]
 
     def rows(self, keys: Array) -> Rows:
-        locations, design = np.hsplit(keys, [self._search.width])
-        return replace(
-            self._search.rows(locations), covariates=design[:, None] if design.size else None
-        )
+        return self._values.take(keys[:, 0].astype(np.intp))
 
     def levels(self, keys: Array) -> Array:
         return np.full(len(keys), self._level)
@@ -112,22 +109,10 @@ class ValueBound(ConstraintSet):
     def violated(
         self, f: Function, active: Array, tolerance: float, thorough: bool
     ) -> tuple[Array, Array]:
-        search, design = self._search, np.zeros(0)
-        if self._covariates:
-            point = search.rows(np.zeros((1, search.width))).points[0]
-            design = self._covariates.least(self.sign * f(self._covariates.picks(point)))
-
-        def keys(locations: Array) -> Array:
-            return np.column_stack([locations, np.tile(design, (len(locations), 1))])
-
-        active = active[(active[:, search.width :] == design).all(axis=1)]
-        old = active[:, : search.width]
-        locations, slacks = search.lowest(
-            lambda at: self.slacks(f, keys(at)), old, tolerance, thorough
-        )
-        locations, slacks = locations[slacks < -tolerance], slacks[slacks < -tolerance]
-        new = search.distinct(locations, slacks, old, self.slacks(f, active))
-        return keys(locations[new]), slacks[new]
+        slacks = self.sign * f(self._values) - self._level
+        is_new = (slacks < -tolerance) & (slacks <= slacks[self._neighbors].min(axis=1))
+        is_new[active[:, 0].astype(np.intp)] = False
+        return np.flatnonzero(is_new)[:, None], slacks[is_new]
 
     def describe(self, keys: Array) -> str:
         return "bounds"

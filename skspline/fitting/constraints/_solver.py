@@ -1,33 +1,44 @@
-"""Build the constraint sets of a dataset, and enforce them on a fit by the exchange method."""
+"""Build the constraint sets of a dataset, and enforce them on a fit by the method that suits it."""
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from skspline.data._dataset import Dataset
+from skspline.data._dataset import Dataset, ShapeConstraints
 from skspline.fitting.constraints._conflicts import REMEDY, SMOOTH_INSTEAD, data_violate_constraints
-from skspline.fitting.constraints._exchange import ExchangeMethod, ExchangeResult
+from skspline.fitting.constraints._exchange import GROSS, ConstrainedFit, ExchangeMethod
+from skspline.fitting.constraints._line import LineProgram
+from skspline.fitting.constraints._misfit import check_misfit
 from skspline.fitting.constraints._sets import ConstraintSet, Monotonicity, RowLimits, ValueBound
-from skspline.fitting.constraints._violations import BoxSearch, NodeSearch, ViolationSearch
+from skspline.fitting.constraints._support import support
+from skspline.fitting.constraints._violations import BoxSearch
 from skspline.geometry._sites import bulk
 from skspline.solvers._interface import Options, Posterior
 from skspline.solvers._refusals import refuse_combination
+from skspline.solvers.banded._piecewise import Piecewise
 from skspline.spaces._covariates import coordinate_columns
 from skspline.spaces._expansion import Expansion
 from skspline.spaces._space import NativeSpace
-from skspline.summation._rows import Rows, row_ranges
+from skspline.summation._rows import row_ranges
 from skspline.utils._reporting import name_rows, warn
 from skspline.utils._sizes import SAMPLE_ROWS
 from skspline.utils._typing import Array
 
 # A smooth fit has no detail between close sites, so the search probes only this many sites for each
 # effective degree of freedom, though never fewer than the second number.
-_PROBED_PER_EDF, _FEWEST_PROBED = 10, 2000
-# Violations above these shares of the spread of y give a warning and an error.
-_WARN_ABOVE, _REFUSE_ABOVE = 3e-3, 3e-2
+_PROBED_PER_EDF, _FEWEST_PROBED = 10, 3000
+# A violation above this share of the spread of y gives a warning.
+_WARN_ABOVE = 3e-3
+# A fit that is smooth enough to obey monotonic_cst nearly does so with this many constraints, and
+# this many more for each effective degree of freedom.
+_MOST_CONSTRAINTS, _MOST_PER_EDF = 300, 3
 # An error names the constraints whose multipliers exceed this share of the largest.
 _INVOLVED = 0.1
 # Under a robust loss, a spread beyond this multiple of the robust range is due to outliers.
 _WIDEST_SPREAD = 3.0
+
+
+class TooRoughError(ValueError):
+    """The smoothing is too small for the fit to be brought within its shape constraints."""
 
 
 def check_monotonic(space: NativeSpace, dataset: Dataset) -> None:
@@ -54,7 +65,10 @@ class ConstraintSolver:
 
     def __init__(self, space: NativeSpace, dataset: Dataset, target: int, options: Options) -> None:
         self._space, self._dataset, self._target, self._options = space, dataset, target, options
+        self.has_moved = False
+        """Whether the constraints changed the last fit."""
         self._sets: list[ConstraintSet] = []
+        self._line: LineProgram | None = None
         self._active: list[Array] | None = None
         self._limits = [batch.rows(space.inputs) for batch in dataset.limits]
         for rows in self._limits:
@@ -72,43 +86,49 @@ class ConstraintSolver:
         """Return the lower and the upper limits of this target, as two rows."""
         return limits[:, self._target :: limits.shape[1] // 2].T
 
-    def _search(self, fit: Expansion, edf: float) -> ViolationSearch:
-        """Return the search for violations that suits the domain."""
-        domain, rng = self._space.domain, np.random.default_rng(self._options.seed)
-        points = np.vstack([rows.points for rows in [*fit.centers, *self._limits]])
-        if (nodes := domain.nodes()) is not None:
-            return NodeSearch(domain, nodes)
-        chart = domain.chart(self._dataset.sites.low, self._dataset.sites.high)
-        if chart is None:
-            return NodeSearch(domain, Rows(points))
-        count = int(min(max(_PROBED_PER_EDF * edf, _FEWEST_PROBED), len(points)))
-        return BoxSearch(chart, rng.permutation(points)[:count], self._options.seed)
-
-    def _list_sets(self, fit: Expansion, edf: float) -> list[ConstraintSet]:
-        """Return the constraint sets for the inequality data, the bounds and monotonicity."""
-        space, (low, high, signs) = self._space, self._dataset.shape_constraints
-        sets: list[ConstraintSet] = [
+    def _listed(self, fit: Expansion) -> list[RowLimits]:
+        """Return the constraints on the inequality data and on the covariates' coefficients."""
+        covariates, signs = self._space.covariates, self._dataset.shape_constraints.signs
+        sets = [
             RowLimits(rows, sign, limits, "the limits in {rows}" + batch.label)
             for batch, rows in zip(self._dataset.limits, self._limits)
             for sign, limits in zip((1, -1), self._target_limits(batch.values))
         ]
-        if np.isinf(low) and np.isinf(high) and not signs:
-            return sets
-        search = self._search(fit, edf)
-        sets += [
-            ValueBound(space, search, s, x) for s, x in ((1, low), (-1, high)) if np.isfinite(x)
-        ]
-        columns = coordinate_columns(len(signs), self._dataset.covariates)
-        for axis, column in enumerate(columns):
-            if signs[column] and isinstance(search, BoxSearch) and search.sides[axis] > 0:
-                sets.append(Monotonicity(space, search, axis, signs[column]))
-        if space.covariates and signs:
-            picks = space.covariates.picks(fit.centers[0].points[0])
-            for k, regressor in enumerate(space.covariates.regressors):
-                if sign := signs[regressor.column]:
-                    sets.append(
-                        RowLimits(picks.take(slice(k, k + 1)), sign, np.zeros(1), "monotonic_cst")
-                    )
+        if covariates and signs:
+            picks = covariates.picks(fit.centers[0].points[0])
+            sets += [
+                RowLimits(picks.take(slice(k, k + 1)), sign, np.zeros(1), "monotonic_cst")
+                for k, regressor in enumerate(covariates.regressors)
+                if (sign := signs[regressor.column])
+            ]
+        return [constraints for constraints in sets if len(constraints.keys)]
+
+    def _shape(self) -> ShapeConstraints:
+        """Return the shape constraints, with the signs of the coordinates alone."""
+        shape = self._dataset.shape_constraints
+        columns = coordinate_columns(len(shape.signs), self._dataset.covariates)
+        return shape._replace(signs=tuple(shape.signs[column] for column in columns))
+
+    def _shape_sets(self, fit: Expansion, edf: float) -> list[ConstraintSet]:
+        """Return the constraint sets for the bounds and for monotonicity along the coordinates."""
+        space, (low, high, signs), sets = self._space, self._shape(), list[ConstraintSet]()
+        bounds = [(sign, x) for sign, x in ((1, low), (-1, high)) if np.isfinite(x)]
+        sites, seed = self._dataset.sites, self._options.seed
+        chart = space.domain.chart(sites.low, sites.high) if bounds or signs else None
+        stream = self._dataset.stream(space)
+        count = int(min(max(_PROBED_PER_EDF * edf, _FEWEST_PROBED), stream.size))
+        if bounds:
+            data = stream.kept if chart is None and stream.kept else stream.sample(count, seed)
+            values = support(space, [*data.groups, *self._limits], chart, seed)
+            sets += [ValueBound(space, values, *bound) for bound in bounds]
+        if any(signs) and chart is not None:
+            points = np.vstack([rows.points for rows in [*fit.centers, *self._limits]])
+            search = BoxSearch(chart, np.random.default_rng(seed).permutation(points)[:count], seed)
+            sets += [
+                Monotonicity(space, search, axis, sign)
+                for axis, sign in enumerate(signs)
+                if sign and search.sides[axis] > 0
+            ]
         return sets
 
     def _free_trend(self, posterior: Posterior) -> Array:
@@ -120,42 +140,69 @@ class ConstraintSolver:
         real = data.subset(np.arange(data.n_samples - count))[0] if data.size > count else None
         return self._space.trend.free(real.groups if real else [], self._limits)
 
+    def _minimize(self, fit: Expansion, posterior: Posterior, column: int) -> ConstrainedFit:
+        """Run an interior point method on a banded fit, and the exchange method on any other."""
+        solution, options = posterior.solution, self._options
+        edf = np.inf if solution.edf is None else solution.edf[column]
+        smoothing = float(solution.smoothing[column])
+        if isinstance(fit, Piecewise):
+            if self._line is None:
+                listed = self._listed(fit)
+                self._sets, self._line = [*listed], LineProgram(fit, edf, self._shape(), listed)
+            data = posterior.data.target(column)
+            return self._line.run(fit, data, smoothing, self._spread, options.tol)
+        self._sets = self._sets or [*self._listed(fit), *self._shape_sets(fit, edf)]
+        most = np.inf
+        if smoothing and any(self._shape().signs) and not self._limits:
+            most = _MOST_CONSTRAINTS + _MOST_PER_EDF * min(edf, len(fit.coef))
+        response, free = lambda: posterior.response(column), self._free_trend(posterior)
+        method = ExchangeMethod(fit, response, self._sets, free, self._spread, options)
+        return method.run(self._active, most)
+
     def __call__(self, fit: Expansion, posterior: Posterior, column: int) -> Expansion:
         """Return the constrained fit, which is `fit` itself if no constraint binds.
 
         `fit` is the unconstrained fit in that `column` of the posterior.
         """
-        solution = posterior.solution
-        if not self._sets:
-            edf = np.inf if solution.edf is None else solution.edf[column]
-            self._sets = self._list_sets(fit, edf)
-        result = ExchangeMethod(
-            fit,
-            lambda: posterior.response(column),
-            self._sets,
-            self._free_trend(posterior),
-            self._spread,
-            self._options,
-        ).run(self._active)
-        if result.is_infeasible or result.violation > max(_REFUSE_ABOVE, 2 * self._options.tol):
-            raise ValueError(self._conflict_message(result, fit, not solution.smoothing[column]))
+        result, smoothing = self._minimize(fit, posterior, column), posterior.solution.smoothing
+        if result.is_infeasible or result.violation > max(GROSS, 2 * self._options.tol):
+            if smoothing[column] and not self._limits:
+                raise TooRoughError(
+                    "No fit was found that meets bounds and monotonic_cst. Use more smoothing, or "
+                    "a rougher kernel with a constant in its trend."
+                )
+            raise ValueError(self._conflict_message(result, fit, not smoothing[column]))
         if result.violation > max(_WARN_ABOVE, 2 * self._options.tol):
             warn(
                 f"The constraints are met only to {result.violation:.1g} of the spread of y. Use "
                 "more smoothing, or a rougher kernel, which can follow them more easily.",
                 ConvergenceWarning,
             )
-        self._active = result.active
+        self._active, self.has_moved = result.active, result.expansion is not fit
         return result.expansion
 
-    def _conflict_message(self, result: ExchangeResult, fit: Expansion, interpolates: bool) -> str:
+    def check(
+        self, free: Expansion, constrained: Expansion, noise: float, is_estimated: bool
+    ) -> None:
+        """Warn if the constrained fit leaves a sample of the data by far more than the noise."""
+        if not self.has_moved or self._dataset.n_pseudo_observations:
+            return
+        stream, tolerance = self._dataset.stream(self._space), self._options.tol * self._spread
+        data = stream.sample(SAMPLE_ROWS, self._options.seed).target(self._target)
+        before, after = (
+            np.vstack([f(rows, tolerance) for rows in data.groups])[:, 0]
+            for f in (free, constrained)
+        )
+        check_misfit(self._space, data, before, after, noise, is_estimated)
+
+    def _conflict_message(self, result: ConstrainedFit, fit: Expansion, interpolates: bool) -> str:
         """Return an error message that names the data and constraints with large multipliers."""
         sizes = [
             multipliers * constraints.rows(keys).magnitudes() if len(keys) else multipliers
             for constraints, keys, multipliers in zip(self._sets, result.active, result.multipliers)
         ]
         least, parts = _INVOLVED * np.concatenate(sizes).max(initial=0), []
-        if interpolates:
+        if interpolates and fit.sums_kernels:
             coef_change = np.abs(result.expansion.coef[: len(fit.coef)] - fit.coef)[:, 0]
             for batch, rows, span in zip(
                 self._dataset.batches, fit.centers, row_ranges(fit.centers)
@@ -165,9 +212,13 @@ class ConstraintSolver:
                     parts.append(
                         f"the data in {name_rows(batch.items[strong.any(axis=1)])}{batch.label}"
                     )
+        elif interpolates:
+            parts.append("the data")
         for constraints, keys, size in zip(self._sets, result.active, sizes):
             if (size > least).any():
                 parts.append(constraints.describe(keys[size > least]))
+        if self._line and self._shape() != ShapeConstraints():
+            parts.append("bounds or monotonic_cst")
         suggests_smoothing = interpolates or data_violate_constraints(self._dataset, self._target)
         listed = " together with ".join(dict.fromkeys(parts))
         return (

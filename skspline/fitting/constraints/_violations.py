@@ -1,20 +1,17 @@
-"""Searches for the violations of a constraint that must hold everywhere, by multistart descent.
+"""A search for the violations of a constraint that must hold over a box, by multistart descent.
 
 A fit has its detail near its centres. The search therefore probes the centres, the midpoints
 between them, and a grid over the whole domain. From each low probe it descends by successive
 parabolic interpolation along the axes.
-
-A location is a row of numbers that identifies a point to the search that made it.
 """
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 
 import numpy as np
 from scipy.spatial import cKDTree
 
-from skspline.functionals._domain import Chart, Domain
+from skspline.functionals._domain import Chart
 from skspline.summation._rows import Rows
 from skspline.utils._tolerances import NEGLIGIBLE, TINY
 from skspline.utils._typing import Array
@@ -22,10 +19,10 @@ from skspline.utils._typing import Array
 # A fit to few sites has no feature so narrow that a grid of this many nodes would miss it.
 _FEWEST_GRID_NODES = 4000
 # In more dimensions than this a grid lies mostly on the faces, so random points replace it.
-_GRID_DIMENSIONS = 3
+GRID_DIMENSIONS = 3
 # A descent takes at most so many steps, and shrinks its stencil by this factor in each.
 _MOST_DESCENTS, _SHRINK = 10, 0.4
-# It stops sooner if it cannot attainable to deepen the violation by more than this share.
+# It stops sooner if it cannot hope to deepen the violation by more than this share.
 _LEAST_GAIN = 0.2
 # A nearby active constraint with this share of a violation will remove that violation as well.
 _COVERING_SHARE = 0.7
@@ -45,62 +42,13 @@ def _low_points(values: Array, neighbors: Array, tolerance: float, thorough: boo
     return np.flatnonzero((lower <= thorough * around.shape[1] / 2) & (reach < -tolerance))
 
 
-def _nearest(points: Array, among: Array, count: int) -> tuple[Array, Array]:
+def nearest_others(points: Array, among: Array, count: int) -> tuple[Array, Array]:
     """Return the distances and indices of each point's nearest neighbours, itself excluded."""
     ranks = np.minimum(np.arange(2, count + 2), len(among))
     return cKDTree(among, balanced_tree=False).query(points, ranks, eps=0.2)
 
 
-class ViolationSearch(ABC):
-    """A way to find the local minima of a slack over a domain."""
-
-    width: int
-    """The number of entries in a location."""
-
-    @abstractmethod
-    def rows(self, locations: Array) -> Rows:
-        """Return the functionals that take the value at these locations."""
-
-    @abstractmethod
-    def lowest(
-        self, slack: Slack, active: Array, tolerance: float, thorough: bool
-    ) -> tuple[Array, Array]:
-        """Return the approximate local minima of the slack, and its values there."""
-
-    @abstractmethod
-    def distinct(
-        self, locations: Array, slacks: Array, active: Array, active_slacks: Array
-    ) -> Array:
-        """Return a mask of the locations that no nearby new or active one makes redundant."""
-
-
-class NodeSearch(ViolationSearch):
-    """A search of finitely many nodes, as on a mesh. A location is the index of a node."""
-
-    width = 1
-
-    def __init__(self, domain: Domain, nodes: Rows) -> None:
-        self._nodes, positions = nodes, domain.positions(nodes.points)
-        self._neighbors = _nearest(positions, positions, 2 * min(positions.shape[1], 2))[1]
-
-    def rows(self, locations: Array) -> Rows:
-        return self._nodes.take(locations[:, 0].astype(np.intp))
-
-    def lowest(
-        self, slack: Slack, active: Array, tolerance: float, thorough: bool
-    ) -> tuple[Array, Array]:
-        locations = np.arange(self._nodes.n_items, dtype=float)[:, None]
-        values = slack(locations)
-        low = _low_points(values, self._neighbors, tolerance, thorough)
-        return locations[low], values[low]
-
-    def distinct(
-        self, locations: Array, slacks: Array, active: Array, active_slacks: Array
-    ) -> Array:
-        return ~np.isin(locations[:, 0], active[:, 0])
-
-
-class BoxSearch(ViolationSearch):
+class BoxSearch:
     """A search of a box of coordinates.
 
     A location is a point, measured from the low corner in the kernel's units of length, followed by
@@ -110,22 +58,22 @@ class BoxSearch(ViolationSearch):
     def __init__(self, chart: Chart, centers: Array, seed: int) -> None:
         self.chart, self.sides = chart, (chart.high - chart.low) * chart.metric
         self.width, self._axes = len(self.sides) + 1, np.flatnonzero(self.sides > 0)
-        self._dim = int(np.clip(len(self._axes), 1, _GRID_DIMENSIONS))
+        self._dim = int(np.clip(len(self._axes), 1, GRID_DIMENSIONS))
         self._resolution = NEGLIGIBLE * (self.sides.max() or 1.0)
         self.sites = self.clipped((chart.locate(centers) - chart.low) * chart.metric)
         self._site_tree = cKDTree(self.sites, balanced_tree=False)
         count, rng = max(len(centers), _FEWEST_GRID_NODES), np.random.default_rng(seed)
         low, high = self.sites.min(axis=0), self.sites.max(axis=0)
         parts = [self.sites, self._midpoints(self.sites, self.sites)[:, :-1]]
-        parts.append(_grid(self.sides, count, rng))
+        parts.append(even_points(self.sides, count, rng))
         # Sites in one small region of a manifold need a finer grid of their own.
         if (high - low < self.sides / 2).any():
-            parts.append(low + _grid(high - low, count, rng))
+            parts.append(low + even_points(high - low, count, rng))
         points = np.vstack(parts)
         points = points[
             np.unique(np.round(points / self._resolution), axis=0, return_index=True)[1]
         ]
-        distances, self._neighbors = _nearest(points, points, 2 * self._dim)
+        distances, self._neighbors = nearest_others(points, points, 2 * self._dim)
         self._probes = np.column_stack([points, distances[:, -1] + self._resolution])
 
     def clipped(self, points: Array) -> Array:
@@ -144,13 +92,14 @@ class BoxSearch(ViolationSearch):
 
     def _midpoints(self, points: Array, among: Array) -> Array:
         """Return the locations midway between each point and its nearest neighbours."""
-        distances, nearest = _nearest(points, among, self._dim + 1)
+        distances, nearest = nearest_others(points, among, self._dim + 1)
         middles = (points[:, None] + among[nearest]) / 2
         return np.column_stack([middles.reshape(distances.size, -1), distances.ravel() / 3])
 
     def lowest(
         self, slack: Slack, active: Array, tolerance: float, thorough: bool
     ) -> tuple[Array, Array]:
+        """Return the approximate local minima of the slack, and its values there."""
         extra = np.zeros((0, self.width))
         # The active constraints are centres too, so the fit has detail between them.
         if len(active):
@@ -203,6 +152,7 @@ class BoxSearch(ViolationSearch):
     def distinct(
         self, locations: Array, slacks: Array, active: Array, active_slacks: Array
     ) -> Array:
+        """Return a mask of the locations that no nearby new or active one makes redundant."""
         if not len(locations):
             return np.zeros(0, dtype=bool)
         both = np.vstack([locations, active])
@@ -213,9 +163,9 @@ class BoxSearch(ViolationSearch):
         return ~(close & (rank[nearest] < rank[: len(locations), None])).any(axis=1)
 
 
-def _grid(sides: Array, count: int, rng: np.random.Generator) -> Array:
+def even_points(sides: Array, count: int, rng: np.random.Generator) -> Array:
     """Return about `count` evenly spread points of a box, some of them on every face."""
-    if np.count_nonzero(sides) > _GRID_DIMENSIONS:
+    if np.count_nonzero(sides) > GRID_DIMENSIONS:
         return sides * rng.uniform(-0.1, 1.1, (count, len(sides))).clip(0, 1)
     longest = np.sort(sides[sides > 0])[::-1]
     spacings = [(math.prod(longest[:k]) / count) ** (1 / k) for k in range(1, len(longest) + 1)]

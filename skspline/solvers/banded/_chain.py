@@ -30,6 +30,11 @@ from skspline.utils._typing import Array
 _EXACT = 1e-260
 
 
+def precision_roots(weights: Array, smoothing: float) -> Array:
+    """Return the square roots of the precisions of observations, which stay finite."""
+    return np.sqrt(weights / max(smoothing, _EXACT * weights.max()))
+
+
 def solve_upper(upper: Array, x: Array) -> Array:
     """Solve a stack of small triangular systems, for which calls to LAPACK would be too slow."""
     x = x.copy()
@@ -115,7 +120,7 @@ class Chain:
 
     def roots(self, smoothing: float) -> Array:
         """Return the square root of the precision of each node's observation."""
-        return np.sqrt(self.weights / max(smoothing, _EXACT * self.weights.max()))
+        return precision_roots(self.weights, smoothing)
 
     def _columns(self, targets: list[int]) -> list[int]:
         return [*targets, *range(-self.n_covariates, 0)]

@@ -15,7 +15,7 @@ from skspline.utils._typing import Array
 
 
 @inlined
-def _rotate(work: Array, top: int, bottom: int, width: int) -> None:
+def rotate(work: Array, top: int, bottom: int, width: int) -> None:
     """Zero the entry of the row `bottom` in the column `top`."""
     a, b = work[top, top], work[bottom, top]
     if b != 0.0:
@@ -77,7 +77,7 @@ def sweep(
                 work[row, j], work[p + row, j] = work[p + row, j], 0.0
         for column in range(last):
             for row in range(max(column + 1, p), 2 * p):
-                _rotate(work, column, row, width)
+                rotate(work, column, row, width)
         for row in range(p):
             total += np.log(abs(work[row, row]))
             for j in range(2 * p if links.shape[0] else 0):
@@ -95,7 +95,7 @@ def combine(forward: Array, backward: Array, work: Array) -> None:
                 work[row, j], work[p + row, j] = forward[i, row, j], backward[i, row, j]
         for column in range(p):
             for row in range(p, p + column + 1):
-                _rotate(work, column, row, width)
+                rotate(work, column, row, width)
         for row in range(p):
             for j in range(width):
                 backward[i, row, j] = work[row, j]

@@ -9,6 +9,7 @@ After the last knot there is no costate, and before the first the same formula h
 image.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -18,11 +19,12 @@ from scipy import sparse
 from skspline.functionals._quadrature import cube_rule
 from skspline.functionals._regions import RegionIntegral
 from skspline.spaces._expansion import Expansion
+from skspline.spaces._space import NativeSpace
 from skspline.summation._markov import Markov
 from skspline.summation._rows import Axes, Rows
 from skspline.utils._sizes import TASK_ROWS
 from skspline.utils._threads import run_tasks, slices
-from skspline.utils._typing import Array
+from skspline.utils._typing import Array, Plain
 
 # A taut spline bends in boundary layers, so panels also end at these multiples of 1 / tau from a
 # knot.
@@ -51,13 +53,13 @@ class Piecewise(Expansion):
         return np.unique(self.centers[0].points)
 
     @property
-    def _markov(self) -> Markov:
+    def markov(self) -> Markov:
         assert self.space.kernel.markov is not None
         return self.space.kernel.markov
 
     def _phases(self, x: Array) -> Array:
         """Return the state and its costate at each point."""
-        markov, knots, p = self._markov, self.knots, self._markov.size
+        markov, knots, p = self.markov, self.knots, self.markov.size
         at = np.searchsorted(knots, x, side="right") - 1
         before, at = at < 0, np.maximum(at, 0)
         mirror = np.where(before[:, None, None], (-1.0) ** np.arange(p)[::-1, None], 1.0)
@@ -70,7 +72,7 @@ class Piecewise(Expansion):
 
     def _at_points(self, rows: Rows) -> Array:
         """Evaluate rows at points. Derivatives come from the differential equation of the state."""
-        x, drift, p = rows.points[:, 0], self._markov.drift, self._markov.size
+        x, drift, p = rows.points[:, 0], self.markov.drift, self.markov.size
         phases, impulse = self._phases(x), np.diag(1.0 * (np.arange(p) == 0))
         flow = np.block([[drift, impulse], [0 * impulse, -drift.T]])
         way = np.where(x < self.knots[0], -1.0, 1.0)[:, None]
@@ -86,12 +88,49 @@ class Piecewise(Expansion):
         parts = slices(nodes.n_items, TASK_ROWS)
         return rows.gather(np.vstack(run_tasks(lambda s: self._at_points(nodes.take(s)), parts)))
 
+    def target(self, index: int) -> "Piecewise":
+        own = {name: getattr(self, name)[..., [index]] for name in ("coef", "trend_coef", "pieces")}
+        return replace(self, **own)
+
+    def _pieces_on(self, knots: Array) -> Array:
+        """Return the pieces between sorted knots, which must include the function's own."""
+        markov, p, phases = self.markov, self.markov.size, self._phases(knots)
+        is_early, is_own = knots < self.knots[0], np.isin(knots, self.knots[1:])
+        phases[is_early, :p] *= (-1.0) ** np.arange(p)[::-1, None]
+        # The costate jumps at a knot, and a piece holds the value from before the jump.
+        phases[is_own, p:] = self.pieces[:-1, p:]
+        # Before the first knot, tension makes the highest derivative grow, and not decay.
+        is_early = knots <= self.knots[0]
+        phases[is_early, p:] = 0.0
+        phases[is_early, p] = 2 * markov.tau * phases[is_early, 0]
+        phases[:-1, p:], phases[-1, p:] = phases[1:, p:].copy(), 0.0
+        return phases
+
+    @classmethod
+    def stacked(cls, parts: Sequence[Expansion], n_shared: int) -> "Refined":
+        own = [part for part in parts if isinstance(part, Piecewise)]
+        knots = np.unique(np.concatenate([part.knots for part in own]))
+        return Refined(
+            own[0].space,
+            own[0].centers,
+            np.hstack([part.coef for part in own]),
+            np.hstack([part.trend_coef for part in own]),
+            np.dstack([part._pieces_on(knots) for part in own]),
+            knots,
+        )
+
+    def energy(self, tolerance: Array | float = 0.0) -> Array:
+        markov, p = self.markov, self.markov.size
+        spread, costates = markov.steps(np.diff(self.knots))[1], self.pieces[:-1, p:]
+        total = (costates * (spread @ costates)).sum(axis=(0, 1))
+        return (total + 2 * markov.tau * self.pieces[0, 0] ** 2) / np.exp(markov.log_intensity)
+
     def exact_rule(self, integral: RegionIntegral) -> Rows:
         return self.over(*integral._intervals(self.space.domain))
 
     def over(self, starts: Array, stops: Array, totals: Array) -> Rows:
         """Return rows for `totals` times the means over intervals, by a Gauss rule per piece."""
-        markov, breaks = self._markov, self.knots
+        markov, breaks = self.markov, self.knots
         if markov.tau:
             gaps, layers = np.diff(np.r_[-np.inf, breaks, np.inf]), np.divide(_LAYERS, markov.tau)
             extra = [breaks[(gaps[1:] if x > 0 else gaps[:-1]) > 2 * abs(x)] + x for x in layers]
@@ -114,3 +153,25 @@ class Piecewise(Expansion):
         ends = len(weights) * np.r_[0, np.cumsum(counts)]
         rule = np.outer(shares * totals[owner], weights).ravel(), np.arange(len(points)), ends
         return replace(Rows(points), quadrature=sparse.csr_matrix(rule))
+
+
+@dataclass(frozen=True, eq=False)
+class Refined(Piecewise):
+    """A spline with knots between its sites too, which constraints have moved.
+
+    Its `coef` are those of the fit without the constraints, and take no part in its values.
+    """
+
+    nodes: Array
+
+    @cached_property
+    def knots(self) -> Array:
+        return self.nodes
+
+    def to_plain(self) -> Plain:
+        return {**super().to_plain(), "pieces": self.pieces, "nodes": self.nodes}
+
+    @classmethod
+    def from_plain(cls, space: NativeSpace, plain: Plain) -> "Refined":
+        kernels = Expansion.from_plain(space, plain)
+        return cls(**vars(kernels), pieces=plain["pieces"], nodes=plain["nodes"])

@@ -9,7 +9,7 @@ from skspline.solvers._interface import Cost, Solver, Task
 from skspline.solvers._solution import Solution
 from skspline.solvers.banded._chain import Chain, CovariateRegression
 from skspline.solvers.banded._path import ChainPath
-from skspline.solvers.banded._piecewise import Piecewise
+from skspline.solvers.banded._piecewise import Piecewise, Refined
 from skspline.solvers.banded._posterior import BandedPosterior
 from skspline.spaces._space import NativeSpace
 from skspline.utils._typing import Array
@@ -20,6 +20,8 @@ _SECONDS_PER_ROW, _SWEEPS_PER_CRITERION = 1e-6, 8
 _PENALTY = 0.004
 # Each row needs this much memory for each entry of the covariance of its state.
 _DOUBLES_PER_ENTRY = 12
+# Constraints multiply the memory by this factor.
+_CONSTRAINED_MEMORY = 5
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -30,6 +32,7 @@ class BandedSolution(Solution):
     """The pieces of a `Piecewise` function. `trend_coef` holds only what they leave out."""
 
     _per_target = (*Solution._per_target, "pieces")
+    constrained_type = Refined
 
     def expansion(self, space: NativeSpace, data: Observations | None) -> Piecewise:
         assert data is not None
@@ -58,7 +61,8 @@ class BandedSolver(Solver):
         if isinstance(task.smoothing, str):
             seconds *= _SWEEPS_PER_CRITERION * count
         state = task.space.kernel.markov.size
-        return Cost(seconds, _DOUBLES_PER_ENTRY * size * state * (state + count / 2))
+        doubles = _DOUBLES_PER_ENTRY * size * state * (state + count / 2)
+        return Cost(seconds, doubles * (_CONSTRAINED_MEMORY if task.options.needs_response else 1))
 
     def solve(self, task: Task) -> Solution:
         chain, smoothing = Chain(task.space, task.stream.data), task.smoothing

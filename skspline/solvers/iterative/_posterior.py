@@ -10,7 +10,10 @@ import numpy as np
 from sklearn.neighbors import NearestNeighbors
 
 from skspline.data._problem import Problem
+from skspline.solvers._interface import Response
 from skspline.solvers.iterative._iteration import DirectIteration
+from skspline.solvers.iterative._response import IterativeResponse
+from skspline.solvers.krylov._hutchinson import estimate_edf
 from skspline.solvers.krylov._posterior import ProbedPosterior
 from skspline.summation._rows import Rows
 from skspline.utils._linalg import solve_lower
@@ -65,6 +68,16 @@ class IterativePosterior(ProbedPosterior):
 
         run_tasks(condition, range(rows.n_items))
         return variance + (solve_lower(lower, own.T) ** 2).sum(axis=0) if own.size else variance
+
+    def response(self, target: int) -> Response:
+        if self.solution.dof <= 0:
+            return super().response(target)
+        return IterativeResponse(self._iteration, float(self.solution.smoothing[target]))
+
+    def rough_edf(self) -> Array:
+        if self.solution.edf is not None:
+            return self.solution.edf
+        return estimate_edf(self._iteration, self.solution.smoothing)
 
     def variance(self, rows: Rows) -> Array:
         if not self._is_large:
