@@ -123,6 +123,9 @@ class BaseSpline(Regressor):
             smoothing = model.space.user_smoothing(solution.smoothing)
         else:
             smoothing = np.full_like(solution.smoothing, self.smoothing)
+            if dataset.is_constrained:  # A fit may have needed more to obey its constraints.
+                is_raised = solution.smoothing > model.space.internal_smoothing(self.smoothing)
+                smoothing[is_raised] = model.space.user_smoothing(solution.smoothing[is_raised])
         self.smoothing_ = self._per_target(smoothing)
         self.solver_, self.n_iter_ = solution.solver, solution.n_iter
         self.__dict__.update(solution.attributes)

@@ -7,7 +7,6 @@ A solver only ever solves the weighted least squares problem at the bottom.
 """
 
 import math
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -54,8 +53,11 @@ _NOISELESS = 1e-4
 # The residuals must have this many degrees of freedom for each one of the fit, for constraints to
 # move it off the data in a few rounds. It then differs from the limit by about 1e-4 of the spread.
 _LEAST_ODDS = 5e-3
-# A fit that is too rough for its constraints is tried again with these odds, in turn.
-_HIGHER_ODDS = (4.0, 40.0, 400.0, 4000.0)
+# A fit that is too rough for its constraints is tried again, so many times at most, with this many
+# times fewer degrees of freedom.
+_MOST_RETRIES, _SMOOTHER = 5, 4.0
+# The smoothing reaches any odds in fewer steps than this, unless the edf are only an estimate.
+_MOST_RISES = 20
 
 
 def fit(
@@ -222,20 +224,22 @@ def _fit_constrained(
 
     # Data that plainly violate the constraints cannot be exact, whatever the criterion finds.
     by_criterion = isinstance(task.smoothing, str)
-    try:
-        return attempt(_LEAST_ODDS * (by_criterion and data_violate_constraints(dataset, target)))
-    except TooRoughError as error:
-        for odds in _HIGHER_ODDS if task.stream.kept else ():
-            with suppress(TooRoughError):
-                found = attempt(odds)
-                if not by_criterion:
-                    warn(
-                        "At so little smoothing the fit could not be made to obey the constraints, "
-                        "so the smoothing was raised to the value in smoothing_.",
-                        AccuracyWarning,
-                    )
-                return found
-        raise ValueError(str(error)) from None
+    odds = _LEAST_ODDS * (by_criterion and data_violate_constraints(dataset, target))
+    for retries in range(_MOST_RETRIES + 1):
+        try:
+            found = attempt(odds)
+            break
+        except TooRoughError as error:
+            if retries == _MOST_RETRIES or task.stream.kept is None or task.smoothing == 0:
+                raise ValueError(str(error)) from None
+            odds = _SMOOTHER * max(odds, task.stream.size / error.edf)
+    if retries and not by_criterion:
+        warn(
+            "At so little smoothing the fit could not be made to obey the constraints, so the "
+            "smoothing was raised to the value in smoothing_.",
+            AccuracyWarning,
+        )
+    return found
 
 
 def _fit_moved(
@@ -249,8 +253,7 @@ def _fit_moved(
     free = posterior.solution.expansion(task.space, task.stream.kept).target(column)
     function = constrain(free, posterior, column)
     noise = known or math.sqrt((first.smoothing * first.objective).item() / max(first.dof, 1))
-    is_estimated = bool(known) or isinstance(task.smoothing, str)
-    constrain.check(first.expansion(task.space, task.stream.kept), function, noise, is_estimated)
+    constrain.check(first.expansion(task.space, task.stream.kept), function, noise)
     return _TargetFit(solution, function, known)
 
 
@@ -279,8 +282,7 @@ def _fit_reweighted(task: Task, constrain: ConstraintSolver | None, odds: float)
         fixed, start.fitted, partial(_least_squares, constrain), accuracy, is_estimate
     )
     if constrain and constrain.has_moved:
-        is_estimated = is_known or isinstance(task.smoothing, str)
-        check_misfit(task.space, data, start.fitted, found.fitted, start.noise_std, is_estimated)
+        check_misfit(task.space, data, start.fitted, found.fitted, start.noise_std)
     solution = replace(found.solution, floor=start.solution.floor, stalled=start.solution.stalled)
     return _TargetFit(solution, found.function, start.noise_std, factors * shortening)
 
@@ -306,7 +308,7 @@ def _raise_smoothing(task: Task, solution: Solution, odds: float) -> Solution:
     smoothing falls the constrained fit tends to a limit, so a little more changes little.
     """
     task = task.with_options(solver=solution.solver)
-    while solution.dof and solution.smoothing[0]:
+    for _ in range(_MOST_RISES if solution.dof and solution.smoothing[0] else 0):
         free = task.stream.size - _posterior(task, solution).rough_edf()[0]
         if not 2 * free < odds * (solution.dof - free):
             break

@@ -18,7 +18,7 @@ to them. An augmented Lagrangian imposes that condition (Hestenes, 1969).
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -186,7 +186,9 @@ class ExchangeMethod:
             shift = self._trend_shift(multipliers)
             self._base = replace(self._base, trend_coef=self._base.trend_coef + shift)
             errors.append(float(np.abs(shift).max()) / (self._options.tol * self._spread))
-        f = partial(self._apply, self._with_kernels(self._base, multipliers).joined())
+        whole = self._with_kernels(self._base, multipliers).joined()
+        # Both bounds, and both searches of each, ask for the same values.
+        f = lru_cache(2)(partial(self._apply, whole))
         for i, constraints in enumerate(self._sets):
             active, own = self._active[i], self._multipliers[i]
             tolerance = (
@@ -216,7 +218,7 @@ class ExchangeMethod:
     def run(self, start: list[Array] | None, most: float) -> ConstrainedFit:
         """Iterate to convergence, starting from the active set of a similar fit if given.
 
-        The iteration gives up if the `most` constraints still leave a gross violation.
+        The iteration gives up if over `most` constraints bind, and still leave a gross violation.
         """
         if start is not None and (count := sum(map(len, start))):
             self._active, self._multipliers = list(start), [np.zeros(len(keys)) for keys in start]
@@ -231,7 +233,8 @@ class ExchangeMethod:
             worst = -slacks.min(initial=0)
             converge(f"{len(slacks):,} constraints", excess)
             first = first or max(worst, self._spread)
-            if worst > _DIVERGING * first or (len(slacks) > most and worst > GROSS * self._spread):
+            is_hopeless = sum(map(np.count_nonzero, self._multipliers)) > most
+            if worst > _DIVERGING * first or (is_hopeless and worst > GROSS * self._spread):
                 is_feasible = False
                 break
             if excess < _PROGRESS * best:

@@ -33,14 +33,11 @@ def check_misfit(
     free: Array,
     constrained: Array,
     noise_std: float,
-    is_estimated: bool,
 ) -> None:
-    """Compare one target's fitted values with and without the constraints.
-
-    Unless the noise `is_estimated` or known, it only reflects a smoothing that the user chose.
-    """
+    """Compare one target's fitted values with and without the constraints."""
     values, magnitudes = data.values[:, 0], data.magnitudes()
-    if not is_estimated:
+    # A fit that nearly interpolates says little of the noise.
+    if np.mean(data.weights * (values - free) ** 2) < noise_std**2 / 2:
         noise_std = max(noise_std, _local_noise(space, data, values - constrained))
     added, noise = (
         np.abs(values - constrained) - np.abs(values - free),

@@ -95,7 +95,10 @@ class ValueBound(ConstraintSet):
 
     width = 1
 
-    def __init__(self, space: NativeSpace, values: Rows, sign: float, limit: float) -> None:
+    def __init__(
+        self, space: NativeSpace, values: Rows, sign: float, limit: float, edf: float
+    ) -> None:
+        self._edf = edf
         self._values, self.sign, self._level = values, sign, sign * limit
         positions = space.domain.positions(values.points)
         self._neighbors = nearest_others(positions, positions, 2 * min(positions.shape[1], 2))[1]
@@ -112,7 +115,10 @@ class ValueBound(ConstraintSet):
         slacks = self.sign * f(self._values) - self._level
         is_new = (slacks < -tolerance) & (slacks <= slacks[self._neighbors].min(axis=1))
         is_new[active[:, 0].astype(np.intp)] = False
-        return np.flatnonzero(is_new)[:, None], slacks[is_new]
+        # Covariates make the slack rough, so it has far more minima than the fit can touch.
+        new = np.flatnonzero(is_new)
+        new = new[np.argsort(slacks[new])[: int(min(self._edf + len(active) + 1, len(new)))]]
+        return new[:, None], slacks[new]
 
     def describe(self, keys: Array) -> str:
         return "bounds"

@@ -1,5 +1,7 @@
 """Build the constraint sets of a dataset, and enforce them on a fit by the method that suits it."""
 
+import math
+
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
@@ -11,6 +13,7 @@ from skspline.fitting.constraints._misfit import check_misfit
 from skspline.fitting.constraints._sets import ConstraintSet, Monotonicity, RowLimits, ValueBound
 from skspline.fitting.constraints._support import support
 from skspline.fitting.constraints._violations import BoxSearch
+from skspline.functionals import Value
 from skspline.geometry._sites import bulk
 from skspline.solvers._interface import Options, Posterior
 from skspline.solvers._refusals import refuse_combination
@@ -28,9 +31,9 @@ from skspline.utils._typing import Array
 _PROBED_PER_EDF, _FEWEST_PROBED = 10, 3000
 # A violation above this share of the spread of y gives a warning.
 _WARN_ABOVE = 3e-3
-# A fit that is smooth enough to obey monotonic_cst nearly does so with this many constraints, and
+# A fit that is smooth enough to obey its shape constraints nearly does so when this many bind, and
 # this many more for each effective degree of freedom.
-_MOST_CONSTRAINTS, _MOST_PER_EDF = 300, 3
+_MOST_BINDING, _MOST_PER_EDF = 200, 2
 # An error names the constraints whose multipliers exceed this share of the largest.
 _INVOLVED = 0.1
 # Under a robust loss, a spread beyond this multiple of the robust range is due to outliers.
@@ -39,6 +42,9 @@ _WIDEST_SPREAD = 3.0
 
 class TooRoughError(ValueError):
     """The smoothing is too small for the fit to be brought within its shape constraints."""
+
+    edf = math.nan
+    """The effective degrees of freedom of that fit."""
 
 
 def check_monotonic(space: NativeSpace, dataset: Dataset) -> None:
@@ -120,7 +126,7 @@ class ConstraintSolver:
         if bounds:
             data = stream.kept if chart is None and stream.kept else stream.sample(count, seed)
             values = support(space, [*data.groups, *self._limits], chart, seed)
-            sets += [ValueBound(space, values, *bound) for bound in bounds]
+            sets += [ValueBound(space, values, *bound, edf) for bound in bounds]
         if any(signs) and chart is not None:
             points = np.vstack([rows.points for rows in [*fit.centers, *self._limits]])
             search = BoxSearch(chart, np.random.default_rng(seed).permutation(points)[:count], seed)
@@ -152,9 +158,9 @@ class ConstraintSolver:
             data = posterior.data.target(column)
             return self._line.run(fit, data, smoothing, self._spread, options.tol)
         self._sets = self._sets or [*self._listed(fit), *self._shape_sets(fit, edf)]
-        most = np.inf
-        if smoothing and any(self._shape().signs) and not self._limits:
-            most = _MOST_CONSTRAINTS + _MOST_PER_EDF * min(edf, len(fit.coef))
+        most = _MOST_BINDING + _MOST_PER_EDF * min(edf, len(fit.coef))
+        if self._limits or not self._dataset.batches:  # More smoothing is then no way out.
+            most = np.inf
         response, free = lambda: posterior.response(column), self._free_trend(posterior)
         method = ExchangeMethod(fit, response, self._sets, free, self._spread, options)
         return method.run(self._active, most)
@@ -166,11 +172,16 @@ class ConstraintSolver:
         """
         result, smoothing = self._minimize(fit, posterior, column), posterior.solution.smoothing
         if result.is_infeasible or result.violation > max(GROSS, 2 * self._options.tol):
-            if smoothing[column] and not self._limits:
-                raise TooRoughError(
+            # Without Between, a constant would do. So would an interpolant of values, since
+            # `check_conflicts` has found none that contradict the constraints.
+            are_values = all(isinstance(b.functional, Value) for b in self._dataset.batches)
+            if (smoothing[column] or are_values) and not self._limits:
+                error = TooRoughError(
                     "No fit was found that meets bounds and monotonic_cst. Use more smoothing, or "
                     "a rougher kernel with a constant in its trend."
                 )
+                error.edf = posterior.rough_edf()[column] if smoothing[column] else math.nan
+                raise error
             raise ValueError(self._conflict_message(result, fit, not smoothing[column]))
         if result.violation > max(_WARN_ABOVE, 2 * self._options.tol):
             warn(
@@ -181,9 +192,7 @@ class ConstraintSolver:
         self._active, self.has_moved = result.active, result.expansion is not fit
         return result.expansion
 
-    def check(
-        self, free: Expansion, constrained: Expansion, noise: float, is_estimated: bool
-    ) -> None:
+    def check(self, free: Expansion, constrained: Expansion, noise: float) -> None:
         """Warn if the constrained fit leaves a sample of the data by far more than the noise."""
         if not self.has_moved or self._dataset.n_pseudo_observations:
             return
@@ -193,7 +202,7 @@ class ConstraintSolver:
             np.vstack([f(rows, tolerance) for rows in data.groups])[:, 0]
             for f in (free, constrained)
         )
-        check_misfit(self._space, data, before, after, noise, is_estimated)
+        check_misfit(self._space, data, before, after, noise)
 
     def _conflict_message(self, result: ConstrainedFit, fit: Expansion, interpolates: bool) -> str:
         """Return an error message that names the data and constraints with large multipliers."""

@@ -22,6 +22,8 @@ _FEWEST_GRID_NODES = 4000
 GRID_DIMENSIONS = 3
 # A descent takes at most so many steps, and shrinks its stencil by this factor in each.
 _MOST_DESCENTS, _SHRINK = 10, 0.4
+# Large violations will move before they are removed, so this many steps locate them well enough.
+_FEW_DESCENTS = 2
 # It stops sooner if it cannot hope to deepen the violation by more than this share.
 _LEAST_GAIN = 0.2
 # A nearby active constraint with this share of a violation will remove that violation as well.
@@ -112,11 +114,14 @@ class BoxSearch:
             extra = extra[extra[:, -1] > self._resolution]
         at_probes, at_extra = np.split(slack(np.vstack([self._probes, extra])), [len(self._probes)])
         low = self._probes[_low_points(at_probes, self._neighbors, tolerance, thorough)]
+        starts = np.vstack([low, extra[at_extra < -tolerance / 2], active])
         return self._descend(
-            slack, np.vstack([low, extra[at_extra < -tolerance / 2], active]), tolerance
+            slack, starts, tolerance, _MOST_DESCENTS if thorough else _FEW_DESCENTS
         )
 
-    def _descend(self, slack: Slack, locations: Array, tolerance: float) -> tuple[Array, Array]:
+    def _descend(
+        self, slack: Slack, locations: Array, tolerance: float, n_steps: int
+    ) -> tuple[Array, Array]:
         """Return the lowest point found from each start, and the slack there.
 
         Each step fits a parabola along every axis and moves to its lowest point. A descent stops
@@ -126,7 +131,7 @@ class BoxSearch:
         stencil = np.vstack([np.zeros(self.width), -unit, unit])
         best, least = locations.copy(), np.full(len(locations), np.inf)
         moving, steps = np.arange(len(locations)), locations[:, -1] / 2
-        for _ in range(_MOST_DESCENTS):
+        for _ in range(n_steps):
             if not len(moving):
                 break
             trials = locations[:, None] + steps[:, None, None] * stencil
