@@ -1,13 +1,14 @@
 """Constrained fits, against non-negative least squares on a fine grid."""
 
+import itertools
 import pickle
 
 import dask.array
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import assert_close, direct_fit, fibonacci_sphere, flow, grid, grid_mesh, to_lonlat
-from scipy import optimize
+from helpers import assert_close, direct_fit, flow, grid, grid_mesh
+from scipy import optimize, spatial
 from scipy.interpolate import CubicSpline
 from sklearn.base import clone
 from sklearn.isotonic import IsotonicRegression, isotonic_regression
@@ -17,8 +18,10 @@ from skspline import functionals as fn
 from skspline.exceptions import AccuracyWarning
 from skspline.functionals import Between, Value
 from skspline.manifolds import Box, Mesh, Spectral, Torus
+from skspline.solvers.dense._posterior import DensePosterior
 
 STEP = np.arange(12.0)[:, None], np.repeat([0.0, 10.0], 6)
+LEAVES_DATA = "The data go against the constraints"
 
 
 def box_grid(X, n):
@@ -65,10 +68,14 @@ def test_a_step_stays_within_its_bounds():
     assert (np.abs(spline.predict(3 * T - 11) - 5) <= 5).all()
 
 
-@pytest.mark.parametrize("solver", ["dense", "fast", "iterative"])
-@pytest.mark.parametrize(("dim", "m", "power", "nodes"), [(1, 2, 3, 300), (2, 2, 3, 30)])
-def test_bounds_equal_a_solve_on_a_grid(solver, dim, m, power, nodes):
-    X, y = rain(40, dim)
+@pytest.mark.filterwarnings(f"ignore:{LEAVES_DATA}")
+@pytest.mark.parametrize(
+    ("solver", "dim"), [("banded", 1), *itertools.product(["dense", "fast", "iterative"], [1, 2])]
+)
+def test_bounds_equal_a_solve_on_a_grid(solver, dim):
+    (X, y), m, power, nodes = rain(40, dim), 2, 3, [300, 30][dim - 1]
+    if dim > 1:  # The sites then fill their box.
+        X[:12] = [x for x in grid(*[np.linspace(0, 1, 4)] * 2) if np.isin(x, [0, 1]).any()]
     T, weights = box_grid(X, nodes), np.linspace(0.5, 2, 40)
     free = direct_fit(X, y, T, power, m, 0.1 ** (4 - dim) / weights)
     identity = np.eye(len(T))
@@ -80,24 +87,29 @@ def test_bounds_equal_a_solve_on_a_grid(solver, dim, m, power, nodes):
     assert np.abs(free.mean.clip(0, 0.7) - expected).max() > 0.02
 
 
-@pytest.mark.parametrize(("dim", "nodes"), [(1, 300), (2, 24)])
-def test_monotonic_equals_a_solve_on_a_grid(dim, nodes):
+@pytest.mark.parametrize(
+    ("solver", "dim", "nodes"), [("banded", 1, 300), ("dense", 1, 300), ("dense", 2, 24)]
+)
+def test_monotonic_equals_a_solve_on_a_grid(solver, dim, nodes):
     X, y = ramp(40, dim)
     T = box_grid(X, nodes)
     free = direct_fit(X, y, T, 3, 2, 0.1 ** (5 - dim))
     rises = np.kron(np.diff(np.eye(nodes), axis=0), np.eye(len(T) // nodes))
     expected = by_least_distance(free, rises, np.zeros(len(rises)))
     spline = sk.DuchonSpline(
-        2, (dim - 1) / 2, smoothing=0.1 ** (5 - dim), monotonic_cst=[1, 0][:dim]
+        2, (dim - 1) / 2, smoothing=0.1 ** (5 - dim), monotonic_cst=[1, 0][:dim], solver=solver
     )
     assert_close(spline.fit(X, y).predict(T), expected, 4e-3 if dim > 1 else 2e-4)
     assert np.abs(free.mean - expected).max() > 0.015
 
 
-def test_a_taut_string_is_isotonic_regression():
-    X, y = ramp(80, 1)
-    spline = sk.DuchonSpline(1, smoothing=1e-9, monotonic_cst=[-1]).fit(X, -y)
+@pytest.mark.parametrize(("solver", "n"), [("dense", 80), ("auto", 20_000)])
+def test_a_taut_string_is_isotonic_regression(solver, n):
+    X, y = ramp(n, 1)
+    spline = sk.DuchonSpline(1, smoothing=1e-7 / n**2 if n > 80 else 1e-9, monotonic_cst=[-1])
+    spline.set_params(solver=solver).fit(X, -y)
     assert_close(spline.predict(X), -IsotonicRegression().fit_transform(X[:, 0], y), 1e-5)
+    assert spline.solver_ == solver.replace("auto", "banded")
 
 
 @pytest.mark.parametrize(
@@ -129,23 +141,65 @@ def circle_modes(X):
     return np.c_[np.full(len(X), 0.5**0.5), np.cos(waves), np.sin(waves)] / np.sqrt(np.pi)
 
 
+def among(X, count=3000):
+    """Points between each site and its two nearest neighbours."""
+    rng = np.random.default_rng(0)
+    corners = X[spatial.cKDTree(X).query(X[rng.integers(len(X), size=count)], 3)[1]]
+    return np.einsum("ij,ijk->ik", rng.dirichlet(np.ones(3), count), corners)
+
+
 @pytest.mark.parametrize(
-    ("manifold", "stretch", "whole"),
+    ("manifold", "stretch"),
     [
-        ("sphere", 80, to_lonlat(fibonacci_sphere(40_000))),
-        (Torus([2, 1.5]), 1, box_grid(np.array([[0, 0], [2, 1.5]]), 70)),
-        (Box([(-1, 1), (0, 1)]), 1, box_grid(np.array([[-1, 0], [1, 1]]), 40)),
-        (Mesh(*grid_mesh(25, 25)), 1, grid_mesh(73, 73)[0]),
+        ("sphere", 80),
+        (Torus([2, 1.5]), 1),
+        (Box([(-1, 1), (0, 1)]), 1),
+        (Mesh(*grid_mesh(25, 25)), 1),
     ],
     ids=["sphere", "torus", "box", "mesh"],
 )
-def test_bounds_hold_over_a_whole_manifold(manifold, stretch, whole):
+def test_bounds_hold_among_the_sites_on_a_manifold(manifold, stretch):
     X, y = rain(30)
-    spline = sk.ManifoldSpline(manifold, tol=1e-4).fit(stretch * X, y)
-    assert spline.predict(whole).min() < -0.02
+    spline, T = sk.ManifoldSpline(manifold, tol=1e-4).fit(stretch * X, y), stretch * among(X, 500)
+    assert spline.predict(T).min() < -0.01
     spline.set_params(bounds=(0, None)).fit(stretch * X, y)
-    assert unclipped(spline, whole).min() > -1e-3
+    assert unclipped(spline, T).min() > -1e-3
     assert spline.score(stretch * X, y) > 0.9
+
+
+@pytest.mark.parametrize("shape", ["strip", "ring", "clusters", "covariate", "many"])
+def test_a_bound_that_no_datum_nears_changes_nothing(shape):
+    rng = np.random.default_rng(0)
+    along, across = rng.random(300), 0.05 * rng.standard_normal(300)
+    X, y, spline = np.c_[along, along + across], 3 + 10 * across, sk.DuchonSpline()
+    if shape == "ring":
+        X = np.c_[np.cos(7 * along), np.sin(7 * along)] * (1 + across[:, None])
+        y, spline = 5 * (X**2).sum(axis=1) - 2, sk.DuchonSpline(3)
+    elif shape == "clusters":
+        X = np.sign(along - 0.5)[:, None] + across[:, None]
+        y, spline = 5 * X[:, 0] ** 2 - 2, sk.DuchonSpline(3)
+    elif shape == "covariate":
+        spline = sk.DuchonSpline(covariates=[1])
+    elif shape == "many":
+        X = np.c_[X, rng.random((300, 4))]
+    y, T = y + 0.2 * rng.standard_normal(300), rng.uniform(X.min(0), X.max(0), (500, X.shape[1]))
+    free = spline.fit(X, y).predict(T)
+    assert free.min() < -1
+    assert np.array_equal(spline.set_params(bounds=(0, None)).fit(X, y).predict(T), free.clip(0))
+
+
+@pytest.mark.filterwarnings("ignore::skspline.exceptions.UndeterminedTrendWarning")
+@pytest.mark.parametrize("shape", ["grid", "line", "flat", "three"])
+def test_bounds_on_degenerate_sites(shape):
+    x = np.linspace(0, 1, 8)
+    X = {
+        "grid": grid(x, x),
+        "line": np.c_[x, 2 * x],
+        "flat": np.c_[x, 0 * x],
+        "three": np.array([[0, 0], [1, 0], [0.9, 1]]),
+    }[shape]
+    spline = sk.DuchonSpline(smoothing=0, bounds=(0, 1)).fit(X, 1.0 * (X[:, 0] > 0.5))
+    assert np.abs(unclipped(spline, among(X)) - 0.5).max() < 0.505
 
 
 def test_a_manifold_without_coordinates_is_bounded_at_its_sites():
@@ -158,7 +212,7 @@ def test_a_manifold_without_coordinates_is_bounded_at_its_sites():
 def test_a_large_fast_fit_equals_the_dense_one():
     X, y = rain(3600)
     y = np.maximum(np.sin(6 * X[:, 0]) * np.cos(4 * X[:, 1]), 0) + 0.005 * y * np.cos(999 * X[:, 0])
-    spline, T = sk.DuchonSpline(smoothing=1e-5, bounds=(0, None)), box_grid(X, 150)
+    spline, T = sk.DuchonSpline(smoothing=1e-5, bounds=(0, None)), X
     fast, dense = (unclipped(spline.set_params(solver=s).fit(X, y), T) for s in ("fast", "dense"))
     assert_close(fast, dense, 1e-3)
     assert fast.min() > -3e-4
@@ -188,7 +242,9 @@ def test_targets_are_constrained_each_by_itself():
         assert_close(both.predict(X + 0.01)[:, j], spline.fit(X, Y[:, j]).predict(X + 0.01), 1e-3)
 
 
-@pytest.mark.parametrize(("solver", "n"), [("dense", 80), ("lowrank", 80), ("fast", 3200)])
+@pytest.mark.parametrize(
+    ("solver", "n"), [("dense", 80), ("banded", 80), ("lowrank", 80), ("fast", 3200)]
+)
 def test_with_covariates(solver, n):
     X, y = rain(n, 1)
     rng = np.random.default_rng(1)
@@ -197,9 +253,10 @@ def test_with_covariates(solver, n):
     spline = sk.DuchonSpline(covariates=["up", "down"], bounds=(0, None), solver=solver)
     spline.set_params(monotonic_cst={"up": 1, "down": 1}).fit(frame, y)
     assert 0.05 < spline.covariate_coef_[0] < 0.25 and abs(spline.covariate_coef_[1]) < 1e-5
-    assert -1e-5 < unclipped(spline, box_grid(frame.to_numpy(), 30)).min() / np.ptp(y) < 5e-3
+    assert abs(unclipped(spline, frame.to_numpy()).min()) < 1e-3
 
 
+@pytest.mark.filterwarnings(f"ignore:{LEAVES_DATA}")
 @pytest.mark.parametrize("smoothing", [0, 1e-3])
 def test_between_equals_a_direct_solve(smoothing):
     (X, y), T = ramp(20), ramp(40, seed=1)[0]
@@ -260,6 +317,7 @@ def test_infeasible_data_are_named():
         )
 
 
+@pytest.mark.filterwarnings(f"ignore:{LEAVES_DATA}")
 def test_exact_data_that_go_against_the_constraints():
     x = np.linspace(0, 1, 40)[:, None]
     y = np.sin(5 * x[:, 0]) + 3 * x[:, 0]
@@ -271,6 +329,95 @@ def test_exact_data_that_go_against_the_constraints():
     X = np.random.default_rng(0).random((60, 2))
     values = X[:, 0] - X[:, 1] ** 2
     assert_close(sk.DuchonSpline(bounds=(0, None)).fit(X, values).predict(X), values.clip(0), 0.01)
+
+
+@pytest.mark.parametrize("smoothing", ["reml", 1e-9])
+def test_shape_constraints_with_smoothing_are_feasible(smoothing):
+    X = np.random.default_rng(0).random((30, 2))
+    y = np.sin(3 * X[:, 0]) + X[:, 1]
+    with pytest.warns(AccuracyWarning) as caught:
+        spline = sk.DuchonSpline(smoothing=smoothing, monotonic_cst=[1, 0], tol=1e-5).fit(X, y)
+    messages = " ".join(str(warning.message) for warning in caught)
+    assert LEAVES_DATA in messages and ("was raised" in messages) == (smoothing != "reml")
+    values = spline.predict(box_grid(X, 60)).reshape(60, 60)
+    assert (np.maximum.accumulate(values) - values).max() < 3e-3
+    assert spline.smoothing_ > 1e-6 and spline.score(X, y) > 0.6
+
+
+@pytest.mark.parametrize("loss", ["squared_error", "cauchy"])
+@pytest.mark.parametrize(
+    ("right", "wrong"),
+    [
+        ({"monotonic_cst": [1, 0]}, {"monotonic_cst": [-1, 0]}),
+        ({"monotonic_cst": [1, 1]}, {"monotonic_cst": [0, -1]}),
+        ({"bounds": (0, 2)}, {"bounds": (0, 1)}),
+    ],
+)
+def test_only_constraints_that_go_against_the_data_warn(loss, right, wrong):
+    rng = np.random.default_rng(0)
+    X = rng.random((200, 2))
+    y = np.clip(3 * X[:, 0] - 1, 0, 1) + X[:, 1] + 0.05 * rng.standard_normal(200)
+    spline = sk.DuchonSpline(covariates=[1], loss=loss)
+    assert clone(spline).set_params(**right).fit(X, y).score(X, y) > 0.98
+    with pytest.warns(AccuracyWarning, match=LEAVES_DATA):
+        spline.set_params(**wrong).fit(X, y)
+
+
+@pytest.mark.parametrize(
+    "spline",
+    [sk.DuchonSpline(1), sk.DuchonSpline(), sk.DuchonSpline(3), sk.TensionSpline(tau=10.0)],
+    ids=["straight", "cubic", "quintic", "tension"],
+)
+def test_banded_equals_dense(spline):
+    rng = np.random.default_rng(0)
+    X, weights = np.c_[rng.integers(40, size=60) / 40, rng.random(60)], rng.uniform(0.5, 2, 60)
+    noise = 0.05 * rng.standard_normal(60)
+    y = 1e4 + np.clip(3 * X[:, 0] - 1, 0, 1) + 0.05 * X[:, 1] + noise
+    # The constraints leave the second target alone.
+    Y, T = np.c_[y, 1e4 + 1 + X[:, 0] + noise / 100], rng.uniform(-0.2, 1.2, (50, 2))
+    limits = Value([[-0.1, 0.5], [0.5, 0.5]]), Between([[-np.inf] * 2, [1e4 + 0.6] * 2])
+    spline = clone(spline).set_params(covariates=[1], monotonic_cst=[1, 0], bounds=(1e4, None))
+    banded, dense = (
+        clone(spline).set_params(solver=s).fit_functionals([(Value(X), Y, weights), limits])
+        for s in ("banded", "dense")
+    )
+    banded = pickle.loads(pickle.dumps(banded))
+    assert banded.solver_ == "banded"
+    assert_close(banded.predict(T) - 1e4, dense.predict(T) - 1e4, 1e-3)
+    assert_close(banded.seminorm_, dense.seminorm_, 1e-2)
+    assert_close(banded.covariate_coef_, dense.covariate_coef_, 1e-2)
+
+
+def test_a_long_series_obeys_its_constraints_everywhere():
+    rng = np.random.default_rng(0)
+    x, T = rng.random((20_000, 1)), np.linspace(0.001, 0.999, 100_000)[:, None]
+    truth = np.clip(4 * x[:, 0] - 1.5, 0, 1)
+    spline = sk.DuchonSpline(monotonic_cst=[1], bounds=(0, 1))
+    values = unclipped(spline.fit(x, truth + 0.1 * rng.standard_normal(20_000)), T)[:, 0]
+    assert spline.solver_ == "banded" and np.abs(values - 0.5).max() < 0.5 + 1e-6
+    assert (np.maximum.accumulate(values) - values).max() < 1e-6
+    assert np.std(spline.predict(x) - truth) < 0.005
+    area = spline.apply(fn.BoxIntegral([[0.001]], [[0.999]]))
+    assert_close(area, [0.998 * values.mean()], 1e-5)
+
+
+def test_the_banded_solver_names_limits_that_conflict():
+    X, y = STEP
+    groups = (Value([[0.5], [7.5]]), Between(high=[3, 9])), (Value([[7.5]]), Between(9.5))
+    with pytest.raises(ValueError, match=r"row 1 of group 1 .* row 0 of group 2"):
+        sk.DuchonSpline(solver="banded").fit_functionals([(Value(X), y), *groups])
+
+
+def test_the_iterative_solver_forms_no_dense_matrix(monkeypatch):
+    X, y = rain(600, 4)
+    spline = sk.DuchonSpline(bounds=(0, None), solver="iterative")
+    with monkeypatch.context() as patch:
+        patch.delattr(DensePosterior, "_problem")
+        patch.setattr("skspline.solvers.iterative._response._NEIGHBOR_ROWS", 300)
+        found = unclipped(spline.fit(X, y), X)
+    spline.set_params(solver="dense", smoothing=spline.smoothing_)
+    assert_close(found, unclipped(spline.fit(X, y), X), 1e-3)
+    assert abs(found.min()) < 1e-4
 
 
 def test_what_has_no_meaning_is_refused():

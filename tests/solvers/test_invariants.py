@@ -129,6 +129,7 @@ ASKS = {
     "bounds": "constraints",
     "monotonic": "constraints",
     "between": "constraints",
+    "wide": "constraints wide_limits",
     "gradients": "functionals",
     "integrals": "functionals",
     "dask": "dask",
@@ -230,6 +231,9 @@ class Case:
         spline, X, y, options = self.estimator(solver), self.X, self.y, self.options
         if "between" in options:
             extra = fn.Value(self.T[:2]), fn.Between(smooth(self.T[:2]) + 0.3, None)
+        elif "wide" in options:
+            means = fn.BoxIntegral(self.T[:2] / 2, self.T[:2] / 2 + 0.2, average=True, order=3)
+            extra = means, fn.Between(smooth(self.T[:2] / 2 + 0.1) + 0.1, None)
         elif "integrals" in options:
             extra = (
                 fn.BoxIntegral(self.T / 2, self.T / 2 + 0.2, average=True, order=3),

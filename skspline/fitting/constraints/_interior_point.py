@@ -22,6 +22,8 @@ _MOST_STEPS = 150
 _TO_BOUNDARY = 0.995
 # If the steps stay shorter than this for so many in a row, the constraints cannot all be met.
 _JAMMED, _PATIENCE = 1e-4, 5
+# A feasible iterate this many tolerances from its aim is kept, if as many steps do not halve that.
+_NEAR = 100.0
 
 
 class Program(NamedTuple):
@@ -61,7 +63,7 @@ def interior_point(
     """
     solve, levels, sizes, distance, penalty = program
     slacks = np.maximum(sizes, np.abs(values - levels))
-    multipliers, jammed = gap / slacks, 0
+    multipliers, jammed, history = gap / slacks, 0, [np.inf] * _PATIENCE
     for _ in range(_MOST_STEPS):
         weights = multipliers / slacks
         roots, goals, gap = np.sqrt(weights), levels + slacks, slacks @ multipliers / len(slacks)
@@ -70,9 +72,12 @@ def interior_point(
         excess = max(distance(aim - x), (levels - values).max()) / tolerance
         converge(f"{len(levels):,} constraints", excess)
         # Steps are also short while the barrier outweighs the penalty.
-        has_converged = excess <= 1 and gap * len(slacks) < VISIBLE * penalty(x)
-        is_at_rounding = (slacks < EPS * sizes).any() and (levels - values).max() < tolerance
-        if has_converged or is_at_rounding or jammed > _PATIENCE:
+        history.append(excess if gap * len(slacks) < VISIBLE * penalty(x) else np.inf)
+        is_stalled = (
+            history[-_PATIENCE - 1] / 2 < history[-1] < _NEAR or (slacks < EPS * sizes).any()
+        )
+        is_feasible = (levels - values).max() < tolerance
+        if history[-1] <= 1 or (is_stalled and is_feasible) or jammed > _PATIENCE:
             break
         by_slacks = aim_values - goals
         by_multipliers = -multipliers - weights * by_slacks

@@ -33,6 +33,8 @@ _FEWEST_PIECES, _PIECES_PER_EDF = 1000, 2
 # Each constraint is relaxed by this share of the tolerance, so that even data that lie flat against
 # it leave the interior that the method needs.
 _RELAXED = 0.01
+# The method meets all feasible constraints, so a violation of this many tolerances is a conflict.
+_INFEASIBLE = 100.0
 
 
 class _Block(NamedTuple):
@@ -179,7 +181,7 @@ class LineProgram:
             self._keys,
             np.split(multipliers, ends[1:])[:-1],
             violation / spread,
-            not math.isfinite(violation),
+            not violation < _INFEASIBLE * tolerance,
         )
 
     def _stiffness(self, count: int) -> float:

@@ -45,7 +45,7 @@ def check_misfit(
     )
     visible = _VISIBLE_SHARE * np.std(free / magnitudes) * magnitudes
     is_left = added > np.maximum(_NOISES * noise, visible)
-    if is_left.mean() > _SHARE_OF_ROWS and np.ptp(values / magnitudes):
+    if is_left.mean() > _SHARE_OF_ROWS:
         warn(
             f"The data go against the constraints: at {is_left.mean():.0%} of the rows they move "
             f"the fit away from y by about {np.median(added[is_left]):.2g}, where the noise is "

@@ -56,8 +56,10 @@ class BandedSolver(Solver):
 
     def cost(self, task: Task) -> Cost:
         assert task.space.kernel.markov is not None
-        (size, count), seconds = task.stream.data.values.shape, _PENALTY
-        seconds += _SECONDS_PER_ROW * size
+        size, count = task.stream.data.values.shape
+        # Constraints on a smoothed fit cost any other solver far more than the penalty.
+        is_constrained = task.options.needs_response and task.smoothing != 0
+        seconds = _SECONDS_PER_ROW * size + (0.0 if is_constrained else _PENALTY)
         if isinstance(task.smoothing, str):
             seconds *= _SWEEPS_PER_CRITERION * count
         state = task.space.kernel.markov.size

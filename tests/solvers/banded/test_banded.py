@@ -137,6 +137,5 @@ def test_heavy_smoothing_and_exact_trends(smoothing, rng):
 
 def test_what_it_declines_goes_to_another_solver():
     x, Y, _ = series()
-    for spline in (DuchonSpline(s=0.2), DuchonSpline(bounds=(0, None))):
-        with pytest.warns(SplineWarning, match="banded solver does not apply"):
-            assert spline.set_params(solver="banded").fit(x, Y).solver_ == "dense"
+    with pytest.warns(SplineWarning, match="banded solver does not apply"):
+        assert DuchonSpline(s=0.2, solver="banded").fit(x, Y).solver_ == "dense"
