@@ -67,8 +67,9 @@ outlier_width : float, optional
     The width, in the units of X, of the widest run or patch of rows that a robust `loss` is to
     take for outliers. By default, rows that agree with each other are signal.
 bounds : pair of float or None, optional
-    The least and the greatest value of a scalar function, with None for no limit. Error bars
-    take no account of this or of `monotonic_cst`.
+    The least and the greatest value of a scalar function, with None for no limit. They shape
+    the fit where the data are, and predictions are clipped to them elsewhere. Error bars take no
+    account of this or of `monotonic_cst`.
 monotonic_cst : array-like of shape (n_features,) or dict, optional
     The direction of a scalar function along each feature: 1 if it may not fall, -1 if it may
     not rise, and otherwise 0. A dictionary gives the same by the names of columns.

@@ -295,6 +295,14 @@ def test_between_takes_any_functional():
     assert_close(field.predict(X[:9] + 0.1).max(), 0.8, 1e-5)
 
 
+@pytest.mark.parametrize("solver", ["dense", "banded"])
+def test_infinite_limits_change_nothing(solver):
+    spline, groups = sk.DuchonSpline(solver=solver), [(Value(STEP[0]), STEP[1])]
+    expected = spline.fit_functionals(groups).predict(STEP[0])
+    spline.fit_functionals([*groups, (Value([[3.5]]), Between(-np.inf, np.inf))])
+    assert_close(spline.predict(STEP[0]), expected)
+
+
 def test_infeasible_data_are_named():
     X, y = STEP[0], STEP[1].copy()
     y[[2, 9]] = -1, 12
@@ -418,6 +426,14 @@ def test_the_iterative_solver_forms_no_dense_matrix(monkeypatch):
     spline.set_params(solver="dense", smoothing=spline.smoothing_)
     assert_close(found, unclipped(spline.fit(X, y), X), 1e-3)
     assert abs(found.min()) < 1e-4
+
+
+@pytest.mark.parametrize("solver", ["dense", "banded"])
+def test_constant_data_beyond_a_bound(solver):
+    X = rain(50, 1)[0]
+    with pytest.warns(AccuracyWarning, match=LEAVES_DATA):
+        spline = sk.DuchonSpline(bounds=(0, None), solver=solver).fit(X, np.full(50, -1.0))
+    assert np.abs(unclipped(spline, X)).max() < 1e-4
 
 
 def test_what_has_no_meaning_is_refused():

@@ -48,9 +48,9 @@ class _Block(NamedTuple):
 
 
 def _nodes(sites: Array, count: float) -> Array:
-    """Return sorted sites, with each gap cut evenly into pieces of at most 1 / count of all."""
+    """Return sorted sites, with each gap cut into its share of `count`, by length or by number."""
     gaps = np.diff(sites)
-    parts = np.ceil(gaps * count / gaps.sum()).astype(np.intp)
+    parts = np.maximum(np.ceil(gaps * count / gaps.sum()), count // len(gaps)).astype(np.intp)
     places = np.arange(parts.sum()) - (np.cumsum(parts) - parts).repeat(parts)
     return np.unique(np.r_[sites[:-1].repeat(parts) + places * (gaps / parts).repeat(parts), sites])
 

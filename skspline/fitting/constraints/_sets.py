@@ -24,6 +24,10 @@ _SLOPE_STEP = 0.25
 _N_LENGTHS = 7
 # A wrong slope is ignored if it stays within the tolerance over this share of the box.
 _LONGEST_FALL = 0.25
+# Slacks that differ by this share of the tolerance are tied.
+_TIED = 1e-3
+# A bound starts with a constraint for each degree of freedom, or this many if those are not known.
+_BATCH = 256
 
 Function = Callable[[Rows], Array]
 
@@ -98,7 +102,7 @@ class ValueBound(ConstraintSet):
     def __init__(
         self, space: NativeSpace, values: Rows, sign: float, limit: float, edf: float
     ) -> None:
-        self._edf = edf
+        self._batch = int(edf) + 1 if np.isfinite(edf) else _BATCH
         self._values, self.sign, self._level = values, sign, sign * limit
         positions = space.domain.positions(values.points)
         self._neighbors = nearest_others(positions, positions, 2 * min(positions.shape[1], 2))[1]
@@ -113,11 +117,13 @@ class ValueBound(ConstraintSet):
         self, f: Function, active: Array, tolerance: float, thorough: bool
     ) -> tuple[Array, Array]:
         slacks = self.sign * f(self._values) - self._level
-        is_new = (slacks < -tolerance) & (slacks <= slacks[self._neighbors].min(axis=1))
+        # Ranks break the ties of a level fit, all of whose points would otherwise be minima.
+        ranks = np.argsort(np.argsort(np.round(slacks / (_TIED * tolerance)), kind="stable"))
+        is_new = (slacks < -tolerance) & (ranks <= ranks[self._neighbors].min(axis=1))
         is_new[active[:, 0].astype(np.intp)] = False
         # Covariates make the slack rough, so it has far more minima than the fit can touch.
         new = np.flatnonzero(is_new)
-        new = new[np.argsort(slacks[new])[: int(min(self._edf + len(active) + 1, len(new)))]]
+        new = new[np.argsort(slacks[new])[: self._batch + len(active)]]
         return new[:, None], slacks[new]
 
     def describe(self, keys: Array) -> str:

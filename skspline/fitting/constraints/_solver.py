@@ -115,6 +115,11 @@ class ConstraintSolver:
         columns = coordinate_columns(len(shape.signs), self._dataset.covariates)
         return shape._replace(signs=tuple(shape.signs[column] for column in columns))
 
+    @property
+    def _has_shape(self) -> bool:
+        low, high, signs = self._shape()
+        return math.isfinite(low) or math.isfinite(high) or any(signs)
+
     def _shape_sets(self, fit: Expansion, edf: float) -> list[ConstraintSet]:
         """Return the constraint sets for the bounds and for monotonicity along the coordinates."""
         space, (low, high, signs), sets = self._space, self._shape(), list[ConstraintSet]()
@@ -151,13 +156,15 @@ class ConstraintSolver:
         solution, options = posterior.solution, self._options
         edf = np.inf if solution.edf is None else solution.edf[column]
         smoothing = float(solution.smoothing[column])
-        if isinstance(fit, Piecewise):
+        if isinstance(fit, Piecewise) and (self._has_shape or self._listed(fit)):
             if self._line is None:
                 listed = self._listed(fit)
                 self._sets, self._line = [*listed], LineProgram(fit, edf, self._shape(), listed)
             data = posterior.data.target(column)
             return self._line.run(fit, data, smoothing, self._spread, options.tol)
         self._sets = self._sets or [*self._listed(fit), *self._shape_sets(fit, edf)]
+        if not self._sets:
+            return ConstrainedFit(fit, [], [], 0.0, False)
         most = _MOST_BINDING + _MOST_PER_EDF * min(edf, len(fit.coef))
         if self._limits or not self._dataset.batches:  # More smoothing is then no way out.
             most = np.inf
@@ -226,7 +233,7 @@ class ConstraintSolver:
         for constraints, keys, size in zip(self._sets, result.active, sizes):
             if (size > least).any():
                 parts.append(constraints.describe(keys[size > least]))
-        if self._line and self._shape() != ShapeConstraints():
+        if self._line and self._has_shape:
             parts.append("bounds or monotonic_cst")
         suggests_smoothing = interpolates or data_violate_constraints(self._dataset, self._target)
         listed = " together with ".join(dict.fromkeys(parts))

@@ -24,8 +24,9 @@ from skspline.utils._typing import Array
 # A site reaches this many times as far as its neighbour of this rank. Among sites that are drawn
 # at random, a gap is then seldom beyond the reach of all the sites around it.
 _REACH, _RANK = 2.0, 8
-# A fit to few sites has no feature so narrow that this many points would miss it.
-_FEWEST_POINTS = 6000
+# A fit to few sites has no feature so narrow that this many points would miss it, for each
+# dimension.
+_FEWEST_POINTS = 5000
 
 
 def _reaches(points: Array) -> Array:
@@ -69,7 +70,7 @@ def _simplices(points: Array) -> Array:
 def _lattice(corners: Array, n_sites: int) -> sparse.csr_matrix:
     """Return the weights on the sites of a barycentric lattice that covers the simplices."""
     dim = corners.shape[1] - 1
-    share = _FEWEST_POINTS * math.factorial(dim) / max(len(corners), 1)
+    share = _FEWEST_POINTS * dim * math.factorial(dim) / max(len(corners), 1)
     order = max(round(share ** (1 / dim)), 2) if dim else 1
     cuts = np.array([*itertools.combinations_with_replacement(range(order + 1), dim)], dtype=int)
     shares = np.diff(cuts, prepend=0, append=order, axis=1)
