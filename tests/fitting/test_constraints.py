@@ -73,17 +73,18 @@ def test_a_step_stays_within_its_bounds():
     ("solver", "dim"), [("banded", 1), *itertools.product(["dense", "fast", "iterative"], [1, 2])]
 )
 def test_bounds_equal_a_solve_on_a_grid(solver, dim):
-    (X, y), m, power, nodes = rain(40, dim), 2, 3, [300, 30][dim - 1]
+    (X, y), weights, smoothing = rain(40, dim), np.linspace(0.5, 2, 40), 0.1 ** (4 - dim)
     if dim > 1:  # The sites then fill their box.
         X[:12] = [x for x in grid(*[np.linspace(0, 1, 4)] * 2) if np.isin(x, [0, 1]).any()]
-    T, weights = box_grid(X, nodes), np.linspace(0.5, 2, 40)
-    free = direct_fit(X, y, T, power, m, 0.1 ** (4 - dim) / weights)
-    identity = np.eye(len(T))
+    spline = sk.DuchonSpline(2, (dim - 1) / 2, smoothing=smoothing, bounds=(0, 0.7), solver=solver)
+    T = box_grid(X, [300, 15][dim - 1])
+    spline.fit(X, y, weights)
+    if dim > 1:  # The grid is finer near the bounds.
+        fine = box_grid(X, 90)
+        T = np.r_[T, fine[np.abs(unclipped(spline, fine)[:, 0] - 0.35) > 0.349]]
+    free, identity = direct_fit(X, y, T, 3, 2, smoothing / weights), np.eye(len(T))
     expected = by_least_distance(free, np.r_[identity, -identity], np.repeat([0, -0.7], len(T)))
-    spline = sk.DuchonSpline(
-        m, (dim - 1) / 2, smoothing=0.1 ** (4 - dim), bounds=(0, 0.7), solver=solver
-    )
-    assert_close(unclipped(spline.fit(X, y, weights), T)[:, 0], expected, 6e-3 if dim > 1 else 2e-4)
+    assert_close(unclipped(spline, T)[:, 0], expected, 6e-3 if dim > 1 else 2e-4)
     assert np.abs(free.mean.clip(0, 0.7) - expected).max() > 0.02
 
 

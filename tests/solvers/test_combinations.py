@@ -48,7 +48,7 @@ CASES = {
     ).fit(X, flow(X)),
     "unordered_monotonic": lambda a, b: (ManifoldSpline if a else DuchonSpline)(
         monotonic_cst=[int(b), 0]
-    ).fit(80 * X, y),
+    ).fit(80 * X, X[:, 0] + y / 100),
     "integral_covariates": lambda a, b: DuchonSpline(covariates=[1] if b else None).fit_functionals(
         [(fn.BoxIntegral(X, X + 0.1, order=3) if a else fn.Value(X), y)]
     ),

@@ -47,6 +47,7 @@ def test_a_fit_draws_one_bar_and_logs_its_details(rng, capsys, caplog):
         (sk.AutoSpline(), "learning"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The data go against the constraints")
 def test_the_bar_moves_during_a_fit(rng, drawn, capsys, estimator, label):
     X = rng.random((1100, 2))
     estimator.set_params(verbose=1).fit(X, smooth(X) + 0.05 * rng.standard_normal(1100))

@@ -26,7 +26,7 @@ _JAMMED, _PATIENCE = 1e-4, 5
 _NEAR = 100.0
 
 
-class Program(NamedTuple):
+class QuadraticProgram(NamedTuple):
     """A least squares problem with its constraints."""
 
     solve: Callable[[Array, Array], tuple[Array, Array]]
@@ -55,7 +55,7 @@ def _longest(slacks: Array, by_slacks: Array, multipliers: Array, by_multipliers
 
 
 def interior_point(
-    program: Program, x: Array, values: Array, gap: float, tolerance: float
+    program: QuadraticProgram, x: Array, values: Array, gap: float, tolerance: float
 ) -> Minimum:
     """Iterate from x, where A x is `values`, until a full step would be within the tolerance.
 

@@ -17,12 +17,12 @@ from scipy import special
 from skspline.data._dataset import ShapeConstraints
 from skspline.data._observations import Observations
 from skspline.fitting.constraints._exchange import ConstrainedFit
-from skspline.fitting.constraints._interior_point import Program, interior_point
+from skspline.fitting.constraints._interior_point import QuadraticProgram, interior_point
 from skspline.fitting.constraints._sets import RowLimits
 from skspline.fitting.constraints._support import distinct_sites, narrow_gaps
 from skspline.solvers.banded._chain import precision_roots
 from skspline.solvers.banded._least_squares import ChainLeastSquares, Steps
-from skspline.solvers.banded._piecewise import Piecewise, Refined
+from skspline.solvers.banded._piecewise import Piecewise, RefinedPiecewise
 from skspline.summation._rows import Rows
 from skspline.utils._progress import stage
 from skspline.utils._tolerances import ACCUMULATED
@@ -37,7 +37,7 @@ _RELAXED = 0.01
 _INFEASIBLE = 100.0
 
 
-class _Block(NamedTuple):
+class _Inequalities(NamedTuple):
     """Constraints `rows >= levels` on the steps that start at the nodes `at`."""
 
     at: Array
@@ -76,12 +76,12 @@ def _bernstein(steps: Steps) -> Array:
     return np.concatenate([np.pad(forth[..., ::-1], ((0, 0), (0, 0), (p, 0))), back], axis=1)
 
 
-def _rises(steps: Steps, sign: float, width: int) -> _Block:
+def _rises(steps: Steps, sign: float, width: int) -> _Inequalities:
     """Return the constraints that the Bernstein coefficients rise, or with a sign of -1, fall."""
     rises, lengths = np.diff(_bernstein(steps), axis=1), steps.lengths[:-1]
     at, rises = np.arange(len(rises)).repeat(rises.shape[1]), rises.reshape(-1, rises.shape[2])
     sizes = lengths[at] / lengths.sum()
-    return _Block(at, np.pad(sign * rises, ((0, 0), (0, width))), np.zeros(len(at)), sizes)
+    return _Inequalities(at, np.pad(sign * rises, ((0, 0), (0, width))), np.zeros(len(at)), sizes)
 
 
 def _values(steps: Steps, sites: Rows, width: int) -> tuple[Array, Array]:
@@ -127,13 +127,13 @@ class LineProgram:
         for constraints, keys, rows in zip(limits, self._keys, listed):
             (at, own), sizes = _at_nodes(steps, rows, width), rows.magnitudes()
             own, levels = constraints.sign * own / sizes[:, None], constraints.levels(keys) / sizes
-            blocks.append(_Block(at, own, levels, np.ones(len(at))))
+            blocks.append(_Inequalities(at, own, levels, np.ones(len(at))))
         if np.isfinite(shape[:2]).any():
             at, own = _values(steps, sites, width)
             ones = np.ones(len(at))
             for sign, limit in ((1, shape.low), (-1, shape.high)):
                 if np.isfinite(limit):
-                    blocks.append(_Block(at, sign * own, sign * limit * ones, ones))
+                    blocks.append(_Inequalities(at, sign * own, sign * limit * ones, ones))
         blocks += [_rises(steps, sign, width) for sign in shape.signs if sign]
         at, own = _at_nodes(steps, sites, width)
         first = np.pad(steps.first_row(), (0, width))
@@ -165,7 +165,7 @@ class LineProgram:
         size = max(spread, (levels - values).max())
         stiffness = self._stiffness(1 if smoothing else data.size)
         stiffness += data.weights.sum() / smoothing if smoothing else 0.0
-        program = Program(
+        program = QuadraticProgram(
             solve,
             levels,
             size * self._sizes,
@@ -190,9 +190,9 @@ class LineProgram:
         variance = markov.steps(np.array([length]))[1][0, -1, -1] * math.exp(markov.log_intensity)
         return count / variance
 
-    def _function(self, fit: Piecewise, x: Array) -> Refined:
+    def _function(self, fit: Piecewise, x: Array) -> RefinedPiecewise:
         p, trend = fit.markov.size, np.zeros_like(fit.trend_coef)
         trend[len(trend) - self._width :, 0] = x[0, 2 * p :]
-        return Refined(
+        return RefinedPiecewise(
             fit.space, fit.centers, fit.coef, trend, self._steps.pieces(x), self._steps.nodes
         )

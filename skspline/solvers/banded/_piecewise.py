@@ -107,10 +107,10 @@ class Piecewise(Expansion):
         return phases
 
     @classmethod
-    def stacked(cls, parts: Sequence[Expansion], n_shared: int) -> "Refined":
+    def stacked(cls, parts: Sequence[Expansion], n_shared: int) -> "RefinedPiecewise":
         own = [part for part in parts if isinstance(part, Piecewise)]
         knots = np.unique(np.concatenate([part.knots for part in own]))
-        return Refined(
+        return RefinedPiecewise(
             own[0].space,
             own[0].centers,
             np.hstack([part.coef for part in own]),
@@ -156,7 +156,7 @@ class Piecewise(Expansion):
 
 
 @dataclass(frozen=True, eq=False)
-class Refined(Piecewise):
+class RefinedPiecewise(Piecewise):
     """A spline with knots between its sites too, which constraints have moved.
 
     Its `coef` are those of the fit without the constraints, and take no part in its values.
@@ -172,6 +172,6 @@ class Refined(Piecewise):
         return {**super().to_plain(), "pieces": self.pieces, "nodes": self.nodes}
 
     @classmethod
-    def from_plain(cls, space: NativeSpace, plain: Plain) -> "Refined":
+    def from_plain(cls, space: NativeSpace, plain: Plain) -> "RefinedPiecewise":
         kernels = Expansion.from_plain(space, plain)
         return cls(**vars(kernels), pieces=plain["pieces"], nodes=plain["nodes"])

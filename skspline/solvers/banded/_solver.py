@@ -9,7 +9,7 @@ from skspline.solvers._interface import Cost, Solver, Task
 from skspline.solvers._solution import Solution
 from skspline.solvers.banded._chain import Chain, CovariateRegression
 from skspline.solvers.banded._path import ChainPath
-from skspline.solvers.banded._piecewise import Piecewise, Refined
+from skspline.solvers.banded._piecewise import Piecewise, RefinedPiecewise
 from skspline.solvers.banded._posterior import BandedPosterior
 from skspline.spaces._space import NativeSpace
 from skspline.utils._typing import Array
@@ -32,7 +32,7 @@ class BandedSolution(Solution):
     """The pieces of a `Piecewise` function. `trend_coef` holds only what they leave out."""
 
     _per_target = (*Solution._per_target, "pieces")
-    constrained_type = Refined
+    constrained_type = RefinedPiecewise
 
     def expansion(self, space: NativeSpace, data: Observations | None) -> Piecewise:
         assert data is not None
@@ -56,15 +56,16 @@ class BandedSolver(Solver):
 
     def cost(self, task: Task) -> Cost:
         assert task.space.kernel.markov is not None
-        size, count = task.stream.data.values.shape
-        # Constraints on a smoothed fit cost any other solver far more than the penalty.
-        is_constrained = task.options.needs_response and task.smoothing != 0
-        seconds = _SECONDS_PER_ROW * size + (0.0 if is_constrained else _PENALTY)
+        (size, count), seconds = task.stream.data.values.shape, _PENALTY
+        seconds += _SECONDS_PER_ROW * size
         if isinstance(task.smoothing, str):
             seconds *= _SWEEPS_PER_CRITERION * count
         state = task.space.kernel.markov.size
         doubles = _DOUBLES_PER_ENTRY * size * state * (state + count / 2)
-        return Cost(seconds, doubles * (_CONSTRAINED_MEMORY if task.options.needs_response else 1))
+        if not task.options.needs_response:
+            return Cost(seconds, doubles)
+        # Constraints on a smoothed fit cost any other solver far more than its estimate says.
+        return Cost(seconds if task.smoothing == 0 else 0.0, _CONSTRAINED_MEMORY * doubles)
 
     def solve(self, task: Task) -> Solution:
         chain, smoothing = Chain(task.space, task.stream.data), task.smoothing
