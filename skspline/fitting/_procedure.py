@@ -282,7 +282,7 @@ def _fit_reweighted(task: Task, constrain: ConstraintSolver | None, odds: float)
         fixed, start.fitted, partial(_least_squares, constrain), accuracy, is_estimate
     )
     if constrain and constrain.has_moved:
-        check_misfit(task.space, data, start.fitted, found.fitted, start.noise_std)
+        check_misfit(task.space, data, start.fitted, found.fitted, start.noise_std, spread)
     solution = replace(found.solution, floor=start.solution.floor, stalled=start.solution.stalled)
     return _TargetFit(solution, found.function, start.noise_std, factors * shortening)
 

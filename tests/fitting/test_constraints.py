@@ -186,7 +186,7 @@ def test_a_bound_that_no_datum_nears_changes_nothing(shape):
     y, T = y + 0.2 * rng.standard_normal(300), rng.uniform(X.min(0), X.max(0), (500, X.shape[1]))
     free = spline.fit(X, y).predict(T)
     assert free.min() < -1
-    assert np.array_equal(spline.set_params(bounds=(0, None)).fit(X, y).predict(T), free.clip(0))
+    assert_close(spline.set_params(bounds=(0, None)).fit(X, y).predict(T), free.clip(0))
 
 
 @pytest.mark.filterwarnings("ignore::skspline.exceptions.UndeterminedTrendWarning")

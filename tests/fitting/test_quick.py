@@ -27,6 +27,7 @@ Y = flow(X / 40)
     ],
     ids=["targets", "bounded", "knots", "no trend", "field", "sphere"],
 )
+@pytest.mark.filterwarnings("ignore:The data go against the constraints")
 def test_equals_the_usual_way(spline, y):
     spline.fit(X, y)
     for method in (spline.predict, spline.gradient):

@@ -7,6 +7,7 @@ from skspline.exceptions import AccuracyWarning
 from skspline.fitting.constraints._violations import nearest_others
 from skspline.spaces._space import NativeSpace
 from skspline.utils._reporting import warn
+from skspline.utils._tolerances import VISIBLE
 from skspline.utils._typing import Array
 
 # The fit has left a row if the constraints add this many standard deviations of the noise to its
@@ -33,8 +34,12 @@ def check_misfit(
     free: Array,
     constrained: Array,
     noise_std: float,
+    spread: float,
 ) -> None:
-    """Compare one target's fitted values with and without the constraints."""
+    """Compare one target's fitted values with and without the constraints.
+
+    `spread` is the size of the values and limits, to which the errors of the fit are relative.
+    """
     values, magnitudes = data.values[:, 0], data.magnitudes()
     # A fit that nearly interpolates says little of the noise.
     if np.mean(data.weights * (values - free) ** 2) < noise_std**2 / 2:
@@ -43,7 +48,7 @@ def check_misfit(
         np.abs(values - constrained) - np.abs(values - free),
         noise_std / data.weights**0.5,
     )
-    visible = _VISIBLE_SHARE * np.std(free / magnitudes) * magnitudes
+    visible = max(_VISIBLE_SHARE * np.std(free / magnitudes), VISIBLE * spread) * magnitudes
     is_left = added > np.maximum(_NOISES * noise, visible)
     if is_left.mean() > _SHARE_OF_ROWS:
         warn(

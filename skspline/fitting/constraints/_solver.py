@@ -209,7 +209,7 @@ class ConstraintSolver:
             np.vstack([f(rows, tolerance) for rows in data.groups])[:, 0]
             for f in (free, constrained)
         )
-        check_misfit(self._space, data, before, after, noise)
+        check_misfit(self._space, data, before, after, noise, self._spread)
 
     def _conflict_message(self, result: ConstrainedFit, fit: Expansion, interpolates: bool) -> str:
         """Return an error message that names the data and constraints with large multipliers."""
