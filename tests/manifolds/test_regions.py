@@ -8,9 +8,11 @@ import numpy as np
 import pytest
 from helpers import assert_close, central_differences, grid, grid_mesh, rmse, to_lonlat
 from scipy import special
+from scipy.spatial import Delaunay
 
 import skspline as sk
 from skspline import functionals as fn
+from skspline.exceptions import AccuracyWarning
 from skspline.manifolds import Box, Mesh, Sphere, Torus
 from skspline.manifolds._sphere_patch import Remainder
 from skspline.manifolds._sphere_profile import sphere_profile
@@ -128,8 +130,10 @@ def test_all_outputs_of_a_regional_fit():
     )
     lazy = sk.ManifoldSpline(t=4, n_knots=200).fit(dask.array.from_array(X, (70, 2)), y)
     assert_close(lazy.predict(T), spline.predict(T), 1e-3)
-    bounded = sk.ManifoldSpline(t=3, bounds=(-3, None)).fit([11, 48] + 0.01 * U, y)
-    assert bounded._model.evaluate(bounded._values_at([11, 48] + 0.01 * V)).min() > -3.001
+    with pytest.warns(AccuracyWarning, match="go against the constraints"):
+        bounded = sk.ManifoldSpline(t=3, bounds=(-3, None)).fit([11, 48] + 0.01 * U, y)
+    among = V[Delaunay(U).find_simplex(V) >= 0]
+    assert bounded._model.evaluate(bounded._values_at([11, 48] + 0.01 * among)).min() > -3.001
 
 
 def test_a_numeric_smoothing_keeps_its_meaning():
