@@ -118,6 +118,10 @@ class Dataset(ABC):
     def n_samples(self) -> int:
         """The number of samples that take part in the fit."""
 
+    @abstractmethod
+    def n_merged(self, n_equations: int) -> int:
+        """Return how many rows were merged into others, given how many equations were solved."""
+
     @cached_property
     def features(self) -> Sites:
         """The summary statistics of all the columns of X."""

@@ -65,7 +65,9 @@ class MemoryDataset(Dataset):
         if isinstance(functional, Value) and weights.any():
             X = functional._points(self.inputs)
             flat = values.reshape(len(X), -1)
-            merged = merge_rows(self.inputs, X, flat, weights, self._smoothing, extra)
+            merged = merge_rows(
+                self.inputs, X, flat, weights, self._smoothing, self.duplicates, extra
+            )
         else:
             kept = np.flatnonzero(weights)
             position = np.where(weights > 0, np.cumsum(weights > 0) - 1, -1)
@@ -83,6 +85,9 @@ class MemoryDataset(Dataset):
     @property
     def n_samples(self) -> int:
         return sum(len(group.kept) for group in self.groups) + self.n_pseudo_observations
+
+    def n_merged(self, n_equations: int) -> int:
+        return sum(int(np.sum(group.position >= 0)) - len(group.kept) for group in self.groups)
 
     def add_limits(self, functional: Functional, low: Array, high: Array, label: str) -> None:
         """Add the inequalities low <= functional <= high.

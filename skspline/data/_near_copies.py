@@ -37,7 +37,7 @@ from skspline.utils._typing import Array
 # half the spacing of even sites along a line.
 _NEIGHBORS = 32
 # At most this share of the pairs that are taken for copies are expected to be accidents.
-_FALSE_DISCOVERY_RATE = 0.1
+FALSE_DISCOVERY_RATE = 0.1
 # Data without copies lose a pair with this probability, and that pair agreed anyway.
 _SIGNIFICANCE = 0.01
 # Among fewer stations than this, the scatter is the function's own and says nothing of the noise.
@@ -49,7 +49,7 @@ _SEARCH_SLACK = 1.0
 # More features than this are projected at random, which keeps close pairs close.
 _MOST_AXES = 6
 # Rounding to this many decimals or more stays within the tolerance for equal rows.
-_MOST_DECIMALS = 9
+MOST_DECIMALS = 9
 # The local fit is reweighted so many times. Its Cauchy weights have this scale in median absolute
 # residuals, which gives 95% efficiency for normal noise.
 _REWEIGHTINGS, _CAUCHY_SCALE = 3, 3.5
@@ -112,7 +112,7 @@ def _discoveries(p_values: Array, trials: int) -> Array:
     """
     ordered, counts = np.sort(p_values), np.arange(1, len(p_values) + 1)
     expected = trials * ordered
-    passes = expected <= _FALSE_DISCOVERY_RATE * counts
+    passes = expected <= FALSE_DISCOVERY_RATE * counts
     passes &= special.gammainc(counts, expected) <= _SIGNIFICANCE / counts**2
     return p_values <= (ordered[passes][-1] if passes.any() else -1.0)
 
@@ -120,7 +120,7 @@ def _discoveries(p_values: Array, trials: int) -> Array:
 def _is_rounding(fine: Array, coarse: Array) -> Array:
     """Return where `coarse` is `fine` rounded to single precision or to far fewer decimals."""
     found = (fine.astype(np.float32) == coarse) if np.abs(fine).max(initial=0) < 1e38 else False
-    for decimals in range(1, _MOST_DECIMALS):
+    for decimals in range(1, MOST_DECIMALS):
         found |= (fine.round(decimals) == coarse) & (fine.round(decimals + 2) != fine)
     return np.asarray(found)
 

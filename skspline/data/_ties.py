@@ -1,33 +1,35 @@
-"""Tell copies of a row from replicates that tie by chance, by comparing counts.
+"""Tell copies of a row from replicates that tie because y is coarse.
 
-Copies, such as bagging makes, are one measurement. Ties are separate measurements, and occur only
-if y is recorded coarsely. In that case other replicates differ, and their number predicts how many
-ties to expect. Equal rows are taken for ties if either of two predictions explains them:
-
-- The number of tied pairs within sites is about the number of differing pairs within sites,
-  times the odds that two rows at different sites tie.
-- The number of tied values is about the number of values at one site that lie a single step of
-  y apart.
-
-The second prediction detects fine steps under a strong signal, where different sites seldom tie.
+Copies, such as bagging makes, are one measurement. Ties are separate measurements. They occur only
+if y is coarse, as outcomes of 0 or 1, counts, ratings, rounded readings and rainfall are.
 """
 
 import numpy as np
 
 from skspline.utils._typing import Array
 
-# Ties may be this many times as frequent as predicted, because they are likelier within a site than
-# between sites. Copies exceed the prediction by far more.
+# A column is coarse if rows at different sites have the same value with this probability.
+_COARSE = 0.01
+# On a finer lattice, ties are about as frequent as replicates that differ by one step. Copies
+# exceed those by more than this factor.
 _ALLOWED_EXCESS = 5.0
+# Replicates all but never differ if they do so this much less often than rows at different sites.
+_HARDLY_EVER = 0.02
+# Resampling and integer weights list a row fewer times than this, and a designed trial more often.
+_FEW_LISTINGS = 5
 # Values may be off their lattice by this share of a step, which allows for storage as float32.
 _OFF_LATTICE = 0.05
 
 
 def are_ties(sites: Array, values: Array, tolerance: Array) -> bool:
-    """Return whether chance explains the equal rows. `sites` labels the site of each row."""
-    verdicts = [_column_ties(sites, *pair) for pair in zip(values.T, tolerance)]
-    informative = [verdict for verdict in verdicts if verdict is not None]
-    return bool(informative) and all(informative)
+    """Return whether equal rows are separate measurements. `sites` labels the site of each row.
+
+    The columns in which some replicates differ decide, if there are any.
+    """
+    _, first, sites = np.unique(sites, return_index=True, return_inverse=True)
+    differs = (np.abs(values - values[first[sites]]) > tolerance).any(axis=0)
+    columns = np.flatnonzero(differs | ~differs.any())
+    return all(_column_ties(sites, values[:, j], tolerance[j]) for j in columns)
 
 
 def is_lattice(gaps: Array) -> bool:
@@ -41,31 +43,23 @@ def _pairs(counts: Array) -> float:
     return float(counts @ (counts - 1.0)) / 2
 
 
-def _column_ties(sites: Array, column: Array, tolerance: float) -> bool | None:
-    """Return whether chance explains the ties of a column, or None if no replicates differ."""
+def _column_ties(sites: Array, column: Array, tolerance: float) -> bool:
     distinct, which = np.unique(column, return_inverse=True)
     is_new = np.r_[True, np.diff(distinct) > tolerance]
     levels, level = distinct[is_new], (np.cumsum(is_new) - 1)[which]
     cells, counts = np.unique(sites.astype(np.int64) * len(levels) + level, return_counts=True)
     cell_site, cell_level = np.divmod(cells, len(levels))
-    same_site = np.diff(cell_site) == 0
-    if not same_site.any():
-        return None
+    listings = np.bincount(sites)
+    between = len(sites) * (len(sites) - 1) / 2 - _pairs(listings)
+    chance = (_pairs(np.bincount(level)) - _pairs(counts)) / max(between, 1)
 
-    tied, within = _pairs(counts), _pairs(np.bincount(cell_site, counts))
-    tied_between = _pairs(np.bincount(level)) - tied
-    differing_between = len(column) * (len(column) - 1) / 2 - within - tied_between
-    if 0 < tied * differing_between <= _ALLOWED_EXCESS * (within - tied) * tied_between:
-        return True
+    if chance >= _COARSE:
+        # A resampled table is the one exception. If it were kept, its noise would seem to be zero,
+        # whereas merging a few true ties overstates the noise only by the root of their number.
+        repeated, n_differing = listings[listings > 1], np.sum(np.bincount(cell_site) > 1)
+        is_resampled = n_differing < _HARDLY_EVER * (1 - chance) * len(repeated)
+        return not (is_resampled and np.median(repeated) < _FEW_LISTINGS)
 
-    gaps = np.diff(levels)
-    if is_lattice(gaps):
-        is_step = gaps < 1.5 * gaps.min()
-    else:
-        # On an uneven scale, such as logarithms of counts, the levels are the values that recur.
-        recurs = np.bincount(cell_level) > 1
-        is_step = recurs[:-1] & recurs[1:]
-    adjacent = cell_level[:-1][same_site & (np.diff(cell_level) == 1)]
-    return bool(
-        np.count_nonzero(counts > 1) <= _ALLOWED_EXCESS * np.count_nonzero(is_step[adjacent])
-    )
+    gaps, within = np.diff(levels), np.diff(levels[cell_level])[np.diff(cell_site) == 0]
+    n_steps = np.sum(within < 1.5 * gaps.min(initial=np.inf)) * is_lattice(gaps)
+    return bool(np.sum(counts > 1) <= _ALLOWED_EXCESS * n_steps)

@@ -128,6 +128,7 @@ class BaseSpline(Regressor):
                 smoothing[is_raised] = model.space.user_smoothing(solution.smoothing[is_raised])
         self.smoothing_ = self._per_target(smoothing)
         self.solver_, self.n_iter_ = solution.solver, solution.n_iter
+        self.n_merged_ = dataset.n_merged(solution.dof + solution.determined.shape[1])
         self.__dict__.update(solution.attributes)
         for name in self._reported:
             setattr(self, f"{name}_", copy.copy(getattr(model.settings, name)))
@@ -398,8 +399,8 @@ class BaseSpline(Regressor):
         """The leave-one-out residuals: each y less its prediction without that row.
 
         They have the shape of y, and are taken at the fitted smoothing. After `fit_functionals`
-        with several groups, their residuals follow each other. A repeated row is left out with
-        its copies.
+        with several groups, their residuals follow each other. A row is left out together with
+        any that were merged with it.
         """
         with self._working():
             return self._model.loo_residuals()

@@ -48,6 +48,8 @@ solver_ : str
     The solver used.
 n_iter_ : int
     The number of iterations of the fast or iterative solver. It is 0 for the others.
+n_merged_ : int
+    The number of rows that were merged into others as their copies; see `duplicates`.
 {optional_attributes}
 n_features_in_ : int
     The number of features seen in `fit`.
@@ -75,7 +77,8 @@ monotonic_cst : array-like of shape (n_features,) or dict, optional
     not rise, and otherwise 0. A dictionary gives the same by the names of columns.
 duplicates : {"auto", "merge", "keep"}, default="auto"
     Whether rows that are equal in both X and y are one measurement listed again, and are merged,
-    or are separate measurements, and are kept. See :doc:`/input` for how "auto" decides.""",
+    or are separate measurements, and are kept. "auto" keeps them if y is coarse, as counts and
+    ratings are; see :doc:`/input`. An interpolant always merges them.""",
     "{optional_attributes}": """\
 covariate_coef_ : ndarray of shape (n_coefficients,) or (n_columns, n_coefficients)
     The coefficients of the `covariates`, if there are any. A column of numbers has a slope,

@@ -86,7 +86,14 @@ class Regressor(MultiOutputMixin, RegressorMixin, Versioned, ABC):
         self.random_state = random_state
 
     def _options(self, seed: int) -> Options:
-        return Options(self.solver, float(self.tol), int(self.n_knots), seed, self.tile_size)
+        return Options(
+            self.solver,
+            float(self.tol),
+            int(self.n_knots),
+            seed,
+            self.tile_size,
+            duplicates=self.duplicates,
+        )
 
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """Return the coefficient of determination, R^2, averaged over the columns of y.

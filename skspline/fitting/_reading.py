@@ -176,7 +176,7 @@ def read_dask(
     if solver and solver.is_distributed:
         dataset = UnmergedDaskDataset(*given, covariates)
     else:
-        dataset = MergedDaskDataset(*given, estimator.n_knots, covariates)
+        dataset = MergedDaskDataset(*given, estimator.duplicates, estimator.n_knots, covariates)
     _apply_parameters(estimator, dataset, column_names(X), covariates)
     dataset.target_shape = target_shape
     return dataset

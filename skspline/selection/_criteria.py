@@ -15,6 +15,10 @@ profile out, and the unbiased estimate of the error by Mallows (1973) takes the 
 
 The criteria have local minima, so the search starts with a grid in the log of the smoothing.
 Brent's method or bisection then refines the best point, and a parabola gives the last digits.
+
+REML assumes that the signal's spectrum falls as the kernel's does. A narrow band of short waves,
+such as a season of four steps, breaks that assumption. REML then has one minimum that follows the
+waves, and a lower one that takes them for noise. GCV assumes no spectrum, so it arbitrates.
 """
 
 import math
@@ -37,6 +41,11 @@ _STEPS_PER_DECADE = 3
 # GCV must average at least this share of the dof. Fewer residuals say little about the error at a
 # typical site.
 LEAST_SUPPORT = 0.1
+# A minimum of REML has a basin of its own if the deviance rises by this much on leaving it.
+_RIDGE = 2.0
+# GCV overrules REML's choice of a basin if it lowers n log(error) by this much, which chance does
+# not, and the squared error by this factor, which a slightly better smoothing does not.
+_DECISIVE, _MUCH_BETTER = 20.0, 1.2
 # At this step in the log smoothing, rounding and the cubic term disturb a parabola about equally.
 _PARABOLA_STEP = 3e-3
 # This many bisections narrow a cell of the grid to where the parabola takes over.
@@ -137,9 +146,30 @@ class Path(ABC):
         grid, first = np.log(self.grid()), self.first_trusted(criterion)
 
         def best(target: int) -> float:
-            return _minimize(lambda x: self.scores(criterion, np.exp(x), target), grid, first)
+            values = self.scores(criterion, np.exp(grid), target)
+            values = self._arbitrated(criterion, values, target)
+            return _minimize(
+                lambda x: self.scores(criterion, np.exp(x), target), grid, values, first
+            )
 
         return np.exp([best(target) for target in range(self.n_targets)])
+
+    def _arbitrated(self, criterion: str, values: Array, target: int) -> Array:
+        """Return the scores on the grid, without REML's lowest basin if a rougher predicts better.
+
+        The scores that are ruled out become infinite.
+        """
+        if criterion != "reml":
+            return values
+        best = int(values.argmin())
+        rises = (values - np.minimum.accumulate(values))[: best + 1]
+        ridge, grid = int(rises.argmax()), self.grid()
+        if not self.dof * rises[ridge] > _RIDGE or (first := self.first_trusted("gcv")) >= ridge:
+            return values
+        *rougher, own = self.scores("gcv", np.r_[grid[first:ridge], grid[best]], target)
+        if own - min(rougher) < max(_DECISIVE / self.dof, math.log(_MUCH_BETTER)):
+            return values
+        return np.where(np.arange(len(values)) > ridge, np.inf, values)
 
     def first_trusted(self, criterion: str) -> int:
         """Return the first position on the grid at which the criterion is reliable."""
@@ -182,9 +212,9 @@ def _polished(x: Array, before: Array, middle: Array, after: Array) -> Array:
     return x + _PARABOLA_STEP * is_near * (before - after) / (2 * np.where(is_near, curvature, 1))
 
 
-def _minimize(score: Callable[[Array], Array], grid: Array, first: int) -> float:
+def _minimize(score: Callable[[Array], Array], grid: Array, values: Array, first: int) -> float:
     """Return the minimiser of a score, by Brent's method around the best point of the grid."""
-    (best,), (is_inside,) = _best_on_grid(score(grid)[None], first)
+    (best,), (is_inside,) = _best_on_grid(values[None], first)
     if not is_inside:
         return float(grid[best])
     x = optimize.minimize_scalar(

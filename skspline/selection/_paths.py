@@ -43,10 +43,14 @@ class DensePath(Path):
         self.dof, (self.n_rows, self.n_targets) = problem.dof, problem.values.shape
         self.noise_std = problem.data.noise_std
 
-    def _set_spectrum(self, eigenvalues: Array) -> None:
-        """Store the eigenvalues, except those that stand for the trend, and the search's bounds."""
+    def _penalised(self, eigenvalues: Array) -> Array:
+        """Return the eigenvalues, except those that stand for the trend."""
         by_distance = np.argsort(np.abs(eigenvalues - self.system.shift))
-        self._spectrum = eigenvalues[by_distance[self.n_rows - self.dof :]]
+        return eigenvalues[by_distance[self.n_rows - self.dof :]]
+
+    def _set_spectrum(self, eigenvalues: Array) -> None:
+        """Store the spectrum, and the bounds of the search."""
+        self._spectrum = self._penalised(eigenvalues)
         self.bounds = search_bounds(self._spectrum, self.system.rounding)
 
     def _forward(self, values: Array) -> Array:
@@ -132,6 +136,7 @@ class Eigen(DensePath):
             return self.score(criterion, smoothings, *found)
 
         on_grid = scores(np.exp(grid), lambda weights: squares.T @ weights.T)
+        on_grid = np.array([self._arbitrated(criterion, row, j) for j, row in enumerate(on_grid)])
         own = partial(scores, product=lambda weights: np.einsum("ij,ji->i", weights, squares))
         return np.exp(
             minimize_each(lambda x: own(np.exp(x)), grid, on_grid, self.first_trusted(criterion))

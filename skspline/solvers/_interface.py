@@ -42,6 +42,8 @@ class Options(NamedTuple):
     """This is true if constraints will act on the fit."""
     has_wide_limits: bool = False
     """This is true if inequality data limit integrals, or must fix a part of the trend."""
+    duplicates: str = "auto"
+    """The estimators' parameter of that name, for a solver that merges copies itself."""
 
 
 class Task(NamedTuple):

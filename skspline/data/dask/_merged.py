@@ -1,8 +1,8 @@
 """Merge the copies in a Dask dataset by means of a table of hashes.
 
-The client holds a hash and a weight for each row. Rows with equal hashes are copies, unless they
-tie by chance, so one of them takes their total weight and the others are dropped. The table also
-lets the client draw the same random samples as it would from data in memory.
+The client holds a hash and a weight for each row. If rows with equal hashes are copies, one of them
+takes their total weight and the others are dropped. The table also lets the client draw the same
+random samples as it would from data in memory.
 """
 
 import operator
@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from skspline.data._merging import merge_rows
+from skspline.data._merging import keeps_equal_rows, merge_rows
 from skspline.data._observations import choose_samples
 from skspline.data._ties import are_ties
 from skspline.data.dask._dataset import NO_ROWS, DaskDataset, checksum, fingerprints, row_hashes
@@ -55,6 +55,7 @@ class MergedDaskDataset(DaskDataset):
         domain: Domain,
         blocks: Sequence[Any],
         smoothing: Smoothing,
+        duplicates: str,
         n_knots: int,
         covariates: Sequence[Covariate] = (),
     ) -> None:
@@ -68,20 +69,22 @@ class MergedDaskDataset(DaskDataset):
             raise ValueError(NO_ROWS)
         self._checksum = checksum(self._hashes, self._weights)
         _, first, which = np.unique(self._hashes, return_index=True, return_inverse=True)
-        if len(first) < len(which) and self._are_ties():
+        self._n_given, repeats = len(which), len(first) < len(which)
+        if keeps_equal_rows(duplicates, smoothing, lambda: repeats and self._are_ties()):
             return
         merged = np.bincount(first[which], self._weights, len(which))
         if len(first) <= _ROWS_PER_KNOT * n_knots:
             distinct = np.sort(first)
             X, y, _ = self.take(distinct)
-            kept, total, _, _ = merge_rows(self.inputs, X, y, merged[distinct], smoothing)
+            rule = "merge" if repeats else duplicates
+            kept, total, _, _ = merge_rows(self.inputs, X, y, merged[distinct], smoothing, rule)
             merged = np.bincount(distinct[kept], total, len(which))
         self._set_weights(merged)
 
     def _are_ties(self) -> bool:
         """Return whether the equal rows are separate measurements that agree by chance."""
         sites, y = map(np.concatenate, zip(*self.reduce(_sites_and_values, operator.add)))
-        return are_ties(np.unique(sites, return_inverse=True)[1], y, rounding_level(y))
+        return are_ties(sites, y, rounding_level(y))
 
     def _set_weights(self, weights: Array) -> None:
         """Give the rows new weights, in the table and in the blocks, and drop those of zero."""
@@ -110,6 +113,9 @@ class MergedDaskDataset(DaskDataset):
     @property
     def n_samples(self) -> int:
         return len(self._hashes)
+
+    def n_merged(self, n_equations: int) -> int:
+        return self._n_given - self.n_samples
 
     def draw(self, size: int, seed: int) -> Block:
         n = self.n_samples

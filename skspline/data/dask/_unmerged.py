@@ -85,6 +85,9 @@ class UnmergedDaskDataset(DaskDataset):
     def n_samples(self) -> int:
         return self.features.count
 
+    def n_merged(self, n_equations: int) -> int:
+        return self.n_samples - n_equations // self.domain.n_components
+
     @property
     def typical_weight(self) -> float:
         return float(np.median(self._random_rows(SAMPLE_ROWS, 0).weights))
@@ -100,7 +103,7 @@ class UnmergedDaskDataset(DaskDataset):
     def _merged(self, block: Block) -> Block:
         values = block.y.reshape(len(block.X), -1)
         kept, weights, _, _ = merge_rows(
-            self.inputs, block.X, values, block.weights, self._smoothing
+            self.inputs, block.X, values, block.weights, self._smoothing, self.duplicates
         )
         return block.take(kept)._replace(weights=weights)
 

@@ -9,7 +9,7 @@ determinant with respect to the log of the smoothing.
 import math
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import blas, eigvals_banded, lapack
 
 from skspline.data._problem import Problem
 from skspline.selection._criteria import BEYOND, Statistics, search_bounds
@@ -112,8 +112,22 @@ class Band(DensePath):
 
     def statistics(self, smoothing: float, target: int) -> Statistics:
         (lower, log_determinant), rhs = self._factor(smoothing), self._rhs[:, target]
-        objective = float(rhs @ lapack.dpbtrs(lower, rhs, lower=1)[0])
-        return Statistics(objective, log_determinant, math.nan, math.nan)
+        solved = lapack.dpbtrs(lower, rhs, lower=1)[0]
+        squares = float(np.sum((smoothing * solved) ** 2))
+        return Statistics(float(rhs @ solved), log_determinant, squares, math.nan)
+
+    def table(self, criterion: str, smoothings: Array, target: int) -> Array:
+        """Return the statistics, with n - edf only if the criterion needs it."""
+        table = super().table(criterion, smoothings, target)
+        if criterion != "reml":
+            table[:, -1] = [*map(self._free, smoothings)]
+        return table
+
+    def _first_supported(self, smoothings: Array) -> int:
+        """Find the whole spectrum first. That is dear, but REML seldom needs GCV's help."""
+        if len(self._spectrum) < self.dof:
+            self._spectrum = self._penalised(eigvals_banded(self._band, lower=True))
+        return super()._first_supported(smoothings)
 
     def edf(self, smoothing: Array) -> Array:
         return self.n_rows - np.array([*map(self._free, smoothing)])

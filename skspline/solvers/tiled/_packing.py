@@ -66,12 +66,12 @@ class Packing:
             return table
         return table[:, [*range(self._first_value), *(self._first_value + j for j in targets), -1]]
 
-    def merged(self, table: Array, smoothing: Smoothing) -> Array:
+    def merged(self, table: Array, smoothing: Smoothing, duplicates: str) -> Array:
         """Merge the copies in a table, and sort it so that the order of arrival does not matter."""
         table = table[np.lexsort(table.T[::-1])]
         sites, width = table[:, : self._first_value], self._first_value
         plain = FlatDomain(np.zeros(width), np.ones(width))
-        merged = merge_rows(plain, sites, self.values(table), table[:, -1], smoothing)
+        merged = merge_rows(plain, sites, self.values(table), table[:, -1], smoothing, duplicates)
         if smoothing == 0 and merged.conflict:
             one, other = (self.values(table)[row].round(12).tolist() for row in merged.conflict)
             raise ValueError(

@@ -75,9 +75,11 @@ def _or_empty(table: Array | None, width: int) -> Array:
     return np.zeros((0, width)) if table is None else table
 
 
-def _merged(packing: Packing, smoothing: Smoothing, addressed: Array, *checks: None) -> Array:
+def _merged(
+    packing: Packing, smoothing: Smoothing, duplicates: str, addressed: Array, *checks: None
+) -> Array:
     """Merge the rows that arrived at a tile. The `checks` are only there to be computed first."""
-    return packing.merged(addressed[:, :-1], smoothing)
+    return packing.merged(addressed[:, :-1], smoothing, duplicates)
 
 
 class _TileSummary(NamedTuple):
@@ -162,8 +164,10 @@ class _TiledFit:
         parts = self._task.stream.map(partial(_addressed, self._packing, self._tiling))
         width, packing = self._packing.pack(self._sample).shape[1] + 1, reference(self._packing)
         tables = regroup([_delayed(_or_empty, t, width) for t in parts.results], len(self._tiling))
-        smoothing = self._task.smoothing
-        return hold([_delayed(_merged, packing, smoothing, t, *parts.checks) for t in tables])
+        # Rows in memory were merged as they were read.
+        duplicates = "keep" if self._task.stream.kept else self._task.options.duplicates
+        shared = packing, self._task.smoothing, duplicates
+        return hold([_delayed(_merged, *shared, t, *parts.checks) for t in tables])
 
     @stage("estimating the spectrum")
     def _spectrum(self, targets: list[int], guess: float) -> Spectrum:
