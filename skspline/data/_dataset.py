@@ -85,6 +85,16 @@ class ClosePair(NamedTuple):
     """The largest range of all the sites along a coordinate."""
 
 
+class PointValues(NamedTuple):
+    """Values at points, in the user's coordinates."""
+
+    X: Array
+    values: Array
+    weights: Array
+    rows: Array | None = None
+    """The user's number of each row. The rows of a Dask collection have none."""
+
+
 class Dataset(ABC):
     """Checked rows in the user's coordinates, with copies merged."""
 
@@ -112,6 +122,7 @@ class Dataset(ABC):
         """The data as they were given. The list is empty unless the rows are in memory."""
         self.conflict: str | None = None
         """A phrase that names two rows with the same site and different values, if any exist."""
+        self._reported: set[str] = set()
 
     @property
     @abstractmethod
@@ -177,6 +188,16 @@ class Dataset(ABC):
     def close_pair(self) -> ClosePair | None:
         """Return the closest two sites, if they are far closer than is usual among the sites."""
         return None
+
+    @abstractmethod
+    def point_values(self, count: int) -> PointValues | None:
+        """Return the first batch if it is of point values, or about `count` rows from Dask."""
+
+    def is_first_report(self, fault: str) -> bool:
+        """Note a fault of the data, so that several fits to them warn of it only once."""
+        is_first = fault not in self._reported
+        self._reported.add(fault)
+        return is_first
 
     def wild_rows(self) -> Array:
         """Return the rows whose sites have a wild entry."""

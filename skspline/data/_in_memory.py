@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg
 
-from skspline.data._dataset import Batch, ClosePair, Dataset, Group
+from skspline.data._dataset import Batch, ClosePair, Dataset, Group, PointValues
 from skspline.data._merging import Merged, merge_rows
 from skspline.data._observations import Observations
 from skspline.data._slopes import balanced_weights, check_slopes
@@ -233,6 +233,13 @@ class MemoryDataset(Dataset):
                 sites = batch.functional.X[np.ix_(batch.items, columns)]
                 return batch.items, self.domain.site_keys(sites)[0]
         return np.zeros(0, dtype=np.intp), np.zeros((0, 1))
+
+    def point_values(self, count: int) -> PointValues | None:
+        batch = self.batches[0]
+        if not isinstance(batch.functional, Value) or batch.output is not None:
+            return None
+        X, values = batch.functional.X[batch.items], batch.values.reshape(len(batch.items), -1)
+        return PointValues(X, values, batch.weights, batch.items)
 
     def close_pair(self) -> ClosePair | None:
         rows, keys = self._value_sites()

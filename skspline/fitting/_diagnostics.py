@@ -14,7 +14,7 @@ from skspline.exceptions import AccuracyWarning, UndeterminedTrendWarning
 from skspline.fitting._model import FittedModel
 from skspline.functionals import Value
 from skspline.geometry._sites import bulk
-from skspline.selection._residuals import hold_a_signal
+from skspline.selection._residuals import cycle_period, hold_a_signal
 from skspline.solvers._solution import Solution
 from skspline.spaces._space import NativeSpace
 from skspline.utils._reporting import name_rows, warn
@@ -167,6 +167,36 @@ def check_floor(model: FittedModel, dataset: Dataset) -> None:
             f"and noise_std_ too large.{_cause_and_remedy(model, dataset, True)}",
             AccuracyWarning,
         )
+
+
+def check_cycle(model: FittedModel, dataset: Dataset) -> None:
+    """Warn if a criterion has taken a cycle along a series for noise."""
+    data, solution = model.data, model.solution
+    if data is None or not model.by_criterion or dataset.domain.n_features > 1 or solution.dof <= 0:
+        return
+    rows = data.groups[0]
+    if not rows.is_plain:
+        return
+    weights = data.weights[:, None] * (1 if model.weight_factors is None else model.weight_factors)
+    if solution.knots is None:
+        residuals = solution.smoothing * solution.coef / weights
+    else:
+        residuals = solution.residuals(model.space, data)
+    # Each site is one step, and has the weighted mean of its residuals, scaled to unit weight.
+    site = np.unique(rows.points[:, 0], return_inverse=True)[1]
+    is_visible = np.abs(residuals).mean(axis=0) > VISIBLE * model.spread
+    for target in np.flatnonzero(is_visible):
+        own = np.broadcast_to(weights, residuals.shape)[: rows.size, target]
+        sums = np.bincount(site, own * residuals[: rows.size, target])
+        period = cycle_period(sums / np.sqrt(np.bincount(site, own)))
+        if period and dataset.is_first_report("cycle"):
+            where = f" of target {target}" if model.target_shape else ""
+            warn(
+                f"The residuals{where} repeat every {period:.3g} sites, so the fit has taken a "
+                "cycle for noise. Add the season as a categorical column in covariates, or give "
+                "noise_std.",
+                AccuracyWarning,
+            )
 
 
 def check_capacity(model: FittedModel, dataset: Dataset) -> None:

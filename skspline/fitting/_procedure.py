@@ -22,15 +22,18 @@ from skspline.families._parametric import ParametricFamily
 from skspline.families._settings import Settings
 from skspline.fitting._diagnostics import (
     check_capacity,
+    check_cycle,
     check_equations,
     check_floor,
     check_interpolation,
     is_clear_of_rounding,
 )
+from skspline.fitting._influence import check_covariates
 from skspline.fitting._irls import WeightedFit, irls
 from skspline.fitting._model import FittedModel
 from skspline.fitting._outliers import reject_outliers, winsorize
 from skspline.fitting._quadrature import converged_fit
+from skspline.fitting._roughness import check_roughness
 from skspline.fitting.constraints._conflicts import check_conflicts, data_violate_constraints
 from skspline.fitting.constraints._misfit import check_misfit
 from skspline.fitting.constraints._solver import ConstraintSolver, TooRoughError, check_monotonic
@@ -72,6 +75,7 @@ def fit(
         settings, options = family.settings(x), options._replace(guesses=guesses)
     model = fit_settings(settings, dataset, smoothing, options)
     check(model, dataset, smoothing)
+    check_roughness(model, dataset)  # An average has its rough member on purpose, and skips this.
     return model
 
 
@@ -328,3 +332,5 @@ def check(model: FittedModel, dataset: Dataset, smoothing: Smoothing) -> None:
     check_floor(model, dataset)
     dataset.check_agreement()
     check_capacity(model, dataset)
+    check_covariates(model, dataset)
+    check_cycle(model, dataset)

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from skspline.data._dataset import Dataset
+from skspline.data._dataset import Dataset, PointValues
 from skspline.data._observations import Observations
 from skspline.data._stream import Parts, Stream
 from skspline.data.dask._scheduling import compute, reference
@@ -164,6 +164,9 @@ class DaskDataset(Dataset):
 
     def some_rows(self, count: int) -> list[Rows]:
         return _DaskStream(self, self.inputs).sample(count, 0).groups
+
+    def point_values(self, count: int) -> PointValues:
+        return PointValues(*self.draw(count, 0))
 
     def stream(self, space: NativeSpace) -> Stream:
         return _DaskStream(self, space.inputs)
