@@ -108,6 +108,19 @@ class Observations:
             return self
         return self.subset(choose_samples(self.n_samples, self.size, size, seed))[0]
 
+    def patch(self, size: int) -> "Observations":
+        """Return the samples nearest to a central one, with about `size` rows in all.
+
+        Unlike a random subset, a patch is as dense as the data, and shows their finest detail.
+        """
+        if self.size <= size:
+            return self
+        points, count = self.centers(), max(size * self.n_samples // self.size, 1)
+        center = points[np.square(points - np.median(points, axis=0)).sum(axis=1).argmin()]
+        return self.subset(np.square(points - center).sum(axis=1).argpartition(count - 1)[:count])[
+            0
+        ]
+
     def centers(self) -> Array:
         """Return a point for each sample, which is its site or the middle of its quadrature."""
         out = np.empty((self.n_samples, self.groups[0].points.shape[1]))

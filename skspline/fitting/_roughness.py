@@ -2,12 +2,16 @@
 
 The functions of a rough space look like noise at the spacing of the sites, so a criterion may
 follow the noise and report none. Exact data give the same report. The two cases are told apart by
-likelihood ratios on a patch of the rows, against a smooth kernel with the same trend. The data are
-noisy if that kernel is much likelier than the fitted one, and is so only with a noise.
+likelihood ratios on a patch of the rows, against smoother kernels with the same trend. The data are
+noisy if one of those, with a noise, is much likelier than the fitted kernel, and than any of them
+without a noise.
 """
 
 import math
+import operator
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import cache, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -18,9 +22,10 @@ from skspline.data._problem import Problem
 from skspline.exceptions import AccuracyWarning
 from skspline.fitting._model import FittedModel
 from skspline.kernels._standard import Matern
-from skspline.selection._paths import Tridiagonal
+from skspline.selection._paths import Eigen, Tridiagonal
 from skspline.spaces._space import NativeSpace
-from skspline.summation._profile import Rescaled
+from skspline.summation._kernel import PairKernel
+from skspline.summation._profile import Profile, Rescaled
 from skspline.summation._radial import RadialPairKernel
 from skspline.utils._reporting import name_rows, warn
 from skspline.utils._sizes import SAMPLE_ROWS
@@ -28,9 +33,12 @@ from skspline.utils._threads import serial_blas
 from skspline.utils._tolerances import TINY, VISIBLE
 from skspline.utils._typing import Array
 
-_SMOOTH = Matern(3.5)
-# The smooth kernel is tried at these length scales, in units of the patch's radius.
-_LENGTHS = (0.5, 1.5, 5.0)
+# The rivals are Matern kernels, by their nu and their length scale in units of the patch's radius.
+# The last is there to explain exact data with a kink, which the others take for noise.
+_RIVALS = ((3.5, 0.5), (3.5, 1.5), (3.5, 5.0), (1.5, 5.0))
+# Beyond three dimensions, a radial kernel takes an exact sum of functions of one feature each for
+# noise, so sums of such kernels compete too.
+_FEW_DIMENSIONS, _ADDITIVE_RIVALS = 3, ((3.5, 5.0), (1.5, 5.0))
 # A patch of this many rows measures a noise within a tenth, in a few hundredths of a second.
 _PATCH_ROWS = 400
 # A fit that leaves more than this share of its dof to the residuals has measured the noise.
@@ -38,7 +46,12 @@ _FREE_SHARE = 0.5
 # A difference in deviance of this much is not chance.
 _DECISIVE = 10.0
 # A noise is worth a warning if it is this many times that of the fit.
-_UNDERSTATED = 1.5
+_UNDERSTATED = 2.0
+# Noise is everywhere, so its median size is at least this share of its root mean square. The share
+# is 0.67 for normal noise, and far less for the misfit at a peak or a cliff.
+_EVEN = 0.4
+# Errors of prediction are no smaller than the noise, but their estimate may be by this factor.
+_UNPREDICTED = 0.9
 
 
 class _Evidence(NamedTuple):
@@ -48,67 +61,95 @@ class _Evidence(NamedTuple):
     exact_deviance: Array
     """The deviance if there is no noise."""
     noise_std: Array
+    evenness: Array
+    """The median size of the residuals over their root mean square."""
 
 
 def check_roughness(model: FittedModel, dataset: Dataset) -> None:
     """Warn if a criterion has the fit follow a noise that a smoother space plainly finds."""
-    space, solution, kernel = model.space, model.solution, model.space.kernel.radial
+    space, solution = model.space, model.solution
     if not model.by_criterion or dataset.likelihood.noise_std is not None or solution.dof <= 0:
         return
     # At REML's optimum, the energy's share of the objective is the fit's share of the dof.
-    follows = solution.energy > (1 - _FREE_SHARE) * solution.objective
-    if kernel is None or kernel.profile.smoothness >= _SMOOTH.smoothness or not follows.any():
+    targets = np.flatnonzero(solution.energy > (1 - _FREE_SHARE) * solution.objective)
+    if not len(targets) or space.kernel.radial is None or space.smoothness >= 2 * max(_RIVALS)[0]:
         return
-    targets = np.flatnonzero(follows)
-    data, radius = _patch(dataset.stream(space).for_learning(SAMPLE_ROWS, 0))
-    data = replace(data, values=data.values[:, targets])
-    if not radius or not Problem(space, data).dof:
-        return
-
-    def smooth(length: float) -> _Evidence:
-        profile = Rescaled(_SMOOTH._profile(space.domain.n_features, 1.0), length**-2)
-        other = RadialPairKernel(profile, kernel.variances, kernel.components)
-        return _evidence(replace(space, kernel=other), data)
-
+    data = dataset.stream(space).for_learning(SAMPLE_ROWS, 0)
+    if model.weight_factors is not None:
+        data = data.with_weights(data.weights * model.weight_factors[:, targets].min(axis=1))
+    data = replace(data, values=data.values[:, targets]).patch(_PATCH_ROWS)
     with serial_blas:
-        own, trials = _evidence(space, data), [smooth(radius * length) for length in _LENGTHS]
-    deviances, exact, noises = np.stack(trials, axis=1)
-    noise = np.take_along_axis(noises, deviances.argmin(axis=0)[None], axis=0)[0]
-    is_noisy = deviances.min(axis=0) + _DECISIVE < np.minimum(own.deviance, exact.min(axis=0))
-    visible = VISIBLE * np.broadcast_to(model.spread, follows.shape)[targets]
-    least = np.maximum(
-        _UNDERSTATED * model.noise_std[targets], visible * np.median(data.weights) ** 0.5
-    )
-    found = np.flatnonzero(is_noisy & (noise > least))
-    if len(found):
+        noise = _evident_noise(space, data, dataset.order)
+    visible = VISIBLE * data.spread() * math.sqrt(np.median(data.weights))
+    own = model.noise_std[targets]
+    if len(found := np.flatnonzero(noise > np.maximum(_UNDERSTATED * own, visible))):
         where = f" in {name_rows(targets[found], 'target')}" if model.target_shape else ""
         warn(
-            f"The spline is too rough to tell noise from signal{where}. It follows the data and "
-            f"reports a noise of {model.noise_std[targets[found[0]]]:.2g}, but a smoother one is far "
-            f"likelier, and finds about {noise[found[0]]:.2g}. "
-            f"{space.remedy(space.smoothness + 1)} Or give noise_std, or use AutoSpline.",
+            f"The spline is too rough to tell noise from signal{where}: it follows the data and "
+            f"reports a noise of {own[found[0]]:.2g}, where a smoother and far likelier one finds "
+            f"{noise[found[0]]:.2g}. Give noise_std, or smoothing=0 if the data are exact, or make "
+            f"the spline smoother. {space.remedy(space.smoothness + 1)}",
             AccuracyWarning,
         )
 
 
-def _patch(data: Observations) -> tuple[Observations, float]:
-    """Return the samples that are nearest to a central one, and their radius.
+def _evident_noise(space: NativeSpace, data: Observations, order: int) -> Array:
+    """Return the noise that a smooth kernel finds in each target, or 0 if it is in doubt.
 
-    A random subset would be sparser than the data, and take their finest detail for noise.
+    `order` is that of the highest derivative among the data.
     """
-    points = data.centers()
-    center = points[np.square(points - np.median(points, axis=0)).sum(axis=1).argmin()]
-    distances = np.linalg.norm(points - center, axis=1)
-    nearest = np.argsort(distances)[: math.ceil(_PATCH_ROWS * data.n_samples / data.size)]
-    return data.subset(nearest)[0], float(np.median(distances[nearest]))
+    points, kernel, count = data.centers(), space.kernel.require_radial(), data.values.shape[1]
+    radius = float(np.median(np.linalg.norm(points - np.median(points, axis=0), axis=1)))
+    problem, dim = Problem(space, data), points.shape[1]
+    # With fewer rows than a cube has corners, no two are close enough for a noise to show.
+    if not radius or problem.dof < 2**dim:
+        return np.zeros(count)
+
+    def rival(nu: float, length: float) -> PairKernel:
+        # The potentials of a vector field are smoother than the field.
+        nu += order + round(kernel.profile.smoothness - space.smoothness) / 2
+        profile = Rescaled(_matern(nu), (radius * length) ** -2)
+        return RadialPairKernel(profile, kernel.variances, kernel.components)
+
+    def evidence(other: PairKernel) -> _Evidence:
+        return _evidence(Problem(replace(space, kernel=other), data))
+
+    trials = _Evidence(*np.stack([evidence(rival(*each)) for each in _RIVALS], axis=1))
+    best = _Evidence(*np.array(trials)[:, trials.deviance.argmin(axis=0), np.arange(count)])
+
+    def others() -> Iterator[Array]:
+        """Yield the deviances of the explanations without a noise, the cheapest first."""
+        yield trials.exact_deviance.min(axis=0)
+        yield _evidence(problem).deviance
+        if dim > _FEW_DIMENSIONS and all(rows.is_plain for rows in data.groups):
+            for nu, length in _ADDITIVE_RIVALS:
+                term = rival(nu, length / math.sqrt(dim))
+                terms = [term.on_columns(np.array([j])) for j in range(dim)]
+                yield evidence(reduce(operator.add, terms)).exact_deviance
+
+    noise = np.where(best.evenness > _EVEN, best.noise_std, 0.0)
+    for deviance in others():
+        noise[deviance < best.deviance + _DECISIVE] = 0.0
+        if not noise.any():
+            return noise
+    # No fit predicts a noise. What the rough one predicts is a signal, such as a short wave.
+    path = Eigen(problem)
+    errors = [path.leave_one_out(np.array([x]), j)[0] for j, x in enumerate(path.choose("reml"))]
+    return np.where(np.array(errors) > _UNPREDICTED * data.size * noise**2, noise, 0.0)
 
 
-def _evidence(space: NativeSpace, data: Observations) -> _Evidence:
-    path = Tridiagonal(Problem(space, data))
-    found = []
-    for target, x in enumerate(path.choose("reml")):
-        deviances = path.dof * path.scores("reml", np.array([x, path.bounds[0]]), target)
-        found.append(
-            [*deviances, math.sqrt(x * path.statistics(x, target).objective / path.dof + TINY)]
-        )
-    return _Evidence(*np.transpose(found))
+@cache
+def _matern(nu: float) -> Profile:
+    return Matern(nu)._profile(1, 1.0)
+
+
+def _evidence(problem: Problem) -> _Evidence:
+    path = Tridiagonal(problem)
+    chosen = path.choose("reml")
+    scores = [path.scores("reml", np.r_[x, path.bounds[0]], j) for j, x in enumerate(chosen)]
+    coef = path.solve(problem.values, chosen)
+    scale = np.abs((coef * problem.values).sum(axis=0)) / path.dof
+    sizes = np.abs(coef) / np.sqrt(problem.data.weights)[:, None]
+    evenness = np.median(sizes, axis=0) / np.sqrt(np.mean(sizes**2, axis=0) + TINY)
+    deviance, exact_deviance = path.dof * np.transpose(scores)
+    return _Evidence(deviance, exact_deviance, np.sqrt(chosen * scale), evenness)

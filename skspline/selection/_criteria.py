@@ -43,8 +43,8 @@ _STEPS_PER_DECADE = 3
 LEAST_SUPPORT = 0.1
 # A minimum of REML has a basin of its own if the deviance rises by this much on leaving it.
 _RIDGE = 2.0
-# GCV overrules REML's choice of a basin if it lowers n log(error) by this much, which chance does
-# not, and the squared error by this factor, which a slightly better smoothing does not.
+# A fit overrules REML's if it lowers n log(squared error) by this much, which chance does not, and
+# the squared error by this factor, which a slightly better smoothing does not.
 _DECISIVE, _MUCH_BETTER = 20.0, 1.2
 # At this step in the log smoothing, rounding and the cubic term disturb a parabola about equally.
 _PARABOLA_STEP = 3e-3
@@ -74,6 +74,11 @@ def log_error(squares: Any, free: Any, n_rows: int, noise_std: float | None) -> 
     if noise_std is None:
         return np.log(n_rows * squares / free**2 + TINY)
     return np.log((squares + 2 * noise_std**2 * (n_rows - free)) / n_rows + TINY)
+
+
+def is_decisive(log_ratio: float, dof: int) -> bool:
+    """Return whether a ratio of two squared errors of prediction is enough to overrule REML."""
+    return bool(log_ratio > max(_DECISIVE / dof, math.log(_MUCH_BETTER)))
 
 
 class Path(ABC):
@@ -164,12 +169,17 @@ class Path(ABC):
         best = int(values.argmin())
         rises = (values - np.minimum.accumulate(values))[: best + 1]
         ridge, grid = int(rises.argmax()), self.grid()
-        if not self.dof * rises[ridge] > _RIDGE or (first := self.first_trusted("gcv")) >= ridge:
-            return values
-        *rougher, own = self.scores("gcv", np.r_[grid[first:ridge], grid[best]], target)
-        if own - min(rougher) < max(_DECISIVE / self.dof, math.log(_MUCH_BETTER)):
-            return values
-        return np.where(np.arange(len(values)) > ridge, np.inf, values)
+        if self.dof * rises[ridge] > _RIDGE and self.predicts_better(
+            grid[:ridge], grid[best], target
+        ):
+            return np.where(np.arange(len(values)) > ridge, np.inf, values)
+        return values
+
+    def predicts_better(self, rougher: Array, smoothing: float, target: int) -> bool:
+        """Return whether GCV is decisively lower at any `rougher` smoothing than at the other."""
+        trusted = np.unique(np.maximum(rougher, self.grid()[self.first_trusted("gcv")]))
+        *scores, own = self.scores("gcv", np.r_[trusted, smoothing], target)
+        return is_decisive(own - min(scores), self.dof)
 
     def first_trusted(self, criterion: str) -> int:
         """Return the first position on the grid at which the criterion is reliable."""

@@ -1,13 +1,16 @@
 """This module looks in the residuals for detail that is too fine for the current fit.
 
 It is a multiscale test on the cells of a tree. The sum of weighted white noise over a cell has a
-known variance, and any excess at some level is signal at the scale of that level.
+known variance, and any excess at some level is signal at the scale of that level. Waves of a few
+spacings cancel within the cells, so those are sought by an exact fit to a patch of the rows.
 """
 
 import math
 
 import numpy as np
 
+from skspline.data._problem import Problem
+from skspline.selection._paths import Tridiagonal
 from skspline.solvers.fast._hierarchy import local_variance
 from skspline.solvers.fast._iteration import Iteration
 from skspline.summation._local import ABSENT
@@ -17,6 +20,8 @@ from skspline.utils._typing import Array
 _LEAST_DETAIL = 0.005
 # No level of a tree shows an excess of so many standard deviations by chance.
 _DETAIL_SIGMAS = 6.0
+# A patch of this many rows holds several short waves, and its exact fit costs little.
+_PATCH_ROWS = 400
 
 
 def smoothing_for_detail(iteration: Iteration, coef: Array) -> float:
@@ -47,3 +52,13 @@ def smoothing_for_detail(iteration: Iteration, coef: Array) -> float:
                 signal[level] * float(weights[:, 0].mean()) / max(excess, 1.0),
             )
     return smoothing
+
+
+def smoothing_for_waves(problem: Problem, target: int, criterion: str, found: float) -> float:
+    """Return a patch's own smoothing if that predicts much better than `found`, and else inf."""
+    patch = Problem(problem.space, problem.data.target(target).patch(_PATCH_ROWS))
+    if patch.dof <= 0:
+        return math.inf
+    path = Tridiagonal(patch)
+    own = float(path.choose(criterion)[0])
+    return own if own < found and path.predicts_better(np.array([own]), found, 0) else math.inf

@@ -3,7 +3,7 @@
 import math
 
 from skspline.solvers._interface import Cost, Task
-from skspline.solvers.fast._detail import smoothing_for_detail
+from skspline.solvers.fast._detail import smoothing_for_detail, smoothing_for_waves
 from skspline.solvers.fast._iteration import COLUMNS_AT_ONCE, Iteration
 from skspline.solvers.fast._posterior import FastPosterior
 from skspline.solvers.krylov._hutchinson import InexactSolves
@@ -80,6 +80,11 @@ class FastSolver(KrylovSolver[Iteration]):
             smoothing_for_detail(iteration, solves.last_coef),
             iteration.smallest_smoothing,
         )
+        if wanted >= lowest:
+            local = smoothing_for_waves(
+                iteration.problem, solves.target, criterion, math.exp(first)
+            )
+            wanted = min(wanted, local)
         best, finer = first, math.log(max(wanted, lowest))
         if finer < first - _SECOND_OPTIMUM:
             second = solves.search(criterion, finer, math.log(lowest), first)

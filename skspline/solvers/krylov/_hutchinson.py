@@ -93,7 +93,7 @@ class InexactSolves(TrialSearch):
         super().__init__(problem.data.size, problem.dof, float(accuracy))
         self._iteration, self._probes = iteration, Probes(iteration, seed)
         self._values, self._edf = problem.values[:, [target]], _FIRST_EDF
-        self.last_coef = np.zeros_like(self._values)
+        self.target, self.last_coef = target, np.zeros_like(self._values)
 
     def _solve(self, x: float, accuracy: float) -> Trial:
         problem, smoothing = self._iteration.problem, math.exp(x)
