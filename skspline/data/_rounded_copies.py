@@ -49,8 +49,13 @@ def _matches(X: Array, values: Array, decimals: int) -> tuple[Array, Array]:
     labels = np.unique(table, axis=0, return_inverse=True)[1].ravel()
     of_fine, of_rounded, of_permuted = np.split(labels, [len(fine), len(fine) + len(rounded)])
     n_originals = np.bincount(of_fine, minlength=len(table))
-    matched = np.flatnonzero(n_originals[of_rounded])
-    n, by_chance = len(rounded) + 1, np.count_nonzero(n_originals[of_permuted])
+
+    def are_matched(own: Array) -> Array:
+        # A round row that many others match lies on a contour or a plateau, and copies none.
+        return (n_originals[own] > 0) & (n_originals[own] <= np.bincount(own)[own])
+
+    matched = np.flatnonzero(are_matched(of_rounded))
+    n, by_chance = len(rounded) + 1, np.count_nonzero(are_matched(of_permuted))
     # The rows without a match show how many are independent, and those match at the rate of chance.
     n_false = (n - len(matched)) / (n - by_chance) * (by_chance + 1)
     if n_false > FALSE_DISCOVERY_RATE * len(matched):

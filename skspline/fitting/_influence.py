@@ -99,7 +99,7 @@ def _report(
         where = "" if rows is None else f" in {name_rows(rows)}"
         warn(
             f"The covariate {covariate.name!r} reaches {entry:g}{where}, which decides its "
-            f"coefficient: that is {own:.2g}, but {other:.2g} without the extreme rows. If the entry "
+            f"coefficient: that is {own:.2g}, but {other:.2g} without the extreme rows. If it "
             "is an error or a code for a missing value, drop or correct it, since no loss guards "
             "against it. Otherwise the effect is not linear: transform the covariate.",
             AccuracyWarning,

@@ -47,7 +47,7 @@ def _from_2(state: Plain) -> Plain:
     model = dict(fitted.pop("model"))
     adjustments = model.pop("adjustments")
     # Only a fit in memory recorded where its rows went. One on Dask reports no merged rows.
-    positions = [origin["position"][origin["position"] >= 0] for origin in model["origins"]]
+    positions = [origin["position"][origin["position"] >= 0] for origin in fitted["origins"]]
     state = {**state, "n_merged_": sum(len(p) - len(np.unique(p)) for p in positions)}
     if model["data"]:
         loss = "squared_error" if adjustments.get("trust") is None else state["loss"]

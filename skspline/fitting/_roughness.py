@@ -30,7 +30,7 @@ from skspline.summation._radial import RadialPairKernel
 from skspline.utils._reporting import name_rows, warn
 from skspline.utils._sizes import SAMPLE_ROWS
 from skspline.utils._threads import serial_blas
-from skspline.utils._tolerances import TINY, VISIBLE
+from skspline.utils._tolerances import TINY
 from skspline.utils._typing import Array
 
 # The rivals are Matern kernels, by their nu and their length scale in units of the patch's radius.
@@ -45,8 +45,9 @@ _PATCH_ROWS = 400
 _FREE_SHARE = 0.5
 # A difference in deviance of this much is not chance.
 _DECISIVE = 10.0
-# A noise is worth a warning if it is this many times that of the fit.
-_UNDERSTATED = 2.0
+# A noise is worth a warning if it is this many times that of the fit, and this share of the
+# range of y.
+_UNDERSTATED, _MATERIAL = 3.0, 0.003
 # Noise is everywhere, so its median size is at least this share of its root mean square. The share
 # is 0.67 for normal noise, and far less for the misfit at a peak or a cliff.
 _EVEN = 0.4
@@ -80,7 +81,8 @@ def check_roughness(model: FittedModel, dataset: Dataset) -> None:
     data = replace(data, values=data.values[:, targets]).patch(_PATCH_ROWS)
     with serial_blas:
         noise = _evident_noise(space, data, dataset.order)
-    visible = VISIBLE * data.spread() * math.sqrt(np.median(data.weights))
+    spread = np.broadcast_to(model.spread, solution.smoothing.shape)[targets]
+    visible = _MATERIAL * spread * math.sqrt(np.median(data.weights))
     own = model.noise_std[targets]
     if len(found := np.flatnonzero(noise > np.maximum(_UNDERSTATED * own, visible))):
         where = f" in {name_rows(targets[found], 'target')}" if model.target_shape else ""
