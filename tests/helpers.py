@@ -111,3 +111,7 @@ def direct_fit(X, y, T, power, m, noise):
         edf=n - np.sum(noise * diagonal),
         left_out=coef[:n] / diagonal,
     )
+
+
+# For tests of other things, whose small noise a rough default space follows.
+follows_noise = pytest.mark.filterwarnings("ignore:The spline is too rough to tell noise")

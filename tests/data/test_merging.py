@@ -13,10 +13,12 @@ from helpers import (
     unit_vectors,
 )
 from scipy.cluster.hierarchy import fclusterdata
+from scipy.special import expit
 from sklearn.base import clone
 from sklearn.model_selection import GroupShuffleSplit, cross_val_score
 
 from skspline import (
+    AutoSpline,
     DuchonSpline,
     ManifoldSpline,
     SphereVectorSpline,
@@ -133,3 +135,56 @@ def test_unseen_stations_in_california(criterion):
     folds = GroupShuffleSplit(6, test_size=0.3, random_state=0)
     spline = DuchonSpline(smoothing=criterion)
     assert cross_val_score(spline, X, y, groups=stations, cv=folds, error_score="raise").min() > 0.9
+
+
+@pytest.mark.parametrize("steepness", [4, 400])
+@pytest.mark.parametrize("cls", [DuchonSpline, AutoSpline])
+def test_trials_all_count_however_steep_the_response(cls, steepness, rng):
+    dose = np.arange(12.0).repeat(50)[:, None]
+    chance = expit(steepness * (dose[:, 0] - 5.3))
+    y = 1.0 * (rng.random(600) < chance)
+    assert abs(cls().fit(dose, y).noise_std_ - np.std(y - chance)) < 0.02
+
+
+@pytest.mark.parametrize("solver", ["auto", "tiled"])
+@pytest.mark.parametrize("on_dask", [False, True])
+def test_duplicates_overrules_the_guess(on_dask, solver, rng):
+    X = np.repeat(rng.random((40, 2)), 3, axis=0)
+    fine = rng.normal(smooth(X), 0.2)
+    fine[1::6] = fine[::6]
+    coarse = 1.0 * (rng.random(120) < 0.5)
+    n_tied = 120 - len(np.unique(np.c_[X, coarse], axis=0))
+    sites = pytest.importorskip("dask.array").from_array(X, (50, -1)) if on_dask else X
+    for y, duplicates, expected in [
+        (fine, "auto", 20),
+        (fine, "keep", 0),
+        (coarse, "auto", 0),
+        (coarse, "merge", n_tied),
+    ]:
+        spline = DuchonSpline(duplicates=duplicates, solver=solver).fit(sites, y)
+        assert spline.n_merged_ == expected
+
+
+@pytest.mark.parametrize("duplicates", ["auto", "merge", "keep"])
+def test_interpolant_merges_copies_and_counts_no_row_without_weight(duplicates, rng):
+    X, y = np.tile(rng.random((20, 2)), (6, 1)), np.tile(rng.integers(2, size=20), 6)
+    spline = DuchonSpline(smoothing=0, duplicates=duplicates).fit(X, y, np.arange(120) >= 5)
+    assert spline.n_merged_ == 95
+    assert_close(spline.predict(X), y)
+
+
+@pytest.mark.parametrize(("dim", "decimals", "digits"), [(1, 3, 2), (1, 2, 9), (2, 2, 1)])
+def test_copies_that_rounding_moved_past_their_neighbours(dim, decimals, digits, rng):
+    X = rng.random((400, dim))
+    y, spline = rng.normal(smooth(X), 0.2).round(digits), DuchonSpline(smoothing="gcv")
+    expected = clone(spline).fit(X, y, np.full(400, 2.0))
+    spline.fit(np.r_[X.round(decimals), X], np.r_[y, y])
+    assert spline.n_merged_ == 400
+    assert_close(spline.noise_std_, expected.noise_std_, 1e-5)
+    assert_close(spline.predict(X), expected.predict(X), 1e-5)
+
+
+@pytest.mark.parametrize("kind", COARSE)
+def test_independent_rows_with_round_coordinates_are_not_copies(kind, rng):
+    X = np.r_[rng.random((400, 1)), rng.random((400, 1)).round(2)]
+    assert n_rows(X, COARSE[kind](smooth(X), rng)) == 800

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import assert_close, central_differences, flow, grid, rmse, smooth
+from helpers import assert_close, central_differences, flow, follows_noise, grid, rmse, smooth
 from scipy import integrate
 from scipy.interpolate import CubicSpline, RBFInterpolator
 from scipy.stats import special_ortho_group
@@ -69,6 +69,7 @@ def test_reproduces_polynomials(spline, rng):
     [DuchonSpline(), DuchonSpline(3, 0.3), TensionSpline(), VectorSpline(rho=5.0)],
     ids=repr,
 )
+@follows_noise
 def test_invariant_under_similarities(spline, rng):
     X, T, Q = rng.random((60, 3)), rng.random((10, 3)), special_ortho_group.rvs(3, random_state=0)
     y = flow(X) + 0.1 * rng.standard_normal((60, 3))

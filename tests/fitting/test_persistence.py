@@ -3,6 +3,7 @@
 import io
 import pickle
 
+import numpy as np
 import pytest
 from helpers import SOLVERS, assert_close, smooth
 from sklearn.base import clone
@@ -29,6 +30,14 @@ def test_every_format_still_opens(version):
         for found, wanted in zip(behaviour(name, model), expected, strict=True):
             assert_close(found, wanted, 1e-7)
         assert repr(clone(model)) == repr(model)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_old_formats_count_their_merged_rows(version):
+    for model, _ in pickle.loads((FOLDER / f"format_{version}.pickle").read_bytes()).values():
+        if isinstance(model, DuchonSpline) and model._model.data is not None:
+            given = sum(np.sum(origin.position >= 0) for origin in model._model.origins)
+            assert model.n_merged_ == given - model._model.data.n_samples
 
 
 def test_round_trip_holds_only_arrays_and_public_classes():

@@ -2,7 +2,16 @@
 
 import numpy as np
 import pytest
-from helpers import assert_close, central_differences, flow, rmse, smooth, sphere_mesh, unit_vectors
+from helpers import (
+    assert_close,
+    central_differences,
+    flow,
+    follows_noise,
+    rmse,
+    smooth,
+    sphere_mesh,
+    unit_vectors,
+)
 from scipy import linalg, optimize
 from scipy.spatial.distance import cdist
 from sklearn.base import clone
@@ -45,6 +54,7 @@ def test_rho_and_tau_follow_the_data(rng):
 
 
 @pytest.mark.parametrize("cls", [DuchonSpline, TensionSpline, KernelSpline])
+@follows_noise
 def test_length_scales_ignore_idle_features_and_units(cls, rng):
     X, T, units = rng.random((120, 4)), rng.random((200, 4)), np.array([1e-3, 1, 1e5, 7])
     y = smooth(X[:, :2]) + 0.02 * rng.standard_normal(120)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import assert_close, rmse, smooth
+from helpers import assert_close, follows_noise, rmse, smooth
 
 from skspline import DuchonSpline, KernelSpline
 from skspline.data._problem import Problem
@@ -29,6 +29,7 @@ def test_a_band_equals_the_tridiagonal_form(spline, n, rng):
 
 
 @pytest.mark.parametrize("parameters", [{}, {"smoothing": "gcv"}, {"noise_std": 0.1}], ids=str)
+@follows_noise
 def test_many_targets_are_each_chosen_as_alone(parameters, rng):
     X = rng.random((60, 2))
     Y = smooth(X)[:, None] + np.r_[0, np.geomspace(1e-3, 30, 20)] * rng.standard_normal((60, 21))

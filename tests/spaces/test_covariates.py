@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import polars
 import pytest
-from helpers import assert_close, central_differences, flow, grid_mesh, rmse, smooth
+from helpers import assert_close, central_differences, flow, follows_noise, grid_mesh, rmse, smooth
 from scipy.spatial.distance import cdist
 from sklearn.model_selection import GridSearchCV
 
@@ -87,6 +87,7 @@ def test_slopes_and_offsets_are_recovered(spline):
     assert spline.score(*surveys(100, 1)) > 0.99
 
 
+@follows_noise
 def test_standard_errors_cover():
     fits = [sk.DuchonSpline(covariates=[2]).fit(*stations(40, seed)) for seed in range(150)]
     scores = [(fit.covariate_coef_[0] + 0.0065) / fit.covariate_std_[0] for fit in fits]
