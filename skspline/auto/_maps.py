@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import cKDTree
 
+from skspline.auto._seasons import misses_a_season
 from skspline.auto._stacking import stacking_weights
 from skspline.data._dataset import Dataset
 from skspline.data._problem import Problem
@@ -165,7 +166,7 @@ def average_for_map(
 ) -> list[Member]:
     """Average the likeliest of the flexible families with the rough one, which is always solvable.
 
-    The result is empty if there is nothing to learn from.
+    The result is empty if there is nothing to learn from, or if what was learned misses a season.
     """
     prepare(rough.first, dataset, smoothing)
     candidates, last = _candidates([*flexible, rough], dataset, smoothing, options), len(flexible)
@@ -194,6 +195,8 @@ def average_for_map(
             members = [Member(weights[0], i, model), Member(weights[1], last, other)]
         break
     members = members or [Member(1.0, last, solve(last))]
+    if misses_a_season([member.model for member in members], rough.first, dataset, options):
+        return []
     for member in members:
         check(member.model, dataset, smoothing)
     return members

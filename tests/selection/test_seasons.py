@@ -61,3 +61,9 @@ def test_white_noise_is_neither_followed_nor_reported(rng):
         x = np.sort(rng.random(n))[:, None]
         spline = DuchonSpline().fit(x, rng.normal(x, 1.0, (n, 200)))
         assert np.mean(spline.noise_std_ < 0.3) < 0.03
+
+
+@pytest.mark.parametrize("n", [200, 600])
+def test_auto_spline_finds_a_quarterly_season(n, rng):
+    x, truth, y = series(n, 4, 0.05, rng)
+    assert rmse(AutoSpline().fit(x, y).predict(x), truth) < 0.06
