@@ -24,6 +24,7 @@ waves, and a lower one that takes them for noise. GCV assumes no spectrum, so it
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -151,29 +152,37 @@ class Path(ABC):
         grid, first = np.log(self.grid()), self.first_trusted(criterion)
 
         def best(target: int) -> float:
-            values = self.scores(criterion, np.exp(grid), target)
-            values = self._arbitrated(criterion, values, target)
-            return _minimize(
-                lambda x: self.scores(criterion, np.exp(x), target), grid, values, first
-            )
+            score = partial(self._log_scores, criterion, target)
+            values = score(grid)
+            rougher = self._rougher_minimum(criterion, values, target)
+            return _minimize(score, grid, values, first) if rougher is None else rougher
 
         return np.exp([best(target) for target in range(self.n_targets)])
 
-    def _arbitrated(self, criterion: str, values: Array, target: int) -> Array:
-        """Return the scores on the grid, without REML's lowest basin if a rougher predicts better.
+    def _log_scores(self, criterion: str, target: int, x: Array) -> Array:
+        """Return the scores at the log smoothings x."""
+        return self.scores(criterion, np.exp(x), target)
 
-        The scores that are ruled out become infinite.
+    def _rougher_minimum(self, criterion: str, values: Array, target: int) -> float | None:
+        """Return the log smoothing of another minimum of REML, if that predicts much better.
+
+        `values` are the scores on the grid.
         """
-        if criterion != "reml":
-            return values
         best = int(values.argmin())
         rises = (values - np.minimum.accumulate(values))[: best + 1]
-        ridge, grid = int(rises.argmax()), self.grid()
-        if self.dof * rises[ridge] > _RIDGE and self.predicts_better(
-            grid[:ridge], grid[best], target
-        ):
-            return np.where(np.arange(len(values)) > ridge, np.inf, values)
-        return values
+        ridge = int(rises.argmax())
+        if criterion != "reml" or not self.dof * rises[ridge] > _RIDGE:
+            return None
+        grid, score = self.grid(), partial(self._log_scores, criterion, target)
+        if not self.predicts_better(grid[:ridge], grid[best], target):
+            return None
+        x = _minimize(score, np.log(grid[: ridge + 1]), values[: ridge + 1], 0)
+        level = score(np.array([x]))[0] + 1 / self.dof
+        if values[0] > level:
+            return x
+        # The misfit of the spectrum pulls this minimum to interpolation, and the noise to zero. So
+        # the smoothest fit within one standard error, which is one unit of deviance, is taken.
+        return optimize.brentq(lambda x: score(np.array([x]))[0] - level, x, math.log(grid[ridge]))
 
     def predicts_better(self, rougher: Array, smoothing: float, target: int) -> bool:
         """Return whether GCV is decisively lower at any `rougher` smoothing than at the other."""

@@ -136,11 +136,10 @@ class Eigen(DensePath):
             return self.score(criterion, smoothings, *found)
 
         on_grid = scores(np.exp(grid), lambda weights: squares.T @ weights.T)
-        on_grid = np.array([self._arbitrated(criterion, row, j) for j, row in enumerate(on_grid)])
         own = partial(scores, product=lambda weights: np.einsum("ij,ji->i", weights, squares))
-        return np.exp(
-            minimize_each(lambda x: own(np.exp(x)), grid, on_grid, self.first_trusted(criterion))
-        )
+        best = minimize_each(lambda x: own(np.exp(x)), grid, on_grid, self.first_trusted(criterion))
+        rougher = [self._rougher_minimum(criterion, row, j) for j, row in enumerate(on_grid)]
+        return np.exp([x if other is None else other for x, other in zip(best, rougher)])
 
     def whiten(self, x: Array, smoothing: float) -> Array:
         """Return z such that z'z = x' (matrix + smoothing)^-1 x, with the trend projected out."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import SOLVERS, rmse
+from helpers import SOLVERS, assert_close, rmse
 
 from skspline import AutoSpline, DuchonSpline, TensionSpline
 from skspline.data._problem import Problem
@@ -35,6 +35,7 @@ def test_every_dense_path_arbitrates_for_each_target(rng):
     model = DuchonSpline().fit(x, np.c_[y, rng.normal(x[:, 0] / 40, 0.7)])._model
     for kind in (Tridiagonal, Eigen, Band):
         path = kind(Problem(model.space, model.data))
+        assert_close(np.log(path.choose("reml")[0]), np.log(model.solution.smoothing[0]), 1e-3)
         seasonal, straight = path.edf(path.choose("reml"))
         assert seasonal > 150
         assert straight < 10
