@@ -185,7 +185,8 @@ def check_cycle(model: FittedModel, dataset: Dataset) -> None:
     # Each site is one step, and has the weighted mean of its residuals, scaled to unit weight.
     site = np.unique(rows.points[:, 0], return_inverse=True)[1]
     is_visible = np.abs(residuals).mean(axis=0) > VISIBLE * model.spread
-    for target in np.flatnonzero(is_visible):
+    # A fit that follows a cycle shrinks it a little, and that shows in its small residuals too.
+    for target in np.flatnonzero(is_visible & ~solution.follows_data):
         own = np.broadcast_to(weights, residuals.shape)[: rows.size, target]
         sums = np.bincount(site, own * residuals[: rows.size, target])
         period = cycle_period(sums / np.sqrt(np.bincount(site, own)))

@@ -41,8 +41,6 @@ _RIVALS = ((3.5, 0.5), (3.5, 1.5), (3.5, 5.0), (1.5, 5.0))
 _FEW_DIMENSIONS, _ADDITIVE_RIVALS = 3, ((3.5, 5.0), (1.5, 5.0))
 # A patch of this many rows measures a noise within a tenth, in a few hundredths of a second.
 _PATCH_ROWS = 400
-# A fit that leaves more than this share of its dof to the residuals has measured the noise.
-_FREE_SHARE = 0.5
 # A difference in deviance of this much is not chance.
 _DECISIVE = 10.0
 # A noise is worth a warning if it is this many times that of the fit, and this share of the
@@ -71,8 +69,7 @@ def check_roughness(model: FittedModel, dataset: Dataset) -> None:
     space, solution = model.space, model.solution
     if not model.by_criterion or dataset.likelihood.noise_std is not None or solution.dof <= 0:
         return
-    # At REML's optimum, the energy's share of the objective is the fit's share of the dof.
-    targets = np.flatnonzero(solution.energy > (1 - _FREE_SHARE) * solution.objective)
+    targets = np.flatnonzero(solution.follows_data)
     if not len(targets) or space.kernel.radial is None or space.smoothness >= 2 * max(_RIVALS)[0]:
         return
     data = dataset.stream(space).for_learning(SAMPLE_ROWS, 0)

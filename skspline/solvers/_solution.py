@@ -107,6 +107,14 @@ class Solution(_SolutionDefaults):
         """The fitted attributes that only this solver adds to an estimator."""
         return {}
 
+    @property
+    def follows_data(self) -> Array:
+        """A mask of the targets whose fit uses most of the degrees of freedom.
+
+        At REML's optimum, the energy's share of the objective is the fit's share of the dof.
+        """
+        return np.asarray(2 * self.energy > self.objective)
+
     def sites(self, space: NativeSpace, data: Observations | None) -> list[Any]:
         """Return any sites that were kept, as (delayed) blocks in the user's coordinates."""
         if data is None:
