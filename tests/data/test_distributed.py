@@ -9,7 +9,7 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import assert_close, flow, smooth
+from helpers import assert_close, flow, follows_noise, smooth
 from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV
 
@@ -110,6 +110,7 @@ def test_predict_is_lazy(cls, rng, client):
         broken.compute()
 
 
+@follows_noise
 def test_grid_search_on_the_dask_backend(table, client):
     X, y = table[0][:200], table[1][:200]
     search = GridSearchCV(DuchonSpline(), {"s": [0.5, 1.5]}, cv=2, n_jobs=2)

@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from helpers import assert_close, flow, smooth
+from helpers import assert_close, flow, follows_noise, smooth
 
 import skspline as sk
 from skspline import functionals as fn
@@ -28,6 +28,7 @@ Y = flow(X / 40)
     ids=["targets", "bounded", "knots", "no trend", "field", "sphere"],
 )
 @pytest.mark.filterwarnings("ignore:The data go against the constraints")
+@follows_noise
 def test_equals_the_usual_way(spline, y):
     spline.fit(X, y)
     for method in (spline.predict, spline.gradient):

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import assert_close, flow, rmse, smooth
+from helpers import assert_close, flow, follows_noise, rmse, smooth
 from scipy.spatial.distance import cdist
 from sklearn.base import clone
 
@@ -112,6 +112,7 @@ def test_leave_one_out_falls_back(rng):
         assert spline.fit(X, smooth(X)).solver_ == "dense"
 
 
+@follows_noise
 def test_the_step_to_low_rank_says_what_it_costs(rng, monkeypatch):
     X, T = rng.random((2, 1500, 5))
     y, truth = (rng.normal(np.sin(7 * P[:, 0] + 5 * P[:, 1] * P[:, 2]), 0.05) for P in (X, T))
