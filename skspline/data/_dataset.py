@@ -103,8 +103,6 @@ class Dataset(ABC):
         self.inputs = CovariateDomain(domain, covariates) if covariates else domain
         self.likelihood: Likelihood = Normal()
         """The loss and the known noise. The weights join it when a stream is made."""
-        self.outlier_width: float | None = None
-        """The width of the widest patch of rows that a robust loss takes for outliers."""
         self.duplicates = "auto"
         """Whether equal rows are merged, as the estimators' parameter of that name says."""
         self.shape_constraints = ShapeConstraints()

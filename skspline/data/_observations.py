@@ -204,7 +204,8 @@ class Observations:
             "values": self.values,
             "samples": self.samples,
             "loss": self.likelihood.loss,
-            **vars(self.likelihood),
+            "weights": self.weights,
+            "noise_std": self.noise_std,
         }
 
     @classmethod

@@ -1,12 +1,14 @@
 """Chooses the noise, the smoothing and the start of a robust fit, by rejecting outliers.
 
 A criterion on downweighted rows would take the weights for precisions, and undersmooth. So rows
-are left out whole, and the rest are fitted as ordinary data, until the fit and the set of outliers
-agree. This is known as sigma clipping. The first fit takes the outliers for noise, and so is too
-smooth to follow them.
+are left out whole, and the rest are fitted as ordinary data. Each row is judged by its studentised
+deletion residual: the error of predicting it from the other inliers, over the standard error of
+that prediction. This shows an outlier even if the fit passes through it. There are three steps.
 
-A fit shrinks its own residuals. With `shrinkage` the variance of the noise over their mean square,
-the noise is sqrt(shrinkage) times their size, and the error at a new row `shrinkage` times.
+1. A fit to thinned rows gives the start. There a short run of outliers is a single one.
+2. Sigma clipping rejects and refits until the scale of the residuals settles. That removes the
+   outliers, but also whatever a stationary model finds unlikely, such as a hill or a step.
+3. Rows return if their neighbours err as much as they do, unless they form a run of outliers.
 """
 
 import math
@@ -18,30 +20,38 @@ from scipy import special
 
 from skspline.data._observations import Observations
 from skspline.data._problem import Problem
+from skspline.fitting._patches import Neighborhoods
 from skspline.likelihoods._base import item_norms
-from skspline.selection._paths import Tridiagonal
 from skspline.solvers._choice import solve
 from skspline.solvers._interface import Task
+from skspline.solvers._refusals import reason_to_refuse
 from skspline.solvers._registry import SOLVERS
 from skspline.solvers._solution import Solution
 from skspline.utils._reporting import log
-from skspline.utils._tolerances import NEGLIGIBLE
+from skspline.utils._tolerances import NEGLIGIBLE, TINY
 from skspline.utils._typing import Array
 
 # A residual of this many standard errors occurs once in a thousand rows of normal noise.
 _OUTLYING = 3.3
-# Among few rows, some outliers can mask the others, so the first rounds reject every suspect.
-_FEW_ROWS, _SUSPECT, _STRICT_ROUNDS = 1000, 2.0, 2
-# This quantile sets the first scale. The median fails where half of y is constant.
-_SCALE_QUANTILE = 0.7
-# A round that changes the scale and the variance by less than these shares is the last.
-_SETTLED_SCALE, _SETTLED_VARIANCE = 0.15, 0.05
-# A new row errs by this many times the noise when a fit has half as many edf as rows.
-_ROUGH = 1.4
-# A fit with this share of the degrees of freedom is too smooth to follow single rows.
-_SMOOTH_SHARE = 0.2
-_OUTLIER_PRIOR = 0.01
-_MOST_ROUNDS = 12
+# Some outliers can mask the others, so clipping rejects every residual above this.
+_SUSPECT = 2.5
+# The share of outliers is taken to lie in this range.
+_LEAST_RATE, _MOST_RATE = 0.01, 0.3
+# The errors of a spline on clean data have tails like Student's t with these degrees of freedom.
+_TAILS = 4.0
+# A row may err by this many times the size that its neighbours reach.
+_LOCAL = 3.0
+# A round of clipping that changes the scale by less than this share is the last.
+_SETTLED_SCALE = 0.15
+_MOST_ROUNDS = 8
+# Without an outlier_width, a run of outliers holds at most this share of the samples.
+_RUN_SHARE = 0.01
+# The lowest decile of a run's errors is above this share of their median. A hill's is not.
+_ABRUPT = 1 / 3
+# A stray row beside a run adds to its width, so the width that is given has this margin.
+_WIDTH_MARGIN = 1.5
+# Values on a lattice have a scale of at least this many steps, so that two steps are no outlier.
+_LATTICE = 0.75
 # Telling outliers apart needs no smaller a tolerance from an iterative solver.
 _LOOSE_TOL = 1e-4
 # Residuals below this share of the spread are rounding error.
@@ -59,14 +69,34 @@ class Clipped(NamedTuple):
     """The fit at all rows, the outliers included."""
     noise_std: float
     solution: Solution
+    scales: Array | float
+    """The scale against which a loss is to measure each residual, over `noise_std`."""
 
 
 def _robust_size(residuals: Array) -> float:
     """Return their standard deviation if they are normal, whatever a minority of them does."""
-    sizes = np.abs(residuals)
-    first = np.quantile(sizes, _SCALE_QUANTILE) / special.ndtri((1 + _SCALE_QUANTILE) / 2)
-    kept_variance = special.chdtr(3, _OUTLYING**2) / special.chdtr(1, _OUTLYING**2)
-    return math.sqrt(np.mean(sizes[sizes <= _OUTLYING * first] ** 2) / kept_variance)
+    return float(np.median(np.abs(residuals)) / special.ndtri(0.75))
+
+
+def _is_abrupt(sizes: Array) -> bool:
+    """Return whether some positive numbers stand clear of zero, rather than reach down to it."""
+    low, middle = np.quantile(sizes, [0.1, 0.5])
+    return bool(low > _ABRUPT * middle)
+
+
+def _ties(data: Observations) -> tuple[Array, float]:
+    """Return a mask of the rows that show the noise, and the step if the values are on a lattice.
+
+    Rows at the commonest value, such as dry days, show no noise, unless all others are far from it.
+    """
+    values = data.values[:, 0] / data.magnitudes()
+    levels, counts = np.unique(values, return_counts=True)
+    steps = np.abs(values - levels[counts.argmax()])
+    if counts.max() == 1 or not steps.any():
+        return np.ones(data.size, dtype=bool), 0.0
+    step = steps[steps > 0].min()
+    is_lattice = np.sum(np.isclose(steps, step, atol=0)) > 1
+    return (steps > 0) | _is_abrupt(steps[steps > 0]), float(step * is_lattice)
 
 
 def _part(data: Observations, rows: Array) -> Observations:
@@ -79,78 +109,142 @@ def _continued(task: Task, solution: Solution) -> Task:
     return task.with_options(solver=solution.solver, guesses={0: guess})
 
 
+def _by_sample(data: Observations, of_rows: Array) -> Array:
+    """Return the largest of some positive numbers among the rows of each sample."""
+    out = np.zeros(data.n_samples)
+    np.maximum.at(out, data.samples, of_rows)
+    return out
+
+
 class _Round:
-    """A fit to the inliers, with `scores` that give each row's residual in standard errors."""
+    """A fit to the samples in the mask `inliers`, with the deletion residuals of all samples."""
 
     def __init__(self, task: Task, data: Observations, inliers: Array) -> None:
-        self.inliers, self.kept = inliers, _part(data, inliers)
-        self.solution = solution = solve(task.with_data(self.kept))
-        root, spread = np.sqrt(data.weights), float(self.kept.spread()[0])
-        own = solution.residuals(task.space, self.kept)[:, 0]
-        self.fitted, variances = np.empty(data.size), np.zeros(data.size)
-        self.fitted[inliers] = self.kept.values[:, 0] - own
-        if not inliers.all():
-            groups, fit = _part(data, ~inliers).groups, solution.expansion(task.space, self.kept)
-            posterior = SOLVERS[solution.solver].posterior(task.space, self.kept, solution)
-            predicted = [fit(rows, task.options.tol * spread) for rows in groups]
-            self.fitted[~inliers] = np.vstack(predicted)[:, 0]
-            variances[~inliers] = np.vstack([*map(posterior.variance, groups)])[:, 0]
-        residuals = data.values[:, 0] - self.fitted
-        residuals[inliers] = own
+        log(f"sigma clipping: {np.sum(~inliers):,} samples are left out")
+        self.inliers, self.rows = inliers, inliers[data.samples]
+        rows, root, magnitudes = self.rows, np.sqrt(data.weights), data.magnitudes()
+        self.kept = kept = _part(data, rows)
+        self.solution = solution = solve(task.with_data(kept))
+        posterior = SOLVERS[solution.solver].posterior(task.space, kept, solution)
+        spread, smoothing = float(kept.spread()[0]), float(solution.smoothing[0])
+        own = solution.residuals(task.space, kept)[:, 0]
+        self.noise_std = math.sqrt(smoothing * solution.objective[0] / max(solution.dof, 1))
         self.least = _LEAST_NOISE * (spread or 1.0) * np.median(root)
-        variance = solution.smoothing[0] * solution.objective[0] / max(solution.dof, 1)
-        shrinkage = max(variance / (np.mean((root[inliers] * own) ** 2) + self.least**2), 1.0)
+
+        # The inflation is the variance of predicting a row from the others, over that of its noise.
+        self.fitted, inflation = np.empty(data.size), np.ones(data.size)
+        self.fitted[rows] = kept.values[:, 0] - own
+        squares = kept.weights * own**2
+        if solution.solver == "iterative":
+            inflation[rows] = self.noise_std**2 / (squares.mean() + TINY)
+        elif solution.dof:
+            products = kept.weights * own * np.nan_to_num(posterior.leave_one_out()[:, 0])
+            sums = [np.bincount(kept.samples, x)[kept.samples] for x in (products, squares)]
+            inflation[rows] = sums[0] / (sums[1] + TINY)
+        residuals = np.empty(data.size)
+        if not rows.all():
+            groups, fit = _part(data, ~rows).groups, solution.expansion(task.space, kept)
+            predicted = [fit(some, task.options.tol * spread) for some in groups]
+            self.fitted[~rows] = np.vstack(predicted)[:, 0]
+            variances = np.vstack([*map(posterior.variance, groups)])[:, 0]
+            inflation[~rows] += data.weights[~rows] * variances / (smoothing or np.inf)
+        self.inflation = inflation = np.maximum(inflation, 1.0)
+        residuals = data.values[:, 0] - self.fitted
+        residuals[rows] = own
         # Outliers on one side shift the whole fit.
-        residuals -= np.median(root[inliers] * own) / root
-        size = max(_robust_size((root * residuals)[inliers]), self.least)
-        self.noise_std, self.error = size * math.sqrt(shrinkage), size * shrinkage
-        # A row that was left out at an edge or in a gap is harder to predict than most.
-        inflation = 1 + data.weights * variances / (solution.smoothing[0] or np.inf)
-        errors = size * np.sqrt(shrinkage * np.maximum(inflation, shrinkage))
-        self.scores = item_norms(root * residuals / errors, data.items())
+        residuals = root * residuals - np.median(root[rows] * own)
+        residuals *= inflation ** np.where(rows, 0.5, -0.5)
+
+        self.sizes = _by_sample(data, item_norms(residuals, data.items()))
+        """The studentised residual of each sample, in the units of the noise at unit weight."""
+        is_noisy, step = _ties(data)
+        self.size = max(_robust_size(residuals[x]) for x in (rows, rows & is_noisy) if x.any())
+        units = root * magnitudes / np.sqrt(inflation)
+        self.floors = _by_sample(data, max(_LATTICE * step, _LEAST_NOISE * (spread or 1.0)) * units)
+        self.scales = np.maximum(self.size, self.floors)
+        detrended = Problem(task.space, kept).values[:, 0] / magnitudes[rows]
+        self.ranges = np.ptp(detrended) * _by_sample(data, units)
+        self.is_gross = self.sizes > _GROSS * np.maximum(self.ranges, self.scales)
+        self.error = float(np.median(self.scales * _by_sample(data, np.sqrt(inflation))))
+
+    def limits(self, rate: float) -> Array:
+        """Return the sizes beyond which samples are likelier to be outliers than not.
+
+        Outliers come at the given rate, and are uniform over the range of the other values. So an
+        error that is tiny beside that range must be many standard errors to count.
+        """
+        peak = 1 / (math.sqrt(_TAILS) * special.beta(_TAILS / 2, 0.5))
+        odds = peak * self.ranges / self.scales * (1 - rate) / rate
+        squares = _TAILS * (odds ** (2 / (_TAILS + 1)) - 1)
+        return self.scales * np.sqrt(np.maximum(squares, _OUTLYING**2))
+
+    def unsuspected(self) -> Array:
+        """Return a mask of the samples that are well within their limits, or not among the worst."""
+        scores = self.sizes / self.limits(_MOST_RATE)
+        return scores <= max(_SUSPECT / _OUTLYING, np.quantile(scores, 1 - _TRIM))
 
 
-def _clip(task: Task, data: Observations, found: _Round, strict_rounds: int) -> _Round:
-    """Reject and refit until the outliers and the scale no longer change."""
-    before = found.error
-    for rounds in range(_MOST_ROUNDS):
-        is_strict = rounds < strict_rounds
-        outlying = found.scores > (_SUSPECT if is_strict else _OUTLYING)
-        inliers = (np.bincount(data.samples, outlying) == 0)[data.samples]
-        log(f"sigma clipping: {data.size - inliers.sum():,} outlying rows")
-        # This is what the rows that change sides would add to the variance, or take from it.
-        change = np.sum(found.scores[inliers != found.inliers] ** 2) / data.size
-        is_settled = change < _SETTLED_VARIANCE and abs(found.error / before - 1) < _SETTLED_SCALE
-        if (is_settled and not is_strict) or not inliers.any():
+def _rate(outlying: Array) -> float:
+    return float(np.clip(outlying.mean(), _LEAST_RATE, _MOST_RATE))
+
+
+def _clip(task: Task, data: Observations, found: _Round) -> _Round:
+    """Reject every suspect and refit, until the scale no longer changes."""
+    for _ in range(_MOST_ROUNDS):
+        inliers = found.unsuspected()
+        if np.array_equal(inliers, found.inliers) or not inliers.any():
             break
-        task, before = _continued(task, found.solution), found.error
-        if (inliers != found.inliers).any() or not rounds:
-            found = _Round(task, data, inliers)
+        before, found = found, _Round(_continued(task, found.solution), data, inliers)
+        is_masking = np.any((found.sizes > found.limits(_LEAST_RATE)) & found.inliers)
+        if found.error > (1 - _SETTLED_SCALE) * before.error and not is_masking:
+            break
     return found
 
 
-def _mixture_deviance(task: Task, data: Observations, found: _Round) -> float:
-    """Return REML of the inliers, plus the deviance of the outliers as rare, uniform values."""
-    path = Tridiagonal(Problem(task.space, found.kept))
-    score = path.scores("reml", path.choose("reml"), 0)[0] + math.log(2 * math.pi * math.e)
-    ranges = data.spread()[0] * data.magnitudes()[~found.inliers]
-    of_outliers = 2 * np.log(ranges / _OUTLIER_PRIOR).sum()
-    return path.dof * score - np.log(found.kept.weights).sum() + of_outliers
+def _start(task: Task, data: Observations, near: Neighborhoods) -> Array:
+    """Return the samples that agree with a fit to so few that no run of outliers has two."""
+    width, count = data.likelihood.outlier_width, data.n_samples
+    every = np.ones(count, dtype=bool)
+    some = near.spaced(width) if width else near.thinned(max(int(_RUN_SHARE * count), 1))
+    if width == 0 or len(some) == count:
+        return every
+    task, few = task._replace(smoothing="reml").with_options(guesses={}), data.subset(some)[0]
+    found = _clip(task, few, _Round(task, few, every[some]))
+    found = _Round(task, data, np.isin(np.arange(count), some[found.inliers]))
+    return found.unsuspected() if found.solution.dof else every
 
 
-def _from_a_smooth_start(task: Task, data: Observations, found: _Round) -> _Round:
-    """Clip again from a smooth fit, and return the likelier result.
+def _runs(data: Observations, found: _Round, near: Neighborhoods) -> Array:
+    """Return a mask of the samples in patches that are outliers though they agree."""
+    width, scores = data.likelihood.outlier_width, found.sizes / found.scales
+    runs, suspects = np.zeros(len(scores), dtype=bool), scores > _SUSPECT
+    if width == 0 or not suspects.any():
+        return runs
+    for patch in near.patches(suspects):
+        if len(patch) < 2:
+            continue
+        if width is None:
+            values = data.values[np.isin(data.samples, patch)] if found.is_gross[patch].all() else None
+            is_code = values is not None and np.ptp(values) == 0
+            is_short = len(patch) <= _RUN_SHARE * len(scores)
+            is_clear = np.quantile(scores[patch], 0.1) > 2 * _SUSPECT and _is_abrupt(scores[patch])
+            runs[patch] = is_code or (is_short and is_clear)
+        else:
+            runs[patch] = np.median(scores[patch]) > _OUTLYING and near.width(patch) <= _WIDTH_MARGIN * width
+    return runs & (found.sizes > found.limits(_MOST_RATE))
 
-    A criterion may take outliers for a rough function, which leaves no residual to show them.
-    """
-    path = Tridiagonal(Problem(task.space, data))
-    grid = path.grid()
-    smooth = grid[np.argmax(path.edf(grid) <= data.size - path.dof * (1 - _SMOOTH_SHARE))]
-    first = _Round(task._replace(smoothing=smooth), data, np.ones(data.size, dtype=bool))
-    other = _clip(task, data, first, _STRICT_ROUNDS)
-    if np.array_equal(other.inliers, found.inliers) or not other.solution.dof:
-        return found
-    return min(found, other, key=lambda one: _mixture_deviance(task, data, one))
+
+def _judge(found: _Round, near: Neighborhoods, runs: Array) -> tuple[Array, Array]:
+    """Return the inliers, and the size of the errors around each sample where that is unusual."""
+    outlying, local = found.sizes > _OUTLYING * found.scales, np.zeros(len(runs))
+    for _ in range(_MOST_ROUNDS):
+        before, rate = outlying, _rate(outlying)
+        local = near.local_sizes(np.where(runs, 0.0, found.sizes), rate)
+        local[runs | (local < _SUSPECT * found.scales)] = 0.0
+        outlying = runs | (found.sizes > np.maximum(found.limits(rate), _LOCAL * local))
+        if _rate(outlying) == _rate(before):
+            break
+    return ~outlying, local
 
 
 def reject_outliers(task: Task) -> Clipped:
@@ -158,16 +252,29 @@ def reject_outliers(task: Task) -> Clipped:
     # A fit that relied on a known noise would pass through the outliers.
     data, known = task.stream.data.with_noise(None), task.stream.likelihood.noise_std
     task = task.with_options(tol=max(task.options.tol, _LOOSE_TOL))
-    first = _Round(task, data, np.ones(data.size, dtype=bool))
-    is_few, by_criterion = data.size <= _FEW_ROWS, isinstance(task.smoothing, str)
-    found = _clip(task, data, first, _STRICT_ROUNDS * (is_few and first.scores.max() > _OUTLYING))
-    if is_few and by_criterion and found.error > _ROUGH * found.noise_std and found.solution.dof:
-        found = _from_a_smooth_start(task, data, found)
-    noise_std, solution = known or found.noise_std, found.solution
+    near, by_criterion = Neighborhoods(task.space.domain, data), isinstance(task.smoothing, str)
+    found = _clip(task, data, _Round(task, data, _start(task, data, near)))
+    runs, widest = _runs(data, found, near), 0.0
+    for count in range(_MOST_ROUNDS):
+        inliers, local = _judge(found, near, runs)
+        widest = np.maximum(widest, local)
+        if count >= HOLD:
+            inliers |= found.inliers
+        if np.array_equal(inliers, found.inliers) or not inliers.any():
+            break
+        found = _Round(_continued(task, found.solution), data, inliers)
+    noise_std, solution = known or max(found.noise_std, found.least), found.solution
     if by_criterion and (known or noise_std < 2 * found.least):
         solution = solve(_continued(task, solution).with_data(found.kept.with_noise(noise_std)))
-    return Clipped(found.inliers, found.fitted, noise_std, solution)
+    tails = (found.limits(_rate(~found.inliers)) / found.scales / _OUTLYING)[data.samples]
+    scales = np.maximum(np.maximum(widest, found.scales) / noise_std, 1.0)[data.samples]
+    scales = np.maximum(scales, tails + (1 - tails) / found.inflation)
+    scales = np.where(found.rows, scales, 1 / np.sqrt(found.inflation))
+    is_given = known and not by_criterion
+    return Clipped(found.rows, found.fitted, noise_std, solution, 1.0 if is_given else scales)
 
+HOLD = 1
+_TRIM=0.35
 
 class Winsorized(NamedTuple):
     data: Observations
@@ -189,4 +296,5 @@ def winsorize(data: Observations, clipped: Clipped) -> Winsorized:
     far = _GROSS * np.maximum(noise_std / root, spread * magnitudes)
     factors = 1 / np.maximum(item_norms(residuals / far, data.items()), 1.0)
     values = np.where(factors < 1, clipped.fitted + factors * residuals, data.values[:, 0])
-    return Winsorized(replace(data.with_noise(noise_std), values=values[:, None]), factors, spread)
+    likelihood = replace(data.likelihood, noise_std=noise_std, scales=clipped.scales)
+    return Winsorized(replace(data, values=values[:, None], likelihood=likelihood), factors, spread)

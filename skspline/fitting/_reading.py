@@ -69,8 +69,12 @@ def _apply_parameters(
     """Give the dataset the likelihood and the constraints that the parameters ask for."""
     dataset.inputs.check_names(names)
     noise_std = None if estimator.noise_std is None else float(estimator.noise_std)
-    dataset.likelihood = LIKELIHOODS[estimator.loss](noise_std=noise_std)
-    dataset.outlier_width, dataset.duplicates = estimator.outlier_width, estimator.duplicates
+    dataset.likelihood = LIKELIHOODS[estimator.loss](
+        noise_std=noise_std, outlier_width=estimator.outlier_width
+    )
+    if estimator.outlier_width is not None and dataset.likelihood.is_quadratic:
+        refuse_combination("plain_outlier_width", estimator.loss)
+    dataset.duplicates = estimator.duplicates
     shape = estimator.bounds, estimator.monotonic_cst
     dataset.shape_constraints = read_shape(*shape, names, dataset.inputs.n_features, covariates)
     if dataset.domain.n_components > 1 and dataset.shape_constraints != ShapeConstraints():

@@ -34,6 +34,10 @@ class Likelihood(ABC):
     """The precision of each row. It is empty until there are rows in memory."""
     noise_std: float | None = None
     """The standard deviation of the noise at unit weight, unless that is to be estimated."""
+    outlier_width: float | None = None
+    """The width of the widest patch of rows that a robust loss takes for outliers."""
+    scales: Array | float = 1.0
+    """The scale against which a robust loss measures each residual, over the row's noise."""
 
     loss: ClassVar[str]
     """The value of the estimators' parameter of that name."""

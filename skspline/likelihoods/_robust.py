@@ -33,10 +33,11 @@ class Robust(Likelihood):
 
     def _sizes(self, values: Array, fitted: Array, items: Array) -> Array:
         assert self.noise_std is not None
-        return item_norms(np.sqrt(self.weights) * (values - fitted), items) / self.noise_std
+        residuals = np.sqrt(self.weights) * (values - fitted) / self.noise_std
+        return item_norms(residuals / self.scales, items)
 
     def deviance(self, values: Array, fitted: Array, items: Array) -> float:
-        return float(self._loss(self._sizes(values, fitted, items)).sum())
+        return float(np.sum(self.scales**2 * self._loss(self._sizes(values, fitted, items))))
 
     def working(self, values: Array, fitted: Array, items: Array) -> Working:
         ratio = self._slope_ratio(self._sizes(values, fitted, items))

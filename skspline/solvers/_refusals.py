@@ -219,6 +219,11 @@ COMBINATIONS = {
         "With smoothing=0 the fit passes through every value, so {what} has no meaning. "
         'Use smoothing="reml".',
     ),
+    "plain_outlier_width": RefusedCombination(
+        "``outlier_width`` without a robust loss",
+        'outlier_width has no meaning with loss="{what}", which takes no row for an outlier. '
+        'Use loss="cauchy" or "huber".',
+    ),
     "vector_constraints": RefusedCombination(
         "A vector field with ``bounds`` or ``monotonic_cst``",
         "bounds and monotonic_cst have no meaning for a vector field. Limit its components at "
