@@ -16,7 +16,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
 from skspline.data._observations import Observations
 from skspline.data._problem import Problem
@@ -163,9 +163,12 @@ class _Round:
         self.floors = _by_sample(data, max(_LATTICE * step, _LEAST_NOISE * (spread or 1.0)) * units)
         self.scales = np.maximum(self.size, self.floors)
         detrended = Problem(task.space, kept).values[:, 0] / magnitudes[rows]
-        self.ranges = np.ptp(detrended) * _by_sample(data, units)
+        self.values = data.values[np.unique(data.samples, return_index=True)[1], 0]
+        self.tails = NU + (NU2 - NU) / _by_sample(data, inflation)
+        self.units = _by_sample(data, units)
+        self.ranges = np.ptp(detrended) * self.units
         self.is_gross = self.sizes > _GROSS * np.maximum(self.ranges, self.scales)
-        self.error = float(np.median(self.scales * _by_sample(data, np.sqrt(inflation))))
+        self.errors = self.sizes / self.units
 
     def limits(self, rate: float) -> Array:
         """Return the sizes beyond which samples are likelier to be outliers than not.
@@ -173,10 +176,22 @@ class _Round:
         Outliers come at the given rate, and are uniform over the range of the other values. So an
         error that is tiny beside that range must be many standard errors to count.
         """
-        peak = 1 / (math.sqrt(_TAILS) * special.beta(_TAILS / 2, 0.5))
+        peak = 1 / (np.sqrt(self.tails) * special.beta(self.tails / 2, 0.5))
         odds = peak * self.ranges / self.scales * (1 - rate) / rate
-        squares = _TAILS * (odds ** (2 / (_TAILS + 1)) - 1)
+        squares = self.tails * (odds ** (2 / (self.tails + 1)) - 1)
         return self.scales * np.sqrt(np.maximum(squares, _OUTLYING**2))
+
+    def rate(self, outlying: Array) -> float:
+        """Return the share of the samples that are outliers within the range of the others."""
+        share = np.mean(outlying & (self.sizes < self.ranges))
+        return float(np.clip(share, _LEAST_RATE, _MOST_RATE))
+
+    def deviance(self) -> float:
+        """Return -2 log of the density of every sample given the inliers, in that same mixture."""
+        usual = stats.t.logpdf(self.sizes / self.scales, self.tails) - np.log(self.scales)
+        unusual = -np.log(2 * np.maximum(self.ranges, 2 * self.sizes) + TINY)
+        shares = np.where(self.inliers, self.inliers.mean(), 1 - self.inliers.mean())
+        return -2 * np.sum(np.where(self.inliers, usual, unusual) + np.log(shares * self.units))
 
     def unsuspected(self) -> Array:
         """Return a mask of the samples that are well within their limits, or not among the worst."""
@@ -184,19 +199,17 @@ class _Round:
         return scores <= max(_SUSPECT / _OUTLYING, np.quantile(scores, 1 - _TRIM))
 
 
-def _rate(outlying: Array) -> float:
-    return float(np.clip(outlying.mean(), _LEAST_RATE, _MOST_RATE))
-
-
 def _clip(task: Task, data: Observations, found: _Round) -> _Round:
     """Reject every suspect and refit, until the scale no longer changes."""
     for _ in range(_MOST_ROUNDS):
         inliers = found.unsuspected()
-        if np.array_equal(inliers, found.inliers) or not inliers.any():
+        if np.array_equal(inliers, found.inliers):
             break
-        before, found = found, _Round(_continued(task, found.solution), data, inliers)
-        is_masking = np.any((found.sizes > found.limits(_LEAST_RATE)) & found.inliers)
-        if found.error > (1 - _SETTLED_SCALE) * before.error and not is_masking:
+        before, after = (np.mean(found.errors[x] ** 2) for x in (found.inliers, inliers))
+        if after > 0.8 * before and np.all((found.sizes < found.limits(_LEAST_RATE))[found.inliers]):
+            break
+        found = _Round(_continued(task, found.solution), data, inliers)
+        if np.mean(found.errors[inliers] ** 2) > 0.7 * before:
             break
     return found
 
@@ -227,7 +240,7 @@ def _runs(data: Observations, found: _Round, near: Neighborhoods) -> Array:
             values = data.values[np.isin(data.samples, patch)] if found.is_gross[patch].all() else None
             is_code = values is not None and np.ptp(values) == 0
             is_short = len(patch) <= _RUN_SHARE * len(scores)
-            is_clear = np.quantile(scores[patch], 0.1) > 2 * _SUSPECT and _is_abrupt(scores[patch])
+            is_clear = np.quantile((found.sizes / found.limits(_LEAST_RATE))[patch], 0.1) > 1 and _is_abrupt(scores[patch])
             runs[patch] = is_code or (is_short and is_clear)
         else:
             runs[patch] = np.median(scores[patch]) > _OUTLYING and near.width(patch) <= _WIDTH_MARGIN * width
@@ -235,16 +248,16 @@ def _runs(data: Observations, found: _Round, near: Neighborhoods) -> Array:
 
 
 def _judge(found: _Round, near: Neighborhoods, runs: Array) -> tuple[Array, Array]:
-    """Return the inliers, and the size of the errors around each sample where that is unusual."""
-    outlying, local = found.sizes > _OUTLYING * found.scales, np.zeros(len(runs))
+    """Return masks of the inliers, and of the samples whose neighbours err as they do."""
+    suspects = (found.sizes > _SUSPECT * found.scales) & ~runs
+    errors = found.sizes / found.units
+    between = near.bracketed(found.values, _OUTLYING * found.scales / found.units, found.inliers)
+    corroborated = near.corroborated(errors, suspects, Q1, False)
+    corroborated |= near.corroborated(errors, suspects & between, Q2)
+    outlying = suspects & ~corroborated
     for _ in range(_MOST_ROUNDS):
-        before, rate = outlying, _rate(outlying)
-        local = near.local_sizes(np.where(runs, 0.0, found.sizes), rate)
-        local[runs | (local < _SUSPECT * found.scales)] = 0.0
-        outlying = runs | (found.sizes > np.maximum(found.limits(rate), _LOCAL * local))
-        if _rate(outlying) == _rate(before):
-            break
-    return ~outlying, local
+        outlying &= found.sizes > found.limits(found.rate(outlying))
+    return ~(outlying | runs), corroborated
 
 
 def reject_outliers(task: Task) -> Clipped:
@@ -253,20 +266,25 @@ def reject_outliers(task: Task) -> Clipped:
     data, known = task.stream.data.with_noise(None), task.stream.likelihood.noise_std
     task = task.with_options(tol=max(task.options.tol, _LOOSE_TOL))
     near, by_criterion = Neighborhoods(task.space.domain, data), isinstance(task.smoothing, str)
-    found = _clip(task, data, _Round(task, data, _start(task, data, near)))
-    runs, widest = _runs(data, found, near), 0.0
+    first = _Round(task, data, _start(task, data, near))
+    found = _clip(task, data, first)
+    runs, ever = _runs(data, found, near), False
     for count in range(_MOST_ROUNDS):
-        inliers, local = _judge(found, near, runs)
-        widest = np.maximum(widest, local)
+        inliers, corroborated = _judge(found, near, runs)
+        ever |= corroborated
         if count >= HOLD:
             inliers |= found.inliers
         if np.array_equal(inliers, found.inliers) or not inliers.any():
             break
         found = _Round(_continued(task, found.solution), data, inliers)
+    if EV and not (found.inliers.all() or runs.any()):
+        whole = first if first.inliers.all() else _Round(task, data, np.ones_like(runs))
+        found = min(whole, found, key=_Round.deviance)
+    widest = found.sizes * (ever | (found.sizes > found.limits(found.rate(~found.inliers))))
     noise_std, solution = known or max(found.noise_std, found.least), found.solution
     if by_criterion and (known or noise_std < 2 * found.least):
         solution = solve(_continued(task, solution).with_data(found.kept.with_noise(noise_std)))
-    tails = (found.limits(_rate(~found.inliers)) / found.scales / _OUTLYING)[data.samples]
+    tails = (found.limits(found.rate(~found.inliers)) / found.scales / _OUTLYING)[data.samples]
     scales = np.maximum(np.maximum(widest, found.scales) / noise_std, 1.0)[data.samples]
     scales = np.maximum(scales, tails + (1 - tails) / found.inflation)
     scales = np.where(found.rows, scales, 1 / np.sqrt(found.inflation))
@@ -274,6 +292,11 @@ def reject_outliers(task: Task) -> Clipped:
     return Clipped(found.rows, found.fitted, noise_std, solution, 1.0 if is_given else scales)
 
 HOLD = 1
+EV=1
+Q1=.01
+Q2=.2
+NU=3
+NU2=6
 _TRIM=0.35
 
 class Winsorized(NamedTuple):

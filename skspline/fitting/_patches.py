@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse, special
+from scipy import sparse, special, stats
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import cKDTree
 from sklearn.neighbors import NearestNeighbors
@@ -20,11 +20,15 @@ from skspline.functionals._domain import Domain
 from skspline.utils._typing import Array
 
 # Few neighbours show a small patch among rare outliers, and many show one among frequent outliers.
-_NEIGHBORS = (2, 4, 8, 16, 32)
+_NEIGHBORS = (1, 2, 4, 8, 16, 32)
 # This is the chance that any outlier of a data set seems by accident to lie in a patch.
-_FALSE_ALARM = 0.02
+_FALSE_ALARM = 0.005
 # So many neighbours link the samples of a patch, even across a few small errors.
 _LINKS = 6
+_ALIKE=3.0
+DEF=1.7
+_BRACKET=8
+MOST_RATE=.3
 
 
 class Neighborhoods:
@@ -54,18 +58,36 @@ class Neighborhoods:
         circles = [radii[radii > 0] * turn(angles) for turn in (np.cos, np.sin)]
         return np.hstack([sites[:, radii == 0], *circles])
 
-    def local_sizes(self, sizes: Array, rate: float) -> Array:
-        """Return a size that more of each sample's neighbours reach than outliers would explain.
+    def corroborated(self, errors: Array, suspects: Array, level: float, bh=True) -> Array:
+        """Return a mask of the suspects with more neighbours of a like error than chance explains.
 
-        `rate` is the share of the samples that are outliers.
+        `level` is the false discovery rate, which is held by Benjamini and Hochberg's (1995) rule.
         """
-        out, level = np.zeros(len(sizes)), _FALSE_ALARM / max(rate * len(sizes), 1.0)
-        for count in np.unique(np.minimum(_NEIGHBORS, len(sizes) - 1)).tolist():
-            by_chance = np.sum(special.bdtrc(np.arange(count), count, rate) > level)
-            if by_chance < count:
-                rank = count - 1 - by_chance
-                out = np.maximum(out, np.partition(sizes[self._nearest[:, :count]], rank)[:, rank])
+        out, index = np.zeros(len(errors), dtype=bool), np.flatnonzero(suspects)
+        if len(index) < 2:
+            return out
+        low, high, nearest = errors[index] / _ALIKE, errors[index] * _ALIKE, self._nearest[index]
+        ordered = np.sort(errors[index])
+        others = np.searchsorted(ordered, high) - np.searchsorted(ordered, low) - 1
+        is_alike = (errors[nearest] >= low[:, None]) & (errors[nearest] < high[:, None])
+        is_alike &= suspects[nearest]
+        tried = np.unique(np.minimum(_NEIGHBORS, nearest.shape[1]))
+        counts = np.cumsum(is_alike, axis=1)[:, tried - 1]
+        chances = special.bdtrc(counts - 1, tried, others[:, None] / len(errors)).min(axis=1)
+        out[index] = (stats.false_discovery_control(chances) if bh else chances * len(index)) < level
+        close = is_alike[:, :_BRACKET]
+        if not bh:
+            out[index] &= (close * errors[nearest[:, :_BRACKET]]).sum(1) * DEF >= close.sum(1) * errors[index]
+        out[index] &= (out[nearest] & is_alike).any(axis=1)
         return out
+
+    def bracketed(self, values: Array, slack: Array, inliers: Array) -> Array:
+        """Return a mask of the samples whose values lie between those of the nearest inliers."""
+        nearest = self._nearest
+        is_used = inliers[nearest] & (np.cumsum(inliers[nearest], axis=1) <= _BRACKET)
+        low = np.where(is_used, values[nearest], np.inf).min(axis=1)
+        high = np.where(is_used, values[nearest], -np.inf).max(axis=1)
+        return (low - slack <= values) & (values <= high + slack)
 
     def patches(self, chosen: Array) -> Iterator[Array]:
         """Yield the connected sets of the samples in a mask."""
