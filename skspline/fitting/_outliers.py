@@ -160,13 +160,14 @@ class _Round:
         is_noisy, step = _ties(data)
         self.size = max(_robust_size(residuals[x]) for x in (rows, rows & is_noisy) if x.any())
         units = root * magnitudes / np.sqrt(inflation)
-        self.floors = _by_sample(data, max(_LATTICE * step, _LEAST_NOISE * (spread or 1.0)) * units)
-        self.scales = np.maximum(self.size, self.floors)
-        detrended = Problem(task.space, kept).values[:, 0] / magnitudes[rows]
+        span = np.ptp(Problem(task.space, kept).values[:, 0] / magnitudes[rows])
+        least = np.where(inflation > 10, VIS * span, 0.0)
+        least = np.maximum(least, max(_LATTICE * step, _LEAST_NOISE * (spread or 1.0)))
+        self.scales = np.maximum(self.size, _by_sample(data, least * units))
         self.values = data.values[np.unique(data.samples, return_index=True)[1], 0]
         self.tails = NU + (NU2 - NU) / _by_sample(data, inflation)
         self.units = _by_sample(data, units)
-        self.ranges = np.ptp(detrended) * self.units
+        self.ranges = span * self.units
         self.is_gross = self.sizes > _GROSS * np.maximum(self.ranges, self.scales)
         self.errors = self.sizes / self.units
 
@@ -220,6 +221,8 @@ def _start(task: Task, data: Observations, near: Neighborhoods) -> Array:
     every = np.ones(count, dtype=bool)
     some = near.spaced(width) if width else near.thinned(max(int(_RUN_SHARE * count), 1))
     if width == 0 or len(some) == count:
+        if TR:
+            return _clip(task._replace(smoothing=1e12), data, _Round(task._replace(smoothing=1e12), data, every)).unsuspected()
         return every
     task, few = task._replace(smoothing="reml").with_options(guesses={}), data.subset(some)[0]
     found = _clip(task, few, _Round(task, few, every[some]))
@@ -249,7 +252,7 @@ def _runs(data: Observations, found: _Round, near: Neighborhoods) -> Array:
 
 def _judge(found: _Round, near: Neighborhoods, runs: Array) -> tuple[Array, Array]:
     """Return masks of the inliers, and of the samples whose neighbours err as they do."""
-    suspects = (found.sizes > _SUSPECT * found.scales) & ~runs
+    suspects = found.sizes > _SUSPECT * found.scales
     errors = found.sizes / found.units
     between = near.bracketed(found.values, _OUTLYING * found.scales / found.units, found.inliers)
     corroborated = near.corroborated(errors, suspects, Q1, False)
@@ -257,7 +260,7 @@ def _judge(found: _Round, near: Neighborhoods, runs: Array) -> tuple[Array, Arra
     outlying = suspects & ~corroborated
     for _ in range(_MOST_ROUNDS):
         outlying &= found.sizes > found.limits(found.rate(outlying))
-    return ~(outlying | runs), corroborated
+    return ~(outlying | runs), corroborated & ~runs
 
 
 def reject_outliers(task: Task) -> Clipped:
@@ -293,6 +296,8 @@ def reject_outliers(task: Task) -> Clipped:
 
 HOLD = 1
 EV=1
+VIS=1e-3
+TR=0
 Q1=.01
 Q2=.2
 NU=3
