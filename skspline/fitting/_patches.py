@@ -1,9 +1,9 @@
 """Tells scattered outliers from patches of large errors, by the neighbours of each sample.
 
-If outliers strike independently, their number among any k neighbours is binomial. So the j-th
-largest error of the neighbours is no outlier, where j is beyond the reach of that distribution.
-This order statistic is a distribution-free lower confidence bound on the size of the errors nearby
-(David and Nagaraja, 2003, section 7.1). It is large on a hill, at a step, and where the noise is.
+If outliers strike independently of their sites, then the number of a sample's nearest neighbours
+that err as it does is binomial. A larger count, as in the test for clusters of Cuzick and Edwards
+(1990), shows a hill, a step or a noisy region. Only ranks of distances enter, so the test holds in
+any dimension.
 """
 
 from collections.abc import Iterator
@@ -21,14 +21,17 @@ from skspline.utils._typing import Array
 
 # Few neighbours show a small patch among rare outliers, and many show one among frequent outliers.
 _NEIGHBORS = (1, 2, 4, 8, 16, 32)
+# So many neighbours are close to a sample. They link a patch even across a few small errors.
+_CLOSE = 8
+# Errors within this factor of each other are alike.
+_ALIKE = 3.0
 # This is the chance that any outlier of a data set seems by accident to lie in a patch.
-_FALSE_ALARM = 0.005
-# So many neighbours link the samples of a patch, even across a few small errors.
-_LINKS = 6
-_ALIKE=3.0
-DEF=1.7
-_BRACKET=8
-MOST_RATE=.3
+_FALSE_ALARM = 0.01
+# An outlier within the values around it does little harm, so this false discovery rate will do.
+_FALSE_DISCOVERY = 0.2
+# An error above this multiple of those close by may be that of an outlier on top of a hill.
+_PROMINENT = 1.7
+ONE=1
 
 
 class Neighborhoods:
@@ -58,33 +61,48 @@ class Neighborhoods:
         circles = [radii[radii > 0] * turn(angles) for turn in (np.cos, np.sin)]
         return np.hstack([sites[:, radii == 0], *circles])
 
-    def corroborated(self, errors: Array, suspects: Array, level: float, bh=True) -> Array:
+    def corroborated(self, errors: Array, suspects: Array, is_bracketed: Array) -> Array:
         """Return a mask of the suspects with more neighbours of a like error than chance explains.
 
-        `level` is the false discovery rate, which is held by Benjamini and Hochberg's (1995) rule.
+        A prominent one has to wait until the fit has taken in its neighbours. Those that are
+        bracketed need less evidence, and are tested by Benjamini and Hochberg's (1995) rule.
         """
-        out, index = np.zeros(len(errors), dtype=bool), np.flatnonzero(suspects)
-        if len(index) < 2:
+        out = np.zeros(len(errors), dtype=bool)
+        if suspects.sum() < 2:
             return out
-        low, high, nearest = errors[index] / _ALIKE, errors[index] * _ALIKE, self._nearest[index]
-        ordered = np.sort(errors[index])
+        chances, is_alike = self._chances(errors, suspects, _ALIKE)
+        if ONE:
+            more, is_alike = self._chances(errors, suspects, np.inf)
+            chances = np.minimum(chances, more)
+        close, is_close = self._nearest[suspects, :_CLOSE], is_alike[:, :_CLOSE]
+        typical = (is_close * errors[close]).sum(axis=1) / np.maximum(is_close.sum(axis=1), 1)
+        is_level = errors[suspects] <= _PROMINENT * typical
+        out[suspects] = is_level & (chances * len(chances) < _FALSE_ALARM)
+        if (between := suspects & is_bracketed).any():
+            chances = self._chances(errors, between, _ALIKE)[0]
+            out[between] |= stats.false_discovery_control(chances) < _FALSE_DISCOVERY
+        # A lone sample that passes is a false alarm.
+        out[suspects] &= (out[self._nearest[suspects]] & is_alike).any(axis=1)
+        return out
+
+    def _chances(self, errors: Array, chosen: Array, most: float) -> tuple[Array, Array]:
+        """Return the p-value of each chosen sample, and a mask of the neighbours that count.
+
+        They count if they are chosen too, and err about as much or up to `most` times more.
+        """
+        own, nearest = errors[chosen], self._nearest[chosen]
+        low, high, ordered = own / _ALIKE, own * most, np.sort(own)
         others = np.searchsorted(ordered, high) - np.searchsorted(ordered, low) - 1
         is_alike = (errors[nearest] >= low[:, None]) & (errors[nearest] < high[:, None])
-        is_alike &= suspects[nearest]
+        is_alike &= chosen[nearest]
         tried = np.unique(np.minimum(_NEIGHBORS, nearest.shape[1]))
         counts = np.cumsum(is_alike, axis=1)[:, tried - 1]
-        chances = special.bdtrc(counts - 1, tried, others[:, None] / len(errors)).min(axis=1)
-        out[index] = (stats.false_discovery_control(chances) if bh else chances * len(index)) < level
-        close = is_alike[:, :_BRACKET]
-        if not bh:
-            out[index] &= (close * errors[nearest[:, :_BRACKET]]).sum(1) * DEF >= close.sum(1) * errors[index]
-        out[index] &= (out[nearest] & is_alike).any(axis=1)
-        return out
+        return special.bdtrc(counts - 1, tried, others[:, None] / len(errors)).min(axis=1), is_alike
 
     def bracketed(self, values: Array, slack: Array, inliers: Array) -> Array:
         """Return a mask of the samples whose values lie between those of the nearest inliers."""
         nearest = self._nearest
-        is_used = inliers[nearest] & (np.cumsum(inliers[nearest], axis=1) <= _BRACKET)
+        is_used = inliers[nearest] & (np.cumsum(inliers[nearest], axis=1) <= _CLOSE)
         low = np.where(is_used, values[nearest], np.inf).min(axis=1)
         high = np.where(is_used, values[nearest], -np.inf).max(axis=1)
         return (low - slack <= values) & (values <= high + slack)
@@ -93,7 +111,7 @@ class Neighborhoods:
         """Yield the connected sets of the samples in a mask."""
         if not len(index := np.flatnonzero(chosen)):
             return
-        links = self._nearest[index, :_LINKS]
+        links = self._nearest[index, :_CLOSE]
         own, which = np.nonzero(chosen[links])
         edges = own, np.searchsorted(index, links[own, which])
         graph = sparse.coo_matrix((np.ones(len(own)), edges), (len(index), len(index)))

@@ -123,6 +123,11 @@ class Posterior:
             refuse(self.solution.solver, "loo_residuals_dask")
         return self._data
 
+    @property
+    def leaves_out_cheaply(self) -> bool:
+        """Whether the leave-one-out residuals cost no more than about another solve."""
+        return True
+
     def _by_target(self, result: Callable[[float], Array]) -> Array:
         return by_smoothing(self.solution.smoothing, result)
 

@@ -38,6 +38,10 @@ class IterativePosterior(ProbedPosterior):
         size = self.data.size
         return self.solution.dof > 0 and not (size <= EXACT_VARIANCE_UP_TO and fits(2 * size**2))
 
+    @property
+    def leaves_out_cheaply(self) -> bool:
+        return not self._is_large
+
     @cached_property
     def _iteration(self) -> DirectIteration:
         return DirectIteration(Problem(self.space, self.data, self.solution.determined), 0)
