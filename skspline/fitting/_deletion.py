@@ -49,14 +49,16 @@ def _ties(values: Array) -> tuple[Array, float]:
     """Return a mask of the rows that show the noise, and the step if the values are on a lattice.
 
     Rows at the commonest value, such as dry days, show no noise, unless all others are far from it.
+    Only the central values compete for that, since a code for missing data is common too.
     """
-    levels, counts = np.unique(values, return_counts=True)
+    low, high = np.quantile(values, [MOST_RATE, 1 - MOST_RATE], method="nearest")
+    levels, counts = np.unique(values[(low <= values) & (values <= high)], return_counts=True)
     steps = np.abs(values - levels[counts.argmax()])
     if counts.max() == 1 or not steps.any():
         return np.ones(len(values), dtype=bool), 0.0
-    step = steps[steps > 0].min()
-    is_lattice = np.isclose(steps, step, atol=0).sum() > 1
-    return (steps > 0) | are_clear_of_zero(steps[steps > 0]), float(step * is_lattice)
+    nearest = np.where(steps > 0, steps, np.inf).argmin()
+    is_lattice = np.sum(values == values[nearest]) > 1
+    return (steps > 0) | are_clear_of_zero(steps[steps > 0]), float(steps[nearest] * is_lattice)
 
 
 def _part(data: Observations, rows: Array) -> Observations:

@@ -31,7 +31,6 @@ _FALSE_ALARM = 0.01
 _FALSE_DISCOVERY = 0.2
 # An error above this multiple of those close by may be that of an outlier on top of a hill.
 _PROMINENT = 1.7
-ONE=1
 
 
 class Neighborhoods:
@@ -70,28 +69,22 @@ class Neighborhoods:
         out = np.zeros(len(errors), dtype=bool)
         if suspects.sum() < 2:
             return out
-        chances, is_alike = self._chances(errors, suspects, _ALIKE)
-        if ONE:
-            more, is_alike = self._chances(errors, suspects, np.inf)
-            chances = np.minimum(chances, more)
+        chances, is_alike = self._chances(errors, suspects)
         close, is_close = self._nearest[suspects, :_CLOSE], is_alike[:, :_CLOSE]
         typical = (is_close * errors[close]).sum(axis=1) / np.maximum(is_close.sum(axis=1), 1)
         is_level = errors[suspects] <= _PROMINENT * typical
         out[suspects] = is_level & (chances * len(chances) < _FALSE_ALARM)
         if (between := suspects & is_bracketed).any():
-            chances = self._chances(errors, between, _ALIKE)[0]
+            chances = self._chances(errors, between)[0]
             out[between] |= stats.false_discovery_control(chances) < _FALSE_DISCOVERY
         # A lone sample that passes is a false alarm.
         out[suspects] &= (out[self._nearest[suspects]] & is_alike).any(axis=1)
         return out
 
-    def _chances(self, errors: Array, chosen: Array, most: float) -> tuple[Array, Array]:
-        """Return the p-value of each chosen sample, and a mask of the neighbours that count.
-
-        They count if they are chosen too, and err about as much or up to `most` times more.
-        """
+    def _chances(self, errors: Array, chosen: Array) -> tuple[Array, Array]:
+        """Return the p-value of each chosen sample, and a mask of its like neighbours."""
         own, nearest = errors[chosen], self._nearest[chosen]
-        low, high, ordered = own / _ALIKE, own * most, np.sort(own)
+        low, high, ordered = own / _ALIKE, own * _ALIKE, np.sort(own)
         others = np.searchsorted(ordered, high) - np.searchsorted(ordered, low) - 1
         is_alike = (errors[nearest] >= low[:, None]) & (errors[nearest] < high[:, None])
         is_alike &= chosen[nearest]
