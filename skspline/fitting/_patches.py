@@ -25,8 +25,8 @@ _NEIGHBORS = (1, 2, 4, 8, 16, 32)
 _CLOSE = 8
 # Errors within this factor of each other are alike.
 _ALIKE = 3.0
-# This is the chance that any outlier of a data set seems by accident to lie in a patch.
-_FALSE_ALARM = 0.01
+# This bounds the chance that any outlier of a data set seems by accident to lie in a patch.
+_FALSE_ALARM = 0.05
 # An outlier within the values around it does little harm, so this false discovery rate will do.
 _FALSE_DISCOVERY = 0.2
 # An error above this multiple of those close by may be that of an outlier on top of a hill.
