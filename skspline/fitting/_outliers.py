@@ -3,7 +3,7 @@
 A criterion on downweighted rows would take the weights for precisions, and undersmooth. So rows
 are left out whole, and the rest are fitted as ordinary data. There are four steps.
 
-1. A fit to thinned rows gives the start. There a run of outliers is a single one.
+1. A fit to thinned rows, which cannot follow a run of outliers, gives the start.
 2. Sigma clipping rejects and refits until the errors stop falling. That removes the outliers, but
    also whatever a stationary model finds unlikely, such as a hill, a step or a noisy region.
 3. Rows return if their neighbours err as they do, unless they form a run of outliers.
@@ -14,6 +14,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from skspline.data._observations import Observations
 from skspline.fitting._deletion import (
@@ -41,6 +42,11 @@ _MOST_ROUNDS = 8
 _RUN_SHARE = 0.01
 # A stray row beside a run adds to its width, so the width that is given has this margin.
 _WIDTH_MARGIN = 1.5
+# The median size of a few normal residuals exceeds this about once in a thousand.
+_DISPLACED = 1.6
+_MEDIAN_PASSES = 3
+# The rows of a run all pull one way, which only so small a scale keeps from moving Huber's fit.
+_RUN_SCALE = 0.01
 # Telling outliers apart needs no smaller a tolerance from an iterative solver.
 _LOOSE_TOL = 1e-4
 # No outlier moves the fit by this many times its spread.
@@ -56,7 +62,7 @@ class Clipped(NamedTuple):
     """The fit at all rows, the outliers included."""
     noise_std: float
     solution: Solution
-    scales: Array | float
+    scales: Array
     """The scale against which a loss is to measure each residual, over the row's noise."""
 
 
@@ -67,8 +73,8 @@ def reject_outliers(task: Task) -> Clipped:
     task = task.with_options(tol=max(task.options.tol, _LOOSE_TOL))
     near, by_criterion = Neighborhoods(task.space.domain, data), isinstance(task.smoothing, str)
     first = DeletionFit(task, data, _start(task, data, near))
-    found = _clip(task, data, first)
-    runs = _runs(data, found, near)
+    found = _clip(task, data, first, _narrow_patches(data, first, near))
+    runs = _narrow_patches(data, found, near) | _abrupt_runs(data, found, near)
     found, corroborated = _readmit(task, data, found, near, runs)
     if not (found.inliers.all() or runs.any()):
         whole = first if first.inliers.all() else DeletionFit(task, data, np.ones_like(runs))
@@ -76,8 +82,9 @@ def reject_outliers(task: Task) -> Clipped:
     noise_std, solution = known or max(found.noise_std, found.least_noise), found.solution
     if by_criterion and (known or noise_std < 2 * found.least_noise):
         solution = solve(_continued(task, solution).with_data(found.kept.with_noise(noise_std)))
-    # If the noise and the smoothing are both given, they state the whole objective.
-    scales = 1.0 if known and not by_criterion else _scales(data, found, corroborated, noise_std)
+    scales = _scales(data, found, corroborated, runs, noise_std)
+    if known and not by_criterion and not data.likelihood.outlier_width:
+        scales = np.ones(data.size)  # The parameters state the whole objective.
     return Clipped(found.inliers[data.samples], found.fitted, noise_std, solution, scales)
 
 
@@ -88,16 +95,39 @@ def _continued(task: Task, solution: Solution) -> Task:
 
 
 def _start(task: Task, data: Observations, near: Neighborhoods) -> Array:
-    """Return the samples that agree with a fit to so few that no run of outliers has two."""
+    """Return the samples that agree with a fit to so few that it cannot follow a run."""
     width, count = data.likelihood.outlier_width, data.n_samples
-    every = np.ones(count, dtype=bool)
-    some = near.spaced(width) if width else near.thinned(max(int(_RUN_SHARE * count), 1))
-    if width == 0 or len(some) == count:
-        return every
-    task, few = task._replace(smoothing="reml").with_options(guesses={}), data.subset(some)[0]
-    found = _clip(task, few, DeletionFit(task, few, every[some]))
-    found = DeletionFit(task, data, np.isin(np.arange(count), some[found.inliers]))
-    return _unsuspected(found) if found.solution.dof else every
+    task, every = task._replace(smoothing="reml").with_options(guesses={}), np.arange(count)
+    if width:
+        return _near_running_median(task, data, near, width)
+    if width == 0 or (step := int(_RUN_SHARE * count)) < 2:
+        return np.ones(count, dtype=bool)
+    few = data.subset(some := near.thinned(step))[0]
+    found = _clip(task, few, DeletionFit(task, few, np.ones(len(some), dtype=bool)))
+    found = DeletionFit(task, data, np.isin(every, some[found.inliers]))
+    return _unsuspected(found) | (found.solution.dof == 0)
+
+
+def _near_running_median(
+    task: Task, data: Observations, near: Neighborhoods, width: float
+) -> Array:
+    """Return the samples that agree with a fit to the median sample of each window.
+
+    A median is biased on a slope, so it is taken again of the residuals (Tukey's "twicing").
+    """
+    windows, residuals = near.windows(width, _WIDTH_MARGIN * width), data.values[:, 0]
+    first_rows = np.unique(data.samples, return_index=True)[1]
+    for _ in range(_MEDIAN_PASSES):
+        own, chosen = residuals[first_rows], np.zeros(data.n_samples, dtype=bool)
+        chosen[[window[np.argsort(own[window])[len(window) // 2]] for window in windows]] = True
+        if chosen.mean() > 1 - _MOST_CLIPPED:
+            return np.ones_like(chosen)
+        found = DeletionFit(task, data, chosen)
+        residuals = data.values[:, 0] - found.fitted
+    sizes = np.sqrt(np.bincount(data.samples, data.weights * residuals**2))
+    scale = np.median(sizes) / special.ndtri(0.75)
+    inliers = (sizes <= _SUSPECT * scale) & (near.medians(sizes) <= _DISPLACED * scale)
+    return inliers | chosen
 
 
 def _unsuspected(found: DeletionFit) -> Array:
@@ -106,10 +136,10 @@ def _unsuspected(found: DeletionFit) -> Array:
     return scores <= max(_SUSPECT / OUTLYING, np.quantile(scores, 1 - _MOST_CLIPPED))
 
 
-def _clip(task: Task, data: Observations, found: DeletionFit) -> DeletionFit:
+def _clip(task: Task, data: Observations, found: DeletionFit, runs: Array | None = None) -> DeletionFit:
     """Reject every suspect and refit, for as long as that lowers the errors of the rest."""
     for _ in range(_MOST_ROUNDS):
-        inliers = _unsuspected(found)
+        inliers = _unsuspected(found) if runs is None else _unsuspected(found) & ~runs
         before, after = (np.mean(found.errors[x] ** 2) for x in (found.inliers, inliers))
         holds_outliers = np.any((found.sizes > found.limits(LEAST_RATE))[found.inliers & ~inliers])
         if after >= _SETTLED * before and not holds_outliers:
@@ -124,28 +154,38 @@ def _is_bracketed(found: DeletionFit, near: Neighborhoods) -> Array:
     return near.bracketed(found.detrended, OUTLYING * found.scales / found.units, found.inliers)
 
 
-def _runs(data: Observations, found: DeletionFit, near: Neighborhoods) -> Array:
-    """Return a mask of the samples in patches that are outliers, though they agree.
-
-    These are the patches within the outlier_width. Without one, they are the short patches that
-    have no flanks, and those of one wild value, which is a code for missing data.
-    """
+def _narrow_patches(data: Observations, found: DeletionFit, near: Neighborhoods) -> Array:
+    """Return a mask of the patches of large errors within the outlier_width, if there is one."""
     width, scores = data.likelihood.outlier_width, found.sizes / found.scales
-    runs, is_beyond = np.zeros(len(scores), dtype=bool), found.sizes > found.limits(MOST_RATE)
-    if width == 0 or not is_beyond.any():
+    runs = np.zeros(len(scores), dtype=bool)
+    if not width or not np.any(scores > _SUSPECT):
         return runs
-    values = data.values[np.unique(data.samples, return_index=True)[1], 0]
-    is_wild = found.sizes > _GROSS * np.maximum(found.ranges, found.scales)
-    excess = found.sizes / found.limits(LEAST_RATE)
+    # The rows beside a step err too, but they lie between their neighbours.
+    is_between = near.bracketed(found.detrended, 0 * scores, found.inliers)
+    is_displaced = near.medians(scores) > _DISPLACED
+    for patch in near.patches(is_displaced | (scores > OUTLYING)):
+        runs[patch] = near.width(patch) <= _WIDTH_MARGIN * width and is_between[patch].mean() < 0.5
+    is_beyond = (found.sizes > found.limits(MOST_RATE)) & ~_is_bracketed(found, near)
+    runs &= is_displaced | is_beyond
+    return runs & (runs.mean() < 0.5)
+
+
+def _abrupt_runs(data: Observations, found: DeletionFit, near: Neighborhoods) -> Array:
+    """Return a mask of the patches that are outliers if no outlier_width is given.
+
+    These are the short ones without flanks, and those of one wild value, such as a missing code.
+    """
+    excess, scores = found.sizes / found.limits(LEAST_RATE), found.sizes / found.scales
+    runs = np.zeros(len(scores), dtype=bool)
+    if data.likelihood.outlier_width is not None or excess.max() <= 1:
+        return runs
     for patch in near.patches(scores > _SUSPECT):
-        if width:
-            runs[patch] = near.width(patch) <= _WIDTH_MARGIN * width
-        elif len(patch) <= _RUN_SHARE * len(scores):
+        if 1 < len(patch) <= _RUN_SHARE * len(scores) and excess[patch].max() > 1:
             runs[patch] = np.quantile(excess[patch], 0.1) > 1 and are_clear_of_zero(scores[patch])
-    if width is None:
-        for patch in near.patches(is_wild):
-            runs[patch] |= np.ptp(values[patch]) == 0
-    return runs & is_beyond & ~_is_bracketed(found, near)
+    values = data.values[np.unique(data.samples, return_index=True)[1], 0]
+    for patch in near.patches(found.sizes > _GROSS * np.maximum(found.ranges, found.scales)):
+        runs[patch] |= np.ptp(values[patch]) == 0
+    return runs & (found.sizes > found.limits(MOST_RATE)) & ~_is_bracketed(found, near)
 
 
 def _readmit(
@@ -168,7 +208,7 @@ def _readmit(
     return found, corroborated
 
 
-def _scales(data: Observations, found: DeletionFit, corroborated: Array, noise_std: float) -> Array:
+def _scales(data: Observations, found: DeletionFit, corroborated: Array, runs: Array, noise_std: float) -> Array:
     """Return scales for the loss, with which it keeps the inliers and does not follow the outliers.
 
     An inlier's scale allows for the error of the spline itself. An outlier's shrinks with its
@@ -176,10 +216,12 @@ def _scales(data: Observations, found: DeletionFit, corroborated: Array, noise_s
     """
     limits = found.limits(found.rate(~found.inliers))
     is_signal = corroborated | (found.sizes > limits)
-    usual = np.maximum(found.scales, found.sizes * is_signal)[data.samples] / noise_std
+    usual = np.maximum(found.scales, 2 * found.sizes * is_signal)[data.samples] / noise_std
     tails, leverage = (limits / found.scales / OUTLYING)[data.samples], 1 - 1 / found.inflation
     usual = np.maximum(usual, 1 + leverage * (tails - 1))
-    return np.where(found.inliers[data.samples], usual, 1 / np.sqrt(found.inflation))
+    in_run = (runs & (found.sizes > _DISPLACED * found.scales))[data.samples]
+    unusual = np.where(in_run, _RUN_SCALE, 1.0) / np.sqrt(found.inflation)
+    return np.where(found.inliers[data.samples], usual, unusual)
 
 
 class Winsorized(NamedTuple):

@@ -117,15 +117,18 @@ class Neighborhoods:
         end = sites[np.linalg.norm(sites - sites[0], axis=1).argmax()]
         return float(np.linalg.norm(sites - end, axis=1).max())
 
-    def spaced(self, distance: float) -> Array:
-        """Return samples that cover the sites, no two of which are within the distance."""
-        tree, is_free = cKDTree(self._sites), np.ones(len(self._sites), dtype=bool)
-        chosen = []
+    def medians(self, sizes: Array) -> Array:
+        """Return the median over each sample and those close to it."""
+        return np.median(np.column_stack([sizes, sizes[self._nearest[:, :_CLOSE]]]), axis=1)
+
+    def windows(self, spacing: float, radius: float) -> list[Array]:
+        """Return the samples in each of some balls, whose centres cover the sites at a spacing."""
+        tree, is_free, out = cKDTree(self._sites), np.ones(len(self._sites), dtype=bool), []
         for sample in tree.indices.tolist():
             if is_free[sample]:
-                chosen.append(sample)
-                is_free[tree.query_ball_point(self._sites[sample], distance)] = False
-        return np.sort(chosen)
+                is_free[tree.query_ball_point(self._sites[sample], spacing)] = False
+                out.append(np.array(tree.query_ball_point(self._sites[sample], radius)))
+        return out
 
     def thinned(self, step: int) -> Array:
         """Return one sample from about every `step` that lie together."""

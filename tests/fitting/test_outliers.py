@@ -58,7 +58,7 @@ def test_a_quarter_of_outliers_is_ignored(dim, signs):
     X, bad = rng.random((300, dim)), np.arange(300) < 75
     y = np.sin(2 * X[:, 0]) + rng.normal(0, 0.05, 300)
     y += bad * rng.uniform(3, 6, 300) * rng.choice(signs, 300)
-    spline = sk.DuchonSpline(1, (dim - 1) / 2 if dim > 1 else 0.5, loss="cauchy").fit(X, y)
+    spline = sk.DuchonSpline(1, (dim - 1) / 2, loss="cauchy").fit(X, y)
     assert np.array_equal(spline.robust_weights_ < 0.05, bad)
 
 
