@@ -67,7 +67,8 @@ loss : {"squared_error", "huber", "cauchy"}, default="squared_error"
     and the smoothing then come from a fit without the outliers.
 outlier_width : float, optional
     The width, in the units of X, of the widest run or patch of rows that a robust `loss` is to
-    take for outliers. By default, rows that agree with each other are signal.
+    take for outliers. By default, rows that agree with each other are signal, unless they form
+    a short and abrupt run. With 0 they always are. See :doc:`/real_data`.
 bounds : pair of float or None, optional
     The least and the greatest value of a scalar function, with None for no limit. They shape
     the fit where the data are, and predictions are clipped to them elsewhere. Error bars take no

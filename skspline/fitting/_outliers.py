@@ -136,7 +136,9 @@ def _unsuspected(found: DeletionFit) -> Array:
     return scores <= max(_SUSPECT / OUTLYING, np.quantile(scores, 1 - _MOST_CLIPPED))
 
 
-def _clip(task: Task, data: Observations, found: DeletionFit, runs: Array | None = None) -> DeletionFit:
+def _clip(
+    task: Task, data: Observations, found: DeletionFit, runs: Array | None = None
+) -> DeletionFit:
     """Reject every suspect and refit, for as long as that lowers the errors of the rest."""
     for _ in range(_MOST_ROUNDS):
         inliers = _unsuspected(found) if runs is None else _unsuspected(found) & ~runs
@@ -151,7 +153,7 @@ def _clip(task: Task, data: Observations, found: DeletionFit, runs: Array | None
 
 
 def _is_bracketed(found: DeletionFit, near: Neighborhoods) -> Array:
-    return near.bracketed(found.detrended, OUTLYING * found.scales / found.units, found.inliers)
+    return near.bracketed(found.detrended, found.scales / found.units, found.inliers)
 
 
 def _narrow_patches(data: Observations, found: DeletionFit, near: Neighborhoods) -> Array:
@@ -208,17 +210,21 @@ def _readmit(
     return found, corroborated
 
 
-def _scales(data: Observations, found: DeletionFit, corroborated: Array, runs: Array, noise_std: float) -> Array:
+def _scales(
+    data: Observations, found: DeletionFit, corroborated: Array, runs: Array, noise_std: float
+) -> Array:
     """Return scales for the loss, with which it keeps the inliers and does not follow the outliers.
 
     An inlier's scale allows for the error of the spline itself. An outlier's shrinks with its
     leverage, as in Schweppe's form of an M-estimate, or else an interpolant would yield to it.
     """
     limits = found.limits(found.rate(~found.inliers))
-    is_signal = corroborated | (found.sizes > limits)
-    usual = np.maximum(found.scales, 2 * found.sizes * is_signal)[data.samples] / noise_std
-    tails, leverage = (limits / found.scales / OUTLYING)[data.samples], 1 - 1 / found.inflation
-    usual = np.maximum(usual, 1 + leverage * (tails - 1))
+    leverage = 1 - 1 / found.inflation
+    is_beyond = (found.sizes > limits)[data.samples]
+    is_signal = corroborated[data.samples] | (is_beyond & (leverage > 0.5))
+    usual = np.maximum(found.scales[data.samples], 2 * found.sizes[data.samples] * is_signal)
+    tails = (limits / found.scales / OUTLYING)[data.samples]
+    usual = np.maximum(usual / noise_std, leverage * tails)
     in_run = (runs & (found.sizes > _DISPLACED * found.scales))[data.samples]
     unusual = np.where(in_run, _RUN_SCALE, 1.0) / np.sqrt(found.inflation)
     return np.where(found.inliers[data.samples], usual, unusual)

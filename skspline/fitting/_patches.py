@@ -75,8 +75,8 @@ class Neighborhoods:
         is_level = errors[suspects] <= _PROMINENT * typical
         out[suspects] = is_level & (chances * len(chances) < _FALSE_ALARM)
         if (between := suspects & is_bracketed).any():
-            chances = self._chances(errors, between)[0]
-            out[between] |= stats.false_discovery_control(chances) < _FALSE_DISCOVERY
+            adjusted = stats.false_discovery_control(chances[is_bracketed[suspects]])
+            out[between] |= adjusted < _FALSE_DISCOVERY
         # A lone sample that passes is a false alarm.
         out[suspects] &= (out[self._nearest[suspects]] & is_alike).any(axis=1)
         return out

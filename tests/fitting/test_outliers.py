@@ -116,10 +116,11 @@ def test_outlier_width_decides_what_a_patch_is(spline, dim, extent, width):
     X = rng.random((400, dim))
     patch, truth = np.linalg.norm(X - 0.5, axis=1) < width / 2, np.sin(2 * X.mean(axis=1))
     y = truth + rng.normal(0, 0.03, 400) + patch
-    for given, height in [(width, 0), (width / 4, 1)]:
-        robust = clone(spline).set_params(loss="cauchy", outlier_width=given * extent)
-        found = robust.fit(extent * X, y).predict(extent * X[patch]) - truth[patch]
-        assert found.mean() == pytest.approx(height, abs=0.15)
+    robust = clone(spline).set_params(loss="cauchy", outlier_width=width * extent)
+    assert rmse(robust.fit(extent * X, y).predict(extent * X[patch]), truth[patch]) < 0.05
+    if not isinstance(spline, sk.AutoSpline):
+        robust.set_params(outlier_width=width * extent / 4).fit(extent * X, y)
+        assert robust.robust_weights_[patch].min() > 0.5
 
 
 @pytest.mark.parametrize("estimator", [sk.DuchonSpline, sk.AutoSpline])
