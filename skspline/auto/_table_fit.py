@@ -26,6 +26,7 @@ from skspline.inputs._columns import Column, Level, read_codes
 from skspline.selection._learning import EVIDENCE, EXACT_ROWS
 from skspline.selection._ridge import likeliest_ridge
 from skspline.solvers._interface import Options
+from skspline.solvers._refusals import refuse_combination
 from skspline.solvers._registry import SOLVERS
 from skspline.solvers.dense._solver import solve_dense
 from skspline.spaces._covariates import Covariate
@@ -52,6 +53,8 @@ class TableInput(NamedTuple):
 
 def fit_table(make: Callable[..., Any], given: TableInput, options: Options) -> Average:
     """Fit the splines of a table, which `make` constructs from what was learned."""
+    if make().outlier_width:
+        refuse_combination("table_outlier_width")
     for j, (levels, sign) in enumerate(zip(given.levels, given.shape.signs)):
         if sign and levels is not None and not given.columns[j].is_flag:
             raise ValueError(

@@ -24,7 +24,7 @@ from skspline.fitting._deletion import (
     DeletionFit,
     are_clear_of_zero,
 )
-from skspline.fitting._patches import Neighborhoods
+from skspline.fitting._patches import Neighbors
 from skspline.likelihoods._base import item_norms
 from skspline.solvers._choice import solve
 from skspline.solvers._interface import Task
@@ -71,7 +71,7 @@ def reject_outliers(task: Task) -> Clipped:
     # A fit that relied on a known noise would pass through the outliers.
     data, known = task.stream.data.with_noise(None), task.stream.likelihood.noise_std
     task = task.with_options(tol=max(task.options.tol, _LOOSE_TOL))
-    near, by_criterion = Neighborhoods(task.space.domain, data), isinstance(task.smoothing, str)
+    near, by_criterion = Neighbors(task.space.domain, data), isinstance(task.smoothing, str)
     first = DeletionFit(task, data, _start(task, data, near))
     found = _clip(task, data, first, _narrow_patches(data, first, near))
     runs = _narrow_patches(data, found, near) | _abrupt_runs(data, found, near)
@@ -94,7 +94,7 @@ def _continued(task: Task, solution: Solution) -> Task:
     return task.with_options(solver=solution.solver, guesses={0: guess})
 
 
-def _start(task: Task, data: Observations, near: Neighborhoods) -> Array:
+def _start(task: Task, data: Observations, near: Neighbors) -> Array:
     """Return the samples that agree with a fit to so few that it cannot follow a run."""
     width, count = data.likelihood.outlier_width, data.n_samples
     task, every = task._replace(smoothing="reml").with_options(guesses={}), np.arange(count)
@@ -109,7 +109,7 @@ def _start(task: Task, data: Observations, near: Neighborhoods) -> Array:
 
 
 def _near_running_median(
-    task: Task, data: Observations, near: Neighborhoods, width: float
+    task: Task, data: Observations, near: Neighbors, width: float
 ) -> Array:
     """Return the samples that agree with a fit to the median sample of each window.
 
@@ -152,11 +152,11 @@ def _clip(
     return found
 
 
-def _is_bracketed(found: DeletionFit, near: Neighborhoods) -> Array:
+def _is_bracketed(found: DeletionFit, near: Neighbors) -> Array:
     return near.bracketed(found.detrended, found.scales / found.units, found.inliers)
 
 
-def _narrow_patches(data: Observations, found: DeletionFit, near: Neighborhoods) -> Array:
+def _narrow_patches(data: Observations, found: DeletionFit, near: Neighbors) -> Array:
     """Return a mask of the patches of large errors within the outlier_width, if there is one."""
     width, scores = data.likelihood.outlier_width, found.sizes / found.scales
     runs = np.zeros(len(scores), dtype=bool)
@@ -172,7 +172,7 @@ def _narrow_patches(data: Observations, found: DeletionFit, near: Neighborhoods)
     return runs & (runs.mean() < 0.5)
 
 
-def _abrupt_runs(data: Observations, found: DeletionFit, near: Neighborhoods) -> Array:
+def _abrupt_runs(data: Observations, found: DeletionFit, near: Neighbors) -> Array:
     """Return a mask of the patches that are outliers if no outlier_width is given.
 
     These are the short ones without flanks, and those of one wild value, such as a missing code.
@@ -187,11 +187,11 @@ def _abrupt_runs(data: Observations, found: DeletionFit, near: Neighborhoods) ->
     values = data.values[np.unique(data.samples, return_index=True)[1], 0]
     for patch in near.patches(found.sizes > _GROSS * np.maximum(found.ranges, found.scales)):
         runs[patch] |= np.ptp(values[patch]) == 0
-    return runs & (found.sizes > found.limits(MOST_RATE)) & ~_is_bracketed(found, near)
+    return runs & (excess > 1) & ~_is_bracketed(found, near)
 
 
 def _readmit(
-    task: Task, data: Observations, found: DeletionFit, near: Neighborhoods, runs: Array
+    task: Task, data: Observations, found: DeletionFit, near: Neighbors, runs: Array
 ) -> tuple[DeletionFit, Array]:
     """Return the fit to all but the outliers, and a mask of the samples that neighbours support."""
     corroborated = np.zeros_like(runs)

@@ -33,7 +33,7 @@ _FALSE_DISCOVERY = 0.2
 _PROMINENT = 1.7
 
 
-class Neighborhoods:
+class Neighbors:
     """The sites of the samples, and their nearest neighbours as the kernel sees them."""
 
     def __init__(self, domain: Domain, data: Observations) -> None:

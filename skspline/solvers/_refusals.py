@@ -224,6 +224,11 @@ COMBINATIONS = {
         'outlier_width has no meaning with loss="{what}", which takes no row for an outlier. '
         'Use loss="cauchy" or "huber".',
     ),
+    "table_outlier_width": RefusedCombination(
+        "``outlier_width`` for a table of AutoSpline",
+        "outlier_width is a distance, but the columns of a table have no common unit. Use "
+        'kind="map", with all but the coordinates in covariates.',
+    ),
     "vector_constraints": RefusedCombination(
         "A vector field with ``bounds`` or ``monotonic_cst``",
         "bounds and monotonic_cst have no meaning for a vector field. Limit its components at "

@@ -145,5 +145,3 @@ def test_what_cannot_work_is_refused():
         sk.DuchonSpline(loss="huber", smoothing=0).fit(X, y)
     with pytest.raises(ValueError, match='loss="cauchy" needs X in memory'):
         sk.DuchonSpline(loss="cauchy").fit(dask.array.from_array(X), y)
-    with pytest.raises(ValueError, match="loss is for maps"):
-        sk.AutoSpline(loss="cauchy").fit(np.c_[X, X**2], y)

@@ -43,6 +43,12 @@ CASES = {
     "interpolation_noise": lambda a, b: DuchonSpline(
         smoothing=0 if a else 1, noise_std=0.1 if b else None
     ).fit(X, y),
+    "plain_outlier_width": lambda a, b: DuchonSpline(
+        loss="squared_error" if a else "huber", outlier_width=0.1 if b else None
+    ).fit(X, y),
+    "table_outlier_width": lambda a, b: AutoSpline(
+        loss="huber", outlier_width=0.1 if b else None
+    ).fit(np.c_[X, X**2] if a else X, y),
     "vector_constraints": lambda a, b: (VectorSpline if a else DuchonSpline)(
         bounds=(-9, 9) if b else None
     ).fit(X, flow(X)),
