@@ -1,6 +1,6 @@
 """Fits some of the samples, and measures how far every sample lies from the fit to the others.
 
-The measure is the studentised deletion residual (Cook and Weisberg, 1982, section 2.2): the error
+The measure is the studentised deletion residual (Cook and Weisberg, 1982): the error
 of predicting a row from the other inliers, over the standard error of that prediction. It is the
 same whether or not the row is in the fit, and it shows an outlier that the fit passes through.
 

@@ -3,7 +3,7 @@
 A criterion on downweighted rows would take the weights for precisions, and undersmooth. So rows
 are left out whole, and the rest are fitted as ordinary data. There are four steps.
 
-1. A fit to thinned rows, which cannot follow a run of outliers, gives the start.
+1. A fit to thinned rows cannot follow a run of outliers, and so shows the runs.
 2. Sigma clipping rejects and refits until the errors stop falling. That removes the outliers, but
    also whatever a stationary model finds unlikely, such as a hill, a step or a noisy region.
 3. Rows return if their neighbours err as they do, unless they form a run of outliers.
@@ -73,7 +73,8 @@ def reject_outliers(task: Task) -> Clipped:
     task = task.with_options(tol=max(task.options.tol, _LOOSE_TOL))
     near, by_criterion = Neighbors(task.space.domain, data), isinstance(task.smoothing, str)
     first = DeletionFit(task, data, _start(task, data, near))
-    found = _clip(task, data, first, _narrow_patches(data, first, near))
+    held = _narrow_patches(data, first, near) | _abrupt_runs(data, first, near) & ~first.inliers
+    found = _clip(task, data, first, held)
     runs = _narrow_patches(data, found, near) | _abrupt_runs(data, found, near)
     found, corroborated = _readmit(task, data, found, near, runs)
     if not (found.inliers.all() or runs.any()):
@@ -95,7 +96,7 @@ def _continued(task: Task, solution: Solution) -> Task:
 
 
 def _start(task: Task, data: Observations, near: Neighbors) -> Array:
-    """Return the samples that agree with a fit to so few that it cannot follow a run."""
+    """Return the samples but for the runs that stand out from a fit to too few to follow them."""
     width, count = data.likelihood.outlier_width, data.n_samples
     task, every = task._replace(smoothing="reml").with_options(guesses={}), np.arange(count)
     if width:
@@ -105,12 +106,10 @@ def _start(task: Task, data: Observations, near: Neighbors) -> Array:
     few = data.subset(some := near.thinned(step))[0]
     found = _clip(task, few, DeletionFit(task, few, np.ones(len(some), dtype=bool)))
     found = DeletionFit(task, data, np.isin(every, some[found.inliers]))
-    return _unsuspected(found) | (found.solution.dof == 0)
+    return ~_abrupt_runs(data, found, near)
 
 
-def _near_running_median(
-    task: Task, data: Observations, near: Neighbors, width: float
-) -> Array:
+def _near_running_median(task: Task, data: Observations, near: Neighbors, width: float) -> Array:
     """Return the samples that agree with a fit to the median sample of each window.
 
     A median is biased on a slope, so it is taken again of the residuals (Tukey's "twicing").

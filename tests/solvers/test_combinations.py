@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from helpers import flow, smooth
 
-from skspline import DuchonSpline, ManifoldSpline, VectorSpline
+from skspline import AutoSpline, DuchonSpline, ManifoldSpline, VectorSpline
 from skspline import functionals as fn
 from skspline.solvers._refusals import COMBINATIONS
 
