@@ -28,7 +28,7 @@ OUTLYING = 3.3
 # The share of outliers is taken to lie in this range.
 LEAST_RATE, MOST_RATE = 0.01, 0.3
 # The error of a spline has heavier tails than noise has. These are their degrees of freedom.
-_MODEL_TAILS, _NOISE_TAILS = 3.0, 12.0
+_MODEL_TAILS, _NOISE_TAILS = 2.5, 12.0
 # At a row of this inflation a fit all but interpolates, so a small error there is its own.
 _INTERPOLATING = 10.0
 # Values on a lattice have a scale of at least this many steps, so that two steps are no outlier.

@@ -197,7 +197,9 @@ def _readmit(
     for count in range(_MOST_ROUNDS):
         suspects = found.sizes > _SUSPECT * found.scales
         if suspects.any():
-            corroborated |= near.corroborated(found.errors, suspects, _is_bracketed(found, near))
+            corroborated |= near.corroborated(
+                found.errors, suspects, found.inliers, _is_bracketed(found, near)
+            )
         # After the first round samples only return, so that the rounds cannot cycle.
         outlying = suspects & ~corroborated & ~(found.inliers & bool(count))
         while (within := outlying & (found.sizes <= found.limits(found.rate(outlying)))).any():

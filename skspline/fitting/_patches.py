@@ -60,7 +60,9 @@ class Neighbors:
         circles = [radii[radii > 0] * turn(angles) for turn in (np.cos, np.sin)]
         return np.hstack([sites[:, radii == 0], *circles])
 
-    def corroborated(self, errors: Array, suspects: Array, is_bracketed: Array) -> Array:
+    def corroborated(
+        self, errors: Array, suspects: Array, inliers: Array, is_bracketed: Array
+    ) -> Array:
         """Return a mask of the suspects with more neighbours of a like error than chance explains.
 
         A prominent one has to wait until the fit has taken in its neighbours. Those that are
@@ -73,6 +75,7 @@ class Neighbors:
         close, is_close = self._nearest[suspects, :_CLOSE], is_alike[:, :_CLOSE]
         typical = (is_close * errors[close]).sum(axis=1) / np.maximum(is_close.sum(axis=1), 1)
         is_level = errors[suspects] <= _PROMINENT * typical
+        is_level |= ~inliers[suspects] & (inliers[close] | ~is_close).all(axis=1)
         out[suspects] = is_level & (chances * len(chances) < _FALSE_ALARM)
         if (between := suspects & is_bracketed).any():
             adjusted = stats.false_discovery_control(chances[is_bracketed[suspects]])

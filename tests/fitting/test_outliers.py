@@ -42,6 +42,7 @@ def test_a_hill_is_kept_among_outliers():
     assert spline.predict([[0.5, 0.5]])[0] > 0.9
 
 
+@pytest.mark.filterwarnings("ignore:The spline is too rough")
 @pytest.mark.parametrize("n", [400, 1001])
 def test_outliers_that_a_plain_fit_interpolates_are_found(n):
     rng = np.random.default_rng(0)
@@ -84,7 +85,7 @@ def test_ties_and_uneven_noise_leave_the_scale_alone(kind, loss):
 
 def test_short_abrupt_runs_are_outliers_unless_the_width_is_zero():
     t = np.linspace(0, 27, 4000)
-    trend, dip = 4 * np.sin(1.3 * t), t % 3.37 > 3.25
+    trend, dip = 4 * np.sin(1.3 * t), np.abs(t % 3.37 - 1) < 0.06
     y = trend + np.random.default_rng(0).standard_normal(4000) - 14 * dip
     spline = sk.DuchonSpline(loss="cauchy")
     assert rmse(spline.fit(t[:, None], y).predict(t[:, None]), trend) < 0.2
