@@ -1,32 +1,43 @@
 """AutoSpline's fit: it reads X as a map or a table, and fits the candidates for that kind."""
 
+import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from sklearn.base import clone
 from sklearn.utils.validation import validate_data
 
 from skspline.auto._average import Average, Members
-from skspline.auto._encoding import MAP_FEATURES, Encoding, is_map
+from skspline.auto._encoding import MAP_FEATURES, Encoding
+from skspline.auto._groups import TargetGroup, group_targets
+from skspline.auto._kind import obstacle_to_map, table_is_better, warn_of_strays
 from skspline.auto._maps import average_for_map
 from skspline.auto._stacking import student_factor
 from skspline.auto._table_fit import TableInput, fit_table
+from skspline.auto._trials import Trials
 from skspline.data._covariates import find_covariates, read_table
 from skspline.data._dataset import Dataset
 from skspline.data._shape import read_shape
-from skspline.fitting._reading import read_arrays, read_dask
-from skspline.inputs._arrays import column_names
-from skspline.inputs._checks import check_columns, check_weights
+from skspline.data.dask._scheduling import compute
+from skspline.fitting._reading import dask_table, read_arrays, read_dask
+from skspline.inputs._arrays import as_raw_floats, as_weighted_floats, column_names
+from skspline.inputs._checks import check_columns, check_target_shape, check_weights
 from skspline.inputs._columns import read_codes, table_levels
-from skspline.inputs._dask import is_dask
+from skspline.inputs._dask import Block, by_rows, is_dask
 from skspline.solvers._refusals import refuse_combination
 from skspline.spaces._covariates import Covariate, coordinate_columns
+from skspline.utils._reporting import holding_warnings, warn
+from skspline.utils._sizes import SAMPLE_ROWS
 from skspline.utils._typing import Plain
 
+# The targets of a Dask collection are compared on some rows of this many blocks.
+_SAMPLED_BLOCKS = 16
 FOR_MAPS = (
-    "is for maps, but X was a table: it had more than three columns, categories, or missing or "
-    "wild entries."
+    "is for maps, but X was taken for a table: it had more than three columns, categories or "
+    'missing entries, or a table predicted it clearly better. Use kind="map" to insist on a map.'
 )
 
 
@@ -42,6 +53,10 @@ class CandidateSplines(NamedTuple):
     """The spline for a Dask collection with more columns than a map has."""
     table: Callable[..., Any]
     """The constructor of a table's spline, which takes what was learned."""
+
+
+def _some_rows(block: Block, seed: int) -> Block:
+    return block.take(np.random.default_rng(seed).permutation(len(block.X))[:SAMPLE_ROWS])
 
 
 class Chooser:
@@ -60,35 +75,104 @@ class Chooser:
         self._auto, self._parameters, self._candidates = auto, parameters, candidates
         self._seed, self._options = seed, auto._options(seed)
 
-    def choose(self, X: Any, y: Any, sample_weight: Any) -> Average:
-        if is_dask(X):
-            return self._on_dask(X, y, sample_weight)
+    def read(self, X: Any, y: Any, sample_weight: Any) -> TableInput:
+        """Read the arguments of a fit in memory."""
         auto, columns, names = self._auto, check_columns(self._auto, X, reset=True), column_names(X)
         weights = check_weights(sample_weight, len(columns[0].values))
         used, width, categorical = weights > 0, len(columns), auto.categorical_features
         levels = table_levels(columns, names, used, categorical)
-        table = read_codes(columns, levels)
         covariates = find_covariates(auto.covariates, names, width, columns, used, categorical)
         shape = read_shape(auto.bounds, auto.monotonic_cst, names, width, covariates)
-        own = coordinate_columns(width, covariates)
-        if not is_map(table[np.ix_(used, own)], [levels[j] for j in own]):
-            make = self._candidates(self._parameters).table
-            given = TableInput(columns, levels, covariates, shape, y, weights)
-            return fit_table(make, given, self._options)
+        values = as_weighted_floats(y, "y", weights)
+        check_target_shape(values.shape, len(weights), 1)
+        return TableInput(columns, levels, covariates, shape, values, weights)
+
+    def _trials(self, given: TableInput) -> Trials:
+        table, Y = read_codes(given.columns, given.levels), given.y.reshape(len(given.y), -1)
+        positions = [covariate.column for covariate in given.covariates]
+        return Trials.of(self._auto, table, given.levels, positions, Y, given.weights, self._seed)
+
+    def groups(self, given: TableInput) -> list[TargetGroup]:
+        """Return the groups of targets that can share their splines."""
+        targets = np.arange(given.y[0].size)
+        if len(targets) > 1:
+            # What is wrong with the input is best said by the real fit, which has all the rows.
+            with suppress(ValueError):
+                return group_targets(self._trials(given))
+        return [TargetGroup(targets, 0)]
+
+    def choose(self, given: TableInput, group: TargetGroup) -> Average:
+        """Fit one group of targets, as a map unless X cannot be one or a table is better."""
+        kind, used = self._auto.kind, given.weights > 0
+        own = given._replace(y=given.y[:, group.targets]) if given.y.ndim > 1 else given
+        table = read_codes(given.columns, given.levels)
+        columns = coordinate_columns(table.shape[1], given.covariates)
+        obstacle = obstacle_to_map(table, given.levels, columns, used)
+        if obstacle and kind == "map":
+            raise ValueError(f'X cannot be a map: {obstacle}. Correct that, or use kind="table".')
+        if obstacle or kind == "table":
+            return self._as_table(own)
+        has_strays = warn_of_strays(table[:, columns], used, kind == "auto")
+        if kind == "map" or (group.is_map and not has_strays):
+            return self._as_map(own)
+        with holding_warnings() as held:
+            try:
+                found = self._as_map(own)
+            except ValueError:
+                if not has_strays:
+                    raise
+                found = None
+        leader = given._replace(y=given.y.reshape(len(table), -1)[:, group.leader])
+        if found is None or table_is_better(found.members, self._trials(leader), has_strays):
+            return self._as_table(own)
+        for warning in held:
+            warn(*warning)
+        return found
+
+    def _as_table(self, given: TableInput) -> Average:
+        return fit_table(self._candidates(self._parameters).table, given, self._options)
+
+    def _as_map(self, given: TableInput) -> Average:
+        columns, levels, covariates, shape, y, weights = given
         # The splines are given an array, so names become positions and labels become keys.
-        table = read_table(columns, covariates, used) if covariates else table
+        used = weights > 0
+        table = read_table(columns, covariates, used) if covariates else read_codes(columns, levels)
         sites = np.where(used[:, None] | np.isfinite(table), table, table[used.argmax()])
         positions = [covariate.column for covariate in covariates]
         by_position = {"covariates": positions or None, "monotonic_cst": shape.signs or None}
         found = self._map(self._parameters | by_position, sites, y, weights, covariates)
         return Average(Encoding.for_map(levels, table[used], self._seed), *found)
 
-    def _on_dask(self, X: Any, y: Any, sample_weight: Any) -> Average:
+    def groups_on_dask(self, X: Any, y: Any, sample_weight: Any) -> list[TargetGroup]:
+        """Return the groups of a map's targets, as some rows of a few blocks show them."""
+        import dask
+
+        targets = np.arange(np.shape(y)[1] if np.ndim(y) == 2 else 1)
+        if len(targets) > 1:
+            with suppress(ValueError):
+                blocks, width, _ = dask_table(X, y, sample_weight)
+                some = blocks[:: math.ceil(len(blocks) / _SAMPLED_BLOCKS)]
+                parts = compute([dask.delayed(_some_rows)(block, self._seed) for block in some])
+                table, Y, weights = map(np.concatenate, zip(*parts))
+                covariates = find_covariates(self._auto.covariates, column_names(X), width)
+                positions = [covariate.column for covariate in covariates]
+                auto = clone(self._auto).set_params(kind="map")
+                levels = [None] * width
+                return group_targets(
+                    Trials.of(auto, table, levels, positions, Y, weights, self._seed)
+                )
+        return [TargetGroup(targets, 0)]
+
+    def on_dask(self, X: Any, y: Any, sample_weight: Any, group: TargetGroup) -> Average:
         auto = self._auto
+        if auto.kind == "table":
+            raise ValueError('kind="table" needs the rows in memory. Pass X.compute().')
         if np.size(auto.categorical_features) and np.ndim(auto.categorical_features):
             refuse_combination("dask_categories", "categorical_features needs")
         if hasattr(X, "columns"):
             validate_data(auto, X._meta, skip_check_array=True)
+        if np.ndim(y) == 2 and len(group.targets) < np.shape(y)[1]:
+            y = (by_rows(y, "y") if is_dask(y) else as_raw_floats(y, "y")[0])[:, group.targets]
         members, widening = self._map(self._parameters, X, y, sample_weight)
         first = members[0][1]
         auto.n_features_in_ = first.n_features_in_
@@ -102,9 +186,8 @@ class Chooser:
         read = read_dask if is_dask(X) else partial(read_arrays, covariates=covariates)
         dataset = read(candidates.default, X, y, weights, None, None)
         is_low = dataset.domain.n_features <= MAP_FEATURES
-        members = (
-            self._averaged([*candidates.flexible, candidates.rough], dataset) if is_low else []
-        )
+        splines = [*candidates.flexible, candidates.rough]
+        members, widening = self._averaged(splines, dataset) if is_low else ([], 1.0)
         if not members:
             alone = candidates.default if is_low else candidates.high_dimensional
             alone._fit(dataset, self._seed)
@@ -112,13 +195,15 @@ class Chooser:
         for _, spline in members:
             spline.n_features_in_ = dataset.inputs.n_features
             spline.__dict__.pop("feature_names_in_", None)
-        return members, student_factor(dataset.n_samples)
+        return members, widening * student_factor(dataset.n_samples)
 
-    def _averaged(self, splines: list[Any], dataset: Dataset) -> Members:
+    def _averaged(self, splines: list[Any], dataset: Dataset) -> tuple[Members, float]:
         *flexible, rough = (spline._family(dataset) for spline in splines)
-        found = average_for_map(flexible, rough, dataset, self._auto.smoothing, self._options)
+        found, widening = average_for_map(
+            flexible, rough, dataset, self._auto.smoothing, self._options
+        )
         # The models are solved already, so each estimator is handed its own and the learned values.
         for _, i, model in found:
             learned = {name: getattr(model.settings, name) for name in splines[i]._reported}
             splines[i].set_params(**learned)._store(model, dataset)
-        return [(weight, splines[i]) for weight, i, _ in found]
+        return [(weight, splines[i]) for weight, i, _ in found], widening

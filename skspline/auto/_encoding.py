@@ -12,7 +12,6 @@ from skspline.auto._monotone import Lattices
 from skspline.auto._quantiles import NumberColumn, QuantileEncoder
 from skspline.exceptions import AccuracyWarning
 from skspline.fitting._model import FittedModel
-from skspline.geometry._sites import wild_entries
 from skspline.inputs._arrays import require_finite
 from skspline.inputs._columns import MISSING, Level
 from skspline.spaces._covariates import coordinate_columns
@@ -22,24 +21,8 @@ from skspline.utils._typing import Array, Plain
 MAP_FEATURES = 3
 # A sample of this many rows gives an importance to about a tenth of itself.
 _KEPT_ROWS = 256
-# More distinct wild entries than this share of the rows are a distant part of a map.
-_FEW_WILD = 0.05
-# More rows than this need the speed of a map's solver, wild entries or not.
-_MOST_WILD_ROWS = 20_000
 # A prediction this many extents away from a map's sites means little.
 _FAR_EXTENTS = 10.0
-
-
-def is_map(table: Array, levels: list[list[Level] | None]) -> bool:
-    """Return whether these are a few complete columns of numbers, without stray wild entries."""
-    has_categories = any(own is not None for own in levels)
-    if table.shape[1] > MAP_FEATURES or has_categories or not np.isfinite(table).all():
-        return False
-    # The columns may be in any units, so each is judged by itself.
-    for column in np.hsplit(table, table.shape[1]) if len(table) <= _MOST_WILD_ROWS else ():
-        if 0 < len(np.unique(column[wild_entries(column)])) <= max(_FEW_WILD * len(table), 1):
-            return False
-    return True
 
 
 def _some(table: Array, seed: int) -> Array:

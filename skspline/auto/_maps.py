@@ -39,6 +39,9 @@ _COMMON_UNIT = 1e3
 _VERY_SMOOTH, _NOISELESS = 5.0, 1e-8
 # Sites are put in classes by their distance, each large enough to give a steady score.
 _FEWEST_SITES, _MOST_CLASSES = 30, 40
+# By Akaike's final prediction error, k parameters of n rows hide a share k / n of the error. Those
+# of an anisotropy hide about twice that, since they are the best of several optima.
+_OPTIMISM = 2.0
 
 
 class Member(NamedTuple):
@@ -153,6 +156,13 @@ def _would_stall(
     return is_noiseless and choose_solver(task_for(space, dataset, smoothing, options)).is_iterative
 
 
+def _anisotropy_factor(candidate: _MapCandidate, dataset: Dataset) -> float:
+    """Return by how much new errors exceed those of the rows that shaped the length scales."""
+    stretch, dim = candidate.evaluation.family.stretch, int(dataset.sites.varies.sum())
+    count = 0 if stretch is None or stretch.isotropic else max(dim * (dim + 1) // 2 - 1, 0)
+    return 1 + _OPTIMISM * count / (dataset.n_samples * len(candidate.targets))
+
+
 def _is_sound(model: FittedModel) -> bool:
     return meets_equations(model) and not model.solution.stalled
 
@@ -163,15 +173,16 @@ def average_for_map(
     dataset: Dataset,
     smoothing: Smoothing,
     options: Options,
-) -> list[Member]:
+) -> tuple[list[Member], float]:
     """Average the likeliest of the flexible families with the rough one, which is always solvable.
 
-    The result is empty if there is nothing to learn from, or if what was learned misses a season.
+    There are no members if there is nothing to learn from, or if what was learned misses a season.
+    They come with the factor on their error bars that allows for a learned anisotropy.
     """
     prepare(rough.first, dataset, smoothing)
     candidates, last = _candidates([*flexible, rough], dataset, smoothing, options), len(flexible)
     if not candidates:
-        return []
+        return [], 1.0
 
     def solve(i: int) -> FittedModel:
         return fit_settings(
@@ -196,7 +207,7 @@ def average_for_map(
         break
     members = members or [Member(1.0, last, solve(last))]
     if misses_a_season([member.model for member in members], rough.first, dataset, options):
-        return []
+        return [], 1.0
     for member in members:
         check(member.model, dataset, smoothing)
-    return members
+    return members, _anisotropy_factor(candidates[0], dataset)

@@ -1,19 +1,22 @@
 """The spline that chooses its own space."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from numbers import Real
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from sklearn.base import clone
 from sklearn.utils import Bunch, check_random_state
 from sklearn.utils._param_validation import Options, StrOptions
 from sklearn.utils.validation import check_is_fitted
 
-from skspline.auto._average import Members
+from skspline.auto._average import Average
 from skspline.auto._choice import FOR_MAPS, CandidateSplines, Chooser
 from skspline.auto._encoding import Encoding
+from skspline.auto._groups import joined
 from skspline.auto._importances import permutation_importances
 from skspline.auto._mixture import Mixture
 from skspline.auto._table_average import TableAverage
@@ -25,7 +28,7 @@ from skspline.estimators._regressor import Regressor
 from skspline.estimators._table import TableSpline
 from skspline.estimators._tension import TensionSpline
 from skspline.exceptions import AccuracyWarning
-from skspline.fitting._lazy import predict_lazily
+from skspline.fitting._lazy import predict_blocks, predict_lazily
 from skspline.fitting._model import DRAWS_UNCONSTRAINED
 from skspline.fitting._persistence import costly_property
 from skspline.functionals import Functional
@@ -37,6 +40,8 @@ from skspline.kernels import Bridging, Matern
 from skspline.selection._criteria import CRITERIA
 from skspline.utils._reporting import log, warn
 from skspline.utils._typing import Array, Plain
+
+_OF_FIRST = ("covariate_names_", "length_scale_", "n_tiles_")
 
 
 def _candidates(parameters: Plain) -> CandidateSplines:
@@ -57,22 +62,24 @@ def _candidates(parameters: Plain) -> CandidateSplines:
 class AutoSpline(Regressor):
     """A spline for a map or a raw table, which chooses all that there is to choose.
 
-    Up to three complete columns of numbers are a *map*. For it the family, smoothness, range,
-    rotation and noise are learned from all scales of all rows; see :doc:`/maps`.
+    A *map* has up to three complete columns of numbers, beside any `covariates`. For it the
+    family, smoothness, range, rotation and noise are learned from all scales of all rows; see
+    :doc:`/maps`.
 
-    Anything else is a *table*, which needs no preparation: it may have any units, wild entries,
-    missing values, categories, strings and dates. See :doc:`/tables`.
+    A *table* needs no preparation: it may have any units, skewed columns, wild entries, missing
+    values, categories, strings and dates. See :doc:`/tables`.
+
+    Both take all the parameters below. Targets share their splines where that costs them no
+    accuracy, and otherwise get their own.
 
     A Dask collection is always taken for a map. With over three columns it gets one
     `DuchonSpline` with learned length scales.
 
-    `covariates` do not count among a map's three columns. They, `noise_std`, `loss`, `bounds`
-    and `monotonic_cst` are for maps only.
-
     Parameters
     ----------
     kind : {"auto", "map", "table"}, default="auto"
-        What X is taken for.
+        What X is taken for. "auto" takes it for a map if it can be one, unless a table predicts
+        held-out rows clearly better. Only a map has `apply` and ``anisotropy_``.
     categorical_features : "from_dtype", None or array-like, default="from_dtype"
         The columns that are categories: a mask, positions or names. "from_dtype" takes
         categorical and boolean columns. Strings are categories in any case. Missing and unseen
@@ -98,12 +105,18 @@ class AutoSpline(Regressor):
     Attributes
     ----------
     kind_ : {"map", "table"}
-        The kind of input that X was taken for.
+        The kind of input that X was taken for. It is "map" only if it is so for all targets.
     estimators_ : list of fitted splines
         The splines that are averaged, in order of falling weight. Those of a map have the learned
         values as their parameters. Those of a table are private, and are only to be looked at.
     weights_ : ndarray of shape (n_estimators,)
         The weight of each spline in the average.
+    group_estimators_ : list of AutoSpline
+        A model for each group of targets, if they cannot all share their splines. `estimators_`
+        and `weights_` then list those of one group after another, `widening_` has an entry for
+        each target, and what describes a first spline is that of the first target.
+    target_groups_ : ndarray of shape (n_targets,)
+        The position of each target's model in `group_estimators_`, if there are groups.
     noise_std_ : float or ndarray of shape (n_targets,)
         The estimated standard deviation of the noise at unit weight.
     widening_ : float
@@ -192,6 +205,7 @@ class AutoSpline(Regressor):
         self.categorical_features = categorical_features
 
     _fitted: Encoding
+    widening_: Any
 
     def _fitted_from_plain(self, plain: Plain) -> Encoding:
         return Encoding.from_plain(plain)
@@ -199,14 +213,18 @@ class AutoSpline(Regressor):
     def __getstate__(self) -> Plain:
         """Return the state, with a table's splines as plain data, since their class is private."""
         state = super().__getstate__()
-        if state.get("kind_") == "table":
+        if self._groups:
+            del state["estimators_"]
+        elif state.get("kind_") == "table":
             state["estimators_"] = [member.__getstate__() for member in self.estimators_]
         return state
 
     def __setstate__(self, state: Plain) -> None:
         super().__setstate__(state)
-        if state.get("kind_") == "table":
-            self.estimators_: list[Any] = [TableSpline() for _ in state["estimators_"]]
+        if self._groups:
+            self.estimators_: list[Any] = [e for group in self._groups for e in group.estimators_]
+        elif state.get("kind_") == "table":
+            self.estimators_ = [TableSpline() for _ in state["estimators_"]]
             for member, own in zip(self.estimators_, state["estimators_"]):
                 member.__setstate__(own)
 
@@ -225,7 +243,7 @@ class AutoSpline(Regressor):
         X : array-like of shape (n_samples, n_features)
             The sites of a map, or a table.
         y : array-like of shape (n_samples,) or (n_samples, n_targets)
-            The values. Targets share the choice, but not the noise.
+            The values. Each target has its own noise.
         sample_weight : array-like of shape (n_samples,), optional
             The precision of each row, which is not normalised. Zero removes a row, whose y may
             then be NaN.
@@ -236,13 +254,35 @@ class AutoSpline(Regressor):
         """
         with self._fitting() as seed:
             require_target(self, y)
-            parameters = {name: getattr(self, name) for name in Regressor._parameter_constraints}
-            choice = Chooser(self, parameters, _candidates, seed).choose(X, y, sample_weight)
-            self._fitted, self.widening_ = choice.encoding, choice.widening
-            self._store(sorted(choice.members, key=lambda pair: -pair[0]))
+            chooser = self._chooser(seed)
+            if is_dask(X):
+                groups = chooser.groups_on_dask(X, y, sample_weight)
+            else:
+                given = chooser.read(X, y, sample_weight)
+                groups = chooser.groups(given)
+            models = [clone(self) for _ in groups] if len(groups) > 1 else [self]
+            for model, group in zip(models, groups):
+                own = model._chooser(seed)
+                if is_dask(X):
+                    model._store(own.on_dask(X, y, sample_weight, group))
+                else:
+                    model._copy(self, "n_features_in_", "feature_names_in_")
+                    model._store(own.choose(given, group))
+            if len(groups) > 1:
+                self._store_groups(models, [group.targets for group in groups])
         return self
 
-    def _store(self, members: Members) -> None:
+    def _chooser(self, seed: int) -> Chooser:
+        parameters = {name: getattr(self, name) for name in Regressor._parameter_constraints}
+        return Chooser(self, parameters, _candidates, seed)
+
+    def _copy(self, other: Any, *names: str) -> None:
+        """Copy those of these attributes that the other estimator has."""
+        self.__dict__.update({name: vars(other)[name] for name in names if name in vars(other)})
+
+    def _store(self, choice: Average) -> None:
+        self._fitted, self.widening_ = choice.encoding, choice.widening
+        members = sorted(choice.members, key=lambda pair: -pair[0])
         self.weights_ = np.array([weight for weight, _ in members])
         self.estimators_ = [spline for _, spline in members]
         self.kind_ = "table" if self._fitted.quantiles else "map"
@@ -255,8 +295,35 @@ class AutoSpline(Regressor):
         self.noise_std_ = noise if np.ndim(noise) else float(noise)
         for name in {"covariate_coef_", "robust_weights_"} & set(vars(first)):
             setattr(self, name, average([getattr(spline, name) for spline in self.estimators_]))
-        for name in {"covariate_names_", "length_scale_", "n_tiles_"} & set(vars(first)):
-            setattr(self, name, getattr(first, name))
+        self._copy(first, *_OF_FIRST)
+
+    def _store_groups(self, models: list["AutoSpline"], targets: list[Array]) -> None:
+        self.group_estimators_, first = models, models[0]
+        labels = np.repeat(np.arange(len(models)), [*map(len, targets)])
+        self.target_groups_ = labels[np.argsort(np.concatenate(targets))]
+        self.estimators_ = [spline for model in models for spline in model.estimators_]
+        self.weights_ = np.concatenate([model.weights_ for model in models])
+        self.kind_ = "map" if all(model.kind_ == "map" for model in models) else "table"
+        self.widening_ = np.array([model.widening_ for model in models])[self.target_groups_]
+        for name, axis in {"noise_std_": 0, "covariate_coef_": 0, "robust_weights_": 1}.items():
+            if name in vars(first):
+                setattr(self, name, self._by_group(attrgetter(name), axis))
+        self._copy(first, "_fitted", "n_features_in_", "feature_names_in_", *_OF_FIRST)
+
+    @property
+    def _groups(self) -> list["AutoSpline"]:
+        return vars(self).get("group_estimators_", [])
+
+    def _by_group(self, result: Callable[["AutoSpline"], Any], axis: int) -> Any:
+        """Join the groups' results, whose targets lie along an axis."""
+        return joined([*map(result, self._groups)], self.target_groups_, axis)
+
+    def _for_target(self, target: int) -> tuple["AutoSpline", int]:
+        """Return the model that holds a target's splines, and the target's position in it."""
+        if not self._groups:
+            return self, target
+        labels = self.target_groups_
+        return self._groups[labels[target]], int(np.sum(labels[:target] == labels[target]))
 
     @property
     def _mixture(self) -> Mixture:
@@ -281,10 +348,60 @@ class AutoSpline(Regressor):
         if self.kind_ != "map":
             raise error(f"{what} {FOR_MAPS}")
 
+    def _of_splines(self, name: str, axis: int) -> Any:
+        """Return the average of an attribute of the splines, whose targets lie along an axis."""
+        check_is_fitted(self)
+        if self._groups:
+            return self._by_group(lambda group: getattr(group, name), axis)
+        average = self._mixture.average([getattr(spline, name) for spline in self.estimators_])
+        return average if average.ndim else float(average)
+
+    def _of_first(self, name: str) -> Any:
+        check_is_fitted(self)
+        return getattr(self.estimators_[0], name)
+
+    @costly_property
+    def edf_(self) -> Any:
+        """The effective degrees of freedom: the trace of the average's hat matrix, per target."""
+        return self._of_splines("edf_", 0)
+
+    @costly_property
+    def loo_residuals_(self) -> Any:
+        """The leave-one-out residuals: each y less the average's prediction without that row.
+
+        They have the shape of y. What was learned from all rows is held fixed, so they are
+        somewhat smaller than the errors at new rows, most of all for a table with few rows.
+        """
+        return self._of_splines("loo_residuals_", 1)
+
+    @property
+    def smoothing_(self) -> Any:
+        """The smoothing of the first spline, per target."""
+        if self._groups:
+            return self._by_group(lambda group: group.smoothing_, 0)
+        return self._of_first("smoothing_")
+
+    @property
+    def solver_(self) -> str:
+        """The solver of the first spline."""
+        return self._of_first("solver_")
+
+    @property
+    def n_iter_(self) -> int:
+        """The number of iterations of the first spline's solver."""
+        return self._of_first("n_iter_")
+
+    @property
+    def n_merged_(self) -> int:
+        """The number of rows that were merged with their copies, as `duplicates` decides."""
+        return self._of_first("n_merged_")
+
     @costly_property
     def covariate_std_(self) -> Array:
         """The standard errors of ``covariate_coef_``."""
         check_is_fitted(self)
+        if self._groups:
+            return self._by_group(lambda group: group.covariate_std_, 0)
         errors = [e.covariate_std_ for e in self.estimators_]
         return self._mixture.with_std(
             [(e.covariate_coef_, std) for e, std in zip(self.estimators_, errors)]
@@ -303,6 +420,11 @@ class AutoSpline(Regressor):
         It is taken over 256 of the rows, and averaged over the targets.
         """
         check_is_fitted(self)
+        if self._groups:
+            shares = np.bincount(self.target_groups_) @ [
+                g.feature_importances_ for g in self._groups
+            ]
+            return shares / (shares.sum() or 1.0)
 
         def predict(table: Array) -> Array:
             rows = self._fitted.rows(table)
@@ -336,6 +458,9 @@ class AutoSpline(Regressor):
     def _predict_where_held(self, blocks: Sequence[Any], return_std: bool) -> list[Any] | None:
         import dask
 
+        if self._groups:
+            parts = [predict_blocks(group, blocks, return_std) for group in self._groups]
+            return [dask.delayed(joined)(own, self.target_groups_, 1) for own in zip(*parts)]
         each = [spline._predict_where_held(blocks, return_std) for spline in self.estimators_]
         if each[0] is None:
             return None
@@ -363,6 +488,8 @@ class AutoSpline(Regressor):
             raise RuntimeError("At most one of return_std or return_cov can be requested.")
         if is_dask(X):
             return predict_lazily(self, X, return_std, return_cov)
+        if self._groups:
+            return self._by_group(lambda group: group.predict(X, return_std, return_cov), -1)
         table = self._table(X)
         rows = self._fitted.rows(table)
         with self._working():
@@ -392,7 +519,10 @@ class AutoSpline(Regressor):
         -------
         ndarray of shape (n_points, n_samples) or (n_points, n_targets, n_samples)
         """
-        table, rng = self._table(X), check_random_state(random_state)
+        rng = check_random_state(random_state)
+        if self._groups:
+            return self._by_group(lambda group: group.sample_y(X, n_samples, rng), 1)
+        table = self._table(X)
         draws = self._mixture.draws(self.estimators_, self._fitted.rows(table), n_samples, rng)
         if self._fitted.lattices:
             warn(DRAWS_UNCONSTRAINED, AccuracyWarning)
@@ -416,6 +546,8 @@ class AutoSpline(Regressor):
         -------
         ndarray of shape (n_samples, n_features) or (n_samples, n_targets, n_features)
         """
+        if self._groups:
+            return self._by_group(lambda group: group.gradient(X), 1)
         table = self._table(X)
         if self.kind_ == "map":
             return self._mixture.average([spline.gradient(table) for spline in self.estimators_])
@@ -438,6 +570,8 @@ class AutoSpline(Regressor):
             The results, as `DuchonSpline.apply` returns them.
         """
         self._require_map("apply", ValueError)
+        if self._groups:
+            return self._by_group(lambda group: group.apply(functional, return_std), 1)
         names = getattr(self, "feature_names_in_", [])
         check_column_order(getattr(functional, "_names", ()), names)
         results = [estimator.apply(functional, return_std) for estimator in self.estimators_]

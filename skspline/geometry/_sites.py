@@ -13,6 +13,9 @@ from skspline.utils._typing import Array
 _MOST_CORRELATED_FEATURES = 1000
 # Even skewed features seldom reach this many median absolute deviations.
 _WILD = 100
+# More distinct wild entries than the first share of the rows, or more wild rows than the second,
+# are a distant part of a map.
+_FEW_VALUES, _FEW_ROWS = 0.05, 0.2
 
 
 @dataclass(frozen=True)
@@ -88,6 +91,24 @@ def wild_entries(points: Array) -> Array:
     usual = np.median(offsets[some], axis=0)
     usual = np.where(usual > 0, usual, np.median(offsets[some].max(axis=1)) or np.inf)
     return np.asarray(offsets > _WILD * usual)
+
+
+def stray_entries(column: Array) -> Array:
+    """Return a mask of a few wild entries that stand apart, as those of a long tail do not.
+
+    On a logarithmic scale, the gap before them is wider than the whole tail before the gap.
+    """
+    offsets = np.abs(column - np.median(column))
+    distinct = np.unique(offsets[offsets > 0])
+    if not len(distinct):
+        return offsets > 0
+    logs = np.log(distinct) - np.log(np.quantile(offsets[offsets > 0], 0.5, method="lower"))
+    gaps = np.flatnonzero((logs[1:] > np.log(_WILD)) & (logs[1:] > 2 * logs[:-1]))
+    for first in gaps + 1:
+        is_stray, n = offsets >= distinct[first], len(column)
+        if len(distinct) - first <= max(_FEW_VALUES * n, 1) and is_stray.mean() <= _FEW_ROWS:
+            return is_stray
+    return np.zeros(len(column), dtype=bool)
 
 
 def closest_pair(points: Array) -> tuple[int, int, float]:

@@ -103,7 +103,9 @@ class SmoothingCriterionDisplay:
             The display, which holds the values and the matplotlib objects.
         """
         spline = estimator[-1] if isinstance(estimator, Pipeline) else estimator
-        spline = getattr(spline, "estimators_", [spline])[0]
+        if hasattr(spline, "kind_"):
+            spline, target = spline._for_target(target)
+            spline = spline.estimators_[0]
         criterion = criterion or (spline.smoothing if isinstance(spline.smoothing, str) else "reml")
         smoothing, score = spline.smoothing_curve(criterion)
         chosen = float(np.atleast_1d(spline.smoothing_)[target])

@@ -72,6 +72,7 @@ def variogram(
         )
     check_is_fitted(spline)
     if hasattr(spline, "kind_"):
+        spline, column = spline._for_target(column)
         spline._require_map("A variogram", ValueError)
     models = [member._model for member in getattr(spline, "estimators_", [spline])]
     columns = inputs.columns if (inputs := models[0].space.covariates) else slice(None)

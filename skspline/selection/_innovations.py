@@ -13,7 +13,7 @@ Covariates have innovations too, on which those of the values are regressed.
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -173,6 +173,7 @@ class Conditioner:
         is_target = ~self._is_absent.reshape(-1, width)[self._members[:, -1]]
         self.weights = (neighborhoods.weights[:, None] * is_target).ravel()
         self.window = _COINCIDENT, reach(self._rows.points) or 1.0
+        self._last: tuple[NativeSpace, Any, tuple[float, float]] | None = None
 
     def _size(self, space: NativeSpace, rows: Rows) -> float:
         """Return the variance about the trend, which no polynomial in the kernel changes."""
@@ -183,6 +184,14 @@ class Conditioner:
             cardinal * anchors.cross(sites, cardinal)
         ).sum(axis=1)
         return float(np.abs(variances).mean()) or 1.0
+
+    def _sizes(self, space: NativeSpace, factors: Any, rows: Rows) -> tuple[float, float]:
+        """Return the kernel's size and the least noise, which all noises and targets share."""
+        last = self._last
+        if last is None or last[0] is not space or not np.array_equal(last[1], factors):
+            floor = NUGGET * kernel_size(space.kernel.require_radial(), rows)
+            last = self._last = space, factors, (self._size(space, rows), floor)
+        return last[2]
 
     def __call__(
         self,
@@ -197,7 +206,8 @@ class Conditioner:
         """
         kernel, width = space.kernel.require_radial(), self._rows.n_outputs
         rows = self._rows if factors is None else self._rows.stretched(factors)
-        typical, floor = noise(self._size(space, rows)), NUGGET * kernel_size(kernel, rows)
+        size, floor = self._sizes(space, factors, rows)
+        typical = noise(size)
         noises = typical * self._noise + floor
         # A stretch leaves the trend's cardinal functions as they are.
         anchors = self._anchors.moved(space, rows, noises)

@@ -18,12 +18,20 @@ import numpy as np
 
 from skspline.data._observations import Observations
 from skspline.data._problem import Problem
+from skspline.exceptions import AccuracyWarning
 from skspline.families._parametric import ParametricFamily
 from skspline.selection._evaluation import Evaluation, Iterate
 from skspline.selection._exact import ExactEvaluation
 from skspline.selection._innovations import vecchia_applies
+from skspline.selection._targets import (
+    left_out_residuals,
+    log_errors,
+    problem_bank_errors,
+    typical_targets,
+)
 from skspline.selection._vecchia import VecchiaEvaluation
-from skspline.utils._reporting import log
+from skspline.spaces._space import NativeSpace
+from skspline.utils._reporting import log, warn
 from skspline.utils._threads import serial_blas
 from skspline.utils._tolerances import SINGLE
 from skspline.utils._typing import Array, Smoothing
@@ -34,8 +42,11 @@ _Evaluation = TypeVar("_Evaluation", bound=Evaluation)
 EXACT_ROWS = 1500
 # A default is kept unless another choice lowers the deviance by this much.
 EVIDENCE = 5.0
-# Each target that is looked at costs a factorisation.
-_MOST_TARGETS = 4
+# Each target that is learned from costs a factorisation. This many stand for all, and badly served
+# ones may be added up to the second number.
+_MOST_TARGETS, _MOST_WITH_ADDED = 4, 16
+# A target is served badly if its leave-one-out error on so many rows is this multiple of its own.
+_CHECKED_ROWS, _MUCH_WORSE = 500, 1.5
 # A default length scale gives way only to one that is shorter by this factor.
 _MUCH_SHORTER = 2.0
 # With less noise than this share of the kernel's size, an iterative solver runs out of digits.
@@ -50,14 +61,26 @@ class Learned(NamedTuple):
     """A start for the solver's search for the smoothing of some targets, in the user's units."""
 
 
-def informative(problem: Problem) -> tuple[list[int], Problem]:
-    """Return a few of the targets that the trend does not explain, and the problem of those."""
-    targets = np.flatnonzero(problem.values.any(axis=0) & (problem.dof >= 3))
-    targets = targets[:: max(math.ceil(len(targets) / _MOST_TARGETS), 1)]
-    if len(targets) in (0, problem.values.shape[1]):
-        return targets.tolist(), problem
+def _learnable(problem: Problem) -> Array:
+    return np.flatnonzero(problem.values.any(axis=0) & (problem.dof >= 3))
+
+
+def _of_targets(problem: Problem, targets: list[int]) -> Problem:
+    if targets == [*range(problem.values.shape[1])]:
+        return problem
     data = replace(problem.data, values=problem.data.values[:, targets])
-    return targets.tolist(), Problem(problem.space, data, problem.determined)
+    return Problem(problem.space, data, problem.determined)
+
+
+def informative(problem: Problem) -> tuple[list[int], Problem]:
+    """Return a few targets that stand for all that the trend does not explain, and their problem.
+
+    Which they are does not depend on the order of the targets.
+    """
+    targets = _learnable(problem)
+    if len(targets) > _MOST_TARGETS:
+        targets = targets[typical_targets(problem_bank_errors(problem)[targets], _MOST_TARGETS)]
+    return targets.tolist(), _of_targets(problem, targets.tolist()) if len(targets) else problem
 
 
 def minimize(
@@ -94,29 +117,78 @@ def _needs_shorter_scales(
     return default.value - found.value > (0 if is_near_rounding else _OVERSMOOTHED * dof)
 
 
-def learn(family: ParametricFamily, data: Observations, smoothing: Smoothing, seed: int) -> Learned:
+def _learn_from(
+    family: ParametricFamily, whole: Problem, targets: list[int], smoothing: Smoothing, seed: int
+) -> Learned:
     """Return the coordinates of the best member, or the start if that is about as good."""
-    space, unlearned = family.reference(), Learned(family.start, {})
-    by_vecchia = data.size > EXACT_ROWS and vecchia_applies(space, data)
-    only_if_needed = bool(family.stretch and family.stretch.only_if_needed)
-    if not family.size or (only_if_needed and not by_vecchia):
-        return unlearned
-    targets, problem = informative(
-        Problem(space, data if by_vecchia else data.random_subset(EXACT_ROWS, seed))
+    problem, only_if_needed = _of_targets(whole, targets), _is_only_if_needed(family)
+    first: Evaluation = (
+        VecchiaEvaluation(family, problem, smoothing, seed)
+        if _is_by_vecchia(problem.space, problem.data)
+        else ExactEvaluation(family, problem, smoothing)
     )
-    if not targets:
-        return unlearned
-    with serial_blas:
-        first: Evaluation = (
-            VecchiaEvaluation(family, problem, smoothing, seed)
-            if by_vecchia
-            else ExactEvaluation(family, problem, smoothing)
-        )
-        evaluation, found = minimize(first, family.start)
-        default = evaluation.default()
+    evaluation, found = minimize(first, family.start)
+    default = evaluation.default()
     if only_if_needed and not _needs_shorter_scales(family, default, found, problem.dof):
-        return unlearned
+        return Learned(family.start, {})
     if not only_if_needed and default.value - found.value < EVIDENCE:
         found = default
     log(f"learned {family.values(found.x)} on {problem.data.size:,} rows")
     return Learned(found.x[: family.size], dict(zip(targets, evaluation.smoothing(found))))
+
+
+def _learn_for_all(
+    family: ParametricFamily, problem: Problem, smoothing: Smoothing, seed: int
+) -> Learned:
+    """Learn from typical targets, and from any other that is served badly without that."""
+    targets = informative(problem)[0]
+    learned = _learn_from(family, problem, targets, smoothing, seed)
+    learnable = _learnable(problem)
+    if len(learnable) == 1 or _is_only_if_needed(family):
+        return learned
+    data = problem.data.random_subset(_CHECKED_ROWS, seed)
+    sample = Problem(problem.space, data)
+    plain = problem_bank_errors(sample).min(axis=1)
+
+    def errors(x: Array) -> Array:
+        residuals = left_out_residuals(family.space(x), family.moved(x, data))
+        return log_errors(residuals, sample.values, data.weights)
+
+    while True:
+        shared = errors(learned.x)
+        worst = int(learnable[(shared - plain)[learnable].argmax()])
+        alone = errors(_learn_from(family, sample, [worst], smoothing, seed).x)
+        loss = shared[worst] - alone[worst]
+        if loss < 2 * math.log(_MUCH_WORSE) or loss * sample.dof < EVIDENCE * (family.size + 1):
+            return learned
+        if worst in targets or len(targets) == _MOST_WITH_ADDED:
+            warn(
+                f"The targets disagree about the learned parameters: column {worst} of y has "
+                f"{math.exp(loss / 2):.1f} times the error that it has alone. Fit the targets "
+                "separately, or use AutoSpline, which does so where it is needed.",
+                AccuracyWarning,
+            )
+            return learned
+        targets.append(worst)
+        learned = _learn_from(family, problem, targets, smoothing, seed)
+
+
+def _is_by_vecchia(space: NativeSpace, data: Observations) -> bool:
+    return data.size > EXACT_ROWS and vecchia_applies(space, data)
+
+
+def _is_only_if_needed(family: ParametricFamily) -> bool:
+    return bool(family.stretch and family.stretch.only_if_needed)
+
+
+def learn(family: ParametricFamily, data: Observations, smoothing: Smoothing, seed: int) -> Learned:
+    """Return the coordinates of the member that suits all targets best."""
+    space, unlearned = family.reference(), Learned(family.start, {})
+    by_vecchia = _is_by_vecchia(space, data)
+    if not family.size or (_is_only_if_needed(family) and not by_vecchia):
+        return unlearned
+    problem = Problem(space, data if by_vecchia else data.random_subset(EXACT_ROWS, seed))
+    if not len(_learnable(problem)):
+        return unlearned
+    with serial_blas:
+        return _learn_for_all(family, problem, smoothing, seed)

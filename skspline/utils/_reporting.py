@@ -4,16 +4,36 @@ import inspect
 import logging
 import os
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _LOGGER = logging.getLogger("skspline")
+_held: ContextVar[list[tuple[str, type[Warning]]] | None] = ContextVar(
+    "skspline_held", default=None
+)
+
+
+@contextmanager
+def holding_warnings() -> Iterator[list[tuple[str, type[Warning]]]]:
+    """Collect the arguments of `warn` in this thread, for a fit that may be discarded."""
+    held: list[tuple[str, type[Warning]]] = []
+    token = _held.set(held)
+    try:
+        yield held
+    finally:
+        _held.reset(token)
 
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn, pointing at the first caller outside the package."""
+    if (held := _held.get()) is not None:
+        held.append((message, category))
+        return
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1

@@ -50,6 +50,26 @@ def test_what_it_shows_is_what_it_predicts(blend):
     assert_close(model.weights_.sum(), 1.0)
 
 
+def test_edf_and_leave_one_out_are_those_of_the_average(blend):
+    model, X, y, _ = blend
+    fixed = [clone(e).set_params(smoothing=e.smoothing_) for e in model.estimators_]
+    hats = [spline.fit(X, np.eye(len(X))).predict(X) for spline in fixed]
+    assert_close(model.edf_, model.weights_ @ np.trace(hats, axis1=1, axis2=2), 1e-6)
+    others = [spline.fit(X[1:], y[1:]).predict(X[:1])[0] for spline in fixed]
+    assert_close(model.loo_residuals_[0], y[0] - model.weights_ @ others, 1e-6)
+    assert (model.solver_, model.n_iter_) == ("dense", 0)
+    assert not hasattr(AutoSpline(), "solver_")
+
+
+def test_error_bars_allow_for_an_anisotropy_learned_from_few_rows(rng):
+    X = rng.random((40, 2))
+    ridged, round_ = np.sin(9 * X[:, 0]), np.exp(-8 * ((X - 0.5) ** 2).sum(axis=1))
+    first, second = (AutoSpline(kind="map").fit(X, rng.normal(f, 0.05)) for f in (ridged, round_))
+    assert first.anisotropy_.ratio > 2
+    assert_close(second.anisotropy_.ratio, 1.0)
+    assert first.widening_ > 1.05 * second.widening_
+
+
 def test_std_covariance_draws_and_gradient_agree(blend):
     model, _, _, T = blend
     (mean, std), cov = model.predict(T, return_std=True), model.predict(T, return_cov=True)[1]

@@ -1,6 +1,7 @@
 """AutoSpline on raw tables."""
 
 import pickle
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,7 @@ from sklearn.linear_model import RidgeCV
 
 from skspline import AutoSpline
 from skspline import functionals as fn
-from skspline.exceptions import SplineWarning
+from skspline.exceptions import AccuracyWarning, SplineWarning
 from skspline.plot import VariogramDisplay
 
 
@@ -118,7 +119,10 @@ def test_wild_training_entries_do_little_harm(dim, value, count, rng):
     X, T = rng.random((2, 300, dim))
     y = rng.normal(np.sin(5 * X[:, 0]) + X[:, 1], 0.05)
     X[:count, 0] = value
-    assert rmse(AutoSpline().fit(X, y).predict(T), np.sin(5 * T[:, 0]) + T[:, 1]) < 0.1
+    could_be_map = dim == 2 and np.isfinite(value)
+    with pytest.warns(AccuracyWarning, match="in rows? 0") if could_be_map else nullcontext():
+        model = AutoSpline().fit(X, y)
+    assert rmse(model.predict(T), np.sin(5 * T[:, 0]) + T[:, 1]) < 0.1
 
 
 def test_many_levels_and_unseen_ones(rng):
