@@ -89,8 +89,9 @@ class Chooser:
 
     def _trials(self, given: TableInput) -> Trials:
         table, Y = read_codes(given.columns, given.levels), given.y.reshape(len(given.y), -1)
-        positions = [covariate.column for covariate in given.covariates]
-        return Trials.of(self._auto, table, given.levels, positions, Y, given.weights, self._seed)
+        return Trials.of(
+            self._auto, table, given.levels, given.covariates, Y, given.weights, self._seed
+        )
 
     def groups(self, given: TableInput) -> list[TargetGroup]:
         """Return the groups of targets that can share their splines."""
@@ -155,11 +156,10 @@ class Chooser:
                 parts = compute([dask.delayed(_some_rows)(block, self._seed) for block in some])
                 table, Y, weights = map(np.concatenate, zip(*parts))
                 covariates = find_covariates(self._auto.covariates, column_names(X), width)
-                positions = [covariate.column for covariate in covariates]
                 auto = clone(self._auto).set_params(kind="map")
                 levels = [None] * width
                 return group_targets(
-                    Trials.of(auto, table, levels, positions, Y, weights, self._seed)
+                    Trials.of(auto, table, levels, covariates, Y, weights, self._seed)
                 )
         return [TargetGroup(targets, 0)]
 

@@ -7,7 +7,6 @@ joins the leader whose splines predict it best.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -17,12 +16,9 @@ from scipy.spatial.distance import cdist
 from sklearn.base import clone
 
 from skspline.auto._trials import Trials
-from skspline.data._observations import Observations
-from skspline.likelihoods._normal import Normal
 from skspline.selection._learning import EVIDENCE
 from skspline.selection._targets import (
     bank_errors,
-    left_out_residuals,
     log_errors,
     profiles,
     typical_targets,
@@ -55,8 +51,7 @@ def _sample(trials: Trials) -> Trials:
         return trials
     ranks = stats.rankdata(np.nan_to_num(trials.X, nan=np.inf), axis=0)
     near = np.argsort(cdist(ranks[first:], ranks[-1:])[:, 0], kind="stable")[:_HALF_ROWS]
-    rows = np.r_[:first, first + near]
-    return trials._replace(X=trials.X[rows], Y=trials.Y[rows], weights=trials.weights[rows])
+    return trials.take(np.r_[:first, first + near])
 
 
 class _LeaderSearch:
@@ -74,13 +69,8 @@ class _LeaderSearch:
 
     def _left_out(self, model: Any, Y: Array) -> Array:
         """Return the residuals of some targets in the spaces that an AutoSpline has learned."""
-        X, weights = model._fitted.rows(model._table(self._trials.X)), self._trials.weights
-        data = Observations([], Y, Normal().with_weights(weights), np.arange(len(Y)))
-        each = [
-            left_out_residuals(spline._model.space, replace(data, groups=[spline._values_at(X)]))
-            for spline in model.estimators_
-        ]
-        return model._mixture.average(each)
+        X = model._fitted.rows(model._table(self._trials.X))
+        return self._trials._replace(Y=Y).left_out([*zip(model.weights_, model.estimators_)], X)
 
     def _errors(self, target: int) -> Array:
         """Return the errors of all targets with the splines of one, which is tried if need be."""
@@ -152,7 +142,7 @@ class _LeaderSearch:
 
 def group_targets(trials: Trials) -> list[TargetGroup]:
     """Return the groups, in the order of their first targets."""
-    with holding_warnings():
+    with holding_warnings(), np.errstate(all="ignore"):
         return _LeaderSearch(trials).groups()
 
 

@@ -5,7 +5,8 @@ along it. The table is learned anew without the rows on which it is judged. The 
 parameters that it learned from all rows, which costs little and can only favour it.
 
 The comparison is a race (Maron and Moore, 1994). The table starts from few rows and gets more for
-as long as it may yet prove clearly better, so most maps pay for one small fit.
+as long as it may yet prove clearly better. It enters only if one of a few fixed kernels of its kind
+beats the map, which spares most maps the learning of a table.
 """
 
 import math
@@ -20,9 +21,12 @@ from skspline.auto._trials import Trials
 from skspline.exceptions import AccuracyWarning
 from skspline.geometry._sites import stray_entries
 from skspline.inputs._columns import Level
+from skspline.selection._targets import BANK_ROWS, bank_errors, log_errors
 from skspline.utils._reporting import holding_warnings, log, name_rows, warn
 from skspline.utils._typing import Array
 
+# A table that is clearly better has a fixed kernel with less than this share of the map's error.
+_PROMISING = 0.96
 # The race starts with this many rows, whose table is learned in a fraction of a map's time.
 _FIRST_ROWS, _GROWTH = 200, 4
 # Its last round has this many folds, if each can have so many rows.
@@ -90,6 +94,19 @@ def _standard_error(values: Array) -> float:
     return float(values.std() / math.sqrt(len(values)))
 
 
+def _is_promising(members: Members, trials: Trials) -> bool:
+    """Return whether any fixed kernel on the ranks of the columns predicts better than the map.
+
+    Those kernels know nothing of covariates or outliers, and so cannot rule a table out then.
+    """
+    if trials.covariates or hasattr(members[0][1], "robust_weights_"):
+        return True
+    some = trials.take(np.arange(min(len(trials.X), BANK_ROWS)))
+    of_map = log_errors(some.left_out(members, some.X), some.Y, some.weights).item()
+    ratio = math.exp((bank_errors(some.X, some.Y, some.weights).min() - of_map) / 2)
+    return ratio < _PROMISING
+
+
 def _race(members: Members, trials: Trials, is_strict: bool) -> bool:
     y, weights, n = trials.Y[:, 0], trials.weights, len(trials.X) - trials.n_needed
     deviations = np.abs(y - np.median(y)) * np.sqrt(weights)
@@ -133,8 +150,10 @@ def table_is_better(members: Members, trials: Trials, has_strays: bool) -> bool:
     if len(trials.X) - trials.n_needed < _FOLDS * _FEWEST_HELD:
         return has_strays
     try:
-        with holding_warnings():
-            return _race(members, trials, not has_strays)
+        with holding_warnings(), np.errstate(all="ignore"):
+            if has_strays:
+                return _race(members, trials, is_strict=False)
+            return _is_promising(members, trials) and _race(members, trials, is_strict=True)
     except ValueError as error:  # An option is for maps alone, or these rows cannot be fitted.
         log(f"a table could not be compared with the map: {error}")
         return False

@@ -23,7 +23,7 @@ from skspline.utils._typing import Array
 # The smoothing is sought among these multiples of the largest eigenvalue.
 _SMOOTHINGS = np.geomspace(SAME, 1e2, 57)
 # With this many rows, a kernel of the bank takes a hundredth of a second.
-_BANK_ROWS = 300
+BANK_ROWS = 300
 # Further columns share these many directions.
 _MOST_DIRECTIONS = 32
 # A kernel that looks along one direction sees all others at this share of their distance.
@@ -61,6 +61,10 @@ def log_errors(residuals: Array, values: Array, weights: Array) -> Array:
     return np.log((residuals**2).sum(axis=0) / variances + _INVISIBLE**2)
 
 
+def _matern(r: Array) -> Array:
+    return (1 + r) * np.exp(-r)
+
+
 def _bank(points: Array) -> Iterator[Array]:
     """Yield the kernel matrices. They are taken on ranks, which no unit or wild entry changes."""
     ranks = stats.rankdata(np.nan_to_num(points, nan=np.inf), axis=0)
@@ -73,12 +77,18 @@ def _bank(points: Array) -> Iterator[Array]:
         views += [(ranks[:, [i]] + sign * ranks[:, [j]]) / np.sqrt(2) for sign in (1, -1)]
     along = (cdist(view, view, "sqeuclidean") / view.shape[1] for view in views if width > 1)
     for r in (np.sqrt(squares), *(np.sqrt(own + _ACROSS**2 * squares) for own in along)):
-        yield (1 + r) * np.exp(-r)
+        yield _matern(r)
+    # Sums of effects of single columns, which are smooth except for one, or are all rough.
+    steps = [cdist(view, view) for view in views[: min(width, _MOST_DIRECTIONS)]]
+    smooth = [*map(_matern, steps)]
+    total = sum(smooth, _ACROSS**2 * _matern(np.sqrt(squares)))
+    yield from (total, total - sum(steps))
+    yield from (total - _ACROSS * own for own in steps if 1 < width <= 3)
 
 
 def bank_errors(points: Array, values: Array, weights: Array) -> Array:
     """Return the `log_errors` of the first few rows, as (targets, kernels of the bank)."""
-    points, values, weights = points[:_BANK_ROWS], values[:_BANK_ROWS], weights[:_BANK_ROWS]
+    points, values, weights = points[:BANK_ROWS], values[:BANK_ROWS], weights[:BANK_ROWS]
     if len(points) < 2:
         return np.zeros((values.shape[1], 1))
     root, centered = np.sqrt(weights)[:, None], values - values[0]
@@ -91,7 +101,7 @@ def problem_bank_errors(problem: Problem) -> Array:
     data = problem.data
     rows, span = max(zip(data.groups, row_ranges(data.groups)), key=lambda pair: pair[0].n_items)
     points, first = rows.centers(), slice(span.start, span.stop, rows.n_outputs)
-    some = np.random.default_rng(0).permutation(np.lexsort(points.T))[:_BANK_ROWS]
+    some = np.random.default_rng(0).permutation(np.lexsort(points.T))[:BANK_ROWS]
     return bank_errors(points[some], problem.values[first][some], data.weights[first][some])
 
 

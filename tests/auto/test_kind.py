@@ -20,6 +20,13 @@ def test_a_skewed_column_makes_a_table_unless_a_map_is_asked_for(rng):
     assert rmse(chosen.predict(X[120:]), f[120:]) < 0.6 * rmse(asked.predict(X[120:]), f[120:])
 
 
+def test_a_map_keeps_its_offsets_when_it_is_compared(rng):
+    X, level = rng.random((60, 1)), rng.integers(3, size=60)
+    frame = pd.DataFrame({"x": X[:, 0], "shop": np.array(list("abc"))[level]})
+    y = rng.normal(smooth(X) + 3 * (level == 1), 0.1)
+    assert AutoSpline(covariates=["shop"]).fit(frame, y).kind_ == "map"
+
+
 def test_a_table_can_be_asked_for(rng):
     X = rng.random((30, 2))
     assert AutoSpline(kind="table").fit(X, smooth(X)).kind_ == "table"
