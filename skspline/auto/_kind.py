@@ -86,6 +86,7 @@ def _rounds(n: int) -> Iterator[list[tuple[Array, Array]]]:
 
 def _errors(members: Members, trials: Trials, seen: Array, held: Array) -> Array:
     """Fit some estimators, and return the absolute errors of their average at unit weight."""
+    seen, held = trials.n_needed + seen, trials.n_needed + held
     each = [weight * trials.fit(own, seen, 0).predict(trials.X[held]) for weight, own in members]
     return np.abs(sum(each) - trials.Y[held, 0]) * np.sqrt(trials.weights[held])
 
@@ -117,25 +118,20 @@ def _race(members: Members, trials: Trials, is_strict: bool) -> bool:
     maps = [(w, clone(own).set_params(bounds=None, monotonic_cst=None)) for w, own in members]
     table = clone(trials.auto).set_params(kind="table")
     for splits in _rounds(n):
-        errors = np.empty((2, 0))
-        for split in splits:
-            seen, held = (trials.n_needed + rows for rows in split)
-            of_map = _errors(maps, trials, seen, held)
-            if np.sqrt(np.mean(np.r_[errors[0], of_map] ** 2)) <= visible:
-                return False
-            errors = np.c_[errors, [of_map, _errors([(1.0, table)], trials, seen, held)]]
-            if table.solver not in ("auto", table.solver_):
-                return False
-            least = errors.min(axis=0)
-            of_map, of_table = (
-                errors[:, least <= _OUTLYING * np.median(least)] if is_robust else errors
-            )
-            rms = np.sqrt(np.mean(of_map**2))
-            goal = min((1 - share) * rms, rms - visible) / rms
-            margins = (goal * of_map) ** 2 - of_table**2
-            if margins.mean() + _standard_error(margins) <= 0:
-                return False
-    log(f"held-out error: {rms:.3g} as a map, {np.sqrt(np.mean(of_table**2)):.3g} as a table")
+        of_map = np.concatenate([_errors(maps, trials, *split) for split in splits])
+        if np.sqrt(np.mean(of_map**2)) <= visible:
+            return False
+        of_table = np.concatenate([_errors([(1.0, table)], trials, *split) for split in splits])
+        if is_robust:
+            least = np.minimum(of_map, of_table)
+            is_inlier = least <= _OUTLYING * np.median(least)
+            of_map, of_table = of_map[is_inlier], of_table[is_inlier]
+        rms = np.sqrt(np.mean(of_map**2))
+        log(f"held-out error: {rms:.3g} as a map, {np.sqrt(np.mean(of_table**2)):.3g} as a table")
+        margins = (min(1 - share, 1 - visible / rms) * of_map) ** 2 - of_table**2
+        takes_solver = table.solver in ("auto", table.solver_)
+        if not (takes_solver and margins.mean() + _standard_error(margins) > 0):
+            return False
     gains = of_map - of_table
     return bool(
         margins.mean() > 0 and gains.mean() > is_strict * _SIGNIFICANT * _standard_error(gains)
