@@ -24,7 +24,7 @@ from skspline.selection._blockwise import (
     learning_blocks,
 )
 from skspline.selection._evaluation import Iterate
-from skspline.selection._learning import EXACT_ROWS, informative, minimize
+from skspline.selection._learning import EVIDENCE, EXACT_ROWS, informative, minimize
 from skspline.selection._ridge import likeliest_ridge
 from skspline.solvers._interface import Options
 from skspline.spaces._covariates import coordinate_columns
@@ -149,7 +149,7 @@ class TableLearner:
             [judge.held_out(Iterate(x, math.nan)).errors[:, rows] for judge, x in zip(judges, own)]
             for rows, own in zip(judged, optima)
         ]
-        errors = np.concatenate(by_fold, axis=-1)
+        errors = np.concatenate([*map(np.array, by_fold)], axis=-1)
         # A table's variances hold on average, but say little of which rows are the hard ones.
         weights = stacking_weights(errors, np.ones_like(errors))
         if self._dataset.n_samples > _MOST_AVERAGED_ROWS:
@@ -173,6 +173,10 @@ class TableLearner:
         evaluation = BlockwiseEvaluation(family, problem, smoothing, self._seed, blocks, steps)
         with serial_blas:
             optimum = evaluation.descend(Iterate(x, math.nan))
+            # A linear term that is not needed costs the likelihood little, but extrapolates badly.
+            plainer = evaluation.at(family.without_linear(optimum.x))
+        if plainer.value - optimum.value < 2 * EVIDENCE:
+            optimum = plainer
         # Where the learner saw every row, a second search for the noise would only double the time.
         is_single = self._dataset.target_shape in ((), (1,))
         if smoothing == "reml" and is_single and problem.data.n_samples <= ALL_SEEN_ROWS:

@@ -140,6 +140,12 @@ class TableFamily(Family):
         x[self._cuts[0] - 1] = _LOG_LINEAR.coordinate(math.log(variance) / 2)
         return x.clip(*self.bounds.T)
 
+    def without_linear(self, x: Array) -> Array:
+        """Return the coordinates with the linear term as small as it can be."""
+        x = x.copy()
+        x[self._cuts[0] - 1] = _LOG_LINEAR.bounds[0]
+        return x
+
     def settings(self, x: Array) -> TableSettings:
         # One evaluation asks for the same member several times for each block.
         if self._last is None or not np.array_equal(self._last[0], x):

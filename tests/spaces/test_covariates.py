@@ -203,8 +203,8 @@ def test_bad_covariates_are_refused():
             sk.DuchonSpline(covariates=covariates).fit(frame, y)
     with pytest.raises(ValueError, match="Column 0 of X holds strings"):
         sk.DuchonSpline(covariates=["height"]).fit(frame, y)
-    with pytest.raises(ValueError, match="covariates is for maps"):
-        sk.AutoSpline(covariates=["height"]).fit(frame, y)
+    with pytest.raises(ValueError, match="cannot be a map"):
+        sk.AutoSpline(kind="map", covariates=["height"]).fit(frame, y)
     for kind in (sk.DuchonSpline, sk.AutoSpline):
         spline = kind(covariates=["survey", "height"]).fit(frame, y)
         with pytest.raises(ValueError, match=r"'survey' has a level .* not seen in fit, in row 0"):
