@@ -67,7 +67,8 @@ class Encoding:
         is_category = np.array([own is not None for own in levels])
         own = ~np.isin(np.arange(len(levels)), covariates)
         quantiles = QuantileEncoder.of(distinct, counts, is_category, own)
-        linear = LinearEncoder.of(quantiles.tame(distinct))
+        is_ranked = np.zeros(len(quantiles.axes), dtype=bool)
+        linear = LinearEncoder.of(quantiles.numbers(distinct, is_ranked), is_ranked)
         gaps = GapVariances(np.zeros(len(levels)), np.zeros((len(levels), 1)))
         return cls(levels, quantiles, _some(distinct, seed), linear, gaps, [*covariates])
 
@@ -88,7 +89,9 @@ class Encoding:
             return table
         covariates = table[:, [*self.covariates]]
         require_finite(covariates, "A covariate")
-        linear = [self.linear.columns(self.quantiles.tame(table))] if self.linear else []
+        linear = []
+        if self.linear:
+            linear = [self.linear.columns(self.quantiles.numbers(table, self.linear.is_ranked))]
         return np.hstack([self.quantiles.rows(table), *linear, covariates])
 
     def find_gaps(self, table: Array) -> Array:

@@ -26,18 +26,20 @@ class LinearEncoder(NamedTuple):
 
     center: Array
     scale: Array
+    is_ranked: Array
+    """A mask of the columns that arrive as quantile coordinates, and not as their values."""
     whitening: Array | None = None
     limits: Array | None = None
     """The least and the greatest value of each whitened column, beyond which a row is wild."""
 
     @classmethod
-    def of(cls, numbers: Array) -> "LinearEncoder":
+    def of(cls, numbers: Array, is_ranked: Array) -> "LinearEncoder":
         known = np.where(np.isnan(numbers).all(axis=0), 0.0, numbers)
         # The columns are brought to unit size first, so that their squares cannot overflow.
         size = np.nanmax(np.abs(known), axis=0)
         known = known / np.where(size > 0, size, 1.0)
         spread = size * np.nanstd(known, axis=0)
-        return cls(size * np.nanmean(known, axis=0), np.where(spread > 0, spread, 1.0))
+        return cls(size * np.nanmean(known, axis=0), np.where(spread > 0, spread, 1.0), is_ranked)
 
     def whitened(self, numbers: Array) -> "LinearEncoder":
         """Return the encoder that decorrelates these rows, which must outnumber the columns."""
@@ -47,7 +49,9 @@ class LinearEncoder(NamedTuple):
             center = out.center + self.scale * filled.mean(axis=0)
             centred = (filled - filled.mean(axis=0)) / np.sqrt(len(filled))
             _, spreads, axes = np.linalg.svd(centred, full_matrices=False)
-            out = LinearEncoder(center, self.scale, axes.T / np.maximum(spreads, SINGLE) @ axes)
+            out = self._replace(
+                center=center, whitening=axes.T / np.maximum(spreads, SINGLE) @ axes
+            )
         columns = out.columns(numbers)
         margin = REACH * np.ptp(columns, axis=0)
         return out._replace(limits=np.array([columns.min(0) - margin, columns.max(0) + margin]))

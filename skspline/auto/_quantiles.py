@@ -162,9 +162,10 @@ class QuantileEncoder(NamedTuple):
         varying = [axis for axis in axes if len(axis.knots) > 1]
         return cls(varying or [NumberColumn.of(int(own.argmax()), np.zeros(1))], marked, categories)
 
-    def tame(self, table: Array) -> Array:
-        """Return the numbers, with NaN in place of the wild ones."""
-        return np.column_stack([axis.tame(table) for axis in self.axes])
+    def numbers(self, table: Array, is_ranked: Array) -> Array:
+        """Return the input of the linear term: values without the wild ones, or coordinates."""
+        pairs = zip(self.axes, is_ranked)
+        return np.column_stack([a.coordinates(table) if yes else a.tame(table) for a, yes in pairs])
 
     def rows(self, table: Array) -> Array:
         coordinates = [axis.coordinates(table) for axis in self.axes]

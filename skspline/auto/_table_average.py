@@ -54,17 +54,20 @@ class TableAverage(NamedTuple):
         slopes, last = self._average(each), encoded.shape[1] - len(encoding.covariates)
         out = np.zeros((len(table), targets, table.shape[1]))
         out[..., [*encoding.covariates]] = slopes[:, last:].transpose(0, 2, 1)
-        linear = np.zeros_like(slopes[:, : len(axes)])
-        if encoding.linear and encoding.quantiles:
-            by_column = slopes[:, last - len(axes) : last]
-            linear = encoding.linear.slopes(encoding.quantiles.tame(table), by_column)
+        by_coordinate, by_value = slopes[:, : len(axes)], np.zeros_like(slopes[:, : len(axes)])
+        if (linear := encoding.linear) and encoding.quantiles:
+            numbers = encoding.quantiles.numbers(table, linear.is_ranked)
+            by_number = linear.slopes(numbers, slopes[:, last - len(axes) : last])
+            by_coordinate = by_coordinate + by_number * linear.is_ranked[:, None]
+            by_value = by_number * ~linear.is_ranked[:, None]
         for j, axis in enumerate(axes):
             if encoding.lattices and axis.spread:
                 step = SINGLE * axis.spread * (np.arange(table.shape[1]) == axis.column)
                 change = self.mean(table + step) - self.mean(table - step)
                 out[..., axis.column] = change / (2 * step.max())
             else:
-                out[..., axis.column] = slopes[:, j] * axis.slopes(table)[:, None] + linear[:, j]
+                chained = by_coordinate[:, j] * axis.slopes(table)[:, None]
+                out[..., axis.column] = chained + by_value[:, j]
         return out
 
     def added_variance(self, table: Array) -> Array:

@@ -11,6 +11,7 @@ import numpy as np
 from skspline.auto._average import Average, Members
 from skspline.auto._encoding import Encoding
 from skspline.auto._gaps import GapVariances, variance_components
+from skspline.auto._linear import LinearEncoder
 from skspline.auto._monotone import Lattices
 from skspline.auto._stacking import student_factor
 from skspline.auto._table_average import TableAverage
@@ -24,7 +25,7 @@ from skspline.fitting._reading import read_arrays
 from skspline.geometry._sites import bulk
 from skspline.inputs._columns import Column, Level, read_codes
 from skspline.selection._learning import EVIDENCE, EXACT_ROWS
-from skspline.selection._ridge import likeliest_ridge
+from skspline.selection._ridge import gains_by_rivals, likeliest_ridge
 from skspline.solvers._interface import Options
 from skspline.solvers._refusals import refuse_combination
 from skspline.solvers._registry import SOLVERS
@@ -83,8 +84,9 @@ def fit_table(make: Callable[..., Any], given: TableInput, options: Options) -> 
 
     dataset, learner = read(encoding)
     prepare(learner.default, dataset, smoothing)
-    if whitened := _whitened(encoding, table, dataset, learner.default, options.seed):
-        encoding, (dataset, learner) = whitened, read(whitened)
+    if linear := _better_linear_term(encoding, table, dataset, learner.default, options.seed):
+        encoding = replace(encoding, linear=linear)
+        dataset, learner = read(encoding)
     gaps = encoding.find_gaps(table[dataset.batches[0].items])
     if found := _weigh_rows(dataset, learner, gaps, smoothing, options):
         encoding = replace(encoding, gaps=found)
@@ -136,29 +138,36 @@ def _encoded_covariates(given: TableInput, width: int) -> tuple[list[Covariate],
     return out, signs if any(signs) else None
 
 
-def _whitened(
+def _better_linear_term(
     encoding: Encoding, table: Array, dataset: Dataset, settings: TableSettings, seed: int
-) -> Encoding | None:
-    """Return the encoding with whitened linear columns, if a linear model is likelier with them."""
-    assert encoding.quantiles is not None and encoding.linear is not None
-    numbers = encoding.quantiles.tame(table[dataset.batches[0].items])
+) -> LinearEncoder | None:
+    """Return other columns for the linear term, if a linear model gives evidence for them.
+
+    They are whitened, or else quantile coordinates take the place of the columns whose effect they
+    describe better. Such an effect levels off, and its values would overshoot it in the tails.
+    """
+    linear, table = encoding.linear, table[dataset.batches[0].items]
+    assert encoding.quantiles is not None and linear is not None
+    numbers = encoding.quantiles.numbers(table, linear.is_ranked)
     # The rows are sorted before they are sampled, so that their order does not matter.
     order = np.lexsort([*dataset.batches[0].values.T, *numbers.T])
     sample = np.sort(np.random.default_rng(seed).permutation(order)[:EXACT_ROWS])
-    numbers = numbers[sample]
-    if not 1 < numbers.shape[1] < len(numbers) - 1:
-        return None
+    numbers, ranks = numbers[sample], encoding.quantiles.rows(table[sample])[:, : numbers.shape[1]]
     space = settings.space_for(dataset)
     data = dataset.stream(space).data.subset(sample)[0]
     if not dataset.likelihood.is_quadratic:  # Outliers must not hide the evidence.
         middle, reach = np.median(data.values, axis=0), bulk(data.values)
         data = replace(data, values=data.values.clip(middle - reach, middle + reach))
-    problem, whitened = Problem(space, data), encoding.linear.whitened(numbers)
-    plain, white = (
-        likeliest_ridge(linear.columns(numbers), problem).deviance
-        for linear in (encoding.linear, whitened)
-    )
-    return replace(encoding, linear=whitened) if plain - white > EVIDENCE else None
+    problem, columns = Problem(space, data), linear.columns(numbers)
+    plain = likeliest_ridge(columns, problem)
+    if 1 < numbers.shape[1] < problem.dof:
+        whitened = linear.whitened(numbers)
+        if plain.deviance - likeliest_ridge(whitened.columns(numbers), problem).deviance > EVIDENCE:
+            return whitened
+    levels_off = gains_by_rivals(columns, ranks, plain, problem) > 2 * EVIDENCE
+    if not levels_off.any():
+        return None
+    return LinearEncoder.of(np.where(levels_off, ranks, numbers), levels_off)
 
 
 def _weigh_rows(

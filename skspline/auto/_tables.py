@@ -150,6 +150,8 @@ class TableLearner:
             for rows, own in zip(judged, optima)
         ]
         errors = np.concatenate([*map(np.array, by_fold)], axis=-1)
+        is_known = np.isfinite(errors).all(axis=(0, 1))
+        errors, rows = errors[..., is_known], np.concatenate(judged)[is_known]
         # A table's variances hold on average, but say little of which rows are the hard ones.
         weights = stacking_weights(errors, np.ones_like(errors))
         if self._dataset.n_samples > _MOST_AVERAGED_ROWS:
@@ -161,7 +163,7 @@ class TableLearner:
             start = np.mean([own[i] for own in optima], axis=0)
             optimum, own = self._finish(families[i], problem, start, steps)
             members.append(TableMember(float(weights[i]), families[i].settings(optimum.x), own))
-            variances.append(judges[i].held_out(optimum).variances[:, np.concatenate(judged)])
+            variances.append(judges[i].held_out(optimum).variances[:, rows])
         # The errors are the folds', but the variances are those that the final splines will state.
         return members, calibration(errors[chosen], np.array(variances), weights[chosen])
 

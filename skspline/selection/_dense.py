@@ -29,6 +29,7 @@ from skspline.summation._radial import reach
 from skspline.utils._lapack import call
 from skspline.utils._progress import counter, stage
 from skspline.utils._threads import run_tasks
+from skspline.utils._tolerances import NEGLIGIBLE
 from skspline.utils._typing import Array, Smoothing
 
 # Without a prior of its own, the noise lies in this range times the kernel's mean eigenvalue.
@@ -259,6 +260,8 @@ class DenseEvaluation(Evaluation):
         for target, noise in enumerate(self._noises(here.x, systems.given_noise)):
             if solved := self._solve(systems, noise, target, True):
                 precisions = np.concatenate([np.diag(found.inverse) for found in solved])
+                # A row that alone determines part of the trend cannot be predicted at all.
+                precisions[precisions <= NEGLIGIBLE * np.median(precisions)] = np.nan
                 errors = np.concatenate([found.coef for found in solved]) / precisions
                 scale = likeliest_scale(abs(sum(found.objective for found in solved)), self._dof)
                 each.append([errors, scale / precisions])
