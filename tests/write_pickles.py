@@ -50,6 +50,11 @@ def fitted_models():
         "tangent": sk.SphereVectorSpline(rho=3.0).fit(80 * X, Y),
         "auto": sk.AutoSpline().fit(X, y),
         "table": sk.AutoSpline(categorical_features=[1]).fit(np.c_[X[:, 0], X[:, 1] > 0.5], y),
+        "monotone table": sk.AutoSpline(kind="table", monotonic_cst=[1, 0], covariates=[1]).fit(
+            np.where(np.eye(24, 2) * [1, 0], np.nan, X), X[:, 0] + 0.1 * y
+        ),
+        "groups": sk.AutoSpline().fit(many, np.sin(12 * many)),
+        "banded bounds": sk.DuchonSpline(covariates=[1], bounds=(0, None)).fit(X, X[:, 0] ** 8),
         "iterative": sk.DuchonSpline(solver="iterative", smoothing=0.01).fit(X, y),
         "bridging": sk.KernelSpline(sk.kernels.Bridging("auto"), length_scale="full").fit(X, y),
         "stated": sk.DuchonSpline(covariates=[1], loss="huber", bounds=(0, None)).fit(X, Y),
@@ -70,7 +75,7 @@ def behaviour(name, model):
         return [model.transform(POINTS)]
     if name == "quasi":
         return [model.predict(POINTS), model.curl(POINTS), model.seminorm_]
-    if name in ("auto", "table", "levels"):
+    if name in ("auto", "table", "levels", "monotone table", "groups"):
         return [*model.predict(POINTS, return_std=True), model.noise_std_, model.gradient(POINTS)]
     results = [
         *model.predict(POINTS, return_std=True),
