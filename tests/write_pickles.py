@@ -53,7 +53,7 @@ def fitted_models():
         "monotone table": sk.AutoSpline(kind="table", monotonic_cst=[1, 0], covariates=[1]).fit(
             np.where(np.eye(24, 2) * [1, 0], np.nan, X), X[:, 0] + 0.1 * y
         ),
-        "groups": sk.AutoSpline().fit(many, np.sin(12 * many)),
+        "groups": sk.AutoSpline().fit(many[:60], np.sin(12 * many[:60]) + many[60:120] / 9),
         "banded bounds": sk.DuchonSpline(covariates=[1], bounds=(0, None)).fit(X, X[:, 0] ** 8),
         "iterative": sk.DuchonSpline(solver="iterative", smoothing=0.01).fit(X, y),
         "bridging": sk.KernelSpline(sk.kernels.Bridging("auto"), length_scale="full").fit(X, y),

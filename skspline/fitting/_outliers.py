@@ -193,15 +193,20 @@ def _readmit(
     task: Task, data: Observations, found: DeletionFit, near: Neighbors, runs: Array
 ) -> tuple[DeletionFit, Array]:
     """Return the fit to all but the outliers, and a mask of the samples that neighbours support."""
-    corroborated = np.zeros_like(runs)
+    corroborated, has_relapsed = np.zeros_like(runs), np.zeros_like(runs)
     for count in range(_MOST_ROUNDS):
         suspects = found.sizes > _SUSPECT * found.scales
         if suspects.any():
             corroborated |= near.corroborated(
                 found.errors, suspects, found.inliers, _is_bracketed(found, near)
             )
-        # After the first round samples only return, so that the rounds cannot cycle.
-        outlying = suspects & ~corroborated & ~(found.inliers & bool(count))
+        outlying = suspects & ~corroborated
+        # An outlier at an edge can return while its neighbours are out, and show only once they are
+        # back. It may leave again, but only once, so that the rounds cannot cycle.
+        if count:
+            relapses = found.inliers & ~has_relapsed & (found.sizes > found.limits(LEAST_RATE))
+            has_relapsed |= relapses
+            outlying &= ~found.inliers | relapses
         while (within := outlying & (found.sizes <= found.limits(found.rate(outlying)))).any():
             outlying &= ~within
         inliers = ~(outlying | runs)
