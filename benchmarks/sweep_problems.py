@@ -82,11 +82,11 @@ def draw(seed: int, n: int = 0, width: int = 0, options: tuple[str, ...] | None 
     F = np.column_stack([_function(rng, kind, (X - X.mean(0)) / X.std(0)) for kind in kinds])
     X = X * 10.0 ** rng.integers(-2, 5, width if rng.random() < 0.5 else 1) + rng.choice([0, 1e4])
     parameters: dict[str, Any] = {}
-    if "covariate" in options:
-        X = np.column_stack([X, rng.normal(size=len(X))])
-        F, parameters["covariates"] = F + 0.5 * X[:, -1:], [width]
     if "bounds" in options:  # The truth lies on its bound for a third of the rows.
         F, parameters["bounds"] = np.maximum(F - np.quantile(F, 1 / 3, axis=0), 0), (0, None)
+    if "covariate" in options:
+        X = np.column_stack([X, rng.uniform(0, 3, len(X))])
+        F, parameters["covariates"] = F + 0.5 * X[:, -1:], [width]
     if "monotone" in options:
         parameters["monotonic_cst"] = [1] + [0] * (X.shape[1] - 1)
 

@@ -180,6 +180,11 @@ def average_for_map(
     They come with the factor on their error bars that allows for a learned anisotropy.
     """
     prepare(rough.first, dataset, smoothing)
+    # Any space serves to find the outliers, and one with a Markov form does so in linear time.
+    if not dataset.likelihood.is_quadratic and (space := rough.reference()).kernel.markov:
+        learning_rows(space, dataset, smoothing, options)
+        if dataset.target_shape in ((), (1,)):
+            options = options._replace(inliers=dataset.inliers)
     candidates, last = _candidates([*flexible, rough], dataset, smoothing, options), len(flexible)
     if not candidates:
         return [], 1.0

@@ -21,7 +21,7 @@ import numpy as np
 from skspline.auto._quantiles import NumberColumn
 from skspline.utils._sizes import CHUNK
 from skspline.utils._threads import slices
-from skspline.utils._tolerances import TINY, VISIBLE
+from skspline.utils._tolerances import SINGLE, TINY
 from skspline.utils._typing import Array, Plain
 
 Predict = Callable[[Array], Array]
@@ -75,7 +75,7 @@ class MonotoneColumn(NamedTuple):
         mean = sign * predict(rows).reshape(len(marks), len(some), -1).mean(axis=1)
         # Where the mean effect is flat, single rows may still rise, and then follow the ranks.
         size = np.ptp(mean[1:-1], axis=0)
-        ramp = np.outer(np.linspace(0, 1, len(marks) - 2), np.where(size > 0, VISIBLE * size, 1.0))
+        ramp = np.outer(np.linspace(0, 1, len(marks) - 2), np.where(size > 0, SINGLE * size, 1.0))
         inner, (below, above) = isotonic(mean[1:-1]) + ramp, np.diff(mean, axis=0)[[0, -1]].clip(0)
         # Nodes at equal steps of the ranks alone would leave the tails to a single cell each.
         ranks = np.searchsorted(np.sort(values), marks[1:-1], side="right")

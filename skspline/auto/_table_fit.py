@@ -85,7 +85,8 @@ def fit_table(make: Callable[..., Any], given: TableInput, options: Options) -> 
     dataset, learner = read(encoding)
     prepare(learner.default, dataset, smoothing)
     if linear := _better_linear_term(encoding, table, dataset, learner.default, options.seed):
-        encoding = replace(encoding, linear=linear)
+        # A lattice spans combinations of entries that no row has, and must stay linear across them.
+        encoding = replace(encoding, linear=linear._replace(limits=None) if any(signs) else linear)
         dataset, learner = read(encoding)
     gaps = encoding.find_gaps(table[dataset.batches[0].items])
     if found := _weigh_rows(dataset, learner, gaps, smoothing, options):

@@ -17,6 +17,8 @@ _ALLOWED_EXCESS = 5.0
 _HARDLY_EVER = 0.02
 # Resampling and integer weights list a row fewer times than this, and a designed trial more often.
 _FEW_LISTINGS = 5
+# Even in a designed trial, replicates that never differ need y to be this often the same by chance.
+_FEW_OUTCOMES = 0.2
 # Values may be off their lattice by this share of a step, which allows for storage as float32.
 _OFF_LATTICE = 0.05
 
@@ -58,7 +60,9 @@ def _column_ties(sites: Array, column: Array, tolerance: float) -> bool:
         # whereas merging a few true ties overstates the noise only by the root of their number.
         repeated, n_differing = listings[listings > 1], np.sum(np.bincount(cell_site) > 1)
         is_resampled = n_differing < _HARDLY_EVER * (1 - chance) * len(repeated)
-        return not (is_resampled and np.median(repeated) < _FEW_LISTINGS)
+        return not (
+            is_resampled and (chance < _FEW_OUTCOMES or np.median(repeated) < _FEW_LISTINGS)
+        )
 
     gaps, within = np.diff(levels), np.diff(levels[cell_level])[np.diff(cell_site) == 0]
     n_steps = np.sum(within < 1.5 * gaps.min(initial=np.inf)) * is_lattice(gaps)

@@ -33,6 +33,8 @@ _NEAR_FLOOR = 30
 _CLEAR = 300
 # A fit whose edf exceeds this share of the modes of its space has run out of them.
 _MODES_USED_UP = 0.95
+# In the search for a cycle, an outlier counts as if it were this many times the noise.
+_CYCLE_REACH = 3.0
 
 
 def check_interpolation(space: NativeSpace, size: int, dataset: Dataset) -> None:
@@ -187,8 +189,11 @@ def check_cycle(model: FittedModel, dataset: Dataset) -> None:
     is_visible = np.abs(residuals).mean(axis=0) > VISIBLE * model.spread
     # A fit that follows a cycle shrinks it a little, and that shows in its small residuals too.
     for target in np.flatnonzero(is_visible & ~solution.follows_data):
-        own = np.broadcast_to(weights, residuals.shape)[: rows.size, target]
-        sums = np.bincount(site, own * residuals[: rows.size, target])
+        own, errors = data.weights[: rows.size], residuals[: rows.size, target]
+        if model.weight_factors is not None:  # Outliers that recur at a fixed step are a cycle too.
+            reach = _CYCLE_REACH * model.noise_std[target] / np.sqrt(own)
+            errors = errors.clip(-reach, reach)
+        sums = np.bincount(site, own * errors)
         period = cycle_period(sums / np.sqrt(np.bincount(site, own)))
         if period and dataset.is_first_report("cycle"):
             where = f" of target {target}" if model.target_shape else ""

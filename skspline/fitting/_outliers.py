@@ -8,6 +8,8 @@ are left out whole, and the rest are fitted as ordinary data. There are four ste
    also whatever a stationary model finds unlikely, such as a hill, a step or a noisy region.
 3. Rows return if their neighbours err as they do, unless they form a run of outliers.
 4. The result stands if it predicts the rows better than the fit to all of them does.
+
+If the outliers were already sought for the learner, that result takes the place of steps 1 and 2.
 """
 
 from dataclasses import replace
@@ -38,6 +40,8 @@ _MOST_CLIPPED = 0.35
 # Clipping has settled when a round leaves this share of the mean squared error.
 _SETTLED = 0.75
 _MOST_ROUNDS = 8
+# An earlier search has taken in the hills, so its revision ends when this share changes sides.
+_REVISED_SHARE = 0.003
 # Without an outlier_width, a run of outliers holds at most this share of the samples.
 _RUN_SHARE = 0.01
 # A stray row beside a run adds to its width, so the width that is given has this margin.
@@ -72,11 +76,15 @@ def reject_outliers(task: Task) -> Clipped:
     data, known = task.stream.data.with_noise(None), task.stream.likelihood.noise_std
     task = task.with_options(tol=max(task.options.tol, _LOOSE_TOL))
     near, by_criterion = Neighbors(task.space.domain, data), isinstance(task.smoothing, str)
-    first = DeletionFit(task, data, _start(task, data, near))
-    held = _narrow_patches(data, first, near) | _abrupt_runs(data, first, near) & ~first.inliers
-    found = _clip(task, data, first, held)
+    if (earlier := task.options.inliers) is not None:
+        first = found = DeletionFit(task, data, np.isin(np.arange(data.n_samples), earlier))
+    else:
+        first = DeletionFit(task, data, _start(task, data, near) & ~_are_gross(data))
+        held = _narrow_patches(data, first, near) | _abrupt_runs(data, first, near) & ~first.inliers
+        found = _clip(task, data, first, held)
     runs = _narrow_patches(data, found, near) | _abrupt_runs(data, found, near)
-    found, corroborated = _readmit(task, data, found, near, runs)
+    settled = 0 if earlier is None else int(_REVISED_SHARE * data.n_samples)
+    found, corroborated = _readmit(task, data, found, near, runs, settled)
     if not (found.inliers.all() or runs.any()):
         whole = first if first.inliers.all() else DeletionFit(task, data, np.ones_like(runs))
         found = min(whole, found, key=DeletionFit.deviance)
@@ -93,6 +101,14 @@ def _continued(task: Task, solution: Solution) -> Task:
     """Return the task for the same solver, starting at the smoothing that it found."""
     guess = task.space.user_smoothing(solution.smoothing[0])
     return task.with_options(solver=solution.solver, guesses={0: guess})
+
+
+def _are_gross(data: Observations) -> Array:
+    """Return a mask of the samples so far out that a fit to them would hide all else."""
+    values = data.values[:, 0] / data.magnitudes()
+    offsets = np.abs(values - np.median(values))
+    usual = np.quantile(offsets, 1 - MOST_RATE) or np.inf
+    return np.bincount(data.samples, offsets > _GROSS * usual) > 0
 
 
 def _start(task: Task, data: Observations, near: Neighbors) -> Array:
@@ -190,9 +206,12 @@ def _abrupt_runs(data: Observations, found: DeletionFit, near: Neighbors) -> Arr
 
 
 def _readmit(
-    task: Task, data: Observations, found: DeletionFit, near: Neighbors, runs: Array
+    task: Task, data: Observations, found: DeletionFit, near: Neighbors, runs: Array, settled: int
 ) -> tuple[DeletionFit, Array]:
-    """Return the fit to all but the outliers, and a mask of the samples that neighbours support."""
+    """Return the fit to all but the outliers, and a mask of the samples that neighbours support.
+
+    After the first round, a change of no more than `settled` samples is not worth another fit.
+    """
     corroborated, has_relapsed = np.zeros_like(runs), np.zeros_like(runs)
     for count in range(_MOST_ROUNDS):
         suspects = found.sizes > _SUSPECT * found.scales
@@ -210,7 +229,7 @@ def _readmit(
         while (within := outlying & (found.sizes <= found.limits(found.rate(outlying)))).any():
             outlying &= ~within
         inliers = ~(outlying | runs)
-        if np.array_equal(inliers, found.inliers) or not inliers.any():
+        if np.sum(inliers != found.inliers) <= settled * bool(count) or not inliers.any():
             break
         found = DeletionFit(_continued(task, found.solution), data, inliers)
     return found, corroborated

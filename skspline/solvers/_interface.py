@@ -38,6 +38,8 @@ class Options(NamedTuple):
     """A start for the search of some targets' smoothing, in the user's units."""
     start: Array | None = None
     """The coefficients of a similar fit, from which an iteration may start."""
+    inliers: Array | None = None
+    """The samples that a search in another space has kept, from which that for outliers starts."""
     needs_response: bool = False
     """This is true if constraints will act on the fit."""
     has_wide_limits: bool = False
