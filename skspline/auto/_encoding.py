@@ -100,6 +100,9 @@ class Encoding:
         out, categories = np.zeros(table.shape, dtype=bool), self.quantiles.categories
         for axis in self.quantiles.axes:
             out[:, axis.column] = np.isnan(axis.tame(table)) & (len(axis.knots) > 1)
+        if self.linear and self.linear.limits is not None:
+            numbers = self.linear.tame(self.quantiles.numbers(table, self.linear.is_ranked))
+            out[:, [axis.column for axis in self.quantiles.axes]] |= np.isnan(numbers)
         out[:, categories] = table[:, categories] == MISSING
         return out
 

@@ -23,6 +23,7 @@ from skspline.geometry._sites import stray_entries
 from skspline.inputs._columns import Level
 from skspline.selection._targets import BANK_ROWS, bank_errors, log_errors
 from skspline.utils._reporting import holding_warnings, log, name_rows, warn
+from skspline.utils._tolerances import SINGLE, TINY
 from skspline.utils._typing import Array
 
 # A table that is clearly better has a fixed kernel with less than this share of the map's error.
@@ -96,16 +97,22 @@ def _standard_error(values: Array) -> float:
 
 
 def _is_promising(members: Members, trials: Trials) -> bool:
-    """Return whether any fixed kernel on the ranks of the columns predicts better than the map.
+    """Return whether a fixed kernel on the ranks, or an added linear term, beats the map.
 
     Those kernels know nothing of covariates or outliers, and so cannot rule a table out then.
     """
     if trials.covariates or hasattr(members[0][1], "robust_weights_"):
         return True
     some = trials.take(np.arange(min(len(trials.X), BANK_ROWS)))
-    of_map = log_errors(some.left_out(members, some.X), some.Y, some.weights).item()
-    ratio = math.exp((bank_errors(some.X, some.Y, some.weights).min() - of_map) / 2)
-    return ratio < _PROMISING
+    residuals = some.left_out(members, some.X)
+    # A map is blind to the difference of two close columns, which then shows in its residuals.
+    centred = some.X - some.X.mean(axis=0)
+    basis = np.linalg.qr(centred / np.maximum(np.abs(centred).max(axis=0), TINY))[0]
+    leverages = np.minimum(np.sum(basis**2, axis=1, keepdims=True), 1 - SINGLE)
+    linear = (residuals - basis @ (basis.T @ residuals)) / (1 - leverages)
+    of_map, of_linear = (log_errors(x, some.Y, some.weights).item() for x in (residuals, linear))
+    least = min(bank_errors(some.X, some.Y, some.weights).min(), of_linear)
+    return math.exp((least - of_map) / 2) < _PROMISING
 
 
 def _race(members: Members, trials: Trials, is_strict: bool) -> bool:

@@ -15,10 +15,28 @@ import numpy as np
 from skspline.utils._tolerances import SINGLE
 from skspline.utils._typing import Array
 
-REACH = 4.0
-"""A trend is followed for this many times the range of a column. An entry further out is wild."""
+# A trend is followed for this many times the range of a column. An entry further out is wild.
+_REACH = 4.0
+# At most this share of a column's distinct values can be wild at either end. More are a cluster.
+_FEW_WILD = 0.05
 # Imputing and whitening alternate this often. Each round shrinks the error by the missing share.
 _ROUNDS = 12
+
+
+def tame_limits(distinct: Array) -> tuple[float, float]:
+    """Return the limits beyond which an entry is wild, for the sorted values of a column.
+
+    Starting from the central values, the range takes in all that are within reach of it.
+    """
+    few = max(int(_FEW_WILD * len(distinct)), 1) * (len(distinct) > 3)
+    inside = distinct[few : len(distinct) - few]
+    while True:
+        low, high = (float(inside[i]) for i in (0, -1))
+        limits = low - _REACH * (high - low), high + _REACH * (high - low)
+        within = distinct[(limits[0] <= distinct) & (distinct <= limits[1])]
+        if len(within) == len(inside):
+            return limits
+        inside = within
 
 
 class LinearEncoder(NamedTuple):
@@ -43,18 +61,37 @@ class LinearEncoder(NamedTuple):
 
     def whitened(self, numbers: Array) -> "LinearEncoder":
         """Return the encoder that decorrelates these rows, which must outnumber the columns."""
-        out = self
-        for _ in range(_ROUNDS if np.isnan(numbers).any() else 1):
-            filled = out._filled(numbers)
+        out, is_tame = self, np.ones(len(numbers), dtype=bool)
+        for _ in range(_ROUNDS):
+            filled = out._filled(numbers[is_tame])
             center = out.center + self.scale * filled.mean(axis=0)
             centred = (filled - filled.mean(axis=0)) / np.sqrt(len(filled))
-            _, spreads, axes = np.linalg.svd(centred, full_matrices=False)
+            left, spreads, axes = np.linalg.svd(centred, full_matrices=False)
             out = self._replace(
                 center=center, whitening=axes.T / np.maximum(spreads, SINGLE) @ axes
             )
-        columns = out.columns(numbers)
-        margin = REACH * np.ptp(columns, axis=0)
+            # An entry can be wild for its row alone, and then shows in a principal component.
+            scores = left[:, spreads > SINGLE]
+            ends = np.array([tame_limits(np.unique(x)) for x in scores.T]).reshape(-1, 2).T
+            is_wild = ((scores < ends[0]) | (scores > ends[1])).any(axis=1)
+            if is_wild.any() and is_tame.sum() - is_wild.sum() > (1 - _FEW_WILD) * len(numbers):
+                is_tame[is_tame] = ~is_wild
+            elif not np.isnan(numbers).any():
+                break
+        columns = out.columns(numbers[is_tame])
+        margin = _REACH * np.ptp(columns, axis=0)
         return out._replace(limits=np.array([columns.min(0) - margin, columns.max(0) + margin]))
+
+    def tame(self, numbers: Array) -> Array:
+        """Return the numbers with NaN for the entry that is most to blame in each wild row."""
+        if self.whitening is None or self.limits is None:
+            return numbers
+        columns, out = self._filled(numbers) @ self.whitening, numbers.copy()
+        rows = np.flatnonzero(((columns < self.limits[0]) | (columns > self.limits[1])).any(axis=1))
+        # These are the studentised errors of predicting each entry from the rest of its row.
+        errors = columns[rows] @ self.whitening / np.linalg.norm(self.whitening, axis=0)
+        out[rows, np.abs(errors).argmax(axis=1)] = np.nan
+        return out
 
     def _filled(self, numbers: Array) -> Array:
         standard, missing = np.nan_to_num((numbers - self.center) / self.scale), np.isnan(numbers)
@@ -68,7 +105,7 @@ class LinearEncoder(NamedTuple):
         return standard
 
     def columns(self, numbers: Array) -> Array:
-        filled = self._filled(numbers)
+        filled = self._filled(self.tame(numbers))
         columns = filled if self.whitening is None else filled @ self.whitening
         return columns if self.limits is None else columns.clip(*self.limits)
 
@@ -82,7 +119,7 @@ class LinearEncoder(NamedTuple):
             )
         unclipped = self._replace(limits=None)
         # The encoding is linear in the known entries of a row, so a unit step gives its derivative.
-        origin = np.where(np.isnan(numbers), np.nan, self.center)
+        origin = np.where(np.isnan(self.tame(numbers)), np.nan, self.center)
         for j, step in enumerate(np.diag(self.scale)):
             change = unclipped.columns(origin + step) / self.scale[j]
             out[:, j] = np.einsum("ik,ikt->it", change, by_column)

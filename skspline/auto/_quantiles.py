@@ -9,15 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skspline.auto._linear import REACH
+from skspline.auto._linear import tame_limits
 from skspline.utils._tolerances import TINY
 from skspline.utils._typing import Array
 
 _N_INTERVALS = 8
 # These quantiles bound the bulk of a column. One more such range away, values grow logarithmically.
 _BULK = (0.02, 0.98)
-# At most this share of a column's distinct values can be wild at either end. More are a cluster.
-_FEW_WILD = 0.05
 # This stands for infinity, and can still be subtracted.
 _HUGE = 1 / TINY
 
@@ -33,22 +31,6 @@ def _compressed(values: Array, low: float, high: float) -> tuple[Array, Array]:
     with np.errstate(over="ignore"):
         beyond = np.clip((values - inside) / (width or 1.0), -_HUGE, _HUGE)
     return inside + width * np.arcsinh(beyond), 1 / np.hypot(1, beyond)
-
-
-def _limits(distinct: Array) -> tuple[float, float]:
-    """Return the limits beyond which an entry is wild, for the sorted values of a column.
-
-    Starting from the central values, the range takes in all that are within reach of it.
-    """
-    few = max(int(_FEW_WILD * len(distinct)), 1) * (len(distinct) > 3)
-    inside = distinct[few : len(distinct) - few]
-    while True:
-        low, high = (float(inside[i]) for i in (0, -1))
-        limits = low - REACH * (high - low), high + REACH * (high - low)
-        within = distinct[(limits[0] <= distinct) & (distinct <= limits[1])]
-        if len(within) == len(inside):
-            return limits
-        inside = within
 
 
 class NumberColumn(NamedTuple):
@@ -81,7 +63,7 @@ class NumberColumn(NamedTuple):
         size = float(np.ptp(compressed))
         spread = size * float(np.std((compressed - knots[0]) / size)) if size else 0.0
         median, has_gaps = float(np.median(compressed)), bool(np.isnan(values).any())
-        limits = _limits(np.unique(finite.clip(-_HUGE / 100, _HUGE / 100)))
+        limits = tame_limits(np.unique(finite.clip(-_HUGE / 100, _HUGE / 100)))
         return cls(column, low, high, knots, median, spread, has_gaps, limits)
 
     def tame(self, table: Array) -> Array:

@@ -116,6 +116,9 @@ def _made_monotone(
     lattices = Lattices.of(encoding.quantiles.axes, signs, table, sample, free.unconstrained)
     if not lattices.groups:
         return encoding
+    # A wild entry is as far out to a lattice as it claims to be, which says nothing of the signs.
+    is_tame = ~(encoding.find_gaps(sample) & ~np.isnan(sample))[:, np.nonzero(signs)[0]].any(axis=1)
+    sample = sample[is_tame] if is_tame.any() else sample
     before = free.unconstrained(sample)
     moved = np.sqrt(np.mean((lattices(sample, free.unconstrained) - before) ** 2, axis=0))
     noise = widening * free.models[0].noise_std / math.sqrt(dataset.typical_weight)
@@ -184,7 +187,7 @@ def _weigh_rows(
             learning_rows(settings.space_for(dataset), dataset, smoothing, options)
 
     find_outliers(learner.default)
-    for _ in range(_PILOT_FITS if has_gaps else is_robust):
+    for _ in range(_PILOT_FITS * (has_gaps or is_robust)):
         settings = learner.pilot()
         if has_gaps:
             errors = _pilot_errors(settings, dataset, smoothing, options.seed)

@@ -7,6 +7,7 @@ learning: each fold is predicted with parameters that were learned without it.
 
 import math
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -90,10 +91,18 @@ class TableLearner:
         )
         self._options = options
 
-    @property
+    @cached_property
     def default(self) -> TableSettings:
-        """The space in which the search starts."""
-        return self._default.settings(self._default.start)
+        """A space that is not learned, but whose linear term is as large as a linear model's."""
+        space = self._default.reference()
+        data = _sorted(self._dataset.stream(space).data)
+        family = TableFamily(
+            PRIORS[0],
+            self._bases[0],
+            np.zeros(self._width),
+            self._ridge_ratio(Problem(space, data)),
+        )
+        return family.settings(family.start_with(family.start, 1.0))
 
     def problem(self) -> Problem | None:
         """Return the rows to learn from, or None if the trend alone explains them."""

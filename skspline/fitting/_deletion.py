@@ -35,14 +35,16 @@ _INTERPOLATING = 10.0
 _LATTICE = 0.75
 # Numbers stand clear of zero if their lowest decile is above this share of their median.
 _CLEAR = 1 / 3
+# Amounts such as rain lie on one side of the commonest value, and must stand further clear of it.
+_CLEAR_AMOUNTS = 0.75
 # Residuals below this share of the spread are rounding error.
 _LEAST_NOISE = NEGLIGIBLE / 10
 
 
-def are_clear_of_zero(sizes: Array) -> bool:
+def are_clear_of_zero(sizes: Array, share: float = _CLEAR) -> bool:
     """Return whether a gap parts some positive numbers from zero."""
     low, middle = np.quantile(sizes, [0.1, 0.5])
-    return bool(low > _CLEAR * middle)
+    return bool(low > share * middle)
 
 
 def _ties(values: Array) -> tuple[Array, float]:
@@ -58,7 +60,10 @@ def _ties(values: Array) -> tuple[Array, float]:
         return np.ones(len(values), dtype=bool), 0.0
     nearest = np.where(steps > 0, steps, np.inf).argmin()
     is_lattice = np.sum(values == values[nearest]) > 1
-    return (steps > 0) | are_clear_of_zero(steps[steps > 0]), float(steps[nearest] * is_lattice)
+    share = _CLEAR_AMOUNTS if levels[counts.argmax()] == values.min() else _CLEAR
+    return (steps > 0) | are_clear_of_zero(steps[steps > 0], share), float(
+        steps[nearest] * is_lattice
+    )
 
 
 def _part(data: Observations, rows: Array) -> Observations:

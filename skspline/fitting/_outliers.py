@@ -79,7 +79,7 @@ def reject_outliers(task: Task) -> Clipped:
     if (earlier := task.options.inliers) is not None:
         first = found = DeletionFit(task, data, np.isin(np.arange(data.n_samples), earlier))
     else:
-        first = DeletionFit(task, data, _start(task, data, near) & ~_are_gross(data))
+        first = DeletionFit(task, data, _start(task, data, near) & ~_are_gross(data, near))
         held = _narrow_patches(data, first, near) | _abrupt_runs(data, first, near) & ~first.inliers
         found = _clip(task, data, first, held)
     runs = _narrow_patches(data, found, near) | _abrupt_runs(data, found, near)
@@ -103,12 +103,12 @@ def _continued(task: Task, solution: Solution) -> Task:
     return task.with_options(solver=solution.solver, guesses={0: guess})
 
 
-def _are_gross(data: Observations) -> Array:
-    """Return a mask of the samples so far out that a fit to them would hide all else."""
-    values = data.values[:, 0] / data.magnitudes()
+def _are_gross(data: Observations, near: Neighbors) -> Array:
+    """Return a mask of the lone samples that are so far out that a fit would see nothing else."""
+    values = (data.values[:, 0] / data.magnitudes())[np.unique(data.samples, return_index=True)[1]]
     offsets = np.abs(values - np.median(values))
-    usual = np.quantile(offsets, 1 - MOST_RATE) or np.inf
-    return np.bincount(data.samples, offsets > _GROSS * usual) > 0
+    is_gross = offsets > _GROSS * (np.quantile(offsets, 1 - MOST_RATE) or np.inf)
+    return is_gross & (offsets > _GROSS * near.medians(offsets)) if is_gross.any() else is_gross
 
 
 def _start(task: Task, data: Observations, near: Neighbors) -> Array:
