@@ -16,6 +16,7 @@ from scipy import special, stats
 from skspline.data._observations import Observations
 from skspline.data._problem import Problem
 from skspline.likelihoods._base import item_norms
+from skspline.selection._ridge import likeliest_ridge
 from skspline.solvers._choice import solve
 from skspline.solvers._interface import Posterior, Task
 from skspline.solvers._registry import SOLVERS
@@ -88,6 +89,16 @@ def _own_inflation(posterior: Posterior, residuals: Array, noise_std: float) -> 
     return ratios[data.samples]
 
 
+def _detrended(problem: Problem, data: Observations, rows: Array) -> Array:
+    """Return all values, less the trend and any linear term of the problem on some of the rows."""
+    space, values = problem.space, data.values
+    columns = np.vstack([*map(space.domain.linear_columns, data.groups)])
+    if columns.any():
+        values = values - columns @ likeliest_ridge(columns[rows], problem).slopes
+    offset = problem.split(values[rows]).trend
+    return values - space.trend.stacked(data.groups) @ problem.determined @ offset
+
+
 class DeletionFit:
     """A least squares fit to the samples in the mask `inliers`, with the residuals of all."""
 
@@ -125,9 +136,7 @@ class DeletionFit:
         self.units = _by_sample(data, units)
         """The size that an error of one unit of y would have."""
 
-        problem = Problem(space, kept)
-        trend = space.trend.stacked(data.groups) @ problem.determined @ problem.offset
-        detrended = (data.values - trend)[:, 0] / magnitudes
+        detrended = _detrended(Problem(space, kept), data, rows)[:, 0] / magnitudes
         self.detrended = detrended[np.unique(data.samples, return_index=True)[1]]
         """The first value of each sample, less the least squares trend of the inliers."""
         span = np.ptp(detrended[rows])

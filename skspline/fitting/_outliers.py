@@ -171,6 +171,11 @@ def _is_bracketed(found: DeletionFit, near: Neighbors) -> Array:
     return near.bracketed(found.detrended, found.scales / found.units, found.inliers)
 
 
+def _is_far(found: DeletionFit) -> Array:
+    """Return a mask of the samples whose errors dwarf the range of the inliers."""
+    return found.sizes > _GROSS * np.maximum(found.ranges, found.scales)
+
+
 def _narrow_patches(data: Observations, found: DeletionFit, near: Neighbors) -> Array:
     """Return a mask of the patches of large errors within the outlier_width, if there is one."""
     width, scores = data.likelihood.outlier_width, found.sizes / found.scales
@@ -200,7 +205,7 @@ def _abrupt_runs(data: Observations, found: DeletionFit, near: Neighbors) -> Arr
         if 1 < len(patch) <= _RUN_SHARE * len(scores) and excess[patch].max() > 1:
             runs[patch] = np.quantile(excess[patch], 0.1) > 1 and are_clear_of_zero(scores[patch])
     values = data.values[np.unique(data.samples, return_index=True)[1], 0]
-    for patch in near.patches(found.sizes > _GROSS * np.maximum(found.ranges, found.scales)):
+    for patch in near.patches(_is_far(found)):
         runs[patch] |= np.ptp(values[patch]) == 0
     return runs & (excess > 1) & ~_is_bracketed(found, near)
 
@@ -217,7 +222,7 @@ def _readmit(
         suspects = found.sizes > _SUSPECT * found.scales
         if suspects.any():
             corroborated |= near.corroborated(
-                found.errors, suspects, found.inliers, _is_bracketed(found, near)
+                found.errors, suspects, found.inliers, _is_bracketed(found, near), _is_far(found)
             )
         outlying = suspects & ~corroborated
         # An outlier at an edge can return while its neighbours are out, and show only once they are

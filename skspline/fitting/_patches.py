@@ -61,12 +61,13 @@ class Neighbors:
         return np.hstack([sites[:, radii == 0], *circles])
 
     def corroborated(
-        self, errors: Array, suspects: Array, inliers: Array, is_bracketed: Array
+        self, errors: Array, suspects: Array, inliers: Array, is_bracketed: Array, is_gross: Array
     ) -> Array:
         """Return a mask of the suspects with more neighbours of a like error than chance explains.
 
         A prominent one has to wait until the fit has taken in its neighbours. Those that are
-        bracketed need less evidence, and are tested by Benjamini and Hochberg's (1995) rule.
+        bracketed need less evidence, and are tested by Benjamini and Hochberg's (1995) rule. A
+        gross one would ruin the fit if it passed by accident, so it needs the evidence twice over.
         """
         out = np.zeros(len(errors), dtype=bool)
         if suspects.sum() < 2:
@@ -76,7 +77,9 @@ class Neighbors:
         typical = (is_close * errors[close]).sum(axis=1) / np.maximum(is_close.sum(axis=1), 1)
         is_level = errors[suspects] <= _PROMINENT * typical
         is_level |= ~inliers[suspects] & (inliers[close] | ~is_close).all(axis=1)
-        out[suspects] = is_level & (chances * len(chances) < _FALSE_ALARM)
+        out[suspects] = is_level & (
+            chances * len(chances) < _FALSE_ALARM ** (1 + is_gross[suspects])
+        )
         if (between := suspects & is_bracketed).any():
             adjusted = stats.false_discovery_control(chances[is_bracketed[suspects]])
             out[between] |= adjusted < _FALSE_DISCOVERY

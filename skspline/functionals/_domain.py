@@ -73,6 +73,10 @@ class Domain(ABC):
         """Return internal points in coordinates whose Euclidean distances are meaningful."""
         return points
 
+    def linear_columns(self, rows: Rows) -> Array:
+        """Return, for each row, the columns in which the kernel has a linear term."""
+        return np.zeros((rows.size, 0))
+
     def restore(self, points: Array) -> Array:
         """Return internal points in the user's coordinates. This is the inverse of `embed`."""
         return self.positions(points)

@@ -123,6 +123,9 @@ class CovariateDomain(Domain):
         others = X[:, [c.column for c in self.covariates]]
         return np.hstack([keys, others]), np.r_[tolerance, rounding_level(others)]
 
+    def linear_columns(self, rows: Rows) -> Array:
+        return self.base.linear_columns(rows)
+
     def value_keys(self, X: Array, values: Array) -> Array:
         return self.base.value_keys(self.coordinates(X), values)
 

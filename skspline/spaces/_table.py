@@ -109,6 +109,9 @@ class TableDomain(Domain):
         circles = [(radii * turn(angles)).reshape(len(points), -1) for turn in (np.cos, np.sin)]
         return np.hstack([numbers, *circles])
 
+    def linear_columns(self, rows: Rows) -> Array:
+        return rows.points[:, rows.points.shape[1] - len(self._warps.linear) :]
+
     def gradient(self, X: Array) -> Rows:
         """Return the slopes in the columns of a row, from the right. Codes have none."""
         warps, width, terms = self._warps, len(self._warps.smooth), []

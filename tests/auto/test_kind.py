@@ -67,3 +67,11 @@ def test_a_table_is_judged_on_other_rows_and_wins_only_with_most_of_them(n):
     assert not any(np.isin(held, seen).any() for splits in rounds for seen, held in splits)
     assert len(rounds[0][0][0]) <= 200
     assert all(len(seen) >= 2 * n // 3 for seen, _ in rounds[-1])
+
+
+def test_a_contrast_of_collinear_columns_is_found_among_three(rng):
+    X = rng.normal(size=(400, 3))
+    f = np.sin(2 * X[:, 0]) + X[:, 1]
+    X[:, 1] = X[:, 2] + 0.01 * X[:, 1]
+    model = AutoSpline().fit(X[:120], rng.normal(f[:120], 0.2))
+    assert rmse(model.predict(X[120:]), f[120:]) < 0.2

@@ -90,3 +90,40 @@ def test_data_that_go_against_a_sign_are_reported(rng):
 def test_isotonic_regression_is_scikit_learns(rng):
     values = rng.normal(np.arange(20)[:, None] / 5, size=(20, 4))
     assert_close(isotonic(values).T, [isotonic_regression(column) for column in values.T])
+
+
+def sum_of_effects(rng, n, width=4):
+    X = rng.normal(size=(n + 300, width))
+    f = X[:, 0] + np.sin(2 * X[:, 1]) + X[:, 2]
+    return X, f, rng.normal(f, 0.2)[:n]
+
+
+def test_a_sign_costs_nothing_in_a_collinear_column(rng):
+    X, f, y = sum_of_effects(rng, 150)
+    X[:, 2] = X[:, 3] + 0.03 * X[:, 2]
+    model = AutoSpline(monotonic_cst=[0, 0, 1, -1]).fit(X[:150], y)
+    assert rmse(model.predict(X[150:]), f[150:]) < 0.2
+
+
+def test_a_wild_entry_is_not_held_against_a_sign(rng):
+    X, f, y = sum_of_effects(rng, 120)
+    X[3, 0] = -9999
+    model = AutoSpline(monotonic_cst=[1, 0, 0, 0]).fit(X[:120], y)
+    assert rmse(model.predict(X[120:]), f[120:]) < 0.2
+
+
+@pytest.mark.parametrize(("slope", "count", "size"), [(300, 6, 10), (0, 24, 1000)])
+def test_outliers_are_found_beside_a_steep_column_or_in_a_fifth_of_the_rows(slope, count, size):
+    X, f, y = sum_of_effects(np.random.default_rng(0), 120)
+    f, y = f + slope * X[:, 3], y + slope * X[:120, 3] + size * (np.arange(120) < count)
+    model = AutoSpline(loss="cauchy").fit(X[:120], y)
+    assert model.robust_weights_[:count].max() < 0.05
+    assert rmse(model.predict(X[120:]), f[120:]) < 0.2
+
+
+def test_a_typing_error_in_a_collinear_column_does_not_hide_the_contrast(rng):
+    X, f, y = sum_of_effects(rng, 150)
+    X[:, 2] = X[:, 3] + 0.01 * X[:, 2]
+    X[0, 2] += 1
+    model = AutoSpline(loss="cauchy").fit(X[:150], y)
+    assert rmse(model.predict(X[150:]), f[150:]) < 0.2

@@ -188,3 +188,11 @@ def test_copies_that_rounding_moved_past_their_neighbours(dim, decimals, digits,
 def test_independent_rows_with_round_coordinates_are_not_copies(kind, rng):
     X = np.r_[rng.random((400, 1)), rng.random((400, 1)).round(2)]
     assert n_rows(X, COARSE[kind](smooth(X), rng)) == 800
+
+
+def test_five_copies_of_each_row_of_a_rounded_y_are_merged(rng):
+    X = rng.random((60, 2))
+    y = rng.normal(np.sin(5 * X[:, 0]), 0.1).round(1)
+    model = DuchonSpline().fit(X.repeat(5, axis=0), y.repeat(5))
+    assert model.n_merged_ == 240
+    assert_close(model.predict(X), DuchonSpline().fit(X, y).predict(X), 1e-4)

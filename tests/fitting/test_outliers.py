@@ -129,3 +129,10 @@ def test_outlier_width_needs_a_robust_loss(estimator):
     X = np.random.default_rng(0).random((30, 2))
     with pytest.raises(ValueError, match=r'outlier_width .* loss="squared_error"'):
         estimator(outlier_width=0.1).fit(X, smooth(X))
+
+
+def test_amounts_that_are_nearly_all_zero_keep_their_mean(rng):
+    X = rng.random((300, 2))
+    y = np.where(rng.random(300) < 0.2 * X[:, 0], rng.gamma(2, 1, 300), 0)
+    model = sk.DuchonSpline(loss="huber").fit(X, y)
+    assert model.predict(X).mean() == pytest.approx(y.mean(), rel=0.2)

@@ -68,3 +68,9 @@ def test_white_noise_is_neither_followed_nor_reported(rng):
 def test_auto_spline_finds_a_quarterly_season(n, rng):
     x, truth, y = series(n, 4, 0.05, rng)
     assert rmse(AutoSpline().fit(x, y).predict(x), truth) < 0.06
+
+
+def test_weekends_that_a_robust_fit_takes_for_outliers_are_reported(rng):
+    t = np.arange(364.0)
+    with pytest.warns(AccuracyWarning, match="repeat every 7"):
+        DuchonSpline(loss="cauchy").fit(t[:, None], rng.normal(1.5 * (t % 7 > 4), 0.2))
