@@ -46,7 +46,10 @@ def source_key(module: str) -> str:
 def cache_folder() -> Path:
     """Return the folder of the cache, which is under NUMBA_CACHE_DIR if that is set."""
     chosen = numba.config.CACHE_DIR
-    return Path(chosen, "skspline") if chosen else platformdirs.user_cache_path("skspline", False)
+    folder = Path(chosen, "skspline") if chosen else platformdirs.user_cache_path("skspline", False)
+    if not (chosen or folder.is_absolute()):  # It starts with a "~" that could not be expanded.
+        raise RuntimeError("There is no home folder.")
+    return folder
 
 
 class _FolderLocator(caching._CacheLocator):
@@ -74,10 +77,28 @@ class _CacheFiles(caching.CompileResultCacheImpl):
         self._filename_base = function.__name__
 
 
+class _Index(caching.IndexDataCacheFile):
+    """An index whose files are named by their signatures.
+
+    Numba numbers them without a lock, so two processes can give one number to different code.
+    Here such a race can only lose an entry of the index.
+    """
+
+    def save(self, key: Any, data: Any) -> None:
+        name = self._data_name(int(hashlib.sha256(repr(key).encode()).hexdigest()[:16], 16))
+        self._save_data(name, data)
+        self._save_index({**self._load_index(), key: name})
+
+
 class _Cache(caching.FunctionCache):
     """A cache in which a full disk or a damaged file costs a compilation, and never fails a fit."""
 
     _impl_class = _CacheFiles
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        stamp = self._impl.locator.get_source_stamp()
+        self._cache_file = _Index(self.cache_path, self._impl.filename_base, stamp)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:

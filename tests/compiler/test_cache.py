@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 import skspline
+from skspline.compiler._cache import _Index
 
 # The thin plate's kernel at r = 2, by the compiled loop; and whether that came from disk.
 SCRIPT = """
@@ -75,3 +76,19 @@ def test_disabled_compiler_is_named():
     environment = {**os.environ, "NUMBA_DISABLE_JIT": "1"}
     result = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True)
     assert b"RuntimeError: NUMBA_DISABLE_JIT is set" in result.stderr
+
+
+def test_two_writers_that_both_saw_an_empty_index_keep_their_code_apart(tmp_path):
+    first, second, reader = (_Index(str(tmp_path), "loop", "stamp") for _ in range(3))
+    first._load_index = second._load_index = dict
+    second.save("strided", "code for strided arrays")
+    index = (tmp_path / "loop.nbi").read_bytes()
+    first.save("dense", "code for dense arrays")
+    (tmp_path / "loop.nbi").write_bytes(index)
+    assert reader.load("strided") == "code for strided arrays"
+
+
+def test_nothing_is_left_in_the_working_folder_without_a_home(package):
+    homeless = "import os, pwd; os.environ.pop('HOME', 0); pwd.getpwuid = {}.__getitem__"
+    assert run(package, before=homeless, XDG_CACHE_HOME="") == COMPILED
+    assert [path.name for path in package.parent.iterdir()] == ["skspline"]
