@@ -6,7 +6,9 @@ if the winding number, with outlines counted up and holes down, is 0 or 1 betwee
 """
 
 import itertools
-from collections.abc import Mapping
+import os
+from collections.abc import Iterator, Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -28,9 +30,41 @@ def geometry_of(shape: Any) -> Mapping[str, Any] | None:
     return (geometry_of(found["geometry"]) or {}) if found.get("type") == "Feature" else found
 
 
+def single_shapes(shapes: Any) -> Iterator[Any]:
+    """Yield the GeoJSON of each single shape in any collection, or else its array of points.
+
+    Null and empty shapes are left out, and the parts of a multipolygon come one by one.
+    """
+    if isinstance(shapes, str | os.PathLike):
+        raise TypeError(
+            f"A shape is needed, not the path or text {shapes!r}. Read it first, for example with "
+            "geopandas.read_file."
+        )
+    geometry = {} if shapes is None else geometry_of(shapes)
+    if geometry is None:
+        members = list(shapes)
+        if members and _is_point(members[0]):
+            yield members
+            return
+    else:
+        members = geometry.get("features", geometry.get("geometries", []))
+        if geometry.get("type") == "MultiPolygon":
+            members = [{"type": "Polygon", "coordinates": own} for own in geometry["coordinates"]]
+        elif any(map(np.size, geometry.get("coordinates", [])[:1])):
+            yield geometry
+    for member in members:
+        yield from single_shapes(member)
+
+
+def _is_point(item: Any) -> bool:
+    is_sequence = isinstance(item, list | tuple | np.ndarray)
+    return is_sequence and len(item) > 0 and isinstance(item[0], Real)
+
+
 def _parts(shape: Any) -> list[Any]:
     """Return the rings of each part of a polygon or multipolygon."""
-    geometry = geometry_of(shape)
+    if (geometry := geometry_of(shape)) == {} or shape is None:
+        raise ValueError("there is no geometry. Drop that row")
     if geometry is None:
         return [shape if np.ndim(shape[0]) == 2 else [shape]]
     if geometry.get("type") not in ("Polygon", "MultiPolygon"):
@@ -48,7 +82,7 @@ def read_polygons(polygons: Any) -> list[list[Rings]]:
     if whole is not None:
         polygons = whole.get("features", [whole])
     polygons = list(polygons)
-    if not polygons or (geometry_of(polygons[0]) is None and np.ndim(polygons[0][0]) == 0):
+    if not polygons or _is_point(polygons[0]):
         raise ValueError("polygons must be a list of polygons; wrap a single one in a list.")
     regions = []
     for i, shape in enumerate(polygons):

@@ -25,8 +25,8 @@ class Mesh(BuiltinManifold):
     ----------
     vertices : array-like of shape (n_vertices, n_features), or a mesh
         The coordinates, in two or more dimensions. Without `faces`, this is a trimesh, meshio or
-        PyVista surface, whose arrays are copied. A flat mesh takes X with or without the third
-        coordinate.
+        PyVista surface, whose arrays are copied. A face of five or more corners becomes several
+        triangles in `faces`. A flat mesh takes X with or without the third coordinate.
     faces : array-like of int, of shape (n_faces, 3) or (n_faces, 4), optional
         The vertices of each triangle or quadrilateral, counted from zero, in any orientation.
     boundary : {"neumann", "dirichlet"}, default="neumann"
@@ -85,7 +85,13 @@ class Mesh(BuiltinManifold):
 
     @classmethod
     def from_polygon(
-        cls, outline: Any, holes: Any = (), barriers: Any = (), spacing: float | None = None
+        cls,
+        outline: Any,
+        holes: Any = (),
+        barriers: Any = (),
+        spacing: float | None = None,
+        *,
+        boundary: str = "neumann",
     ) -> "Mesh":
         """Mesh a planar region, such as a lake or a country. This needs the extra ``mesh``.
 
@@ -104,6 +110,9 @@ class Mesh(BuiltinManifold):
             The side of a triangle far from the shore. Triangles shrink towards fine detail of the
             shore and the ends of barriers. The default gives about 10,000 vertices, and that
             grading adds more.
+        boundary : {"neumann", "dirichlet"}, default="neumann"
+            On the shore, the islands and the barriers, either the normal derivative or the function
+            is zero. The depth of a lake is "dirichlet".
 
         Returns
         -------
@@ -126,7 +135,7 @@ class Mesh(BuiltinManifold):
         array([1., 5.])
         """
         vertices, faces, spacing = mesh_polygon(outline, holes, barriers, spacing)
-        return cls(vertices, faces, max_distance=spacing / 2, weld=False)
+        return cls(vertices, faces, boundary, max_distance=spacing / 2, weld=False)
 
     def _n_features(self) -> int:
         return as_points(self.vertices, "vertices").shape[1]

@@ -4,7 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from skspline.functionals._quadrature import signed_area
 from skspline.manifolds._cleaning import as_faces
+from skspline.utils._tolerances import NEGLIGIBLE
 from skspline.utils._typing import Array
 
 # These are VTK's codes for the cells that are surfaces, for the one whose corners are not in cyclic
@@ -21,6 +23,42 @@ def _vtk_cells(flat: Array) -> list[Array]:
         cells.append(flat[at + 1 : at + 1 + flat[at]])
         at += 1 + flat[at]
     return cells
+
+
+def _meshio_faces(block: Any) -> list[Array]:
+    """Return the corners of each cell of a block, or nothing if its cells are no faces."""
+    kind = block.type.lower().removeprefix("vtk_lagrange_").rstrip("0123456789")
+    corners: dict[str, Any] = {
+        "triangle": slice(3),
+        "quad": slice(4),
+        "quadrilateral": slice(4),
+        "pixel": [0, 1, 3, 2],
+        "polygon": slice(None),
+    }
+    return [np.asarray(cell)[corners[kind]] for cell in block.data] if kind in corners else []
+
+
+def _ears(points: Array, corners: Array) -> list[Array]:
+    """Split a nearly plane polygon, convex or not, by clipping ears (Meisters, 1975)."""
+    centred = points[corners] - points[corners].mean(axis=0)
+    flat = centred @ np.linalg.svd(centred, full_matrices=False)[2][:2].T
+    z = flat[:, 0] + 1j * flat[:, 1] * (-1 if signed_area(flat) < 0 else 1)
+    slack, left, out = NEGLIGIBLE * np.abs(z).max() ** 2, [*range(len(z))], list[Array]()
+    while len(left) > 2:
+        for k in range(len(left)):
+            ear = [left[k - 1], left[k], left[(k + 1) % len(left)]]
+            sides = (np.roll(z[ear], -1) - z[ear]).conj()
+            others = z[[i for i in left if z[i] not in z[ear]]]
+            is_inside = ((sides * (others[:, None] - z[ear])).imag >= -slack).all(axis=1)
+            if (sides[0] * sides[1].conj()).imag > slack and not is_inside.any():
+                break
+        else:
+            if abs(signed_area(flat[left])) <= slack:
+                return out
+            raise ValueError(f"The face with the vertices {corners.tolist()} crosses itself.")
+        out.append(corners[ear])
+        del left[k]
+    return out
 
 
 def from_library(mesh: Any) -> tuple[Array, Array]:
@@ -40,11 +78,13 @@ def from_library(mesh: Any) -> tuple[Array, Array]:
             ]
     elif hasattr(mesh, "points") and hasattr(mesh, "cells"):
         for block in mesh.cells:
-            corners = {"triangle": 3, "quad": 4}.get(block.type.rstrip("0123456789"))
-            cells += list(np.asarray(block.data)[:, :corners]) if corners else []
-    if not cells or max(map(len, cells)) > 4:
+            cells += _meshio_faces(block)
+    cells = [
+        face for c in cells for face in (_ears(np.asarray(mesh.points), c) if len(c) > 4 else [c])
+    ]
+    if not cells:
         raise ValueError(
-            "Mesh needs vertices and faces, or a trimesh, meshio or PyVista surface of triangles "
-            f"or quadrilaterals; got {type(mesh).__name__}. Triangulate its surface."
+            "Mesh needs vertices and faces, or a trimesh, meshio or PyVista surface; got "
+            f"{type(mesh).__name__}. Triangulate its surface."
         )
     return np.array(mesh.points), as_faces(cells).astype(np.intp)

@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import cKDTree
 
 from skspline.functionals._quadrature import signed_area
-from skspline.functionals._rings import Rings, geometry_of, read_polygons
+from skspline.functionals._rings import Rings, geometry_of, read_polygons, single_shapes
 from skspline.inputs._arrays import as_points, check_number
 from skspline.manifolds._cleaning import edge_keys, side_keys
 from skspline.utils._memory import require_memory
@@ -41,9 +41,9 @@ _DOUBLES_PER_VERTEX = 200
 
 def _lines(shape: Any) -> Iterator[Any]:
     """Yield the polylines in an array of points, a list of shapes or a GeoJSON-like object."""
-    geometry = geometry_of(shape)
+    geometry = {} if shape is None else geometry_of(shape)
     if geometry is None:
-        items = list(shape)
+        items = [item for item in shape if item is not None]
         if items and geometry_of(items[0]) is None and np.ndim(items[0][0]) == 0:
             yield items
             return
@@ -57,15 +57,23 @@ def _lines(shape: Any) -> Iterator[Any]:
         yield from _lines(item)
 
 
+def _is_rings(item: Any) -> bool:
+    is_sequence = isinstance(item, list | tuple | np.ndarray)
+    return is_sequence and len(item) > 0 and geometry_of(item[0]) is None and np.ndim(item[0]) == 2
+
+
 def _polygons(shapes: Any, name: str) -> list[Rings]:
     """Return the rings of every polygon in one shape, or in a list of shapes."""
-    geometry = geometry_of(shapes)
-    if geometry is None and not len(shapes):
+    # A list of rings within a list is one polygon with its holes.
+    is_list = isinstance(shapes, list | tuple | np.ndarray) and any(map(_is_rings, shapes))
+    groups = (
+        [[s] if _is_rings(s) else single_shapes(s) for s in shapes]
+        if is_list
+        else [single_shapes(shapes)]
+    )
+    shapes = [shape for group in groups for shape in group]
+    if not shapes:
         return []
-    if geometry is not None:
-        shapes = geometry.get("features", [geometry])
-    elif geometry_of(shapes[0]) is None and np.ndim(shapes[0][0]) == 0:
-        shapes = [shapes]
     kinds = [(geometry_of(shape) or {}).get("type") for shape in shapes]
     lines = ("LineString", "LinearRing")
     shapes = [next(_lines(shape)) if kind in lines else shape for shape, kind in zip(shapes, kinds)]

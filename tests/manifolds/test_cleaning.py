@@ -113,3 +113,14 @@ def test_what_is_no_surface_is_refused():
     for thing in (VERTICES, SimpleNamespace(points=VERTICES, faces=np.array([5, 0, 1, 2, 3, 4]))):
         with pytest.raises(ValueError, match="Mesh needs vertices and faces"):
             Mesh(thing)
+
+
+def test_faces_of_many_corners_are_split_without_leaving_their_outline():
+    outline = np.array([[0, 0], [1, 0], [3, 0], [3, 3], [2, 3], [2, 1], [1, 1], [1, 3], [0, 3.0]])
+    points, ring = np.c_[outline, outline @ [0.5, 2]], np.arange(9)
+    for order in (ring, ring[::-1]):
+        cells = [SimpleNamespace(type="polygon", data=[order])]
+        for given in ({"cells": cells}, {"faces": np.r_[9, order]}):
+            faces = Mesh(SimpleNamespace(points=points, **given)).faces
+            areas = np.abs(np.linalg.det(outline[faces[:, 1:]] - outline[faces[:, :1]])) / 2
+            assert areas.sum() == pytest.approx(7) and areas.min() > 0

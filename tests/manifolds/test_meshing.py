@@ -131,3 +131,12 @@ def test_bad_input_is_named():
             Mesh.from_polygon(*arguments)
     with pytest.raises(MemoryError, match="Raise spacing"):
         Mesh.from_polygon(SQUARE, spacing=1e-7)
+
+
+def test_parts_may_overlap_or_be_empty_and_the_shore_may_be_zero():
+    a, b = shapely.box(0, 0, 2, 2), shapely.box(1, 1, 3, 3)
+    for outline in (shapely.MultiPolygon([a, b]), [None, a, shapely.Polygon(), b]):
+        lake = Mesh.from_polygon(outline, holes=[None], spacing=0.3, boundary="dirichlet")
+        assert covered(lake).area == pytest.approx(7)
+    spline = ManifoldSpline(lake, smoothing=0).fit([[1.5, 1.5]], [4])
+    assert spline.predict([[1.5, 1.5], [0, 1], [3, 2.2]]) == pytest.approx([4, 0, 0], abs=1e-9)
