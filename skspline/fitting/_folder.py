@@ -1,10 +1,12 @@
 """Save a model to a folder and load it again, with a file for each tile.
 
 The model is an ordinary pickle, in which pickle's persistent IDs stand for the stores of tiles.
+Each store has a random name, so that no model can read the tiles of another.
 """
 
 import os
 import pickle
+import uuid
 from pathlib import Path
 from typing import IO, Any
 
@@ -13,7 +15,7 @@ from skspline.solvers.tiled._store import Store, TileFile
 _MODEL = "model.pickle"
 
 
-def _tile_path(folder: Path, store: int, tile: int) -> Path:
+def _tile_path(folder: Path, store: str | int, tile: int) -> Path:
     return folder / f"tile-{store}-{tile:06}.pickle"
 
 
@@ -22,17 +24,17 @@ class _FolderPickler(pickle.Pickler):
 
     def __init__(self, file: IO[bytes], folder: Path) -> None:
         super().__init__(file)
-        self._folder, self._stores = folder, list[Store]()
+        self._folder, self._names = folder, dict[Store, str]()
 
-    def persistent_id(self, value: Any) -> tuple[int, int] | None:
+    def persistent_id(self, value: Any) -> tuple[str, int] | None:
         if not isinstance(value, Store):
             return None
-        if value not in self._stores:
+        if value not in self._names:
+            name = self._names[value] = uuid.uuid4().hex[:16]
             for tile in range(len(value)):
-                with _tile_path(self._folder, len(self._stores), tile).open("wb") as file:
+                with _tile_path(self._folder, name, tile).open("wb") as file:
                     pickle.dump(value.tile(tile).parts(), file)
-            self._stores.append(value)
-        return self._stores.index(value), len(value)
+        return self._names[value], len(value)
 
 
 class _FolderUnpickler(pickle.Unpickler):
@@ -74,7 +76,10 @@ def save(estimator: Any, folder: str | os.PathLike[str]) -> None:
     path = Path(folder)
     path.mkdir(parents=True, exist_ok=True)
     if any(path.iterdir()):
-        raise FileExistsError(f"{path} is not empty. Remove it, or name another folder.")
+        raise FileExistsError(
+            f"{path} is not empty, so name another folder. A model that was loaded from it reads "
+            "its tiles from there, and is lost with them."
+        )
     unfinished = path / f"{_MODEL}.part"
     try:
         with unfinished.open("wb") as file:

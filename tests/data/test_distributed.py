@@ -1,9 +1,12 @@
 """Dask arrays, on a cluster of two worker processes on this machine's loopback."""
 
+import concurrent.futures
 import contextlib
 import os
 import pickle
 import signal
+import threading
+from functools import partial
 
 import joblib
 import numpy as np
@@ -11,7 +14,8 @@ import pandas as pd
 import pytest
 from helpers import assert_close, flow, follows_noise, smooth
 from sklearn.base import clone
-from sklearn.model_selection import GridSearchCV
+from sklearn.inspection import permutation_importance
+from sklearn.model_selection import GridSearchCV, cross_validate
 
 from skspline import (
     DuchonSpline,
@@ -21,6 +25,7 @@ from skspline import (
     TensionSpline,
     VectorSpline,
     load,
+    predict_grid,
     save,
 )
 
@@ -240,3 +245,35 @@ def test_tiles_stay_on_the_workers_and_survive_the_loss_of_one(client, rng, tmp_
         spline.predict(T)
     for opened in (load(tmp_path / "model"), pickle.loads(whole)):
         assert_close(opened.predict(T), expected[0])
+
+
+def within_a_minute(task):
+    """Run a task under joblib's Dask backend, and fail rather than hang."""
+
+    def run():
+        with joblib.parallel_config(backend="dask"):
+            future.set_result(task())
+
+    future = concurrent.futures.Future()
+    threading.Thread(target=run, daemon=True).start()
+    return future.result(60)
+
+
+def test_tiled_fits_and_models_can_be_tasks_themselves(client, rng):
+    X = rng.random((400, 2))
+    y = rng.normal(smooth(X), 0.1)
+    spline = DuchonSpline(solver="tiled", tile_size=150, smoothing=1e-3).fit(X, y)
+    options = {"cv": 3, "return_estimator": True}
+    found = within_a_minute(lambda: cross_validate(spline, X, y, n_jobs=-1, **options))
+    expected = cross_validate(spline, X, y, **options)
+    assert_close(found["test_score"], expected["test_score"], 1e-7)
+    assert_close(found["estimator"][0].predict(X), expected["estimator"][0].predict(X), 1e-7)
+    search = GridSearchCV(spline, {"smoothing": [1e-3, 1e3]}, cv=2, n_jobs=-1)
+    assert within_a_minute(lambda: search.fit(X, y)).best_params_ == {"smoothing": 1e-3}
+
+    importance = partial(permutation_importance, spline, X, y, n_repeats=1, random_state=0)
+    found = within_a_minute(lambda: importance(n_jobs=-1))
+    assert_close(found.importances, importance().importances, 1e-7)
+    lazy = predict_grid(spline, [(0, 1)] * 2, 8, chunks=4, max_distance=0.05)["prediction"]
+    eager = predict_grid(spline, [(0, 1)] * 2, 8)["prediction"]
+    assert 0.5 < within_a_minute(lambda: (abs(lazy - eager) < 1e-5).mean().compute()) < 1

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from skspline.utils._cluster import waiting_for_tasks
 from skspline.utils._progress import counter, tracked
 from skspline.utils._threads import slices
 from skspline.utils._typing import Array
@@ -39,12 +40,14 @@ def _run(parts: Sequence[Any], milestones: Sequence[Any]) -> list[Any]:
 
     marks = [dask.delayed(_nothing)(part) for part in milestones]
     if client := cluster_client():
-        from distributed import as_completed
+        from distributed import as_completed, wait
 
         futures = client.compute([*parts, *marks])
         finished = as_completed(futures[len(parts) :])
-        for _ in tracked(marks):
-            next(finished).result()
+        with waiting_for_tasks():
+            for _ in tracked(marks):
+                next(finished).result()
+            wait(futures)
         return list(futures[: len(parts)])
     keys, step = {mark.key for mark in marks}, counter(len(marks))
 

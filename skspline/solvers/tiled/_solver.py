@@ -30,6 +30,7 @@ from skspline.solvers.tiled._tile import Fitter
 from skspline.solvers.tiled._tiling import Tiling
 from skspline.spaces._trend import triangular_factor
 from skspline.summation._local import kernel_size
+from skspline.utils._cluster import is_in_task
 from skspline.utils._progress import stage
 from skspline.utils._reporting import log
 from skspline.utils._threads import slices
@@ -128,6 +129,13 @@ def _report(tile: Tile) -> tuple[float, int]:
     """Return a tile's largest residual, and its number of iterations."""
     solutions = [part["solution"] for part in tile.parts()]
     return max(s["residual"] for s in solutions), sum(s["n_iter"] for s in solutions)
+
+
+def _store_of(tiles: list[Any]) -> Store:
+    """Leave the tiles on a cluster, unless the fit is a task, whose futures would end with it."""
+    if not (client := cluster_client()):
+        return Store(tiles)
+    return Store(client.gather(tiles)) if is_in_task() else ClusterStore(tiles)
 
 
 class _TiledFit:
@@ -252,7 +260,7 @@ class _TiledFit:
             knots=sites,
             spread=self._spread,
             tiling=self._tiling,
-            store=ClusterStore(tiles) if cluster_client() else Store(tiles),
+            store=_store_of(tiles),
             slope_covariance=covariances,
         )
 
