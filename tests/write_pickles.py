@@ -53,6 +53,7 @@ def fitted_models():
         "monotone table": sk.AutoSpline(kind="table", monotonic_cst=[1, 0], covariates=[1]).fit(
             np.where(np.eye(24, 2) * [1, 0], np.nan, X), X[:, 0] + 0.1 * y
         ),
+        "globe": sk.AutoSpline(kind="globe").fit(X * [360, 80], y),
         "groups": sk.AutoSpline().fit(many[:60], np.sin(12 * many[:60]) + many[60:120] / 9),
         "banded bounds": sk.DuchonSpline(covariates=[1], bounds=(0, None)).fit(X, X[:, 0] ** 8),
         "iterative": sk.DuchonSpline(solver="iterative", smoothing=0.01).fit(X, y),
@@ -75,7 +76,7 @@ def behaviour(name, model):
         return [model.transform(POINTS)]
     if name == "quasi":
         return [model.predict(POINTS), model.curl(POINTS), model.seminorm_]
-    if name in ("auto", "table", "levels", "monotone table", "groups"):
+    if name in ("auto", "table", "levels", "monotone table", "groups", "globe"):
         return [*model.predict(POINTS, return_std=True), model.noise_std_, model.gradient(POINTS)]
     results = [
         *model.predict(POINTS, return_std=True),

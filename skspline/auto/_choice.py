@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,26 +13,30 @@ from sklearn.utils.validation import validate_data
 
 from skspline.auto._average import Average, Members
 from skspline.auto._encoding import MAP_FEATURES, Encoding
+from skspline.auto._globe import Globe, find_globe, lonlat_columns
 from skspline.auto._groups import TargetGroup, group_targets
 from skspline.auto._kind import obstacle_to_map, table_is_better, warn_of_strays
 from skspline.auto._maps import average_for_map
 from skspline.auto._stacking import student_factor
 from skspline.auto._table_fit import TableInput, fit_table
 from skspline.auto._trials import Trials
+from skspline.auto._views import better_view, views_of
 from skspline.data._covariates import find_covariates, read_table
-from skspline.data._dataset import Dataset
+from skspline.data._dataset import Dataset, ShapeConstraints
 from skspline.data._shape import read_shape
 from skspline.data.dask._scheduling import compute
-from skspline.fitting._reading import dask_table, read_arrays, read_dask
+from skspline.fitting._reading import dask_table, read_arrays, read_dask, refuse_dask_categories
 from skspline.inputs._arrays import as_raw_floats, as_weighted_floats, column_names
 from skspline.inputs._checks import check_columns, check_target_shape, check_weights
-from skspline.inputs._columns import read_codes, table_levels
 from skspline.inputs._dask import Block, by_rows, is_dask
+from skspline.inputs._entries import NUMBERS
+from skspline.inputs._geography import TURN, wrapped
+from skspline.inputs._levels import read_codes, table_levels
 from skspline.solvers._refusals import refuse_combination
 from skspline.spaces._covariates import Covariate, coordinate_columns
 from skspline.utils._reporting import holding_warnings, warn
 from skspline.utils._sizes import SAMPLE_ROWS
-from skspline.utils._typing import Plain
+from skspline.utils._typing import Array, Plain
 
 # The targets of a Dask collection are compared on some rows of this many blocks.
 _SAMPLED_BLOCKS = 16
@@ -57,6 +62,20 @@ class CandidateSplines(NamedTuple):
 
 def _some_rows(block: Block, seed: int) -> Block:
     return block.take(np.random.default_rng(seed).permutation(len(block.X))[:SAMPLE_ROWS])
+
+
+def _rounded_rows(block: Array, columns: Sequence[int]) -> Array:
+    out = np.zeros(block.shape)
+    out[:, columns] = block[:, columns].clip(-2 * TURN, 2 * TURN).round()
+    return np.unique(out[np.isfinite(out).all(axis=1)], axis=0)
+
+
+def _whole_degrees(X: Any, columns: Sequence[int]) -> Array:
+    """Return the distinct rows of a Dask array in which two columns are rounded and the rest 0."""
+    import dask
+
+    blocks = X.to_delayed().ravel()
+    return np.vstack(compute([dask.delayed(_rounded_rows)(block, columns) for block in blocks]))
 
 
 class Chooser:
@@ -85,7 +104,15 @@ class Chooser:
         shape = read_shape(auto.bounds, auto.monotonic_cst, names, width, covariates)
         values = as_weighted_floats(y, "y", weights)
         check_target_shape(values.shape, len(weights), 1)
-        return TableInput(columns, levels, covariates, shape, values, weights)
+        among = [j for j in coordinate_columns(width, covariates).tolist() if levels[j] is None]
+        among = [j for j in among if columns[j].kind == NUMBERS]
+        globe = None
+        if lonlat_columns(auto.kind, names, among):
+            globe = find_globe(auto.kind, names, among, read_codes(columns, levels)[used])
+        if globe:
+            lon = columns[globe.lon]
+            columns[globe.lon] = lon._replace(values=wrapped(lon.numbers(), globe.west))
+        return TableInput(columns, levels, covariates, shape, values, weights, globe)
 
     def _trials(self, given: TableInput) -> Trials:
         table, Y = read_codes(given.columns, given.levels), given.y.reshape(len(given.y), -1)
@@ -109,12 +136,13 @@ class Chooser:
         table = read_codes(given.columns, given.levels)
         columns = coordinate_columns(table.shape[1], given.covariates)
         obstacle = obstacle_to_map(table, given.levels, columns, used)
-        if obstacle and kind == "map":
+        if obstacle and kind in ("map", "globe"):
             raise ValueError(f'X cannot be a map: {obstacle}. Correct that, or use kind="table".')
         if obstacle or kind == "table":
             return self._as_table(own)
-        has_strays = warn_of_strays(table[:, columns], used, kind == "auto")
-        if kind == "map" or (group.is_map and not has_strays):
+        is_open = kind == "auto" and not (given.globe and len(columns) == 2)
+        has_strays = warn_of_strays(table[:, columns], used, is_open)
+        if not is_open or (group.is_map and not has_strays):
             return self._as_map(own)
         with holding_warnings() as held:
             try:
@@ -134,15 +162,29 @@ class Chooser:
         return fit_table(self._candidates(self._parameters).table, given, self._options)
 
     def _as_map(self, given: TableInput) -> Average:
-        columns, levels, covariates, shape, y, weights = given
+        columns, levels, covariates, shape, y, weights, globe = given
         # The splines are given an array, so names become positions and labels become keys.
         used = weights > 0
         table = read_table(columns, covariates, used) if covariates else read_codes(columns, levels)
-        sites = np.where(used[:, None] | np.isfinite(table), table, table[used.argmax()])
+        filled = np.where(used[:, None], table, table[used.argmax()])
+        encoding = Encoding.for_map(levels, table[used], self._seed)
+
+        def fit(view: Globe | None) -> Average:
+            sites = view.sites(filled) if view else filled
+            parameters = self._by_position(covariates, shape, view)
+            found = self._map(parameters, sites, y, weights, covariates)
+            return Average(replace(encoding, globe=view), *found)
+
+        views = views_of(globe, table.shape[1] - len(covariates), shape.signs)
+        return better_view(fit, views, weights)
+
+    def _by_position(
+        self, covariates: Sequence[Covariate], shape: ShapeConstraints, globe: Globe | None
+    ) -> Plain:
+        """Return the parameters for splines that see an array, and so know no names."""
+        signs = [*shape.signs, *[0] * bool(globe and globe.on_sphere)] if shape.signs else None
         positions = [covariate.column for covariate in covariates]
-        by_position = {"covariates": positions or None, "monotonic_cst": shape.signs or None}
-        found = self._map(self._parameters | by_position, sites, y, weights, covariates)
-        return Average(Encoding.for_map(levels, table[used], self._seed), *found)
+        return self._parameters | {"covariates": positions or None, "monotonic_cst": signs}
 
     def groups_on_dask(self, X: Any, y: Any, sample_weight: Any) -> list[TargetGroup]:
         """Return the groups of a map's targets, as some rows of a few blocks show them."""
@@ -173,10 +215,21 @@ class Chooser:
             validate_data(auto, X._meta, skip_check_array=True)
         if np.ndim(y) == 2 and len(group.targets) < np.shape(y)[1]:
             y = (by_rows(y, "y") if is_dask(y) else as_raw_floats(y, "y")[0])[:, group.targets]
-        members, widening = self._map(self._parameters, X, y, sample_weight)
-        first = members[0][1]
-        auto.n_features_in_ = first.n_features_in_
-        return Average(Encoding.for_dask(first._model, self._seed), members, widening)
+        refuse_dask_categories(auto, X)
+        names, X = column_names(X), by_rows(X)
+        auto.n_features_in_ = width = X.shape[-1]
+        covariates = find_covariates(auto.covariates, names, width)
+        shape = read_shape(auto.bounds, auto.monotonic_cst, names, width, covariates)
+        among, globe = coordinate_columns(width, covariates).tolist(), None
+        if pair := lonlat_columns(auto.kind, names, among):
+            globe = find_globe(auto.kind, names, among, _whole_degrees(X, pair))
+        # There are no leave-one-out errors to compare, and the sphere is never far off.
+        if view := views_of(globe, len(among), shape.signs)[0]:
+            X = X.map_blocks(view.sites, chunks=(X.chunks[0], width + view.on_sphere), dtype=float)
+        members, widening = self._map(
+            self._by_position(covariates, shape, view), X, y, sample_weight
+        )
+        return Average(Encoding.for_dask(members[0][1]._model, view, self._seed), members, widening)
 
     def _map(
         self, parameters: Plain, X: Any, y: Any, weights: Any, covariates: Sequence[Covariate] = ()

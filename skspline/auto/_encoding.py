@@ -7,14 +7,18 @@ from typing import Any
 import numpy as np
 
 from skspline.auto._gaps import GapVariances
+from skspline.auto._globe import Globe
 from skspline.auto._linear import LinearEncoder
 from skspline.auto._monotone import Lattices
 from skspline.auto._quantiles import NumberColumn, QuantileEncoder
+from skspline.data._covariates import read_table
 from skspline.exceptions import AccuracyWarning
 from skspline.fitting._model import FittedModel
 from skspline.inputs._arrays import require_finite
-from skspline.inputs._columns import MISSING, Level
-from skspline.spaces._covariates import coordinate_columns
+from skspline.inputs._columns import Column
+from skspline.inputs._entries import Level
+from skspline.inputs._levels import MISSING, read_codes
+from skspline.spaces._covariates import Covariate, coordinate_columns
 from skspline.utils._reporting import name_rows, warn
 from skspline.utils._typing import Array, Plain
 
@@ -46,6 +50,8 @@ class Encoding:
     """The columns of a table that reach its splines unchanged, after all the others."""
     lattices: Lattices | None = None
     """What makes a table's predictions monotone, if they must be."""
+    globe: Globe | None = None
+    """The longitudes and latitudes of a map or a table, if it has any."""
 
     @classmethod
     def for_map(cls, levels: list[list[Level] | None], table: Array, seed: int) -> "Encoding":
@@ -73,26 +79,45 @@ class Encoding:
         return cls(levels, quantiles, _some(distinct, seed), linear, gaps, [*covariates])
 
     @classmethod
-    def for_dask(cls, model: FittedModel, seed: int) -> "Encoding":
+    def for_dask(cls, model: FittedModel, globe: Globe | None, seed: int) -> "Encoding":
         """Return a map's encoding when its rows were not kept. The knots stand in for them."""
         knots = model.space.domain.restore(model.expansion.centers[0].points)
         sites = np.empty((len(knots), model.space.inputs.n_features))
         sites[:, coordinate_columns(sites.shape[1], model.covariates)] = knots
         for covariate in model.covariates:
             sites[:, covariate.column] = np.linspace(covariate.low, covariate.high, len(knots))
-        return cls([None] * sites.shape[1], None, _some(sites, seed))
+        sites = globe.restore(sites) if globe else sites
+        return cls([None] * sites.shape[1], None, _some(sites, seed), globe=globe)
+
+    def read(
+        self, columns: Sequence[Column], covariates: Sequence[Covariate], names: Sequence[str]
+    ) -> Array:
+        """Return the table of a prediction. `covariates` are those of the splines."""
+        if covariates and self.quantiles is None:
+            table = read_table(columns, covariates, True, names)
+        else:
+            table = read_codes(columns, self.levels, names)
+        return self.globe.wrapped(table) if self.globe else table
+
+    def rows_of(self, covariates: Sequence[Covariate], columns: Sequence[Column]) -> Array:
+        return self.rows(self.read(columns, covariates, ()))
 
     def rows(self, table: Array) -> Array:
         """Return the X of the splines."""
         if self.quantiles is None:
             require_finite(table, "X")
-            return table
+            return self.globe.sites(table) if self.globe else table
         covariates = table[:, [*self.covariates]]
         require_finite(covariates, "A covariate")
         linear = []
         if self.linear:
             linear = [self.linear.columns(self.quantiles.numbers(table, self.linear.is_ranked))]
         return np.hstack([self.quantiles.rows(table), *linear, covariates])
+
+    def ranges(self) -> dict[int, tuple[float, float]]:
+        """Return roughly the range of each column of numbers."""
+        numbers = {j: x[np.isfinite(x)] for j, x in enumerate(self.sample.T) if not self.levels[j]}
+        return {j: (x.min(), x.max()) for j, x in numbers.items() if len(x)}
 
     def find_gaps(self, table: Array) -> Array:
         """Return a mask of the missing and wild entries in the columns that a table's fit uses."""
@@ -108,7 +133,7 @@ class Encoding:
 
     def check_reach(self, table: Array) -> None:
         """Warn far outside a map, whose spline goes on growing where a table's sets a limit."""
-        if self.quantiles is not None or len(self.sample) < 2:
+        if self.quantiles or len(self.sample) < 2 or (self.globe and self.globe.surrounds_axis):
             return
         extents = np.ptp(self.sample, axis=0)
         reach = _FAR_EXTENTS * np.where(extents > 0, extents, np.inf)
@@ -128,7 +153,7 @@ class Encoding:
             **self.quantiles._asdict(),
             "axes": [axis._asdict() for axis in self.quantiles.axes],
         }
-        parts = {"linear": self.linear, "gaps": self.gaps}
+        parts = {"linear": self.linear, "gaps": self.gaps, "globe": self.globe}
         plain = {name: part and part._asdict() for name, part in parts.items()}
         lattices = self.lattices and self.lattices.to_plain()
         return {**vars(self), **plain, "quantiles": quantiles, "lattices": lattices}
@@ -143,6 +168,7 @@ class Encoding:
             "linear": lambda part: LinearEncoder(**part),
             "gaps": lambda part: GapVariances(**part),
             "lattices": Lattices.from_plain,
+            "globe": lambda part: Globe(**part),
         }
         parts = {name: read(plain[name]) for name, read in readers.items() if plain.get(name)}
         return cls(**{**plain, **parts, "quantiles": quantiles})

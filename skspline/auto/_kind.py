@@ -20,7 +20,7 @@ from skspline.auto._encoding import MAP_FEATURES
 from skspline.auto._trials import Trials
 from skspline.exceptions import AccuracyWarning
 from skspline.geometry._sites import stray_entries
-from skspline.inputs._columns import Level
+from skspline.inputs._entries import Level
 from skspline.selection._targets import BANK_ROWS, bank_errors, log_errors
 from skspline.utils._reporting import holding_warnings, log, name_rows, warn
 from skspline.utils._tolerances import SINGLE, TINY

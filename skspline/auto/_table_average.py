@@ -9,7 +9,7 @@ from skspline.auto._encoding import Encoding
 from skspline.auto._gaps import implied_variance
 from skspline.auto._quantiles import NumberColumn
 from skspline.fitting._model import FittedModel
-from skspline.inputs._columns import MISSING
+from skspline.inputs._levels import MISSING
 from skspline.summation._rows import Rows
 from skspline.utils._sizes import SAMPLE_ROWS
 from skspline.utils._tolerances import SINGLE

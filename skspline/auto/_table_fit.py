@@ -11,6 +11,7 @@ import numpy as np
 from skspline.auto._average import Average, Members
 from skspline.auto._encoding import Encoding
 from skspline.auto._gaps import GapVariances, variance_components
+from skspline.auto._globe import Globe
 from skspline.auto._linear import LinearEncoder
 from skspline.auto._monotone import Lattices
 from skspline.auto._stacking import student_factor
@@ -23,7 +24,9 @@ from skspline.families._table import TableSettings
 from skspline.fitting._procedure import learning_rows, prepare
 from skspline.fitting._reading import read_arrays
 from skspline.geometry._sites import bulk
-from skspline.inputs._columns import Column, Level, read_codes
+from skspline.inputs._columns import Column
+from skspline.inputs._entries import FLAGS, Level
+from skspline.inputs._levels import read_codes
 from skspline.selection._learning import EVIDENCE, EXACT_ROWS
 from skspline.selection._ridge import gains_by_rivals, likeliest_ridge
 from skspline.solvers._interface import Options
@@ -50,6 +53,8 @@ class TableInput(NamedTuple):
     shape: ShapeConstraints
     y: Any
     weights: Array
+    globe: Globe | None = None
+    """The longitudes and latitudes, if there are any. `columns` has them on its chart."""
 
 
 def fit_table(make: Callable[..., Any], given: TableInput, options: Options) -> Average:
@@ -57,7 +62,7 @@ def fit_table(make: Callable[..., Any], given: TableInput, options: Options) -> 
     if make().outlier_width:
         refuse_combination("table_outlier_width")
     for j, (levels, sign) in enumerate(zip(given.levels, given.shape.signs)):
-        if sign and levels is not None and not given.columns[j].is_flag:
+        if sign and levels is not None and given.columns[j].kind != FLAGS:
             raise ValueError(
                 f"monotonic_cst has no meaning for the categories of column {j} of X. Set that "
                 "entry to 0, or convert the column to numbers."
@@ -69,6 +74,7 @@ def fit_table(make: Callable[..., Any], given: TableInput, options: Options) -> 
     table = np.where(used[:, None], table, table[used.argmax()]) if given.covariates else table
     positions = [covariate.column for covariate in given.covariates]
     encoding = Encoding.for_table(given.levels, table[used], options.seed, positions)
+    encoding = replace(encoding, globe=given.globe)
     assert encoding.quantiles is not None
     quantiles, width = encoding.quantiles, encoding.rows(table[:1]).shape[1]
     covariates, of_covariates = _encoded_covariates(given, width)
@@ -117,7 +123,7 @@ def _made_monotone(
     if not lattices.groups:
         return encoding
     # A wild entry is as far out to a lattice as it claims to be, which says nothing of the signs.
-    is_tame = ~(encoding.find_gaps(sample) & ~np.isnan(sample))[:, np.nonzero(signs)[0]].any(axis=1)
+    is_tame = ~(encoding.find_gaps(sample) & ~np.isnan(sample))[:, np.array(signs) != 0].any(axis=1)
     sample = sample[is_tame] if is_tame.any() else sample
     before = free.unconstrained(sample)
     moved = np.sqrt(np.mean((lattices(sample, free.unconstrained) - before) ** 2, axis=0))

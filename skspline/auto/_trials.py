@@ -10,7 +10,7 @@ from sklearn.base import clone
 from skspline.auto._average import Members
 from skspline.data._observations import Observations
 from skspline.fitting._reading import read_arrays
-from skspline.inputs._columns import Level
+from skspline.inputs._entries import Level
 from skspline.likelihoods._normal import Normal
 from skspline.selection._targets import left_out_residuals
 from skspline.spaces._covariates import Covariate
@@ -61,6 +61,7 @@ class Trials(NamedTuple):
             is_needed[first if levels[j] else first[[0, -1]]] = True
         rows = np.r_[rows[is_needed], rows[~is_needed]]
         template = clone(auto).set_params(
+            kind="map" if auto.kind == "globe" else auto.kind,  # A flat chart serves for a trial.
             categorical_features=[j for j, own in enumerate(levels) if own is not None] or None,
             covariates=positions or None,
             bounds=None,

@@ -5,16 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from skspline.inputs._columns import (
-    MISSING,
-    Column,
-    Level,
-    category_mask,
-    find_levels,
-    read_codes,
-    select_columns,
-    spelled_numbers,
-)
+from skspline.inputs._columns import Column, select_columns
+from skspline.inputs._entries import FLAGS, NUMBERS, TEXT, Level, all_spelled
+from skspline.inputs._levels import MISSING, category_mask, find_levels, read_codes
 from skspline.spaces._covariates import Covariate, require_seen
 from skspline.spaces._trend import MOST_POLYNOMIALS
 from skspline.utils._typing import Array
@@ -42,7 +35,7 @@ def find_covariates(
     if not columns:
         return out
     # A boolean needs only a slope, unless it is declared to be a category.
-    columns = [c._replace(is_category=c.is_category and not c.is_flag) for c in columns]
+    columns = [Column(c.values, NUMBERS) if c.kind == FLAGS else c for c in columns]
     mask = category_mask(columns, names, categorical)
     return [_with_levels(c, columns[c.column].values[used]) if mask[c.column] else c for c in out]
 
@@ -55,28 +48,36 @@ def _with_levels(covariate: Covariate, values: Array) -> Covariate:
             "too many to give each an offset. Convert it to numbers, or join rare levels."
         )
     # Labels that are numbers stand for themselves, so that a table of floats can name them.
-    keys = spelled_numbers(np.array(levels, dtype=object))
+    keys = all_spelled(levels, NUMBERS)
+    keys = None if keys is None else keys.astype(float)
     if keys is None or len(np.unique(keys[np.isfinite(keys)])) < len(levels):
         keys = np.arange(len(levels), dtype=float)
     return covariate._replace(levels=levels, keys=keys)
 
 
 def read_table(
-    columns: Sequence[Column], covariates: Sequence[Covariate], used: Any = True
+    columns: Sequence[Column],
+    covariates: Sequence[Covariate],
+    used: Any = True,
+    names: Sequence[str] = (),
+    takes_keys: bool = False,
 ) -> Array:
-    """Return X as floats, with a key for each level. Only `used` rows need a known level."""
+    """Return X as floats, with a key for each level. Only `used` rows need a known level.
+
+    With `takes_keys`, a column of numbers holds keys already.
+    """
     levels: list[Sequence[Level] | None] = [None] * len(columns)
     categories = [(c, c.keys) for c in covariates if c.keys is not None]
     for covariate, keys in categories:
-        is_text = columns[covariate.column].values.dtype == object
-        levels[covariate.column] = covariate.levels if is_text else keys.tolist()
+        has_keys = takes_keys and columns[covariate.column].kind != TEXT
+        levels[covariate.column] = keys.tolist() if has_keys else covariate.levels
     for j, column in enumerate(columns):
-        if column.values.dtype == object and levels[j] is None:
+        if column.kind == TEXT and levels[j] is None:
             raise ValueError(
                 f"Column {j} of X holds strings. Convert it to numbers, or if it is a category, "
                 "list it in covariates for fit."
             )
-    table = read_codes(columns, levels)
+    table = read_codes(columns, levels, names)
     for covariate, keys in categories:
         codes = table[:, covariate.column].astype(np.intp)
         require_seen(covariate, (codes != MISSING) | ~np.asarray(used))

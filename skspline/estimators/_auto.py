@@ -19,28 +19,29 @@ from skspline.auto._encoding import Encoding
 from skspline.auto._groups import joined
 from skspline.auto._importances import permutation_importances
 from skspline.auto._mixture import Mixture
+from skspline.auto._on_globe import for_splines
 from skspline.auto._table_average import TableAverage
-from skspline.data._covariates import read_table
 from skspline.estimators._docs import with_shared_docs
 from skspline.estimators._duchon import DuchonSpline
+from skspline.estimators._euclidean import principal_axes
 from skspline.estimators._kernel import KernelSpline
 from skspline.estimators._regressor import Regressor
 from skspline.estimators._table import TableSpline
 from skspline.estimators._tension import TensionSpline
 from skspline.exceptions import AccuracyWarning
-from skspline.fitting._lazy import predict_blocks, predict_lazily
+from skspline.fitting._lazy import predict_blocks, predict_lazily, read_blocks
 from skspline.fitting._model import DRAWS_UNCONSTRAINED
 from skspline.fitting._persistence import costly_property
 from skspline.functionals import Functional
-from skspline.inputs._arrays import check_column_order
+from skspline.inputs._arrays import check_column_order, column_names
 from skspline.inputs._checks import check_columns, require_target
-from skspline.inputs._columns import read_codes
 from skspline.inputs._dask import is_dask
 from skspline.kernels import Bridging, Matern
 from skspline.selection._criteria import CRITERIA
 from skspline.utils._reporting import log, warn
 from skspline.utils._typing import Array, Plain
 
+_OF_INPUT = ("n_features_in_", "feature_names_in_", "_column_types_")
 _OF_FIRST = ("covariate_names_", "length_scale_", "n_tiles_")
 
 
@@ -77,9 +78,11 @@ class AutoSpline(Regressor):
 
     Parameters
     ----------
-    kind : {"auto", "map", "table"}, default="auto"
-        What X is taken for. "auto" takes it for a map if it can be one, unless a table predicts
-        held-out rows clearly better. Only a map has `apply` and ``anisotropy_``.
+    kind : {"auto", "map", "globe", "table"}, default="auto"
+        What X is taken for. "map" is flat, and "globe" is a map of longitudes and latitudes in
+        degrees. "auto" takes X for the globe if its columns are named so and can be degrees.
+        Otherwise it takes X for a map if it can be one, unless a table predicts held-out rows
+        clearly better. A table has no `apply` and no ``anisotropy_``.
     categorical_features : "from_dtype", None or array-like, default="from_dtype"
         The columns that are categories: a mask, positions or names. "from_dtype" takes
         categorical and boolean columns. Strings are categories in any case. Missing and unseen
@@ -106,9 +109,12 @@ class AutoSpline(Regressor):
     ----------
     kind_ : {"map", "table"}
         The kind of input that X was taken for. It is "map" only if it is so for all targets.
+    is_geographic_ : bool
+        Whether X was taken for a map of the globe.
     estimators_ : list of fitted splines
         The splines that are averaged, in order of falling weight. Those of a map have the learned
-        values as their parameters. Those of a table are private, and are only to be looked at.
+        values as their parameters. On the globe they may take positions in space in place of
+        degrees. Those of a table are private, and are only to be looked at.
     weights_ : ndarray of shape (n_estimators,)
         The weight of each spline in the average.
     group_estimators_ : list of AutoSpline
@@ -159,7 +165,7 @@ class AutoSpline(Regressor):
     _parameter_constraints = {
         **Regressor._parameter_constraints,
         "smoothing": [StrOptions({*CRITERIA}), Options(Real, {0})],
-        "kind": [StrOptions({"auto", "map", "table"})],
+        "kind": [StrOptions({"auto", "map", "globe", "table"})],
         "categorical_features": ["array-like", StrOptions({"from_dtype"}), None],
     }
 
@@ -266,7 +272,7 @@ class AutoSpline(Regressor):
                 if is_dask(X):
                     model._store(own.on_dask(X, y, sample_weight, group))
                 else:
-                    model._copy(self, "n_features_in_", "feature_names_in_")
+                    model._copy(self, *_OF_INPUT)
                     model._store(own.choose(given, group))
             if len(groups) > 1:
                 self._store_groups(models, [group.targets for group in groups])
@@ -296,6 +302,8 @@ class AutoSpline(Regressor):
         for name in {"covariate_coef_", "robust_weights_"} & set(vars(first)):
             setattr(self, name, average([getattr(spline, name) for spline in self.estimators_]))
         self._copy(first, *_OF_FIRST)
+        if self.is_geographic_ and first.length_scale_.ndim == 2:
+            self.length_scale_ = self._globe.length_scale(first.length_scale_)
 
     def _store_groups(self, models: list["AutoSpline"], targets: list[Array]) -> None:
         self.group_estimators_, first = models, models[0]
@@ -308,7 +316,7 @@ class AutoSpline(Regressor):
         for name, axis in {"noise_std_": 0, "covariate_coef_": 0, "robust_weights_": 1}.items():
             if name in vars(first):
                 setattr(self, name, self._by_group(attrgetter(name), axis))
-        self._copy(first, "_fitted", "n_features_in_", "feature_names_in_", *_OF_FIRST)
+        self._copy(first, "_fitted", *_OF_INPUT, *_OF_FIRST)
 
     @property
     def _groups(self) -> list["AutoSpline"]:
@@ -329,17 +337,20 @@ class AutoSpline(Regressor):
     def _mixture(self) -> Mixture:
         return Mixture(self.weights_, self.widening_)
 
+    @property
+    def is_geographic_(self) -> bool:
+        """Whether X was taken for a map of the globe."""
+        check_is_fitted(self)
+        return self.kind_ == "map" and self._globe is not None
+
+    @property
+    def _globe(self) -> Any:
+        return self._fitted.globe
+
     def _table(self, X: ArrayLike) -> Array:
         check_is_fitted(self)
-        columns, covariates = (
-            check_columns(self, X, reset=False),
-            self.estimators_[0]._model.covariates,
-        )
-        table = (
-            read_table(columns, covariates)
-            if covariates and self.kind_ == "map"
-            else read_codes(columns, self._fitted.levels)
-        )
+        columns = check_columns(self, X, reset=False)
+        table = self._fitted.read(columns, self.estimators_[0]._model.covariates, column_names(X))
         self._fitted.check_reach(table)
         return table
 
@@ -409,8 +420,13 @@ class AutoSpline(Regressor):
 
     @property
     def anisotropy_(self) -> Bunch:
-        """The ``axes``, ``lengths``, ``ratio`` and ``angle`` of a map's first spline."""
+        """The ``axes``, ``lengths``, ``ratio`` and ``angle`` of a map's first spline.
+
+        On the globe they are in degrees of longitude and latitude, at the centre of the sites.
+        """
         self._require_map("anisotropy_", AttributeError)
+        if self._globe and self._globe.on_sphere:
+            return principal_axes(self.length_scale_)
         return self.estimators_[0].anisotropy_
 
     @costly_property
@@ -461,6 +477,8 @@ class AutoSpline(Regressor):
         if self._groups:
             parts = [predict_blocks(group, blocks, return_std) for group in self._groups]
             return [dask.delayed(joined)(own, self.target_groups_, 1) for own in zip(*parts)]
+        covariates = self.estimators_[0]._model.covariates
+        blocks = read_blocks(self, blocks, partial(self._fitted.rows_of, covariates))
         each = [spline._predict_where_held(blocks, return_std) for spline in self.estimators_]
         if each[0] is None:
             return None
@@ -550,7 +568,9 @@ class AutoSpline(Regressor):
             return self._by_group(lambda group: group.gradient(X), 1)
         table = self._table(X)
         if self.kind_ == "map":
-            return self._mixture.average([spline.gradient(table) for spline in self.estimators_])
+            rows = self._fitted.rows(table)
+            slopes = self._mixture.average([spline.gradient(rows) for spline in self.estimators_])
+            return self._globe.slopes(table, slopes) if self._globe else slopes
         with self._working():
             return self._table_average.gradient(table).reshape(len(table), *self._output_shape, -1)
 
@@ -574,5 +594,6 @@ class AutoSpline(Regressor):
             return self._by_group(lambda group: group.apply(functional, return_std), 1)
         names = getattr(self, "feature_names_in_", [])
         check_column_order(getattr(functional, "_names", ()), names)
+        functional = for_splines(functional, self._globe)
         results = [estimator.apply(functional, return_std) for estimator in self.estimators_]
         return self._mixture.with_std(results) if return_std else self._mixture.average(results)

@@ -3,6 +3,7 @@
 import copy
 from abc import abstractmethod
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -10,11 +11,12 @@ from numpy.typing import ArrayLike
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
+from skspline.data._covariates import read_table
 from skspline.data._dataset import Dataset
 from skspline.estimators._regressor import Regressor
 from skspline.families._parametric import ParametricFamily
 from skspline.families._settings import Settings
-from skspline.fitting._lazy import predict_lazily
+from skspline.fitting._lazy import predict_lazily, read_blocks
 from skspline.fitting._model import FittedModel
 from skspline.fitting._persistence import costly_property
 from skspline.fitting._procedure import fit
@@ -24,6 +26,7 @@ from skspline.functionals import Functional
 from skspline.functionals._domain import Domain
 from skspline.geometry._sites import Sites
 from skspline.inputs._arrays import as_floats, check_column_order
+from skspline.inputs._checks import column_types
 from skspline.inputs._dask import is_dask
 from skspline.selection._criteria import CRITERIA
 from skspline.summation._rows import Rows
@@ -169,6 +172,9 @@ class BaseSpline(Regressor):
         return (columns,) if columns > 1 else self._fitted.target_shape
 
     def _predict_where_held(self, blocks: Sequence[Any], return_std: bool) -> list[Any] | None:
+        if covariates := self._model.covariates:
+            read = partial(read_table, covariates=covariates, takes_keys=not column_types(self))
+            blocks = read_blocks(self, blocks, read)
         return self._model.lazily(blocks, self._output_shape, return_std)
 
     def _by_covariate(self, values: Array) -> Array:

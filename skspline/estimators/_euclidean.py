@@ -17,6 +17,16 @@ FIXED_SCALE = [None, "array-like", float, int, np.floating, np.integer]
 LENGTH_SCALE = [*FIXED_SCALE, StrOptions({"auto", "full"})]
 
 
+def principal_axes(length_scale: Array) -> Bunch:
+    """Return the ``anisotropy_`` of a matrix of length scales."""
+    left, lengths, _ = np.linalg.svd(length_scale)
+    axes = left.T * np.sign(left[np.abs(left).argmax(axis=0), np.arange(len(left))])[:, None]
+    found = Bunch(axes=axes, lengths=lengths, ratio=float(lengths[0] / lengths[-1]))
+    if len(axes) == 2:
+        found.angle = float(np.degrees(np.arctan2(axes[0, 1], axes[0, 0])) % 180)
+    return found
+
+
 class ScalarEuclideanSpline(BaseSpline):
     length_scale: Any
     length_scale_: Array
@@ -41,9 +51,4 @@ class ScalarEuclideanSpline(BaseSpline):
         check_is_fitted(self)
         if self.length_scale_.ndim == 1:
             raise AttributeError('anisotropy_ needs length_scale="full", or a matrix.')
-        left, lengths, _ = np.linalg.svd(self.length_scale_)
-        axes = left.T * np.sign(left[np.abs(left).argmax(axis=0), np.arange(len(left))])[:, None]
-        found = Bunch(axes=axes, lengths=lengths, ratio=float(lengths[0] / lengths[-1]))
-        if len(axes) == 2:
-            found.angle = float(np.degrees(np.arctan2(axes[0, 1], axes[0, 0])) % 180)
-        return found
+        return principal_axes(self.length_scale_)

@@ -1,8 +1,8 @@
 """Predicts and scores lazily, on Dask collections."""
 
 import copy
-import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,11 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skspline.data.dask._scheduling import compute, reference
 from skspline.fitting._reading import dask_table
-from skspline.inputs._dask import Block, by_rows
+from skspline.inputs._arrays import column_names
+from skspline.inputs._checks import column_types
+from skspline.inputs._columns import Column, split_columns
+from skspline.inputs._dask import Block, by_rows, delayed_partitions
+from skspline.inputs._types import conform
 from skspline.utils._typing import Array
 
 
@@ -34,6 +38,20 @@ def _check(estimator: Any, X: Any) -> None:
         validate_data(estimator, X._meta, reset=False, skip_check_array=True)
 
 
+def _read_block(types: Any, read: Callable[[list[Column]], Array], block: Any) -> Array:
+    if not len(block):
+        return np.zeros(block.shape)
+    return read(conform(split_columns(block), types, column_names(block)))
+
+
+def read_blocks(
+    estimator: Any, blocks: Sequence[Any], read: Callable[[list[Column]], Array]
+) -> list[Any]:
+    """Return delayed blocks of X as `read` makes floats of them, without sending the estimator."""
+    shared = reference(partial(_read_block, column_types(estimator), read))
+    return [shared(block) for block in blocks]
+
+
 def predict_blocks(estimator: Any, blocks: Sequence[Any], return_std: bool) -> list[Any]:
     """Return the mean and perhaps the error along a last axis, for each delayed block of X.
 
@@ -49,9 +67,12 @@ def predict_blocks(estimator: Any, blocks: Sequence[Any], return_std: bool) -> l
     return [dask.delayed(_predict_block)(block, shared, return_std) for block in blocks]
 
 
-def _sums(block: Block, predicted: Array) -> Array:
-    """Return each column's weight, its mean, the squares about that, and the squared errors."""
-    y, weights = block.y, block.weights
+def _sums(block: Block) -> Array:
+    """Return each column's weight, its mean, the squares about that, and the squared errors.
+
+    The block holds the predictions in place of X.
+    """
+    predicted, y, weights = block
     if not len(y):
         return np.zeros((4, y.shape[1]))
     mean, errors = y[0] + weights @ (y - y[0]) / weights.sum(), y - predicted.reshape(y.shape)
@@ -64,10 +85,9 @@ def score_by_blocks(estimator: Any, X: Any, y: Any, sample_weight: Any) -> float
     """Return R^2. y and its predictions come from one computation, and so in one order."""
     import dask
 
-    _check(estimator, X)
-    blocks = dask_table(X, y, sample_weight).blocks
-    sites = [dask.delayed(operator.itemgetter(0))(block) for block in blocks]
-    parts = map(dask.delayed(_sums), blocks, predict_blocks(estimator, sites, False))
+    predicted = predict_lazily(estimator, X if hasattr(X, "columns") else by_rows(X), False, False)
+    columns = predicted if predicted.ndim == 2 else predicted[:, None]
+    parts = map(dask.delayed(_sums), dask_table(columns, y, sample_weight).blocks)
     weights, means, squares, errors = np.stack(compute([*parts]), axis=1)
     means -= means[weights[:, 0].argmax()]
     between = weights * (means - np.average(means, axis=0, weights=weights)) ** 2
@@ -85,11 +105,11 @@ def predict_lazily(estimator: Any, X: Any, return_std: bool, return_cov: bool) -
     if return_cov:
         raise ValueError("return_cov couples all rows, so it cannot be lazy. Pass X.compute().")
     if hasattr(X, "columns"):
-        parts = list(X.to_delayed())
+        parts = delayed_partitions(X)
         lengths = dask.compute(*map(dask.delayed(len), parts))
     else:
         X = X if X.numblocks[1] == 1 else by_rows(X)
-        parts, lengths = list(X.to_delayed().ravel()), X.chunks[0]
+        parts, lengths = list(X.to_delayed(optimize_graph=False).ravel()), X.chunks[0]
     results = predict_blocks(estimator, parts, return_std)
     blocks = [
         dask.array.from_delayed(result, (n, *estimator._output_shape, 1 + return_std), float)

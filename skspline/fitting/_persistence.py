@@ -38,7 +38,7 @@ class Versioned(BaseEstimator):
         raise NotImplementedError
 
     def _forget(self) -> None:
-        for name in [n for n in vars(self) if n == "_fitted" or (n.endswith("_") and n[0] != "_")]:
+        for name in [n for n in vars(self) if n == "_fitted" or (n[-1] == "_" and n[-2] != "_")]:
             delattr(self, name)
 
     @contextmanager

@@ -27,6 +27,7 @@ from skspline.inputs._arrays import (
 )
 from skspline.inputs._columns import select_columns, split_columns
 from skspline.inputs._dask import by_rows, is_dask, paired_blocks
+from skspline.inputs._entries import FLAGS, TEXT
 from skspline.likelihoods._registry import LIKELIHOODS
 from skspline.solvers._refusals import refuse_combination
 from skspline.solvers._registry import SOLVERS
@@ -88,7 +89,10 @@ def read_points(estimator: Any, X: Any, covariates: Sequence[Covariate]) -> Arra
     """Return the points at which a fitted estimator is evaluated, as floats."""
     if not covariates:
         return _checks.check_features(estimator, X, reset=False)
-    return as_floats(read_table(_checks.check_columns(estimator, X, reset=False), covariates), "X")
+    columns = _checks.check_columns(estimator, X, reset=False)
+    # A spline that AutoSpline fitted has seen no labels, but only their keys.
+    takes_keys = not _checks.column_types(estimator)
+    return as_floats(read_table(columns, covariates, True, column_names(X), takes_keys), "X")
 
 
 def _read_covariates(estimator: Any, X: Any, sample_weight: Any) -> tuple[Array, list[Covariate]]:
@@ -96,7 +100,7 @@ def _read_covariates(estimator: Any, X: Any, sample_weight: Any) -> tuple[Array,
     columns = _checks.check_columns(estimator, X, reset=True)
     used = _checks.check_weights(sample_weight, len(columns[0].values)) > 0
     covariates = find_covariates(estimator.covariates, column_names(X), len(columns), columns, used)
-    return as_floats(read_table(columns, covariates, used), "X"), covariates
+    return as_floats(read_table(columns, covariates, used, column_names(X)), "X"), covariates
 
 
 def read_arrays(
@@ -156,6 +160,15 @@ def dask_table(X: Any, y: Any, sample_weight: Any) -> DaskTable:
     return DaskTable(paired_blocks(X, y, weights), X.shape[1], y.shape)
 
 
+def refuse_dask_categories(estimator: Any, X: Any) -> None:
+    """Raise if a covariate of a Dask frame holds categories, whose levels no block knows."""
+    columns = split_columns(X._meta_nonempty) if hasattr(X, "columns") else []
+    given = estimator.covariates if columns else None
+    for j in select_columns(given, column_names(X), len(columns), "covariates"):
+        if columns[j].kind == TEXT or (columns[j].is_category and columns[j].kind != FLAGS):
+            refuse_combination("dask_categories", "Categorical covariates need")
+
+
 def read_dask(
     estimator: _Estimator, X: Any, y: Any, sample_weight: Any, gradients: Any, gradient_weight: Any
 ) -> Dataset:
@@ -166,10 +179,7 @@ def read_dask(
         refuse_combination("dask_robust", estimator.loss)
     if hasattr(X, "columns"):
         validate_data(estimator, X._meta, skip_check_array=True)
-        columns = split_columns(X._meta_nonempty)
-        for j in select_columns(estimator.covariates, column_names(X), len(columns), "covariates"):
-            if columns[j].is_category and not columns[j].is_flag:
-                refuse_combination("dask_categories", "Categorical covariates need")
+    refuse_dask_categories(estimator, X)
     table = dask_table(X, y, sample_weight)
     covariates = find_covariates(estimator.covariates, column_names(X), table.n_features)
     estimator.n_features_in_ = table.n_features

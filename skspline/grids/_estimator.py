@@ -1,12 +1,16 @@
 """Ask a spline for predictions through the pipelines and searches that hold it."""
 
+import inspect
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from sklearn import config_context
+from sklearn.compose import TransformedTargetRegressor
 from sklearn.pipeline import Pipeline
 
+from skspline.inputs._checks import column_types
+from skspline.inputs._entries import ZONED
 from skspline.utils._typing import Array
 
 Columns = Sequence[Array]
@@ -16,6 +20,8 @@ Columns = Sequence[Array]
 def as_input(estimator: Any, columns: Columns) -> Any:
     """Return the columns as a table, with the names that the estimator was fitted with, if any."""
     if not hasattr(estimator, "feature_names_in_"):
+        # As objects, nanoseconds would become integers.
+        columns = [c.astype(f"{c.dtype.kind}8[us]") if c.dtype.kind in "mM" else c for c in columns]
         is_numeric = all(column.dtype.kind in "biuf" for column in columns)
         return np.column_stack([c.astype(float if is_numeric else object) for c in columns])
     named = dict(zip(estimator.feature_names_in_, columns))
@@ -25,7 +31,11 @@ def as_input(estimator: Any, columns: Columns) -> Any:
         import polars
 
         return polars.DataFrame(named)
-    return pandas.DataFrame(named)
+    frame = pandas.DataFrame(named)
+    for name, own in zip(named, column_types(unwrapped(estimator)) or ()):
+        if own.clock == ZONED and named[name].dtype.kind == "M":  # The times of a grid are in UTC.
+            frame[name] = frame[name].dt.tz_localize("UTC")
+    return frame
 
 
 def unwrapped(estimator: Any) -> Any:
@@ -55,11 +65,28 @@ def in_domain(estimator: Any, columns: Columns) -> Array:
     return estimator._contains(X)
 
 
+def _require_std(estimator: Any) -> None:
+    """Raise unless the estimator's predictions can come with error bars."""
+    last = last_step(estimator)
+    if "return_std" not in inspect.signature(last.predict).parameters and (
+        isinstance(last, TransformedTargetRegressor) or not _takes_keywords(last.predict)
+    ):
+        raise ValueError(
+            f"return_std needs error bars, which {type(last).__name__} does not give. Pass the "
+            "spline itself, or leave return_std out."
+        )
+
+
+def _takes_keywords(method: Any) -> bool:
+    return any(p.kind == p.VAR_KEYWORD for p in inspect.signature(method).parameters.values())
+
+
 def predict(estimator: Any, columns: Columns, return_std: bool) -> Array:
     """Return the mean, and the standard deviation if asked for, stacked along a last axis."""
     X = as_input(estimator, columns)
     if not return_std:
         return np.asarray(estimator.predict(X))[..., None]
+    _require_std(estimator)
     # With routing on, a pipeline passes return_std on only if its last step has asked for it.
     with config_context(enable_metadata_routing=False):
         return np.stack(

@@ -1,16 +1,19 @@
 """Predict at the unmasked nodes of a grid, either at once or lazily in Dask chunks."""
 
 import copy
+import itertools
 import math
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from skspline.data.dask._scheduling import compute, reference
+from skspline.data.dask._scheduling import reference
 from skspline.grids._estimator import last_step, predict, unwrapped
 from skspline.grids._masks import Masks, SelectedNodes
 from skspline.grids._nodes import Grid
 from skspline.grids._sites import TrainingSites
+from skspline.grids._times import as_numbers
 from skspline.utils._memory import require_memory
 from skspline.utils._typing import Array
 
@@ -35,7 +38,25 @@ def _at_once(
     return chosen.scattered(predict(estimator, chosen.columns, return_std))
 
 
-def _near_sites(blocks: list[Any], masks: Masks, sites: TrainingSites) -> list[Any]:
+def _boxes(grid: Grid, masks: Masks, sizes: Sequence[Sequence[int]]) -> Iterator[Array]:
+    """Yield a box around each chunk, which is unbounded if its coordinates are not in memory."""
+    columns = [grid.columns[j] for j in masks.coordinates]
+    if any(hasattr(column, "dask") for column in columns):
+        yield from itertools.repeat(np.array([[-np.inf], [np.inf]]), math.prod(map(len, sizes)))
+        return
+    columns = [*map(as_numbers, columns)]
+    cuts = [[*itertools.starmap(slice, itertools.pairwise(np.cumsum([0, *n])))] for n in sizes]
+    for cut in itertools.product(*cuts):
+        parts = [c[tuple(s if n > 1 else slice(1) for s, n in zip(cut, c.shape))] for c in columns]
+        ends = (
+            [extreme.reduce(part, axis=None) for part in parts] for extreme in (np.fmin, np.fmax)
+        )
+        yield masks.metric.box_between(*map(np.array, ends))
+
+
+def _near_sites(
+    blocks: list[Any], boxes: Iterator[Array], masks: Masks, sites: TrainingSites
+) -> list[Any]:
     """Narrow each delayed block of nodes to those within `max_distance` of a site.
 
     A block is compared only with the blocks of sites whose bounding boxes come close to its own.
@@ -47,7 +68,6 @@ def _near_sites(blocks: list[Any], masks: Masks, sites: TrainingSites) -> list[A
     in_reach: Any = [[True]] * len(blocks)
     if len(held) > 1:
         low, high = sites.each(masks.metric.box).transpose(1, 0, 2)
-        boxes = compute([dask.delayed(Masks.box)(shared, block) for block in blocks])
         in_reach = [masks.metric.may_reach(low, high, box, masks.max_distance) for box in boxes]
     held = held if sites.are_lazy else [*map(reference, held)]
     return [
@@ -57,10 +77,6 @@ def _near_sites(blocks: list[Any], masks: Masks, sites: TrainingSites) -> list[A
         )
         for block, is_close in zip(blocks, in_reach)
     ]
-
-
-def _points(chosen: SelectedNodes) -> Array:
-    return np.column_stack(chosen.columns).astype(float)
 
 
 def _predict(estimator: Any, chosen: SelectedNodes, tail: tuple[int, ...]) -> Array:
@@ -112,11 +128,9 @@ def _by_chunks(
     bounded = shared if getattr(last_step(frozen), "_has_outside", False) else None
     blocks = [dask.delayed(Masks.choose)(shared_masks, bounded, *each) for each in zip(*pieces)]
     if masks.max_distance is not None:
-        blocks = _near_sites(blocks, masks, sites)
-    results = None
-    if hasattr(spline, "n_tiles_") and all(c.dtype.kind in "biuf" for c in grid.columns):
-        results = spline._predict_where_held([*map(dask.delayed(_points), blocks)], return_std)
-    results = results or [dask.delayed(_predict)(shared, block, tail) for block in blocks]
+        blocks = _near_sites(blocks, _boxes(grid, masks, sizes), masks, sites)
+    # A chunk is a compact region, so it fetches the few tiles that it needs and no others.
+    results = [dask.delayed(_predict)(shared, block, tail) for block in blocks]
     arrays = np.empty((*counts, *[1] * len(tail)), dtype=object)
     for index, block, result in zip(np.ndindex(arrays.shape), blocks, results):
         shape = (*[size[i] for size, i in zip(sizes, index)], *tail)

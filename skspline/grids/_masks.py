@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skspline.functionals._rings import geometry_of
+from skspline.functionals._rings import geometry_of, single_shapes
 from skspline.grids._estimator import Columns, in_domain
+from skspline.grids._times import as_numbers
+from skspline.inputs._geography import TURN
 from skspline.spatial._metric import EUCLIDEAN, Metric
 from skspline.utils._typing import Array
 
@@ -19,15 +21,12 @@ def read_outline(polygon: Any) -> Any:
         from shapely.geometry import shape
     except ImportError as error:
         raise ImportError('polygon needs shapely: install it, or the extra "grid".') from error
-    geometry = geometry_of(polygon)
-    if geometry is not None and "features" not in geometry:
-        outline = shapely.make_valid(shape(geometry))
-    else:
-        parts = list(polygon if geometry is None else geometry["features"])
-        if parts and geometry_of(parts[0]) is None and np.ndim(parts[0]) == 1:
-            outline = shapely.make_valid(shapely.Polygon(np.array(parts, dtype=float)))
-        else:
-            outline = shapely.union_all([*map(read_outline, parts)])
+    parts = [
+        shape(part) if geometry_of(part) else shapely.Polygon(np.array(part, dtype=float))
+        for part in single_shapes(polygon)
+    ]
+    # Each part is repaired by itself, or else overlaps between them would become holes.
+    outline = shapely.union_all([*map(shapely.make_valid, parts)])
     if not outline.area > 0:
         raise ValueError("polygon must enclose an area. Give points or lines a buffer first.")
     return outline
@@ -93,7 +92,7 @@ class Masks:
         # A prepared geometry builds its index as it is used, so threads must not share one.
         outline = shapely.from_wkb(self.outline.wkb)
         shapely.prepare(outline)
-        turns = (0, -360, 360) if self.is_in_degrees else (0,)
+        turns = (0, -TURN, TURN) if self.is_in_degrees else (0,)
         return np.any([shapely.intersects_xy(outline, east + t, north) for t in turns], axis=0)
 
     def choose(self, estimator: Any, *blocks: Array) -> SelectedNodes:
@@ -111,11 +110,7 @@ class Masks:
         return chosen.narrowed(in_domain(estimator, chosen.columns))
 
     def _points(self, chosen: SelectedNodes) -> Array:
-        return np.column_stack([chosen.columns[j] for j in self.coordinates]).astype(float)
-
-    def box(self, chosen: SelectedNodes) -> Array:
-        """Return the bounding box of the selected nodes, as the metric embeds them."""
-        return self.metric.box(self._points(chosen))
+        return np.column_stack([as_numbers(chosen.columns[j]) for j in self.coordinates])
 
     def near(self, chosen: SelectedNodes, sites: Array) -> Array:
         """Return a mask of the selected nodes that lie within `max_distance` of these sites."""

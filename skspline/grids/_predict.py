@@ -1,6 +1,7 @@
 """`predict_grid`, which builds a grid and its masks from its arguments and predicts there."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,13 @@ from skspline.exceptions import AccuracyWarning
 from skspline.grids import _geography as geography
 from skspline.grids._evaluation import evaluate
 from skspline.grids._masks import Masks, read_outline
-from skspline.grids._nodes import Grid, counted_axes, spaced_axes
+from skspline.grids._nodes import Grid, counted_axes, sampled, spaced_axes
 from skspline.grids._sites import TrainingSites
 from skspline.grids._template import follow
+from skspline.grids._times import holds_times, in_seconds, is_time
 from skspline.inputs._arrays import check_number
+from skspline.inputs._entries import seconds_of
+from skspline.inputs._geography import EAST, NORTH, TURN, can_be_degrees, wrapped
 from skspline.utils._reporting import warn
 from skspline.utils._tolerances import NEGLIGIBLE
 
@@ -40,23 +44,43 @@ def _regular(
     sites.columns = sites.columns or [*range(width)]
     if len(sites.columns) < width and (bounds is None or len(np.atleast_2d(bounds)) < width):
         raise ValueError("The covariates must be known at the nodes. Pass a grid of them as like.")
-    limits, directions = bounds, [*map(geography.direction, names)]
-    plane = geography.find_plane(directions, sites.columns)
+    are_times = [own.is_time for own in sites.types]
+    limits, spacing = (
+        in_seconds(bounds, are_times, "bounds"),
+        in_seconds(spacing, are_times, "spacing"),
+    )
+    plane = sites.plane([*map(geography.direction, names)])
     if bounds is None and outline is not None and width == 2:
         limits = np.reshape(outline.bounds, (2, 2)).T[list(plane or ())]
     elif bounds is None:
         sites.require("A grid without bounds")
-        limits = sites.bounds()
+        limits = sites.bounds
     if spacing is None:
         axes = counted_axes(limits, _DEFAULT_COUNT if shape is None else shape)
     else:
         axes = spaced_axes(limits, spacing, snap=bounds is None)
-        if sites.metric.is_sphere and len(sites.columns) == 2:
-            latitudes = axes[sites.columns[1]]
-            axes[sites.columns[1]] = latitudes[np.abs(latitudes) <= 90 + NEGLIGIBLE]
+        if sites.metric.is_sphere and sites.longitude is not None:
+            j = sites.columns[1 - sites.longitude]
+            axes[j] = axes[j][np.abs(axes[j]) <= 90 + NEGLIGIBLE]
     if len(axes) != width:
         raise ValueError(f"bounds has {len(axes)} pairs, but there are {width} features.")
-    return Grid.regular(axes, names)
+    steps = {} if spacing is None else dict(zip(names, np.broadcast_to(spacing, width).tolist()))
+    return replace(Grid.regular(axes, names), spacing=steps)
+
+
+def _in_convention_of_sites(grid: Grid, sites: TrainingSites) -> Grid:
+    """Return the grid with its longitudes as a flat spline saw them, whether from 0 or -180."""
+    plane = sites.plane(grid.directions)
+    if not (plane and grid.is_in_degrees(plane[0]) and sites.blocks) or sites.wraps:
+        return grid
+    east, north = (sites.bounds[(sites.columns or []).index(j)] for j in plane)
+    if not can_be_degrees(east, north) or np.ptp(east) > TURN:
+        return grid
+    own = grid.columns[plane[0]]
+    is_inside = (east[0] <= own) & (own <= east[1])
+    return grid.with_column(
+        plane[0], np.where(is_inside, own, wrapped(own, east.mean() - TURN / 2))
+    )
 
 
 def _check_overlap(grid: Grid, sites: TrainingSites) -> None:
@@ -64,12 +88,13 @@ def _check_overlap(grid: Grid, sites: TrainingSites) -> None:
 
     Such a grid most likely has other units, or swapped axes.
     """
-    if not sites.blocks or sites.metric.is_sphere or np.any(sites.metric.periods):
+    if not sites.blocks or sites.wraps:
         return
-    for j, (low, high) in zip(sites.columns or (), sites.bounds()):
+    for j, (low, high) in zip(sites.columns or (), sites.bounds):
         if grid.columns[j].dtype.kind not in "iuf":
             continue
-        first, last = float(np.nanmin(grid.columns[j])), float(np.nanmax(grid.columns[j]))
+        values = sampled(grid.columns[j])
+        first, last = (extreme.reduce(values) for extreme in (np.fmin, np.fmax))
         if max(low - last, first - high) > high - low > 0:
             warn(
                 f"The grid's {grid.names[j]!r} runs from {first:g} to {last:g}, but the sites from "
@@ -79,20 +104,38 @@ def _check_overlap(grid: Grid, sites: TrainingSites) -> None:
             return
 
 
+def read_distance(distance: Any, name: str, are_times: Sequence[bool], unit: float) -> float | None:
+    """Check a distance along some coordinates. A duration is converted to a `unit` of seconds."""
+    if is_time(distance):
+        if not all(are_times):
+            raise ValueError(f"{name} is a duration, but not all coordinates are times.")
+        distance = seconds_of(distance) / unit
+    return None if distance is None else check_number(distance, name, above=0)
+
+
 def masks_for(grid: Grid, sites: TrainingSites, outline: Any, max_distance: float | None) -> Masks:
     """Check the user's polygon and `max_distance` against a grid, and return them as masks."""
     assert sites.columns is not None
-    plane = geography.find_plane(grid.directions, sites.columns)
+    plane = sites.plane(grid.directions)
     if outline is not None and plane is None:
         raise ValueError("polygon needs two coordinates.")
     if max_distance is not None:
-        max_distance = check_number(max_distance, "max_distance", above=0)
         sites.require("max_distance")
-        if any(grid.columns[j].dtype.kind not in "iuf" for j in sites.columns):
-            raise ValueError("max_distance needs coordinates that are numbers. Convert dates.")
-    east = grid.names[plane[0] if plane else 0]
-    in_degrees = sites.metric.is_sphere or geography.is_in_degrees(east, grid.attrs(east))
+    in_degrees = sites.longitude is not None or grid.is_in_degrees(plane[0] if plane else 0)
     return Masks(sites.columns, sites.metric, max_distance, outline, plane, in_degrees)
+
+
+def _max_distance(given: Any, grid: Grid, sites: TrainingSites) -> float | None:
+    """Return `max_distance` as a number, which for times is in seconds."""
+    columns = sites.columns or []
+    are_dated = [holds_times(grid.columns[j]) for j in columns]
+    if given is not None and not is_time(given) and any(are_dated):
+        raise ValueError(
+            "max_distance is a number, but some coordinates are times. Convert dates to numbers, "
+            "or for a series pass a duration."
+        )
+    were_dated = [bool(sites.types) and sites.types[j].is_time for j in columns]
+    return read_distance(given, "max_distance", np.logical_or(are_dated, were_dated).tolist(), 1.0)
 
 
 def predict_grid(
@@ -106,7 +149,7 @@ def predict_grid(
     features: Sequence[str] | None = None,
     crs: Any = None,
     polygon: Any = None,
-    max_distance: float | None = None,
+    max_distance: Any = None,
     sites: Any = None,
     chunks: Any = None,
 ) -> Any:
@@ -120,14 +163,14 @@ def predict_grid(
         A spline, or a pipeline or search that ends in one.
     bounds : array-like of shape (n_features, 2), optional
         The first and last coordinate along each feature. The default is the bounding box of the
-        polygon, or else of the sites.
+        polygon, or else of the sites. For a column of dates they are dates.
     shape : int or sequence of int, optional
         The number of nodes along each feature. It is 100 unless `spacing` or `like` is given.
     return_std : bool, default=False
         Also compute the standard deviation.
     spacing : float or array-like of shape (n_features,), optional
         The step between nodes, which go on until they cover the bounds. Without `bounds` they
-        lie at multiples of it.
+        lie at multiples of it. For a column of dates it is a duration.
     like : xarray.Dataset or xarray.DataArray, optional
         A grid to follow, with its coordinates, CRS and chunks. Its variables supply covariates.
     features : sequence of str, optional
@@ -139,9 +182,9 @@ def predict_grid(
     polygon : array-like of shape (n_vertices, 2), shape, or collection of them, optional
         Nodes outside it are NaN. A shape has a ``__geo_interface__``, or is GeoJSON. East comes
         first.
-    max_distance : float, optional
-        Nodes farther than this from every site are NaN. It is in the units of X, or in degrees of
-        arc on a sphere.
+    max_distance : float or timedelta, optional
+        Nodes farther than this from every site are NaN. It is in the units of X, in degrees of arc
+        on a sphere or the globe, or a duration for a series of dates.
     sites : array-like or Dask collection, optional
         The training data X or its coordinates, which are needed if the estimator has not kept them.
     chunks : int, tuple, dict or "auto", optional
@@ -186,19 +229,21 @@ def predict_grid(
     if like is None:
         grid = _regular(estimator, bounds, shape, spacing, features, outline, data)
     else:
-        grid = follow(like, estimator, features, data.columns)
+        grid = follow(like, estimator, features, data)
         axes = [j for j, name in enumerate(grid.names) if grid.coords.get(name, [()])[0]]
         data.columns = data.columns or axes or [*range(len(grid.names))]
         chunks = grid.chunks or None if chunks is None else chunks
+        grid = _in_convention_of_sites(grid, data)
         _check_overlap(grid, data)
-    plane = geography.find_plane(grid.directions, data.columns or ())
+    plane, distance = data.plane(grid.directions), _max_distance(max_distance, grid, data)
+    if like is None:
+        grid = grid.with_times(data.types)
+        plane = None if any(holds_times(grid.columns[j]) for j in plane or ()) else plane
     if crs is not None and plane is None:
         raise ValueError("crs needs two coordinates.")
-    is_mapped = like is not None and (
-        grid.mapping or {geography.EAST, geography.NORTH} <= {*grid.directions}
-    )
+    is_mapped = like is not None and (grid.mapping or {EAST, NORTH} <= {*grid.directions})
     if plane and (crs is not None or spacing is not None or is_mapped):
-        grid = grid.as_raster(plane, crs, data.metric.is_sphere, flip=like is None)
-    geography.require_same_crs(grid.attrs(grid.mapping), getattr(polygon, "crs", None), "polygon")
-    masks = masks_for(grid, data, outline, max_distance)
+        grid = grid.as_raster(plane, crs, data.longitude is not None, flip=like is None)
+    grid.require_crs(plane[0] if plane else 0, getattr(polygon, "crs", None), "polygon")
+    masks = masks_for(grid, data, outline, distance)
     return grid.labelled(evaluate(estimator, grid, masks, data, return_std, chunks))

@@ -1,16 +1,24 @@
 """Recover the sites of a fit in the user's coordinates, for default bounds and masks."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
+from skspline.auto._globe import Globe
 from skspline.data.dask._scheduling import compute
+from skspline.estimators._auto import AutoSpline
 from skspline.estimators._base import BaseSpline
 from skspline.grids._estimator import unwrapped
+from skspline.grids._geography import direction, find_plane
 from skspline.inputs._arrays import as_points, check_column_order, column_names
+from skspline.inputs._checks import column_types
+from skspline.inputs._columns import split_columns
 from skspline.inputs._dask import by_rows, is_dask
+from skspline.inputs._geography import TURN, wrapped
+from skspline.inputs._levels import read_codes
+from skspline.inputs._types import settled
 from skspline.spaces._covariates import coordinate_columns
 from skspline.spatial._metric import Metric
 from skspline.utils._typing import Array
@@ -18,17 +26,30 @@ from skspline.utils._typing import Array
 
 def _given(columns: list[int], block: Any) -> Array:
     """Return the coordinates in a block of X, or in a block that holds nothing else."""
-    if block.shape[1] != len(columns):
-        block = block.iloc[:, columns] if hasattr(block, "iloc") else block[:, columns]
-    return as_points(block, "sites") if len(block) else np.zeros(block.shape)
+    if not len(block):
+        return np.zeros((0, len(columns)))
+    found = split_columns(block)
+    found = found if len(found) == len(columns) else [found[j] for j in columns]
+    numbers = read_codes([settled(column, False, True) for column in found], [None] * len(found))
+    return as_points(numbers, "sites")
 
 
-def _extent(is_sphere: bool, sites: Array) -> Array:
+def _applied(function: Callable[[Array], Array], block: Any) -> Any:
+    if isinstance(block, np.ndarray):
+        return function(block)
+    import dask
+
+    return dask.delayed(function)(block)
+
+
+def _extent(longitude: int | None, sites: Array) -> Array:
     """Return the least and greatest value of each column, as a row for each.
 
-    On a sphere, an extra last row gives them for longitudes taken from 0 to 360.
+    Two last rows give them for any longitudes as taken from -180, and from 0.
     """
-    columns = [*sites.T, *[sites[:, 0] % 360] * is_sphere]
+    columns = [*sites.T]
+    if longitude is not None:
+        columns += [wrapped(sites[:, longitude], west) for west in (-180, 0)]
     return np.array([(c.min(initial=np.inf), c.max(initial=-np.inf)) for c in columns])
 
 
@@ -36,29 +57,43 @@ class TrainingSites:
     """The sites that are `given`, or else those that the estimator has kept from its fit."""
 
     def __init__(self, estimator: Any, given: Any = None) -> None:
-        spline = unwrapped(estimator)
-        if getattr(spline, "kind_", None) == "map":
-            spline = spline.estimators_[0]
+        outer = spline = unwrapped(estimator)
+        self.types = column_types(spline) or []
+        self._globe: Globe | None = None
+        self.ranges: dict[int, tuple[float, float]] = {}
+        """The range in fit of those features for which it is known, and which may be packed."""
+        if isinstance(spline, AutoSpline):
+            self.ranges = spline._fitted.ranges()
+            spline = spline.estimators_[0] if spline.kind_ == "map" else spline
         self._model = spline._model if isinstance(spline, BaseSpline) else None
         self._given, self.metric = given, Metric()
         self.columns: list[int] | None = None
         """The indices of the features that are coordinates, or None until they are known."""
+        self.longitude: int | None = None
+        """The position among those of a longitude that the estimator takes in any convention."""
         if self._model:
             domain, covariates = self._model.space.domain, spline._fitted.covariates
             self.metric = Metric(domain.is_spherical, domain.turns)
-            self.columns = coordinate_columns(spline.n_features_in_, covariates).tolist()
+            self.columns = coordinate_columns(outer.n_features_in_, covariates).tolist()
+            self.longitude = 0 if domain.is_spherical and len(self.columns) == 2 else None
+            self.ranges |= {c.column: (c.low, c.high) for c in covariates if c.keys is None}
+            if getattr(outer, "is_geographic_", False):
+                self._use_globe(outer._globe.among_coordinates(self.columns), len(self.columns))
         self._names = list(getattr(estimator, "feature_names_in_", []))
         self._width = getattr(estimator, "n_features_in_", None)
+
+    def _use_globe(self, globe: Globe, count: int) -> None:
+        self._globe, self.longitude = globe, globe.lon
+        periods = TURN * (np.arange(count) == globe.lon) if count > 2 else 0.0
+        self.metric = Metric(count == 2, periods, globe.lat < globe.lon)
 
     @cached_property
     def blocks(self) -> list[Any]:
         """Return the sites as arrays or delayed arrays. The list is empty if they are unknown."""
         if self._given is None:
-            return (
-                self._model.solution.sites(self._model.space, self._model.data)
-                if self._model
-                else []
-            )
+            model = self._model
+            kept = model.solution.sites(model.space, model.data) if model else []
+            return [_applied(self._globe.restore, block) for block in kept] if self._globe else kept
         assert self.columns is not None
         given: Any = self._given
         given = given if hasattr(given, "columns") or is_dask(given) else np.asarray(given)
@@ -83,6 +118,18 @@ class TrainingSites:
         return [dask.delayed(_given)(self.columns, part) for part in parts]
 
     @property
+    def wraps(self) -> bool:
+        """Whether the estimator itself knows that some coordinate goes round."""
+        return self.metric.is_sphere or bool(np.any(self.metric.periods))
+
+    def plane(self, directions: Sequence[str | None]) -> tuple[int, int] | None:
+        """Return the features that point east and north, given the directions of their names."""
+        columns = self.columns or []
+        if self._globe:
+            return columns[self._globe.lon], columns[self._globe.lat]
+        return find_plane(directions, columns)
+
+    @property
     def are_lazy(self) -> bool:
         return any(not isinstance(block, np.ndarray) for block in self.blocks)
 
@@ -102,13 +149,22 @@ class TrainingSites:
 
         return np.array(compute([*map(dask.delayed(summary), self.blocks)]))
 
+    @cached_property
     def bounds(self) -> Array:
-        """Return the least and greatest value of each coordinate, as a row for each."""
-        extents = self.each(partial(_extent, self.metric.is_sphere))
+        """The least and greatest value of each coordinate, as a row for each."""
+        extents = self.each(partial(_extent, self.longitude))
         bounds = np.column_stack([extents[..., 0].min(axis=0), extents[..., 1].max(axis=0)])
-        if not self.metric.is_sphere:
+        if self.longitude is None:
             return bounds
-        # A region across the date line is narrower in longitudes from 0 to 360.
-        if np.ptp(bounds[-1]) < min(np.ptp(bounds[0]) - 1, 180):
-            bounds[0] = bounds[-1]
-        return bounds[:-1]
+        # A region across the date line, or across Greenwich, is narrower in one convention.
+        narrowest = min(bounds[-2:], key=np.ptp)
+        if np.ptp(narrowest) < min(np.ptp(bounds[self.longitude]) - 1, 180):
+            bounds[self.longitude] = narrowest
+        return bounds[:-2]
+
+    def plane_box(self) -> Array | None:
+        """Return the bounds of the coordinates that point east and north, if they are known."""
+        if len(columns := self.columns or []) < 2 or not self.blocks:
+            return None
+        plane = self.plane([*map(direction, self._names)] or [None] * (max(columns) + 1))
+        return self.bounds[[*map(columns.index, plane or ())]]

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from skspline.inputs._entries import DATES, DURATIONS, kind_of
 from skspline.utils._reporting import name_rows
 from skspline.utils._typing import Array
 
@@ -76,12 +77,17 @@ def as_weighted_floats(data: Any, name: str, weights: Array) -> Array:
 
 def column_names(data: Any) -> list[str]:
     """Return the column names of a pandas, polars, Dask or Arrow table, if all are strings."""
-    names = data.column_names if _is_arrow(data) else getattr(data, "columns", [])
+    names = data.column_names if is_arrow(data) else getattr(data, "columns", [])
     return list(names) if all(isinstance(name, str) for name in names) else []
 
 
-def _is_arrow(data: Any) -> bool:
+def is_arrow(data: Any) -> bool:
     return hasattr(type(data), "column_names")
+
+
+def plain_arrow(column: Any) -> Any:
+    """Return an Arrow column without a dictionary, whose nulls NumPy would take for labels."""
+    return column.cast(column.type.value_type) if hasattr(column.type, "index_type") else column
 
 
 def check_column_order(names: Sequence[str], expected: Sequence[str]) -> None:
@@ -107,6 +113,11 @@ def _unwrap(data: Any, name: str) -> Array:
         dtypes = data.dtypes if hasattr(data, "dtypes") else [data.dtype]
         if any(dtype.is_temporal() for dtype in dtypes):
             raise TypeError(f"{name} {_CONVERT_TIMES}")
+    if is_arrow(data) and data.num_columns:
+        columns = [_to_float(np.asarray(plain_arrow(column)), name) for column in data.columns]
+        return np.column_stack(columns)
+    if type(data).__module__.startswith("pyarrow") and hasattr(data, "type"):
+        data = plain_arrow(data)
     try:
         array = np.asarray(data)
     except ValueError as error:
@@ -139,8 +150,7 @@ def _kind_of(cls: type) -> str:
         return "U"
     if issubclass(cls, complex | np.complexfloating):
         return "c"
-    is_time = hasattr(cls, "isoformat") or hasattr(cls, "total_seconds")
-    return "M" if is_time or issubclass(cls, np.datetime64 | np.timedelta64) else "f"
+    return {DATES: "M", DURATIONS: "m"}.get(kind_of(cls) or "", "f")
 
 
 def as_points(data: Any, name: str) -> Array:

@@ -13,7 +13,9 @@ from skspline.inputs._arrays import (
     check_number,
     column_names,
 )
-from skspline.inputs._columns import Column, split_columns
+from skspline.inputs._columns import Column, select_columns, split_columns
+from skspline.inputs._levels import declared_categories
+from skspline.inputs._types import ColumnType, conform, settle
 from skspline.utils._typing import Array
 
 
@@ -37,12 +39,24 @@ def check_features(estimator: Any, X: Any, *, reset: bool) -> Array:
 
 
 def check_columns(estimator: Any, X: Any, *, reset: bool) -> list[Column]:
-    """Do as `check_features` does, for a table that may hold more than numbers."""
-    columns = split_columns(X)
+    """Do as `check_features` does for a table of more than numbers, and with its types too."""
+    columns, names = split_columns(X), column_names(X)
     check_names(estimator, X, reset)
     if not hasattr(X, "columns"):
         validate_data(estimator, np.empty((1, len(columns))), reset=reset, skip_check_array=True)
+    if not reset:
+        return conform(columns, column_types(estimator), names)
+    width, categorical = len(columns), getattr(estimator, "categorical_features", None)
+    covariates = select_columns(estimator.covariates, names, width, "covariates")
+    columns = settle(columns, declared_categories(categorical, names, width), covariates)
+    estimator._column_types_ = [tuple(ColumnType.of(column)) for column in columns]
     return columns
+
+
+def column_types(estimator: Any) -> list[ColumnType] | None:
+    """Return the types that a fit recorded. One that takes only numbers records none."""
+    types = vars(estimator).get("_column_types_")
+    return types and [ColumnType(*own) for own in types]
 
 
 def require_target(estimator: Any, y: Any) -> None:

@@ -1,105 +1,126 @@
-"""The one reader of columns: it picks them by name, and turns them into numbers and codes.
+"""The one reader of columns: it splits an array or a frame, and says what each column holds.
 
-AutoSpline, covariates, spatial folds and Dask frames all read their tables through this module.
+AutoSpline, covariates, grids, spatial folds and Dask frames all read their tables through it.
 """
 
 from collections.abc import Iterator, Sequence
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from sklearn.utils import _safe_indexing
 from sklearn.utils.validation import check_array
 
-from skspline.exceptions import SplineWarning
-from skspline.inputs._arrays import as_raw_floats, column_names
-from skspline.utils._reporting import warn
+from skspline.inputs import _entries as entries
+from skspline.inputs._arrays import as_raw_floats, is_arrow, plain_arrow
+from skspline.inputs._entries import DATES, DURATIONS, EMPTY, FLAGS, NAIVE, NUMBERS, TEXT
 from skspline.utils._typing import Array
-
-MISSING = -1
-"""The code of a missing or unseen level."""
-# More strings than this that all spell numbers are probably meant as numbers.
-_MANY_LEVELS = 20
-# NumPy turns missing values among strings into these.
-_BLANKS = {"", "nan", "NaN", "None"}
-
-Level = float | str
 
 
 class Column(NamedTuple):
     values: Array
-    """Floats, or else objects. None or NaN stands for what is missing."""
-    is_category: bool
-    """Whether its type says that it holds categories."""
-    is_flag: bool = False
-    """Whether it holds booleans."""
+    """Floats, or else labels, which are text or very large integers."""
+    kind: str
+    is_category: bool = False
+    """Whether its type is that of categories, whatever their labels are."""
+    clock: str = NAIVE
+    is_bare: bool = False
+    """Whether it is part of an array of strings, which cannot hold numbers as numbers."""
+
+    def numbers(self) -> Array:
+        return self.values.astype(float, copy=False)
+
+    def read_as(self, kind: str) -> "Column | None":
+        """Return what a column of text spells, or None unless all entries spell one of a kind."""
+        if (values := entries.all_spelled(self.values, kind)) is None:
+            return None
+        return Column(
+            values, kind, self.is_category, _clock(self.values) if kind == DATES else NAIVE
+        )
 
 
-def _seconds(times: Array) -> Array:
-    if times.dtype.kind == "M":
-        times = times - np.datetime64(0, "s")
-    return times / np.timedelta64(1, "s")
+def _clock(dates: Array) -> str:
+    """Return the clock that says most among those of some dates."""
+    clocks = {entries.clock_of(date) for date in dates}
+    return min(clocks - {NAIVE, entries.UTC} or clocks - {NAIVE} or {NAIVE})
 
 
-def as_level(value: Any) -> Level | None:
-    """Return a label as a float or a string, or None if it is missing."""
-    if isinstance(value, Real | np.bool_) or type(value).__name__ == "Decimal":
-        return None if value != value else float(value)
-    return None if value is None or type(value).__name__ in ("NAType", "NaTType") else str(value)
-
-
-def spelled_numbers(values: Array) -> Array | None:
-    """Return the numbers that strings spell, or None unless all of them spell one."""
-    try:
-        return np.array([np.nan if v is None or v in _BLANKS else float(v) for v in values])
-    except (TypeError, ValueError):
-        return None
-
-
-def _from_array(values: Array, parses: bool) -> Column:
-    """Read one column. A bare array cannot hold numbers beside strings, so it `parses` them."""
+def read_column(values: Array) -> Column:
+    """Read a one-dimensional array of any dtype."""
     if values.dtype.kind in "Mm":
-        return Column(_seconds(values), False)
-    kinds = set(map(type, values)) if values.dtype == object else {values.dtype.type}
-    if any(issubclass(kind, str | bytes) for kind in kinds):
-        levels = np.array([as_level(value) for value in values], dtype=object)
-        numbers = spelled_numbers(levels) if parses else None
-        return Column(levels, True) if numbers is None else Column(numbers, False)
-    if any(hasattr(kind, "toordinal") for kind in kinds):
-        stamps = [None if as_level(value) is None else value for value in values]
-        return Column(_seconds(np.array(stamps, dtype="datetime64[us]")), False)
-    if any(kind.__name__ == "NAType" for kind in kinds):
-        values = np.array([as_level(value) for value in values])
+        return Column(entries.seconds(values), DATES if values.dtype.kind == "M" else DURATIONS)
+    classes = set(map(type, values)) if values.dtype == object else {values.dtype.type}
+    kinds = set(map(entries.kind_of, classes))
+    if kinds - {NUMBERS} and any(issubclass(cls, float | np.floating) for cls in classes):
+        values = np.array([None if entries.as_level(x) is None else x for x in values], object)
+        kinds = set(map(entries.kind_of, set(map(type, values))))
+    has_missing, kinds = None in kinds, kinds - {None}
+    if kinds in ({DATES}, {DURATIONS}):
+        times = np.array([*map(entries.seconds_of, values)])
+        return Column(times, DATES if DATES in kinds else DURATIONS, clock=_clock(values))
+    if kinds - {NUMBERS, FLAGS}:
+        return Column(np.array([*map(entries.as_level, values)], dtype=object), TEXT)
+    if has_missing:
+        values = np.where([entries.kind_of(type(x)) is None for x in values], np.nan, values)
     numbers = as_raw_floats(values, "X")[0]
-    is_flag = any(issubclass(kind, bool | np.bool_) for kind in kinds)
-    return Column(numbers, is_flag, is_flag)
+    if values.dtype.kind != "f" and (np.abs(numbers) >= entries.LARGE_INTEGER).any():
+        numbers = np.array([np.nan if x is None else x for x in map(entries.as_level, values)], "O")
+    is_empty = numbers.dtype != object and np.isnan(numbers).all()
+    return Column(numbers, EMPTY if is_empty else FLAGS if FLAGS in kinds else NUMBERS)
 
 
 def _from_pandas(series: Any) -> Column:
-    if series.dtype.kind in "Mm" and getattr(series.dt, "tz", None) is not None:
-        series = series.dt.tz_convert(None)
+    if hasattr(series.dtype, "pyarrow_dtype"):
+        return _from_arrow(series.array.__arrow_array__())
+    if (zone := getattr(series.dtype, "tz", None)) is not None:
+        return _from_pandas(series.dt.tz_convert(None))._replace(clock=entries.clock_of_zone(zone))
     if isinstance(series.dtype, np.dtype) and series.dtype != object:
-        return _from_array(series.to_numpy(), False)
+        return read_column(series.to_numpy())
+    if series.dtype.name == "category" and len(series.cat.categories):
+        # The labels are read by themselves, since a missing entry would turn integers to floats.
+        labels, codes = _from_pandas(series.cat.categories.to_series()), series.cat.codes.to_numpy()
+        blank: Any = None if labels.kind == TEXT else np.nan
+        values = np.where(codes < 0, blank, labels.values[codes])
+        return labels._replace(values=values, is_category=True)
     values = series.astype(object).to_numpy(copy=True)
     values[series.isna().to_numpy()] = None
-    found = _from_array(values, False)
-    return found._replace(is_category=found.is_category or series.dtype.name == "category")
+    return read_column(values)
+
+
+def _from_polars(series: Any) -> Column:
+    is_exact = series.dtype.is_integer() and series.null_count()
+    found = read_column(np.array(series.to_list(), object) if is_exact else series.to_numpy())
+    return found._replace(
+        is_category=str(series.dtype).startswith(("Categorical", "Enum")),
+        clock=entries.clock_of_zone(getattr(series.dtype, "time_zone", None)),
+    )
+
+
+def _from_arrow(column: Any) -> Column:
+    plain = plain_arrow(column)
+    is_exact = "int" in str(plain.type) and plain.null_count
+    found = read_column(np.array(plain.to_pylist(), object) if is_exact else np.asarray(plain))
+    clock = entries.clock_of_zone(getattr(plain.type, "tz", None))
+    return found._replace(is_category=hasattr(column.type, "index_type"), clock=clock)
 
 
 def _split(X: Any) -> Iterator[Column]:
     if hasattr(X, "iloc") and X.ndim == 2:
         return (_from_pandas(X.iloc[:, j]) for j in range(X.shape[1]))
     if hasattr(X, "get_columns"):
-        return (_from_array(series.to_numpy(), False) for series in X.get_columns())
-    if hasattr(X, "itercolumns"):
-        return (_from_array(np.asarray(column), False) for column in X.itercolumns())
+        return map(_from_polars, X.get_columns())
+    if is_arrow(X):
+        return map(_from_arrow, X.columns)
     if sparse.issparse(X) or np.ma.isMaskedArray(X):
         X = as_raw_floats(X, "X")[0]
     array = np.asarray(X)
     if array.ndim != 2 or not array.size:
         check_array(array, dtype=None)  # This raises scikit-learn's usual error.
-    return (_from_array(column, True) for column in array.T)
+    if array.dtype.kind in "US" and not isinstance(X, np.ndarray):
+        array = np.array(X, dtype=object)  # A list of rows still knows the types of its entries.
+    columns = [*map(read_column, array.T)]
+    is_bare = all(column.kind in (TEXT, EMPTY) for column in columns)
+    return (column._replace(is_bare=is_bare) for column in columns)
 
 
 def split_columns(X: Any) -> list[Column]:
@@ -134,75 +155,3 @@ def select_columns(
                 f"{named}; got {entry!r}."
             )
     return positions
-
-
-def take_columns(X: Any, given: Any, parameter: str) -> Any:
-    """Return the table of the columns that a parameter selects."""
-    X = X if hasattr(X, "shape") else np.array(X)
-    names = column_names(X) or list(getattr(X, "columns", []))
-    positions = select_columns(given, names, X.shape[-1], parameter)
-    return X.iloc[:, positions] if hasattr(X, "iloc") else _safe_indexing(X, positions, axis=1)
-
-
-def category_mask(columns: Sequence[Column], names: Sequence[str], categorical: Any) -> Array:
-    """Return which columns hold categories, by their types or else as `categorical` selects them.
-
-    Strings can be nothing but categories, whatever is selected.
-    """
-    if isinstance(categorical, str):
-        return np.array([column.is_category for column in columns], dtype=bool)
-    mask = np.array([column.values.dtype == object for column in columns], dtype=bool)
-    mask[select_columns(categorical, names, len(mask), "categorical_features", False)] = True
-    return mask
-
-
-def find_levels(values: Array) -> list[Level]:
-    """Return the distinct labels in the order of their codes: the numbers, then the strings."""
-    found = {level for level in map(as_level, values) if level is not None}
-    return sorted(found, key=lambda level: (isinstance(level, str), level))
-
-
-def encode(values: Array, levels: Sequence[Level]) -> Array:
-    """Return the position of each value among the levels, or MISSING."""
-    codes: dict[Any, int] = {level: i for i, level in enumerate(levels)}
-    # A bare array may have turned a string into the number that it spells.
-    for level, i in list(codes.items()):
-        if (numbers := spelled_numbers(np.array([level], dtype=object))) is not None:
-            codes.setdefault(as_level(numbers[0]), i)
-    codes.pop(None, None)
-    if values.dtype == object:
-        return np.array([codes.get(as_level(value), MISSING) for value in values])
-    distinct, which = np.unique(values, return_inverse=True)
-    return np.array([codes.get(value, MISSING) for value in distinct.tolist()])[which]
-
-
-def read_codes(columns: Sequence[Column], levels: Sequence[Sequence[Level] | None]) -> Array:
-    """Return a table of floats, with codes in each column that has levels."""
-    out = np.empty((len(columns[0].values), len(columns)))
-    for j, ((values, *_), own) in enumerate(zip(columns, levels)):
-        if own is not None:
-            out[:, j] = encode(values, own)
-        elif values.dtype != object:
-            out[:, j] = values
-        elif (numbers := spelled_numbers(values)) is not None:
-            out[:, j] = numbers
-        else:
-            raise ValueError(f"Column {j} of X held numbers in fit, but now holds text.")
-    return out
-
-
-def table_levels(
-    columns: Sequence[Column], names: Sequence[str], used: Array, categorical: Any
-) -> list[list[Level] | None]:
-    """Return the levels of each column in the `used` rows, or None if it holds numbers."""
-    mask = category_mask(columns, names, categorical)
-    levels = [find_levels(c.values[used]) if yes else None for c, yes in zip(columns, mask)]
-    for j, found in enumerate(levels if isinstance(categorical, str) else ()):
-        is_many = found and len(found) > _MANY_LEVELS and columns[j].values.dtype == object
-        if found and is_many and spelled_numbers(np.array(found, object)) is not None:
-            warn(
-                f"Column {j} of X holds numbers as strings, which are taken as {len(found):,} "
-                "unordered categories. Convert it, or list it in categorical_features.",
-                SplineWarning,
-            )
-    return levels

@@ -32,7 +32,7 @@ def _keeps_order(frame: Any) -> bool:
     return all({"Blockwise", "IO"} & {cls.__name__ for cls in type(s).__mro__} for s in steps)
 
 
-def _delayed_partitions(frame: Any) -> list[Any]:
+def delayed_partitions(frame: Any) -> list[Any]:
     from dask.delayed import Delayed
 
     keeps_order = _keeps_order(frame)
@@ -49,7 +49,7 @@ def _frame_as_array(frame: Any, name: str) -> Any:
     import dask
     import dask.array
 
-    parts = _delayed_partitions(frame)
+    parts = delayed_partitions(frame)
     lengths, width = dask.compute(*map(dask.delayed(len), parts)), frame._meta.shape[1:]
     arrays = [
         dask.array.from_delayed(dask.delayed(as_raw_floats)(part, name)[0], (n, *width), float)

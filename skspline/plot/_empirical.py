@@ -17,6 +17,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from skspline.fitting._model import FittedModel
+from skspline.spaces._covariates import coordinate_columns
 from skspline.utils._threads import use_threads
 from skspline.utils._typing import Array
 
@@ -64,7 +65,7 @@ def variogram(
 
     `sites` is X as an array. `directions` holds vectors, or is None to pool all directions.
     """
-    spline, points = estimator, sites
+    spline, points, globe = estimator, sites, None
     if isinstance(estimator, Pipeline):
         spline = estimator[-1]
         points = (
@@ -74,11 +75,13 @@ def variogram(
     if hasattr(spline, "kind_"):
         spline, column = spline._for_target(column)
         spline._require_map("A variogram", ValueError)
+        globe = spline._globe
     models = [member._model for member in getattr(spline, "estimators_", [spline])]
-    columns = inputs.columns if (inputs := models[0].space.covariates) else slice(None)
+    columns = coordinate_columns(points.shape[1], models[0].covariates)
     chosen = np.sort(np.random.default_rng(0).permutation(len(y))[:_MOST_SITES])
     with use_threads(spline.n_jobs):
-        covariances, bases = zip(*(_covariance(model, points[chosen], column) for model in models))
+        own = globe.sites(points[chosen]) if globe else points[chosen]
+        covariances, bases = zip(*(_covariance(model, own, column) for model in models))
     covariance = np.tensordot(getattr(spline, "weights_", [1.0]), covariances, 1)
     q = linalg.orth(bases[0]) if bases[0].size else bases[0]
     residuals = y[chosen] - q @ (q.T @ y[chosen])
@@ -89,7 +92,8 @@ def variogram(
     sites, variances = sites[chosen], np.diag(covariance)
     steps = sites[other] - sites[one]
     if np.array_equal(sites, points[chosen]):
-        steps = models[0].space.domain.steps(sites[one][:, columns], sites[other][:, columns])
+        between = globe.among_coordinates(columns.tolist()) if globe else models[0].space.domain
+        steps = between.steps(sites[one][:, columns], sites[other][:, columns])
     halves = (residuals[one] - residuals[other]) ** 2 / 2
     expected = (variances[one] + variances[other]) / 2 - covariance[one, other]
     cones = (

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skspline.functionals._domain import Domain
+from skspline.inputs._entries import Level
 from skspline.spaces._trend import Grade, Trend
 from skspline.summation._rows import Axes, Rows, Term
 from skspline.utils._reporting import name_rows
@@ -25,7 +26,7 @@ class Covariate(NamedTuple):
 
     column: int
     name: str
-    levels: list[float | str] | None = None
+    levels: list[Level] | None = None
     """The levels of a categorical column, or None for a numeric one."""
     keys: Array | None = None
     """The number that stands for each level in a table of floats."""
@@ -56,12 +57,17 @@ def coordinate_columns(n_features: int, covariates: Sequence[Covariate]) -> Arra
     return np.setdiff1d(np.arange(n_features), [c.column for c in covariates])
 
 
+def _spelled(level: Level) -> str:
+    if isinstance(level, str):
+        return level
+    return str(int(level)) if float(level).is_integer() else f"{level:.15g}"
+
+
 def coefficient_names(covariate: Covariate) -> list[str]:
     """Return the name of a numeric covariate, or "name=level" for each of its levels."""
     if covariate.levels is None:
         return [covariate.name]
-    spelled = (x if isinstance(x, str) else f"{x:.15g}" for x in covariate.levels)
-    return [f"{covariate.name}={level}" for level in spelled]
+    return [f"{covariate.name}={_spelled(level)}" for level in covariate.levels]
 
 
 def _design_columns(covariates: Sequence[Covariate], has_constant: bool) -> list[DesignColumn]:
@@ -96,8 +102,13 @@ class CovariateDomain(Domain):
         super().__init__(base.n_features + len(covariates))
         self.base, self.covariates, self.n_components = base, covariates, base.n_components
         self.columns = coordinate_columns(self.n_features, covariates)
+        self._has_constant = has_constant
         self.regressors = _design_columns(covariates, has_constant)
         self.width = self.n_components * len(self.regressors)
+
+    def over(self, base: Domain) -> "CovariateDomain":
+        """Return the same covariates beside other coordinates."""
+        return CovariateDomain(base, self.covariates, self._has_constant)
 
     def check_width(self, X: Array) -> None:
         if X.shape[1] != self.n_features:

@@ -17,17 +17,18 @@ class Metric(NamedTuple):
     is_sphere: bool = False
     periods: Array | float = 0.0
     """The period of each axis, which is zero if the axis does not wrap."""
+    is_lat_first: bool = False
 
     @classmethod
     def named(cls, name: str) -> "Metric":
-        if name not in ("euclidean", "sphere"):
-            raise ValueError(f'metric must be "euclidean" or "sphere"; got {name!r}.')
-        return cls(name == "sphere")
+        if name not in ("euclidean", "globe", "sphere"):
+            raise ValueError(f'metric must be "euclidean", "globe" or "sphere"; got {name!r}.')
+        return cls(name != "euclidean")
 
     def embed(self, X: Array) -> Array:
         """Return points for a k-d tree: unit vectors on a sphere, or else wrapped coordinates."""
         if self.is_sphere:
-            return SphereGeometry(X.shape[1], 1.0).embed(X)
+            return SphereGeometry(X.shape[1], 1.0).embed(X[:, ::-1] if self.is_lat_first else X)
         points = np.array(X, dtype=float)
         # The remainder is taken twice, because the first can round up to a whole period.
         for _ in range(2 * bool(np.any(self.periods))):
@@ -44,6 +45,13 @@ class Metric(NamedTuple):
     def box(self, X: Array) -> Array:
         """Return the lower and upper corners of a box around the embedded points."""
         return self._around(self.embed(X))
+
+    def box_between(self, low: Array, high: Array) -> Array:
+        """Return a box around the embedding of all points between two corners."""
+        if not self.is_sphere or len(low) > 2:
+            return self._around(np.array([low, high]))
+        reach = np.radians(high - low).sum() / 2
+        return self.embed((low + high)[None] / 2) + np.array([[-reach], [reach]])
 
     def _around(self, points: Array) -> Array:
         box = np.array([points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)])

@@ -1,12 +1,14 @@
 """The fill distance and the separation distance, which measure how evenly sites are spread."""
 
+import math
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial import cKDTree
 
-from skspline.inputs._arrays import as_points
+from skspline.inputs._arrays import as_points, column_names
+from skspline.inputs._geography import named_lonlat
 from skspline.spatial._metric import Metric
 from skspline.utils._typing import Array
 
@@ -15,12 +17,16 @@ _N_PROBES = 2**17
 
 
 def _embedded(X: ArrayLike, name: str, metric: str) -> Array:
-    return Metric.named(metric).embed(as_points(X, name))
+    is_lat_first = named_lonlat(column_names(X), range(len(column_names(X)))) == (1, 0)
+    return Metric.named(metric)._replace(is_lat_first=is_lat_first).embed(as_points(X, name))
 
 
 def _along_surface(chord: Any, metric: str) -> float:
     """Convert a distance between embedded points to one in the metric."""
-    return float(2 * np.arcsin(min(chord / 2, 1.0)) if metric == "sphere" else chord)
+    if metric == "euclidean":
+        return float(chord)
+    angle = 2 * math.asin(min(chord / 2, 1.0))
+    return math.degrees(angle) if metric == "globe" else angle
 
 
 def separation_distance(X: ArrayLike, *, metric: str = "euclidean") -> float:
@@ -30,8 +36,9 @@ def separation_distance(X: ArrayLike, *, metric: str = "euclidean") -> float:
     ----------
     X : array-like of shape (n_samples, n_features)
         At least two sites.
-    metric : {"euclidean", "sphere"}, default="euclidean"
-        With "sphere", X is as for `ManifoldSpline` and distances are in radians.
+    metric : {"euclidean", "globe", "sphere"}, default="euclidean"
+        With "globe", X holds longitudes and latitudes or unit vectors, and distances are in degrees
+        of arc, as they are in `SpatialKFold` and `predict_grid`. "sphere" gives radians.
 
     Returns
     -------
@@ -72,8 +79,9 @@ def fill_distance(
     region : array-like of shape (n_points, n_features), optional
         Points that sample the region. By default about 130,000 of them cover the
         bounding box of X, or the whole sphere.
-    metric : {"euclidean", "sphere"}, default="euclidean"
-        With "sphere", X is as for `ManifoldSpline` and distances are in radians.
+    metric : {"euclidean", "globe", "sphere"}, default="euclidean"
+        With "globe", X holds longitudes and latitudes or unit vectors, and distances are in degrees
+        of arc, as they are in `SpatialKFold` and `predict_grid`. "sphere" gives radians.
 
     Returns
     -------
@@ -100,7 +108,7 @@ def fill_distance(
         probes = _embedded(region, "region", metric)
         if probes.shape[1] != dim:
             raise ValueError("region must have as many features as X.")
-    elif metric == "sphere":
+    elif metric != "euclidean":
         probes = rng.standard_normal((_N_PROBES, dim))
         probes /= np.linalg.norm(probes, axis=1, keepdims=True)
     else:

@@ -11,9 +11,9 @@ from scipy import special
 from sklearn.model_selection import BaseCrossValidator
 from sklearn.utils import check_random_state, indexable
 
-from skspline.inputs._arrays import as_points, check_number, column_names
-from skspline.inputs._columns import take_columns
+from skspline.inputs._arrays import check_number
 from skspline.manifolds._sphere import SphereGeometry
+from skspline.spatial._coordinates import read_coordinates
 from skspline.spatial._metric import Metric
 from skspline.utils._tolerances import SINGLE
 from skspline.utils._typing import Array
@@ -68,12 +68,14 @@ class SpatialKFold(BaseCrossValidator):
         fold, and blocks with more than half a fold's rows are cut further.
     buffer : float, default=0.0
         Rows within this distance of a test row are left out of the training set.
-    metric : {"euclidean", "sphere"}, default="euclidean"
-        With "sphere" the coordinates are (longitude, latitude), or unit vectors. Blocks then have
-        about equal areas, and buffers reach across the poles and the date line.
+    metric : {"euclidean", "globe", "sphere"}, default="euclidean"
+        With "globe" the coordinates are (longitude, latitude), or unit vectors. Blocks then have
+        about equal areas, and buffers reach across the poles and the date line. "sphere" is the
+        same.
     columns : sequence of int or str, optional
-        The columns of X that are coordinates, of which there may be up to three. By default all
-        columns are used.
+        The columns of X that are coordinates, of which there may be up to three. By default they
+        are the two whose names say east and north, or else the two of three in which scattered
+        stations repeat, or else all. So a station is held out with all its times and depths.
     random_state : int, RandomState instance or None, default=0
         The seed for the order in which blocks of similar size are assigned to folds.
 
@@ -122,16 +124,6 @@ class SpatialKFold(BaseCrossValidator):
         """Return the number of folds; the arguments are ignored."""
         return self.n_splits
 
-    def _coordinates(self, X: Any) -> Array:
-        if self.columns is not None:
-            X = take_columns(X, self.columns, "columns")
-        if np.ndim(X) == 2 and np.shape(X)[1] > 3:
-            raise ValueError(f"X has {np.shape(X)[1]} columns. Name its coordinates in columns.")
-        coordinates = as_points(X, "X")
-        if self.metric == "sphere":
-            SphereGeometry(coordinates.shape[1], 1.0).check_names(column_names(X))
-        return coordinates
-
     def _blocks(self, metric: Metric, points: Array) -> Array:
         """Return the block of each point, choosing the size of the blocks if none was given."""
         cut = _patches if metric.is_sphere else _cubes
@@ -179,7 +171,8 @@ class SpatialKFold(BaseCrossValidator):
         train, test : ndarray of int
             The positions of the training rows and of the test rows.
         """
-        metric, sites = Metric.named(self.metric), self._coordinates(indexable(X, y, groups)[0])
+        metric = Metric.named(self.metric)
+        sites = read_coordinates(indexable(X, y, groups)[0], self.columns, metric.is_sphere)
         counts = np.bincount(blocks := self._blocks(metric, metric.embed(sites)))
         if len(counts) < self.n_splits:
             raise ValueError(

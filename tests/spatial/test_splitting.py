@@ -3,12 +3,13 @@
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 from helpers import grid, matern_field, rmse, to_lonlat, unit_vectors
 from scipy.spatial.distance import cdist
 from sklearn.model_selection import GridSearchCV, KFold, cross_val_predict
 
-from skspline import DuchonSpline, SpatialKFold, TensionSpline
+from skspline import DuchonSpline, SpatialKFold, TensionSpline, fill_distance, separation_distance
 
 
 def folds(cv, X):
@@ -88,7 +89,8 @@ def test_a_search_on_a_table_with_other_columns(rng, frame):
     search = GridSearchCV(DuchonSpline(covariates=["site", "h"]), {"m": [2, 3]}, cv=cv)
     assert search.fit(table, X[:, 0] ** 2 + X[:, 2]).best_params_ == {"m": 3}
     with pytest.raises(ValueError, match="Name its coordinates in columns"):
-        next(SpatialKFold().split(table))
+        next(SpatialKFold().split(table.to_numpy()))
+    assert np.array_equal(folds(SpatialKFold(3), table), folds(cv, table))
 
 
 def test_impossible_folds_are_named(rng):
@@ -96,10 +98,42 @@ def test_impossible_folds_are_named(rng):
     for options, message in [
         ({"block_size": 2}, "1 block"),
         ({"buffer": 2}, "no row to train on"),
-        ({"metric": "sphere"}, "Swap them"),
         ({"metric": "haversine"}, "metric must"),
         ({"n_splits": 1}, "n_splits must"),
         ({"buffer": -1}, "buffer must"),
     ]:
         with pytest.raises(ValueError, match=message):
             next(SpatialKFold(**options).split(X))
+
+
+@pytest.mark.parametrize(
+    "names", [["lon", "lat", "day"], ["day", "y", "x"], ["a", "b", "c"], ["lon", "t", "lat", "u"]]
+)
+def test_a_station_is_held_out_with_all_its_days(names, rng):
+    stations, days = np.arange(30).repeat(8), np.tile(np.arange(8) * 40.0, 30)
+    places = iter(rng.uniform(0, 5, (2, 30))[:, stations])
+    X = pd.DataFrame({n: days if n in ("day", "b", "t", "u") else next(places) for n in names})
+    for table in (X, pa.table(X)):
+        for train, test in SpatialKFold().split(table):
+            assert len(test) and not np.isin(stations[test], stations[train]).any()
+
+
+def test_a_lattice_in_space_is_cut_along_all_three_axes():
+    X = np.indices((6, 6, 6)).reshape(3, -1).T
+    train, test = next(SpatialKFold().split(X))
+    assert np.isin(X[test] @ [6, 1, 0], X[train] @ [6, 1, 0]).any()
+
+
+def test_named_longitudes_have_no_jump_at_the_date_line(rng):
+    X = pd.DataFrame(rng.uniform([170, 0], [190, 20], (80, 2)), columns=["lon", "lat"])
+    signed = X.assign(lon=(X["lon"] + 180) % 360 - 180)
+    cv = SpatialKFold(block_size=5, buffer=2)
+    for (train, _), (other, _) in zip(cv.split(X), cv.split(signed[["lat", "lon"]])):
+        assert np.array_equal(train, other)
+
+
+def test_the_globe_is_measured_in_degrees():
+    X = pd.DataFrame({"lat": [0, 0, 60], "lon": [179, -179, 0]})
+    assert separation_distance(X, metric="globe") == pytest.approx(1)
+    assert separation_distance(X, metric="sphere") == pytest.approx(np.radians(1))
+    assert fill_distance(X, [[0, 90]], metric="globe") == pytest.approx(30)

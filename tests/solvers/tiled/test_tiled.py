@@ -1,7 +1,10 @@
 """The tiled solver against exact fits in memory, on Dask's threads."""
 
 import copy
+import os
 import pickle
+import shutil
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -25,6 +28,7 @@ import skspline as sk
 from skspline import functionals as fn
 from skspline.data.dask import _unmerged
 from skspline.exceptions import AccuracyWarning
+from skspline.grids._masks import Masks
 from skspline.solvers.tiled import _solver, _tile
 
 da = pytest.importorskip("dask.array")
@@ -308,3 +312,42 @@ def test_too_few_knots_point_to_tiles(rng):
     assert sk.DuchonSpline(n_knots=100).fit(X, smooth(X) + noise).solver_ == "lowrank"
     with pytest.raises(ValueError, match='Use solver="tiled"'):
         sk.DuchonSpline(smoothing=0).fit(X, smooth(X))
+
+
+def test_one_chunk_of_a_grid_evaluates_its_own_nodes_alone(rough, monkeypatch):
+    spline, counts, choose = rough[2], [], Masks.choose
+
+    def counted(masks, estimator, *blocks):
+        counts.append(np.broadcast(*blocks).size)
+        return choose(masks, estimator, *blocks)
+
+    monkeypatch.setattr(Masks, "choose", counted)
+    grid = sk.predict_grid(spline, [(0, 1)] * 2, 100, chunks=10, max_distance=0.5)["prediction"]
+    corner = grid[:10, :10].compute()
+    assert counts == [100]
+    assert_close(corner[0, 0].item(), spline.predict([[0, 0]])[0], 1e-5)
+
+
+def test_a_loaded_model_never_reads_the_tiles_of_another(rng, tmp_path):
+    X, folder = rng.random((200, 2)), tmp_path / "model"
+    spline = sk.DuchonSpline(solver="tiled", tile_size=100, smoothing=1e-3)
+    sk.save(spline.fit(X, X[:, 0]), folder)
+    opened = sk.load(folder)
+    with pytest.raises(FileExistsError, match="name another folder") as caught:
+        sk.save(opened, folder)
+    assert "Remove" not in str(caught.value)
+    assert_close(opened.predict(X), X[:, 0], 1e-6)
+    shutil.rmtree(folder)
+    sk.save(spline.fit(X, X[:, 1]), folder)
+    with pytest.raises(FileNotFoundError, match="replaced"):
+        opened.predict(X)
+
+
+def test_a_folder_of_format_2_opens_and_is_guarded_too(tmp_path):
+    folder = shutil.copytree(Path(__file__).parents[2] / "pickles" / "format_2", tmp_path / "model")
+    opened, X = sk.load(folder), np.array([[0.2, 0.3], [0.8, 0.9]])
+    assert_close(opened.predict(X), smooth(X), 0.01)
+    for path in folder.glob("tile-*"):
+        os.utime(path, (0, 0))
+    with pytest.raises(FileNotFoundError, match="replaced"):
+        opened.predict(X)
