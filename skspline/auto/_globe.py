@@ -21,6 +21,7 @@ from skspline.inputs._geography import (
     wrapped,
 )
 from skspline.manifolds._sphere import SphereGeometry
+from skspline.utils._reporting import name_rows
 from skspline.utils._tolerances import TINY
 from skspline.utils._typing import Array
 
@@ -78,6 +79,11 @@ class Globe(NamedTuple):
         """Return the X of the splines. On the sphere it has one more column, which comes last."""
         if not self.on_sphere:
             return self.wrapped(table)
+        if len(wild := np.flatnonzero(np.abs(table[:, self.lon]) > 2 * TURN)):
+            raise ValueError(
+                f"The longitude is {table[wild[0], self.lon]:g} in {name_rows(wild)}, which no "
+                "convention has. If that is a code for a missing value, drop those rows."
+            )
         points = RADIUS * _SPHERE.embed(table[:, [self.lon, self.lat]])
         out = np.column_stack([table, points[:, 2]])
         out[:, [self.lon, self.lat]] = points[:, :2]

@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import ndimage
 from sklearn.base import clone
 
 from skspline.auto._encoding import MAP_FEATURES
@@ -13,6 +12,7 @@ from skspline.auto._globe import lonlat_columns
 from skspline.estimators._auto import AutoSpline
 from skspline.exceptions import AccuracyWarning
 from skspline.grids._estimator import predict
+from skspline.grids._gaps import axes_that_go_round, cells_to_fit, in_long_gaps
 from skspline.grids._geography import find_plane
 from skspline.grids._masks import is_known, read_outline
 from skspline.grids._nodes import Grid
@@ -22,17 +22,9 @@ from skspline.grids._sites import TrainingSites
 from skspline.grids._template import as_dataset, planes_of
 from skspline.grids._times import DAY, as_numbers, holds_times
 from skspline.inputs._columns import select_columns
-from skspline.inputs._geography import EAST, TURN, can_be_degrees
-from skspline.spatial._metric import Metric
+from skspline.inputs._geography import can_be_degrees
 from skspline.utils._reporting import warn
 from skspline.utils._typing import Array
-
-# AutoSpline fits this many cells in about a minute. Larger rasters are thinned away from the gaps.
-_ALL_CELLS_UP_TO = 250_000
-# Thinning starts this many cells from a gap. A wide gap needs a wider margin to be bridged well.
-_NARROW_MARGIN, _WIDE_MARGIN = 5, 18
-# A gap is wide if it holds a square with this many cells on a side.
-_WIDE_GAP = 5
 
 
 def _default_features(data: Any) -> list[str]:
@@ -73,59 +65,6 @@ def _in_days(column: Array) -> Array:
     return (seconds - np.nanmin(seconds)) / DAY
 
 
-def _in_long_gaps(is_gap: Array, points: Array, sites: Array, metric: Metric, most: float) -> Array:
-    """Return which cells of the gaps lie in one that is over `most` across.
-
-    `points` are the coordinates of all cells. Along a line, a gap reaches from the value before it
-    to the value after it. Otherwise its width is that of the largest ball in it.
-    """
-    labels, count = ndimage.label(is_gap)
-    if is_gap.ndim == points.shape[1] == 1:
-        runs = [
-            (max(run.start - 1, 0), min(run.stop, len(points) - 1))
-            for (run,) in ndimage.find_objects(labels)
-        ]
-        is_long = np.ptp(points[runs, 0], axis=1) > metric.chord(most)
-    else:
-        is_known = np.isfinite(points).all(axis=1) & is_gap.ravel()
-        is_far = ~metric.near(points[is_known], sites, most / 2)
-        is_long = np.bincount(labels.ravel()[is_known], is_far, count + 1)[1:] > 0
-    return is_long[labels[is_gap] - 1]
-
-
-def _axes_that_go_round(grid: Grid) -> list[bool]:
-    """Return for each dimension whether it is a longitude whose ends are neighbours."""
-    found = set()
-    for j, (name, column) in enumerate(zip(grid.names, grid.columns)):
-        if grid.directions[j] == EAST and grid.is_in_degrees(j) and name in grid.sizes:
-            found |= {name} if np.ptp(column) * (1 + 2 / column.size) > TURN else set()
-    return [dim in found for dim in grid.sizes]
-
-
-def _strides(is_gap: Array, margin: int, go_round: Sequence[bool]) -> Array:
-    """Return the stride of thinning at each cell.
-
-    It is one within the margin of a gap, and doubles with each doubling of the distance.
-    """
-    pads = [n // 2 * (axis in np.flatnonzero(go_round)) for axis, n in enumerate(is_gap.shape)]
-    padded = np.pad(~is_gap, [(pad, pad) for pad in pads], "wrap")
-    inner = tuple(slice(pad, pad + n) for pad, n in zip(pads, is_gap.shape))
-    return 1 << np.frexp(ndimage.distance_transform_cdt(padded, "chessboard")[inner] // margin)[1]
-
-
-def _cells_to_fit(is_gap: Array, is_given: Array, go_round: Sequence[bool] = ()) -> Array:
-    """Return a mask of the cells to fit, thinning a large raster away from its gaps."""
-    if is_given.sum() <= _ALL_CELLS_UP_TO:
-        return is_given
-    strides = _strides(is_gap, _NARROW_MARGIN, go_round)
-    if (is_wide := ndimage.minimum_filter(is_gap, _WIDE_GAP)).any():
-        strides = np.minimum(strides, _strides(is_wide, _WIDE_MARGIN, go_round))
-    kept = is_given.copy()
-    for index in np.ix_(*map(np.arange, is_gap.shape)):
-        kept &= index % strides == 0
-    return kept if kept.sum() > _ALL_CELLS_UP_TO / 100 else is_given
-
-
 class _Limits(NamedTuple):
     """What decides the gaps that are left alone."""
 
@@ -146,7 +85,7 @@ def _fill_slice(
     if not is_given.any():
         warn("A slice has no values at all, and stays empty.", AccuracyWarning)
         return out
-    used = _cells_to_fit(is_gap, is_given, _axes_that_go_round(grid))
+    used = cells_to_fit(is_gap, is_given, axes_that_go_round(grid))
     X = _table(grid.names, [column[used] for column in whole])
     fitted = clone(estimator).fit(X, values[used])
     sites = TrainingSites(fitted, X)
@@ -156,8 +95,7 @@ def _fill_slice(
     if limits.max_distance is not None:
         gaps = gaps.near_any(masks.near(gaps, sites.blocks[0]))
     if limits.max_gap is not None:
-        points = np.column_stack([whole[j].ravel() for j in sites.columns]).astype(float)
-        is_long = _in_long_gaps(is_gap, points, sites.blocks[0], sites.metric, limits.max_gap)
+        is_long = in_long_gaps(is_gap, grid, sites, limits.max_gap)
         gaps = gaps.narrowed(~is_long[gaps.mask])
     if gaps.mask.any():
         out[is_gap] = gaps.scattered(predict(fitted, gaps.columns, return_std))

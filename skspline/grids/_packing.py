@@ -38,10 +38,13 @@ def _valid_range(array: Any) -> tuple[float, float] | None:
         return None
     # Limits are in packed units, unless they are floats beside packed integers.
     are_floats = any(np.asarray(end).dtype.kind == "f" for end in np.ravel(given))
-    if not (are_floats and np.dtype(encoding.get("dtype", float)).kind in "iu"):
-        scale = encoding.get("scale_factor", 1.0)
-        ends = (ends * scale + encoding.get("add_offset", 0.0))[:: -1 if scale < 0 else 1]
-    low, high = ends + SINGLE * np.abs(ends) * [-1, 1] * (array.dtype.kind == "f")
+    if are_floats and np.dtype(encoding.get("dtype", array.dtype)).kind in "iu":
+        scale, offset = packing(array) or (1.0, 0.0)
+        scale, offset = 1 / scale, -offset / scale
+    else:
+        scale, offset = encoding.get("scale_factor", 1.0), encoding.get("add_offset", 0.0)
+    ends = (ends * scale + offset)[:: -1 if scale < 0 else 1]
+    low, high = ends + SINGLE * np.abs(ends) * [-1, 1] * (are_floats or array.dtype.kind == "f")
     return low, high
 
 

@@ -1,7 +1,6 @@
 """`predict_grid`, which builds a grid and its masks from its arguments and predicts there."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,63 +8,17 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from skspline.exceptions import AccuracyWarning
-from skspline.grids import _geography as geography
 from skspline.grids._evaluation import evaluate
 from skspline.grids._masks import Masks, read_outline
-from skspline.grids._nodes import Grid, counted_axes, sampled, spaced_axes
+from skspline.grids._nodes import Grid, sampled
+from skspline.grids._regular import regular_grid
 from skspline.grids._sites import TrainingSites
 from skspline.grids._template import follow
-from skspline.grids._times import holds_times, in_seconds, is_time
+from skspline.grids._times import holds_times, is_time
 from skspline.inputs._arrays import check_number
 from skspline.inputs._entries import seconds_of
 from skspline.inputs._geography import EAST, NORTH, TURN, can_be_degrees, wrapped
 from skspline.utils._reporting import warn
-from skspline.utils._tolerances import NEGLIGIBLE
-
-# A grid has this many nodes along each feature, unless the user says otherwise.
-_DEFAULT_COUNT = 100
-
-
-def _regular(
-    estimator: Any,
-    bounds: Any,
-    shape: Any,
-    spacing: Any,
-    features: Sequence[str] | None,
-    outline: Any,
-    sites: TrainingSites,
-) -> Grid:
-    """Return a regular grid over the bounds, or else over the outline or the sites."""
-    width = getattr(estimator, "n_features_in_", None) or len(np.atleast_2d(bounds))
-    names = getattr(estimator, "feature_names_in_", [f"x{j}" for j in range(width)])
-    names = list(names if features is None else features)
-    if len(set(names)) != width:
-        raise ValueError(f"features must name each of the {width} features; got {features!r}.")
-    sites.columns = sites.columns or [*range(width)]
-    if len(sites.columns) < width and (bounds is None or len(np.atleast_2d(bounds)) < width):
-        raise ValueError("The covariates must be known at the nodes. Pass a grid of them as like.")
-    are_times = [own.is_time for own in sites.types]
-    limits, spacing = (
-        in_seconds(bounds, are_times, "bounds"),
-        in_seconds(spacing, are_times, "spacing"),
-    )
-    plane = sites.plane([*map(geography.direction, names)])
-    if bounds is None and outline is not None and width == 2:
-        limits = np.reshape(outline.bounds, (2, 2)).T[list(plane or ())]
-    elif bounds is None:
-        sites.require("A grid without bounds")
-        limits = sites.bounds
-    if spacing is None:
-        axes = counted_axes(limits, _DEFAULT_COUNT if shape is None else shape)
-    else:
-        axes = spaced_axes(limits, spacing, snap=bounds is None)
-        if sites.metric.is_sphere and sites.longitude is not None:
-            j = sites.columns[1 - sites.longitude]
-            axes[j] = axes[j][np.abs(axes[j]) <= 90 + NEGLIGIBLE]
-    if len(axes) != width:
-        raise ValueError(f"bounds has {len(axes)} pairs, but there are {width} features.")
-    steps = {} if spacing is None else dict(zip(names, np.broadcast_to(spacing, width).tolist()))
-    return replace(Grid.regular(axes, names), spacing=steps)
 
 
 def _in_convention_of_sites(grid: Grid, sites: TrainingSites) -> Grid:
@@ -227,7 +180,7 @@ def predict_grid(
         None if polygon is None else read_outline(polygon),
     )
     if like is None:
-        grid = _regular(estimator, bounds, shape, spacing, features, outline, data)
+        grid = regular_grid(estimator, bounds, shape, spacing, features, outline, data)
     else:
         grid = follow(like, estimator, features, data)
         axes = [j for j, name in enumerate(grid.names) if grid.coords.get(name, [()])[0]]

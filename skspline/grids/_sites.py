@@ -90,6 +90,9 @@ class TrainingSites:
     @cached_property
     def blocks(self) -> list[Any]:
         """Return the sites as arrays or delayed arrays. The list is empty if they are unknown."""
+        return self._read_blocks()
+
+    def _read_blocks(self) -> list[Any]:
         if self._given is None:
             model = self._model
             kept = model.solution.sites(model.space, model.data) if model else []
@@ -147,7 +150,8 @@ class TrainingSites:
             return np.array([*map(summary, self.blocks)])
         import dask
 
-        return np.array(compute([*map(dask.delayed(summary), self.blocks)]))
+        # The tasks are made anew, since Dask would fuse the same keys differently in a later graph.
+        return np.array(compute([*map(dask.delayed(summary), self._read_blocks())]))
 
     @cached_property
     def bounds(self) -> Array:

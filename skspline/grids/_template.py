@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from skspline.exceptions import SplineWarning
 from skspline.grids._geography import direction, find_mapping, kind_of_axis, mappings_in
 from skspline.grids._nodes import Grid, sampled
 from skspline.grids._packing import blanked, packing
@@ -17,6 +18,7 @@ from skspline.inputs._geography import (
     named_lonlat,
     wrapped,
 )
+from skspline.utils._reporting import warn
 
 _UNNAMED = "values"
 
@@ -119,16 +121,22 @@ def _guessed(data: Any, wanted: list[str], width: int, sites: TrainingSites) -> 
 
 def _unpacked(array: Any, seen: tuple[float, float] | None) -> Any:
     """Return a variable's true values, unless the range `seen` in fit is that of packed ones."""
-    values = blanked(array)
+    values = blanked(array).variable
     if not (found := packing(array)):
-        return values.variable
+        return values
     some = sampled(values.data)
     if seen and np.isfinite(some).any():
-        middle = np.nanmedian(some)
-        stored, true = (abs(x - np.clip(x, *seen)) for x in (middle, middle * found[0] + found[1]))
-        if stored < true:
-            return values.variable
-    return values.variable.astype(float) * found[0] + found[1]
+        stored = np.array([np.nanmin(some), np.nanmax(some)])
+        true = np.sort(stored * found[0] + found[1])
+        if np.abs(stored - seen).sum() < np.abs(true - seen).sum():
+            warn(
+                f"{array.name!r} is packed by a scale and an offset, but the model seems to have "
+                "been fitted to its packed values, so those are used. If it was not, open the "
+                "file with mask_and_scale=True; if it was, drop those attributes.",
+                SplineWarning,
+            )
+            return values
+    return values.astype(float) * found[0] + found[1]
 
 
 def follow(like: Any, estimator: Any, features: Sequence[str] | None, sites: TrainingSites) -> Grid:

@@ -1,11 +1,12 @@
 """Converts the dates and durations of grids and their arguments to seconds, and back."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from skspline.inputs._columns import read_column
-from skspline.inputs._entries import DATES, DURATIONS, kind_of, seconds_of, spelled
+from skspline.inputs._entries import DATES, DURATIONS, kind_of, seconds_of
 from skspline.inputs._types import ColumnType
 from skspline.utils._typing import Array
 
@@ -26,27 +27,31 @@ def as_numbers(column: Array) -> Array:
     return read_column(column.ravel()).numbers().reshape(column.shape)
 
 
-def _seconds(entry: Any) -> Any:
-    if isinstance(entry, str):
-        return entry if (found := spelled(entry, DATES)) is None else found
-    return seconds_of(entry) if is_time(entry) else entry
-
-
 def is_time(entry: Any) -> bool:
     return kind_of(type(entry)) in (DATES, DURATIONS)
 
 
-def in_seconds(argument: Any, are_times: list[bool], name: str) -> Any:
-    """Convert the times in an argument that has an entry for all features, or for each."""
-    if not any(are_times) or argument is None:
-        return argument
-    if isinstance(argument, np.ndarray) and argument.dtype.kind in "mM":
-        entries = np.array([*argument.ravel(), None], dtype=object)[:-1].reshape(argument.shape)
-    else:
-        entries = np.array(argument, dtype=object)
-    if entries.ndim == 0 and is_time(entries.item()) and not all(are_times):
-        raise ValueError(f"{name} is a time, but not all features are. Give an entry for each.")
-    return np.reshape([*map(_seconds, entries.ravel())], entries.shape)
+def bounds_in_seconds(bounds: Any, types: Sequence[ColumnType]) -> Any:
+    """Read the bounds of each column of times as that column's own entries would be."""
+    if bounds is None or not any(own.is_time for own in types):
+        return bounds
+    pairs = [bounds] if np.ndim(bounds[0]) == 0 else list(bounds)
+    for j, own in enumerate(types[: len(pairs)]):
+        if own.is_time:
+            column = read_column(np.array([*pairs[j]], dtype=object))
+            pairs[j] = own.conformed(column, f"Column {j}, as bounds has it,").numbers()
+    return pairs
+
+
+def spacing_in_seconds(spacing: Any, types: Sequence[ColumnType]) -> Any:
+    """Convert the durations in a spacing that has an entry for all features, or for each."""
+    if np.ndim(spacing):
+        return [seconds_of(step) if is_time(step) else step for step in spacing]
+    if is_time(spacing) and not (types and all(own.is_time for own in types)):
+        raise ValueError(
+            "spacing is a duration, but not all features are times. Give one for each."
+        )
+    return seconds_of(spacing) if is_time(spacing) else spacing
 
 
 def as_times(seconds: Array, own: ColumnType) -> Array:

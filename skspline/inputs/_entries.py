@@ -5,6 +5,7 @@ A date becomes the seconds since 1970, and a duration or a time of day becomes i
 
 import datetime
 import re
+import uuid
 from collections.abc import Callable
 from numbers import Integral, Real
 from typing import Any
@@ -29,6 +30,8 @@ _ISO_DATE = re.compile(
     r"(\d{4}-\d\d(?:-\d\d)?)(?:[T ](\d\d:\d\d(?::\d\d(?:\.\d+)?)?) ?(Z|([+-])(\d\d):?(\d\d)?)?)?"
 )
 _DURATION = re.compile(r"(?:(-?\d+) days?,? ?)?(?:\+?(\d+):(\d\d)(?::(\d\d(?:\.\d+)?))?)?")
+_ISO_DURATION = re.compile(r"P(?:(-?\d+)D)?(?:T(?:(\d+)H)?(?:(\d+)M)?(?:(\d+(?:\.\d+)?)S)?)?")
+_QUARTER = re.compile(r"(\d{4})-?Q([1-4])")
 _REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
 _EPOCH = datetime.datetime(1970, 1, 1)
 
@@ -52,6 +55,10 @@ def as_level(value: Any) -> Level | None:
     """Return a label as a number or a string, or None if it is missing."""
     if isinstance(value, str):
         return str(value)
+    if isinstance(value, bytes):  # Parquet stores a UUID as its sixteen bytes.
+        text = value.decode(errors="backslashreplace")
+        is_uuid = len(value) == 16 and not (value.isascii() and text.isprintable())
+        return str(uuid.UUID(bytes=bytes(value))) if is_uuid else text
     if (kind := kind_of(type(value))) is None or value != value:
         return None
     if kind not in (NUMBERS, FLAGS):
@@ -64,6 +71,8 @@ def seconds(times: Array) -> Array:
     """Convert an array of NumPy's dates or durations."""
     if times.dtype.kind == "M":
         times = times - np.datetime64(0, "s")
+    if np.datetime_data(times.dtype)[0] in ("Y", "M"):
+        raise ValueError("Months and years have no fixed length. Give the duration in days.")
     return times / np.timedelta64(1, "s")
 
 
@@ -111,7 +120,10 @@ def _flag(text: str) -> float:
 
 
 def _date(text: str) -> float:
-    if not (found := _ISO_DATE.fullmatch(text)):
+    if quarter := _QUARTER.fullmatch(text):
+        text = f"{quarter[1]}-{3 * int(quarter[2]) - 2:02}"
+    # A week is written as its first and last day.
+    if not (found := _ISO_DATE.fullmatch(re.sub(r"/\d{4}-\d\d-\d\d$", "", text))):
         raise ValueError
     day, time, _, sign, hours, minutes = found.groups()
     ahead = (3600 * int(hours or 0) + 60 * int(minutes or 0)) * (-1 if sign == "-" else 1)
@@ -119,7 +131,8 @@ def _date(text: str) -> float:
 
 
 def _duration(text: str) -> float:
-    if not (found := _DURATION.fullmatch(text)):
+    found = _DURATION.fullmatch(text) or _ISO_DURATION.fullmatch(text)
+    if not (found and any(found.groups())):
         raise ValueError
     return sum(float(part or 0) * unit for part, unit in zip(found.groups(), (86400, 3600, 60, 1)))
 

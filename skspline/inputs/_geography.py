@@ -17,6 +17,7 @@ _WORDS = {
     NORTH: {"y", "north", "northing", *_LATITUDE},
 }
 _OTHER_UNITS = {"m", "km", "meters", "metres", "ft", "utm", "rad", "radians", "idx", "index"}
+_OF_PLACES = {"coord", "coordinate", "pos", "position", "site", "station", "grid", *_OTHER_UNITS}
 # Gaps between longitudes are equal if they agree to this many decimals, whatever the convention.
 _DECIMALS = 4
 
@@ -59,7 +60,9 @@ def named_lonlat(names: Sequence[str], among: Iterable[int]) -> tuple[int, int] 
 
 def named_plane(names: Sequence[str], among: Sequence[int]) -> tuple[int, int] | None:
     """Return the columns whose names say east and north, if there is one of each among these."""
-    return (named_lonlat(names, among) or _pair(names, among)) if len(names) else None
+    # A name such as "wind_east" says which way a quantity points, and not where the row is.
+    plain = (j for j in among if _words(names[j]) <= _WORDS[EAST] | _WORDS[NORTH] | _OF_PLACES)
+    return (named_lonlat(names, among) or _pair(names, plain)) if len(names) else None
 
 
 def can_be_degrees(lon: Array, lat: Array) -> bool:

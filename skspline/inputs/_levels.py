@@ -1,8 +1,10 @@
 """Finds the levels of categorical columns, and turns a table into numbers and codes."""
 
+import ast
 import re
 from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -57,13 +59,19 @@ def find_levels(values: Array) -> list[Level]:
 
 
 def _aliases(level: Level, kind: str) -> set[Any]:
-    """Return the numbers that a level may have become in a column of this kind."""
+    """Return the entries that a level may have become in a column of this kind."""
+    if isinstance(level, str) and re.fullmatch("b'.*'", level):  # Format 2 kept bytes like this.
+        with suppress(SyntaxError, ValueError):
+            return {as_level(ast.literal_eval(level))}
     if isinstance(level, str):
         number = spelled(level, NUMBERS if kind == TEXT else kind)
         return {number} if number is not None and number == number else set()
-    if float(level).is_integer() or abs(level) > np.finfo(np.float32).max:
-        return set()
-    return {float(np.float32(level)), float(str(np.float32(level)))}
+    return {_in_single_precision(level)} if kind in (NUMBERS, TEXT) else set()
+
+
+def _in_single_precision(number: Any) -> Any:
+    """Round a fraction, whose last digits a file or another dtype may have changed."""
+    return float(np.float32(number)) if isinstance(number, float) and number % 1 else number
 
 
 def encode(column: Column, levels: Sequence[Level], label: str) -> Array:
@@ -86,8 +94,11 @@ def encode(column: Column, levels: Sequence[Level], label: str) -> Array:
         raise ValueError(f"{changed}. Pass the labels as they were.")
 
     def code_of(entry: Any) -> int:
-        other = exact.get(spelled(entry, NUMBERS)) if isinstance(entry, str) else aliases.get(entry)
-        first, *rest = exact.get(entry) or other or [MISSING]
+        if isinstance(entry, str):
+            other = exact.get(spelled(entry, NUMBERS))
+        else:
+            other = aliases.get(_in_single_precision(entry)) if column.kind == NUMBERS else None
+        first, *rest = exact.get(entry) or aliases.get(entry) or other or [MISSING]
         if rest:
             raise ValueError(
                 f"{changed}, and {entry!r} could be {levels[first]!r} or {levels[rest[0]]!r}. Pass "

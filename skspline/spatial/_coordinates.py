@@ -17,10 +17,12 @@ from skspline.inputs._geography import (
     wrapped,
 )
 from skspline.inputs._types import column_label, settled
+from skspline.utils._tolerances import VISIBLE
 from skspline.utils._typing import Array
 
 # Scattered stations use few of the pairs of their two coordinates, where a lattice uses them all.
 _SCATTERED = 0.25
+_NAMES_OF_TIMES = {"t", "time", "date", "hour", "day", "doy", "week", "month", "year"}
 
 
 def _stations(columns: Sequence[Column]) -> list[int] | None:
@@ -35,6 +37,10 @@ def _stations(columns: Sequence[Column]) -> list[int] | None:
     return found[min(found)] if found else None
 
 
+def _are_unit_vectors(columns: Sequence[Column]) -> bool:
+    return bool(np.allclose(sum(column.numbers() ** 2 for column in columns), 1, atol=10 * VISIBLE))
+
+
 def _default_columns(columns: Sequence[Column], names: Sequence[str], is_sphere: bool) -> list[int]:
     every = list(range(len(columns)))
     plane, is_in_space = named_plane(names, every), [name.lower() for name in names] == list("xyz")
@@ -43,7 +49,8 @@ def _default_columns(columns: Sequence[Column], names: Sequence[str], is_sphere:
     if len(every) > 3:
         raise ValueError(f"X has {len(every)} columns. Name its coordinates in columns.")
     numbers = [j for j in every if columns[j].kind not in (DATES, DURATIONS, TEXT)]
-    if len(numbers) == 3 and not is_sphere:
+    numbers = [j for j in numbers if not (names and names[j].lower() in _NAMES_OF_TIMES)]
+    if len(numbers) == 3 and not (is_sphere and _are_unit_vectors(columns)):
         return _stations(columns) or every
     return numbers if len(numbers) == 2 else every
 
@@ -59,7 +66,8 @@ def read_coordinates(X: Any, given: Any, is_sphere: bool) -> Array:
         )
     if len(chosen) > 3:
         raise ValueError(f"columns names {len(chosen)} coordinates, but there may be three.")
-    if lonlat := named_lonlat(names, chosen):
+    lonlat = named_plane(names, chosen) if is_sphere and len(chosen) == 2 else None
+    if lonlat := lonlat or named_lonlat(names, chosen):
         chosen = [*lonlat, *(j for j in chosen if j not in lonlat)]
     for j in chosen:
         if columns[j].kind in (DATES, DURATIONS, TEXT):

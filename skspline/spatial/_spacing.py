@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy.spatial import cKDTree
 
 from skspline.inputs._arrays import as_points, column_names
-from skspline.inputs._geography import named_lonlat
+from skspline.inputs._geography import named_plane
 from skspline.spatial._metric import Metric
 from skspline.utils._typing import Array
 
@@ -17,8 +17,9 @@ _N_PROBES = 2**17
 
 
 def _embedded(X: ArrayLike, name: str, metric: str) -> Array:
-    is_lat_first = named_lonlat(column_names(X), range(len(column_names(X)))) == (1, 0)
-    return Metric.named(metric)._replace(is_lat_first=is_lat_first).embed(as_points(X, name))
+    points = as_points(X, name)
+    is_lat_first = points.shape[1] == 2 and named_plane(column_names(X), (0, 1)) == (1, 0)
+    return Metric.named(metric)._replace(is_lat_first=is_lat_first).embed(points)
 
 
 def _along_surface(chord: Any, metric: str) -> float:

@@ -74,8 +74,9 @@ class SpatialKFold(BaseCrossValidator):
         same.
     columns : sequence of int or str, optional
         The columns of X that are coordinates, of which there may be up to three. By default they
-        are the two whose names say east and north, or else the two of three in which scattered
-        stations repeat, or else all. So a station is held out with all its times and depths.
+        are the two whose names say east and north, or else the two of three that are no time or in
+        which scattered stations repeat, or else all. So a station is held out with all its rows.
+        Unnamed stations on a lattice look like a solid, and need this parameter.
     random_state : int, RandomState instance or None, default=0
         The seed for the order in which blocks of similar size are assigned to folds.
 

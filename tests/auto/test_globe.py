@@ -133,3 +133,10 @@ def test_a_flat_spline_is_given_a_grids_longitudes_as_it_saw_them(rng):
     grid = predict_grid(DuchonSpline().fit(X, X["lon"]), like=like)["prediction"]
     assert_close(grid.to_numpy(), [[5, -5], [5, -5]], 1e-7)
     assert grid["lon"].to_numpy().tolist() == [5, 355]
+
+
+def test_bounds_may_cross_the_date_line_and_a_code_is_no_longitude(fitted):
+    grid = predict_grid(fitted["date line"], [(170, -170), (45, 50)], 3)
+    assert grid["lon"].to_numpy().tolist() == [170, 180, 190]
+    with pytest.raises(ValueError, match="-9999 in row 0"):
+        fitted["world"].predict(pd.DataFrame({"lon": [-9999], "lat": [0]}))

@@ -13,6 +13,7 @@ from helpers import assert_close
 from sklearn.compose import TransformedTargetRegressor
 
 from skspline import AutoSpline, DuchonSpline, ManifoldSpline, fill_gaps, predict_grid
+from skspline.exceptions import SplineWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
 ROW, COLUMN = np.indices((8, 9))
@@ -107,9 +108,10 @@ def test_a_raster_with_a_geographic_crs_has_no_seam():
             {"scale_factor": 0.005, "_Unsigned": "true"},
         ),
         (((KELVIN - 273) / 0.01).astype("i2"), -9, {"scale_factor": 0.01, "add_offset": 273.0}),
+        ((KELVIN / 0.01).astype("i2"), -9, {"scale_factor": 0.01, "valid_range": [200.0, 320.0]}),
         (KELVIN.astype("f4"), -9999.9, {"least_significant_digit": 0}),
     ],
-    ids=["valid_range", "unsigned", "offset", "digits"],
+    ids=["valid_range", "unsigned", "offset", "true range", "digits"],
 )
 @pytest.mark.parametrize("is_decoded", [True, False])
 def test_a_filled_netcdf_file_reads_back_in_kelvin(stored, fill, attrs, is_decoded, tmp_path):
@@ -137,12 +139,15 @@ def test_a_packed_geotiff_is_a_covariate_and_is_filled(options, rng, tmp_path):
     with rioxarray.open_rasterio(path, **options) as opened:
         raster = opened.load()
     X = pd.DataFrame(rng.uniform([0, 0, 280], [9, 8, 300], (20, 3)), columns=["x", "y", "t"])
-    tables = [X] if "mask_and_scale" in options else [X, X.assign(t=(X["t"] - 273.15) / 0.01)]
-    for table in tables:
-        found = predict_grid(DuchonSpline(covariates=["t"]).fit(table, X["t"]), like=raster)
-        np.testing.assert_allclose(
-            found["prediction"][0], np.where(GAP, np.nan, KELVIN), atol=0.011
-        )
+    spline, expected = DuchonSpline(covariates=["t"]), np.where(GAP, np.nan, KELVIN)
+    found = predict_grid(spline.fit(X, X["t"]), like=raster)
+    np.testing.assert_allclose(found["prediction"][0], expected, atol=0.011)
+    if "mask_and_scale" not in options:
+        with pytest.warns(SplineWarning, match="fitted to its packed values"):
+            found = predict_grid(
+                spline.fit(X.assign(t=100 * (X["t"] - 273.15)), X["t"]), like=raster
+            )
+        np.testing.assert_allclose(found["prediction"][0], expected, atol=0.011)
     fill_gaps(raster, DuchonSpline(), return_std=True)[1].rio.to_raster(tmp_path / "std.tif")
     with rasterio.open(tmp_path / "std.tif") as file:
         assert 0.005 < file.read(1)[4, 4] * file.scales[0] + file.offsets[0] < 0.06
@@ -227,3 +232,31 @@ def test_an_estimator_without_error_bars_is_named(rng):
     assert predict_grid(wrapped.fit(X, np.exp(X[:, 0])), sites=X)["prediction"].notnull().all()
     with pytest.raises(ValueError, match="TransformedTargetRegressor does not give"):
         predict_grid(wrapped, sites=X, return_std=True)
+
+
+def test_terrain_above_the_stations_is_still_unpacked(rng):
+    X = pd.DataFrame(rng.uniform([0, 0, 100], [1, 1, 900], (20, 3)), columns=["x", "y", "z"])
+    z = ("y", "x"), np.int16([[-9500, 500, 10500]] * 2), {"scale_factor": 0.1, "add_offset": 1050}
+    like = xr.Dataset({"z": z}, {"x": [0, 0.5, 1], "y": [0, 1]})
+    found = predict_grid(DuchonSpline(covariates=["z"]).fit(X, X["z"]), like=like)["prediction"]
+    assert_close(found[0].to_numpy(), [100, 1100, 2100], 1e-7)
+
+
+def test_bounds_are_read_as_the_column_of_dates_would_be():
+    times = xr.date_range("2000", periods=30, freq="MS", calendar="360_day", use_cftime=True)
+    model = AutoSpline().fit(pd.DataFrame({"time": [*times]}), np.arange(30))
+    with pytest.raises(ValueError, match="of the 360_day calendar in fit"):
+        predict_grid(model, [("2000-06-01", "2001-06-01")])
+    with pytest.raises(ValueError, match="whose unit is unknown"):
+        predict_grid(model, [(2001, 2002)])
+    with pytest.raises(ValueError, match="no fixed length"):
+        predict_grid(model, spacing=np.timedelta64(1, "M"))
+
+
+def test_a_gap_across_the_edge_of_a_global_raster_is_one_gap():
+    lon, lat = np.arange(0, 360, 10.0), np.arange(-40, 50, 10.0)[:, None]
+    holed = np.where((abs(lat) < 25) & ((lon < 35) | (lon == 350)), np.nan, lat)
+    raster = xr.DataArray(holed, {"lat": lat[:, 0], "lon": lon})
+    assert fill_gaps(raster, max_gap=45).isnull().sum() == 25
+    row = xr.DataArray([[0, np.nan, np.nan, 3, 4, np.nan, 6, 7]], dims=("y", "x"))
+    assert fill_gaps(row, DuchonSpline(1, 0.5), max_gap=2).isnull().sum() == 2

@@ -10,7 +10,7 @@ from helpers import assert_close, rmse
 
 from skspline import DuchonSpline, fill_gaps
 from skspline.exceptions import AccuracyWarning
-from skspline.grids import _filling
+from skspline.grids import _gaps
 
 
 @pytest.fixture
@@ -95,8 +95,8 @@ def test_far_cells_of_a_large_raster_are_thinned(rng, monkeypatch):
     data = xr.DataArray(rng.standard_normal((150, 200)).cumsum(0).cumsum(1), dims=("y", "x"))
     spline, given = DuchonSpline(smoothing=0), clouded(data)
     exact = fill_gaps(given, spline)
-    monkeypatch.setattr(_filling, "_ALL_CELLS_UP_TO", 10_000)
-    assert _filling._cells_to_fit(np.isnan(given.data), ~np.isnan(given.data)).sum() < 3000
+    monkeypatch.setattr(_gaps, "_ALL_CELLS_UP_TO", 10_000)
+    assert _gaps.cells_to_fit(np.isnan(given.data), ~np.isnan(given.data)).sum() < 3000
     assert rmse(fill_gaps(given, spline).data, exact.data) < 0.01 * rmse(exact.data, data.data)
 
 

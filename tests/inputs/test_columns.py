@@ -170,3 +170,16 @@ def test_tiles_read_the_labels_of_a_dask_frame(rng):
     spline = DuchonSpline(covariates=["t"], solver="tiled", tile_size=120).fit(X, y)
     lazy = dd.from_pandas(X.astype({"t": str}), npartitions=2)
     assert_close(spline.predict(lazy).compute(), spline.predict(X), 1e-5)
+
+
+def test_labels_and_times_survive_json_and_parquet():
+    ids = [uuid.UUID(int=int(k) * 10**30 + 5) for k in K]
+    X, spline = offsets(ids)
+    assert_close(spline.predict(X.assign(c=[own.bytes for own in ids])), spline.predict(X))
+    for column in (pd.Categorical(np.float32([0.1, 0.2, 0.3, 1])[K]), DAYS / 7, DATES):
+        X, spline = offsets(column)
+        text = X.to_json(date_format="iso", date_unit="us")
+        assert_close(spline.predict(pd.read_json(io.StringIO(text))), spline.predict(X), 1e-7)
+    for freq in "QWM":
+        X, spline = offsets(pd.period_range("2020", periods=4, freq=freq)[K])
+        assert_close(spline.predict(X.astype({"c": str})), spline.predict(X))

@@ -137,3 +137,13 @@ def test_the_globe_is_measured_in_degrees():
     assert separation_distance(X, metric="globe") == pytest.approx(1)
     assert separation_distance(X, metric="sphere") == pytest.approx(np.radians(1))
     assert fill_distance(X, [[0, 90]], metric="globe") == pytest.approx(30)
+
+
+def test_a_wind_is_no_place_and_a_day_is_none_on_a_lattice(rng):
+    X = pd.DataFrame(rng.random((40, 4)), columns=["a", "b", "wind_east", "wind_north"])
+    with pytest.raises(ValueError, match="Name its coordinates"):
+        next(SpatialKFold().split(X))
+    X = pd.DataFrame(np.indices((6, 6, 6)).reshape(3, -1).T, columns=["i", "j", "day"])
+    for metric in ("euclidean", "globe"):
+        train, test = next(SpatialKFold(metric=metric).split(X))
+        assert not np.isin(test // 6, train // 6).any()
