@@ -13,7 +13,7 @@ from sklearn.utils.validation import validate_data
 
 from skspline.auto._average import Average, Members
 from skspline.auto._encoding import MAP_FEATURES, Encoding
-from skspline.auto._globe import Globe, find_globe, lonlat_columns
+from skspline.auto._globe import Globe, find_globe, lonlat_columns, whole_degrees
 from skspline.auto._groups import TargetGroup, group_targets
 from skspline.auto._kind import obstacle_to_map, table_is_better, warn_of_strays
 from skspline.auto._maps import average_for_map
@@ -30,13 +30,13 @@ from skspline.inputs._arrays import as_raw_floats, as_weighted_floats, column_na
 from skspline.inputs._checks import check_columns, check_target_shape, check_weights
 from skspline.inputs._dask import Block, by_rows, is_dask
 from skspline.inputs._entries import NUMBERS
-from skspline.inputs._geography import TURN, wrapped
+from skspline.inputs._geography import wrapped
 from skspline.inputs._levels import read_codes, table_levels
 from skspline.solvers._refusals import refuse_combination
 from skspline.spaces._covariates import Covariate, coordinate_columns
 from skspline.utils._reporting import holding_warnings, warn
 from skspline.utils._sizes import SAMPLE_ROWS
-from skspline.utils._typing import Array, Plain
+from skspline.utils._typing import Plain
 
 # The targets of a Dask collection are compared on some rows of this many blocks.
 _SAMPLED_BLOCKS = 16
@@ -62,20 +62,6 @@ class CandidateSplines(NamedTuple):
 
 def _some_rows(block: Block, seed: int) -> Block:
     return block.take(np.random.default_rng(seed).permutation(len(block.X))[:SAMPLE_ROWS])
-
-
-def _rounded_rows(block: Array, columns: Sequence[int]) -> Array:
-    out = np.zeros(block.shape)
-    out[:, columns] = block[:, columns].clip(-2 * TURN, 2 * TURN).round()
-    return np.unique(out[np.isfinite(out).all(axis=1)], axis=0)
-
-
-def _whole_degrees(X: Any, columns: Sequence[int]) -> Array:
-    """Return the distinct rows of a Dask array in which two columns are rounded and the rest 0."""
-    import dask
-
-    blocks = X.to_delayed().ravel()
-    return np.vstack(compute([dask.delayed(_rounded_rows)(block, columns) for block in blocks]))
 
 
 class Chooser:
@@ -163,7 +149,6 @@ class Chooser:
 
     def _as_map(self, given: TableInput) -> Average:
         columns, levels, covariates, shape, y, weights, globe = given
-        # The splines are given an array, so names become positions and labels become keys.
         used = weights > 0
         table = read_table(columns, covariates, used) if covariates else read_codes(columns, levels)
         filled = np.where(used[:, None], table, table[used.argmax()])
@@ -171,20 +156,11 @@ class Chooser:
 
         def fit(view: Globe | None) -> Average:
             sites = view.sites(filled) if view else filled
-            parameters = self._by_position(covariates, shape, view)
-            found = self._map(parameters, sites, y, weights, covariates)
+            found = self._map(sites, y, weights, covariates, shape, view)
             return Average(replace(encoding, globe=view), *found)
 
         views = views_of(globe, table.shape[1] - len(covariates), shape.signs)
         return better_view(fit, views, weights)
-
-    def _by_position(
-        self, covariates: Sequence[Covariate], shape: ShapeConstraints, globe: Globe | None
-    ) -> Plain:
-        """Return the parameters for splines that see an array, and so know no names."""
-        signs = [*shape.signs, *[0] * bool(globe and globe.on_sphere)] if shape.signs else None
-        positions = [covariate.column for covariate in covariates]
-        return self._parameters | {"covariates": positions or None, "monotonic_cst": signs}
 
     def groups_on_dask(self, X: Any, y: Any, sample_weight: Any) -> list[TargetGroup]:
         """Return the groups of a map's targets, as some rows of a few blocks show them."""
@@ -222,25 +198,33 @@ class Chooser:
         shape = read_shape(auto.bounds, auto.monotonic_cst, names, width, covariates)
         among, globe = coordinate_columns(width, covariates).tolist(), None
         if pair := lonlat_columns(auto.kind, names, among):
-            globe = find_globe(auto.kind, names, among, _whole_degrees(X, pair))
+            globe = find_globe(auto.kind, names, among, whole_degrees(X, pair))
         # There are no leave-one-out errors to compare, and the sphere is never far off.
         if view := views_of(globe, len(among), shape.signs)[0]:
             X = X.map_blocks(view.sites, chunks=(X.chunks[0], width + view.on_sphere), dtype=float)
-        members, widening = self._map(
-            self._by_position(covariates, shape, view), X, y, sample_weight
-        )
+        members, widening = self._map(X, y, sample_weight, covariates, shape, view)
         return Average(Encoding.for_dask(members[0][1]._model, view, self._seed), members, widening)
 
     def _map(
-        self, parameters: Plain, X: Any, y: Any, weights: Any, covariates: Sequence[Covariate] = ()
+        self,
+        X: Any,
+        y: Any,
+        weights: Any,
+        covariates: Sequence[Covariate],
+        shape: ShapeConstraints,
+        view: Globe | None,
     ) -> tuple[Members, float]:
         """Return the fitted splines of a map, and the factor on their error bars."""
-        candidates = self._candidates(parameters)
+        # The splines are given an array, so names become positions.
+        on_sphere, positions = bool(view and view.on_sphere), [c.column for c in covariates]
+        signs = [*shape.signs, *[0] * on_sphere] if shape.signs else None
+        by_position = {"covariates": positions or None, "monotonic_cst": signs}
+        candidates = self._candidates(self._parameters | by_position)
         read = read_dask if is_dask(X) else partial(read_arrays, covariates=covariates)
         dataset = read(candidates.default, X, y, weights, None, None)
         is_low = dataset.domain.n_features <= MAP_FEATURES
         splines = [*candidates.flexible, candidates.rough]
-        members, widening = self._averaged(splines, dataset) if is_low else ([], 1.0)
+        members, widening = self._averaged(splines, dataset, on_sphere) if is_low else ([], 1.0)
         if not members:
             alone = candidates.default if is_low else candidates.high_dimensional
             alone._fit(dataset, self._seed)
@@ -250,10 +234,12 @@ class Chooser:
             spline.__dict__.pop("feature_names_in_", None)
         return members, widening * student_factor(dataset.n_samples)
 
-    def _averaged(self, splines: list[Any], dataset: Dataset) -> tuple[Members, float]:
+    def _averaged(
+        self, splines: list[Any], dataset: Dataset, on_sphere: bool
+    ) -> tuple[Members, float]:
         *flexible, rough = (spline._family(dataset) for spline in splines)
         found, widening = average_for_map(
-            flexible, rough, dataset, self._auto.smoothing, self._options
+            flexible, rough, dataset, self._auto.smoothing, self._options, on_sphere
         )
         # The models are solved already, so each estimator is handed its own and the learned values.
         for _, i, model in found:

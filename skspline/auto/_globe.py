@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
+from skspline.data.dask._scheduling import compute
 from skspline.inputs._geography import (
     TURN,
     can_be_degrees,
@@ -165,3 +166,17 @@ def find_globe(kind: str, names: Sequence[str], among: Sequence[int], table: Any
             'kind="map" for projected coordinates.'
         )
     return found
+
+
+def _rounded_rows(block: Array, columns: Sequence[int]) -> Array:
+    out = np.zeros(block.shape)
+    out[:, columns] = block[:, columns].clip(-2 * TURN, 2 * TURN).round()
+    return np.unique(out[np.isfinite(out).all(axis=1)], axis=0)
+
+
+def whole_degrees(X: Any, columns: Sequence[int]) -> Array:
+    """Return the distinct rows of a Dask array in which two columns are rounded and the rest 0."""
+    import dask
+
+    blocks = X.to_delayed().ravel()
+    return np.vstack(compute([dask.delayed(_rounded_rows)(block, columns) for block in blocks]))

@@ -58,6 +58,7 @@ class _Start(NamedTuple):
     isotropic: bool
     penalty: float
     """The deviance that it must save to be preferred."""
+    axial: bool = False
 
 
 class _MapCandidate(NamedTuple):
@@ -74,9 +75,12 @@ class _MapCandidate(NamedTuple):
         return options._replace(guesses=guesses)
 
 
-def _starts(dataset: Dataset) -> list[_Start]:
+def _starts(dataset: Dataset, on_sphere: bool) -> list[_Start]:
     """Return the starts to try. Few sites need evidence for anisotropy, or for differing units."""
     spreads = scale_sites(dataset.sites, "auto").length_scale
+    if on_sphere:  # Any other stretch would favour some meridians, and mostly fits the noise.
+        isotropic, axial = (_Start(np.ones(3), x, EVIDENCE * (not x), not x) for x in (True, False))
+        return [axial] if dataset.n_samples > _FEW_SITES else [isotropic, axial]
     if dataset.n_samples > _FEW_SITES or len(spreads) == 1:
         return [_Start(spreads, False, 0.0)]
     # A full matrix has d (d + 1) / 2 - 1 more parameters than one scale, at half of EVIDENCE each.
@@ -90,7 +94,11 @@ def _starts(dataset: Dataset) -> list[_Start]:
 
 
 def _candidates(
-    families: Sequence[ParametricFamily], dataset: Dataset, smoothing: Smoothing, options: Options
+    families: Sequence[ParametricFamily],
+    starts: Sequence[_Start],
+    dataset: Dataset,
+    smoothing: Smoothing,
+    options: Options,
 ) -> list[_MapCandidate]:
     """Return a candidate of each family. The first decides the start and the neighbours of all."""
 
@@ -99,7 +107,7 @@ def _candidates(
     ) -> _MapCandidate | None:
         assert isinstance(family.first, ScaledSettings)
         logs = np.log(family.first.length_scale / start.scales)
-        family = family.rescaled(np.exp(logs - logs.mean()), start.isotropic)
+        family = family.rescaled(np.exp(logs - logs.mean()), start.isotropic, start.axial)
         space = family.reference()
         targets, problem = informative(
             Problem(space, learning_rows(space, dataset, smoothing, options))
@@ -112,9 +120,7 @@ def _candidates(
         x = family.shaped_like(like.evaluation.family, like.optimum.x) if like else family.start
         return _MapCandidate(targets, *minimize(evaluation, x, explore=not like))
 
-    trials = [
-        (start, found) for start in _starts(dataset) if (found := candidate(families[0], start))
-    ]
+    trials = [(start, found) for start in starts if (found := candidate(families[0], start))]
     if not trials:
         return []
     start, first = min(trials, key=lambda trial: trial[0].penalty + trial[1].optimum.value)
@@ -160,6 +166,7 @@ def _anisotropy_factor(candidate: _MapCandidate, dataset: Dataset) -> float:
     """Return by how much new errors exceed those of the rows that shaped the length scales."""
     stretch, dim = candidate.evaluation.family.stretch, int(dataset.sites.varies.sum())
     count = 0 if stretch is None or stretch.isotropic else max(dim * (dim + 1) // 2 - 1, 0)
+    count = min(count, 1) if stretch and stretch.axial else count
     return 1 + _OPTIMISM * count / (dataset.n_samples * len(candidate.targets))
 
 
@@ -173,6 +180,7 @@ def average_for_map(
     dataset: Dataset,
     smoothing: Smoothing,
     options: Options,
+    on_sphere: bool,
 ) -> tuple[list[Member], float]:
     """Average the likeliest of the flexible families with the rough one, which is always solvable.
 
@@ -185,7 +193,8 @@ def average_for_map(
         learning_rows(space, dataset, smoothing, options)
         if dataset.target_shape in ((), (1,)):
             options = options._replace(inliers=dataset.inliers)
-    candidates, last = _candidates([*flexible, rough], dataset, smoothing, options), len(flexible)
+    starts, last = _starts(dataset, on_sphere), len(flexible)
+    candidates = _candidates([*flexible, rough], starts, dataset, smoothing, options)
     if not candidates:
         return [], 1.0
 

@@ -50,6 +50,8 @@ class Stretch(NamedTuple):
     rotates: bool = False
     isotropic: bool = False
     """Whether they all change alike."""
+    axial: bool = False
+    """Whether only the last may differ from the others, as the Earth's axis does."""
     only_if_needed: bool = False
     """Whether they are defaults, which are only shortened, and only if the data need that."""
 
@@ -97,11 +99,11 @@ class ParametricFamily(Family):
     def _identity(self) -> Array:
         return np.eye(self._dim) if self._rotates else np.ones(self._dim)
 
-    def rescaled(self, factors: Array, isotropic: bool) -> "ParametricFamily":
+    def rescaled(self, factors: Array, isotropic: bool, axial: bool = False) -> "ParametricFamily":
         """Return the family that starts at stretched points, and perhaps keeps their shape."""
         assert self.stretch is not None
         first = self.first.stretched(factors, self._dataset.sites)
-        stretch = self.stretch._replace(isotropic=isotropic)
+        stretch = self.stretch._replace(isotropic=isotropic, axial=axial)
         return ParametricFamily(first, self._dataset, self.unknowns, stretch)
 
     def values(self, x: Array) -> dict[str, float]:
@@ -211,7 +213,7 @@ class ParametricFamily(Family):
         Between survey lines those are an optimum that no slope leads to. Each start keeps the
         length scale along one feature, since the lines may run along it.
         """
-        if not (self.stretch and self.stretch.rotates) or self.stretch.isotropic or self._dim > 3:
+        if not self._rotates or len(self._basis) <= self._dim or self._dim > 3:
             return []
         lengths, out = np.linalg.norm(self.factors(x), axis=1), []
         for (a, b), angle in product(permutations(range(self._dim), 2), _OBLIQUE_ANGLES):
@@ -229,11 +231,13 @@ def _stretch_basis(stretch: Stretch | None, dim: int) -> Array:
         return np.zeros((0, dim))
     if stretch.isotropic or dim == 1:
         diagonals = np.ones((int(stretch.absolute), dim))
+    elif stretch.axial:
+        diagonals = np.r_[np.ones((int(stretch.absolute), dim)), np.eye(dim)[-1:] - 1 / dim]
     else:
         diagonals = np.eye(dim) - (0 if stretch.absolute else 1 / dim)
     if not stretch.rotates:
         return diagonals
-    planes = np.triu_indices(0 if stretch.isotropic else dim, 1)
+    planes = np.triu_indices(0 if stretch.isotropic or stretch.axial else dim, 1)
     shears = np.zeros((len(planes[0]), dim, dim))
     shears[np.arange(len(shears)), planes[0], planes[1]] = math.sqrt(0.5)
     return np.r_[diagonals[:, None] * np.eye(dim), shears + shears.transpose(0, 2, 1)]
