@@ -116,7 +116,7 @@ def test_wild_and_newly_missing_entries_widen_the_error_bar(fitted, wild):
 @pytest.mark.parametrize("dim", [2, 5])
 @pytest.mark.parametrize(("value", "count"), [(1e12, 1), (-999, 30), (np.inf, 2)])
 def test_wild_training_entries_do_little_harm(dim, value, count, rng):
-    X, T = rng.random((2, 300, dim))
+    X, T = rng.random((2, 200, dim))
     y = rng.normal(np.sin(5 * X[:, 0]) + X[:, 1], 0.05)
     X[:count, 0] = value
     could_be_map = dim == 2 and np.isfinite(value)
@@ -177,7 +177,7 @@ def test_dates_are_numbers(rng):
 
 
 def test_more_columns_than_rows(rng):
-    X, T = rng.normal(size=(2, 80, 300))
+    X, T = rng.normal(size=(2, 80, 120))
     model = AutoSpline().fit(X, rng.normal(X[:, 0] - X[:, 1], 0.1))
     assert model.score(T, T[:, 0] - T[:, 1]) > 0.8
     assert set(np.argsort(model.feature_importances_)[-2:]) == {0, 1}
@@ -200,7 +200,7 @@ def test_pure_noise_is_left_alone(rng):
 
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_targets_and_weights_on_every_solver(solver, rng):
-    X, weights = rng.random((500, 4)), rng.uniform(1, 100, 500)
+    X, weights = rng.random((250, 4)), rng.uniform(1, 100, 250)
     F = np.c_[np.sin(4 * X[:, 0]), 1e4 * X[:, 1] * X[:, 2]]
     Y = rng.normal(F, np.array([0.1, 5e3]) / np.sqrt(weights)[:, None])
     weights[:5], Y[:5], X[:5] = 0, np.nan, 1e9

@@ -26,8 +26,7 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="sets XDG_CACHE_
 
 @pytest.fixture
 def package(tmp_path):
-    ignore = shutil.ignore_patterns("__pycache__")
-    return shutil.copytree(Path(skspline.__file__).parent, tmp_path / "skspline", ignore=ignore)
+    return shutil.copytree(Path(skspline.__file__).parent, tmp_path / "skspline")
 
 
 def run(package, before="", **variables):

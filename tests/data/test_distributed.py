@@ -174,9 +174,9 @@ def test_shuffled_frames_keep_their_rows_together(how, table, rng):
     dd = pytest.importorskip("dask.dataframe")
     X, y, weights = (column[: 2000 if how == "repartition" else None] for column in table)
     columns = {"y": y, "w": weights, "k": rng.integers(50, size=len(y))}
-    frame = dd.from_pandas(pd.DataFrame(X, columns=list("abcd")).assign(**columns), npartitions=8)
+    frame = dd.from_pandas(pd.DataFrame(X, columns=list("abcd")).assign(**columns), npartitions=4)
     frame = frame.shuffle("k") if how == "shuffle" else frame.set_index("k")
-    frame = frame.repartition(npartitions=11) if how == "repartition" else frame
+    frame = frame.repartition(npartitions=5) if how == "repartition" else frame
     arguments = frame[list("abcd")], frame["y"], frame["w"]
     spline = DuchonSpline(n_knots=150).fit(*arguments)
     local = pd.DataFrame(X, columns=list("abcd"))

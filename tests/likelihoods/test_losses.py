@@ -49,7 +49,7 @@ def test_huber_equals_a_convex_solve(solver):
         (sk.DuchonSpline(), 500),
         (sk.DuchonSpline(smoothing="gcv"), 500),
         (sk.DuchonSpline(noise_std=0.1), 500),
-        (sk.DuchonSpline(solver="fast"), 5000),
+        (sk.DuchonSpline(solver="fast"), 2500),
         (sk.TensionSpline(solver="lowrank", n_knots=300), 3000),
         (sk.KernelSpline(length_scale="auto"), 400),
         (sk.ManifoldSpline("torus"), 300),

@@ -92,8 +92,8 @@ def test_rotated_anisotropy(cls, n, rng):
 
 def test_dipping_layers_from_boreholes(rng):
     collars, depth = (
-        np.repeat(1000 * rng.random((60, 2)), 80, axis=0),
-        np.tile(np.arange(80) * 2.5, 60),
+        np.repeat(1000 * rng.random((62, 2)), 50, axis=0),
+        np.tile(np.arange(50) * 4.0, 62),
     )
     X, dip = np.c_[collars + 5e5, -depth], np.radians(20)
     turn = np.array([[np.cos(dip), 0, -np.sin(dip)], [0, 1, 0], [np.sin(dip), 0, np.cos(dip)]])

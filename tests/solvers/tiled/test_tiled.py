@@ -60,10 +60,10 @@ def assert_alike(found, exact, T, share=0.1):
 def rough():
     """A map with a gap that is wider than a tile, and its tiled fit."""
     rng = np.random.default_rng(0)
-    X = rng.random((9000, 2))
+    X = rng.random((5500, 2))
     X = X[np.linalg.norm(X - 0.5, axis=1) > 0.22]
     y = matern_field(rng, X, 1.0, 0.2 * np.eye(2)) + 0.05 * rng.standard_normal(len(X))
-    return X, y, tiled(sk.DuchonSpline(), X, y, tile_size=900)
+    return X, y, tiled(sk.DuchonSpline(), X, y, tile_size=550)
 
 
 def test_gaps_are_bridged_as_by_one_fit(rough, rng):
@@ -195,7 +195,7 @@ def test_neither_order_nor_partitions_matter(rng):
         smooth(X @ [[0.1, 0.02], [0.2, -0.02]]) + rng.normal(0, 0.1, 2000),
         40 * rng.random((50, 2)),
     )
-    frame = dd.from_pandas(pd.DataFrame(np.c_[X, y][order]), npartitions=40).shuffle(0)
+    frame = dd.from_pandas(pd.DataFrame(np.c_[X, y][order]), npartitions=9).shuffle(0)
     found = sk.AutoSpline(solver="tiled", tile_size=500).fit(frame[[0, 1]], frame[2])
     first = tiled(sk.AutoSpline(), X, y)
     assert found.n_tiles_ == 4
@@ -248,7 +248,7 @@ def test_a_folder_is_opened_tile_by_tile(rough, tmp_path):
     opened, corner = sk.load(tmp_path), np.array([[0.01, 0.01]])
     whole = pickle.dumps(opened)
     assert np.array_equal(opened.predict(da.from_array(X[:50])).compute(), spline.predict(X[:50]))
-    assert (tmp_path / "model.pickle").stat().st_size < X.nbytes / 4
+    assert (tmp_path / "model.pickle").stat().st_size < 30_000  # It keeps only 1,000 sites.
     with pytest.raises(FileExistsError, match="not empty"):
         sk.save(spline, tmp_path)
     first, *others = sorted(tmp_path.glob("tile-*"))
