@@ -59,9 +59,11 @@ def spaced_axes(bounds: ArrayLike, spacing: ArrayLike, snap: bool) -> list[Array
 
 def _in_utc(variable: Any) -> Any:
     """Return a variable without a time zone, which NumPy cannot hold."""
-    if getattr(variable.dtype, "tz", None) is None:
+    # In older versions of xarray such a variable holds objects, and only its index has the zone.
+    may_be_zoned = variable.ndim == 1 and variable.dtype.kind in "OM" and not variable.chunks
+    if not may_be_zoned or getattr(index := variable.to_index(), "tz", None) is None:
         return variable
-    return type(variable)(variable.dims, variable.to_index().tz_convert(None).to_numpy())
+    return type(variable)(variable.dims, index.tz_convert(None).to_numpy())
 
 
 @dataclass(frozen=True, eq=False)
