@@ -17,6 +17,7 @@ from skspline.auto._globe import Globe, find_globe, lonlat_columns, whole_degree
 from skspline.auto._groups import TargetGroup, group_targets
 from skspline.auto._kind import obstacle_to_map, table_is_better, warn_of_strays
 from skspline.auto._maps import average_for_map
+from skspline.auto._plane import with_plane
 from skspline.auto._stacking import student_factor
 from skspline.auto._table_fit import TableInput, fit_table
 from skspline.auto._trials import Trials
@@ -40,6 +41,8 @@ from skspline.utils._typing import Plain
 
 # The targets of a Dask collection are compared on some rows of this many blocks.
 _SAMPLED_BLOCKS = 16
+# No held-out rows calibrate a map, so its choices of kernel, start and weights use up rows too.
+_SPENT_ROWS = 8
 FOR_MAPS = (
     "is for maps, but X was taken for a table: it had more than three columns, categories or "
     'missing entries, or a table predicted it clearly better. Use kind="map" to insist on a map.'
@@ -56,6 +59,8 @@ class CandidateSplines(NamedTuple):
     """The spline for a map that has too little to choose by."""
     high_dimensional: Any
     """The spline for a Dask collection with more columns than a map has."""
+    plane: Callable[..., Any]
+    """The constructor of a spline whose trend is linear."""
     table: Callable[..., Any]
     """The constructor of a table's spline, which takes what was learned."""
 
@@ -225,14 +230,16 @@ class Chooser:
         is_low = dataset.domain.n_features <= MAP_FEATURES
         splines = [*candidates.flexible, candidates.rough]
         members, widening = self._averaged(splines, dataset, on_sphere) if is_low else ([], 1.0)
-        if not members:
+        if members:
+            members = with_plane(members, candidates.plane, dataset, self._seed)
+        else:
             alone = candidates.default if is_low else candidates.high_dimensional
             alone._fit(dataset, self._seed)
             members = [(1.0, alone)]
         for _, spline in members:
             spline.n_features_in_ = dataset.inputs.n_features
             spline.__dict__.pop("feature_names_in_", None)
-        return members, widening * student_factor(dataset.n_samples)
+        return members, widening * student_factor(dataset.n_samples, _SPENT_ROWS)
 
     def _averaged(
         self, splines: list[Any], dataset: Dataset, on_sphere: bool

@@ -104,7 +104,10 @@ def _is_promising(members: Members, trials: Trials) -> bool:
     if trials.covariates or hasattr(members[0][1], "robust_weights_"):
         return True
     some = trials.take(np.arange(min(len(trials.X), BANK_ROWS)))
-    residuals = some.left_out(members, some.X)
+    # A plane would hide the gain from a linear term, which a table can add to the rest of its fit.
+    curved = [(w, own) for w, own in members if own.smoothing == trials.auto.smoothing]
+    total = sum(weight for weight, _ in curved)
+    residuals = some.left_out([(weight / total, own) for weight, own in curved], some.X)
     # A map is blind to the difference of two close columns, which then shows in its residuals.
     centred = some.X - some.X.mean(axis=0)
     basis = np.linalg.qr(centred / np.maximum(np.abs(centred).max(axis=0), TINY))[0]

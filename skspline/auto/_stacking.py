@@ -62,12 +62,12 @@ def calibration(errors: Array, variances: Array, weights: Array) -> float:
     return float(np.exp(logs @ [share, 1 - share]))
 
 
-def student_factor(n_samples: int) -> float:
+def student_factor(n_samples: int, spent: int = _SPENT_ROWS) -> float:
     """Return the factor on error bars that allows for learning from these rows.
 
     It is Student's 95% interval over the normal one, for the error of the learned variance, times
     the root of one plus the leverage of the learned parameters.
     """
-    free = max(n_samples - _SPENT_ROWS, 3)
+    free = max(n_samples - spent, 3)
     student = special.stdtrit(free, 0.975) / special.ndtri(0.975)
-    return float(student * math.sqrt(1 + _SPENT_ROWS / free))
+    return float(student * math.sqrt(1 + spent / free))

@@ -55,6 +55,7 @@ def _candidates(parameters: Plain) -> CandidateSplines:
         rough=TensionSpline(tau="auto", length_scale="full", **parameters),
         default=TensionSpline(length_scale="full", **parameters),
         high_dimensional=DuchonSpline(s="auto", length_scale="auto", **parameters),
+        plane=partial(DuchonSpline, **parameters),
         table=partial(TableSpline, **parameters),
     )
 

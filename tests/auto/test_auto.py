@@ -212,3 +212,15 @@ def test_a_few_hard_sites_do_not_bring_in_a_far_worse_spline(seed):
     T = rng.random((550, 2))[150:]
     X = rng.random((15, 2))[rng.integers(15, size=150)] + 0.015 * rng.normal(size=(150, 2))
     assert rmse(AutoSpline().fit(X, field(X)).predict(T), field(T)) < 0.004
+
+
+def test_a_noisy_plane_is_fitted_about_as_well_as_by_least_squares():
+    ours, theirs = [], []
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        X, T = rng.normal(size=(2, 70, 2))
+        y = rng.normal(X @ [1, -0.5], 0.5)
+        slopes = np.linalg.lstsq(np.c_[X, np.ones(70)], y, rcond=None)[0]
+        ours.append(rmse(AutoSpline().fit(X, y).predict(T), T @ [1, -0.5]))
+        theirs.append(rmse(np.c_[T, np.ones(70)] @ slopes, T @ [1, -0.5]))
+    assert np.mean(ours) < 1.1 * np.mean(theirs)
