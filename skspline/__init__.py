@@ -4,6 +4,7 @@ import sys
 
 from skspline import exceptions, functionals, kernels, manifolds, plot
 from skspline.estimators._auto import AutoSpline
+from skspline.estimators._classifier import SplineClassifier
 from skspline.estimators._duchon import DuchonSpline
 from skspline.estimators._features import SplineFeatures
 from skspline.estimators._kernel import KernelSpline
@@ -29,6 +30,7 @@ __all__ = [
     "ManifoldSpline",
     "SpatialKFold",
     "SphereVectorSpline",
+    "SplineClassifier",
     "SplineFeatures",
     "TensionSpline",
     "VectorSpline",

@@ -33,6 +33,7 @@ from skspline.inputs._dask import Block, by_rows, is_dask
 from skspline.inputs._entries import NUMBERS
 from skspline.inputs._geography import wrapped
 from skspline.inputs._levels import read_codes, table_levels
+from skspline.likelihoods._registry import LIKELIHOODS
 from skspline.solvers._refusals import refuse_combination
 from skspline.spaces._covariates import Covariate, coordinate_columns
 from skspline.utils._reporting import holding_warnings, warn
@@ -95,6 +96,7 @@ class Chooser:
         shape = read_shape(auto.bounds, auto.monotonic_cst, names, width, covariates)
         values = as_weighted_floats(y, "y", weights)
         check_target_shape(values.shape, len(weights), 1)
+        LIKELIHOODS[auto.loss]().check_values(values.reshape(len(weights), -1), weights)
         among = [j for j in coordinate_columns(width, covariates).tolist() if levels[j] is None]
         among = [j for j in among if columns[j].kind == NUMBERS]
         globe = None
@@ -114,6 +116,8 @@ class Chooser:
     def groups(self, given: TableInput) -> list[TargetGroup]:
         """Return the groups of targets that can share their splines."""
         targets = np.arange(given.y[0].size)
+        if LIKELIHOODS[self._auto.loss]().has_link:  # Their working weights all differ.
+            return [TargetGroup(targets[[j]], j) for j in targets.tolist()]
         if len(targets) > 1:
             # What is wrong with the input is best said by the real fit, which has all the rows.
             with suppress(ValueError):

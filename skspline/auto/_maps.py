@@ -189,10 +189,12 @@ def average_for_map(
     """
     prepare(rough.first, dataset, smoothing)
     # Any space serves to find the outliers, and one with a Markov form does so in linear time.
-    if not dataset.likelihood.is_quadratic and (space := rough.reference()).kernel.markov:
+    if dataset.likelihood.is_robust and (space := rough.reference()).kernel.markov:
         learning_rows(space, dataset, smoothing, options)
         if dataset.target_shape in ((), (1,)):
             options = options._replace(inliers=dataset.inliers)
+    if dataset.likelihood.has_link:  # All candidates are compared on this one's working problem.
+        learning_rows(rough.reference(), dataset, smoothing, options)
     starts, last = _starts(dataset, on_sphere), len(flexible)
     candidates = _candidates([*flexible, rough], starts, dataset, smoothing, options)
     if not candidates:

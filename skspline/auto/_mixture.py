@@ -50,6 +50,6 @@ class Mixture(NamedTuple):
         picks = rng.choice(len(self.weights), count, p=self.weights)
         out = np.empty((len(X), *splines[0]._output_shape, count))
         for i, n in zip(*np.unique(picks, return_counts=True)):
-            own, draws = splines[i].predict(X)[..., None], splines[i].sample_y(X, n, rng)
+            own, draws = splines[i]._latent(X)[..., None], splines[i]._latent_draws(X, n, rng)
             out[..., picks == i] = own + self.widening * (draws - own)
         return out

@@ -31,7 +31,8 @@ def misses_a_season(
     first = models[0]
     if dataset.domain.n_features > 1 or first.data is None or not first.by_criterion:
         return False
-    if dataset.is_constrained:  # A constrained fit leaves the data on purpose.
+    # A constrained fit leaves the data on purpose, and one with a link is not in their units.
+    if dataset.is_constrained or dataset.likelihood.has_link:
         return False
     space = plain.space_for(dataset)
     task = task_for(space, dataset, "reml", options._replace(solver="auto", guesses={}))

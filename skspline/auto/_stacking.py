@@ -7,10 +7,12 @@ penalty draws the weights towards equal ones, and the smallest are then dropped.
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy import optimize, special
 
+from skspline.data._observations import Observations
 from skspline.utils._tolerances import TINY
 from skspline.utils._typing import Array
 
@@ -31,14 +33,33 @@ def stacking_weights(errors: Array, variances: Array, importance: Array | None =
 
     `importance` weights the rows.
     """
-    count = len(errors)
+
+    def deviance(weights: Array) -> float:
+        error, variance = (np.tensordot(weights, each, 1) for each in (errors, variances))
+        scale = np.average(error**2 / variance, axis=1, weights=importance) + TINY
+        return np.mean(np.log(scale) + np.average(np.log(variance), axis=1, weights=importance))
+
+    return _stacked(deviance, len(errors))
+
+
+def stacking_by_deviance(latents: Array, data: Observations) -> Array:
+    """Return the weights of candidates for an exponential family, from their splines at its rows."""
+
+    def deviance(weights: Array) -> float:
+        mean = (
+            data.likelihood.deviance(data.values[:, 0], weights @ latents, data.samples) / data.size
+        )
+        return mean if data.noise_std else math.log(mean + TINY)
+
+    return _stacked(deviance, len(latents))
+
+
+def _stacked(deviance: Callable[[Array], float], count: int) -> Array:
+    """Minimise the mean deviance of a row over the weights, with the entropy penalty."""
 
     def loss(logits: Array) -> float:
         weights = special.softmax(logits)
-        error, variance = (np.tensordot(weights, each, 1) for each in (errors, variances))
-        scale = np.average(error**2 / variance, axis=1, weights=importance) + TINY
-        deviance = np.log(scale) + np.average(np.log(variance), axis=1, weights=importance)
-        return float(deviance.mean() / 2 - _PENALTY * special.entr(weights).sum())
+        return float(deviance(weights) / 2 - _PENALTY * special.entr(weights).sum())
 
     weights = special.softmax(optimize.minimize(loss, np.zeros(count), jac="3-point").x)
     weights[weights < _LEAST_WEIGHT] = 0.0

@@ -18,15 +18,18 @@ from skspline.auto._stacking import student_factor
 from skspline.auto._table_average import TableAverage
 from skspline.auto._tables import TableLearner
 from skspline.data._dataset import Dataset, ShapeConstraints
+from skspline.data._pilot import PilotFit
 from skspline.data._problem import Problem
 from skspline.exceptions import AccuracyWarning
 from skspline.families._table import TableSettings
-from skspline.fitting._procedure import learning_rows, prepare
+from skspline.fitting._laplace import pilot_fit
+from skspline.fitting._procedure import learning_rows, prepare, task_for
 from skspline.fitting._reading import read_arrays
 from skspline.geometry._sites import bulk
 from skspline.inputs._columns import Column
 from skspline.inputs._entries import FLAGS, Level
 from skspline.inputs._levels import read_codes
+from skspline.likelihoods._exponential import ExponentialFamily
 from skspline.selection._learning import EVIDENCE, EXACT_ROWS
 from skspline.selection._ridge import gains_by_rivals, likeliest_ridge
 from skspline.solvers._interface import Options
@@ -95,7 +98,9 @@ def fit_table(make: Callable[..., Any], given: TableInput, options: Options) -> 
         encoding = replace(encoding, linear=linear._replace(limits=None) if any(signs) else linear)
         dataset, learner = read(encoding)
     gaps = encoding.find_gaps(table[dataset.batches[0].items])
-    if found := _weigh_rows(dataset, learner, gaps, smoothing, options):
+    if dataset.likelihood.has_link:
+        _find_dispersion(dataset, learner, options)
+    elif found := _weigh_rows(dataset, learner, gaps, smoothing, options):
         encoding = replace(encoding, gaps=found)
 
     chosen, factor = learner.average()
@@ -127,7 +132,10 @@ def _made_monotone(
     sample = sample[is_tame] if is_tame.any() else sample
     before = free.unconstrained(sample)
     moved = np.sqrt(np.mean((lattices(sample, free.unconstrained) - before) ** 2, axis=0))
-    noise = widening * free.models[0].noise_std / math.sqrt(dataset.typical_weight)
+    first = free.models[0]
+    factors = first.weight_factors if dataset.likelihood.has_link else None
+    weight = dataset.typical_weight * (1.0 if factors is None else factors.mean())
+    noise = widening * first.noise_std / math.sqrt(weight)
     if (moved > np.maximum(_FAR_NOISES * noise, _FAR_SPREADS * before.std(axis=0))).any():
         warn(
             f"monotonic_cst moves the fit by {moved.max():.2g}, which is far more than the noise. "
@@ -164,8 +172,8 @@ def _better_linear_term(
     sample = np.sort(np.random.default_rng(seed).permutation(order)[:EXACT_ROWS])
     numbers, ranks = numbers[sample], encoding.quantiles.rows(table[sample])[:, : numbers.shape[1]]
     space = settings.space_for(dataset)
-    data = dataset.stream(space).data.subset(sample)[0]
-    if not dataset.likelihood.is_quadratic:  # Outliers must not hide the evidence.
+    data = dataset.stream(space).data.subset(sample)[0].linearised()
+    if dataset.likelihood.is_robust:  # Outliers must not hide the evidence.
         middle, reach = np.median(data.values, axis=0), bulk(data.values)
         data = replace(data, values=data.values.clip(middle - reach, middle + reach))
     problem, columns = Problem(space, data), linear.columns(numbers)
@@ -180,11 +188,32 @@ def _better_linear_term(
     return LinearEncoder.of(np.where(levels_off, ranks, numbers), levels_off)
 
 
+def _find_dispersion(dataset: Dataset, learner: TableLearner, options: Options) -> None:
+    """Estimate the likelihood of an exponential family from pilot fits, and fix any shape."""
+    given = dataset.likelihood
+    assert isinstance(given, ExponentialFamily)
+    data = dataset.stream(learner.default.space_for(dataset)).data
+    dataset.pilots[0] = PilotFit(data)
+    if given.is_complete:
+        return
+    order = np.lexsort([*data.values.T, *data.groups[0].points.T])
+    sample = np.random.default_rng(options.seed).permutation(order)[:EXACT_ROWS]
+    sample = np.r_[sample, data.values.argmax()]  # Not all of these can be zero.
+    for count in range(_PILOT_FITS):
+        space = (learner.pilot() if count else learner.default).space_for(dataset)
+        task = task_for(space, dataset, "reml", options._replace(solver="auto"))
+        found = pilot_fit(task.with_data(task.stream.data.subset(sample)[0])).data.likelihood
+        dataset.pilots[0] = PilotFit(replace(data, likelihood=found.with_weights(data.weights)))
+    # The learned smoothing holds only for the shape with which it was learned.
+    assert isinstance(found, ExponentialFamily)
+    dataset.likelihood = replace(given, shape=found.shape)
+
+
 def _weigh_rows(
     dataset: Dataset, learner: TableLearner, gaps: Array, smoothing: Any, options: Options
 ) -> GapVariances | None:
     """Find a dataset's outliers, and lower the weights of its rows that have gaps."""
-    (batch,), is_robust, found = dataset.batches, not dataset.likelihood.is_quadratic, None
+    (batch,), is_robust, found = dataset.batches, dataset.likelihood.is_robust, None
     has_gaps = gaps.any() and smoothing != 0
 
     def find_outliers(settings: TableSettings) -> None:

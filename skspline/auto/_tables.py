@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skspline.auto._quantiles import QuantileEncoder
-from skspline.auto._stacking import calibration, stacking_weights
+from skspline.auto._stacking import calibration, stacking_by_deviance, stacking_weights
 from skspline.data._dataset import Dataset
 from skspline.data._observations import Observations
 from skspline.data._problem import Problem
@@ -61,10 +61,7 @@ class TableMember(NamedTuple):
 
 def _sorted(data: Observations) -> Observations:
     """Return the rows in a fixed order, so that what is learned does not depend on theirs."""
-    (rows,) = data.groups
-    order = np.lexsort([*data.values.T, *rows.points.T])
-    moved = replace(data, groups=[rows.take(order)], values=data.values[order])
-    return moved.with_weights(data.weights[order])
+    return data.reordered(np.lexsort([*data.values.T, *data.groups[0].points.T]))
 
 
 def _folds(n: int, seed: int) -> list[Array]:
@@ -114,13 +111,16 @@ class TableLearner:
     def _sample(self, problem: Problem, size: int = EXACT_ROWS) -> Problem:
         return Problem(problem.space, problem.data.random_subset(size, self._seed))
 
+    def _linear_sample(self, problem: Problem) -> Problem:
+        return Problem(problem.space, self._sample(problem).data.linearised())
+
     def _ridge_ratio(self, problem: Problem) -> float:
-        sample = self._sample(problem)
+        sample = self._linear_sample(problem)
         return likeliest_ridge(sample.data.groups[0].points[:, self._width :], sample).ratio
 
     def _families(self, problem: Problem, ridge_ratio: float) -> list[TableFamily]:
         """Return the candidates, whose searches start from the columns that matter here."""
-        sample = self._sample(problem)
+        sample = self._linear_sample(problem)
         values = sample.values / np.where(sample.values.any(axis=0), sample.values.std(axis=0), 1)
         relevances = screen_columns(sample.data.groups[0].points[:, : self._width], values)
         return [TableFamily(p, self._bases[p.ranked], relevances, ridge_ratio) for p in PRIORS]
@@ -154,15 +154,25 @@ class TableLearner:
         judges = [BlockwiseEvaluation(f, problem, smoothing, seed, blocks) for f in families]
         samples = np.concatenate([*map(np.sort, blocks)])
         judged = [np.flatnonzero(np.isin(samples, fold)) for fold in folds]
+        has_link = problem.data.likelihood.has_link
+
+        def held_out(judge: BlockwiseEvaluation, x: Array) -> Array:
+            here = Iterate(x, math.nan)
+            return judge.left_out(here)[None] if has_link else judge.held_out(here).errors
+
         by_fold = [
-            [judge.held_out(Iterate(x, math.nan)).errors[:, rows] for judge, x in zip(judges, own)]
+            [held_out(judge, x)[:, rows] for judge, x in zip(judges, own)]
             for rows, own in zip(judged, optima)
         ]
         errors = np.concatenate([*map(np.array, by_fold)], axis=-1)
         is_known = np.isfinite(errors).all(axis=(0, 1))
         errors, rows = errors[..., is_known], np.concatenate(judged)[is_known]
-        # A table's variances hold on average, but say little of which rows are the hard ones.
-        weights = stacking_weights(errors, np.ones_like(errors))
+        if has_link:
+            data = problem.data.reordered(samples[rows])
+            weights = stacking_by_deviance(errors[:, 0], data)
+        else:
+            # A table's variances hold on average, but say little of which rows are the hard ones.
+            weights = stacking_weights(errors, np.ones_like(errors))
         if self._dataset.n_samples > _MOST_AVERAGED_ROWS:
             weights = np.eye(len(weights))[weights.argmax()]
 
@@ -172,7 +182,10 @@ class TableLearner:
             start = np.mean([own[i] for own in optima], axis=0)
             optimum, own = self._finish(families[i], problem, start, steps)
             members.append(TableMember(float(weights[i]), families[i].settings(optimum.x), own))
-            variances.append(judges[i].held_out(optimum).variances[:, rows])
+            if not has_link:
+                variances.append(judges[i].held_out(optimum).variances[:, rows])
+        if has_link:
+            return members, 1.0
         # The errors are the folds', but the variances are those that the final splines will state.
         return members, calibration(errors[chosen], np.array(variances), weights[chosen])
 
@@ -190,6 +203,7 @@ class TableLearner:
             optimum = plainer
         # Where the learner saw every row, a second search for the noise would only double the time.
         is_single = self._dataset.target_shape in ((), (1,))
-        if smoothing == "reml" and is_single and problem.data.n_samples <= ALL_SEEN_ROWS:
+        is_final = problem.data.n_samples <= ALL_SEEN_ROWS or problem.data.likelihood.has_link
+        if smoothing == "reml" and is_single and is_final:
             smoothing = evaluation.smoothing(optimum)[0]
         return optimum, smoothing

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skspline.data._pilot import PilotFit
 from skspline.data._stream import Stream
 from skspline.functionals import Functional
 from skspline.functionals._domain import Domain
@@ -108,6 +109,8 @@ class Dataset(ABC):
         self.shape_constraints = ShapeConstraints()
         self.inliers: Array | None = None
         """The samples to learn from under a robust loss, once they are found."""
+        self.pilots: dict[int, PilotFit] = {}
+        """The rows of each target with a rough fit, once one is made for a loss with a link."""
         self.limits: list[Batch] = []
         """The inequality data. Their values are the lower limits of all targets, then the upper."""
         self.n_pseudo_observations = 0

@@ -8,7 +8,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from skspline.likelihoods._base import Likelihood
+from skspline.likelihoods._base import Likelihood, Working
+from skspline.likelihoods._exponential import ExponentialFamily
+from skspline.likelihoods._normal import Normal
 from skspline.likelihoods._registry import LIKELIHOODS
 from skspline.summation._kernel import PairKernel
 from skspline.summation._proxies import Proxies
@@ -38,6 +40,8 @@ class Observations:
     likelihood: Likelihood
     samples: Array
     """The number of the sample that each row belongs to, counted from zero."""
+    latent: Array | None = None
+    """An earlier fit of the one target at these rows, if its likelihood has a link."""
 
     @property
     def weights(self) -> Array:
@@ -52,6 +56,28 @@ class Observations:
 
     def with_noise(self, noise_std: float | None) -> "Observations":
         return replace(self, likelihood=self.likelihood.with_noise(noise_std))
+
+    def working(self, working: Working) -> "Observations":
+        """Return the rows of a weighted least squares problem that stands for the one target."""
+        normal = Normal(self.weights * working.weight_factors, self.noise_std)
+        return Observations(self.groups, working.response[:, None], normal, self.samples)
+
+    def linearised(self) -> "Observations":
+        """Return rows for least squares: these, or if they have a link their working problem."""
+        likelihood, values = self.likelihood, self.values[:, 0]
+        if not isinstance(likelihood, ExponentialFamily):
+            return self
+        latent = likelihood.start(values) if self.latent is None else self.latent
+        return self.working(likelihood.first().expected_working(values, latent))
+
+    def reordered(self, order: Array) -> "Observations":
+        """Return these rows of the one group, in this order. Each must be a sample."""
+        (rows,), latent = self.groups, None if self.latent is None else self.latent[order]
+        likelihood, samples = (
+            self.likelihood.with_weights(self.weights[order]),
+            np.arange(len(order)),
+        )
+        return Observations([rows.take(order)], self.values[order], likelihood, samples, latent)
 
     def items(self) -> Array:
         """Return the number of the item that each row belongs to."""
@@ -96,7 +122,8 @@ class Observations:
         index = np.flatnonzero(chosen)
         numbers = np.unique(self.samples[index], return_inverse=True)[1]
         likelihood = self.likelihood.with_weights(self.weights[index])
-        return Observations(groups, self.values[index], likelihood, numbers), index
+        latent = None if self.latent is None else self.latent[index]
+        return Observations(groups, self.values[index], likelihood, numbers, latent), index
 
     def target(self, index: int) -> "Observations":
         """Return the observations of one target."""

@@ -37,12 +37,15 @@ from skspline.inputs._arrays import check_column_order, column_names
 from skspline.inputs._checks import check_columns, require_target
 from skspline.inputs._dask import is_dask
 from skspline.kernels import Bridging, Matern
+from skspline.likelihoods._links import IDENTITY, Link
 from skspline.selection._criteria import CRITERIA
 from skspline.utils._reporting import log, warn
 from skspline.utils._typing import Array, Plain
 
 _OF_INPUT = ("n_features_in_", "feature_names_in_", "_column_types_")
 _OF_FIRST = ("covariate_names_", "length_scale_", "n_tiles_")
+# These attributes are averages over the splines. Each has its targets along this axis.
+_AVERAGED = {"covariate_coef_": 0, "robust_weights_": 1, "dispersion_": 0, "theta_": 0, "power_": 0}
 
 
 def _candidates(parameters: Plain) -> CandidateSplines:
@@ -295,13 +298,18 @@ class AutoSpline(Regressor):
         self.kind_ = "table" if self._fitted.quantiles else "map"
         for weight, spline in members:
             log(f"chose {spline!r} with the weight {weight:.2f}")
+        self._average_attributes()
+
+    def _average_attributes(self) -> None:
         first, average = self.estimators_[0], self._mixture.average
         noise = np.sqrt(average([np.square(spline.noise_std_) for spline in self.estimators_]))
         # A table's error bars are calibrated for new observations, so its noise is widened too.
-        noise = noise * (self.widening_ if self.kind_ == "table" and not self.noise_std else 1.0)
+        is_widened = self.kind_ == "table" and not self.noise_std and self._link is IDENTITY
+        noise = noise * (self.widening_ if is_widened else 1.0)
         self.noise_std_ = noise if np.ndim(noise) else float(noise)
-        for name in {"covariate_coef_", "robust_weights_"} & set(vars(first)):
-            setattr(self, name, average([getattr(spline, name) for spline in self.estimators_]))
+        for name in _AVERAGED.keys() & vars(first):
+            mean = average([getattr(spline, name) for spline in self.estimators_])
+            setattr(self, name, mean if mean.ndim else float(mean))
         self._copy(first, *_OF_FIRST)
         if self.is_geographic_ and first.length_scale_.ndim == 2:
             self.length_scale_ = self._globe.length_scale(first.length_scale_)
@@ -314,7 +322,7 @@ class AutoSpline(Regressor):
         self.weights_ = np.concatenate([model.weights_ for model in models])
         self.kind_ = "map" if all(model.kind_ == "map" for model in models) else "table"
         self.widening_ = np.array([model.widening_ for model in models])[self.target_groups_]
-        for name, axis in {"noise_std_": 0, "covariate_coef_": 0, "robust_weights_": 1}.items():
+        for name, axis in {"noise_std_": 0, **_AVERAGED}.items():
             if name in vars(first):
                 setattr(self, name, self._by_group(attrgetter(name), axis))
         self._copy(first, "_fitted", *_OF_INPUT, *_OF_FIRST)
@@ -445,7 +453,7 @@ class AutoSpline(Regressor):
 
         def predict(table: Array) -> Array:
             rows = self._fitted.rows(table)
-            return self._mixture.average([spline.predict(rows) for spline in self.estimators_])
+            return self._mixture.average([spline._latent(rows) for spline in self.estimators_])
 
         return permutation_importances(predict, self._fitted.sample)
 
@@ -509,10 +517,19 @@ class AutoSpline(Regressor):
             return predict_lazily(self, X, return_std, return_cov)
         if self._groups:
             return self._by_group(lambda group: group.predict(X, return_std, return_cov), -1)
+        latent = self._latent(X, return_std, return_cov)
+        return self._link.response(latent)
+
+    @property
+    def _link(self) -> Link:
+        return self.estimators_[0]._model.link
+
+    def _latent(self, X: ArrayLike, return_std: bool = False, return_cov: bool = False) -> Any:
+        """Return what `predict` does for one group, but before the inverse link."""
         table = self._table(X)
         rows = self._fitted.rows(table)
         with self._working():
-            results = [e.predict(rows, return_std, return_cov) for e in self.estimators_]
+            results = [e._latent(rows, return_std, return_cov) for e in self.estimators_]
         if return_cov:
             (mean, cov), each = self._mixture.with_cov(results), np.arange(len(table))
             cov[each, each] += self._added_variance(table)
@@ -548,7 +565,7 @@ class AutoSpline(Regressor):
             free = self._table_average.unconstrained(table).reshape(draws.shape[:-1])
             draws += (self._monotone(free, table) - free)[..., None]
         added = np.sqrt(self._added_variance(table))[..., None]
-        return draws + added * rng.standard_normal(draws.shape)
+        return self._link.inverse(draws + added * rng.standard_normal(draws.shape))
 
     def gradient(self, X: ArrayLike) -> Array:
         """Evaluate the analytic gradient.
@@ -567,10 +584,13 @@ class AutoSpline(Regressor):
         """
         if self._groups:
             return self._by_group(lambda group: group.gradient(X), 1)
-        table = self._table(X)
+        slopes = self._latent_gradient(self._table(X))
+        return self._link.chained(partial(self._latent, X), slopes)
+
+    def _latent_gradient(self, table: Array) -> Array:
         if self.kind_ == "map":
             rows = self._fitted.rows(table)
-            slopes = self._mixture.average([spline.gradient(rows) for spline in self.estimators_])
+            slopes = self._mixture.average([e._latent_gradient(rows) for e in self.estimators_])
             return self._globe.slopes(table, slopes) if self._globe else slopes
         with self._working():
             return self._table_average.gradient(table).reshape(len(table), *self._output_shape, -1)

@@ -24,11 +24,13 @@ from skspline.fitting._quadrature import converged_rows
 from skspline.fitting._reading import read_arrays, read_dask, read_functionals, read_points
 from skspline.functionals import Functional
 from skspline.functionals._domain import Domain
+from skspline.functionals._pointwise import AtPoints
 from skspline.geometry._sites import Sites
 from skspline.inputs._arrays import as_floats, check_column_order
 from skspline.inputs._checks import column_types
 from skspline.inputs._dask import is_dask
 from skspline.selection._criteria import CRITERIA
+from skspline.solvers._refusals import refuse_combination
 from skspline.summation._rows import Rows
 from skspline.utils._typing import Array, Plain
 
@@ -121,7 +123,7 @@ class BaseSpline(Regressor):
     def _store(self, model: FittedModel, dataset: Dataset) -> None:
         """Keep a model, and set the fitted attributes that cost nothing to compute."""
         model.record_origins(dataset)
-        self._fitted, solution = model, model.solution
+        solution = model.solution
         if isinstance(self.smoothing, str):
             smoothing = model.space.user_smoothing(solution.smoothing)
         else:
@@ -129,18 +131,24 @@ class BaseSpline(Regressor):
             if dataset.is_constrained:  # A fit may have needed more to obey its constraints.
                 is_raised = solution.smoothing > model.space.internal_smoothing(self.smoothing)
                 smoothing[is_raised] = model.space.user_smoothing(solution.smoothing[is_raised])
+        self._keep(model, smoothing)
+        self.n_merged_ = dataset.n_merged(solution.dof + solution.determined.shape[1])
+        if dataset.likelihood.is_robust:
+            self.robust_weights_ = model.robust_weights()
+
+    def _keep(self, model: FittedModel, smoothing: Array) -> None:
+        """Do the part of that which needs no dataset. `smoothing` is in the user's units."""
+        self._fitted, solution = model, model.solution
         self.smoothing_ = self._per_target(smoothing)
         self.solver_, self.n_iter_ = solution.solver, solution.n_iter
-        self.n_merged_ = dataset.n_merged(solution.dof + solution.determined.shape[1])
         self.__dict__.update(solution.attributes)
+        self.__dict__.update({name: self._per_target(x) for name, x in model.attributes.items()})
         for name in self._reported:
             setattr(self, f"{name}_", copy.copy(getattr(model.settings, name)))
         if inputs := model.space.covariates:
             self.covariate_names_ = np.array(inputs.names, dtype=object)
             first = model.space.trend.width - inputs.width
             self.covariate_coef_ = self._by_covariate(model.expansion.trend_coef[first:])
-        if model.weight_factors is not None:
-            self.robust_weights_ = model.robust_weights()
 
     def _fitted_from_plain(self, plain: Plain) -> FittedModel:
         return FittedModel.from_plain(plain, self._settings_type)
@@ -212,11 +220,16 @@ class BaseSpline(Regressor):
         """
         if return_std and return_cov:
             raise RuntimeError("At most one of return_std or return_cov can be requested.")
+        if is_dask(X):
+            return predict_lazily(self, X, return_std, return_cov)
+        latent = self._latent(X, return_std, return_cov)
+        return self._fitted.link.response(latent)
+
+    def _latent(self, X: ArrayLike, return_std: bool = False, return_cov: bool = False) -> Any:
+        """Return what `predict` does, but for the spline itself and not for its inverse link."""
         if not (return_std or return_cov) and (quick := self._quickly(X, "values")) is not None:
             is_flat = quick.size == len(quick) and not self._fitted.target_shape
             return quick.reshape(-1) if is_flat else quick.reshape(len(quick), -1)
-        if is_dask(X):
-            return predict_lazily(self, X, return_std, return_cov)
         rows = self._values_at(X)
         if not return_cov:
             return self._predict(rows, return_std)
@@ -242,6 +255,10 @@ class BaseSpline(Regressor):
         -------
         ndarray of shape (n_points, n_samples) or (n_points, n_columns, n_samples)
         """
+        draws = self._latent_draws(X, n_samples, random_state)
+        return self._fitted.link.inverse(draws)
+
+    def _latent_draws(self, X: ArrayLike, n_samples: int, random_state: Any) -> Array:
         rows, rng = self._values_at(X), check_random_state(random_state)
         with self._working():
             draws = self._model.draws(rows, n_samples, rng)
@@ -263,6 +280,10 @@ class BaseSpline(Regressor):
         -------
         ndarray of shape (n_samples, n_features) or (n_samples, n_columns, n_features)
         """
+        slopes = self._latent_gradient(X)
+        return self._fitted.link.chained(partial(self._latent, X), slopes)
+
+    def _latent_gradient(self, X: ArrayLike) -> Array:
         points: Any = X
         values = self._quickly(X, "gradient")
         if values is None:
@@ -297,7 +318,10 @@ class BaseSpline(Regressor):
         """
         if not isinstance(functional, Functional):
             raise TypeError("apply takes a functional, such as Value(X); for points use predict.")
-        return self._predict(self._lower(functional), return_std)
+        rows = self._lower(functional)
+        if self._fitted.responses is not None and not isinstance(functional, AtPoints):
+            refuse_combination("link_integral")
+        return self._predict(rows, return_std)
 
     def power_function(self, X: Functional | ArrayLike) -> Array:
         """Return the largest error of the fit per unit seminorm of the true function.

@@ -155,7 +155,8 @@ def check_floor(model: FittedModel, dataset: Dataset) -> None:
         if n_sites <= solution.determined.shape[1]:
             # The trend alone interpolates so few sites, so the kernel has nothing to do.
             return
-    data = dataset.stream(model.space).sample(SAMPLE_ROWS, 0)
+    data = model.working_data if dataset.likelihood.has_link else None
+    data = data or dataset.stream(model.space).sample(SAMPLE_ROWS, 0)
     values = (data.values - np.median(data.values, axis=0)) * np.sqrt(data.weights)[:, None]
     spread = np.where(bulk(values) > 0, bulk(values), np.ptp(values, axis=0))
     noise = np.sqrt(solution.smoothing * model.scale)
@@ -173,7 +174,7 @@ def check_floor(model: FittedModel, dataset: Dataset) -> None:
 
 def check_cycle(model: FittedModel, dataset: Dataset) -> None:
     """Warn if a criterion has taken a cycle along a series for noise."""
-    data, solution = model.data, model.solution
+    data, solution = model.working_data, model.solution
     if data is None or not model.by_criterion or dataset.domain.n_features > 1 or solution.dof <= 0:
         return
     rows = data.groups[0]
@@ -190,7 +191,9 @@ def check_cycle(model: FittedModel, dataset: Dataset) -> None:
     # A fit that follows a cycle shrinks it a little, and that shows in its small residuals too.
     for target in np.flatnonzero(is_visible & ~solution.follows_data):
         own, errors = data.weights[: rows.size], residuals[: rows.size, target]
-        if model.weight_factors is not None:  # Outliers that recur at a fixed step are a cycle too.
+        if dataset.likelihood.has_link:
+            own = weights[:, target]
+        if dataset.likelihood.is_robust:  # Outliers that recur at a fixed step are a cycle too.
             reach = _CYCLE_REACH * model.noise_std[target] / np.sqrt(own)
             errors = errors.clip(-reach, reach)
         sums = np.bincount(site, own * errors)

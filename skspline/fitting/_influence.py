@@ -69,9 +69,10 @@ def _refit(
     weights, width = given.weights[rows], dataset.domain.n_components
     if model.weight_factors is not None:
         weights = weights * model.weight_factors[width * rows].min(axis=1)
+    values = given.values if model.responses is None else model.responses
     some = MemoryDataset(dataset.domain, "reml", dataset.covariates)
     some.duplicates = "keep"
-    some.add(Value(given.X[rows]), given.values[rows].reshape(len(rows), width, -1), weights)
+    some.add(Value(given.X[rows]), values[rows].reshape(len(rows), width, -1), weights)
     space = model.settings.space_for(some)
     problem = Problem(space, some.stream(space).data)
     if problem.dof <= problem.determined.shape[1]:

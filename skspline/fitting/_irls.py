@@ -4,17 +4,22 @@
 
 Each step hands a solver the likelihood's working response and weights at the last fit (Green,
 1984). The noise and the smoothing stay fixed. Plain steps converge only linearly for a robust
-loss, so Anderson's (1965) extrapolation is tried first, and kept if it lowers the objective.
+loss, so Anderson's (1965) extrapolation is tried first, and kept if it lowers the objective. For
+an exponential family they are steps of Newton's method, and are shortened if they overshoot.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from skspline.data._observations import Observations
+from skspline.fitting.constraints._solver import ConstraintSolver
+from skspline.likelihoods._base import Working
+from skspline.likelihoods._line_search import Point, step_towards
+from skspline.solvers._choice import posterior_of, solve
 from skspline.solvers._interface import Task
 from skspline.solvers._solution import Solution
 from skspline.spaces._expansion import Expansion
@@ -51,15 +56,30 @@ class WeightedFit(NamedTuple):
 class _Step(NamedTuple):
     start: Array
     """The fitted values at which the likelihood was approximated."""
-    weight_factors: Array
+    working: Working
     fit: WeightedFit
-    objective: float
+    reached: Point
+    """The fit itself, unless the step to it was shortened."""
 
 
-def _extrapolated(history: list[tuple[Array, Array]], data: Observations) -> Array:
+def least_squares(constrain: ConstraintSolver | None, task: Task) -> WeightedFit:
+    """Solve one step of the reweighting, under the constraints if there are any."""
+    space, data, solution = task.space, task.stream.data, solve(task)
+    function = free = solution.expansion(space, data)
+    if constrain:
+        function = constrain(free, posterior_of(task, solution), 0)
+    if function is free:
+        fitted = data.values - solution.residuals(space, data)
+        return WeightedFit(solution, function, fitted[:, 0], solution.energy[0])
+    whole, tolerance = function.joined(), task.options.tol * data.spread()
+    fitted = np.vstack([whole(rows, tolerance) for rows in data.groups])
+    return WeightedFit(solution, function, fitted[:, 0], whole.energy(tolerance)[0])
+
+
+def extrapolated(history: list[tuple[Array, Array]], weights: Array) -> Array:
     """Return Anderson's combination of the fitted values, from their pairs before and after."""
     before, after = (np.column_stack(side) for side in zip(*history))
-    changes = np.sqrt(data.weights)[:, None] * (after - before)
+    changes = np.sqrt(weights)[:, None] * (after - before)
     mix = np.linalg.lstsq(np.diff(changes), changes[:, -1], rcond=NEGLIGIBLE / 10)[0]
     return after[:, -1] - np.diff(after) @ mix
 
@@ -68,11 +88,11 @@ def _extrapolated(history: list[tuple[Array, Array]], data: Observations) -> Arr
 def irls(
     task: Task,
     fitted: Array,
-    least_squares: Callable[[Task], WeightedFit],
+    solve_step: Callable[[Task], WeightedFit],
     accuracy: float,
     is_estimate: bool,
-) -> tuple[WeightedFit, Array]:
-    """Return the fit of least objective, and the working weights over the given ones.
+) -> tuple[WeightedFit, Working]:
+    """Return the fit of least objective, and the working problem that it solves.
 
     The task has one target, a known noise and a numeric smoothing. The iteration starts from the
     `fitted` values, and ends when they change by less than `accuracy`. If the noise or smoothing
@@ -86,14 +106,21 @@ def irls(
     if is_estimate:
         exact_steps = _CONVEX_STEPS if likelihood.is_convex else 0
 
-    def step(start: Array, coef: Array | None) -> _Step:
+    deviance = partial(likelihood.deviance, values, items=items)
+
+    def step(start: Array, last: _Step | None) -> _Step:
         nonlocal n_iter
-        response, factors = likelihood.working(values, start, items)
-        working = replace(data.with_weights(data.weights * factors), values=response[:, None])
-        fit = least_squares(task.with_data(working).with_options(start=coef))
+        working, coef = likelihood.working(values, start, items), task.options.start
+        if last:
+            coef = last.fit.solution.coef
+        fit = solve_step(task.with_data(data.working(working)).with_options(start=coef))
         n_iter += fit.solution.n_iter
         penalty = smoothing * fit.energy / variance
-        return _Step(start, factors, fit, likelihood.deviance(values, fit.fitted, items) + penalty)
+        if likelihood.is_robust:
+            reached = Point(fit.fitted, penalty, deviance(fit.fitted) + penalty)
+        else:
+            reached = step_towards(deviance, last.reached if last else None, fit.fitted, penalty)
+        return _Step(start, working, fit, reached)
 
     def excess(here: _Step, exactly: bool) -> float:
         """Return the change that the last step made, over the change that counts as none."""
@@ -102,7 +129,7 @@ def irls(
             return float(np.abs(change / magnitudes).max() / accuracy)
         # At the optimum of REML, the penalty over the noise variance is about the edf.
         rough_edf = smoothing * here.fit.energy / variance + 1
-        squares = (data.weights * here.weight_factors) @ change**2 / variance
+        squares = (data.weights * here.working.weight_factors) @ change**2 / variance
         return float(squares / (_IMMATERIAL * rough_edf))
 
     here, least, idle = step(fitted, None), np.inf, 0
@@ -112,10 +139,10 @@ def irls(
         converge("reweighting", left)
         if left <= 1 or idle > _PATIENCE:
             break
-        is_plain = len(history) == 1
-        start = here.fit.fitted if is_plain else _extrapolated(history, data)
-        there = step(start, here.fit.solution.coef)
-        gain = (here.objective - there.objective) / (here.objective or 1.0)
+        is_plain = len(history) == 1 or not likelihood.is_robust
+        there = step(here.reached.fitted if is_plain else extrapolated(history, data.weights), here)
+        before, after = here.reached.objective, there.reached.objective
+        gain = 1 - after / before if before else -after
         is_level = abs(gain) < _OBJECTIVE_ERROR * task.options.tol
         idle = 0 if left < least or (gain > 0 and not is_level) else idle + 1
         least = min(least, left)
@@ -123,11 +150,12 @@ def irls(
             here, history = there, [*history[-_MEMORY:], (there.start, there.fit.fitted)]
         else:
             history = history[-1:]
-    else:
+    # An iteration that has met the error of the solver still stands if its steps are immaterial.
+    if left > 1 and (idle <= _PATIENCE or (likelihood.has_link and excess(here, False) > 1)):
         warn(
-            f"The robust weights had not settled after {_MOST_STEPS} fits. Raise tol or the "
-            "smoothing.",
+            f'The fit with loss="{likelihood.loss}" had not converged after {count + 1} steps of '
+            "reweighting. Raise tol or the smoothing.",
             ConvergenceWarning,
         )
     solution = replace(here.fit.solution, n_iter=n_iter)
-    return here.fit._replace(solution=solution), here.weight_factors
+    return here.fit._replace(solution=solution), here.working

@@ -60,6 +60,8 @@ def _from_2(state: Plain) -> Plain:
         "weight_factors": adjustments.get("trust"),
         "bounds": adjustments["bounds"] if adjustments.get("is_constrained") else None,
         "constrained": adjustments.get("pushed"),
+        "responses": None,
+        "attributes": {},
     }
     return {**state, "_fitted": joined}
 

@@ -20,6 +20,7 @@ from skspline.exceptions import AccuracyWarning
 from skspline.families._settings import Settings
 from skspline.fitting._origins import Origin, in_given_order, origin_of
 from skspline.fitting._quick import FEW_POINTS, QuickSum
+from skspline.likelihoods._links import IDENTITY, Link
 from skspline.selection._criteria import Path
 from skspline.solvers._by_target import PosteriorByTarget
 from skspline.solvers._interface import Posterior
@@ -46,7 +47,16 @@ DRAWS_UNCONSTRAINED = (
     "Draws scatter about the constrained fit, but do not themselves obey bounds, monotonic_cst or "
     "Between. Reject or clip those that must."
 )
-_PLAIN_FIELDS = ("tol", "target_shape", "fixed_noise", "by_criterion", "weight_factors", "bounds")
+_PLAIN_FIELDS = (
+    "tol",
+    "target_shape",
+    "fixed_noise",
+    "by_criterion",
+    "weight_factors",
+    "bounds",
+    "responses",
+    "attributes",
+)
 
 
 @dataclass(eq=False)
@@ -72,6 +82,10 @@ class FittedModel:
     """The range to which values are clipped. It is None only if there are no constraints."""
     constrained: Expansion | None = None
     """The fitted function, if constraints moved it from the solution."""
+    responses: Array | None = None
+    """The working responses, by row and target, if the likelihood has a link."""
+    attributes: Plain = field(default_factory=dict)
+    """The fitted attributes that the likelihood adds, each with an entry for each target."""
     origins: list[Origin] = field(default_factory=list)
     """Where each group of the user's rows went."""
 
@@ -82,7 +96,7 @@ class FittedModel:
 
     def record_origins(self, dataset: Dataset) -> None:
         def residuals(rows: Rows, values: Array) -> Array:
-            return self.shaped(values - self.evaluate(rows), rows)
+            return self.shaped(values - self.link.inverse(self.evaluate(rows)), rows)
 
         self.origins = [
             origin_of(
@@ -127,6 +141,18 @@ class FittedModel:
     def covariates(self) -> Sequence[Covariate]:
         return self.space.covariates.covariates if self.space.covariates else ()
 
+    @property
+    def link(self) -> Link:
+        """The function of the mean that the spline is. All results here are on its scale."""
+        return self.data.likelihood.link if self.data else IDENTITY
+
+    @property
+    def working_data(self) -> Observations | None:
+        """The rows with the values that the solution was fitted to."""
+        if self.data is None or self.responses is None:
+            return self.data
+        return replace(self.data, values=self.responses)
+
     def shaped(self, values: Array, rows: Rows) -> Array:
         """Reshape from (rows, targets) to the user's (items, [targets], [outputs])."""
         outputs = (rows.n_outputs,) if rows.n_outputs > 1 else ()
@@ -138,6 +164,8 @@ class FittedModel:
     @cached_property
     def spread(self) -> Array | float:
         """The size of each target's data, against which errors are measured."""
+        if self.responses is not None:  # An error in a logarithm is a relative error of the mean.
+            return np.ones(self.responses.shape[1])
         return self.solution.spread if self.data is None else self.data.spread(self.weight_factors)
 
     def evaluate(self, rows: Rows) -> Array:
@@ -250,7 +278,7 @@ class FittedModel:
 
     @cached_property
     def posterior(self) -> Posterior:
-        posterior = self.solver.posterior(self.space, self.data, self.solution)
+        posterior = self.solver.posterior(self.space, self.working_data, self.solution)
         if self.weight_factors is None:
             return posterior
         return PosteriorByTarget(self.space, posterior.data, self.solution, self.weight_factors)
@@ -310,6 +338,8 @@ class FittedModel:
         self.space.require_bounded(rows, "have a finite error")
         if self.constrained is not None:
             refuse_combination("constrained_error_bound")
+        if self.responses is not None:
+            refuse_combination("link_error_bound")
         power = np.sqrt(np.maximum(self.posterior.squared_power(rows), 0.0)) * self._true_unit(1)
         power[self._sees_undetermined_trend(rows)] = np.inf
         return self.shaped(power, rows)
@@ -330,7 +360,11 @@ class FittedModel:
 
     @cached_property
     def _left_out(self) -> Array:
-        return self.posterior.leave_one_out()
+        residuals = self.posterior.leave_one_out()
+        if self.data is None or self.responses is None:
+            return residuals
+        # This is one step of Newton's method from the fit of all rows (Rad and Maleki, 2020).
+        return self.data.values - self.link.inverse(self.responses - residuals)
 
     def loo_residuals(self) -> Array:
         """Return the leave-one-out residual of each row that the user gave."""

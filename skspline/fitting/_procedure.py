@@ -29,7 +29,8 @@ from skspline.fitting._diagnostics import (
     is_clear_of_rounding,
 )
 from skspline.fitting._influence import check_covariates
-from skspline.fitting._irls import WeightedFit, irls
+from skspline.fitting._irls import irls, least_squares
+from skspline.fitting._laplace import as_pilot, exact_mode, pilot_fit, rough_mode
 from skspline.fitting._model import FittedModel
 from skspline.fitting._outliers import reject_outliers, winsorize
 from skspline.fitting._quadrature import converged_fit
@@ -37,10 +38,10 @@ from skspline.fitting._roughness import check_roughness
 from skspline.fitting.constraints._conflicts import check_conflicts, data_violate_constraints
 from skspline.fitting.constraints._misfit import check_misfit
 from skspline.fitting.constraints._solver import ConstraintSolver, TooRoughError, check_monotonic
-from skspline.selection._learning import EXACT_ROWS, learn
-from skspline.solvers._choice import choose_solver, solve
+from skspline.selection._innovations import vecchia_applies
+from skspline.selection._learning import EXACT_ROWS, learn, learn_from_each
+from skspline.solvers._choice import choose_solver, posterior_of, solve
 from skspline.solvers._interface import Options, Posterior, Task
-from skspline.solvers._registry import SOLVERS
 from skspline.solvers._solution import Solution
 from skspline.solvers.dense._solver import solve_dense
 from skspline.spaces._covariates import CovariateTrend
@@ -49,7 +50,7 @@ from skspline.spaces._space import NativeSpace
 from skspline.utils._reporting import warn
 from skspline.utils._sizes import ROWS_PER_KNOT
 from skspline.utils._tolerances import SINGLE
-from skspline.utils._typing import Array, Smoothing
+from skspline.utils._typing import Array, Plain, Smoothing
 
 # A known noise below this share of the spread is immaterial, and out of the learner's range.
 _NOISELESS = 1e-4
@@ -70,8 +71,12 @@ def fit(
     prepare(family.first, dataset, smoothing)
     settings = family.first
     if family.unknowns or family.stretch:
-        data = learning_rows(family.reference(), dataset, smoothing, options)
-        x, guesses = learn(family, data, smoothing, options.seed)
+        rows = partial(learning_rows, family.reference(), dataset, smoothing, options)
+        if dataset.likelihood.has_link:  # Each target then has working weights of its own.
+            each = [rows(target) for target in range(math.prod(dataset.target_shape))]
+            x, guesses = learn_from_each(family, each, smoothing, options.seed)
+        else:
+            x, guesses = learn(family, rows(), smoothing, options.seed)
         settings, options = family.settings(x), options._replace(guesses=guesses)
     model = fit_settings(settings, dataset, smoothing, options)
     check(model, dataset, smoothing)
@@ -98,13 +103,22 @@ def prepare(settings: Settings, dataset: Dataset, smoothing: Smoothing) -> None:
 
 
 def learning_rows(
-    space: NativeSpace, dataset: Dataset, smoothing: Smoothing, options: Options
+    space: NativeSpace, dataset: Dataset, smoothing: Smoothing, options: Options, target: int = 0
 ) -> Observations:
-    """Select what the learner sees: all rows in memory or a sample of Dask's, less any outliers."""
+    """Select what the learner sees: all rows in memory or a sample of Dask's, less any outliers.
+
+    If the likelihood has a link, it sees one `target` with a pilot fit, which the dataset keeps.
+    """
     task = task_for(space, dataset, smoothing, options)
     choose_solver(task)  # This refuses what cannot be fitted, before anything is learned for it.
+    if dataset.likelihood.has_link:
+        if target not in dataset.pilots:
+            dataset.pilots[target] = pilot_fit(task.target(target))
+        return dataset.pilots[target].for_learning(
+            task.stream.data.groups, vecchia_applies(space, task.stream.data)
+        )
     data = task.stream.for_learning(max(ROWS_PER_KNOT * options.n_knots, EXACT_ROWS), options.seed)
-    if not dataset.likelihood.is_quadratic:
+    if dataset.likelihood.is_robust:
         data = _without_outliers(task, dataset)
     # The learner treats a noise that is known to be tiny as unknown. The fit still uses it.
     spread = data.spread().max() * np.sqrt(np.median(data.weights))
@@ -171,6 +185,9 @@ class _TargetFit(NamedTuple):
     weight_factors: Array | None = None
     is_moved: bool = False
     """Whether constraints moved the function from the solution."""
+    response: Array | None = None
+    """The working response, if the likelihood has a link."""
+    attributes: Plain = {}
 
 
 def _fit_targets(settings: Settings, task: Task, dataset: Dataset) -> FittedModel:
@@ -179,7 +196,7 @@ def _fit_targets(settings: Settings, task: Task, dataset: Dataset) -> FittedMode
     model = partial(FittedModel, settings, space, data, task.options.tol, dataset.target_shape)
     by_criterion, count = isinstance(task.smoothing, str), math.prod(dataset.target_shape)
     # Least squares needs a single solve, whose work all targets share.
-    shared = _posterior(task, solve(task)) if likelihood.is_quadratic else None
+    shared = posterior_of(task, solve(task)) if likelihood.is_quadratic else None
     if shared and not dataset.is_constrained:
         known = None if likelihood.noise_std is None else np.full(count, likelihood.noise_std)
         return model(shared.solution, known, by_criterion)
@@ -189,11 +206,11 @@ def _fit_targets(settings: Settings, task: Task, dataset: Dataset) -> FittedMode
         if dataset.is_constrained:
             fits.append(_fit_constrained(task, dataset, target, shared))
         else:
-            fits.append(_fit_reweighted(task.target(target), None, 0.0))
+            fits.append(_fit_reweighted(task, dataset, target, None, 0.0))
         if not shared:
             task = task.with_options(solver=fits[0].solution.solver)
 
-    solutions, functions, noises, factors, are_moved = zip(*fits)
+    solutions, functions, noises, factors, are_moved, responses, attributes = zip(*fits)
     solution, constrained = Solution.stacked(solutions), None
     if shared and np.array_equal(solution.smoothing, shared.solution.smoothing):
         solution = shared.solution
@@ -207,6 +224,8 @@ def _fit_targets(settings: Settings, task: Task, dataset: Dataset) -> FittedMode
         weight_factors=None if factors[0] is None else np.column_stack(factors),
         bounds=dataset.shape_constraints[:2] if dataset.is_constrained else None,
         constrained=constrained,
+        responses=None if responses[0] is None else np.column_stack(responses),
+        attributes={name: np.array([own[name] for own in attributes]) for name in attributes[0]},
     )
 
 
@@ -215,7 +234,7 @@ def _fit_constrained(
 ) -> _TargetFit:
     """Fit one target under the constraints, with more smoothing if it is too rough to obey them.
 
-    `shared` is the least squares fit of all targets, unless the loss is robust.
+    `shared` is the least squares fit of all targets, if that is the loss.
     """
 
     def attempt(odds: float) -> _TargetFit:
@@ -223,12 +242,12 @@ def _fit_constrained(
         if shared:
             found = _fit_moved(task, target, shared, constrain, odds)
         else:
-            found = _fit_reweighted(task.target(target), constrain, odds)
+            found = _fit_reweighted(task, dataset, target, constrain, odds)
         return found._replace(is_moved=constrain.has_moved)
 
     # Data that plainly violate the constraints cannot be exact, whatever the criterion finds.
-    by_criterion = isinstance(task.smoothing, str)
-    odds = _LEAST_ODDS * (by_criterion and data_violate_constraints(dataset, target))
+    by_criterion, is_direct = isinstance(task.smoothing, str), not dataset.likelihood.has_link
+    odds = _LEAST_ODDS * (by_criterion and is_direct and data_violate_constraints(dataset, target))
     for retries in range(_MOST_RETRIES + 1):
         try:
             found = attempt(odds)
@@ -253,7 +272,7 @@ def _fit_moved(
     first = solution = shared.solution.target(target)
     posterior, column, known = shared, target, task.stream.likelihood.noise_std
     if odds and (raised := _raise_smoothing(task.target(target), first, odds)) is not first:
-        solution, posterior, column = raised, _posterior(task.target(target), raised), 0
+        solution, posterior, column = raised, posterior_of(task.target(target), raised), 0
     free = posterior.solution.expansion(task.space, task.stream.kept).target(column)
     function = constrain(free, posterior, column)
     noise = known or math.sqrt((first.smoothing * first.objective).item() / max(first.dof, 1))
@@ -261,7 +280,16 @@ def _fit_moved(
     return _TargetFit(solution, function, known)
 
 
-def _fit_reweighted(task: Task, constrain: ConstraintSolver | None, odds: float) -> _TargetFit:
+def _fit_reweighted(
+    task: Task, dataset: Dataset, target: int, constrain: ConstraintSolver | None, odds: float
+) -> _TargetFit:
+    """Fit one target by any loss but least squares."""
+    if dataset.likelihood.is_robust:
+        return _fit_robust(task.target(target), constrain, odds)
+    return _fit_generalised(task.target(target), dataset, target, constrain, odds)
+
+
+def _fit_robust(task: Task, constrain: ConstraintSolver | None, odds: float) -> _TargetFit:
     """Fit one target by a robust loss.
 
     A fit without the outliers gives the noise, the smoothing and the start. Gross outliers are then
@@ -282,27 +310,39 @@ def _fit_reweighted(task: Task, constrain: ConstraintSolver | None, odds: float)
         solver=start.solution.solver, tol=accuracy / max(data.spread()[0], spread)
     )
     is_estimate = not is_known or isinstance(task.smoothing, str)
-    found, factors = irls(
-        fixed, start.fitted, partial(_least_squares, constrain), accuracy, is_estimate
+    found, working = irls(
+        fixed, start.fitted, partial(least_squares, constrain), accuracy, is_estimate
     )
     if constrain and constrain.has_moved:
         check_misfit(task.space, data, start.fitted, found.fitted, start.noise_std, spread)
     solution = replace(found.solution, floor=start.solution.floor, stalled=start.solution.stalled)
-    return _TargetFit(solution, found.function, start.noise_std, factors * shortening)
+    factors = working.weight_factors * shortening
+    return _TargetFit(solution, found.function, start.noise_std, factors)
 
 
-def _least_squares(constrain: ConstraintSolver | None, task: Task) -> WeightedFit:
-    """Solve one step of the reweighting, under the constraints if there are any."""
-    space, data, solution = task.space, task.stream.data, solve(task)
-    function = free = solution.expansion(space, data)
-    if constrain:
-        function = constrain(free, _posterior(task, solution), 0)
-    if function is free:
-        fitted = data.values - solution.residuals(space, data)
-        return WeightedFit(solution, function, fitted[:, 0], solution.energy[0])
-    whole, tolerance = function.joined(), task.options.tol * data.spread()
-    fitted = np.vstack([whole(rows, tolerance) for rows in data.groups])
-    return WeightedFit(solution, function, fitted[:, 0], whole.energy(tolerance)[0])
+def _fit_generalised(
+    task: Task, dataset: Dataset, target: int, constrain: ConstraintSolver | None, odds: float
+) -> _TargetFit:
+    """Fit one target by an exponential family, whose smoothing is chosen without constraints.
+
+    The dataset keeps the spline, from which the next of AutoSpline's candidates then starts.
+    """
+    rough = rough_mode(task, dataset.pilots.get(target))
+    dataset.pilots[target] = as_pilot(task.stream.data, rough)
+    working = task.with_data(task.stream.data.working(rough.working))
+    smoothing = _raise_smoothing(working, rough.fit.solution, odds).smoothing.item()
+    fit, likelihood, last = exact_mode(task._replace(smoothing=smoothing), rough, constrain)
+    if constrain and constrain.has_moved:
+        data, spread = working.stream.data, float(np.ptp(rough.fit.fitted))
+        check_misfit(task.space, data, rough.fit.fitted, fit.fitted, likelihood.noise_std, spread)
+    return _TargetFit(
+        fit.solution,
+        fit.function,
+        likelihood.noise_std,
+        last.weight_factors,
+        response=last.response,
+        attributes=likelihood.attributes,
+    )
 
 
 def _raise_smoothing(task: Task, solution: Solution, odds: float) -> Solution:
@@ -313,17 +353,13 @@ def _raise_smoothing(task: Task, solution: Solution, odds: float) -> Solution:
     """
     task = task.with_options(solver=solution.solver)
     for _ in range(_MOST_RISES if solution.dof and solution.smoothing[0] else 0):
-        free = task.stream.size - _posterior(task, solution).rough_edf()[0]
+        free = task.stream.size - posterior_of(task, solution).rough_edf()[0]
         if not 2 * free < odds * (solution.dof - free):
             break
         # Very small odds are mostly rounding error, so they are trusted only so far.
         rise = 1 / max(free / (solution.dof - free) / odds, SINGLE)
         solution = solve(task._replace(smoothing=rise * float(solution.smoothing[0])))
     return solution
-
-
-def _posterior(task: Task, solution: Solution) -> Posterior:
-    return SOLVERS[solution.solver].posterior(task.space, task.stream.kept, solution)
 
 
 def check(model: FittedModel, dataset: Dataset, smoothing: Smoothing) -> None:

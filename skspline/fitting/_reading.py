@@ -28,6 +28,7 @@ from skspline.inputs._arrays import (
 from skspline.inputs._columns import select_columns, split_columns
 from skspline.inputs._dask import by_rows, is_dask, paired_blocks
 from skspline.inputs._entries import FLAGS, TEXT
+from skspline.likelihoods._exponential import ExponentialFamily
 from skspline.likelihoods._registry import LIKELIHOODS
 from skspline.solvers._refusals import refuse_combination
 from skspline.solvers._registry import SOLVERS
@@ -73,16 +74,37 @@ def _apply_parameters(
     dataset.likelihood = LIKELIHOODS[estimator.loss](
         noise_std=noise_std, outlier_width=estimator.outlier_width
     )
-    if estimator.outlier_width is not None and dataset.likelihood.is_quadratic:
+    if estimator.outlier_width is not None and not dataset.likelihood.is_robust:
         refuse_combination("plain_outlier_width", estimator.loss)
     dataset.duplicates = estimator.duplicates
     shape = estimator.bounds, estimator.monotonic_cst
     dataset.shape_constraints = read_shape(*shape, names, dataset.inputs.n_features, covariates)
     if dataset.domain.n_components > 1 and dataset.shape_constraints != ShapeConstraints():
         refuse_combination("vector_constraints")
+    if isinstance(dataset.likelihood, ExponentialFamily):
+        _apply_link(dataset, dataset.likelihood)
     if estimator.smoothing == 0 and (noise_std or not dataset.likelihood.is_quadratic):
         option = "noise_std" if noise_std else f'loss="{estimator.loss}"'
         refuse_combination("interpolation_noise", option)
+
+
+def _apply_link(dataset: Dataset, likelihood: ExponentialFamily) -> None:
+    """Refuse what has no meaning under a link, and carry the bounds to the scale of the spline."""
+    if dataset.domain.n_components > 1:
+        refuse_combination("link_vector", likelihood.loss)
+    if likelihood.noise_std and not likelihood.has_dispersion:
+        refuse_combination("link_noise", likelihood.loss)
+    given = dataset.shape_constraints
+    low, high = likelihood.link.bounds(given.low, given.high)
+    if not low < high:
+        raise ValueError(f'No mean of loss="{likelihood.loss}" lies within bounds={given[:2]}.')
+    dataset.shape_constraints = given._replace(low=low, high=high)
+
+
+def _check_values(dataset: Dataset, values: Array, weights: Array) -> None:
+    if dataset.likelihood.has_link:
+        dataset.likelihood.check_values(values.reshape(len(weights), -1), weights)
+        dataset.likelihood = dataset.likelihood.for_values(values[weights > 0])
 
 
 def read_points(estimator: Any, X: Any, covariates: Sequence[Covariate]) -> Array:
@@ -125,6 +147,9 @@ def read_arrays(
     _apply_parameters(estimator, dataset, column_names(X), covariates)
     dataset.target_shape = _target_shape(targets.shape, n, domain)
     values = targets.reshape(n, domain.n_components, -1)
+    _check_values(dataset, targets, weights)
+    if gradients is not None and dataset.likelihood.has_link:
+        refuse_combination("link_functionals", estimator.loss)
     if gradients is None:
         dataset.add(Value(points), values, weights)
         return dataset
@@ -232,6 +257,9 @@ def read_functionals(estimator: _Estimator, observations: Sequence[tuple[Any, ..
     for i, (functional, values, given) in enumerate(groups):
         weights = as_weights(given, len(functional), f"weights of group {i}")
         width, label = functional._lower(dataset.inputs).n_outputs, f" of group {i}"
+        is_plain = len(groups) == 1 and isinstance(functional, Value)
+        if dataset.likelihood.has_link and (isinstance(values, Between) or not is_plain):
+            refuse_combination("link_functionals", estimator.loss)
         if isinstance(values, Between):
             if given is not None:
                 raise ValueError(f"Between is met exactly, so group {i} can have no weights.")
@@ -243,6 +271,7 @@ def read_functionals(estimator: _Estimator, observations: Sequence[tuple[Any, ..
             shapes.update(shape for _, shape in sides if shape)
         else:
             array, shape = _checks.check_group_values(values, weights, width, is_vector, i)
+            _check_values(dataset, array, weights)
             dataset.add(functional, array, weights, label=label)
             shapes.add(shape)
     if len(shapes) > 1:

@@ -69,10 +69,12 @@ def check_roughness(model: FittedModel, dataset: Dataset) -> None:
     space, solution = model.space, model.solution
     if not model.by_criterion or dataset.likelihood.noise_std is not None or solution.dof <= 0:
         return
+    if dataset.likelihood.has_link and (model.noise_std == 1).all():  # The loss fixed the noise.
+        return
     targets = np.flatnonzero(solution.follows_data)
     if not len(targets) or space.kernel.radial is None or space.smoothness >= 2 * max(_RIVALS)[0]:
         return
-    data = dataset.stream(space).for_learning(SAMPLE_ROWS, 0)
+    data = model.working_data or dataset.stream(space).for_learning(SAMPLE_ROWS, 0)
     if model.weight_factors is not None:
         data = data.with_weights(data.weights * model.weight_factors[:, targets].min(axis=1))
     data = replace(data, values=data.values[:, targets]).patch(_PATCH_ROWS)

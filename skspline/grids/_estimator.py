@@ -9,6 +9,7 @@ from sklearn import config_context
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.pipeline import Pipeline
 
+from skspline.estimators._classifier import SplineClassifier
 from skspline.inputs._checks import column_types
 from skspline.inputs._entries import ZONED
 from skspline.utils._typing import Array
@@ -32,7 +33,7 @@ def as_input(estimator: Any, columns: Columns) -> Any:
 
         return polars.DataFrame(named)
     frame = pandas.DataFrame(named)
-    for name, own in zip(named, column_types(unwrapped(estimator)) or ()):
+    for name, own in zip(named, column_types(first_spline(unwrapped(estimator))) or ()):
         if own.clock == ZONED and named[name].dtype.kind == "M":  # The times of a grid are in UTC.
             frame[name] = frame[name].dt.tz_localize("UTC")
     return frame
@@ -49,20 +50,35 @@ def unwrapped(estimator: Any) -> Any:
             return estimator
 
 
+def first_spline(estimator: Any) -> Any:
+    """Return a classifier's first spline, which knows its sites and domain, or else the estimator."""
+    return estimator.estimators_[0] if isinstance(estimator, SplineClassifier) else estimator
+
+
+def has_outside(estimator: Any) -> bool:
+    """Return whether there are points at which the spline is not defined."""
+    return getattr(first_spline(last_step(estimator)), "_has_outside", False)
+
+
 def last_step(estimator: Any) -> Any:
     """Return the estimator that makes the predictions at the end of any pipelines."""
     estimator = unwrapped(estimator)
     return last_step(estimator[-1]) if isinstance(estimator, Pipeline) else estimator
 
 
-def in_domain(estimator: Any, columns: Columns) -> Array:
-    """Return a mask of the rows at which the spline is defined."""
-    if not len(columns[0]) or not getattr(last_step(estimator), "_has_outside", False):
-        return np.ones(len(columns[0]), dtype=bool)
+def _input_of_last_step(estimator: Any, columns: Columns) -> Any:
     X = as_input(estimator, columns)
     while isinstance(estimator := unwrapped(estimator), Pipeline):
         X, estimator = estimator[:-1].transform(X), estimator[-1]
-    return estimator._contains(X)
+    return X
+
+
+def in_domain(estimator: Any, columns: Columns) -> Array:
+    """Return a mask of the rows at which the spline is defined."""
+    if not len(columns[0]) or not has_outside(estimator):
+        return np.ones(len(columns[0]), dtype=bool)
+    X = _input_of_last_step(estimator, columns)
+    return first_spline(last_step(estimator))._contains(X)
 
 
 def _require_std(estimator: Any) -> None:
@@ -92,3 +108,14 @@ def predict(estimator: Any, columns: Columns, return_std: bool) -> Array:
         return np.stack(
             getattr(estimator, "best_estimator_", estimator).predict(X, return_std=True), axis=-1
         )
+
+
+def predict_or_probabilities(estimator: Any, columns: Columns, return_std: bool) -> Array:
+    """Return the same, or for a classifier its probabilities: of two classes, only the second's."""
+    last = last_step(estimator)
+    if not isinstance(last, SplineClassifier):
+        return predict(estimator, columns, return_std)
+    X = _input_of_last_step(estimator, columns)
+    result = last.predict_proba(X, return_std)
+    stacked = np.stack(result if return_std else [result], axis=-1)
+    return stacked if last._output_shape else stacked[:, 1]

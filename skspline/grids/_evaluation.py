@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from skspline.data.dask._scheduling import reference
-from skspline.grids._estimator import last_step, predict, unwrapped
+from skspline.estimators._classifier import SplineClassifier
+from skspline.grids._estimator import has_outside, last_step, predict_or_probabilities, unwrapped
 from skspline.grids._masks import Masks, SelectedNodes
 from skspline.grids._nodes import Grid
 from skspline.grids._sites import TrainingSites
@@ -35,7 +36,7 @@ def _at_once(
             "No node of the grid lies in the spline's domain, the polygon and max_distance, and "
             "has all its features. Check its bounds and their units."
         )
-    return chosen.scattered(predict(estimator, chosen.columns, return_std))
+    return chosen.scattered(predict_or_probabilities(estimator, chosen.columns, return_std))
 
 
 def _boxes(grid: Grid, masks: Masks, sizes: Sequence[Sequence[int]]) -> Iterator[Array]:
@@ -83,7 +84,7 @@ def _predict(estimator: Any, chosen: SelectedNodes, tail: tuple[int, ...]) -> Ar
     """Predict at the nodes of one block. `tail` is the shape of the result at one node."""
     if not chosen.mask.any():
         return np.zeros((0, *tail))
-    return predict(estimator, chosen.columns, tail[-1] == 2)
+    return predict_or_probabilities(estimator, chosen.columns, tail[-1] == 2)
 
 
 def _output_shape(estimator: Any, grid: Grid) -> tuple[int, ...]:
@@ -91,7 +92,7 @@ def _output_shape(estimator: Any, grid: Grid) -> tuple[int, ...]:
     if hasattr(last_step(estimator), "_output_shape"):
         return tuple(last_step(estimator)._output_shape)
     corner = [np.nan_to_num(np.ravel(np.asarray(c[(slice(1),) * c.ndim]))) for c in grid.columns]
-    return predict(estimator, corner, False).shape[1:-1]
+    return predict_or_probabilities(estimator, corner, False).shape[1:-1]
 
 
 def _chunk_sizes(grid: Grid, chunks: Any) -> tuple[tuple[int, ...], ...]:
@@ -123,9 +124,11 @@ def _by_chunks(
     # The graph gets a copy, so that a later refit does not change what it computes.
     spline = unwrapped(estimator)
     frozen = copy.copy(spline) if hasattr(spline, "_fitted") else copy.deepcopy(spline)
-    vars(last_step(frozen))["verbose"] = 0
+    last = last_step(frozen)
+    for own in last.estimators_ if isinstance(last, SplineClassifier) else [last]:
+        vars(own)["verbose"] = 0
     shared, shared_masks = reference(frozen), reference(masks)
-    bounded = shared if getattr(last_step(frozen), "_has_outside", False) else None
+    bounded = shared if has_outside(frozen) else None
     blocks = [dask.delayed(Masks.choose)(shared_masks, bounded, *each) for each in zip(*pieces)]
     if masks.max_distance is not None:
         blocks = _near_sites(blocks, _boxes(grid, masks, sizes), masks, sites)

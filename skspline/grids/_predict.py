@@ -113,7 +113,8 @@ def predict_grid(
     Parameters
     ----------
     estimator : fitted estimator
-        A spline, or a pipeline or search that ends in one.
+        A spline, or a pipeline or search that ends in one. A `SplineClassifier` gives the
+        probability of ``classes_[1]``, or with more than two classes an output for each.
     bounds : array-like of shape (n_features, 2), optional
         The first and last coordinate along each feature. The default is the bounding box of the
         polygon, or else of the sites. For a column of dates they are dates.

@@ -10,7 +10,7 @@ from skspline.auto._globe import Globe
 from skspline.data.dask._scheduling import compute
 from skspline.estimators._auto import AutoSpline
 from skspline.estimators._base import BaseSpline
-from skspline.grids._estimator import unwrapped
+from skspline.grids._estimator import first_spline, unwrapped
 from skspline.grids._geography import direction, find_plane
 from skspline.inputs._arrays import as_points, check_column_order, column_names
 from skspline.inputs._checks import column_types
@@ -57,7 +57,7 @@ class TrainingSites:
     """The sites that are `given`, or else those that the estimator has kept from its fit."""
 
     def __init__(self, estimator: Any, given: Any = None) -> None:
-        outer = spline = unwrapped(estimator)
+        outer = spline = first_spline(unwrapped(estimator))
         self.types = column_types(spline) or []
         self._globe: Globe | None = None
         self.ranges: dict[int, tuple[float, float]] = {}

@@ -11,6 +11,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from skspline.likelihoods._links import IDENTITY, Link
 from skspline.utils._typing import Array
 
 
@@ -43,7 +44,22 @@ class Likelihood(ABC):
     """The value of the estimators' parameter of that name."""
     is_quadratic: ClassVar[bool] = False
     """Whether it is a sum of squares already, so that one solve minimises it."""
+    is_robust: ClassVar[bool] = False
+    """Whether it discounts outliers. Its sum of squares then lies above it, and never overshoots."""
     is_convex: ClassVar[bool] = True
+    link: ClassVar[Link] = IDENTITY
+
+    @property
+    def has_link(self) -> bool:
+        """Whether the spline is a function of the mean, and not the mean itself."""
+        return self.link is not IDENTITY
+
+    def check_values(self, values: Array, weights: Array) -> None:  # noqa: B027
+        """Raise if the user's values, with a column for each target, are impossible."""
+
+    def for_values(self, values: Array) -> "Likelihood":
+        """Return the likelihood, with anything fixed that these values could not show."""
+        return self
 
     def with_weights(self, weights: Array) -> "Likelihood":
         return replace(self, weights=weights)

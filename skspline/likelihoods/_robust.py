@@ -25,6 +25,8 @@ _LEAST_FACTOR = ACCUMULATED / 10
 class Robust(Likelihood):
     """A loss that depends on the size of each item's residual alone."""
 
+    is_robust = True
+
     @abstractmethod
     def _loss(self, u: Array) -> Array: ...
 

@@ -17,6 +17,8 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from skspline.fitting._model import FittedModel
+from skspline.likelihoods._registry import LIKELIHOODS
+from skspline.solvers._refusals import refuse_combination
 from skspline.spaces._covariates import coordinate_columns
 from skspline.utils._threads import use_threads
 from skspline.utils._typing import Array
@@ -72,6 +74,8 @@ def variogram(
             np.asarray(estimator[:-1].transform(X), dtype=float) if len(estimator) > 1 else sites
         )
     check_is_fitted(spline)
+    if hasattr(spline, "classes_") or LIKELIHOODS[spline.loss]().has_link:
+        refuse_combination("link_variogram")
     if hasattr(spline, "kind_"):
         spline, column = spline._for_target(column)
         spline._require_map("A variogram", ValueError)

@@ -20,9 +20,11 @@ from scipy.spatial import cKDTree
 
 from skspline.data._problem import Problem
 from skspline.families._base import Family, Prior, Window
+from skspline.likelihoods._exponential import ExponentialFamily
 from skspline.selection._cross_validation import cross_validation
 from skspline.selection._dense_block import DenseBlock, Gram, Solved
 from skspline.selection._evaluation import Evaluation, HeldOut, Iterate
+from skspline.selection._laplace_block import LaplaceBlock, Linearisation
 from skspline.selection._reml import deviance_per_dof, likeliest_scale
 from skspline.spaces._space import NativeSpace
 from skspline.summation._radial import reach
@@ -92,7 +94,8 @@ class DenseEvaluation(Evaluation):
         self, family: Family, problem: Problem, blocks: Sequence[Problem], smoothing: Smoothing
     ) -> None:
         self.family, self._problem, self._smoothing = family, problem, smoothing
-        self._blocks, self._window = [*map(DenseBlock, blocks)], _window(problem)
+        self._has_link, self._window = problem.data.likelihood.has_link, _window(problem)
+        self._blocks = [*map(LaplaceBlock if self._has_link else DenseBlock, blocks)]
         self._dof, known = sum(block.dof for block in blocks), problem.data.noise_std
         norms = np.linalg.norm(np.vstack([block.values for block in self._blocks]), axis=0)
         for block in self._blocks:
@@ -106,7 +109,7 @@ class DenseEvaluation(Evaluation):
         self._n_differenced = family.n_by_differences(problem.space, problem.data)
         # The gradient may need the kernel matrices again, which must then not be overwritten.
         self._rereads = self._normalises or self._n_differenced > 0
-        self._typical_weight = float(np.median(problem.data.weights))
+        self._typical_weight = float(np.median(problem.data.linearised().weights))
 
     def _systems(self, x: Array) -> _Systems:
         family, space = self.family, self.family.space(x, self._window)
@@ -138,6 +141,8 @@ class DenseEvaluation(Evaluation):
         return solved if len(solved) == len(each) else []
 
     def _target(self, systems: _Systems, noise: float, target: int, derive: bool) -> _Target | None:
+        if self._has_link:
+            return self._laplace(systems, noise, derive)
         is_reml, dof, variance = self._criterion == "reml", self._dof, self._variances[target]
         solved = self._solve(systems, noise, target, derive or not is_reml)
         if not solved:
@@ -166,6 +171,41 @@ class DenseEvaluation(Evaluation):
         if variance is not None:
             by_noise += (objective / scale - dof) / noise
         return _Target(value, [found.inverse for found in solved], by_noise)
+
+    def _modes(self, systems: _Systems, noise: float, inverts: bool) -> list[Linearisation]:
+        """Return the mode of each block, or none at all if one is indefinite."""
+        each = run_tasks(
+            lambda pair: pair[0].mode(pair[1], systems.size, noise, inverts),
+            zip(self._blocks, systems.grams),
+        )
+        return [] if any(found is None for found in each) else each
+
+    def _laplace(self, systems: _Systems, noise: float, derive: bool) -> _Target | None:
+        if not (modes := self._modes(systems, noise, derive)):
+            return None
+        likelihood, objective = self._problem.data.likelihood, sum(m.objective for m in modes)
+        assert isinstance(likelihood, ExponentialFamily)
+        dispersion, value = likelihood.dispersion, objective / likelihood.dispersion
+        if likelihood.noise_std is None:  # The extended quasi-likelihood profiles it out.
+            count = likelihood.mean_deviance * self._dof
+            dispersion = likeliest_scale(objective, count)
+            value = count * math.log(dispersion)
+        value += sum(mode.log_determinant for mode in modes)
+        if not derive:
+            return _Target(value, [], 0.0)
+        adjoints, by_noise = zip(
+            *run_tasks(
+                lambda pair: pair[0].adjoint(pair[1], noise, dispersion), zip(self._blocks, modes)
+            )
+        )
+        return _Target(value, [*adjoints], sum(by_noise))
+
+    def left_out(self, here: Iterate) -> Array:
+        """Return the spline of an exponential family at each row, as the rest of its block has it."""
+        systems = self._systems(here.x)
+        modes = self._modes(systems, self._noises(here.x, systems.given_noise)[0], True)
+        each = [block.left_out(mode) for block, mode in zip(self._blocks, modes)]
+        return np.concatenate(each or [np.zeros(len(block.q)) for block in self._blocks])
 
     def _penalty(self, x: Array) -> tuple[float, Array]:
         (value, gradient), noises = self.family.penalty(x), x[self.family.size :]

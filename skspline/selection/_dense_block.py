@@ -59,6 +59,27 @@ def _invert_triangle(lower: Array) -> None:
     call("dtrmm", "L", "L", "N", "N", *below.shape, 1.0, last, below)
 
 
+def factorise(matrix: Array, q: Array, a_q: Array, noise: float) -> float | None:
+    """Turn A into the Cholesky factor of the projected system, and return its log determinant.
+
+    The result is None if rounding has made the system indefinite.
+    """
+    project_trend(matrix, q, a_q, 1.0)
+    np.einsum("ii->i", matrix)[:] += noise
+    call("dpotrf", "L", len(q), matrix, info := integers(1))
+    # On the trend the system is the identity plus the noise, which is taken out again.
+    return None if info[0] else 2 * np.log(np.diag(matrix)).sum() - q.shape[1] * math.log1p(noise)
+
+
+def invert(factor: Array, q: Array, noise: float) -> Array:
+    """Turn that factor into the whole inverse of the system, without its part on the trend."""
+    _invert_triangle(factor)
+    call("dlauum", "L", len(q), factor, integers(1))
+    call("dsyrk", "L", "N", *q.shape, -1 / (1 + noise), np.asfortranarray(q), 1.0, factor)
+    _mirror(factor)
+    return factor
+
+
 class DenseBlock:
     """The rows are scaled by `root`, and `q` is an orthonormal basis of their trend."""
 
@@ -76,30 +97,22 @@ class DenseBlock:
         return Gram(lower, a_q, np.trace(lower) - np.vdot(self.q, a_q))
 
     def solve(
-        self, gram: Gram, size: float, noise: float, target: int, invert: bool, overwrite: bool
+        self, gram: Gram, size: float, noise: float, target: int, inverts: bool, overwrite: bool
     ) -> Solved | None:
         """Factorise A / size + noise. Return None if rounding has made that indefinite.
 
-        Unless it is to `invert` the matrix, it leaves `coef` and `inverse` empty. It works in the
+        Unless it `inverts` the matrix, it leaves `coef` and `inverse` empty. It works in the
         memory of A if it may `overwrite` that.
         """
-        (n, rank), values, info = self.q.shape, self.values[:, target], integers(1)
+        values = self.values[:, target]
         matrix = gram.lower if overwrite else gram.lower.copy(order="F")
         if size != 1:
             matrix /= size
-        project_trend(matrix, self.q, gram.a_q / size, 1.0)
-        np.einsum("ii->i", matrix)[:] += noise
-        call("dpotrf", "L", n, matrix, info)
-        if info[0]:
+        log_determinant = factorise(matrix, self.q, gram.a_q / size, noise)
+        if log_determinant is None:
             return None
-        # On the trend the system is the identity plus the noise, which is taken out again.
-        log_determinant = 2 * np.log(np.diag(matrix)).sum() - rank * math.log1p(noise)
-        if not invert:
+        if not inverts:
             white = solve_lower(matrix, values[:, None])[:, 0]
             return Solved(float(white @ white), log_determinant, np.zeros(0), np.zeros((0, 0)))
-        _invert_triangle(matrix)
-        call("dlauum", "L", n, matrix, info)
-        call("dsyrk", "L", "N", n, rank, -1 / (1 + noise), self.q, 1.0, matrix)
-        _mirror(matrix)
-        coef = matrix @ values
+        coef = invert(matrix, self.q, noise) @ values
         return Solved(values @ coef, log_determinant, coef, matrix)

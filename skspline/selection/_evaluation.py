@@ -54,9 +54,13 @@ class Evaluation(ABC):
     def held_out(self, here: Iterate) -> HeldOut:
         """Return the predictions by which the member at this point is compared with others."""
 
+    def with_best_noise(self, x: Array) -> Iterate:
+        """Return the family's coordinates x as they are, with about the best noise for them."""
+        return self.start(x)
+
     def default(self) -> Iterate:
         """Return the family's start with its best noise, which the data must show to be worse."""
-        return self.start(self.family.start)
+        return self.with_best_noise(self.family.start)
 
     def refined(self, here: Iterate) -> "Evaluation | None":
         """Return an approximation that better suits the metric at this point, if there is one."""

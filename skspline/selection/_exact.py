@@ -24,14 +24,17 @@ class ExactEvaluation(DenseEvaluation):
     def start(self, x: Array) -> Iterate:
         # The default is usually the start too, and a path costs several evaluations.
         if (key := x.tobytes()) not in self._starts:
-            self._starts[key] = self._with_best_noise(x)
+            self._starts[key] = self._along_path(x)
         return self._starts[key]
 
-    def _with_best_noise(self, x: Array) -> Iterate:
+    def _along_path(self, x: Array) -> Iterate:
         """Return x with the best noise for it, from a search along the whole path."""
         if not isinstance(self._smoothing, str):
             return self.at(x)
         space, data = self.family.space(x, self._window), self.family.moved(x, self._problem.data)
-        path = dense_path(Problem(space, data, self._problem.determined), self._smoothing)
-        noises = np.log(path.choose(self._smoothing) / path.system.shift)
+        path = dense_path(
+            Problem(space, data.linearised(), self._problem.determined), self._smoothing
+        )
+        size = self._systems(x).size if data.likelihood.has_link else path.system.shift
+        noises = np.log(path.choose(self._smoothing) / size)
         return self.at(np.r_[x, self._noise_prior.coordinate(noises.clip(*_FIRST_NOISE_LIMITS))])

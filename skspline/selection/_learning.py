@@ -47,6 +47,8 @@ EVIDENCE = 5.0
 _MOST_TARGETS, _MOST_WITH_ADDED = 4, 16
 # A target is served badly if its leave-one-out error on so many rows is this multiple of its own.
 _CHECKED_ROWS, _MUCH_WORSE = 500, 1.5
+# A loss of this many times the evidence for each parameter changes the predictions visibly.
+_CLEARLY_WORSE = 4.0
 # A default length scale gives way only to one that is shorter by this factor.
 _MUCH_SHORTER = 2.0
 # With less noise than this share of the kernel's size, an iterative solver runs out of digits.
@@ -117,17 +119,20 @@ def _needs_shorter_scales(
     return default.value - found.value > (0 if is_near_rounding else _OVERSMOOTHED * dof)
 
 
+def _evaluation(
+    family: ParametricFamily, problem: Problem, smoothing: Smoothing, seed: int
+) -> Evaluation:
+    if _is_by_vecchia(problem.space, problem.data):
+        return VecchiaEvaluation(family, problem, smoothing, seed)
+    return ExactEvaluation(family, problem, smoothing)
+
+
 def _learn_from(
     family: ParametricFamily, whole: Problem, targets: list[int], smoothing: Smoothing, seed: int
 ) -> Learned:
     """Return the coordinates of the best member, or the start if that is about as good."""
     problem, only_if_needed = _of_targets(whole, targets), _is_only_if_needed(family)
-    first: Evaluation = (
-        VecchiaEvaluation(family, problem, smoothing, seed)
-        if _is_by_vecchia(problem.space, problem.data)
-        else ExactEvaluation(family, problem, smoothing)
-    )
-    evaluation, found = minimize(first, family.start)
+    evaluation, found = minimize(_evaluation(family, problem, smoothing, seed), family.start)
     default = evaluation.default()
     if only_if_needed and not _needs_shorter_scales(family, default, found, problem.dof):
         return Learned(family.start, {})
@@ -181,14 +186,45 @@ def _is_only_if_needed(family: ParametricFamily) -> bool:
     return bool(family.stretch and family.stretch.only_if_needed)
 
 
-def learn(family: ParametricFamily, data: Observations, smoothing: Smoothing, seed: int) -> Learned:
-    """Return the coordinates of the member that suits all targets best."""
-    space, unlearned = family.reference(), Learned(family.start, {})
+def _problem(family: ParametricFamily, data: Observations, seed: int) -> Problem | None:
+    """Return the rows that the evaluation sees, or None if there is nothing to learn from them."""
+    space = family.reference()
     by_vecchia = _is_by_vecchia(space, data)
     if not family.size or (_is_only_if_needed(family) and not by_vecchia):
-        return unlearned
+        return None
     problem = Problem(space, data if by_vecchia else data.random_subset(EXACT_ROWS, seed))
-    if not len(_learnable(problem)):
-        return unlearned
+    return problem if len(_learnable(problem)) else None
+
+
+def learn(family: ParametricFamily, data: Observations, smoothing: Smoothing, seed: int) -> Learned:
+    """Return the coordinates of the member that suits all targets best."""
+    if (problem := _problem(family, data, seed)) is None:
+        return Learned(family.start, {})
     with serial_blas:
         return _learn_for_all(family, problem, smoothing, seed)
+
+
+def learn_from_each(
+    family: ParametricFamily, targets: list[Observations], smoothing: Smoothing, seed: int
+) -> Learned:
+    """Return the same for targets that have no weights in common, and so are learned one by one.
+
+    The choice is among their own optima and the mean of those, by the sum of their criteria.
+    """
+    optima = [learn(family, data, smoothing, seed) for data in targets]
+    trials = np.unique([own.x for own in optima], axis=0)
+    if len(trials) == 1:
+        return optima[0]
+    trials = np.vstack([trials, trials.mean(axis=0)])
+    with serial_blas:
+        problems = [problem for data in targets if (problem := _problem(family, data, seed))]
+        judges = [_evaluation(family, problem, smoothing, seed) for problem in problems]
+        values = np.array([[judge.with_best_noise(x).value for x in trials] for judge in judges])
+    best = values.sum(axis=0).argmin()
+    if (values[:, best] - values.min(axis=1)).max() > _CLEARLY_WORSE * EVIDENCE * family.size:
+        warn(
+            "The targets disagree about the learned parameters, and one of them is fitted clearly "
+            "worse than it would be alone. Fit them separately, or use AutoSpline, which does so.",
+            AccuracyWarning,
+        )
+    return Learned(trials[best], {})

@@ -63,6 +63,8 @@ class VecchiaEvaluation(Evaluation):
         seed: int,
         like: "VecchiaEvaluation | None" = None,
     ) -> None:
+        if problem.data.likelihood.has_link:  # Its neighbours predict a site's working response.
+            problem = Problem(problem.space, problem.data.linearised(), problem.determined)
         self.family, self._problem, self._smoothing, self._seed = family, problem, smoothing, seed
         self._n_targets = problem.values.shape[1]
         self._n_noises = self._n_targets * isinstance(smoothing, str)
@@ -117,7 +119,7 @@ class VecchiaEvaluation(Evaluation):
     def _known(self, here: Iterate) -> VecchiaIterate:
         return here if isinstance(here, VecchiaIterate) else self.at(here.x)
 
-    def _with_best_noise(self, x: Array) -> VecchiaIterate:
+    def _with_noise_of_grid(self, x: Array) -> VecchiaIterate:
         x = x.clip(*self.family.bounds.T)
         if not self._n_noises:
             return self.at(x)
@@ -127,11 +129,13 @@ class VecchiaEvaluation(Evaluation):
 
     def start(self, x: Array) -> VecchiaIterate:
         n, dim = self._samples.rows.points.shape
-        trials = map(self._with_best_noise, self.family.ranges(x, math.log(n) / dim, _FIRST_RANGES))
+        trials = map(
+            self._with_noise_of_grid, self.family.ranges(x, math.log(n) / dim, _FIRST_RANGES)
+        )
         return min(trials, key=lambda trial: trial.value)
 
-    def default(self) -> VecchiaIterate:
-        return self._scoring(self._with_best_noise(self.family.start), noise_only=True)
+    def with_best_noise(self, x: Array) -> VecchiaIterate:
+        return self._scoring(self._with_noise_of_grid(x), noise_only=True)
 
     def descend(self, here: Iterate) -> VecchiaIterate:
         return self._scoring(self._known(here), noise_only=False)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from skspline.exceptions import AccuracyWarning, SplineWarning
-from skspline.solvers._interface import Solver, Task
+from skspline.solvers._interface import Posterior, Solver, Task
 from skspline.solvers._registry import SOLVERS
 from skspline.solvers._solution import Solution
 from skspline.utils._memory import fits, require_memory
@@ -153,3 +153,8 @@ def solve(task: Task) -> Solution:
                 log(f"the iteration stalled; using the {direct.name} solver")
                 return direct.solve(task)
     return solution
+
+
+def posterior_of(task: Task, solution: Solution) -> Posterior:
+    """Return the posterior of a task's solution, from the solver that found it."""
+    return SOLVERS[solution.solver].posterior(task.space, task.stream.kept, solution)

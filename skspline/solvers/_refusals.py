@@ -76,7 +76,7 @@ def _tiled(what: str, remedy: str = "Fit the region of interest in memory.") -> 
 
 _needs_a_line = _by("banded", "it needs one feature, and a TensionSpline or s=0, with m up to 5")
 _needs_values = _by("banded tiled", "it takes one set of point values, not other functionals")
-_needs_least_squares = _by("tiled", "it takes no bounds, monotonic_cst, Between or robust loss")
+_needs_least_squares = _by("tiled", "it takes least squares alone, without constraints")
 _needs_a_solve = _by(
     "quasi", "A quasi-interpolant solves nothing, so has no error bars, draws or criteria. Use fit."
 )
@@ -126,7 +126,12 @@ OPTIONS = {
         | _by("banded", "it takes Between only at points, beside values that determine the trend"),
     ),
     "robust": RefusedOption(
-        "A robust loss", lambda task: not task.stream.likelihood.is_quadratic, _needs_least_squares
+        "A robust loss", lambda task: task.stream.likelihood.is_robust, _needs_least_squares
+    ),
+    "link": RefusedOption(
+        "A loss with a link, or `SplineClassifier`",
+        lambda task: task.stream.likelihood.has_link,
+        _needs_least_squares,
     ),
     "vector_covariates": RefusedOption(
         "Covariates of a vector field",
@@ -184,11 +189,12 @@ RESULTS = {
         | _by("lowrank", 'The data were not kept, so "loo" cannot be evaluated; use "gcv".'),
     ),
     "curve_robust": RefusedResult(
-        "``smoothing_curve`` after a robust loss",
+        "``smoothing_curve`` after a loss other than least squares",
         _by(
             "dense banded fast iterative lowrank",
-            "With a robust loss the smoothing is chosen without the outliers, so there is no "
-            "curve for all rows. Refit those of a high robust_weights_ with the default loss.",
+            "With this loss the weights of the rows change with the smoothing, so one fit has no "
+            "curve. Use GridSearchCV, or after a robust loss refit the rows of a high "
+            "robust_weights_ with the default loss.",
         ),
     ),
     "error_bound": RefusedResult(
@@ -208,14 +214,20 @@ COMBINATIONS = {
         "gradients cannot be fitted from Dask arrays. Pass X.compute().",
     ),
     "dask_robust": RefusedCombination(
-        "Dask input with a robust loss", 'loss="{what}" needs X in memory, as from X.compute().'
+        "Dask input with a loss other than least squares",
+        'loss="{what}" needs X in memory, as from X.compute().',
+    ),
+    "dask_classes": RefusedCombination(
+        "Dask input to `SplineClassifier`",
+        "SplineClassifier needs X and y in memory, as from X.compute(). To predict by blocks, use "
+        "map_blocks, or predict_grid with chunks.",
     ),
     "dask_categories": RefusedCombination(
         "Dask input with categorical covariates or ``categorical_features``",
         "{what} X in memory, as from X.compute().",
     ),
     "interpolation_noise": RefusedCombination(
-        "Interpolation with ``noise_std`` or a robust loss",
+        "Interpolation with ``noise_std``, or with a loss other than least squares",
         "With smoothing=0 the fit passes through every value, so {what} has no meaning. "
         'Use smoothing="reml".',
     ),
@@ -240,6 +252,40 @@ COMBINATIONS = {
     ),
     "integral_covariates": RefusedCombination(
         "Integral data with covariates", "covariates are known at points only, not over {what}."
+    ),
+    "link_functionals": RefusedCombination(
+        "A loss with a link, with ``gradients``, ``Between`` or data other than point values",
+        'loss="{what}" takes one set of values at points, and no derivatives, integrals or '
+        "Between. For the count of a region, pass its centre in X, y = count / exposure and "
+        "sample_weight = exposure.",
+    ),
+    "link_vector": RefusedCombination(
+        "A loss with a link, for a vector field",
+        'loss="{what}" is for scalar values, and has no meaning for a vector field.',
+    ),
+    "link_noise": RefusedCombination(
+        "``noise_std`` with the negative binomial loss",
+        'loss="{what}" has no dispersion, so noise_std has no meaning. Leave it out.',
+    ),
+    "link_integral": RefusedCombination(
+        "``apply`` of an integral, after a loss with a link",
+        "The spline is the logarithm of the mean or of the odds, so its integral is not that of "
+        "the mean. Sum predict over a grid, and sample_y for the error of that sum.",
+    ),
+    "link_variogram": RefusedCombination(
+        "A variogram of a fit with a link",
+        "The spline is the logarithm of the mean or of the odds, so its variogram is not that of y. "
+        "Plot that of a fit with the default loss.",
+    ),
+    "link_error_bound": RefusedCombination(
+        "``power_function`` and ``error_bound`` after a loss with a link",
+        "Error bounds hold for fits that are linear in the data, which one with a link is not. "
+        "Use return_std.",
+    ),
+    "multiclass_constraints": RefusedCombination(
+        "More than two classes with ``bounds`` or ``monotonic_cst``",
+        "bounds and monotonic_cst limit the probability of the second of two classes, and have no "
+        "meaning for {what} classes.",
     ),
     "constrained_error_bound": RefusedCombination(
         "``power_function`` and ``error_bound`` after constraints have moved the fit",

@@ -81,11 +81,13 @@ class ConstraintSolver:
             space.require_bounded(rows, "serve as data")
         sample = dataset.stream(space).sample(SAMPLE_ROWS, options.seed).target(target)
         sizes = [sample.values[:, 0] / sample.magnitudes()]
+        if dataset.likelihood.has_link:  # An error in a logarithm is a relative error of the mean.
+            sizes = [np.array([0.0, 1.0])]
         for batch, rows in zip(dataset.limits, self._limits):
             sizes.append((self._target_limits(batch.values) / rows.magnitudes()).ravel())
         finite = (every := np.concatenate(sizes))[np.isfinite(every)]
         self._spread = float(np.ptp(finite) or np.abs(finite).max()) or 1.0
-        if not dataset.likelihood.is_quadratic:
+        if dataset.likelihood.is_robust:
             self._spread = min(self._spread, _WIDEST_SPREAD * bulk(finite[:, None])[0] or np.inf)
 
     def _target_limits(self, limits: Array) -> Array:
