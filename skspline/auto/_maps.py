@@ -195,6 +195,7 @@ def average_for_map(
             options = options._replace(inliers=dataset.inliers)
     if dataset.likelihood.has_link:  # All candidates are compared on this one's working problem.
         learning_rows(rough.reference(), dataset, smoothing, options)
+        dataset.adopt_pilot_loss()
     starts, last = _starts(dataset, on_sphere), len(flexible)
     candidates = _candidates([*flexible, rough], starts, dataset, smoothing, options)
     if not candidates:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skspline.auto._average import Average, Members
+from skspline.auto._dispersion import find_dispersion
 from skspline.auto._encoding import Encoding
 from skspline.auto._gaps import GapVariances, variance_components
 from skspline.auto._globe import Globe
@@ -18,18 +19,15 @@ from skspline.auto._stacking import student_factor
 from skspline.auto._table_average import TableAverage
 from skspline.auto._tables import TableLearner
 from skspline.data._dataset import Dataset, ShapeConstraints
-from skspline.data._pilot import PilotFit
 from skspline.data._problem import Problem
 from skspline.exceptions import AccuracyWarning
 from skspline.families._table import TableSettings
-from skspline.fitting._laplace import pilot_fit
-from skspline.fitting._procedure import learning_rows, prepare, task_for
+from skspline.fitting._procedure import learning_rows, prepare
 from skspline.fitting._reading import read_arrays
 from skspline.geometry._sites import bulk
 from skspline.inputs._columns import Column
 from skspline.inputs._entries import FLAGS, Level
 from skspline.inputs._levels import read_codes
-from skspline.likelihoods._exponential import ExponentialFamily
 from skspline.selection._learning import EVIDENCE, EXACT_ROWS
 from skspline.selection._ridge import gains_by_rivals, likeliest_ridge
 from skspline.solvers._interface import Options
@@ -99,7 +97,7 @@ def fit_table(make: Callable[..., Any], given: TableInput, options: Options) -> 
         dataset, learner = read(encoding)
     gaps = encoding.find_gaps(table[dataset.batches[0].items])
     if dataset.likelihood.has_link:
-        _find_dispersion(dataset, learner, options)
+        find_dispersion(dataset, learner, options)
     elif found := _weigh_rows(dataset, learner, gaps, smoothing, options):
         encoding = replace(encoding, gaps=found)
 
@@ -186,27 +184,6 @@ def _better_linear_term(
     if not levels_off.any():
         return None
     return LinearEncoder.of(np.where(levels_off, ranks, numbers), levels_off)
-
-
-def _find_dispersion(dataset: Dataset, learner: TableLearner, options: Options) -> None:
-    """Estimate the likelihood of an exponential family from pilot fits, and fix any shape."""
-    given = dataset.likelihood
-    assert isinstance(given, ExponentialFamily)
-    data = dataset.stream(learner.default.space_for(dataset)).data
-    dataset.pilots[0] = PilotFit(data)
-    if given.is_complete:
-        return
-    order = np.lexsort([*data.values.T, *data.groups[0].points.T])
-    sample = np.random.default_rng(options.seed).permutation(order)[:EXACT_ROWS]
-    sample = np.r_[sample, data.values.argmax()]  # Not all of these can be zero.
-    for count in range(_PILOT_FITS):
-        space = (learner.pilot() if count else learner.default).space_for(dataset)
-        task = task_for(space, dataset, "reml", options._replace(solver="auto"))
-        found = pilot_fit(task.with_data(task.stream.data.subset(sample)[0])).data.likelihood
-        dataset.pilots[0] = PilotFit(replace(data, likelihood=found.with_weights(data.weights)))
-    # The learned smoothing holds only for the shape with which it was learned.
-    assert isinstance(found, ExponentialFamily)
-    dataset.likelihood = replace(given, shape=found.shape)
 
 
 def _weigh_rows(

@@ -6,7 +6,6 @@ learning: each fold is predicted with parameters that were learned without it.
 """
 
 import math
-from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 

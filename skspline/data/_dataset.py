@@ -183,6 +183,11 @@ class Dataset(ABC):
     def complete_trend(self, space: NativeSpace) -> None:  # noqa: B027
         """Add pseudo-observations for the part of the trend that only inequality data fix."""
 
+    def adopt_pilot_loss(self) -> None:
+        """Fit the one target by the loss that its pilot fit has found to be likelier, if any."""
+        if (found := type(self.pilots[0].data.likelihood)) is not type(self.likelihood):
+            self.likelihood = found()
+
     def check_agreement(self) -> None:  # noqa: B027
         """Warn if parts of the data plainly contradict each other."""
 

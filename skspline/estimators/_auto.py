@@ -323,7 +323,7 @@ class AutoSpline(Regressor):
         self.kind_ = "map" if all(model.kind_ == "map" for model in models) else "table"
         self.widening_ = np.array([model.widening_ for model in models])[self.target_groups_]
         for name, axis in {"noise_std_": 0, **_AVERAGED}.items():
-            if name in vars(first):
+            if all(name in vars(model) for model in models):
                 setattr(self, name, self._by_group(attrgetter(name), axis))
         self._copy(first, "_fitted", *_OF_INPUT, *_OF_FIRST)
 

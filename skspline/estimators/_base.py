@@ -302,6 +302,8 @@ class BaseSpline(Regressor):
     def apply(self, functional: Functional, return_std: bool = False) -> Any:
         """Apply linear functionals to the spline.
 
+        If the `loss` has a link, the spline is the logarithm of the mean or of the odds.
+
         Parameters
         ----------
         functional : Functional

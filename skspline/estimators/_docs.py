@@ -61,10 +61,18 @@ covariates : list of int or str, optional
     categorical columns get an offset for each level. See :doc:`/real_data`.
 noise_std : float, optional
     The known standard deviation of the noise at unit weight. With 1 and
-    ``sample_weight=1 / errors**2``, each row has its own.
-loss : {"squared_error", "huber", "cauchy"}, default="squared_error"
+    ``sample_weight=1 / errors**2``, each row has its own. For a `loss` with a link, it is the
+    root of the dispersion.
+loss : str, default="squared_error"
     "huber" limits the influence of outliers, and "cauchy" all but ignores them. The noise
     and the smoothing then come from a fit without the outliers.
+
+    "poisson" and "negative_binomial" are for counts, "gamma" for positive amounts, and
+    "tweedie" for amounts with zeros. The spline is then the logarithm of the mean. With
+    "log_loss" y is a proportion, and the spline is its log odds. `predict`, `gradient`,
+    `sample_y` and `bounds` are on the scale of y; `apply` and ``covariate_coef_`` are on that of
+    the spline. An exposure is ``y = count / exposure`` with ``sample_weight = exposure``. See
+    :doc:`/likelihoods`.
 outlier_width : float, optional
     The width, in the units of X, of the widest run or patch of rows that a robust `loss` is to
     take for outliers. By default, rows that agree with each other are signal, unless they form
@@ -89,6 +97,13 @@ covariate_names_ : ndarray of shape (n_coefficients,)
     The names of those coefficients.
 n_tiles_ : int
     The number of tiles, after a fit with ``solver="tiled"``.
+dispersion_ : float or ndarray of shape (n_targets,)
+    The factor on the variance function, if the `loss` has a link. It is ``noise_std_**2``.
+theta_ : float or ndarray of shape (n_targets,)
+    The negative binomial's parameter, by which a count of mean m has the variance
+    ``m + m**2 / theta_``.
+power_ : float or ndarray of shape (n_targets,)
+    Tweedie's power, by which the variance is ``dispersion_ * mean**power_``.
 robust_weights_ : ndarray of shape (n_samples,) or (n_samples, n_targets)
     The factor, from 0 to 1, that a robust `loss` put on each row's weight.""",
 }

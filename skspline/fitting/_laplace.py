@@ -24,10 +24,18 @@ from skspline.data._pilot import PilotFit
 from skspline.fitting._irls import WeightedFit, irls, least_squares
 from skspline.fitting.constraints._solver import ConstraintSolver
 from skspline.likelihoods._base import Working
-from skspline.likelihoods._dispersion import Complexity, estimate
+from skspline.likelihoods._counts import NegativeBinomial, Poisson
+from skspline.likelihoods._dispersion import (
+    Complexity,
+    estimate,
+    gain_over_poisson,
+    may_be_negative_binomial,
+)
 from skspline.likelihoods._exponential import ExponentialFamily
-from skspline.solvers._choice import posterior_of, solve
+from skspline.selection._learning import EVIDENCE
+from skspline.solvers._choice import posterior_of
 from skspline.solvers._interface import Task
+from skspline.solvers._solution import Solution
 from skspline.utils._progress import converge, stage
 from skspline.utils._reporting import holding_warnings, log, warn
 from skspline.utils._tolerances import TINY, VISIBLE
@@ -45,6 +53,9 @@ _COUPLING, _BEST_RATE = 4.0, 0.1
 _SETTLED_FIT, _SETTLED_VARIANCE = 0.04, 0.02
 # Reweighting starts from the fit that chose the smoothing, but no further than this from the last.
 _LONGEST_START = 1.0
+# The working problem overrates what a far rougher fit would gain from a surprising row. So it is
+# trusted to lower the log smoothing by this much at most.
+_TRUSTED = 3.0
 # The secant method for the log smoothing assumes a slope in this range.
 _SLOPES = (-4.0, -0.25)
 # The drift changes the noise by at most this factor.
@@ -146,21 +157,36 @@ def _choose_smoothing(
 ) -> Mode:
     """Fit the working problem at the smoothing that the criterion chooses for it."""
     data = task.stream.data
-    # Only the Laplace approximation needs the curvature itself. Its noise would mislead the others.
-    is_laplace = task.smoothing == "reml" and noise_std is not None
-    step = likelihood.working if is_laplace else likelihood.expected_working
-    working = step(data.values[:, 0], fitted)
+    # The curvature itself is noisy, and would make an interpolant of the working problem likely.
+    working = likelihood.expected_working(data.values[:, 0], fitted)
     fit = least_squares(None, _working_task(task, data.with_noise(noise_std), working, _ROUGH))
     return Mode(fit, likelihood, working)
 
 
+def _edf(task: Task, mode: Mode) -> float:
+    working = task.with_data(task.stream.data.working(mode.working))
+    return float(posterior_of(working, mode.fit.solution).rough_edf()[0])
+
+
+def _fellner_schall(task: Task, mode: Mode, factor: float) -> float:
+    """Return a step in the log smoothing from the criterion's slope (Wood and Fasiolo, 2017)."""
+    penalty = float(task.smoothing) * mode.fit.energy / mode.likelihood.dispersion / factor
+    edf = _edf(task, mode) - (task.stream.size - mode.fit.solution.dof)
+    ratio = max(edf, TINY) / max(penalty, TINY)
+    return float(np.clip(2 * math.log(ratio), -_TRUSTED, _TRUSTED))
+
+
+def _start(solution: Solution) -> Array | None:
+    """Return coefficients from which an iteration may start, unless they belong to knots."""
+    return solution.coef if solution.knots is None else None
+
+
 def _complexity(task: Task, mode: Mode, is_reml: bool) -> Complexity:
-    data, (fit, likelihood, working) = task.stream.data, mode
+    data, (fit, likelihood, _) = task.stream.data, mode
     if is_reml or not isinstance(data.likelihood, ExponentialFamily) or data.likelihood.is_complete:
         penalty = float(task.smoothing) * fit.energy / likelihood.dispersion
         return Complexity(penalty, data.size - fit.solution.dof)
-    posterior = posterior_of(task.with_data(data.working(working)), fit.solution)
-    return Complexity(0.0, float(posterior.rough_edf()[0]))
+    return Complexity(0.0, _edf(task, mode))
 
 
 @stage("smoothing")
@@ -174,8 +200,8 @@ def rough_mode(task: Task, pilot: PilotFit | None = None) -> Mode:
     assert isinstance(given, ExponentialFamily)
     likelihood, fitted = given.first(), given.start(values)
     if pilot and pilot.data.latent is not None:
-        assert isinstance(pilot.data.likelihood, ExponentialFamily)
-        likelihood = replace(likelihood, shape=pilot.data.likelihood.shape)
+        if isinstance(pilot.data.likelihood, type(given)):
+            likelihood = replace(likelihood, shape=pilot.data.likelihood.shape)
         fitted = pilot.data.latent
     task = fixed = task.with_options(needs_response=False)
     x, factor, secant, chosen = math.nan, 1.0, _Secant(), None
@@ -188,14 +214,18 @@ def rough_mode(task: Task, pilot: PilotFit | None = None) -> Mode:
             mode = _choose_smoothing(task, last, fitted, noise_std)
             chosen, step = mode.fit.solution, mode.fit.fitted - fitted
             asked = math.log(chosen.smoothing[0])
+            if is_reml and count and asked < x - _TRUSTED:
+                asked, step = x + _fellner_schall(fixed, before, factor), 0 * step
+                chosen = before.fit.solution
             x = secant.next(x, asked) if count else asked
             start = fitted + step.clip(-_LONGEST_START, _LONGEST_START)
-            is_near = is_reml and x == asked and count > 0 and np.abs(step).max() < _ROUGH_STEP
-            fixed = task._replace(smoothing=math.exp(x)).with_options(start=chosen.coef)
+            is_near = is_reml and x == asked and count > 0 and 0 < np.abs(step).max() < _ROUGH_STEP
+            fixed = task._replace(smoothing=math.exp(x)).with_options(start=_start(chosen))
             task = task.with_options(guesses={0: task.space.user_smoothing(math.exp(x))})
         if not is_near:
-            mode = _minimum(fixed, last, start, _ROUGH, _ROUGH_STEP)
-        spent = _complexity(fixed, mode, is_reml)
+            with holding_warnings():  # Only the last fit has to converge.
+                mode = _minimum(fixed, last, start, _ROUGH, _ROUGH_STEP)
+        before, spent = mode, _complexity(fixed, mode, is_reml)
         likelihood = estimate(given, last, values, mode.fit.fitted, spent)
         # At the optimum of REML, the penalty is about the edf beyond the trend.
         edf = spent.penalty * last.dispersion / likelihood.dispersion + spent.unpenalised + 1
@@ -225,7 +255,7 @@ def rough_mode(task: Task, pilot: PilotFit | None = None) -> Mode:
 def exact_mode(task: Task, rough: Mode, constrain: ConstraintSolver | None) -> Mode:
     """Go on from a rough fit to the task's tolerance, under the constraints if there are any."""
     tol, first = task.options.tol, rough.fit.solution
-    task = task.with_options(start=first.coef)
+    task = task.with_options(start=_start(first))
     fit, likelihood, working = _minimum(
         task, rough.likelihood, rough.fit.fitted, tol, math.sqrt(tol), constrain
     )
@@ -236,18 +266,30 @@ def exact_mode(task: Task, rough: Mode, constrain: ConstraintSolver | None) -> M
 def as_pilot(data: Observations, mode: Mode) -> PilotFit:
     """Return one target's rows with a fit, about which the learner expands the likelihood.
 
-    Their noise is unknown if it was estimated, since a better space will find less of it.
+    A better space will find a smaller dispersion. So one that was estimated is left to the learner,
+    unless there are zeros, whose deviance says little of it.
     """
-    fit, found, _ = mode
-    penalty = fit.solution.smoothing[0] * fit.energy / found.dispersion
-    total = found.deviance(data.values[:, 0], fit.fitted) + penalty
-    likelihood = replace(found, mean_deviance=total / max(fit.solution.dof, 1))
-    if data.noise_std is None and (found.shape is not None or found.dispersion != 1):
+    fit, likelihood, _ = mode
+    edf = fit.solution.smoothing[0] * fit.energy / likelihood.dispersion
+    has_zeros = np.isinf(likelihood.link.forward(data.values)).any()
+    is_estimate = likelihood.dispersion != 1 or likelihood.shape is not None
+    if data.noise_std is None and is_estimate and not has_zeros:
         likelihood = replace(likelihood, noise_std=None)
-    return PilotFit(replace(data, likelihood=likelihood, latent=fit.fitted), float(penalty))
+    return PilotFit(replace(data, likelihood=likelihood, latent=fit.fitted), float(edf))
 
 
 def pilot_fit(task: Task) -> PilotFit:
-    """Return one target's rows with a rough fit, whose faults are left for the real fit to report."""
+    """Return one target's rows with a rough fit, whose faults are left for the real fit to report.
+
+    If Poisson counts vary too much, a learned kernel would become rough enough to follow them. So
+    their pilot is negative binomial, unless that is hardly likelier.
+    """
+    data, given = task.stream.data, task.stream.likelihood
     with holding_warnings():
-        return as_pilot(task.stream.data, rough_mode(task))
+        if isinstance(task.smoothing, str) and may_be_negative_binomial(given, data.values[:, 0]):
+            wider = replace(data, likelihood=NegativeBinomial(data.weights))
+            mode = rough_mode(task.with_data(wider))
+            if gain_over_poisson(mode.likelihood, data.values[:, 0], mode.fit.fitted) < EVIDENCE:
+                mode = mode._replace(likelihood=Poisson(data.weights, 1.0))
+            return as_pilot(data, mode)
+        return as_pilot(data, rough_mode(task))

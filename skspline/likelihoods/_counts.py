@@ -23,8 +23,8 @@ def _log_ratios(values: Array, fitted: Array) -> Array:
     return np.where(values > 0, np.log(np.where(values > 0, values, 1.0)) - fitted, 0.0)
 
 
-def _are_whole(values: Array) -> bool:
-    return bool((np.abs(values - np.round(values)) <= VISIBLE * np.maximum(values, 1)).all())
+def are_whole(values: Array) -> bool:
+    return bool((np.abs(values - np.round(values)) <= VISIBLE * values).all())
 
 
 class LogLink(ExponentialFamily):
@@ -83,6 +83,10 @@ class Poisson(LogLink):
     def curvature(self, values: Array, fitted: Array) -> Array:
         return LOG.inverse(fitted)
 
+    def saturated(self, values: Array) -> Array:
+        counts = np.where(values > 0, self.weights * values, 1.0)
+        return np.where(values > 0, counts * np.log(counts) - counts - special.gammaln(counts), 0.0)
+
 
 def _expm1(x: Array) -> Array:
     """Return exp(x) - 1, with all its digits near zero and without overflow."""
@@ -101,7 +105,7 @@ class NegativeBinomial(LogLink):
     def check_values(self, values: Array, weights: Array) -> None:
         super().check_values(values, weights)
         values, weights = values[weights > 0], weights[weights > 0, None]
-        if not _are_whole(weights * values) and not _are_whole(values):
+        if not are_whole(weights * values) and not are_whole(values):
             warn(
                 'loss="negative_binomial" is for counts, but y * sample_weight is not whole, so '
                 "the fit depends on the units of y. Pass y = count / exposure with "

@@ -20,10 +20,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
-from skspline.likelihoods._counts import NegativeBinomial, Tweedie
+from skspline.likelihoods._base import Likelihood
+from skspline.likelihoods._counts import NegativeBinomial, Poisson, Tweedie, are_whole
 from skspline.likelihoods._exponential import ExponentialFamily
 from skspline.utils._sizes import SAMPLE_ROWS
-from skspline.utils._tolerances import NEGLIGIBLE, SINGLE, TINY
+from skspline.utils._tolerances import EPS, NEGLIGIBLE, SINGLE, TINY
 from skspline.utils._typing import Array
 
 # A dispersion is decisively other than one at this many standard errors and this factor.
@@ -33,6 +34,7 @@ _THETA_RANGE = 1e3
 # Nearer to 1, Tweedie's density has a spike at each multiple of the dispersion, and rounded values
 # would choose it for that alone.
 _POWERS = (1.1, 1.99)
+_POWERS_OF_COUNTS = (1.25, 1.99)
 
 
 class Complexity(NamedTuple):
@@ -85,12 +87,14 @@ def _likeliest(
     fits_dispersion = given.has_dispersion and given.noise_std is None
     if fits_dispersion:
         # Tweedie's dispersion has the units of y to a power, so it is taken over the information.
-        start.append(math.log(guess) - base)
-        bounds.append((2 * math.log(SINGLE) + math.log(np.median(some.weights)), math.inf))
+        least = math.log(SINGLE**2 * np.median(some.weights))
+        start.append(max(math.log(guess) - base, least))
+        bounds.append((least, start[0] - math.log(SINGLE)))
     if given.shape is None and last.shape is not None:
         thetas = 1 / _THETA_RANGE, _THETA_RANGE * max((some.weights * values).max(), 1.0)
         start.append(math.log(last.shape))
-        bounds.append(tuple(np.log(_POWERS if isinstance(last, Tweedie) else thetas)))
+        powers = _POWERS_OF_COUNTS if are_whole(some.weights * values) else _POWERS
+        bounds.append(tuple(np.log(powers if isinstance(last, Tweedie) else thetas)))
 
     def member(x: Array) -> ExponentialFamily:
         trial = replace(some, shape=math.exp(x[-1])) if len(x) > fits_dispersion else some
@@ -129,3 +133,19 @@ def estimate(
     return replace(
         last, noise_std=math.sqrt(dispersion) if abs(math.log(dispersion)) > least else 1.0
     )
+
+
+def may_be_negative_binomial(given: Likelihood, values: Array) -> bool:
+    """Return whether these are Poisson counts whose dispersion was left open."""
+    if not isinstance(given, Poisson) or given.noise_std is not None:
+        return False
+    counts = given.weights * values
+    # A common factor is a unit, and the counts then vary as a multiple of Poisson's.
+    return are_whole(counts) and np.gcd.reduce(np.round(counts.clip(0, 1 / EPS)).astype(int)) == 1
+
+
+def gain_over_poisson(wider: ExponentialFamily, values: Array, fitted: Array) -> float:
+    """Return how much lower -2 log likelihood is for a negative binomial than for Poisson's."""
+    poisson = Poisson(wider.weights)
+    saturated = 2 * float(np.sum(wider.saturated(values) - poisson.saturated(values)))
+    return poisson.deviance(values, fitted) - wider.deviance(values, fitted) + saturated

@@ -45,8 +45,6 @@ class ExponentialFamily(Likelihood):
 
     shape: float | None = None
     """A further parameter of the variance, if the loss has one, unless it is to be estimated."""
-    mean_deviance: float = 1.0
-    """The penalised deviance of an earlier fit over its dof. Many zeros take it far from one."""
 
     shape_name: ClassVar[str | None] = None
     """The name of the fitted attribute that holds the shape."""
@@ -81,7 +79,7 @@ class ExponentialFamily(Likelihood):
         """Return the barrier that suits these rows."""
 
     def saturated(self, values: Array) -> Array:
-        """Return each row's log likelihood in a perfect fit, less terms that depend on y alone."""
+        """Return each row's log likelihood in a perfect fit, plus the log of any positive value."""
         raise NotImplementedError
 
     @property

@@ -109,7 +109,11 @@ class DenseEvaluation(Evaluation):
         self._n_differenced = family.n_by_differences(problem.space, problem.data)
         # The gradient may need the kernel matrices again, which must then not be overwritten.
         self._rereads = self._normalises or self._n_differenced > 0
-        self._typical_weight = float(np.median(problem.data.linearised().weights))
+        self._typical_weight, self._weight_factor = float(np.median(problem.data.weights)), 1.0
+        if self._has_link:
+            # A prior on the noise must not expect a wild spline only because the rows say little.
+            working = max(problem.data.linearised().weights.mean(), (known or 0.0) ** 2)
+            self._typical_weight, self._weight_factor = working, working / self._typical_weight
 
     def _systems(self, x: Array) -> _Systems:
         family, space = self.family, self.family.space(x, self._window)
@@ -119,7 +123,7 @@ class DenseEvaluation(Evaluation):
         )
         size = self._typical_weight
         if self._normalises:
-            size = abs(sum(gram.trace for gram in grams)) / self._dof or 1.0
+            size = self._weight_factor * abs(sum(gram.trace for gram in grams)) / self._dof or 1.0
         given = 0.0
         if not isinstance(self._smoothing, str):
             given = float(space.internal_smoothing(self._smoothing)) / size
@@ -187,9 +191,8 @@ class DenseEvaluation(Evaluation):
         assert isinstance(likelihood, ExponentialFamily)
         dispersion, value = likelihood.dispersion, objective / likelihood.dispersion
         if likelihood.noise_std is None:  # The extended quasi-likelihood profiles it out.
-            count = likelihood.mean_deviance * self._dof
-            dispersion = likeliest_scale(objective, count)
-            value = count * math.log(dispersion)
+            dispersion = likeliest_scale(objective, self._dof)
+            value = self._dof * math.log(dispersion / self._typical_weight)
         value += sum(mode.log_determinant for mode in modes)
         if not derive:
             return _Target(value, [], 0.0)
@@ -253,7 +256,9 @@ class DenseEvaluation(Evaluation):
             gradient[i] = (after - before) / (2 * _STEP)
         if count == family.size:
             return gradient
-        through_size = linearised(systems) / self._dof if self._normalises else 0.0
+        through_size = (
+            linearised(systems) * self._weight_factor / self._dof if self._normalises else 0.0
+        )
 
         def by_chain_rule(pair: tuple[DenseBlock, Array]) -> Array:
             block, adjoint = pair[0], pair[1].T

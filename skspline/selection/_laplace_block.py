@@ -22,10 +22,11 @@ from skspline.likelihoods._line_search import Point, step_towards
 from skspline.selection._dense_block import DenseBlock, Gram, factorise, invert
 from skspline.utils._lapack import call
 from skspline.utils._linalg import solve_lower, times_symmetric
+from skspline.utils._tolerances import NEGLIGIBLE
 from skspline.utils._typing import Array
 
-# The mode is found once a step changes the log determinant by less than about this much.
-_ACCURACY = 0.01
+# Newton's method ends with a step of this root mean square, and leaves an error of about its square.
+_LAST_STEP = 0.02
 _MOST_STEPS = 40
 
 
@@ -76,10 +77,7 @@ class LaplaceBlock(DenseBlock):
             penalty = max(noise * float(coef @ (values - noise * coef)), 0.0)
             here = step_towards(deviance, here, fitted + change, penalty)
             growths, fitted = likelihood.log_weight_slopes(self._y, fitted), here.fitted
-            # The penalty is about the edf, and the leverages are about proportional to the weights.
-            weights = self.data.weights * squares
-            edf = len(fitted) * penalty / (here.objective + 1) + 1
-            if edf * np.average(change**2, weights=weights) < _ACCURACY**2 * _LOOSE:
+            if np.average(change**2, weights=self.data.weights * squares) < _LAST_STEP**2:
                 break
         self._fitted = fitted
         log_determinant += 2 * np.log(np.abs(np.diag(r))).sum() - self.dof * math.log(noise)
@@ -126,8 +124,5 @@ class LaplaceBlock(DenseBlock):
     def left_out(self, mode: Linearisation) -> Array:
         """Return the spline at each row, as one step of Newton's method finds it without the row."""
         precisions = np.diag(mode.inverse)
-        precisions = np.where(precisions > 1e-9 * np.median(precisions), precisions, np.nan)
+        precisions = np.where(precisions > NEGLIGIBLE * np.median(precisions), precisions, np.nan)
         return mode.response - mode.coef / (precisions * self.root * mode.factors)
-
-
-_LOOSE = 100
