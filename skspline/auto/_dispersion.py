@@ -10,7 +10,7 @@ import numpy as np
 from skspline.auto._tables import TableLearner
 from skspline.data._dataset import Dataset
 from skspline.data._pilot import PilotFit
-from skspline.fitting._laplace import pilot_fit
+from skspline.fitting._pilots import pilot_fit
 from skspline.fitting._procedure import task_for
 from skspline.likelihoods._exponential import ExponentialFamily
 from skspline.selection._learning import EXACT_ROWS

@@ -43,7 +43,7 @@ def stacking_weights(errors: Array, variances: Array, importance: Array | None =
 
 
 def stacking_by_deviance(latents: Array, data: Observations) -> Array:
-    """Return the weights of candidates for an exponential family, from their splines at its rows."""
+    """Return the weights of candidates with a link, from their splines at the held-out rows."""
 
     def deviance(weights: Array) -> float:
         mean = (

@@ -153,11 +153,13 @@ class TableLearner:
         judges = [BlockwiseEvaluation(f, problem, smoothing, seed, blocks) for f in families]
         samples = np.concatenate([*map(np.sort, blocks)])
         judged = [np.flatnonzero(np.isin(samples, fold)) for fold in folds]
-        has_link = problem.data.likelihood.has_link
+        data = problem.data
 
         def held_out(judge: BlockwiseEvaluation, x: Array) -> Array:
+            """Return the errors of a normal likelihood, and for one with a link its spline."""
             here = Iterate(x, math.nan)
-            return judge.left_out(here)[None] if has_link else judge.held_out(here).errors
+            is_linked = data.likelihood.has_link
+            return judge.left_out(here)[None] if is_linked else judge.held_out(here).errors
 
         by_fold = [
             [held_out(judge, x)[:, rows] for judge, x in zip(judges, own)]
@@ -166,27 +168,25 @@ class TableLearner:
         errors = np.concatenate([*map(np.array, by_fold)], axis=-1)
         is_known = np.isfinite(errors).all(axis=(0, 1))
         errors, rows = errors[..., is_known], np.concatenate(judged)[is_known]
-        if has_link:
-            data = problem.data.reordered(samples[rows])
-            weights = stacking_by_deviance(errors[:, 0], data)
-        else:
-            # A table's variances hold on average, but say little of which rows are the hard ones.
+        if data.likelihood.has_link:
+            weights = stacking_by_deviance(errors[:, 0], data.reordered(samples[rows]))
+        else:  # A table's variances hold on average, but say little of which rows are hard.
             weights = stacking_weights(errors, np.ones_like(errors))
         if self._dataset.n_samples > _MOST_AVERAGED_ROWS:
             weights = np.eye(len(weights))[weights.argmax()]
 
-        members, variances, chosen = [], [], np.flatnonzero(weights)
+        members, ends, chosen = [], [], np.flatnonzero(weights)
         steps = min(last_steps, 2 + n // _ROWS_PER_STEP)
         for i in chosen:
             start = np.mean([own[i] for own in optima], axis=0)
             optimum, own = self._finish(families[i], problem, start, steps)
             members.append(TableMember(float(weights[i]), families[i].settings(optimum.x), own))
-            if not has_link:
-                variances.append(judges[i].held_out(optimum).variances[:, rows])
-        if has_link:
+            ends.append((judges[i], optimum))
+        if data.likelihood.has_link:  # Its errors are nearly all noise, and so calibrate nothing.
             return members, 1.0
         # The errors are the folds', but the variances are those that the final splines will state.
-        return members, calibration(errors[chosen], np.array(variances), weights[chosen])
+        variances = np.array([judge.held_out(end).variances[:, rows] for judge, end in ends])
+        return members, calibration(errors[chosen], variances, weights[chosen])
 
     def _finish(
         self, family: TableFamily, problem: Problem, x: Array, steps: int

@@ -1,8 +1,8 @@
 """A rough fit of an exponential family, about which the learner expands its likelihood.
 
-One count or one class says little, so the few neighbours on which Vecchia's approximation conditions
-would show next to nothing. The working residuals are therefore pooled in cells that are much finer
-than the pilot fit, which loses no information that a spline could use.
+One count or one class says little, so the few neighbours on which Vecchia's approximation
+conditions would show next to nothing. The working residuals are therefore pooled in cells. Those
+are much finer than the pilot fit, so they lose little that a spline could use.
 """
 
 from dataclasses import replace

@@ -24,8 +24,8 @@ from skspline.solvers._refusals import refuse_combination
 from skspline.utils._typing import Array
 
 _OF_INPUT = ("n_features_in_", "feature_names_in_")
-# Where two classes compete, their log odds are the difference of two splines. So a spline needs only
-# half of the prior variance that it learned against the rest.
+# Where two classes compete, their log odds are the difference of two splines. So a spline needs
+# only half of the prior variance that it learned against the rest.
 _JOINT_SMOOTHING = 2.0
 
 

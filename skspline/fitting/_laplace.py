@@ -24,15 +24,11 @@ from skspline.data._pilot import PilotFit
 from skspline.fitting._irls import WeightedFit, irls, least_squares
 from skspline.fitting.constraints._solver import ConstraintSolver
 from skspline.likelihoods._base import Working
-from skspline.likelihoods._counts import NegativeBinomial, Poisson
 from skspline.likelihoods._dispersion import (
     Complexity,
     estimate,
-    gain_over_poisson,
-    may_be_negative_binomial,
 )
 from skspline.likelihoods._exponential import ExponentialFamily
-from skspline.selection._learning import EVIDENCE
 from skspline.solvers._choice import posterior_of
 from skspline.solvers._interface import Task
 from skspline.solvers._solution import Solution
@@ -46,7 +42,7 @@ _MOST_ROUNDS = 40
 # after a step of this length. Newton's method leaves an error of about half its square.
 _ROUGH, _ROUGH_STEP = 1e-3, 0.2
 # A round shrinks the error by about this multiple of the posterior variance plus the edf of a row,
-# since only those tie the working problem to the smoothing. No better rate than the second is assumed.
+# since only those tie the working problem to the smoothing. The second number is the best rate.
 _COUPLING, _BEST_RATE = 4.0, 0.1
 # The rounds end once the spline moves by this share of its own error, and the variance of the rows
 # by the second share.
@@ -84,8 +80,9 @@ def _working_task(task: Task, data: Observations, working: Working, accuracy: fl
     return _to_accuracy(task.with_data(data.working(working)), accuracy)
 
 
-def _noise_factor(task: Task, data: Observations, mode: Mode, seed: int) -> float:
+def _noise_factor(task: Task, mode: Mode) -> float:
     """Return penalty / (penalty + drift), by one more solve and the leverages of some rows."""
+    data, seed = task.stream.data, task.options.seed
     (fit, likelihood, working), values, (rows,) = mode, data.values[:, 0], data.groups
     residuals = working.response - fit.fitted
     # As the log smoothing rises, the spline moves by minus the fit to its working residuals.
@@ -130,7 +127,7 @@ def _minimum(
     last_step: float,
     constrain: ConstraintSolver | None = None,
 ) -> Mode:
-    """Minimise the penalised deviance at the task's smoothing, starting from the `fitted` values."""
+    """Minimise the penalised deviance at the task's smoothing, from the `fitted` values."""
 
     def step(working: Task) -> WeightedFit:
         return least_squares(constrain, _to_accuracy(working, accuracy))
@@ -181,12 +178,87 @@ def _start(solution: Solution) -> Array | None:
     return solution.coef if solution.knots is None else None
 
 
-def _complexity(task: Task, mode: Mode, is_reml: bool) -> Complexity:
-    data, (fit, likelihood, _) = task.stream.data, mode
-    if is_reml or not isinstance(data.likelihood, ExponentialFamily) or data.likelihood.is_complete:
-        penalty = float(task.smoothing) * fit.energy / likelihood.dispersion
-        return Complexity(penalty, data.size - fit.solution.dof)
-    return Complexity(0.0, _edf(task, mode))
+class _Rounds:
+    """The alternation for one target. `mode` is the fit of the last round."""
+
+    mode: Mode
+
+    def __init__(self, task: Task, pilot: PilotFit | None) -> None:
+        self._task = self._fixed = task.with_options(needs_response=False)
+        self._data, given = task.stream.data, task.stream.likelihood
+        assert isinstance(given, ExponentialFamily)
+        self._given, self._values = given, self._data.values[:, 0]
+        self._likelihood, self._fitted = given.first(), given.start(self._values)
+        if pilot and pilot.data.latent is not None:
+            self._fitted = pilot.data.latent
+            if isinstance(pilot.data.likelihood, type(given)):
+                self._likelihood = replace(self._likelihood, shape=pilot.data.likelihood.shape)
+        self._is_reml, self._is_first = task.smoothing == "reml", True
+        self._factor, self._secant = 1.0, _Secant()
+        self.chosen: Solution | None = None
+        """The last solution for which a solver chose the smoothing."""
+
+    def _noise_std(self) -> float | None:
+        """Return the noise of the working problem, or None if it is to find its own."""
+        is_estimated = not self._is_first and (self._is_reml or self._likelihood.dispersion == 1)
+        is_known = self._given.is_complete or is_estimated
+        return math.sqrt(self._likelihood.dispersion * self._factor) if is_known else None
+
+    def _fit_at_next_smoothing(self) -> Mode:
+        """Let a solver choose the smoothing of the working problem, and fit near that choice."""
+        trial = _choose_smoothing(self._task, self._likelihood, self._fitted, self._noise_std())
+        start, step = trial.fit.solution, trial.fit.fitted - self._fitted
+        x = asked = math.log(start.smoothing[0])
+        if not self._is_first:
+            last = math.log(float(self._fixed.smoothing))
+            if self._is_reml and asked < last - _TRUSTED:
+                asked = last + _fellner_schall(self._fixed, self.mode, self._factor)
+                start, step = self.mode.fit.solution, np.zeros_like(step)
+            x = self._secant.next(last, asked)
+        self.chosen = trial.fit.solution
+        self._fixed = self._task._replace(smoothing=math.exp(x)).with_options(start=_start(start))
+        guess = self._task.space.user_smoothing(math.exp(x))
+        self._task = self._task.with_options(guesses={0: guess})
+        is_at_choice = self._is_reml and not self._is_first and x == asked and start is self.chosen
+        if is_at_choice and np.abs(step).max() < _ROUGH_STEP:
+            return trial
+        return self._fit_from(self._fitted + step.clip(-_LONGEST_START, _LONGEST_START))
+
+    def _fit_from(self, fitted: Array) -> Mode:
+        with holding_warnings():  # Only the last fit has to converge.
+            return _minimum(self._fixed, self._likelihood, fitted, _ROUGH, _ROUGH_STEP)
+
+    def _complexity(self, mode: Mode) -> Complexity:
+        if not (self._is_reml or self._given.is_complete):
+            return Complexity(0.0, _edf(self._fixed, mode))
+        penalty = float(self._fixed.smoothing) * mode.fit.energy / mode.likelihood.dispersion
+        return Complexity(penalty, self._data.size - mode.fit.solution.dof)
+
+    def advance(self) -> float:
+        """Make a round, and return the error that it leaves over the error that is allowed."""
+        data, last, by_criterion = (
+            self._data,
+            self._likelihood,
+            isinstance(self._task.smoothing, str),
+        )
+        mode = self._fit_at_next_smoothing() if by_criterion else self._fit_from(self._fitted)
+        spent, fitted = self._complexity(mode), mode.fit.fitted
+        found = estimate(self._given, last, self._values, fitted, spent)
+        self.mode = mode._replace(likelihood=found)
+        log(f"round: smoothing {self._fixed.smoothing:.3g}, {found.attributes}", detail=True)
+        # At the optimum of REML, the penalty is about the edf beyond the trend.
+        edf = spent.penalty * last.dispersion / found.dispersion + spent.unpenalised + 1
+        variance = edf * found.dispersion / (data.weights @ found.information(fitted))
+        rate = min(max(_COUPLING * (variance + edf / data.size), _BEST_RATE), 1.0)
+        left = rate * _change(self._fitted, last, self.mode, edf)
+        if not by_criterion and found.shape == last.shape:  # Nothing else changes the spline then.
+            return 0.0
+        if self._is_first:
+            left += 1 + VISIBLE  # There is no earlier round to compare with.
+        if left > 1 and self._is_reml and (variance > _SMALL_VARIANCE or self._factor != 1):
+            self._factor = _noise_factor(self._fixed, mode)
+        self._likelihood, self._fitted, self._is_first = found, fitted, False
+        return left
 
 
 @stage("smoothing")
@@ -195,61 +267,20 @@ def rough_mode(task: Task, pilot: PilotFit | None = None) -> Mode:
 
     A `pilot` holds the spline of a similar fit, from which this one starts.
     """
-    data, criterion = task.stream.data, task.smoothing
-    given, values, is_reml = data.likelihood, data.values[:, 0], criterion == "reml"
-    assert isinstance(given, ExponentialFamily)
-    likelihood, fitted = given.first(), given.start(values)
-    if pilot and pilot.data.latent is not None:
-        if isinstance(pilot.data.likelihood, type(given)):
-            likelihood = replace(likelihood, shape=pilot.data.likelihood.shape)
-        fitted = pilot.data.latent
-    task = fixed = task.with_options(needs_response=False)
-    x, factor, secant, chosen = math.nan, 1.0, _Secant(), None
-    for count in range(_MOST_ROUNDS):
-        start, last, is_near = fitted, likelihood, False
-        if isinstance(criterion, str):
-            # Until the dispersion has been estimated, the working problem finds a noise of its own.
-            is_known = given.is_complete or (count and (is_reml or last.dispersion == 1))
-            noise_std = math.sqrt(last.dispersion * factor) if is_known else None
-            mode = _choose_smoothing(task, last, fitted, noise_std)
-            chosen, step = mode.fit.solution, mode.fit.fitted - fitted
-            asked = math.log(chosen.smoothing[0])
-            if is_reml and count and asked < x - _TRUSTED:
-                asked, step = x + _fellner_schall(fixed, before, factor), 0 * step
-                chosen = before.fit.solution
-            x = secant.next(x, asked) if count else asked
-            start = fitted + step.clip(-_LONGEST_START, _LONGEST_START)
-            is_near = is_reml and x == asked and count > 0 and 0 < np.abs(step).max() < _ROUGH_STEP
-            fixed = task._replace(smoothing=math.exp(x)).with_options(start=_start(chosen))
-            task = task.with_options(guesses={0: task.space.user_smoothing(math.exp(x))})
-        if not is_near:
-            with holding_warnings():  # Only the last fit has to converge.
-                mode = _minimum(fixed, last, start, _ROUGH, _ROUGH_STEP)
-        before, spent = mode, _complexity(fixed, mode, is_reml)
-        likelihood = estimate(given, last, values, mode.fit.fitted, spent)
-        # At the optimum of REML, the penalty is about the edf beyond the trend.
-        edf = spent.penalty * last.dispersion / likelihood.dispersion + spent.unpenalised + 1
-        left = _change(fitted, last, mode._replace(likelihood=likelihood), edf)
-        fitted = mode.fit.fitted
-        variance = edf * likelihood.dispersion / (data.weights @ likelihood.information(fitted))
-        left *= min(max(_COUPLING * (variance + edf / data.size), _BEST_RATE), 1.0)
-        log(f"round {count + 1}: log smoothing {x:.2f}, {likelihood.attributes}", detail=True)
-        converge("smoothing", left)
-        # At a given smoothing, nothing but a shape changes the spline.
-        if (count and left <= 1) or (not chosen and last.shape == likelihood.shape):
+    rounds = _Rounds(task, pilot)
+    for _ in range(_MOST_ROUNDS):
+        converge("smoothing", left := rounds.advance())
+        if left <= 1:
             break
-        if is_reml and (variance > _SMALL_VARIANCE or factor != 1):
-            factor = _noise_factor(fixed, data, mode, task.options.seed)
     else:
         warn(
             f"The smoothing and the dispersion had not converged after {_MOST_ROUNDS} rounds. Give "
             'the smoothing as a number, or use smoothing="reml" in place of another criterion.',
             ConvergenceWarning,
         )
-    solution = mode.fit.solution
-    if chosen:
-        solution = replace(solution, floor=chosen.floor, stalled=chosen.stalled)
-    return Mode(mode.fit._replace(solution=solution), likelihood, mode.working)
+    mode, chosen = rounds.mode, rounds.chosen or rounds.mode.fit.solution
+    solution = replace(mode.fit.solution, floor=chosen.floor, stalled=chosen.stalled)
+    return mode._replace(fit=mode.fit._replace(solution=solution))
 
 
 def exact_mode(task: Task, rough: Mode, constrain: ConstraintSolver | None) -> Mode:
@@ -261,35 +292,3 @@ def exact_mode(task: Task, rough: Mode, constrain: ConstraintSolver | None) -> M
     )
     solution = replace(fit.solution, floor=first.floor, stalled=first.stalled)
     return Mode(fit._replace(solution=solution), likelihood, working)
-
-
-def as_pilot(data: Observations, mode: Mode) -> PilotFit:
-    """Return one target's rows with a fit, about which the learner expands the likelihood.
-
-    A better space will find a smaller dispersion. So one that was estimated is left to the learner,
-    unless there are zeros, whose deviance says little of it.
-    """
-    fit, likelihood, _ = mode
-    edf = fit.solution.smoothing[0] * fit.energy / likelihood.dispersion
-    has_zeros = np.isinf(likelihood.link.forward(data.values)).any()
-    is_estimate = likelihood.dispersion != 1 or likelihood.shape is not None
-    if data.noise_std is None and is_estimate and not has_zeros:
-        likelihood = replace(likelihood, noise_std=None)
-    return PilotFit(replace(data, likelihood=likelihood, latent=fit.fitted), float(edf))
-
-
-def pilot_fit(task: Task) -> PilotFit:
-    """Return one target's rows with a rough fit, whose faults are left for the real fit to report.
-
-    If Poisson counts vary too much, a learned kernel would become rough enough to follow them. So
-    their pilot is negative binomial, unless that is hardly likelier.
-    """
-    data, given = task.stream.data, task.stream.likelihood
-    with holding_warnings():
-        if isinstance(task.smoothing, str) and may_be_negative_binomial(given, data.values[:, 0]):
-            wider = replace(data, likelihood=NegativeBinomial(data.weights))
-            mode = rough_mode(task.with_data(wider))
-            if gain_over_poisson(mode.likelihood, data.values[:, 0], mode.fit.fitted) < EVIDENCE:
-                mode = mode._replace(likelihood=Poisson(data.weights, 1.0))
-            return as_pilot(data, mode)
-        return as_pilot(data, rough_mode(task))

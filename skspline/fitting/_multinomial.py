@@ -106,8 +106,8 @@ def fit_jointly(
             latents += further.clip(-_LONGEST_STEP, _LONGEST_STEP)
     else:
         warn(
-            f"The joint fit of the classes had not converged after {_MOST_SWEEPS} sweeps. Raise tol "
-            "or the smoothing.",
+            f"The joint fit of the classes had not converged after {_MOST_SWEEPS} sweeps. Raise "
+            "tol or the smoothing.",
             ConvergenceWarning,
         )
     return models

@@ -30,9 +30,10 @@ from skspline.fitting._diagnostics import (
 )
 from skspline.fitting._influence import check_covariates
 from skspline.fitting._irls import irls, least_squares
-from skspline.fitting._laplace import as_pilot, exact_mode, pilot_fit, rough_mode
+from skspline.fitting._laplace import exact_mode, rough_mode
 from skspline.fitting._model import FittedModel
 from skspline.fitting._outliers import reject_outliers, winsorize
+from skspline.fitting._pilots import as_pilot, pilot_fit
 from skspline.fitting._quadrature import converged_fit
 from skspline.fitting._roughness import check_roughness
 from skspline.fitting.constraints._conflicts import check_conflicts, data_violate_constraints
@@ -334,7 +335,8 @@ def _fit_generalised(
     fit, likelihood, last = exact_mode(task._replace(smoothing=smoothing), rough, constrain)
     if constrain and constrain.has_moved:
         data, spread = working.stream.data, float(np.ptp(rough.fit.fitted))
-        check_misfit(task.space, data, rough.fit.fitted, fit.fitted, likelihood.noise_std, spread)
+        noise_std = math.sqrt(likelihood.dispersion)
+        check_misfit(task.space, data, rough.fit.fitted, fit.fitted, noise_std, spread)
     return _TargetFit(
         fit.solution,
         fit.function,

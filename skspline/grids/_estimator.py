@@ -51,7 +51,7 @@ def unwrapped(estimator: Any) -> Any:
 
 
 def first_spline(estimator: Any) -> Any:
-    """Return a classifier's first spline, which knows its sites and domain, or else the estimator."""
+    """Return a classifier's first spline, which knows its sites, or else the estimator itself."""
     return estimator.estimators_[0] if isinstance(estimator, SplineClassifier) else estimator
 
 

@@ -40,13 +40,13 @@ def _class_factors(class_weight: Any, classes: Array, totals: Array) -> Array:
     factors = np.array([class_weight.get(label, 1.0) for label in labels], dtype=float)
     if not (np.isfinite(factors) & (factors > 0)).all():
         raise ValueError(
-            f"class_weight must be positive; got {class_weight}. To leave a class out, drop its rows."
+            f"class_weight must be positive; got {class_weight}. To omit a class, drop its rows."
         )
     return factors
 
 
 def _are_frequencies(weights: Array, codes: Array) -> bool:
-    """Return whether weights count rows: they are whole, and are not just weights of the classes."""
+    """Return whether weights count rows: they are whole, and are not just those of the classes."""
     by_class = weights[np.unique(codes, return_index=True)[1]]
     is_by_class = np.ptp(by_class) > 0 and np.array_equal(weights, by_class[codes])
     return bool((np.abs(weights - np.round(weights)) <= SINGLE * weights).all() and not is_by_class)

@@ -45,7 +45,7 @@ class Likelihood(ABC):
     is_quadratic: ClassVar[bool] = False
     """Whether it is a sum of squares already, so that one solve minimises it."""
     is_robust: ClassVar[bool] = False
-    """Whether it discounts outliers. Its sum of squares then lies above it, and never overshoots."""
+    """Whether it discounts outliers. Its working problem then lies above it, so no step fails."""
     is_convex: ClassVar[bool] = True
     link: ClassVar[Link] = IDENTITY
 

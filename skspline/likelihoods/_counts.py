@@ -36,7 +36,7 @@ class LogLink(ExponentialFamily):
         if len(rows := np.flatnonzero((values < 0).any(axis=1) & (weights > 0))):
             raise ValueError(
                 f'y is negative in {name_rows(rows)}, which loss="{self.loss}" does not allow. If '
-                'that is a code for a missing value, drop those rows. Otherwise use "squared_error".'
+                "that is a code for a missing value, drop those rows. Otherwise use another loss."
             )
         if not values[weights > 0].any(axis=0).all():
             raise ValueError(

@@ -10,7 +10,8 @@ which is the adjusted profile likelihood of Cox and Reid (1987).
 
 The Poisson and the binomial likelihood have no dispersion of their own. Yet counts often scatter
 more than they allow, and a spline would then follow the noise. So they become quasi-likelihoods if
-Fletcher's (2012) estimate of the dispersion is decisively other than one.
+Fletcher's (2012) estimate of the dispersion is decisively above one. Values that are not counts may
+be in any unit, so their dispersion may also be below one.
 """
 
 import math
@@ -130,18 +131,22 @@ def estimate(
         return _likeliest(given, last, values, fitted, spent)
     dispersion, free = _pearson(last, values, fitted, spent)
     least = max(_SIGMAS * math.sqrt(2 / max(free, NEGLIGIBLE)), math.log(_MATERIAL))
-    return replace(
-        last, noise_std=math.sqrt(dispersion) if abs(math.log(dispersion)) > least else 1.0
+    excess = (
+        math.log(dispersion) if _are_counts(last.weights * values) else abs(math.log(dispersion))
     )
+    return replace(last, noise_std=math.sqrt(dispersion) if excess > least else 1.0)
+
+
+def _are_counts(values: Array) -> bool:
+    """Return whether the values are whole, and have no common factor that would be their unit."""
+    divisor = np.gcd.reduce(np.round(values.clip(0, 1 / EPS)).astype(np.int64))
+    return are_whole(values) and (divisor == 1 or np.ptp(values) == 0)
 
 
 def may_be_negative_binomial(given: Likelihood, values: Array) -> bool:
     """Return whether these are Poisson counts whose dispersion was left open."""
-    if not isinstance(given, Poisson) or given.noise_std is not None:
-        return False
-    counts = given.weights * values
-    # A common factor is a unit, and the counts then vary as a multiple of Poisson's.
-    return are_whole(counts) and np.gcd.reduce(np.round(counts.clip(0, 1 / EPS)).astype(int)) == 1
+    is_open = isinstance(given, Poisson) and given.noise_std is None
+    return is_open and _are_counts(given.weights * values)
 
 
 def gain_over_poisson(wider: ExponentialFamily, values: Array, fitted: Array) -> float:

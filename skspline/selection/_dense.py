@@ -8,6 +8,8 @@ gives the deviance, and the deviance's derivative in the matrix, the *adjoint*:
 
 The family carries the adjoint back to those of its coordinates that it can, and central
 differences of the matrix serve for the rest. L-BFGS-B (Byrd et al., 1995) then descends.
+
+For an exponential family, `_laplace_block` gives the deviance and its adjoint in their place.
 """
 
 import math
@@ -20,11 +22,10 @@ from scipy.spatial import cKDTree
 
 from skspline.data._problem import Problem
 from skspline.families._base import Family, Prior, Window
-from skspline.likelihoods._exponential import ExponentialFamily
 from skspline.selection._cross_validation import cross_validation
 from skspline.selection._dense_block import DenseBlock, Gram, Solved
 from skspline.selection._evaluation import Evaluation, HeldOut, Iterate
-from skspline.selection._laplace_block import LaplaceBlock, Linearisation
+from skspline.selection._laplace_block import LaplaceBlock, find_modes
 from skspline.selection._reml import deviance_per_dof, likeliest_scale
 from skspline.spaces._space import NativeSpace
 from skspline.summation._radial import reach
@@ -94,8 +95,9 @@ class DenseEvaluation(Evaluation):
         self, family: Family, problem: Problem, blocks: Sequence[Problem], smoothing: Smoothing
     ) -> None:
         self.family, self._problem, self._smoothing = family, problem, smoothing
-        self._has_link, self._window = problem.data.likelihood.has_link, _window(problem)
-        self._blocks = [*map(LaplaceBlock if self._has_link else DenseBlock, blocks)]
+        has_link, self._window = problem.data.likelihood.has_link, _window(problem)
+        self._laplace_blocks = [LaplaceBlock(block) for block in blocks if has_link]
+        self._blocks: Sequence[DenseBlock] = self._laplace_blocks or [*map(DenseBlock, blocks)]
         self._dof, known = sum(block.dof for block in blocks), problem.data.noise_std
         norms = np.linalg.norm(np.vstack([block.values for block in self._blocks]), axis=0)
         for block in self._blocks:
@@ -110,7 +112,7 @@ class DenseEvaluation(Evaluation):
         # The gradient may need the kernel matrices again, which must then not be overwritten.
         self._rereads = self._normalises or self._n_differenced > 0
         self._typical_weight, self._weight_factor = float(np.median(problem.data.weights)), 1.0
-        if self._has_link:
+        if has_link:
             # A prior on the noise must not expect a wild spline only because the rows say little.
             working = max(problem.data.linearised().weights.mean(), (known or 0.0) ** 2)
             self._typical_weight, self._weight_factor = working, working / self._typical_weight
@@ -145,7 +147,7 @@ class DenseEvaluation(Evaluation):
         return solved if len(solved) == len(each) else []
 
     def _target(self, systems: _Systems, noise: float, target: int, derive: bool) -> _Target | None:
-        if self._has_link:
+        if self._laplace_blocks:
             return self._laplace(systems, noise, derive)
         is_reml, dof, variance = self._criterion == "reml", self._dof, self._variances[target]
         solved = self._solve(systems, noise, target, derive or not is_reml)
@@ -176,39 +178,28 @@ class DenseEvaluation(Evaluation):
             by_noise += (objective / scale - dof) / noise
         return _Target(value, [found.inverse for found in solved], by_noise)
 
-    def _modes(self, systems: _Systems, noise: float, inverts: bool) -> list[Linearisation]:
-        """Return the mode of each block, or none at all if one is indefinite."""
-        each = run_tasks(
-            lambda pair: pair[0].mode(pair[1], systems.size, noise, inverts),
-            zip(self._blocks, systems.grams),
-        )
-        return [] if any(found is None for found in each) else each
-
     def _laplace(self, systems: _Systems, noise: float, derive: bool) -> _Target | None:
-        if not (modes := self._modes(systems, noise, derive)):
+        modes = find_modes(self._laplace_blocks, systems.grams, systems.size, noise, derive)
+        if not modes:
             return None
-        likelihood, objective = self._problem.data.likelihood, sum(m.objective for m in modes)
-        assert isinstance(likelihood, ExponentialFamily)
-        dispersion, value = likelihood.dispersion, objective / likelihood.dispersion
-        if likelihood.noise_std is None:  # The extended quasi-likelihood profiles it out.
+        objective, known = sum(mode.objective for mode in modes), self._problem.data.noise_std
+        if known is None:  # The extended quasi-likelihood profiles the dispersion out.
             dispersion = likeliest_scale(objective, self._dof)
             value = self._dof * math.log(dispersion / self._typical_weight)
+        else:
+            dispersion, value = known**2, objective / known**2
         value += sum(mode.log_determinant for mode in modes)
-        if not derive:
-            return _Target(value, [], 0.0)
-        adjoints, by_noise = zip(
-            *run_tasks(
-                lambda pair: pair[0].adjoint(pair[1], noise, dispersion), zip(self._blocks, modes)
-            )
-        )
-        return _Target(value, [*adjoints], sum(by_noise))
+        pairs = zip(self._laplace_blocks, modes) if derive else ()
+        slopes = run_tasks(lambda pair: pair[0].adjoint(pair[1], noise, dispersion), pairs)
+        return _Target(value, [own for own, _ in slopes], sum(own for _, own in slopes))
 
     def left_out(self, here: Iterate) -> Array:
-        """Return the spline of an exponential family at each row, as the rest of its block has it."""
-        systems = self._systems(here.x)
-        modes = self._modes(systems, self._noises(here.x, systems.given_noise)[0], True)
-        each = [block.left_out(mode) for block, mode in zip(self._blocks, modes)]
-        return np.concatenate(each or [np.zeros(len(block.q)) for block in self._blocks])
+        """Return an exponential family's spline at each row, as the rest of its block has it."""
+        systems, blocks = self._systems(here.x), self._laplace_blocks
+        noise = self._noises(here.x, systems.given_noise)[0]
+        modes = find_modes(blocks, systems.grams, systems.size, noise, True)
+        each = [block.left_out(mode) for block, mode in zip(blocks, modes)]
+        return np.concatenate(each or [np.zeros(len(block.q)) for block in blocks])
 
     def _penalty(self, x: Array) -> tuple[float, Array]:
         (value, gradient), noises = self.family.penalty(x), x[self.family.size :]

@@ -1,7 +1,7 @@
 """One block of rows of an exponential family, and the Laplace approximation to its criterion.
 
-Newton's method finds the mode of the posterior (Rasmussen and Williams, 2006, section 3.4), starting
-from the mode at the last parameters. The restricted deviance is then approximately
+Newton's method finds the mode of the posterior (Rasmussen and Williams, 2006, section 3.4), from
+the mode at the last parameters. The restricted deviance is then approximately
 
     (deviance + penalty) / dispersion + log determinant of the working system.
 
@@ -22,10 +22,11 @@ from skspline.likelihoods._line_search import Point, step_towards
 from skspline.selection._dense_block import DenseBlock, Gram, factorise, invert
 from skspline.utils._lapack import call
 from skspline.utils._linalg import solve_lower, times_symmetric
+from skspline.utils._threads import run_tasks
 from skspline.utils._tolerances import NEGLIGIBLE
 from skspline.utils._typing import Array
 
-# Newton's method ends with a step of this root mean square, and leaves an error of about its square.
+# Newton's method ends with a step of this root mean square. Its error is then about the square.
 _LAST_STEP = 0.02
 _MOST_STEPS = 40
 
@@ -79,6 +80,7 @@ class LaplaceBlock(DenseBlock):
             growths, fitted = likelihood.log_weight_slopes(self._y, fitted), here.fitted
             if np.average(change**2, weights=self.data.weights * squares) < _LAST_STEP**2:
                 break
+        assert here is not None
         self._fitted = fitted
         log_determinant += 2 * np.log(np.abs(np.diag(r))).sum() - self.dof * math.log(noise)
         objective = deviance(fitted) + here.penalty
@@ -122,7 +124,16 @@ class LaplaceBlock(DenseBlock):
         return inverse, -float(along) / noise
 
     def left_out(self, mode: Linearisation) -> Array:
-        """Return the spline at each row, as one step of Newton's method finds it without the row."""
+        """Return the spline at each row, as a step of Newton's method finds it without the row."""
         precisions = np.diag(mode.inverse)
         precisions = np.where(precisions > NEGLIGIBLE * np.median(precisions), precisions, np.nan)
         return mode.response - mode.coef / (precisions * self.root * mode.factors)
+
+
+def find_modes(
+    blocks: list[LaplaceBlock], grams: list[Gram], size: float, noise: float, inverts: bool
+) -> list[Linearisation]:
+    """Return the mode of each block, or none at all if one is indefinite."""
+    each = run_tasks(lambda pair: pair[0].mode(pair[1], size, noise, inverts), zip(blocks, grams))
+    found = [mode for mode in each if mode is not None]
+    return found if len(found) == len(each) else []

@@ -274,8 +274,8 @@ COMBINATIONS = {
     ),
     "link_variogram": RefusedCombination(
         "A variogram of a fit with a link",
-        "The spline is the logarithm of the mean or of the odds, so its variogram is not that of y. "
-        "Plot that of a fit with the default loss.",
+        "The spline is the logarithm of the mean or of the odds, so its variogram is not that of "
+        "y. Plot that of a fit with the default loss.",
     ),
     "link_error_bound": RefusedCombination(
         "``power_function`` and ``error_bound`` after a loss with a link",
