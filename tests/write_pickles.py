@@ -67,6 +67,11 @@ def fitted_models():
             many, flow(many) + 0.1 * rng.standard_normal((150, 2))
         ),
         "quasi": sk.VectorSpline(rho=2.0).quasi_interpolate(nodes, flow(nodes)),
+        "counts": sk.DuchonSpline(loss="negative_binomial").fit(X, np.round(np.exp(2 + Y))),
+        "amounts": sk.AutoSpline(kind="table", loss="tweedie").fit(X, y.clip(0)),
+        "classes": sk.SplineClassifier(sk.TensionSpline()).fit(
+            X, np.digitize(y, np.quantile(y, [0.3, 0.7]))
+        ),
         "features": sk.SplineFeatures(n_knots=9).fit(X),
     }
 
@@ -74,9 +79,11 @@ def fitted_models():
 def behaviour(name, model):
     if name == "features":
         return [model.transform(POINTS)]
+    if name == "classes":
+        return [*model.predict_proba(POINTS, return_std=True), model.classes_, model.edf_]
     if name == "quasi":
         return [model.predict(POINTS), model.curl(POINTS), model.seminorm_]
-    if name in ("auto", "table", "levels", "monotone table", "groups", "globe"):
+    if name in ("auto", "table", "levels", "monotone table", "groups", "globe", "amounts"):
         return [*model.predict(POINTS, return_std=True), model.noise_std_, model.gradient(POINTS)]
     results = [
         *model.predict(POINTS, return_std=True),

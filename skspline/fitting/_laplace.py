@@ -30,7 +30,7 @@ from skspline.likelihoods._dispersion import (
 )
 from skspline.likelihoods._exponential import ExponentialFamily
 from skspline.solvers._choice import posterior_of
-from skspline.solvers._interface import Task
+from skspline.solvers._interface import Posterior, Task
 from skspline.solvers._solution import Solution
 from skspline.utils._progress import converge, stage
 from skspline.utils._reporting import holding_warnings, log, warn
@@ -160,15 +160,14 @@ def _choose_smoothing(
     return Mode(fit, likelihood, working)
 
 
-def _edf(task: Task, mode: Mode) -> float:
-    working = task.with_data(task.stream.data.working(mode.working))
-    return float(posterior_of(working, mode.fit.solution).rough_edf()[0])
+def _posterior(task: Task, mode: Mode) -> Posterior:
+    return posterior_of(task.with_data(task.stream.data.working(mode.working)), mode.fit.solution)
 
 
 def _fellner_schall(task: Task, mode: Mode, factor: float) -> float:
     """Return a step in the log smoothing from the criterion's slope (Wood and Fasiolo, 2017)."""
     penalty = float(task.smoothing) * mode.fit.energy / mode.likelihood.dispersion / factor
-    edf = _edf(task, mode) - (task.stream.size - mode.fit.solution.dof)
+    edf = _posterior(task, mode).rough_edf().item() - (task.stream.size - mode.fit.solution.dof)
     ratio = max(edf, TINY) / max(penalty, TINY)
     return float(np.clip(2 * math.log(ratio), -_TRUSTED, _TRUSTED))
 
@@ -208,7 +207,8 @@ class _Rounds:
         """Let a solver choose the smoothing of the working problem, and fit near that choice."""
         trial = _choose_smoothing(self._task, self._likelihood, self._fitted, self._noise_std())
         start, step = trial.fit.solution, trial.fit.fitted - self._fitted
-        x = asked = math.log(start.smoothing[0])
+        # The smoothing is zero only if the trend alone fits every row, and then any will do.
+        x = asked = math.log(start.smoothing[0] or 1.0)
         if not self._is_first:
             last = math.log(float(self._fixed.smoothing))
             if self._is_reml and asked < last - _TRUSTED:
@@ -229,8 +229,13 @@ class _Rounds:
             return _minimum(self._fixed, self._likelihood, fitted, _ROUGH, _ROUGH_STEP)
 
     def _complexity(self, mode: Mode) -> Complexity:
-        if not (self._is_reml or self._given.is_complete):
-            return Complexity(0.0, _edf(self._fixed, mode))
+        # Evidence of overdispersion must not rest on a smoothing that the user chose.
+        needs_edf = self._given.is_quasi or isinstance(self._task.smoothing, str)
+        if needs_edf and not (self._is_reml or self._given.is_complete):
+            posterior = _posterior(self._fixed, mode)
+            return Complexity(
+                0.0, (posterior.edf() if self.chosen else posterior.rough_edf()).item()
+            )
         penalty = float(self._fixed.smoothing) * mode.fit.energy / mode.likelihood.dispersion
         return Complexity(penalty, self._data.size - mode.fit.solution.dof)
 

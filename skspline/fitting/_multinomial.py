@@ -99,11 +99,13 @@ def fit_jointly(
         converge("joining the classes", left)
         if left <= 1:
             break
-        history = [*history[-_MEMORY:], (before.ravel(), latents.flatten())]
+        # What all classes have in common changes no probability, and may drift for ever.
+        drift = (shares @ (latents - before)).mean(axis=0)
+        history = [*history[-_MEMORY:], ((before + drift).ravel(), latents.flatten())]
         if len(history) > 1:
             weights = (new * (1 - new))[[spline.label for spline in splines]].ravel()
             further = extrapolated(history, weights).reshape(latents.shape) - latents
-            latents += further.clip(-_LONGEST_STEP, _LONGEST_STEP)
+            latents += further / max(np.abs(further).max() / _LONGEST_STEP, 1.0)
     else:
         warn(
             f"The joint fit of the classes had not converged after {_MOST_SWEEPS} sweeps. Raise "

@@ -328,6 +328,7 @@ def _fit_generalised(
 
     The dataset keeps the spline, from which the next of AutoSpline's candidates then starts.
     """
+    choose_solver(task)  # A solver that refuses the loss would still take its working problems.
     rough = rough_mode(task, dataset.pilots.get(target))
     dataset.pilots[target] = as_pilot(task.stream.data, rough)
     working = task.with_data(task.stream.data.working(rough.working))

@@ -5,7 +5,7 @@ mean log precision of the rows by `growth`, and the precision of the prior follo
 
     -2 log likelihood + penalty exp(growth) + unpenalised growth.
 
-With a smoothing that REML has not chosen, the edf count as unpenalised and the penalty as zero,
+With a smoothing that GCV has chosen, the edf count as unpenalised and the penalty as zero,
 which is the adjusted profile likelihood of Cox and Reid (1987).
 
 The Poisson and the binomial likelihood have no dispersion of their own. Yet counts often scatter

@@ -21,7 +21,7 @@ from skspline.likelihoods._base import Likelihood, Working
 from skspline.utils._typing import Array, Plain
 
 # The barrier begins where all rows together would be expected to show one event in this many tries.
-UNSEEN = 100.0
+UNSEEN = 1000.0
 # Far beyond that, the barrier on all rows together pulls as hard as this share of one event.
 _BARRIER_EVENTS = 0.25
 # A row with next to no curvature gets the weight that keeps its working residual below this.

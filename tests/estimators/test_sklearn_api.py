@@ -18,6 +18,7 @@ from skspline import (
     KernelSpline,
     ManifoldSpline,
     SphereVectorSpline,
+    SplineClassifier,
     SplineFeatures,
     TensionSpline,
     VectorSpline,
@@ -132,6 +133,7 @@ def checks_of_wide_tables(estimator):
         TensionSpline(),
         KernelSpline(),
         ManifoldSpline("torus"),
+        SplineClassifier(DuchonSpline()),
         SplineFeatures(),
         *CHECKED,
     ],
@@ -151,7 +153,15 @@ def test_a_sphere_vector_spline_checks_its_width(rng):
 
 
 @pytest.mark.parametrize(
-    "estimator", [AutoSpline(), DuchonSpline(), SplineFeatures(), *CHECKED[:2]], ids=repr
+    "estimator",
+    [
+        AutoSpline(),
+        DuchonSpline(),
+        SplineClassifier(DuchonSpline()),
+        SplineFeatures(),
+        *CHECKED[:2],
+    ],
+    ids=repr,
 )
 def test_column_names(estimator):
     estimator_checks.check_dataframe_column_names_consistency(type(estimator).__name__, estimator)

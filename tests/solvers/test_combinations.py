@@ -7,12 +7,22 @@ import pandas as pd
 import pytest
 from helpers import flow, smooth
 
-from skspline import AutoSpline, DuchonSpline, ManifoldSpline, VectorSpline
+from skspline import AutoSpline, DuchonSpline, ManifoldSpline, SplineClassifier, VectorSpline
 from skspline import functionals as fn
+from skspline.plot import VariogramDisplay
 from skspline.solvers._refusals import COMBINATIONS
 
 X = np.random.default_rng(0).random((30, 2))
 y = np.random.default_rng(1).normal(smooth(X), 0.1)
+COUNTS = np.random.default_rng(2).poisson(np.exp(smooth(X)))
+
+
+def poisson(wanted):
+    return "poisson" if wanted else "squared_error"
+
+
+def counted(with_link):
+    return DuchonSpline(loss=poisson(with_link)).fit(X, COUNTS)
 
 
 def lazy(data, wanted=True):
@@ -58,6 +68,28 @@ CASES = {
     "integral_covariates": lambda a, b: DuchonSpline(covariates=[1] if b else None).fit_functionals(
         [(fn.BoxIntegral(X, X + 0.1, order=3) if a else fn.Value(X), y)]
     ),
+    "dask_classes": lambda a, b: (SplineClassifier(DuchonSpline()) if b else DuchonSpline()).fit(
+        lazy(X, a), COUNTS % 2
+    ),
+    "link_functionals": lambda a, b: DuchonSpline(3, loss=poisson(a)).fit(
+        X, COUNTS, gradients=np.nan * X if b else None
+    ),
+    "link_vector": lambda a, b: (VectorSpline if b else DuchonSpline)(loss=poisson(a)).fit(
+        X, np.c_[COUNTS, COUNTS]
+    ),
+    "link_noise": lambda a, b: DuchonSpline(
+        loss="negative_binomial" if a else "poisson", noise_std=1 if b else None
+    ).fit(X, COUNTS),
+    "link_integral": lambda a, b: counted(a).apply(
+        fn.BoxIntegral(X, X + 0.1, order=3) if b else fn.Value(X)
+    ),
+    "link_variogram": lambda a, b: (
+        VariogramDisplay.from_estimator(counted(a), X, COUNTS) if b else counted(a)
+    ),
+    "link_error_bound": lambda a, b: getattr(counted(a), "power_function" if b else "predict")(X),
+    "multiclass_constraints": lambda a, b: SplineClassifier(
+        DuchonSpline(monotonic_cst=[int(b), 0])
+    ).fit(X, COUNTS % (3 if a else 2)),
     "constrained_error_bound": lambda a, b: getattr(
         DuchonSpline(smoothing=0.1, bounds=(None, 1 if a else 99)).fit(X, y),
         "power_function" if b else "predict",

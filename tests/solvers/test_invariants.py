@@ -126,6 +126,7 @@ ASKS = {
     "noise": "",
     "huber": "robust",
     "cauchy": "robust",
+    "gamma": "link",
     "bounds": "constraints",
     "monotonic": "constraints",
     "between": "constraints",
@@ -166,6 +167,7 @@ UNREADABLE = [
 GRADIENT_WEIGHT = 0.02
 CASES = [
     *ASKS,
+    *(f"gamma+{option}" for option in ("weights", "reml", "gcv", "covariates", "bounds", "sphere")),
     *("+".join(two) for two in itertools.combinations(MAIN.split(), 2) if {*two} not in UNREADABLE),
 ]
 
@@ -194,6 +196,8 @@ class Case:
             y = y + 0.1 * rng.standard_normal(y.shape)
         if "robust" in self.asks:
             y[:2] += 3
+        if "link" in self.asks:
+            y = np.exp(y)
         self.X, self.T, self.y = X[:n], X[n:], y[:n]
         self.weights = rng.uniform(0.5, 2, n) if "weights" in options else None
         self.ceiling = self.y.max() if "interpolation" in options else np.sort(self.y[2:], None)[-3]
@@ -211,7 +215,7 @@ class Case:
             "monotonic": {"monotonic_cst": [-1] + [0] * (self.dim - 1)},
             "rough": {"s": 0.25},
             **{criterion: {"smoothing": criterion} for criterion in ("reml", "gcv", "loo")},
-            **{loss: {"loss": loss} for loss in ("huber", "cauchy")},
+            **{loss: {"loss": loss} for loss in ("huber", "cauchy", "gamma")},
         }
         for option in options:
             parameters |= changes.get(option, {})
@@ -289,7 +293,7 @@ class Case:
     def results(self):
         """Yield each result's name, the entries of the table that it asks for, and a getter."""
         T, options = self.T, self.options
-        dask, robust = ("dask" in self.asks), ("robust" in self.asks)
+        dask, robust = ("dask" in self.asks), bool({"robust", "link"} & self.asks)
         yield "mean", [], lambda s: s.predict(T)
         if "tangent" not in options:
             yield "gradient", [], lambda s: s.gradient(T)
@@ -304,12 +308,12 @@ class Case:
         curve = ["curve", *["curve_robust"] * robust]
         yield "gcv curve", curve, lambda s: curve_near(s, "gcv")
         yield "loo curve", [*curve, *["loo_curve_dask"] * dask], lambda s: curve_near(s, "loo")
-        if "constraints" not in self.asks:  # No solver bounds the error of a constrained fit.
+        if not {"constraints", "link"} & self.asks:  # No solver bounds the error of such a fit.
             yield "power", ["error_bound"], lambda s: s.power_function(T)
         if "covariates" in options:
             yield "slope", [], lambda s: s.covariate_coef_
             yield "slope's std", [], lambda s: s.covariate_std_
-        elif not self.is_curved:
+        elif not self.is_curved and "link" not in self.asks:
             box = fn.BoxIntegral(T[:2] / 2, T[:2] / 2 + 0.3, order=3)
             yield "integral", [], lambda s: s.apply(box)
             yield "integral's std", ["integral_std"], lambda s: s.apply(box, return_std=True)[1]
