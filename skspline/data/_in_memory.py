@@ -65,9 +65,17 @@ class MemoryDataset(Dataset):
         if isinstance(functional, Value) and weights.any():
             X = functional._points(self.inputs)
             flat = values.reshape(len(X), -1)
+            if (
+                self.likelihood.has_link
+                and np.isfinite(logs := self.likelihood.link.forward(flat)).all()
+            ):
+                flat = logs  # Small amounts would otherwise seem to be copies of each other.
             merged = merge_rows(
                 self.inputs, X, flat, weights, self._smoothing, self.duplicates, extra
             )
+            if self.likelihood.has_link:
+                rows = X[merged.kept], values[merged.kept, 0], merged.weights
+                self.likelihood = self.likelihood.for_rows(*rows)
         else:
             kept = np.flatnonzero(weights)
             position = np.where(weights > 0, np.cumsum(weights > 0) - 1, -1)

@@ -29,6 +29,7 @@ from skspline.estimators._regressor import Regressor
 from skspline.estimators._table import TableSpline
 from skspline.estimators._tension import TensionSpline
 from skspline.exceptions import AccuracyWarning
+from skspline.fitting._calibration import calibrate_means
 from skspline.fitting._lazy import predict_blocks, predict_lazily, read_blocks
 from skspline.fitting._model import DRAWS_UNCONSTRAINED
 from skspline.fitting._persistence import costly_property
@@ -76,6 +77,9 @@ class AutoSpline(Regressor):
 
     Both take all the parameters below. Targets share their splines where that costs them no
     accuracy, and otherwise get their own.
+
+    With ``loss="poisson"``, counts that are clearly overdispersed are fitted as negative binomial,
+    unless `noise_std` is given; see :doc:`/likelihoods`.
 
     A Dask collection is always taken for a map. With over three columns it gets one
     `DuchonSpline` with learned length scales.
@@ -132,6 +136,9 @@ class AutoSpline(Regressor):
     widening_ : float
         The factor on the splines' error bars that allows for what was learned from few rows. For
         a table it also calibrates them, and is included in `noise_std_`.
+    calibration_ : pair of float
+        The intercept and the slope by which the spline is corrected before a log link is inverted.
+        It exists only if y has such heavy tails that the predictions would fall short of the mean.
     length_scale_ : ndarray
         The length scales of a map's first spline.
     {optional_attributes}
@@ -299,6 +306,8 @@ class AutoSpline(Regressor):
         for weight, spline in members:
             log(f"chose {spline!r} with the weight {weight:.2f}")
         self._average_attributes()
+        if found := calibrate_means([*self.weights_], [e._model for e in self.estimators_]):
+            self.calibration_ = found
 
     def _average_attributes(self) -> None:
         first, average = self.estimators_[0], self._mixture.average
@@ -392,7 +401,9 @@ class AutoSpline(Regressor):
         They have the shape of y. What was learned from all rows is held fixed, so they are
         somewhat smaller than the errors at new rows, most of all for a table with few rows.
         """
-        return self._of_splines("loo_residuals_", 1)
+        if "calibration_" not in vars(self):
+            return self._of_splines("loo_residuals_", 1)
+        return self._mixture.average([e._model.loo_residuals(self._link) for e in self.estimators_])
 
     @property
     def smoothing_(self) -> Any:
@@ -522,7 +533,8 @@ class AutoSpline(Regressor):
 
     @property
     def _link(self) -> Link:
-        return self.estimators_[0]._model.link
+        first, calibration = self.estimators_[0]._model, vars(self).get("calibration_")
+        return first.link.calibrated(*calibration, first.bounds) if calibration else first.link
 
     def _latent(self, X: ArrayLike, return_std: bool = False, return_cov: bool = False) -> Any:
         """Return what `predict` does for one group, but before the inverse link."""

@@ -115,9 +115,9 @@ class SplineClassifier(ClassifierMixin, Versioned):
         y : array-like of shape (n_samples,)
             The labels.
         sample_weight : array-like of shape (n_samples,), optional
-            The weight of each row. Whole numbers count as so many rows. Other weights, and those
-            that depend on the class alone, only say how much each row matters: the smoothing and
-            the error bars then allow for the rows that there really are.
+            The weight of each row in the loss. Whole numbers count as trials if the rows of a site
+            differ in their class. Otherwise the smoothing and the error bars allow for the rows
+            that there really are.
 
         Returns
         -------

@@ -192,14 +192,14 @@ class _Rounds:
             self._fitted = pilot.data.latent
             if isinstance(pilot.data.likelihood, type(given)):
                 self._likelihood = replace(self._likelihood, shape=pilot.data.likelihood.shape)
-        self._is_reml, self._is_first = task.smoothing == "reml", True
+        self._is_reml, self._count = task.smoothing == "reml", 0
         self._factor, self._secant = 1.0, _Secant()
         self.chosen: Solution | None = None
         """The last solution for which a solver chose the smoothing."""
 
     def _noise_std(self) -> float | None:
         """Return the noise of the working problem, or None if it is to find its own."""
-        is_estimated = not self._is_first and (self._is_reml or self._likelihood.dispersion == 1)
+        is_estimated = self._count > 0 and (self._is_reml or self._likelihood.dispersion == 1)
         is_known = self._given.is_complete or is_estimated
         return math.sqrt(self._likelihood.dispersion * self._factor) if is_known else None
 
@@ -209,9 +209,10 @@ class _Rounds:
         start, step = trial.fit.solution, trial.fit.fitted - self._fitted
         # The smoothing is zero only if the trend alone fits every row, and then any will do.
         x = asked = math.log(start.smoothing[0] or 1.0)
-        if not self._is_first:
+        if self._count > 0:
             last = math.log(float(self._fixed.smoothing))
-            if self._is_reml and asked < last - _TRUSTED:
+            # The first round only guessed, so the second may go wherever the solver finds best.
+            if self._is_reml and self._count > 1 and asked < last - _TRUSTED:
                 asked = last + _fellner_schall(self._fixed, self.mode, self._factor)
                 start, step = self.mode.fit.solution, np.zeros_like(step)
             x = self._secant.next(last, asked)
@@ -219,7 +220,7 @@ class _Rounds:
         self._fixed = self._task._replace(smoothing=math.exp(x)).with_options(start=_start(start))
         guess = self._task.space.user_smoothing(math.exp(x))
         self._task = self._task.with_options(guesses={0: guess})
-        is_at_choice = self._is_reml and not self._is_first and x == asked and start is self.chosen
+        is_at_choice = self._is_reml and self._count > 0 and x == asked and start is self.chosen
         if is_at_choice and np.abs(step).max() < _ROUGH_STEP:
             return trial
         return self._fit_from(self._fitted + step.clip(-_LONGEST_START, _LONGEST_START))
@@ -258,11 +259,11 @@ class _Rounds:
         left = rate * _change(self._fitted, last, self.mode, edf)
         if not by_criterion and found.shape == last.shape:  # Nothing else changes the spline then.
             return 0.0
-        if self._is_first:
+        if not self._count:
             left += 1 + VISIBLE  # There is no earlier round to compare with.
         if left > 1 and self._is_reml and (variance > _SMALL_VARIANCE or self._factor != 1):
             self._factor = _noise_factor(self._fixed, mode)
-        self._likelihood, self._fitted, self._is_first = found, fitted, False
+        self._likelihood, self._fitted, self._count = found, fitted, self._count + 1
         return left
 
 
@@ -279,8 +280,8 @@ def rough_mode(task: Task, pilot: PilotFit | None = None) -> Mode:
             break
     else:
         warn(
-            f"The smoothing and the dispersion had not converged after {_MOST_ROUNDS} rounds. Give "
-            'the smoothing as a number, or use smoothing="reml" in place of another criterion.',
+            f"The smoothing and the dispersion had not converged after {_MOST_ROUNDS} rounds. The "
+            "data may have too few events to choose them, so give the smoothing as a number.",
             ConvergenceWarning,
         )
     mode, chosen = rounds.mode, rounds.chosen or rounds.mode.fit.solution

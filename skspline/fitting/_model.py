@@ -360,15 +360,26 @@ class FittedModel:
 
     @cached_property
     def _left_out(self) -> Array:
-        residuals = self.posterior.leave_one_out()
-        if self.data is None or self.responses is None:
-            return residuals
-        # This is one step of Newton's method from the fit of all rows (Rad and Maleki, 2020).
-        return self.data.values - self.link.inverse(self.responses - residuals)
+        return self.posterior.leave_one_out()
 
-    def loo_residuals(self) -> Array:
-        """Return the leave-one-out residual of each row that the user gave."""
+    @property
+    def fitted_splines(self) -> Array:
+        """The spline of a loss with a link at the fitted rows, before any constraints."""
+        assert self.data is not None and self.responses is not None
+        if self.solution.knots is not None:
+            return self.solution.expansion(self.space, self.data)(self.data.groups[0])
+        return self.responses - self.solution.residuals(self.space, self.data) / self.weight_factors
+
+    @property
+    def left_out_splines(self) -> Array:
+        """The same without each row, by one step of Newton's method (Rad and Maleki, 2020)."""
+        return self.responses - self._left_out
+
+    def loo_residuals(self, link: Link | None = None) -> Array:
+        """Return the leave-one-out residual of each row that the user gave, under a given link."""
         residuals = self._left_out
+        if self.data is not None and self.responses is not None:
+            residuals = self.data.values - (link or self.link).inverse(self.left_out_splines)
         if np.isnan(residuals).any() and not self.solution.dropped:
             warn(
                 "Rows without which the trend is undetermined have a residual of NaN.",

@@ -44,6 +44,13 @@ def _position(model: FittedModel) -> Array:
     return position[position >= 0]
 
 
+def _weights(model: FittedModel) -> Array:
+    """Return the weight of each of those rows, with that of merged ones shared among them."""
+    assert model.data is not None
+    position = _position(model)
+    return (model.data.weights / np.bincount(position))[position]
+
+
 def _fitted(model: FittedModel) -> Array:
     """Return the spline at the user's rows."""
     assert model.data is not None
@@ -85,6 +92,7 @@ def fit_jointly(
         shares[spline.label, i] = spline.weight
     latents = special.log_expit([*map(_fitted, models)])
     latents -= (shares @ latents).mean(axis=0)
+    given = _weights(models[0])
     history: list[tuple[Array, Array]] = []
     for _ in range(_MOST_SWEEPS):
         before, after = latents.copy(), latents.copy()
@@ -103,7 +111,7 @@ def fit_jointly(
         drift = (shares @ (latents - before)).mean(axis=0)
         history = [*history[-_MEMORY:], ((before + drift).ravel(), latents.flatten())]
         if len(history) > 1:
-            weights = (new * (1 - new))[[spline.label for spline in splines]].ravel()
+            weights = (given * new * (1 - new))[[spline.label for spline in splines]].ravel()
             further = extrapolated(history, weights).reshape(latents.shape) - latents
             latents += further / max(np.abs(further).max() / _LONGEST_STEP, 1.0)
     else:

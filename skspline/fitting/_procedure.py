@@ -20,6 +20,7 @@ from skspline.data._stream import trend_triangle
 from skspline.exceptions import AccuracyWarning
 from skspline.families._parametric import ParametricFamily
 from skspline.families._settings import Settings
+from skspline.fitting._calibration import check_means, check_totals
 from skspline.fitting._diagnostics import (
     check_capacity,
     check_cycle,
@@ -81,7 +82,9 @@ def fit(
         settings, options = family.settings(x), options._replace(guesses=guesses)
     model = fit_settings(settings, dataset, smoothing, options)
     check(model, dataset, smoothing)
-    check_roughness(model, dataset)  # An average has its rough member on purpose, and skips this.
+    # An average has its rough member on purpose, and corrects its means, so it skips these two.
+    check_roughness(model, dataset)
+    check_means(model)
     return model
 
 
@@ -373,3 +376,4 @@ def check(model: FittedModel, dataset: Dataset, smoothing: Smoothing) -> None:
     check_capacity(model, dataset)
     check_covariates(model, dataset)
     check_cycle(model, dataset)
+    check_totals(model, dataset)

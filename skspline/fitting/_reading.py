@@ -104,7 +104,6 @@ def _apply_link(dataset: Dataset, likelihood: ExponentialFamily) -> None:
 def _check_values(dataset: Dataset, values: Array, weights: Array) -> None:
     if dataset.likelihood.has_link:
         dataset.likelihood.check_values(values.reshape(len(weights), -1), weights)
-        dataset.likelihood = dataset.likelihood.for_values(values[weights > 0])
 
 
 def read_points(estimator: Any, X: Any, covariates: Sequence[Covariate]) -> Array:

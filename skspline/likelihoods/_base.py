@@ -57,8 +57,8 @@ class Likelihood(ABC):
     def check_values(self, values: Array, weights: Array) -> None:  # noqa: B027
         """Raise if the user's values, with a column for each target, are impossible."""
 
-    def for_values(self, values: Array) -> "Likelihood":
-        """Return the likelihood, with anything fixed that these values could not show."""
+    def for_rows(self, X: Array, values: Array, weights: Array) -> "Likelihood":
+        """Return the likelihood, with anything fixed that these merged rows could not show."""
         return self
 
     def with_weights(self, weights: Array) -> "Likelihood":

@@ -12,6 +12,9 @@ from skspline.utils._reporting import name_rows
 from skspline.utils._tolerances import EPS
 from skspline.utils._typing import Array
 
+# Weights are trials if more than this share of the rarer outcome is at sites that have both.
+_MIXED = 0.1
+
 
 class Binomial(ExponentialFamily):
     """Each value is the share of successes in as many trials as its weight."""
@@ -32,10 +35,23 @@ class Binomial(ExponentialFamily):
                 "Include rows with both outcomes."
             )
 
-    def for_values(self, values: Array) -> "Binomial":
-        """Fix the dispersion if all values are 0 or 1, since those cannot show another."""
-        is_binary = bool(np.isin(values, (0, 1)).all())
-        return replace(self, noise_std=self.noise_std or 1.0) if is_binary else self
+    def for_rows(self, X: Array, values: Array, weights: Array) -> "Binomial":
+        """Fix the dispersion if all values are 0 or 1, since those cannot show it.
+
+        Several trials at a site would often differ. If they hardly ever do, a row is one outcome
+        that was weighted or listed again, and the typical weight overstates what it tells.
+        """
+        if self.noise_std or not np.isin(values, (0, 1)).all():
+            return self
+        order = np.argsort(weights)
+        typical = weights[order[np.searchsorted(np.cumsum(weights[order]), weights.sum() / 2)]]
+        if typical != 1:
+            site = np.unique(np.nan_to_num(X), axis=0, return_inverse=True)[1].ravel()
+            is_rare = values[:, 0] == (weights @ values[:, 0] < weights.sum() / 2)
+            is_mixed = np.isin(site[is_rare], site[~is_rare])
+            if np.average(is_mixed, weights=weights[is_rare]) > _MIXED:
+                typical = 1.0
+        return replace(self, noise_std=math.sqrt(typical))
 
     def n_informative(self, values: Array, fitted: Array) -> float:
         mean = special.expit(fitted).clip(EPS, 1 - EPS)

@@ -14,6 +14,8 @@ from skspline.utils._typing import Array
 
 # With this power, the start follows the rows by half if a tenth of them are zero.
 _START_POWER = 7
+# Weights with a smaller mean were normalised, and are no exposures.
+_LEAST_MEAN_WEIGHT = 0.25
 # Tweedie's series is summed at this many terms, which span this many of its standard deviations.
 _TERMS, _DEVIATIONS = 33, 16
 
@@ -105,7 +107,9 @@ class NegativeBinomial(LogLink):
     def check_values(self, values: Array, weights: Array) -> None:
         super().check_values(values, weights)
         values, weights = values[weights > 0], weights[weights > 0, None]
-        if not are_whole(weights * values) and not are_whole(values):
+        # Whole values may have weights that are precisions, unless those would hide the counts.
+        is_weighted = are_whole(values) and weights.mean() > _LEAST_MEAN_WEIGHT
+        if not are_whole(weights * values) and not is_weighted:
             warn(
                 'loss="negative_binomial" is for counts, but y * sample_weight is not whole, so '
                 "the fit depends on the units of y. Pass y = count / exposure with "

@@ -38,6 +38,20 @@ class Link(NamedTuple):
         """Return the gradient of the mean, from that of the spline."""
         return gradient if self is IDENTITY else gradient * self.slope(latent())[..., None]
 
+    def calibrated(
+        self, intercept: float, slope: float, bounds: tuple[float, float] | None
+    ) -> "Link":
+        """Return the link that first maps the spline linearly, and clips it to its bounds again."""
+
+        def moved(latent: Array) -> Array:
+            return np.clip(intercept + slope * latent, *(bounds or (-np.inf, np.inf)))
+
+        return Link(
+            lambda mean: (self.forward(mean) - intercept) / slope,
+            lambda latent: self.inverse(moved(latent)),
+            lambda latent: slope * self.slope(moved(latent)),
+        )
+
     def bounds(self, low: float, high: float) -> tuple[float, float]:
         """Return bounds on the spline within which even the rounded mean obeys these bounds."""
         if self is IDENTITY:

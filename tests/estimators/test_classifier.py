@@ -14,6 +14,7 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.class_weight import compute_sample_weight
+from sklearn.utils.estimator_checks import check_sample_weight_equivalence_on_dense_data
 
 from skspline import AutoSpline, DuchonSpline, ManifoldSpline, SplineClassifier, predict_grid
 from skspline.manifolds import Mesh
@@ -43,8 +44,8 @@ def test_a_stiff_spline_is_logistic_or_multinomial_regression(count, rng):
 
 def test_three_classes_minimise_the_penalised_multinomial_deviance(rng):
     X = np.linspace(0, 1, 30)[:, None]
-    y = (rng.random((30, 1)) > truth(X, 3).cumsum(axis=1)).sum(axis=1)
-    values, vectors = np.linalg.eigh(0.3 * glm.cubic_penalty(X))
+    y = np.where(np.arange(30) % 2, np.arange(30) // 10, np.arange(30) % 3)
+    values, vectors = np.linalg.eigh(0.05 * glm.cubic_penalty(X))
     basis, ridge = vectors / np.sqrt(values + 1), (values / (values + 1))[:, None]
 
     def objective(x):
@@ -54,7 +55,7 @@ def test_three_classes_minimise_the_penalised_multinomial_deviance(rng):
         return np.sum(ridge * coef**2) / 2 - logs[np.arange(30), y].sum(), slope.ravel()
 
     best = optimize.minimize(objective, np.zeros(90), jac=True, tol=1e-9).x.reshape(30, 3)
-    model = duchon(smoothing=0.3, tol=1e-10).fit(X, y)
+    model = duchon(smoothing=0.05, tol=1e-10).fit(X, y)
     assert_close(model.predict_proba(X), special.softmax(basis @ best, axis=1), 1e-4)
     assert_close(special.softmax(model.decision_function(X), axis=1), model.predict_proba(X))
 
@@ -137,6 +138,18 @@ def test_the_scale_of_weights_that_are_not_frequencies_does_not_matter(rng):
     (X, y), w = simulate(rng, 200, 2), rng.uniform(0.5, 2, 200)
     expected = duchon().fit(X, y, w).predict_proba(X)
     assert_close(duchon().fit(X, y, w / w.sum()).predict_proba(X), expected, 1e-3)
+
+
+def test_whole_weights_and_copies_of_single_outcomes_are_not_trials(rng):
+    X, y = simulate(rng, 200, 2)
+    expected = duchon().fit(X, y).predict_proba(X)
+    assert_close(duchon().fit(X, y, np.full(200, 5)).predict_proba(X), expected, 1e-3)
+    assert_close(duchon().fit(np.r_[X, X], np.r_[y, y]).predict_proba(X), expected, 1e-3)
+    assert rmse(duchon().fit(X, y, rng.integers(1, 11, 200)).predict_proba(X), expected) < 0.08
+
+
+def test_the_default_takes_weights_as_repeated_rows():
+    check_sample_weight_equivalence_on_dense_data("SplineClassifier", SplineClassifier())
 
 
 def test_frequencies_are_trials(rng):

@@ -339,3 +339,43 @@ def test_a_fit_that_did_not_converge_says_so(module, limit, smoothing, rng, monk
     monkeypatch.setattr(module, limit, 1)
     with pytest.warns(ConvergenceWarning, match="had not converged"):
         DuchonSpline(loss="log_loss", smoothing=smoothing).fit(X, 1.0 * (X[:, 0] > 0.5))
+
+
+def lognormal_counts(rng, n):
+    X = rng.random((n, 2))
+    return X, rng.poisson(np.exp(glm.latent(X) + 1.5 * rng.standard_normal(n)))
+
+
+def test_heavy_tails_do_not_halve_the_predicted_mean(rng):
+    (X, y), T = lognormal_counts(rng, 400), rng.random((2000, 2))
+    spline = pickle.loads(pickle.dumps(AutoSpline(kind="map", loss="poisson").fit(X, y)))
+    assert_close(spline.predict(T).mean(), y.mean(), 0.2)
+    assert_close(np.mean(y - spline.loo_residuals_), y.mean(), 0.15)
+    assert_close(spline.gradient(T[:5]), central_differences(spline.predict, T[:5], 1e-7), 1e-4)
+    with pytest.warns(AccuracyWarning, match="add up to only about"):
+        KernelSpline(Matern(0.5), length_scale=0.03, loss="negative_binomial").fit(X, y)
+    plain = AutoSpline(kind="map", loss="poisson").fit(X, glm.draw("poisson", glm.latent(X), rng))
+    assert not hasattr(plain, "calibration_")
+
+
+def test_a_wild_count_is_named(rng):
+    X = rng.random((100, 2))
+    y = glm.draw("poisson", glm.latent(X), rng)
+    y[7] = 9999
+    with pytest.warns(AccuracyWarning, match="far above all other values in row 7"):
+        DuchonSpline(loss="poisson", smoothing=1.0).fit(X, y)
+
+
+def test_an_inflated_total_is_reported():
+    X, y = np.linspace(0, 1, 200)[:, None], np.zeros(200)
+    y[[100, 110, 120, 130]] = 1, 3, 20, 25
+    spline = DuchonSpline(loss="negative_binomial", smoothing=1e9)
+    with pytest.warns(AccuracyWarning, match="times the total of y"):
+        spline.fit(X, y)
+
+
+def test_small_amounts_at_close_sites_are_not_copies(rng):
+    X = np.repeat(rng.random((30, 2)), 20, axis=0)
+    y = glm.draw("gamma", 3 * glm.latent(X), rng)
+    spline = DuchonSpline(loss="gamma").fit(X + 1e-5 * rng.standard_normal(X.shape), y)
+    assert_close(spline.dispersion_, glm.DISPERSION, 0.3)
