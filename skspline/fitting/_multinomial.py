@@ -28,6 +28,8 @@ _MOST_SWEEPS = 100
 _LONGEST_STEP = 2.0
 # The extrapolation looks back on this many sweeps.
 _MEMORY = 8
+# Sweeps end when the probabilities change by this times the root of tol, in root mean square.
+_ACCURACY = 0.3
 
 
 class ClassSpline(NamedTuple):
@@ -103,7 +105,8 @@ def fit_jointly(
             latents[i] += (after[i] - latents[i]).clip(-_LONGEST_STEP, _LONGEST_STEP)
         old, new = (special.softmax(shares @ each, axis=0) for each in (before, after))
         # The extrapolated sweeps converge so fast that the error is well below the last change.
-        left = float(np.abs(new - old).max() / np.sqrt(options.tol))
+        change = np.average(np.mean((new - old) ** 2, axis=0), weights=given)
+        left = float(np.sqrt(change / options.tol) / _ACCURACY)
         converge("joining the classes", left)
         if left <= 1:
             break
