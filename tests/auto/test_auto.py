@@ -187,6 +187,7 @@ def test_on_dask(rng):
     assert model.score(wide, smooth(wide)) > 0.99
 
 
+@pytest.mark.slow
 def test_beats_the_published_methods_on_the_satellite_data():
     table = shared_table("satellite.csv.gz")
     train, test = table[table[:, 3] == 0], table[table[:, 3] == 1]

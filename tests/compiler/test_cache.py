@@ -36,6 +36,7 @@ def run(package, before="", **variables):
     return subprocess.check_output(command, cwd=package.parent, env=environment, text=True).strip()
 
 
+@pytest.mark.slow
 def test_lies_outside_the_package_and_follows_imported_constants(package):
     files = set(package.rglob("*"))
     assert [run(package), run(package)] == [COMPILED, LOADED]
@@ -50,6 +51,7 @@ def test_lies_outside_the_package_and_follows_imported_constants(package):
     assert run(package) == "0.0 False ''"
 
 
+@pytest.mark.slow
 def test_damaged_files_are_replaced(package):
     folder = package.parent / "chosen"
     run(package, NUMBA_CACHE_DIR=str(folder))
@@ -59,12 +61,14 @@ def test_damaged_files_are_replaced(package):
     assert loaded == [["2.772589", "False"], ["2.772589", "True"]]
 
 
+@pytest.mark.slow
 def test_runs_where_no_folder_can_be_made(package):
     """A file stands in the way, which stops even the superuser."""
     (package.parent / "cache").touch()
     assert run(package) == COMPILED
 
 
+@pytest.mark.slow
 def test_runs_on_a_full_disk(package):
     limit = "import resource, skspline; resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))"
     assert run(package, before=limit) == COMPILED

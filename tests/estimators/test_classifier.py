@@ -148,6 +148,7 @@ def test_whole_weights_and_copies_of_single_outcomes_are_not_trials(rng):
     assert rmse(duchon().fit(X, y, rng.integers(1, 11, 200)).predict_proba(X), expected) < 0.08
 
 
+@pytest.mark.slow
 def test_the_default_takes_weights_as_repeated_rows():
     check_sample_weight_equivalence_on_dense_data("SplineClassifier", SplineClassifier())
 

@@ -291,6 +291,7 @@ def test_each_target_has_its_own_weights_and_dispersion(spline, rng):
     assert link_error(spline, X, np.c_[f, 5 - f]) < 0.15
 
 
+@pytest.mark.slow
 def test_faint_ripples_in_many_classes_are_learned(rng):
     """A site's few neighbours do not show them, but pooled cells do."""
     X = rng.random((9000, 2))
