@@ -22,7 +22,10 @@ _FEWEST_ROWS = 2
 
 
 class PilotFit:
-    """One target's rows with their `latent` spline and estimated likelihood, and about its edf."""
+    """One target's rows, with the spline and the likelihood that a rough fit found for them.
+
+    The `edf` of that fit set the number of cells.
+    """
 
     def __init__(self, data: Observations, edf: float = 0.0) -> None:
         self.data, self._n_cells = data, max(int(_CELLS_PER_EDF * edf), _FEWEST_CELLS)

@@ -137,7 +137,10 @@ class BaseSpline(Regressor):
             self.robust_weights_ = model.robust_weights()
 
     def _keep(self, model: FittedModel, smoothing: Array) -> None:
-        """Do the part of that which needs no dataset. `smoothing` is in the user's units."""
+        """Keep a model, and set those attributes that need no dataset.
+
+        `smoothing` is in the user's units.
+        """
         self._fitted, solution = model, model.solution
         self.smoothing_ = self._per_target(smoothing)
         self.solver_, self.n_iter_ = solution.solver, solution.n_iter

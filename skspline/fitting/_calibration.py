@@ -32,6 +32,8 @@ _INFLATED = 2.0
 _SLOPES = (0.5, 1.0)
 # A value is wild if it is this many times the next largest, and exceeds all the others together.
 _WILD = 20.0
+# Among fewer rows than this, one may well hold most of the total.
+_FEWEST_ROWS = 20
 
 
 class _LeftOut(NamedTuple):
@@ -95,11 +97,11 @@ def check_means(model: FittedModel) -> None:
 
 def check_totals(model: FittedModel, dataset: Dataset) -> None:
     """Warn if one value, or a few, have set the level of a fit with a log link."""
-    if model.link is not LOG or model.data is None or model.data.size < _WILD:
+    if model.link is not LOG or model.data is None or model.data.size < _FEWEST_ROWS:
         return
     data, fitted = model.data, model.link.inverse(model.fitted_splines)
-    for amounts, own in zip(data.weights * data.values.T, data.weights * fitted.T):
-        values = amounts / data.weights
+    for values, means in zip(data.values.T, fitted.T):
+        amounts, own = data.weights * values, data.weights * means
         second, top = np.argpartition(values, -2)[-2:]
         is_wild = values[top] > _WILD * values[second] > 0 and 2 * amounts[top] > amounts.sum()
         is_inflated = own.sum() > _INFLATED * amounts.sum() and not model.bounds

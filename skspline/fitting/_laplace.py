@@ -3,12 +3,13 @@
 The criterion (Wood, 2011) is the penalised deviance at its minimum, plus the log determinant of its
 Hessian. Its derivative in the log smoothing is
 
-    penalty - (edf - trend) + drift,    drift = sum leverages * d log(working weights).
+    penalty - (edf - trend) + implicit,    implicit = sum leverages * d log(working weights).
 
-Without the drift, that is the derivative of REML for the working problem at a known noise. So the
-fit alternates, as Gu's (1992) performance iteration does: a solver chooses the smoothing of the
-working problem, reweighting finds the spline, and the dispersion is estimated. The noise that the
-solver is told is scaled by penalty / (penalty + drift), which makes the fixed point that of the
+The implicit term (Rasmussen and Williams, 2006, section 5.5.1) arises as the weights move with the
+fit. The rest is the derivative of REML for the working problem at a known noise. So the fit
+alternates, as Gu's (1992) performance iteration does: a solver chooses the smoothing of the working
+problem, reweighting finds the spline, and the dispersion is estimated. The noise variance that the
+solver is told is scaled by penalty / (penalty + implicit), which makes the fixed point that of the
 Laplace approximation itself.
 """
 
@@ -24,10 +25,7 @@ from skspline.data._pilot import PilotFit
 from skspline.fitting._irls import WeightedFit, irls, least_squares
 from skspline.fitting.constraints._solver import ConstraintSolver
 from skspline.likelihoods._base import Working
-from skspline.likelihoods._dispersion import (
-    Complexity,
-    estimate,
-)
+from skspline.likelihoods._dispersion import Complexity, estimate
 from skspline.likelihoods._exponential import ExponentialFamily
 from skspline.solvers._choice import posterior_of
 from skspline.solvers._interface import Posterior, Task
@@ -54,11 +52,11 @@ _LONGEST_START = 1.0
 _TRUSTED = 3.0
 # The secant method for the log smoothing assumes a slope in this range.
 _SLOPES = (-4.0, -0.25)
-# The drift changes the noise by at most this factor.
-_MOST_DRIFT = 4.0
-# The drift is a sum over the rows, which is estimated from this many.
-_DRIFT_ROWS = 2000
-# The drift over the edf is about the posterior variance of the spline. Below this it is left out.
+# The implicit term changes the noise variance by at most this factor.
+_MOST_NOISE_FACTOR = 4.0
+# The implicit term is a sum over the rows, which is estimated from this many.
+_IMPLICIT_ROWS = 2000
+# That term over the edf is about the posterior variance of the spline. Below this it is left out.
 _SMALL_VARIANCE = 0.03
 
 
@@ -71,31 +69,31 @@ class Mode(NamedTuple):
     """The last problem that was solved, whose posterior is that of the spline."""
 
 
-def _to_accuracy(task: Task, accuracy: float) -> Task:
+def to_accuracy(task: Task, accuracy: float) -> Task:
     """Set the tolerance of a working problem, whose spread says little of the spline's."""
     return task.with_options(tol=accuracy / max(task.stream.data.spread()[0], 1.0))
 
 
 def _working_task(task: Task, data: Observations, working: Working, accuracy: float) -> Task:
-    return _to_accuracy(task.with_data(data.working(working)), accuracy)
+    return to_accuracy(task.with_data(data.working(working)), accuracy)
 
 
 def _noise_factor(task: Task, mode: Mode) -> float:
-    """Return penalty / (penalty + drift), by one more solve and the leverages of some rows."""
+    """Return penalty / (penalty + implicit), by one more solve and the leverages of some rows."""
     data, seed = task.stream.data, task.options.seed
     (fit, likelihood, working), values, (rows,) = mode, data.values[:, 0], data.groups
     residuals = working.response - fit.fitted
     # As the log smoothing rises, the spline moves by minus the fit to its working residuals.
     task = _working_task(task, data, working._replace(response=residuals), _ROUGH / 10)
     moved = least_squares(None, task)
-    some = np.random.default_rng(seed).permutation(np.argsort(fit.fitted))[:_DRIFT_ROWS]
+    some = np.random.default_rng(seed).permutation(np.argsort(fit.fitted))[:_IMPLICIT_ROWS]
     smoothing, weights = float(task.smoothing), data.weights * working.weight_factors
     variances = posterior_of(task, moved.solution).variance(rows.take(some))[:, 0]
     leverages = (weights[some] * variances / smoothing).clip(0, 1)
     growths = -likelihood.log_weight_slopes(values, fit.fitted) * moved.fitted
-    drift = data.size * np.mean(leverages * growths[some])
+    implicit = data.size * np.mean(leverages * growths[some])
     penalty = smoothing * fit.energy / likelihood.dispersion + TINY
-    return 1 / float(np.clip(1 + drift / penalty, 1 / _MOST_DRIFT, _MOST_DRIFT))
+    return 1 / float(np.clip(1 + implicit / penalty, 1 / _MOST_NOISE_FACTOR, _MOST_NOISE_FACTOR))
 
 
 class _Secant:
@@ -130,7 +128,7 @@ def _minimum(
     """Minimise the penalised deviance at the task's smoothing, from the `fitted` values."""
 
     def step(working: Task) -> WeightedFit:
-        return least_squares(constrain, _to_accuracy(working, accuracy))
+        return least_squares(constrain, to_accuracy(working, accuracy))
 
     task = task.with_data(replace(task.stream.data, likelihood=likelihood))
     fit, working = irls(task, fitted, step, last_step, False)

@@ -372,7 +372,7 @@ class FittedModel:
 
     @property
     def left_out_splines(self) -> Array:
-        """The same without each row, by one step of Newton's method (Rad and Maleki, 2020)."""
+        """The spline at each row without that row, by one Newton step (Rad and Maleki, 2020)."""
         return self.responses - self._left_out
 
     def loo_residuals(self, link: Link | None = None) -> Array:

@@ -17,6 +17,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from skspline.data._stream import MemoryStream
 from skspline.fitting._irls import extrapolated, least_squares
+from skspline.fitting._laplace import to_accuracy
 from skspline.fitting._model import FittedModel
 from skspline.solvers._interface import Options, Task
 from skspline.utils._progress import converge, stage
@@ -53,12 +54,6 @@ def _weights(model: FittedModel) -> Array:
     return (model.data.weights / np.bincount(position))[position]
 
 
-def _fitted(model: FittedModel) -> Array:
-    """Return the spline at the user's rows."""
-    assert model.data is not None
-    return model.evaluate(model.data.groups[0])[_position(model), 0]
-
-
 def _step(
     model: FittedModel, own: Array, offset: Array, options: Options
 ) -> tuple[FittedModel, Array]:
@@ -69,10 +64,9 @@ def _step(
     latent[position], shift[position] = own, offset
     working = data.likelihood.working(data.values[:, 0], latent + shift, data.samples)
     problem = data.working(working._replace(response=working.response - shift))
-    tol = options.tol / max(problem.spread()[0], 1.0)
-    options = options._replace(solver=solution.solver, start=solution.coef, tol=tol)
+    options = options._replace(solver=solution.solver, start=solution.coef)
     task = Task(model.space, MemoryStream(problem), solution.smoothing.item(), options)
-    fit = least_squares(None, task)
+    fit = least_squares(None, to_accuracy(task, options.tol))
     factors = working.weight_factors[:, None]
     model = replace(model, solution=fit.solution, weight_factors=factors, responses=problem.values)
     return model, fit.fitted[position]
@@ -92,7 +86,7 @@ def fit_jointly(
     shares = np.zeros((max(spline.label for spline in splines) + 1, len(splines)))
     for i, spline in enumerate(splines):
         shares[spline.label, i] = spline.weight
-    latents = special.log_expit([*map(_fitted, models)])
+    latents = special.log_expit([model.fitted_splines[_position(model), 0] for model in models])
     latents -= (shares @ latents).mean(axis=0)
     given = _weights(models[0])
     history: list[tuple[Array, Array]] = []

@@ -111,7 +111,10 @@ def predict(estimator: Any, columns: Columns, return_std: bool) -> Array:
 
 
 def predict_or_probabilities(estimator: Any, columns: Columns, return_std: bool) -> Array:
-    """Return the same, or for a classifier its probabilities: of two classes, only the second's."""
+    """Return what `predict` does, but for a classifier return the probability of each class.
+
+    Of two classes, only the second is given.
+    """
     last = last_step(estimator)
     if not isinstance(last, SplineClassifier):
         return predict(estimator, columns, return_std)

@@ -64,7 +64,10 @@ class ExponentialFamily(Likelihood):
 
     @abstractmethod
     def curvature(self, values: Array, fitted: Array) -> Array:
-        """Return the second derivative of half the unit deviance. It is linear in the values."""
+        """Return the observed information, which is the second derivative of half the deviance.
+
+        It is linear in the values.
+        """
 
     @abstractmethod
     def start(self, values: Array) -> Array:
@@ -107,16 +110,16 @@ class ExponentialFamily(Likelihood):
         return self.curvature(self.link.inverse(fitted), fitted)
 
     def _excess(self, values: Array, fitted: Array) -> tuple[Array, Array]:
-        """Return how far each row is beyond the barrier, and the barrier's force at unit weight."""
+        """Return how far each row is beyond the barrier, and the barrier's slope far beyond it."""
         (low, high, event), ends = self.barrier(values), self.link.forward(values)
         below = np.where(ends == -np.inf, np.minimum(fitted - low, 0.0), 0.0)
         above = np.where(ends == np.inf, np.maximum(fitted - high, 0.0), 0.0)
         return below + above, _BARRIER_EVENTS * event / self.weights.sum()
 
     def deviance(self, values: Array, fitted: Array, items: Array | None = None) -> float:
-        excess, force = self._excess(values, fitted)
+        excess, slope = self._excess(values, fitted)
         # The barrier is the pseudo-Huber loss, so that one remote row cannot bend the whole fit.
-        each = self.unit_deviance(values, fitted) + 2 * force * (np.hypot(1, excess) - 1)
+        each = self.unit_deviance(values, fitted) + 2 * slope * (np.hypot(1, excess) - 1)
         return float(self.weights @ each) / self.dispersion
 
     def working(self, values: Array, fitted: Array, items: Array | None = None) -> Working:
@@ -127,8 +130,8 @@ class ExponentialFamily(Likelihood):
         return self._working(values, fitted, self.information(fitted))
 
     def _working(self, values: Array, fitted: Array, curvature: Array) -> Working:
-        excess, force = self._excess(values, fitted)
-        stiffness = force / np.hypot(1, excess) * (excess != 0)
+        excess, slope = self._excess(values, fitted)
+        stiffness = slope / np.hypot(1, excess) * (excess != 0)
         score = self.score(values, fitted) - stiffness * excess
         factors = np.maximum(curvature + stiffness, np.abs(score) / _LARGEST_RESIDUAL)
         return Working(fitted + score / factors, factors)

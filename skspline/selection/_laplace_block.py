@@ -77,7 +77,7 @@ class LaplaceBlock(DenseBlock):
             change = response - noise * coef / (self.root * factors) - fitted
             penalty = max(noise * float(coef @ (values - noise * coef)), 0.0)
             here = step_towards(deviance, here, fitted + change, penalty)
-            growths, fitted = likelihood.log_weight_slopes(self._y, fitted), here.fitted
+            expanded_at, fitted = fitted, here.fitted
             if np.average(change**2, weights=self.data.weights * squares) < _LAST_STEP**2:
                 break
         assert here is not None
@@ -86,7 +86,8 @@ class LaplaceBlock(DenseBlock):
         objective = deviance(fitted) + here.penalty
         inverse = invert(matrix, q, noise) if inverts else np.zeros((0, 0))
         if inverts:  # This accounts for the last step, which the weights have not yet followed.
-            log_determinant += (1 - noise * np.diag(inverse)) @ (growths * change)
+            slopes = likelihood.log_weight_slopes(self._y, expanded_at)
+            log_determinant += (1 - noise * np.diag(inverse)) @ (slopes * change)
         return Linearisation(objective, log_determinant, fitted, response, factors, coef, inverse)
 
     def adjoint(self, mode: Linearisation, noise: float, dispersion: float) -> tuple[Array, float]:
@@ -99,28 +100,9 @@ class LaplaceBlock(DenseBlock):
         along = self.dof - noise * np.trace(inverse) + other @ (roots * mode.fitted)
         inverse *= mode.factors
         inverse *= mode.factors[:, None]
-        call(
-            "dger",
-            len(coef),
-            len(coef),
-            0.5,
-            mode.factors * other,
-            1,
-            mode.factors * coef,
-            1,
-            inverse,
-        )
-        call(
-            "dger",
-            len(coef),
-            len(coef),
-            0.5,
-            mode.factors * coef,
-            1,
-            mode.factors * other,
-            1,
-            inverse,
-        )
+        pair = mode.factors * other, mode.factors * coef
+        for left, right in (pair, pair[::-1]):
+            call("dger", len(coef), len(coef), 0.5, left, 1, right, 1, inverse)
         return inverse, -float(along) / noise
 
     def left_out(self, mode: Linearisation) -> Array:

@@ -207,7 +207,7 @@ def learn(family: ParametricFamily, data: Observations, smoothing: Smoothing, se
 def learn_from_each(
     family: ParametricFamily, targets: list[Observations], smoothing: Smoothing, seed: int
 ) -> Learned:
-    """Return the same for targets that have no weights in common, and so are learned one by one.
+    """Return the coordinates that suit targets whose weights differ, learning from one at a time.
 
     The choice is among their own optima and the mean of those, by the sum of their criteria.
     """
