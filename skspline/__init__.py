@@ -3,6 +3,7 @@
 import sys
 
 from skspline import exceptions, functionals, kernels, manifolds, plot
+from skspline.estimators._additive import AdditiveSpline
 from skspline.estimators._auto import AutoSpline
 from skspline.estimators._classifier import SplineClassifier
 from skspline.estimators._duchon import DuchonSpline
@@ -24,6 +25,7 @@ __version__ = "0.1.0"
 sys.modules["skspline._splitting"] = sys.modules[SpatialKFold.__module__]
 
 __all__ = [
+    "AdditiveSpline",
     "AutoSpline",
     "DuchonSpline",
     "KernelSpline",

@@ -37,10 +37,10 @@ def find_covariates(
     # A boolean needs only a slope, unless it is declared to be a category.
     columns = [Column(c.values, NUMBERS) if c.kind == FLAGS else c for c in columns]
     mask = category_mask(columns, names, categorical)
-    return [_with_levels(c, columns[c.column].values[used]) if mask[c.column] else c for c in out]
+    return [with_levels(c, columns[c.column].values[used]) if mask[c.column] else c for c in out]
 
 
-def _with_levels(covariate: Covariate, values: Array) -> Covariate:
+def with_levels(covariate: Covariate, values: Array) -> Covariate:
     levels = find_levels(values)
     if len(levels) > min(MOST_POLYNOMIALS, max(len(values) - 1, 1)):
         raise ValueError(

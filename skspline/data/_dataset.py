@@ -75,6 +75,8 @@ class ShapeConstraints(NamedTuple):
     high: float = math.inf
     signs: tuple[int, ...] = ()
     """The sign of the slope along each feature, or 0 for any. It is empty if none is known."""
+    term_signs: tuple[tuple[int, ...], ...] = ()
+    """The same for each term of a sum, along its own features."""
 
 
 class ClosePair(NamedTuple):

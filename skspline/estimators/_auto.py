@@ -368,7 +368,7 @@ class AutoSpline(Regressor):
     def _table(self, X: ArrayLike) -> Array:
         check_is_fitted(self)
         columns = check_columns(self, X, reset=False)
-        table = self._fitted.read(columns, self.estimators_[0]._model.covariates, column_names(X))
+        table = self._fitted.read(columns, self.estimators_[0]._covariates, column_names(X))
         self._fitted.check_reach(table)
         return table
 
@@ -497,7 +497,7 @@ class AutoSpline(Regressor):
         if self._groups:
             parts = [predict_blocks(group, blocks, return_std) for group in self._groups]
             return [dask.delayed(joined)(own, self.target_groups_, 1) for own in zip(*parts)]
-        covariates = self.estimators_[0]._model.covariates
+        covariates = self.estimators_[0]._covariates
         blocks = read_blocks(self, blocks, partial(self._fitted.rows_of, covariates))
         each = [spline._predict_where_held(blocks, return_std) for spline in self.estimators_]
         if each[0] is None:

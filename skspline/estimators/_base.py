@@ -31,6 +31,7 @@ from skspline.inputs._checks import column_types
 from skspline.inputs._dask import is_dask
 from skspline.selection._criteria import CRITERIA
 from skspline.solvers._refusals import refuse_combination
+from skspline.spaces._covariates import Covariate
 from skspline.summation._rows import Rows
 from skspline.utils._typing import Array, Plain
 
@@ -93,9 +94,14 @@ class BaseSpline(Regressor):
         self
         """
         with self._fitting() as seed:
-            read = read_dask if is_dask(X) else read_arrays
-            self._fit(read(self, X, y, sample_weight, gradients, gradient_weight), seed)
+            self._fit(self._read(X, y, sample_weight, gradients, gradient_weight), seed)
         return self
+
+    def _read(self, X: Any, y: Any, *others: Any) -> Dataset:
+        return (read_dask if is_dask(X) else read_arrays)(self, X, y, *others)
+
+    def _read_functionals(self, observations: Sequence[tuple[Any, ...]]) -> Dataset:
+        return read_functionals(self, observations)
 
     def fit_functionals(self: _Spline, observations: Sequence[tuple[Any, ...]]) -> _Spline:
         """Fit the spline to any mixture of linear data.
@@ -112,7 +118,7 @@ class BaseSpline(Regressor):
         self
         """
         with self._fitting() as seed:
-            self._fit(read_functionals(self, observations), seed)
+            self._fit(self._read_functionals(observations), seed)
         return self
 
     def _fit(self, dataset: Dataset, seed: int) -> None:
@@ -160,6 +166,11 @@ class BaseSpline(Regressor):
     def _model(self) -> FittedModel:
         check_is_fitted(self)
         return self._fitted
+
+    @property
+    def _covariates(self) -> Sequence[Covariate]:
+        """The columns of X that enter linearly."""
+        return self._model.covariates
 
     def _features(self, X: ArrayLike) -> Array:
         return read_points(self, X, self._model.covariates)

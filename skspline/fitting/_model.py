@@ -93,6 +93,8 @@ class FittedModel:
         self.solver = method_named(self.solution.solver)
         self.expansion = self.constrained or self.solution.expansion(self.space, self.data)
         self.quick_sums: dict[str, QuickSum | None] = {}
+        self.terms: Any = None
+        """The terms of a sum, once they have been asked for."""
 
     def record_origins(self, dataset: Dataset) -> None:
         def residuals(rows: Rows, values: Array) -> Array:
@@ -234,7 +236,7 @@ class FittedModel:
 
     def lazily(self, blocks: Sequence[Any], shape: tuple[int, ...], return_std: bool) -> Any:
         """Return predictions for delayed blocks, if the fit lies on a cluster and is not sent."""
-        scale = self._error_scale() if return_std else None
+        scale = self.error_scale() if return_std else None
         return self.expansion.lazily(blocks, shape, self.tol * self.spread, scale)
 
     # Its seminorm.
@@ -302,7 +304,7 @@ class FittedModel:
             return self.fixed_noise
         return np.sqrt(self.solution.smoothing * (1 - self.solution.unresolved) * self.scale)
 
-    def _error_scale(self) -> Array:
+    def error_scale(self) -> Array:
         if np.isnan(self.scale).any():
             warn(
                 "The trend alone passes through the data, so they say nothing of the errors, "
@@ -314,7 +316,7 @@ class FittedModel:
     @stage("error bars")
     def std(self, rows: Rows) -> Array:
         self.space.require_bounded(rows, "have a finite error")
-        variance = np.maximum(self.posterior.variance(rows), 0.0) * self._error_scale()
+        variance = np.maximum(self.posterior.variance(rows), 0.0) * self.error_scale()
         return self.shaped(np.sqrt(variance), rows)
 
     def coefficient_std(self) -> Array:
@@ -322,16 +324,16 @@ class FittedModel:
         assert self.space.covariates is not None
         rows = self.space.covariates.picks(self.expansion.centers[0].points[0])
         variance = self.posterior.coefficient_variance(rows) if rows.size else np.zeros((0, 1))
-        return np.sqrt(np.maximum(variance, 0.0) * self._error_scale())
+        return np.sqrt(np.maximum(variance, 0.0) * self.error_scale())
 
     def covariance(self, rows: Rows) -> Array:
-        return self.posterior.covariance(rows) * self._error_scale()
+        return self.posterior.covariance(rows) * self.error_scale()
 
     def draws(self, rows: Rows, count: int, rng: np.random.RandomState) -> Array:
         """Return random departures from the fit, as (rows, count, targets)."""
         if self.bounds:
             warn(DRAWS_UNCONSTRAINED, AccuracyWarning)
-        return self.posterior.draws(rows, count, rng) * np.sqrt(self._error_scale())
+        return self.posterior.draws(rows, count, rng) * np.sqrt(self.error_scale())
 
     def power(self, rows: Rows) -> Array:
         """Return the power function, in the units of the true seminorm."""

@@ -2,14 +2,15 @@
 
     y ~ likelihood(f),    f = trend + a function of a native space, penalised by its seminorm
 
-`fit` states the steps, and the functions after it follow in the order in which they are called.
+`fit` states the steps, and the other functions follow in the order in which they are called.
 A solver only ever solves the weighted least squares problem at the bottom.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -66,20 +67,32 @@ _MOST_RETRIES, _SMOOTHER = 5, 4.0
 _MOST_RISES = 20
 
 
-def fit(
+def learn_parameters(
     family: ParametricFamily, dataset: Dataset, smoothing: Smoothing, options: Options
+) -> tuple[Settings, dict[int, float]]:
+    """Return the member of a single spline's family to fit, and a guess at its smoothings."""
+    if not (family.unknowns or family.stretch):
+        return family.first, {}
+    rows = partial(learning_rows, family.reference(), dataset, smoothing, options)
+    if dataset.likelihood.has_link:  # Each target then has working weights of its own.
+        each = [rows(target) for target in range(math.prod(dataset.target_shape))]
+        x, guesses = learn_from_each(family, each, smoothing, options.seed)
+    else:
+        x, guesses = learn(family, rows(), smoothing, options.seed)
+    return family.settings(x), guesses
+
+
+def fit(
+    family: Any,
+    dataset: Dataset,
+    smoothing: Smoothing,
+    options: Options,
+    choose: Callable[..., tuple[Settings, dict[int, float]]] = learn_parameters,
 ) -> FittedModel:
     """Learn what the family leaves open, fit the member that is chosen, and check the result."""
     prepare(family.first, dataset, smoothing)
-    settings = family.first
-    if family.unknowns or family.stretch:
-        rows = partial(learning_rows, family.reference(), dataset, smoothing, options)
-        if dataset.likelihood.has_link:  # Each target then has working weights of its own.
-            each = [rows(target) for target in range(math.prod(dataset.target_shape))]
-            x, guesses = learn_from_each(family, each, smoothing, options.seed)
-        else:
-            x, guesses = learn(family, rows(), smoothing, options.seed)
-        settings, options = family.settings(x), options._replace(guesses=guesses)
+    settings, guesses = choose(family, dataset, smoothing, options)
+    options = options._replace(guesses=guesses)
     model = fit_settings(settings, dataset, smoothing, options)
     check(model, dataset, smoothing)
     # An average has its rough member on purpose, and corrects its means, so it skips these two.

@@ -139,11 +139,26 @@ def read_arrays(
         points = _checks.check_features(estimator, X, reset=True)
     else:
         points, covariates = _read_covariates(estimator, X, sample_weight)
+    given = y, sample_weight, gradients, gradient_weight
+    return read_floats(estimator, points, column_names(X), covariates, *given)
+
+
+def read_floats(
+    estimator: _Estimator,
+    points: Array,
+    names: Sequence[str],
+    covariates: Sequence[Covariate],
+    y: Any,
+    sample_weight: Any,
+    gradients: Any,
+    gradient_weight: Any,
+) -> Dataset:
+    """Read data in memory whose X has been checked and converted already."""
     weights = _checks.check_weights(sample_weight, len(points))
     targets = as_weighted_floats(y, "y", weights)
     (n, n_features), domain = points.shape, estimator._domain(points.shape[1] - len(covariates))
     dataset = MemoryDataset(domain, estimator.smoothing, covariates)
-    _apply_parameters(estimator, dataset, column_names(X), covariates)
+    _apply_parameters(estimator, dataset, names, covariates)
     dataset.target_shape = _target_shape(targets.shape, n, domain)
     values = targets.reshape(n, domain.n_components, -1)
     _check_values(dataset, targets, weights)

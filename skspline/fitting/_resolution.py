@@ -64,7 +64,8 @@ def _tree(points: Array, domain: FlatDomain) -> cKDTree:
 def _kernel_width(model: FittedModel, point: Array) -> float:
     """Return the distance over which the kernel decays, or infinity if it does not decay."""
     domain, distances = model.space.domain, np.r_[0, 2.0 ** np.arange(-30, 3)]
-    ray = domain.values_near(point + distances[:, None] / math.sqrt(len(point)))
+    assert isinstance(domain, FlatDomain)
+    ray = domain.values_in_frame(point + distances[:, None] / math.sqrt(len(point)))
     values = model.space.kernel.matrix(ray.take(slice(1)), ray)[0, :: ray.n_outputs]
     decayed = np.flatnonzero(values < _DECAYED * values[0])
     return float(distances[decayed[0]]) if values[0] > 0 and len(decayed) else math.inf
@@ -77,7 +78,8 @@ def find_peaks(model: FittedModel, integral: RegionIntegral) -> Peaks:
     """
     domain = model.space.domain
     assert isinstance(domain, FlatDomain)
-    points = np.unique(np.vstack([_centroids(rows) for rows in model.expansion.centers]), axis=0)
+    points = np.vstack([_centroids(rows) for rows in model.expansion.centers])
+    points = np.unique(points[:, : domain.n_features], axis=0)
     centers, radii, sizes = integral._outline(domain)
     rank = min(points.shape[1] + 1, _MOST_NEIGHBORS) + 1
     distance = _tree(domain.embed_steps(centers - domain.center), domain).query(points)[0]
@@ -89,7 +91,7 @@ def find_peaks(model: FittedModel, integral: RegionIntegral) -> Peaks:
     widths = np.minimum(widths, min(_kernel_width(model, near[0]), sizes.max()))
     steps = np.random.default_rng(0).standard_normal(near.shape)
     steps *= (widths / 2 / np.linalg.norm(steps, axis=1))[:, None]
-    rows = domain.values_near(np.vstack([near - steps, near, near + steps]))
+    rows = domain.values_in_frame(np.vstack([near - steps, near, near + steps]))
     before, at, after = values = model.evaluate(rows).reshape(3, len(near), rows.n_outputs, -1)
     spread = np.maximum(np.ptp(values, axis=(0, 1, 2)), model.spread)
     spread += NEGLIGIBLE * np.abs(values).max(axis=(0, 1, 2)) + TINY

@@ -219,6 +219,10 @@ class FlatDomain(Domain):
         # Unlike a matrix product, this rounds a row alike whatever its neighbours.
         return np.einsum("ij,jk->ik", steps, self.transform)
 
+    def values_in_frame(self, points: Array) -> Rows:
+        """Return the rows for values at points that are given as `(x - center) @ transform`."""
+        return self.values_near(points)
+
     def restore(self, points: Array) -> Array:
         T = self.transform
         return self.center + (points / T if T.ndim == 1 else points @ np.linalg.inv(T))

@@ -7,7 +7,9 @@ the sum of prod(signs) periodic(x, signs * y) over all choices of a sign for eac
 import heapq
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,6 +18,7 @@ from skspline.functionals._domain import Chart, FlatDomain
 from skspline.inputs._arrays import as_floats, as_raw_floats
 from skspline.manifolds._base import PATCH_REACH, BuiltinManifold, Geometry, Modes, Region
 from skspline.manifolds._periodic_kernel import PeriodicKernel
+from skspline.manifolds._zonal import SphereKernel
 from skspline.summation._kernel import FunctionKernel, PairKernel
 from skspline.summation._rows import Axes, Rows
 from skspline.utils._reporting import name_rows
@@ -229,7 +232,31 @@ class TorusGeometry(_PeriodicGeometry):
 
     def kernel(self, t: float, kappa: float, with_zero_modes: bool) -> tuple[PairKernel, float]:
         periodic, log_unit = self._periodic(t, kappa, with_zero_modes)
-        return FunctionKernel(periodic), log_unit
+        if self.dim > 1:
+            return FunctionKernel(periodic), log_unit
+        chordal = partial(SphereKernel, 1, t, kappa / self._scale, with_zero_modes)
+        return _CircleKernel(periodic, chordal), log_unit
+
+
+class _CircleKernel(FunctionKernel):
+    """The kernel of a circle. Between values it is radial in the plane, and so has fast sums."""
+
+    def __init__(self, periodic: PeriodicKernel, chordal: Callable[[], PairKernel]) -> None:
+        super().__init__(periodic)
+        self._periodic, self._chordal = periodic, cache(chordal)
+
+    def windowed(self, low: int, high: int) -> "_CircleKernel":
+        return _CircleKernel(self._periodic, lambda: self._chordal().windowed(low, high))
+
+    def summands(self, a: Rows, b: Rows) -> Iterator[tuple[PairKernel, Rows, Rows]]:
+        if a.order or b.order:
+            yield self, a, b
+        else:
+            yield self._chordal(), _in_the_plane(a), _in_the_plane(b)
+
+
+def _in_the_plane(rows: Rows) -> Rows:
+    return replace(rows, points=np.hstack([np.cos(rows.points), np.sin(rows.points)]))
 
 
 class _BoxGeometry(_PeriodicGeometry):

@@ -136,6 +136,12 @@ class DenseEvaluation(Evaluation):
         learned = np.exp(self._noise_prior.value(x[self.family.size :])).tolist()
         return learned or [given] * len(self._variances)
 
+    def learned_smoothing(self, x: Array) -> float:
+        """Return the first target's smoothing at x, in the user's units."""
+        systems = self._systems(x)
+        noise = self._noises(x, systems.given_noise)[0]
+        return float(systems.space.user_smoothing(systems.size * noise))
+
     def _solve(self, systems: _Systems, noise: float, target: int, invert: bool) -> list[Solved]:
         """Return the solution of each block, or none at all if one is indefinite."""
         overwrite = target == len(self._variances) - 1 and not self._rereads

@@ -25,7 +25,7 @@ from skspline.selection._reml import deviance_per_dof, likeliest_scale
 from skspline.spaces._anchors import Anchors
 from skspline.spaces._space import NativeSpace
 from skspline.summation._local import ABSENT, NUGGET, kernel_size, local_table, solve_locally
-from skspline.summation._radial import reach
+from skspline.summation._radial import COINCIDENT, reach
 from skspline.summation._rows import Rows, row_ranges
 from skspline.utils._tolerances import TINY
 from skspline.utils._typing import Array
@@ -40,8 +40,6 @@ _BY_SIZE = 2500
 _NEIGHBORS = (18, 4, 4)
 # Sites are rounded to this many steps across, so that their ties do not depend on rounding error.
 _LATTICE = 2.0**36
-# At this squared distance, the change in any kernel is lost in its size.
-_COINCIDENT = 2.0**-56
 # The kernel's size only sets the unit of the noise, so a few sites will do to find it.
 _SIZE_SITES = 23
 # For this few sites, conditioning on all earlier ones is as cheap, and is exact.
@@ -172,7 +170,7 @@ class Conditioner:
         self._values = values.reshape(len(used), width, -1)
         is_target = ~self._is_absent.reshape(-1, width)[self._members[:, -1]]
         self.weights = (neighborhoods.weights[:, None] * is_target).ravel()
-        self.window = _COINCIDENT, reach(self._rows.points) or 1.0
+        self.window = COINCIDENT, reach(self._rows.points) or 1.0
         self._last: tuple[NativeSpace, Any, tuple[float, float]] | None = None
 
     def _size(self, space: NativeSpace, rows: Rows) -> float:

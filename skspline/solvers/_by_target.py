@@ -6,7 +6,7 @@ import numpy as np
 
 from skspline.data._observations import Observations
 from skspline.selection._criteria import Path
-from skspline.solvers._interface import Posterior, Response
+from skspline.solvers._interface import Contrast, Posterior, Response
 from skspline.solvers._refusals import refuse
 from skspline.solvers._registry import SOLVERS
 from skspline.solvers._solution import Solution
@@ -41,6 +41,12 @@ class PosteriorByTarget(Posterior):
 
     def coefficient_variance(self, rows: Rows) -> Array:
         return self._each(lambda part: part.coefficient_variance(rows))
+
+    def contrast_variance(self, contrast: Contrast) -> Array:
+        return self._each(lambda part: part.contrast_variance(contrast))
+
+    def term_edf(self) -> Array:
+        return self._each(lambda part: part.term_edf())
 
     def squared_power(self, rows: Rows) -> Array:
         return self._each(lambda part: part.squared_power(rows))

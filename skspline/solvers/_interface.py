@@ -9,6 +9,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from skspline.data._observations import Observations
 from skspline.data._stream import MemoryStream, Stream
@@ -67,6 +68,18 @@ class Task(NamedTuple):
         """Return the task of one target alone. The rows must be in memory."""
         guesses = {0: self.options.guesses[index]} if index in self.options.guesses else {}
         return self.with_data(self.stream.data.target(index)).with_options(guesses=guesses)
+
+
+class Contrast(NamedTuple):
+    """The values at `points`, less the products of `weights` with the values at `nodes`."""
+
+    points: Array
+    nodes: Array
+    weights: Array
+
+    def rows(self) -> Rows:
+        rule = sparse.hstack([sparse.identity(len(self.points)), -self.weights], format="csr")
+        return Rows(np.vstack([self.points, self.nodes]), quadrature=rule)
 
 
 class Cost(NamedTuple):
@@ -166,6 +179,14 @@ class Posterior:
     def coefficient_variance(self, rows: Rows) -> Array:
         """Return the variance of rows that involve only the covariates."""
         return self.variance(rows)
+
+    def contrast_variance(self, contrast: Contrast) -> Array:
+        """Return the variance of some values, each less its own weighted sum of others."""
+        return self.variance(contrast.rows())
+
+    def term_edf(self) -> Array:
+        """Return the edf of each term of a sum beyond its trend, as (terms, targets)."""
+        raise NotImplementedError
 
     def squared_power(self, rows: Rows) -> Array:
         """Return the square of the power function, which is the variance without approximation."""

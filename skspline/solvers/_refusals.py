@@ -75,7 +75,7 @@ def _tiled(what: str, remedy: str = "Fit the region of interest in memory.") -> 
 
 
 _needs_a_line = _by("banded", "it needs one feature, and a TensionSpline or s=0, with m up to 5")
-_needs_values = _by("banded tiled", "it takes one set of point values, not other functionals")
+_needs_values = _by("banded additive tiled", "it takes one set of point values, not other functionals")
 _needs_least_squares = _by(
     "tiled", "it takes no bounds, monotonic_cst, Between, robust loss or loss with a link"
 )
@@ -88,7 +88,17 @@ OPTIONS = {
     "dask": RefusedOption(
         "Dask input",
         lambda task: task.stream.kept is None,
-        _by("dense banded fast iterative", "it needs X in memory, as from X.compute()"),
+        _by("dense banded fast iterative additive", "it needs X in memory, as from X.compute()"),
+    ),
+    "sum": RefusedOption(
+        "`AdditiveSpline`",
+        lambda task: bool(task.space.terms),
+        _by("banded fast lowrank tiled", "it takes no sum of terms"),
+    ),
+    "single": RefusedOption(
+        "Any estimator but `AdditiveSpline`",
+        lambda task: not task.space.terms,
+        _by("additive", "it needs a sum of terms"),
     ),
     "not_markov": RefusedOption(
         "Any spline but one on a line with tension or ``s=0``, and m up to 5",
@@ -145,7 +155,8 @@ OPTIONS = {
         lambda task: task.smoothing == 0,
         _by(
             "lowrank", 'it approximates, so it cannot interpolate and needs smoothing > 0 or "reml"'
-        ),
+        )
+        | _by("additive", 'it needs smoothing > 0 or "reml"'),
     ),
     "interpolation_covariates": RefusedOption(
         "Interpolation with covariates",
@@ -156,7 +167,7 @@ OPTIONS = {
         '``smoothing="loo"``',
         lambda task: task.smoothing == "loo",
         _by(
-            "fast iterative tiled",
+            "fast iterative additive tiled",
             'it has no leave-one-out residuals; "gcv" is their usual stand-in',
         ),
     ),
@@ -193,7 +204,7 @@ RESULTS = {
     "curve_robust": RefusedResult(
         "``smoothing_curve`` after a loss other than least squares",
         _by(
-            "dense banded fast iterative lowrank",
+            "dense banded fast iterative additive lowrank",
             "With this loss the weights of the rows change with the smoothing, so one fit has no "
             "curve. Use GridSearchCV, or after a robust loss refit the rows of a high "
             "robust_weights_ with the default loss.",
@@ -224,6 +235,10 @@ COMBINATIONS = {
         "SplineClassifier needs X and y in memory, as from X.compute(). To predict by blocks, use "
         "map_blocks, or predict_grid with chunks.",
     ),
+    "dask_sum": RefusedCombination(
+        "Dask input to the fit of `AdditiveSpline`",
+        "AdditiveSpline is fitted in memory, as from X.compute(). It can then predict lazily.",
+    ),
     "dask_categories": RefusedCombination(
         "Dask input with categorical covariates or ``categorical_features``",
         "{what} X in memory, as from X.compute().",
@@ -251,6 +266,11 @@ COMBINATIONS = {
     "unordered_monotonic": RefusedCombination(
         "``monotonic_cst`` along an angle or a mesh",
         "monotonic_cst has no meaning along the coordinates of {what}. Set those entries to 0.",
+    ),
+    "shared_monotonic": RefusedCombination(
+        "A monotone term of a sum, whose trend another term has too",
+        "The term {what} cannot be monotone by itself, since another term has the same trend along "
+        "its columns. Remove that term, or use a KernelSpline for it, whose trend is a constant.",
     ),
     "integral_covariates": RefusedCombination(
         "Integral data with covariates", "covariates are known at points only, not over {what}."

@@ -4,6 +4,7 @@ A new solver needs a folder, an entry here, and its name wherever `_refusals` ap
 """
 
 from skspline.solvers._interface import Method, Solver
+from skspline.solvers.additive._solver import AdditiveSolver
 from skspline.solvers.banded._solver import BandedSolver
 from skspline.solvers.dense._solver import DenseSolver
 from skspline.solvers.fast._solver import FastSolver
@@ -19,6 +20,7 @@ SOLVERS: dict[str, Solver] = {
         BandedSolver(),
         FastSolver(),
         IterativeSolver(),
+        AdditiveSolver(),
         LowRankSolver(),
         TiledSolver(),
     )

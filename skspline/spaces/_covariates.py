@@ -70,7 +70,7 @@ def coefficient_names(covariate: Covariate) -> list[str]:
     return [f"{covariate.name}={_spelled(level)}" for level in covariate.levels]
 
 
-def _design_columns(covariates: Sequence[Covariate], has_constant: bool) -> list[DesignColumn]:
+def design_columns(covariates: Sequence[Covariate], has_constant: bool) -> list[DesignColumn]:
     """Code the covariates as columns. `has_constant` says whether the trend has constants."""
     out, centred = [], has_constant
     for covariate in covariates:
@@ -103,7 +103,7 @@ class CovariateDomain(Domain):
         self.base, self.covariates, self.n_components = base, covariates, base.n_components
         self.columns = coordinate_columns(self.n_features, covariates)
         self._has_constant = has_constant
-        self.regressors = _design_columns(covariates, has_constant)
+        self.regressors = design_columns(covariates, has_constant)
         self.width = self.n_components * len(self.regressors)
 
     def over(self, base: Domain) -> "CovariateDomain":

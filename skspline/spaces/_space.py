@@ -8,7 +8,9 @@ trend.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from skspline.functionals._domain import Domain
 from skspline.spaces._covariates import Covariate, CovariateDomain, CovariateTrend
@@ -16,7 +18,7 @@ from skspline.spaces._trend import Trend
 from skspline.summation._kernel import PairKernel
 from skspline.summation._rows import Rows
 from skspline.utils._tolerances import SAME
-from skspline.utils._typing import Smoothing
+from skspline.utils._typing import Array, Smoothing
 
 # The exponential of this is still a finite float.
 LARGEST_LOG = 700
@@ -42,6 +44,8 @@ class NativeSpace:
     n_modes: float = math.inf
     """The dimension of the space."""
     covariates: CovariateDomain | None = None
+    terms: "tuple[TermSpace, ...]" = ()
+    """The terms, if the space is a sum."""
 
     @property
     def inputs(self) -> Domain:
@@ -86,3 +90,24 @@ class NativeSpace:
                 f"This space is too rough for derivatives of order {order} to {purpose}. "
                 + self.remedy(smoothness)
             )
+
+
+class TermSpace(NamedTuple):
+    """One term of a sum of spaces."""
+
+    space: NativeSpace
+    features: Array
+    """The columns of X that it depends on."""
+    block: Array
+    """The columns of the sum's internal points that hold its own."""
+    variance: float
+    """The factor on its kernel. It is zero if the term is all trend."""
+
+    def rows(self, rows: Rows) -> Rows:
+        """Return rows of the sum as they act on this term."""
+        return rows.on_columns(self.block)
+
+    def with_constant(self, rows: Rows) -> Array:
+        """Return the constant and the term's own trend at rows of the sum."""
+        trend = self.space.trend
+        return np.hstack([rows.on_one(), trend.basis(self.rows(rows))])

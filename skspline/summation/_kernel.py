@@ -1,7 +1,7 @@
 """Defines what the solvers need of a kernel, which is blocks of its matrix and products with it.
 
-Kernels can be added, and restricted to some columns of the points. Each states what it can do
-beyond that, so that no caller has to test its class.
+Kernels can be added, scaled, and restricted to some columns of the points. Each states what it can
+do beyond that, so that no caller has to test its class.
 """
 
 from abc import ABC, abstractmethod
@@ -28,6 +28,8 @@ class PairKernel(ABC):
     """The state-space form of a kernel on a line, if it has one. It gives fits in linear time."""
     is_compiled = True
     """Whether its values come at the speed of compiled code, rather than from the user's Python."""
+    is_diagonal = False
+    """Whether it vanishes between any two points that differ."""
     column_block: int | None = None
     """How many columns are best taken at once, if a whole column costs no more than one entry."""
 
@@ -51,6 +53,10 @@ class PairKernel(ABC):
 
     def __add__(self, other: "PairKernel") -> "PairKernel":
         return SumKernel(self, other)
+
+    def scaled(self, factor: float) -> "PairKernel":
+        """Return the kernel times a number. Unlike a radial kernel itself, it takes no caps."""
+        return ScaledKernel(self, factor)
 
     def on_columns(self, columns: Array) -> "PairKernel":
         """Return the kernel for wider points, of which it sees only the given columns."""
@@ -148,6 +154,41 @@ class CompoundKernel(PairKernel):
         return np.sum(
             [k.apply(left, right, coef) for k, left, right in self.summands(a, b)], axis=0
         )
+
+    def diagonal(self, a: Rows) -> Array:
+        return np.sum([kernel.diagonal(rows) for kernel, rows, _ in self.summands(a, a)], axis=0)
+
+
+class ScaledKernel(CompoundKernel):
+    """A multiple of a kernel. Its summands keep their fast sums."""
+
+    def __init__(self, kernel: PairKernel, factor: float) -> None:
+        super().__init__(kernel)
+        self._factor = factor
+
+    def summands(self, a: Rows, b: Rows) -> Iterator[tuple[PairKernel, Rows, Rows]]:
+        for kernel, left, right in self._kernels[0].summands(a, b):
+            if (radial := kernel.radial) is None:
+                yield _Multiple(kernel, self._factor), left, right
+            else:
+                variances = tuple(self._factor * variance for variance in radial.variances)
+                yield radial.with_variances(variances), left, right
+
+
+class _Multiple(PairKernel):
+    """A multiple of a simple kernel that is not radial."""
+
+    def __init__(self, kernel: PairKernel, factor: float) -> None:
+        self._kernel, self._factor = kernel, factor
+
+    def pointwise(self, a: Rows, b: Rows) -> Array:
+        return self._factor * self._kernel.pointwise(a, b)
+
+    def apply(self, a: Rows, b: Rows, coef: Array) -> Array:
+        return self._factor * self._kernel.apply(a, b, coef)
+
+    def diagonal(self, a: Rows) -> Array:
+        return self._factor * self._kernel.diagonal(a)
 
 
 class SumKernel(CompoundKernel):

@@ -7,7 +7,7 @@ from skspline.summation._rows import Axes, Rows
 from skspline.utils._typing import Array
 
 
-def _applied(rows: Rows) -> Array:
+def coordinates_at(rows: Rows) -> Array:
     """Return what the rows give for each coordinate function."""
     points = rows.points
     if rows.is_plain:
@@ -27,7 +27,7 @@ class LinearKernel(PairKernel):
     """The inner product of two points."""
 
     def pointwise(self, a: Rows, b: Rows) -> Array:
-        return _applied(a) @ _applied(b).T
+        return coordinates_at(a) @ coordinates_at(b).T
 
     def apply(self, a: Rows, b: Rows, coef: Array) -> Array:
-        return _applied(a) @ (_applied(b).T @ coef)
+        return coordinates_at(a) @ (coordinates_at(b).T @ coef)

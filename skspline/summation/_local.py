@@ -12,6 +12,7 @@ import numpy as np
 
 from skspline.compiler._jit import compiled, helper
 from skspline.compiler._lanes import LANES, load, splat, store
+from skspline.summation._kernel import PairKernel
 from skspline.summation._loops import (
     Scratch,
     aligned_zeros,
@@ -162,7 +163,7 @@ def _solve_all(
                     )
 
 
-def kernel_size(kernel: RadialPairKernel, rows: Rows) -> float:
+def kernel_size(kernel: PairKernel, rows: Rows) -> float:
     """Return the largest absolute entry of the kernel on a small sample of the rows."""
     some = rows.take(np.linspace(0, rows.n_items - 1, 24).astype(np.intp))
     return float(np.abs(kernel.block(some, some)).max()) or 1.0

@@ -21,6 +21,8 @@ from skspline.utils._sizes import BLOCK
 from skspline.utils._threads import run_tasks, slices
 from skspline.utils._typing import Array
 
+# At this squared distance, the change in any kernel is lost in its size.
+COINCIDENT = 2.0**-56
 # A task of this many pairs takes about 5 ms.
 _PAIRS_PER_TASK = 2**23
 # For up to this many integrals, direct sums are several times faster than a matrix of their nodes.

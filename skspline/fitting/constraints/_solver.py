@@ -21,6 +21,7 @@ from skspline.solvers.banded._piecewise import Piecewise
 from skspline.spaces._covariates import coordinate_columns
 from skspline.spaces._expansion import Expansion
 from skspline.spaces._space import NativeSpace
+from skspline.spaces._sum import SumDomain
 from skspline.summation._rows import row_ranges
 from skspline.utils._reporting import name_rows, warn
 from skspline.utils._sizes import SAMPLE_ROWS
@@ -49,17 +50,14 @@ class TooRoughError(ValueError):
 
 def check_monotonic(space: NativeSpace, dataset: Dataset) -> None:
     """Raise a ValueError if `monotonic_cst` names an axis that has no order, such as an angle."""
-    signs = np.array(dataset.shape_constraints.signs, dtype=int)
-    if not len(signs):
-        return
-    signs = signs[coordinate_columns(len(signs), dataset.covariates)]
-    chart = space.domain.chart(dataset.sites.low, dataset.sites.high) if signs.any() else None
-    if signs.any() and (
-        chart is None
-        or not chart.is_ordered[signs[: len(chart.low)] != 0].all()
-        or not chart.is_ordered.any()
-    ):
-        refuse_combination("unordered_monotonic", space.domain.name)
+    shape, sites = dataset.shape_constraints, dataset.sites
+    columns = coordinate_columns(len(shape.signs), dataset.covariates)
+    parts = [(space.domain, slice(None), np.array(shape.signs, dtype=int)[columns])]
+    parts += [(t.space.domain, t.features, np.array(s)) for t, s in zip(space.terms, shape.term_signs)]
+    for domain, features, signs in (part for part in parts if part[2].any()):
+        chart = domain.chart(sites.low[features], sites.high[features])
+        if not (chart and chart.is_ordered[signs[: len(chart.low)] != 0].all() and chart.is_ordered.any()):
+            refuse_combination("unordered_monotonic", domain.name)
 
 
 class ConstraintSolver:
@@ -119,12 +117,13 @@ class ConstraintSolver:
 
     @property
     def _has_shape(self) -> bool:
-        low, high, signs = self._shape()
+        low, high, signs, _ = self._shape()
         return math.isfinite(low) or math.isfinite(high) or any(signs)
 
     def _shape_sets(self, fit: Expansion, edf: float) -> list[ConstraintSet]:
         """Return the constraint sets for the bounds and for monotonicity along the coordinates."""
-        space, (low, high, signs), sets = self._space, self._shape(), list[ConstraintSet]()
+        space, (low, high, signs, term_signs) = self._space, self._shape()
+        sets: list[ConstraintSet] = []
         bounds = [(sign, x) for sign, x in ((1, low), (-1, high)) if np.isfinite(x)]
         sites, seed = self._dataset.sites, self._options.seed
         chart = space.domain.chart(sites.low, sites.high) if bounds or signs else None
@@ -134,11 +133,18 @@ class ConstraintSolver:
             data = stream.kept if chart is None and stream.kept else stream.sample(count, seed)
             values = support(space, [*data.groups, *self._limits], chart, seed)
             sets += [ValueBound(space, values, *bound, edf) for bound in bounds]
-        if any(signs) and chart is not None:
-            points = np.vstack([rows.points for rows in [*fit.centers, *self._limits]])
+        points = np.vstack([rows.points for rows in [*fit.centers, *self._limits]])
+        charts = [(space, chart, signs)] if any(signs) else []
+        for k, own in enumerate(term_signs):
+            if any(own):
+                assert isinstance(space.domain, SumDomain)
+                alone = space.domain.term_chart(k, sites.low, sites.high, points[0])
+                charts.append((space.terms[k].space, alone, own))
+        for part, chart, signs in charts:
+            assert chart is not None
             search = BoxSearch(chart, np.random.default_rng(seed).permutation(points)[:count], seed)
             sets += [
-                Monotonicity(space, search, axis, sign)
+                Monotonicity(part, search, axis, sign)
                 for axis, sign in enumerate(signs)
                 if sign and search.sides[axis] > 0
             ]

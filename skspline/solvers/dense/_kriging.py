@@ -22,6 +22,7 @@ from skspline.selection._paths import Eigen
 from skspline.selection._projected import Projected
 from skspline.solvers._interface import by_smoothing
 from skspline.solvers.dense._cholesky import Cholesky
+from skspline.spaces._sum import kernel_of
 from skspline.summation._rows import Rows
 from skspline.utils._linalg import cross_products
 from skspline.utils._memory import fits
@@ -141,6 +142,20 @@ class Kriging:
             self._smoothing,
             lambda x: x * (self._inverse_blocks(x, each).ravel() @ (1 / data.weights)),
         )
+
+    def term_edf(self) -> Array:
+        """Return, for each term of a sum, the trace of its kernel times the system's inverse."""
+        terms, data = self._problem.space.terms, self._problem.data
+        if not self._problem.dof:
+            return np.zeros((len(terms), len(self._smoothing)))
+
+        def at(smoothing: float) -> Array:
+            system, _, whiten, _ = self._factor(smoothing)
+            inverse = cross_products(whiten(np.diag(system.scale)))
+            each = (kernel_of([term]).between_groups(data.groups, data.groups) for term in terms)
+            return np.array([np.vdot(inverse, matrix) for matrix in each])
+
+        return by_smoothing(self._smoothing, at)
 
     def leave_one_out(self, coef: Array) -> Array:
         """Return the leave-one-out residuals, by the closed form of Dubrule (1983)."""

@@ -41,6 +41,9 @@ class DensePosterior(Posterior):
     def edf(self) -> Array:
         return self._kriging.edf() if self.solution.edf is None else self.solution.edf
 
+    def term_edf(self) -> Array:
+        return self._kriging.term_edf()
+
     def leave_one_out(self) -> Array:
         return self._kriging.leave_one_out(self.solution.coef)
 

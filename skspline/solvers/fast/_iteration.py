@@ -159,7 +159,7 @@ class Iteration(ConjugateGradients):
         weight = float(np.median(self.problem.data.weights))
         return error * weight * kernel_size(self.kernel, self.rows)
 
-    def _preconditioner(self, smoothing: float) -> Preconditioner:
+    def preconditioner(self, smoothing: float) -> Preconditioner:
         low, high = smoothing / REUSE_WITHIN, smoothing * REUSE_WITHIN
         if self._built is None or not low <= self._built[0] <= high:
             self._built = None
@@ -201,7 +201,7 @@ class Iteration(ConjugateGradients):
         self, values: Array, smoothing: float, goal: Array, start: Array | None = None
     ) -> Refined:
         noise = smoothing / self.problem.data.weights[:, None]
-        self._preconditioner(smoothing)
+        self.preconditioner(smoothing)
         coef = np.zeros_like(values) if start is None else start
         kernel_part = coef if start is None else self._multiplier(self.digits)(start)
         residual = self.problem.split(values - kernel_part - noise * coef).rest

@@ -6,7 +6,7 @@ from functools import cache, cached_property, partial
 import numpy as np
 
 from skspline.selection._leave_one_out import can_leave_out, solve_blocks
-from skspline.solvers._interface import Response
+from skspline.solvers._interface import Contrast, Response
 from skspline.solvers.fast._covariates import CovariateVariance
 from skspline.solvers.fast._draws import draw_errors
 from skspline.solvers.fast._iteration import Iteration
@@ -107,6 +107,12 @@ class FastPosterior(ProbedPosterior):
             if self.space.trend.n_covariates
             else variance
         )
+
+    def contrast_variance(self, contrast: Contrast) -> Array:
+        if not self._is_large:
+            return super().contrast_variance(contrast)
+        # The sum is one over all the data, and so is known far better than the value at a point.
+        return self.variance(Rows(contrast.points))
 
     def coefficient_variance(self, rows: Rows) -> Array:
         if not self._is_large:

@@ -42,7 +42,7 @@ class DirectIteration(ConjugateGradients):
             self._built = Approximation(self.layout, smoothing)
         return self._built
 
-    def _preconditioner(self, smoothing: float) -> Approximation:
+    def preconditioner(self, smoothing: float) -> Approximation:
         if self._built is not None:
             change = 1 + (smoothing - self._built.smoothing) / self._built.small_variance
             if 1 / REUSE_WITHIN < change < REUSE_WITHIN:

@@ -73,7 +73,7 @@ class ConjugateGradients(ABC):
         self.problem, self.n_iter = problem, 0
 
     @abstractmethod
-    def _preconditioner(self, smoothing: float) -> Operator:
+    def preconditioner(self, smoothing: float) -> Operator:
         """Return a symmetric approximate inverse whose results meet the side conditions."""
 
     @abstractmethod
@@ -99,7 +99,7 @@ class ConjugateGradients(ABC):
     @stage("solving")
     def descend(self, values: Array, smoothing: float, stop: Stop) -> Descent:
         """Iterate from zero on each column, until it converges, stalls or breaks down."""
-        precondition = self._preconditioner(smoothing)
+        precondition = self.preconditioner(smoothing)
         noise = smoothing / self.problem.data.weights[:, None]
         residual = self.problem.split(values).rest
         coef, kernel_part, direction = (np.zeros_like(values) for _ in range(3))

@@ -63,9 +63,9 @@ class Probes:
         signs *= math.sqrt(iteration.problem.dof) / np.linalg.norm(signs, axis=0)
         self._values = signs / np.sqrt(weights)
 
-    def solve(self, values: Array, smoothing: float, accuracy: float) -> Probed:
-        """Solve for the values and the probes, to about `accuracy` degrees of freedom."""
-        both, dof = np.hstack([values, self._values]), self._iteration.problem.dof
+    def _descend(self, both: Array, smoothing: float, accuracy: float) -> tuple[Array, Array]:
+        """Return the coefficients c for some columns, and K c."""
+        dof = self._iteration.problem.dof
 
         def stop(state: State) -> Array:
             energy = np.abs(state.energy)
@@ -79,19 +79,28 @@ class Probes:
                 break
         if not converged:
             raise StalledError
+        return coef, kernel_part
+
+    def _free(self, coef: Array, smoothing: float) -> float:
+        """Return the estimate of n - edf, from the coefficients that fit the probes."""
+        free = smoothing * float(np.mean(np.sum(self._values * coef, axis=0)))
+        return min(free, self._iteration.problem.dof * (1 - SAME))
+
+    def solve(self, values: Array, smoothing: float, accuracy: float) -> Probed:
+        """Solve for the values and the probes, to about `accuracy` degrees of freedom."""
         k = values.shape[1]
-        free = smoothing * float(np.mean(np.sum(self._values * coef[:, k:], axis=0)))
-        return Probed(coef[:, :k], kernel_part[:, :k], min(free, dof * (1 - SAME)))
+        coef, kernel_part = self._descend(np.hstack([values, self._values]), smoothing, accuracy)
+        return Probed(coef[:, :k], kernel_part[:, :k], self._free(coef[:, k:], smoothing))
 
 
 class InexactSolves(TrialSearch):
     """Trials of the smoothing for one target, each by an inexact solve beside the probes."""
 
-    def __init__(self, iteration: ConjugateGradients, target: int, seed: int) -> None:
+    def __init__(self, iteration: ConjugateGradients, target: int, probes: Probes) -> None:
         problem = iteration.problem
         accuracy = np.clip(_ACCURACY_PER_ROW * problem.data.size, *_ACCURACY_RANGE)
         super().__init__(problem.data.size, problem.dof, float(accuracy))
-        self._iteration, self._probes = iteration, Probes(iteration, seed)
+        self._iteration, self._probes = iteration, probes
         self._values, self._edf = problem.values[:, [target]], _FIRST_EDF
         self.target, self.last_coef = target, np.zeros_like(self._values)
 

@@ -18,7 +18,7 @@ from skspline.solvers._interface import Solver, Task
 from skspline.solvers._solution import Solution
 from skspline.solvers.dense._solver import solve_dense
 from skspline.solvers.krylov._conjugate_gradients import ConjugateGradients
-from skspline.solvers.krylov._hutchinson import InexactSolves, StalledError
+from skspline.solvers.krylov._hutchinson import InexactSolves, Probes, StalledError
 from skspline.solvers.krylov._pilot import Pilot
 from skspline.utils._threads import slices
 from skspline.utils._typing import Array
@@ -62,6 +62,10 @@ class KrylovSolver(Solver, Generic[_Iteration]):
     def _limits(self, iteration: _Iteration, pilot: Pilot) -> tuple[float, float]:
         """Return the least smoothing that the search may try, and the solution's `floor`."""
 
+    def _probes(self, iteration: _Iteration, seed: int) -> Probes:
+        """Return what estimates the edf in each trial."""
+        return Probes(iteration, seed)
+
     def _is_immaterial(self, iteration: _Iteration, smoothing: float) -> bool:
         """Return whether a smoothing is so small that a search around it would change no fit."""
         return False
@@ -87,7 +91,7 @@ class KrylovSolver(Solver, Generic[_Iteration]):
         start = max(pilot.smoothing, lowest)
         if self._is_immaterial(iteration, start):
             return _SmoothingChoice(start, False, floor, math.nan, None)
-        solves, stalled = InexactSolves(iteration, target, seed), False
+        solves, stalled = InexactSolves(iteration, target, self._probes(iteration, seed)), False
         x = math.log(pilot.smoothing if pilot.saw_all else start)
         try:
             if pilot.saw_all:
