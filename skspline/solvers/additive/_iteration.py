@@ -12,8 +12,8 @@ import numpy as np
 
 from skspline.data._problem import Problem
 from skspline.solvers.additive._rough import NoiseAndLevels, OneSurface, RoughPart, SeveralTerms
-from skspline.solvers.additive._term import FEW_SITES, TermAtSites
-from skspline.solvers.additive._woodbury import Regressors, SmoothTerm, Woodbury
+from skspline.solvers.additive._term import FEW_SITES, Regressors, TermAtSites
+from skspline.solvers.additive._woodbury import NormalEquations, SmoothTerm, Woodbury
 from skspline.solvers.fast._iteration import LEAST_SUM_ERROR
 from skspline.solvers.krylov._conjugate_gradients import (
     REUSE_WITHIN,
@@ -30,8 +30,9 @@ from skspline.utils._typing import Array
 
 # A basis that leaves this excess gives the edf and the error bars to about a percent.
 RESOLVED = 0.1
-# A term that needs more knots than this is quicker to take as a rough one.
-_SMOOTH_KNOTS = 210
+# A term that needs more knots than this is quicker to take as a rough one. A curve's
+# knots cost less.
+_SMOOTH_KNOTS, _LINE_KNOTS = 210, 710
 # With more excess than this, a second term is worth the slower method for several rough terms.
 _SECOND_ROUGH = 10.0
 # With more excess than this, the iteration would run out of steps.
@@ -67,11 +68,16 @@ class SumIteration(ConjugateGradients):
         self.terms = [TermAtSites(term, problem.data, seed) for term in own]
         self.variances = np.array([term.variance for term in own])
         many = sum(not term.has_few_sites for term in self.terms) or 1
-        shared = min(_MOST_KNOTS, _MOST_DOUBLES / problem.data.size) // many
-        self._most = [FEW_SITES if t.has_few_sites else min(int(shared), FEW_SITES) for t in self.terms]
+        by_time, by_memory = min(_MOST_KNOTS // many, FEW_SITES), int(_MOST_DOUBLES / problem.data.size / many)
+        self._most = [
+            FEW_SITES if t.has_few_sites else by_time if t.is_line else min(by_time, by_memory)
+            for t in self.terms
+        ]
+        self.on_bases: dict[int, Regressors] = {}
+        """The terms whose bases stand in for their sums, while only the smoothings are sought."""
         self._digits, self._sharpened = np.zeros(len(own)), 0
         self._rough: tuple[tuple[int, ...], Array, RoughPart] | None = None
-        self._regressors: Regressors | None = None
+        self._equations: NormalEquations | None = None
         self._built: tuple[Array, float, Woodbury] | None = None
 
     def _may_be_rough(self, k: int) -> bool:
@@ -95,7 +101,11 @@ class SumIteration(ConjugateGradients):
             count, left = self.terms[k].knots_for(RESOLVED / ratios[k], min(most, self._most[k]))
             return count, left * ratios[k]
 
-        left = {k: knots(k, _SMOOTH_KNOTS)[1] for k in range(len(ratios)) if self._may_be_rough(k)}
+        left = {
+            k: knots(k, _LINE_KNOTS if term.is_line else _SMOOTH_KNOTS)[1]
+            for k, term in enumerate(self.terms)
+            if self._may_be_rough(k)
+        }
         rough = sorted((k for k in left if left[k] > RESOLVED), key=lambda k: -left[k])[:1]
         smooth = {k: knots(k, FEW_SITES) for k in range(len(ratios)) if k not in rough}
         for k in left.keys() & smooth.keys():
@@ -136,30 +146,29 @@ class SumIteration(ConjugateGradients):
         rough, knots, _ = self.divide(smoothing)
         own, last, self._built = ratios[[*rough]], self._rough, None
         if not (last and last[0] == rough and (np.abs(np.log(own / last[1])) < math.log(REUSE_WITHIN)).all()):
-            self._rough = self._regressors = last = None
+            self._rough = self._equations = last = None
             self._rough = rough, own, self.rough_part(rough, own)
         assert self._rough is not None
-        held = {t.position: t.n_knots for t in self._regressors.smooth} if self._regressors else {}
-        if self._regressors is None or any(count > held[k] for k, count in knots.items()):
+        held = {t.position: t.n_knots for t in self._equations.smooth} if self._equations else {}
+        if self._equations is None or any(count > held[k] for k, count in knots.items()):
             smooth = [SmoothTerm(k, self.terms[k], max(n, held.get(k, 0))) for k, n in knots.items()]
-            self._regressors = Regressors(self.problem, self._rough[2], smooth)
+            self._equations = NormalEquations(self.problem, self._rough[2], smooth)
         sizes = np.array([term.size for term in self.terms]) * self.problem.data.weights.sum()
         self._digits = np.ceil(np.log10(1 + ratios * sizes)) + _SPARE_DIGITS
-        self._built = ratios, smoothing, Woodbury(self._regressors, ratios, smoothing)
+        self._built = ratios, smoothing, Woodbury(self._equations, ratios, smoothing)
         return self._built[2]
 
-    def smooth_edf(self, smoothing: float) -> dict[int, float]:
-        """Return the edf beyond the trend of those terms whose bases resolve them."""
-        edf, excess = self.preconditioner(smoothing).edf(), self.divide(smoothing).excess
-        assert self._regressors is not None
-        return {
-            k: edf[k] + self.variances[k] / smoothing * sites.missed_trace(count)
-            for k, sites, count in self._regressors.smooth
-            if excess[k] <= RESOLVED
-        }
+    def use_bases(self, smoothing: float) -> dict[int, float]:
+        """Let their bases stand in for the terms that they resolve, and return the edf of those."""
+        built, excess = self.preconditioner(smoothing), self.divide(smoothing).excess
+        resolved = [term for term in built.equations.smooth if excess[term.position] <= RESOLVED]
+        self.on_bases = {term.position: term.regressors for term in resolved}
+        return {k: edf for k, edf in built.edf().items() if k in self.on_bases}
 
     def term_product(self, k: int, coef: Array) -> Array:
         """Multiply coefficients by one term's part of the kernel matrix."""
+        if basis := self.on_bases.get(k):
+            return self.variances[k] * basis.times(basis.transposed(coef))
         return self.variances[k] * self.terms[k].times(coef, self._digits[k] + self._sharpened)
 
     def _multiply(self, coef: Array) -> Array:
@@ -184,6 +193,7 @@ class SumIteration(ConjugateGradients):
     ) -> Refined:
         problem, noise = self.problem, smoothing / self.problem.data.weights[:, None]
         self.preconditioner(smoothing)
+        self.on_bases = {}
 
         def stop(state: State) -> Array:
             return np.abs(state.residual / goal).max(axis=0) / UNDERSHOOT

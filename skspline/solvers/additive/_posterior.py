@@ -1,16 +1,16 @@
 """The posterior of a large sum, by block elimination of its rough terms.
 
-The regressors Z are the features of the smooth terms, and the rest of the trend. Each is fitted as
-if it were y, by the rough terms alone. That gives the coefficients C, and leaves gap(x) of it
-unexplained. In units of the noise,
+The regressors Z are the features of the smooth terms and the rest of the trend, in combinations
+whose coefficients are independent and of unit variance. If one is fitted as if it were y, by the
+rough terms alone, that leaves gap(x) of it unexplained. In units of the noise,
 
-    variance(x) = variance of the rough terms + gap(x) (prior + Z'C)^-1 gap(x)' + missed(x),
+    variance(x) = variance of the rough terms + |gap(x)|^2 + missed(x),
 
-where `missed` is the prior variance of what the features leave of the smooth terms.
+where `missed` is the prior variance of what the features leave of the smooth terms. Such a fit
+costs a solve, so it is made only for the combinations of which the rough terms explain much.
 """
 
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -19,11 +19,13 @@ from skspline.data._problem import Problem
 from skspline.selection._leave_one_out import can_leave_out
 from skspline.solvers._interface import Contrast, Response
 from skspline.solvers.additive._iteration import SumIteration
+from skspline.solvers.additive._rough import weighted_gram
 from skspline.solvers.additive._traces import TermProbes
-from skspline.solvers.additive._woodbury import SmoothTerm, further_trend, scaled_inverse
+from skspline.solvers.additive._woodbury import NormalEquations, SmoothTerm
 from skspline.solvers.dense._posterior import DensePosterior
 from skspline.solvers.dense._response import ExactResponse
 from skspline.summation._rows import Rows
+from skspline.utils._linalg import cross_products
 from skspline.utils._progress import tracked
 from skspline.utils._sizes import CHUNK
 from skspline.utils._threads import slices
@@ -31,87 +33,65 @@ from skspline.utils._typing import Array
 
 # The factorisation of this many equations takes a few tenths of a second.
 _EXACT_UP_TO = 3000
-# The data tell next to nothing of a mode whose variance is below this share of the noise's.
-_UNINFORMED = 0.02
+# A combination is fitted if the rough terms take this much of the data's information about it.
+_CONFOUNDED = 0.05
 # The solves for the edf may err by this many degrees of freedom, as the probes scatter by more.
 _EDF_ACCURACY = 0.05
-
-
-class _Modes(NamedTuple):
-    """The combinations of a smooth term's features of which the data tell something."""
-
-    term: SmoothTerm
-    ratio: float
-    vectors: Array
-
-    @classmethod
-    def of(cls, term: SmoothTerm, ratio: float, weights: Array) -> "_Modes":
-        by_site = term.sites.by_site @ weights
-        values, vectors = np.linalg.eigh((term.features.T * by_site) @ term.features)
-        return cls(term, ratio, vectors[:, ratio * values > _UNINFORMED])
-
-    def _own(self, rows: Rows) -> Rows:
-        return self.term.sites.term.rows(rows)
-
-    def __call__(self, rows: Rows) -> Array:
-        return self.term.sites.basis(self.term.n_knots).features(self._own(rows)).T @ self.vectors
-
-    def missed_variance(self, rows: Rows, values: Array) -> Array:
-        basis = self.term.sites.basis(self.term.n_knots)
-        return self.ratio * basis.missed_variance(self._own(rows), values.T)
-
-    def missed(self, groups: list[Rows], values: Array) -> Array:
-        basis = self.term.sites.basis(self.term.n_knots)
-        return self.ratio * basis.missed([*map(self._own, groups)], values.T)
 
 
 class Elimination:
     """The posterior at one smoothing, in units of the noise."""
 
     def __init__(self, iteration: SumIteration, smoothing: float) -> None:
-        problem, ratios = iteration.problem, iteration.variances / smoothing
+        problem, self._ratios = iteration.problem, iteration.variances / smoothing
         rough, knots, _ = iteration.divide(smoothing)
-        self.rough, self._space = iteration.rough_part(rough, ratios[[*rough]]), problem.space
-        self._modes = [
-            _Modes.of(SmoothTerm(k, iteration.terms[k], count), ratios[k], problem.data.weights)
-            for k, count in knots.items()
-        ]
-        further = further_trend(problem, self.rough)
-        self._trend = problem.determined @ further
-        each = [(own.term.features @ own.vectors)[own.term.sites.site_of] for own in self._modes]
-        regressors = np.hstack([*each, problem.basis @ further])
-        self._cuts = np.cumsum([own.shape[1] for own in each], dtype=int)
-        prior = [np.full(own.vectors.shape[1], 1 / own.ratio) for own in self._modes]
-        self._coef, self._fitted = self.rough.fit(regressors)
-        gram = regressors.T @ self._coef
-        prior.append(np.zeros(further.shape[1]))
-        self._covariance = scaled_inverse((gram + gram.T) / 2 + np.diag(np.concatenate(prior)))
+        self.rough = iteration.rough_part(rough, self._ratios[[*rough]])
+        smooth = [SmoothTerm(k, iteration.terms[k], count) for k, count in knots.items()]
+        self._equations = z = NormalEquations(problem, self.rough, smooth)
+        root, shares = z.covariance_root(self._ratios), np.zeros(0)
+        if rough:
+            taken = weighted_gram(z.parts, problem.data.weights) - z.gram
+            shares, vectors = np.linalg.eigh(root.T @ taken @ root)
+            root = root @ vectors[:, ::-1]
+        self._root, self._n_fitted = root, int(np.sum(shares > _CONFOUNDED))
+        self._coef, self._fitted = self.rough.fit(z.times(root[:, : self._n_fitted]))
 
-    def _regressors(self, rows: Rows) -> Array:
-        trend = self._space.trend.basis(rows) @ self._trend
-        return np.hstack([*(own(rows) for own in self._modes), trend])
+    def _parts(self, rows: Rows) -> tuple[Array, list[Array]]:
+        """Return the gaps at some rows, and each smooth term's features there."""
+        z = self._equations
+        each = [t.sites.basis(t.n_knots).features(t.sites.term.rows(rows)) for t in z.smooth]
+        trend = z.problem.space.trend.basis(rows) @ z.problem.determined @ z.trend
+        gaps = np.vstack([*each, trend.T]).T @ self._root
+        gaps[:, : self._n_fitted] -= self._fitted(rows)
+        return gaps, each
 
     def smooth_variance(self, rows: Rows) -> Array:
         """Return all of the variance but that of the rough terms."""
 
         def part_of(some: Rows) -> Array:
-            regressors = self._regressors(some)
-            gap, each = regressors - self._fitted(some), np.hsplit(regressors, self._cuts)
-            missed = sum(own.missed_variance(some, x) for own, x in zip(self._modes, each))
-            return np.einsum("ij,ij->i", gap @ self._covariance, gap) + missed
+            gaps, each = self._parts(some)
+            out = np.einsum("ij,ij->i", gaps, gaps)
+            for (k, sites, count), features in zip(self._equations.smooth, each):
+                out += self._ratios[k] * sites.basis(count).missed_variance(sites.term.rows(some), features)
+            return out
 
-        parts = slices(rows.n_items, CHUNK / (rows.n_outputs * len(self._covariance) + 1))
+        parts = slices(rows.n_items, CHUNK / (rows.n_outputs * len(self._root) + 1))
         return np.concatenate([part_of(rows.take(part)) for part in tracked(parts)])
 
     def smooth_covariance(self, groups: list[Rows]) -> Array:
-        regressors = np.vstack([*map(self._regressors, groups)])
-        gap, each = regressors - np.vstack([*map(self._fitted, groups)]), np.hsplit(regressors, self._cuts)
-        missed = sum(own.missed(groups, x) for own, x in zip(self._modes, each))
-        return gap @ self._covariance @ gap.T + missed
+        gaps, each = zip(*map(self._parts, groups))
+        out = cross_products(np.vstack(gaps).T)
+        for (k, sites, count), features in zip(self._equations.smooth, zip(*each)):
+            own = [*map(sites.term.rows, groups)]
+            out += self._ratios[k] * sites.basis(count).missed(own, np.hstack(features))
+        return out
 
     def inverse_diagonal(self) -> Array:
-        absorbed = np.einsum("ij,ij->i", self._coef @ self._covariance, self._coef)
-        return self.rough.inverse_diagonal() - absorbed
+        z, rest = self._equations, self._root[:, self._n_fitted :]
+        out = self.rough.inverse_diagonal() - np.einsum("ij,ij->i", self._coef, self._coef)
+        for some in slices(rest.shape[1], CHUNK / len(out)):
+            out -= np.sum(self.rough(z.times(rest[:, some])) ** 2, axis=1)
+        return out
 
 
 class AdditiveResponse(ExactResponse):

@@ -12,16 +12,19 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from skspline.data._observations import Observations
 from skspline.data._problem import Problem
 from skspline.solvers._interface import Contrast, Posterior, Response
 from skspline.solvers._solution import Solution
-from skspline.solvers.additive._term import TermAtSites
+from skspline.solvers.additive._term import Regressors, TermAtSites
 from skspline.solvers.fast._iteration import COLUMNS_AT_ONCE, Iteration
 from skspline.solvers.fast._posterior import FastPosterior
+from skspline.solvers.fast._preconditioner import Preconditioner
 from skspline.solvers.iterative._iteration import DirectIteration
 from skspline.solvers.iterative._posterior import IterativePosterior
 from skspline.solvers.krylov._conjugate_gradients import ConjugateGradients
@@ -30,6 +33,8 @@ from skspline.spaces._space import NativeSpace
 from skspline.spaces._sum import part_of
 from skspline.summation._levels import designs
 from skspline.summation._rows import Rows
+from skspline.utils._linalg import add_square
+from skspline.utils._sizes import CHUNK
 from skspline.utils._threads import slices
 from skspline.utils._tolerances import SINGLE
 from skspline.utils._typing import Array
@@ -38,6 +43,31 @@ from skspline.utils._typing import Array
 _TOLERANCE = 10 * SINGLE
 
 Fit = Callable[[Rows], Array]
+
+
+def gram_of_root(
+    parts: Sequence[Regressors], root: Any, left: Any, right: Any, pooling: Any = None
+) -> Array:
+    """Return Z' R' R Z for R = root pooling - left right, where Z has the parts side by side."""
+    low_rank = np.hstack([(right @ design) @ features for design, features in parts])
+    if pooling is not None:  # A cell stands for many rows, so its values are found only once.
+        cells = np.flatnonzero(pooling.getnnz(axis=1) > 1)
+        is_single = sparse.diags(1.0 * (pooling.getnnz(axis=1) == 1))
+        of_cells = np.hstack([(pooling[cells] @ design) @ features for design, features in parts])
+        left = sparse.hstack([left, -root[:, cells]], format="csr")
+        low_rank, root = np.vstack([low_rank, of_cells]), root @ (is_single @ pooling)
+    out = np.zeros((low_rank.shape[1],) * 2, order="F")
+    for rows in slices(root.shape[0], CHUNK / (len(out) + 1)) if out.size else ():
+        white = np.hstack([(root[rows] @ design) @ features for design, features in parts])
+        white -= left[rows] @ low_rank
+        add_square(out, 1.0, white.T)
+    return np.tril(out) + np.tril(out, -1).T
+
+
+def weighted_gram(parts: Sequence[Regressors], weights: Array) -> Array:
+    """Return Z' diag(weights) Z."""
+    root, nothing = sparse.diags(np.sqrt(weights), format="csr"), sparse.csr_matrix((0, len(weights)))
+    return gram_of_root(parts, root, nothing.T.tocsr(), nothing)
 
 
 class RoughPart(ABC):
@@ -49,6 +79,16 @@ class RoughPart(ABC):
     @abstractmethod
     def __call__(self, residual: Array) -> Array:
         """Apply a symmetric approximate inverse, whose results meet its side conditions."""
+
+    def gram(self, parts: Sequence[Regressors]) -> Array:
+        """Return Z' B Z for that inverse B, where Z has the parts side by side."""
+        columns = [np.zeros((sum(own.features.shape[1] for own in parts), 0))]
+        for design, features in parts:
+            for some in slices(features.shape[1], CHUNK / design.shape[0]):
+                found = self(design @ features[:, some])
+                columns.append(np.vstack([own.transposed(found) for own in parts]))
+        gram = np.hstack(columns)
+        return (gram + gram.T) / 2
 
     @abstractmethod
     def fit(self, values: Array) -> tuple[Array, Fit]:
@@ -89,6 +129,14 @@ class NoiseAndLevels(RoughPart):
         if self._ratio:
             residual = residual - self._effects(residual)[self._term.site_of]
         return self._weights * residual
+
+    def gram(self, parts: Sequence[Regressors]) -> Array:
+        weights, by_site = self._weights[:, 0], self._term.by_site
+        if not self._ratio:
+            return weighted_gram(parts, weights)
+        totals, root = by_site @ weights, sparse.diags(np.sqrt(weights), format="csr")
+        shares = sparse.diags((1 - (1 + self._ratio * totals) ** -0.5) / totals)
+        return gram_of_root(parts, root, (root @ by_site.T @ shares).tocsr(), by_site @ root @ root)
 
     def fit(self, values: Array) -> tuple[Array, Fit]:
         if not self._ratio:
@@ -184,13 +232,16 @@ class _ByIteration(RoughPart):
 
     def contrast_variance(self, contrast: Contrast) -> Array:
         points, nodes, weights = contrast
-        here = points[0, self._block]
-        if (points[:, self._block] == here).all():
-            # The contrast is that of another term if it cancels the value at this point.
-            if weights[0] @ (nodes[:, self._block] == here).all(axis=1) > 0.5:
-                return np.zeros(len(points))
         own = Contrast(self._own(Rows(points)).points, self._own(Rows(nodes)).points, weights)
-        return self._posterior.contrast_variance(own)[:, 0] / self._smoothing
+        here = points[0, self._block]
+        is_here = (nodes[:, self._block] == here).all(axis=1)
+        if not ((points[:, self._block] == here).all() and weights[0] @ is_here > 0.5):
+            return self._posterior.contrast_variance(own)[:, 0] / self._smoothing
+        # The contrast is that of another term, which may have been given a part of their trend.
+        if is_here.all():
+            return np.zeros(len(points))
+        covariance, weights = self.covariance([Rows(nodes[~is_here])]), weights[:, ~is_here]
+        return np.einsum("ij,ij->i", weights @ covariance, weights)
 
 
 class OneSurface(_ByIteration):
@@ -205,6 +256,12 @@ class OneSurface(_ByIteration):
     def _own(self, rows: Rows) -> Rows:
         assert isinstance(self._block, np.ndarray)
         return rows.on_columns(self._block)
+
+    def gram(self, parts: Sequence[Regressors]) -> Array:
+        assert isinstance(self._inverse, Preconditioner)
+        (factor, pooling, left, right), order = self._inverse.root(), self._iteration.order
+        parts = [own._replace(design=own.design[order]) for own in parts]
+        return self._smoothing * gram_of_root(parts, factor, left, right, pooling)
 
 
 class SeveralTerms(_ByIteration):

@@ -1,6 +1,7 @@
 """One term of a sum at the rows of the data: its kernel sums, and Nystrom bases of growing rank.
 
-Both work on the term's distinct sites, of which a month or a station has few. A basis leaves a
+Both work on the term's distinct sites, of which a month or a station has few. Along a line, a
+basis is kept at some sites only, and interpolated between them. A basis leaves a
 remainder R of the kernel. The eigenvalues of the weighted R, over the noise, are what a
 preconditioner misses if it keeps only that basis. Their typical size, the *excess*, is taken as
 
@@ -11,21 +12,23 @@ and both are estimated from a sample of the rows.
 
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from skspline.data._observations import Observations
 from skspline.solvers._knots import KnotBasis, spread_out
 from skspline.spaces._space import TermSpace
-from skspline.summation._dispatch import pays
 from skspline.summation._levels import distinct_points, indicators
 from skspline.summation._local import kernel_size
 from skspline.summation._multipole import MultipoleSum
 from skspline.summation._rows import Rows
 from skspline.summation._skeleton import MOST_DIGITS
-from skspline.utils._sizes import BLOCK
-from skspline.utils._threads import run_tasks, slices
+from skspline.utils._sizes import CHUNK
+from skspline.utils._threads import slices
 from skspline.utils._tolerances import TINY
 from skspline.utils._typing import Array
 
@@ -37,6 +40,36 @@ _FIRST_KNOTS, _GROWTH = 12, 1.5
 _CANDIDATES_PER_KNOT = 8
 # This many rows give the excess to within a factor of about two.
 _TEST_ROWS = 400
+# Interpolation between this many sites on a line misses less than the largest basis does.
+_LINE_NODES = 4096
+
+
+class Regressors(NamedTuple):
+    """Some functions at the rows of the data, as the product `design @ features`."""
+
+    design: sparse.csr_matrix
+    features: Array
+
+    def times(self, coef: Array) -> Array:
+        return self.design @ (self.features @ coef)
+
+    def transposed(self, x: Array) -> Array:
+        return self.features.T @ (self.design.T @ x)
+
+
+def _line_nodes(sites: Array) -> Array:
+    """Return the positions of some sorted sites, half spread by rank and half by distance."""
+    by_rank = np.linspace(0, len(sites) - 1, _LINE_NODES // 2, dtype=int)
+    by_distance = np.searchsorted(sites, np.linspace(sites[0], sites[-1], _LINE_NODES // 2))
+    return np.unique(np.r_[by_rank, by_distance, by_distance - 1].clip(0, len(sites) - 1))
+
+
+def _interpolation(nodes: Array, x: Array) -> sparse.csr_matrix:
+    """Return the matrix that interpolates linearly between sorted nodes."""
+    left = (np.searchsorted(nodes, x, side="right") - 1).clip(0, len(nodes) - 2)
+    share = (x - nodes[left]) / (nodes[left + 1] - nodes[left])
+    entries, columns = np.c_[1 - share, share].ravel(), np.c_[left, left + 1].ravel()
+    return sparse.csr_matrix((entries, columns, 2 * np.arange(len(x) + 1)), (len(x), len(nodes)))
 
 
 class TermAtSites:
@@ -49,25 +82,31 @@ class TermAtSites:
         self.sites, self._weights = self.rows.take(first), data.weights
         self.by_site = indicators(self.rows, self.site_of, len(first)).T.tocsr()
         """The matrix that adds up the rows of each site."""
-        self.size = kernel_size(self.space.kernel, self.sites)
+        # As a multiple, a kernel is evaluated by its summands, which for a circle is far quicker.
+        self._summed = replace(self.space, kernel=self.space.kernel.scaled(1.0))
+        self.size = kernel_size(self._summed.kernel, self.sites)
         self._tested = self._rng.permutation(data.size)[:_TEST_ROWS]
         self._shuffled = self._rng.permutation(len(first))
         self._bases: dict[int, tuple[KnotBasis, float]] = {}
-        self._features: tuple[int, Array] | None = None
+        self._regressors: tuple[int, Regressors] | None = None
         self._sums: tuple[float, Callable[[Array], Array]] | None = None
 
     @property
     def has_few_sites(self) -> bool:
         return self.sites.size <= FEW_SITES
 
+    @property
+    def is_line(self) -> bool:
+        return self.sites.points.shape[1] == 1 and not self.space.kernel.is_diagonal
+
     @cached_property
     def _matrix(self) -> Array:
-        return self.space.kernel.scaled(1.0).matrix(self.sites, self.sites)
+        return self._summed.kernel.matrix(self.sites, self.sites)
 
     def _operator(self, digits: float) -> Callable[[Array], Array]:
         ((kernel, sites, _),) = self.space.kernel.summands(self.sites, self.sites)
         dim = sites.points.shape[1]
-        if kernel.has_fast_sums(sites) and pays(sites.size, sites.size, dim):
+        if kernel.has_fast_sums(sites):
             return MultipoleSum(kernel.require_radial(), sites, sites, min(digits, MOST_DIGITS[dim]))
         return partial(kernel.apply, sites, sites)
 
@@ -92,7 +131,7 @@ class TermAtSites:
             some = self.sites.take(self._shuffled[: _CANDIDATES_PER_KNOT * count])
             if count < self.sites.size:
                 some = some.take(spread_out(self.space.domain.positions(some.points), count, self._rng))
-            basis = KnotBasis.build(self.space, some)
+            basis = KnotBasis.build(self._summed, some)
             self._bases[count] = basis, self._excess(basis) * (count < self.sites.size)
         return self._bases[count]
 
@@ -113,21 +152,20 @@ class TermAtSites:
     def basis(self, count: int) -> KnotBasis:
         return self._basis(count)[0]
 
-    def features(self, count: int) -> Array:
-        """Return the basis of this many knots at the sites, with a column for each function."""
-        if self._features is None or self._features[0] != count:
-            basis, self._features = self.basis(count), None
-            out = np.empty((self.sites.size, basis.rank))
+    @cached_property
+    def _nodes(self) -> tuple[Rows, sparse.csr_matrix]:
+        """The sites at which a basis is kept, and the matrix that takes it to the rows."""
+        if (sites := self.sites).size <= _LINE_NODES or not self.is_line:
+            return sites, self.by_site.T.tocsr()
+        nodes = sites.take(_line_nodes(sites.points[:, 0]))
+        return nodes, _interpolation(nodes.points[:, 0], self.rows.points[:, 0])
 
-            def fill(part: slice) -> None:
-                out[part] = basis.features(self.sites.take(part)).T
-
-            run_tasks(fill, slices(len(out), BLOCK / (basis.rank + 1)))
-            self._features = count, out
-        return self._features[1]
-
-    def missed_trace(self, count: int) -> float:
-        """Return the trace of the weighted remainder."""
-        basis, rows = self.basis(count), self.rows.take(self._tested)
-        missed = basis.missed_variance(rows, basis.features(rows)).clip(0)
-        return float(self._weights[self._tested] @ missed) * self.rows.size / rows.size
+    def regressors(self, count: int) -> Regressors:
+        """Return the basis of this many knots at the rows."""
+        if self._regressors is None or self._regressors[0] != count:
+            basis, (nodes, design), self._regressors = self.basis(count), self._nodes, None
+            features = np.empty((nodes.size, basis.rank))
+            for part in slices(nodes.size, CHUNK / (basis.rank + 1)):
+                features[part] = basis.features(nodes.take(part)).T
+            self._regressors = count, Regressors(design, features)
+        return self._regressors[1]

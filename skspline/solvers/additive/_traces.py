@@ -23,7 +23,7 @@ class TermProbes(Probes):
 
     def solve(self, values: Array, smoothing: float, accuracy: float) -> Probed:
         iteration, count = self._iteration, values.shape[1]
-        problem, edf = iteration.problem, iteration.smooth_edf(smoothing)
+        problem, edf = iteration.problem, iteration.use_bases(smoothing)
         rough = iteration.divide(smoothing).rough
         others = list(dict.fromkeys([*rough, *(k for k in range(len(iteration.terms)) if k not in edf)]))
         both = np.hstack([values, self._values]) if others else values

@@ -19,6 +19,7 @@ import operator
 from functools import reduce
 
 import numpy as np
+from scipy import sparse
 
 from skspline.compiler._jit import compiled
 from skspline.geometry._neighbors import NeighborSearch
@@ -137,6 +138,25 @@ class Preconditioner:
             (members[part], columns[part])
             for part in slices(len(members), max(len(members) / 2 + 1, 8192))
         ]
+
+    def root(self) -> tuple[sparse.csr_matrix, sparse.csr_matrix, Array, sparse.csr_matrix]:
+        """Return (F, P, U, V), for which this inverse is R'R with R = F P - U V.
+
+        The rows must be plain values without covariates.
+        """
+        blocks, size = [], len(self._cardinal)
+        inputs = sparse.identity(size, format="csr")
+        picks = inputs[self._anchors]
+        if self._pooling is not None:
+            inputs = sparse.vstack([self._pooling, inputs[self._pooled]], format="csr")
+        for members, columns in self._factors:
+            weights = columns[:, 0].astype(float)
+            weights[:, -1] -= weights[:, :-1].sum(axis=1)
+            starts = members.shape[1] * np.arange(len(members) + 1)
+            shape = len(members), inputs.shape[0]
+            blocks.append(sparse.csr_matrix((weights.ravel(), members.ravel(), starts), shape))
+        factor = sparse.vstack(blocks, format="csr")
+        return factor, inputs, factor @ (inputs @ self._cardinal), picks
 
     def __call__(self, residual: Array) -> Array:
         if not self._covariates.size:
