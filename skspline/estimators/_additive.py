@@ -126,7 +126,11 @@ class AdditiveSpline(BaseSpline):
     """
 
     _parameter_constraints = {
-        **{k: v for k, v in BaseSpline._parameter_constraints.items() if k not in ("n_knots", "tile_size")},
+        **{
+            k: v
+            for k, v in BaseSpline._parameter_constraints.items()
+            if k not in ("n_knots", "tile_size")
+        },
         "terms": [list, tuple, None],
     }
     _settings_type = SumSettings
@@ -215,7 +219,9 @@ class AdditiveSpline(BaseSpline):
     def _domain(self, n_features: int) -> Domain:
         return FlatDomain(np.zeros(n_features), np.ones(n_features))
 
-    def _state_terms(self, X: Any, columns: Sequence[Column], names: Sequence[str]) -> list[NamedTerm]:
+    def _state_terms(
+        self, X: Any, columns: Sequence[Column], names: Sequence[str]
+    ) -> list[NamedTerm]:
         """Check the terms, and keep them until the fit gives them their learned parameters."""
         reserved, width = [*self.get_params(deep=False)], len(columns)
         linear = select_columns(self.covariates, names, width, "covariates")
@@ -288,7 +294,9 @@ class AdditiveSpline(BaseSpline):
         """Hand the directions of `monotonic_cst` to the terms that have those columns."""
         shape, names = dataset.shape_constraints, getattr(self, "feature_names_in_", [])
         signs = tuple(signs_of(term, shape.signs, list(names)) for term in self._terms)
-        dataset.shape_constraints = shape._replace(signs=(), term_signs=signs * any(map(any, signs)))
+        dataset.shape_constraints = shape._replace(
+            signs=(), term_signs=signs * any(map(any, signs))
+        )
         if dataset.shape_constraints.term_signs:
             space = family.reference()
             overlap = Overlap.of(space.terms, Rows(dataset.stream(space).data.groups[0].points))
@@ -311,13 +319,17 @@ class AdditiveSpline(BaseSpline):
         super()._keep(model, smoothing)
         settings = model.settings
         assert isinstance(settings, SumSettings)
-        self.smoothing_ = settings.smoothings(model.space.user_smoothing(model.solution.smoothing.item()))
+        self.smoothing_ = settings.smoothings(
+            model.space.user_smoothing(model.solution.smoothing.item())
+        )
         for (_, spline, _), (own, *_), value in zip(self.terms_, settings.terms, self.smoothing_):
             if not isinstance(spline, str):
                 learned = {name: getattr(own, name) for name in spline._reported}
                 spline.set_params(**learned, smoothing=float(value) or "reml")
         if self._linear:
-            self.covariate_names_ = np.array([n for own in self._linear.values() for n in own.names], object)
+            self.covariate_names_ = np.array(
+                [n for own in self._linear.values() for n in own.names], object
+            )
             self.covariate_coef_ = self._by_coefficient(model.evaluate)
 
     @property
@@ -388,7 +400,9 @@ class AdditiveSpline(BaseSpline):
             values = self._parts.values(rows)
             if not return_std:
                 return values
-            return values, np.column_stack([self._parts.std(k, rows) for k in range(values.shape[1])])
+            return values, np.column_stack(
+                [self._parts.std(k, rows) for k in range(values.shape[1])]
+            )
 
     def summary(self) -> TermSummary:
         """Describe the terms in a table.

@@ -66,14 +66,20 @@ def checked(term: NamedTerm, smoothing: Smoothing) -> NamedTerm:
                 f"The term {name!r} sets {parameter}, which belongs to the whole model. Give it to "
                 "AdditiveSpline instead."
             )
-    if spline.smoothing == 0 or spline.smoothing not in ("reml", smoothing) and isinstance(spline.smoothing, str):
+    if (
+        spline.smoothing == 0
+        or spline.smoothing not in ("reml", smoothing)
+        and isinstance(spline.smoothing, str)
+    ):
         raise ValueError(
             f"The term {name!r} has smoothing={spline.smoothing!r}, which applies to all terms or "
             "to none. Give it to AdditiveSpline instead."
         )
     if is_auto:
         scales = "full" if len(features) <= 3 else "auto"
-        spline = KernelSpline(Matern("auto"), length_scale=scales, monotonic_cst=spline.monotonic_cst)
+        spline = KernelSpline(
+            Matern("auto"), length_scale=scales, monotonic_cst=spline.monotonic_cst
+        )
     return term._replace(spline=clone(spline))
 
 
@@ -84,7 +90,9 @@ def signs_of(term: NamedTerm, of_sum: Sequence[int], names: Sequence[str]) -> tu
     own = read_shape(None, given, own_names, width, ()).signs or (0,) * width
     shared = [of_sum[j] if of_sum else 0 for j in term.features]
     if any(one * other < 0 for one, other in zip(own, shared)):
-        raise ValueError(f"The monotonic_cst of the term {term.name!r} contradicts that of the sum.")
+        raise ValueError(
+            f"The monotonic_cst of the term {term.name!r} contradicts that of the sum."
+        )
     return tuple(one or other for one, other in zip(own, shared))
 
 

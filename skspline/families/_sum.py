@@ -121,7 +121,9 @@ class TermFamily(NamedTuple):
 def _size(space: NativeSpace, sites: Rows) -> float:
     """Return a kernel's variance about its trend, or zero if the sites leave it nothing to do."""
     first = distinct_points(sites.points)[0]
-    some = sites.take(first[np.linspace(0, len(first) - 1, min(_SIZE_POINTS, len(first)), dtype=int)])
+    some = sites.take(
+        first[np.linspace(0, len(first) - 1, min(_SIZE_POINTS, len(first)), dtype=int)]
+    )
     basis = np.hstack([some.on_one(), space.trend.basis(some)])
     left, singular, _ = np.linalg.svd(basis, full_matrices=False)
     q = left[:, singular > space.trend.tolerance * singular[0]]
@@ -192,7 +194,9 @@ class SumFamily(Family):
         out[: len(self.learned)] += math.log(self.smoothing_at(x) / smoothing)
         return out
 
-    def _with(self, x: Array, spaces: Sequence[NativeSpace], each: Sequence[Settings]) -> SumSettings:
+    def _with(
+        self, x: Array, spaces: Sequence[NativeSpace], each: Sequence[Settings]
+    ) -> SumSettings:
         terms = [
             TermSettings(own, t.features, t.sites.points.shape[1], self._log_smoothing(k, x, space))
             for k, (t, own, space) in enumerate(zip(self.terms, each, spaces))
@@ -235,7 +239,9 @@ class SumFamily(Family):
         return replace(data, groups=groups)
 
     def penalty(self, x: Array) -> tuple[float, Array]:
-        values, gradients = zip(*(t.family.penalty(x[own]) for t, own in zip(self.terms, self._own)))
+        values, gradients = zip(
+            *(t.family.penalty(x[own]) for t, own in zip(self.terms, self._own))
+        )
         return sum(values), np.concatenate([np.zeros(len(self.learned)), *gradients])
 
     def n_by_differences(self, space: NativeSpace, data: Observations) -> int:
@@ -265,10 +271,15 @@ class SumFamily(Family):
             # A smoothing that is given stands for a variance that changes with the parameters.
             factor = 1.0 if term.smoothing is None else math.exp(there.log_unit - space.log_unit)
             kernel = there.kernel.scaled(factor)
-            return float(np.vdot(adjoint, np.block([[kernel.block(a, b) for b in groups] for a in groups])))
+            return float(
+                np.vdot(adjoint, np.block([[kernel.block(a, b) for b in groups] for a in groups]))
+            )
 
         count = family.n_by_differences(space, data)
-        slopes = [(inner(here + s) - inner(here - s)) / (2 * _STEP) for s in _STEP * np.eye(count, len(here))]
+        slopes = [
+            (inner(here + s) - inner(here - s)) / (2 * _STEP)
+            for s in _STEP * np.eye(count, len(here))
+        ]
         rest = family.gradient(here, space, data, adjoint.copy()) if count < family.size else []
         return inner(here), np.r_[slopes, rest]
 

@@ -76,7 +76,9 @@ def read_terms(
                 f"The name {name!r} cannot serve for a term. It must differ from the other names "
                 'and from the parameters of AdditiveSpline, and must not hold "__".'
             )
-    return [NamedTerm(name, own, _positions(name, given, X, names, width)) for name, own, given in terms]
+    return [
+        NamedTerm(name, own, _positions(name, given, X, names, width)) for name, own, given in terms
+    ]
 
 
 def term_name(j: int, names: Sequence[str], reserved: Sequence[str]) -> str:
@@ -98,7 +100,11 @@ class Formula(NamedTuple):
 
     @classmethod
     def of(
-        cls, terms: Sequence[NamedTerm], columns: Sequence[Column], names: Sequence[str], used: Array
+        cls,
+        terms: Sequence[NamedTerm],
+        columns: Sequence[Column],
+        names: Sequence[str],
+        used: Array,
     ) -> "Formula":
         covariates, levels = {}, {}
         for term in terms:
@@ -116,10 +122,16 @@ class Formula(NamedTuple):
                         f'cannot take. Convert it to numbers, or give it a "{RANDOM}" term.'
                     )
         levels = {j: own for j, own in levels.items() if j not in covariates}
-        return cls([t.name for t in terms], [t.features for t in terms], [*covariates.values()], levels)
+        return cls(
+            [t.name for t in terms], [t.features for t in terms], [*covariates.values()], levels
+        )
 
     def table(
-        self, columns: Sequence[Column], names: Sequence[str], used: Any = None, takes_keys: bool = False
+        self,
+        columns: Sequence[Column],
+        names: Sequence[str],
+        used: Any = None,
+        takes_keys: bool = False,
     ) -> Array:
         """Return X as floats. The `used` rows of a fit need a label, which new rows may lack."""
         wanted = {j for own in self.features for j in own}

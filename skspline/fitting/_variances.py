@@ -72,7 +72,9 @@ def _problem(family: SumFamily, x: Array, data: Observations) -> Problem:
     return Problem(family.whole_space(x), family.moved(x, data.linearised()))
 
 
-def _evaluation(family: SumFamily, whole: Problem, smoothing: Smoothing, seed: int) -> DenseEvaluation:
+def _evaluation(
+    family: SumFamily, whole: Problem, smoothing: Smoothing, seed: int
+) -> DenseEvaluation:
     """Return the criterion on all rows if it can be, and else on those that the parameters need."""
     data = whole.data
     if data.size <= EXACT_ROWS:
@@ -89,7 +91,9 @@ def _can_score(data: Observations, smoothing: Smoothing) -> bool:
     return data.size > EXACT_ROWS and smoothing != 0 and rows.is_plain and not others
 
 
-def _step(iteration: SumIteration, probes: TermProbes, smoothing: float, free: Array) -> tuple[Array, Array, Array]:
+def _step(
+    iteration: SumIteration, probes: TermProbes, smoothing: float, free: Array
+) -> tuple[Array, Array, Array]:
     """Return the steps of the `free` log variances, the slopes of the deviance, and the coefficients."""
     problem, known = iteration.problem, iteration.problem.data.noise_std
     coef = probes.solve(problem.values, smoothing, _ACCURACY).coef
@@ -102,7 +106,9 @@ def _step(iteration: SumIteration, probes: TermProbes, smoothing: float, free: A
     products = columns.T @ iteration.preconditioner(smoothing)(columns) / scale
     information = products[:-1, :-1]
     if known is None:
-        information = information - np.outer(products[-1, :-1], products[-1, :-1]) / products[-1, -1]
+        information = (
+            information - np.outer(products[-1, :-1], products[-1, :-1]) / products[-1, -1]
+        )
     # The slope of a term that vanishes, or that another can replace, has no root to aim at.
     goal, steps = penalty * np.log(penalty / edf), np.zeros(len(free))
     moves = (edf > _VANISHED) | (goal > 0)
@@ -130,7 +136,9 @@ def _scoring(family: SumFamily, x: Array, data: Observations, seed: int) -> _Fit
             iteration.variances = solved
             break
         solved = iteration.variances.copy()
-        longest = np.where(steps * last < 0, np.abs(last) / 2, np.minimum(2 * longest, _LONGEST_STEP))
+        longest = np.where(
+            steps * last < 0, np.abs(last) / 2, np.minimum(2 * longest, _LONGEST_STEP)
+        )
         last = steps = steps.clip(-longest, np.minimum(longest, np.log(highest / solved[free])))
         log(f"edf of the terms: {probes.edf.round(1)}, steps {steps.round(2)}", detail=True)
         iteration.variances[free] *= np.exp(steps)
@@ -141,7 +149,9 @@ def _scoring(family: SumFamily, x: Array, data: Observations, seed: int) -> _Fit
     moved = x.copy()
     moved[: len(free)] += np.log(iteration.variances / first)[free]
     residuals = smoothing * coef / iteration.problem.data.weights[:, None]
-    return _Fit(moved, float(family.space(moved).internal_smoothing(family.smoothing_at(moved))), residuals)
+    return _Fit(
+        moved, float(family.space(moved).internal_smoothing(family.smoothing_at(moved))), residuals
+    )
 
 
 def _dense_fit(family: SumFamily, x: Array, data: Observations, smoothing: Smoothing) -> _Fit:
@@ -153,7 +163,10 @@ def _dense_fit(family: SumFamily, x: Array, data: Observations, smoothing: Smoot
 def _rise(term: TermSpace, residuals: Observations, smoothing: float, seed: int) -> float:
     """Return by how much a term's log variance must rise to follow what the residuals clearly hold."""
     own, best = replace(residuals, groups=[*map(term.rows, residuals.groups)]), 0.0
-    subsets = [own.random_subset(_SOME_ROWS, seed), *[own.patch(_SOME_ROWS)] * (own.size > _SOME_ROWS)]
+    subsets = [
+        own.random_subset(_SOME_ROWS, seed),
+        *[own.patch(_SOME_ROWS)] * (own.size > _SOME_ROWS),
+    ]
     for some in subsets:
         problem = Problem(replace(term.space, kernel=term.space.kernel.scaled(term.variance)), some)
         if problem.dof > 2 and problem.values.any():

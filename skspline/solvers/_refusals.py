@@ -75,7 +75,9 @@ def _tiled(what: str, remedy: str = "Fit the region of interest in memory.") -> 
 
 
 _needs_a_line = _by("banded", "it needs one feature, and a TensionSpline or s=0, with m up to 5")
-_needs_values = _by("banded additive tiled", "it takes one set of point values, not other functionals")
+_needs_values = _by(
+    "banded additive tiled", "it takes one set of point values, not other functionals"
+)
 _needs_least_squares = _by(
     "tiled", "it takes no bounds, monotonic_cst, Between, robust loss or loss with a link"
 )

@@ -71,7 +71,9 @@ class SumDomain(FlatDomain):
         for term in self.terms:
             domain = term.space.domain
             own = domain.chart(low[term.features], high[term.features])
-            if not (isinstance(domain, FlatDomain) and own and np.all(own.is_ordered + domain.turns)):
+            if not (
+                isinstance(domain, FlatDomain) and own and np.all(own.is_ordered + domain.turns)
+            ):
                 return None
         return super().chart(low, high)
 

@@ -53,10 +53,16 @@ def check_monotonic(space: NativeSpace, dataset: Dataset) -> None:
     shape, sites = dataset.shape_constraints, dataset.sites
     columns = coordinate_columns(len(shape.signs), dataset.covariates)
     parts = [(space.domain, slice(None), np.array(shape.signs, dtype=int)[columns])]
-    parts += [(t.space.domain, t.features, np.array(s)) for t, s in zip(space.terms, shape.term_signs)]
+    parts += [
+        (t.space.domain, t.features, np.array(s)) for t, s in zip(space.terms, shape.term_signs)
+    ]
     for domain, features, signs in (part for part in parts if part[2].any()):
         chart = domain.chart(sites.low[features], sites.high[features])
-        if not (chart and chart.is_ordered[signs[: len(chart.low)] != 0].all() and chart.is_ordered.any()):
+        if not (
+            chart
+            and chart.is_ordered[signs[: len(chart.low)] != 0].all()
+            and chart.is_ordered.any()
+        ):
             refuse_combination("unordered_monotonic", domain.name)
 
 

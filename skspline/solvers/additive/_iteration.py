@@ -68,7 +68,10 @@ class SumIteration(ConjugateGradients):
         self.terms = [TermAtSites(term, problem.data, seed) for term in own]
         self.variances = np.array([term.variance for term in own])
         many = sum(not term.has_few_sites for term in self.terms) or 1
-        by_time, by_memory = min(_MOST_KNOTS // many, FEW_SITES), int(_MOST_DOUBLES / problem.data.size / many)
+        by_time, by_memory = (
+            min(_MOST_KNOTS // many, FEW_SITES),
+            int(_MOST_DOUBLES / problem.data.size / many),
+        )
         self._most = [
             FEW_SITES if t.has_few_sites else by_time if t.is_line else min(by_time, by_memory)
             for t in self.terms
@@ -122,7 +125,9 @@ class SumIteration(ConjugateGradients):
         error = LEAST_SUM_ERROR * math.sqrt(data.size) * float(np.median(data.weights))
         out = np.array([1 / (error * term.size * _MOST_EXCESS) for term in self.terms])
         for k, excess in division.excess.items():
-            could_join = division.rough and self._may_be_rough(k) and self._are_related(k, division.rough[0])
+            could_join = (
+                division.rough and self._may_be_rough(k) and self._are_related(k, division.rough[0])
+            )
             if excess > RESOLVED and not could_join:
                 out[k] = min(out[k], self.variances[k] / smoothing * _MOST_EXCESS / excess)
         return out
@@ -145,13 +150,19 @@ class SumIteration(ConjugateGradients):
             return self._built[2]
         rough, knots, _ = self.divide(smoothing)
         own, last, self._built = ratios[[*rough]], self._rough, None
-        if not (last and last[0] == rough and (np.abs(np.log(own / last[1])) < math.log(REUSE_WITHIN)).all()):
+        if not (
+            last
+            and last[0] == rough
+            and (np.abs(np.log(own / last[1])) < math.log(REUSE_WITHIN)).all()
+        ):
             self._rough = self._equations = last = None
             self._rough = rough, own, self.rough_part(rough, own)
         assert self._rough is not None
         held = {t.position: t.n_knots for t in self._equations.smooth} if self._equations else {}
         if self._equations is None or any(count > held[k] for k, count in knots.items()):
-            smooth = [SmoothTerm(k, self.terms[k], max(n, held.get(k, 0))) for k, n in knots.items()]
+            smooth = [
+                SmoothTerm(k, self.terms[k], max(n, held.get(k, 0))) for k, n in knots.items()
+            ]
             self._equations = NormalEquations(self.problem, self._rough[2], smooth)
         sizes = np.array([term.size for term in self.terms]) * self.problem.data.weights.sum()
         self._digits = np.ceil(np.log10(1 + ratios * sizes)) + _SPARE_DIGITS
@@ -182,9 +193,14 @@ class SumIteration(ConjugateGradients):
 
     def _verified(self, coef: Array, kernel_part: Array, goal: Array) -> tuple[Array, Array]:
         """Recompute K c until it agrees with direct sums at some rows. Return it with its error."""
-        (rows,), checked = self.problem.data.groups, check_items(self.terms[0].rows.points[:, :1], _N_CHECKS)
+        (rows,), checked = (
+            self.problem.data.groups,
+            check_items(self.terms[0].rows.points[:, :1], _N_CHECKS),
+        )
         exact = self.problem.space.kernel.apply(rows.take(checked), rows, coef)
-        while ((error := np.abs(kernel_part[checked] - exact).max(axis=0)) > goal).any() and self.sharpen():
+        while (
+            (error := np.abs(kernel_part[checked] - exact).max(axis=0)) > goal
+        ).any() and self.sharpen():
             kernel_part = self._multiply(coef)
         return kernel_part, error
 

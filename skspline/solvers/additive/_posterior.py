@@ -72,7 +72,9 @@ class Elimination:
             gaps, each = self._parts(some)
             out = np.einsum("ij,ij->i", gaps, gaps)
             for (k, sites, count), features in zip(self._equations.smooth, each):
-                out += self._ratios[k] * sites.basis(count).missed_variance(sites.term.rows(some), features)
+                out += self._ratios[k] * sites.basis(count).missed_variance(
+                    sites.term.rows(some), features
+                )
             return out
 
         parts = slices(rows.n_items, CHUNK / (rows.n_outputs * len(self._root) + 1))
@@ -139,7 +141,9 @@ class AdditivePosterior(DensePosterior):
     def contrast_variance(self, contrast: Contrast) -> Array:
         if not self._is_large:
             return super().contrast_variance(contrast)
-        both = self._found.rough.contrast_variance(contrast) + self._found.smooth_variance(contrast.rows())
+        both = self._found.rough.contrast_variance(contrast) + self._found.smooth_variance(
+            contrast.rows()
+        )
         return self._smoothing * both[:, None]
 
     def _covariance(self, rows: Rows) -> Array:

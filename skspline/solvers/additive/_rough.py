@@ -66,7 +66,10 @@ def gram_of_root(
 
 def weighted_gram(parts: Sequence[Regressors], weights: Array) -> Array:
     """Return Z' diag(weights) Z."""
-    root, nothing = sparse.diags(np.sqrt(weights), format="csr"), sparse.csr_matrix((0, len(weights)))
+    root, nothing = (
+        sparse.diags(np.sqrt(weights), format="csr"),
+        sparse.csr_matrix((0, len(weights))),
+    )
     return gram_of_root(parts, root, nothing.T.tocsr(), nothing)
 
 
@@ -181,7 +184,10 @@ class _ByIteration(RoughPart):
 
     def __init__(self, iteration: ConjugateGradients, data: Observations, smoothing: float) -> None:
         self._iteration, self._data, self._smoothing = iteration, data, smoothing
-        self._space, self.trend = iteration.problem.space, iteration.unsorted(iteration.problem.basis)
+        self._space, self.trend = (
+            iteration.problem.space,
+            iteration.unsorted(iteration.problem.basis),
+        )
         self._inverse = iteration.preconditioner(smoothing)
 
     @abstractmethod
@@ -197,20 +203,29 @@ class _ByIteration(RoughPart):
         if not values.size:
             return values, lambda rows: np.zeros((rows.size, 0))
         offset, rest = problem.split(values[iteration.order])
-        goal, (coef, kernel_part) = _TOLERANCE * np.abs(values).max(axis=0), np.zeros((2, *rest.shape))
+        goal, (coef, kernel_part) = (
+            _TOLERANCE * np.abs(values).max(axis=0),
+            np.zeros((2, *rest.shape)),
+        )
         for part in slices(len(goal), self._columns_at_once):
-            coef[:, part], kernel_part[:, part], _ = iteration.solve(rest[:, part], self._smoothing, goal[part])
+            coef[:, part], kernel_part[:, part], _ = iteration.solve(
+                rest[:, part], self._smoothing, goal[part]
+            )
         noise = self._smoothing * coef / problem.data.weights[:, None]
         trend = problem.determined @ (offset + problem.split(rest - kernel_part - noise).trend)
         fitted = Expansion(self._space, problem.data.groups, coef, trend)
-        return self._smoothing * iteration.unsorted(coef), lambda rows: fitted(self._own(rows), goal)
+        return self._smoothing * iteration.unsorted(coef), lambda rows: fitted(
+            self._own(rows), goal
+        )
 
     @cached_property
     def _posterior(self) -> Posterior:
         """The posterior of a solution whose coefficients are all one."""
         problem, one = self._iteration.problem, np.ones(1)
         coef, trend = np.ones((self._data.size, 1)), np.zeros((self._space.trend.width, 1))
-        solution = Solution("", coef, trend, problem.determined, self._smoothing * one, one, one, problem.dof)
+        solution = Solution(
+            "", coef, trend, problem.determined, self._smoothing * one, one, one, problem.dof
+        )
         return self._posterior_type(self._space, self._data, solution)
 
     def variance(self, rows: Rows) -> Array:
@@ -274,7 +289,9 @@ class SeveralTerms(_ByIteration):
     ) -> None:
         own = [t.term._replace(variance=r / ratios.max()) for t, r in zip(terms, ratios)]
         self._block = np.concatenate([term.block for term in own])
-        super().__init__(DirectIteration(Problem(part_of(space, own), data), 0), data, 1 / ratios.max())
+        super().__init__(
+            DirectIteration(Problem(part_of(space, own), data), 0), data, 1 / ratios.max()
+        )
 
     def _own(self, rows: Rows) -> Rows:
         return rows

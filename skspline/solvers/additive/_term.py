@@ -107,7 +107,9 @@ class TermAtSites:
         ((kernel, sites, _),) = self.space.kernel.summands(self.sites, self.sites)
         dim = sites.points.shape[1]
         if kernel.has_fast_sums(sites):
-            return MultipoleSum(kernel.require_radial(), sites, sites, min(digits, MOST_DIGITS[dim]))
+            return MultipoleSum(
+                kernel.require_radial(), sites, sites, min(digits, MOST_DIGITS[dim])
+            )
         return partial(kernel.apply, sites, sites)
 
     def times(self, coef: Array, digits: float) -> Array:
@@ -130,7 +132,9 @@ class TermAtSites:
         if count not in self._bases:
             some = self.sites.take(self._shuffled[: _CANDIDATES_PER_KNOT * count])
             if count < self.sites.size:
-                some = some.take(spread_out(self.space.domain.positions(some.points), count, self._rng))
+                some = some.take(
+                    spread_out(self.space.domain.positions(some.points), count, self._rng)
+                )
             basis = KnotBasis.build(self._summed, some)
             self._bases[count] = basis, self._excess(basis) * (count < self.sites.size)
         return self._bases[count]

@@ -25,14 +25,20 @@ class TermProbes(Probes):
         iteration, count = self._iteration, values.shape[1]
         problem, edf = iteration.problem, iteration.use_bases(smoothing)
         rough = iteration.divide(smoothing).rough
-        others = list(dict.fromkeys([*rough, *(k for k in range(len(iteration.terms)) if k not in edf)]))
+        others = list(
+            dict.fromkeys([*rough, *(k for k in range(len(iteration.terms)) if k not in edf)])
+        )
         both = np.hstack([values, self._values]) if others else values
         coef = kernel_part = both
         if both.size:
-            coef, kernel_part = self._descend(both, smoothing, accuracy * (_SHARPER if others[1:] else 1))
+            coef, kernel_part = self._descend(
+                both, smoothing, accuracy * (_SHARPER if others[1:] else 1)
+            )
         probed, duals = coef[:, count:], self._values * problem.data.weights[:, None]
         for k in others[1:]:
-            edf[k] = max(float(np.vdot(probed, iteration.term_product(k, duals))) / duals.shape[1], TINY)
+            edf[k] = max(
+                float(np.vdot(probed, iteration.term_product(k, duals))) / duals.shape[1], TINY
+            )
         for k in others[:1]:
             edf[k] = max(problem.dof - self._free(probed, smoothing) - sum(edf.values()), TINY)
         self.edf = np.array([edf[k] for k in range(len(edf))])

@@ -48,7 +48,10 @@ class NormalEquations:
         self.problem, self.rough, self.smooth = problem, rough, smooth
         self.trend = further_trend(problem, rough)
         every = sparse.identity(problem.data.size, format="csr")
-        self.parts = [*(term.regressors for term in smooth), Regressors(every, problem.basis @ self.trend)]
+        self.parts = [
+            *(term.regressors for term in smooth),
+            Regressors(every, problem.basis @ self.trend),
+        ]
         ends = np.cumsum([0, *(own.features.shape[1] for own in self.parts)])
         self.spans, self.gram = [*map(slice, ends, ends[1:])], rough.gram(self.parts)
 
@@ -56,7 +59,9 @@ class NormalEquations:
         return np.vstack([own.transposed(x) for own in self.parts])
 
     def times(self, coef: Array) -> Array:
-        return sum((own.times(coef[span]) for own, span in zip(self.parts, self.spans)), np.zeros(1))
+        return sum(
+            (own.times(coef[span]) for own, span in zip(self.parts, self.spans)), np.zeros(1)
+        )
 
     def covariance_root(self, ratios: Array) -> Array:
         """Return a matrix whose product with its transpose is the covariance."""
