@@ -11,10 +11,12 @@ from sklearn.preprocessing import PolynomialFeatures
 
 from skspline.solvers import _registry
 
-# These solvers take data in the plane and give covariances, which most tests rely on.
+# These solvers take a single spline in the plane and give covariances, which most tests rely on.
 # solvers/test_invariants.py runs every registered solver.
 SOLVERS = {
-    name: solver for name, solver in _registry.SOLVERS.items() if name not in ("banded", "tiled")
+    name: solver
+    for name, solver in _registry.SOLVERS.items()
+    if name not in ("banded", "additive", "tiled")
 }
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 

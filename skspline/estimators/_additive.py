@@ -257,7 +257,7 @@ class AdditiveSpline(BaseSpline):
         # The covariates are a term here, and not a part of the dataset.
         plain = clone(self).set_params(covariates=None)
         dataset, self.n_features_in_ = read_functionals(plain, observations), plain.n_features_in_
-        names = next((group[0]._names for group in observations if group[0]._names), [])
+        names: list[str] = next((group[0]._names for group in observations if group[0]._names), [])
         columns = [Column(np.arange(3.0), NUMBERS)] * self.n_features_in_
         terms = self._state_terms(None, columns, names)
         self._formula_ = Formula.of(terms, columns, names, np.ones(3, dtype=bool)).to_plain()

@@ -26,7 +26,7 @@ from skspline.spaces._covariates import Covariate
 from skspline.utils._typing import Smoothing
 
 # These parameters belong to the whole model, so a term must leave them at these defaults.
-_OF_THE_SUM = {
+_OF_THE_SUM: dict[str, Any] = {
     "loss": "squared_error",
     "noise_std": None,
     "outlier_width": None,
@@ -66,11 +66,8 @@ def checked(term: NamedTerm, smoothing: Smoothing) -> NamedTerm:
                 f"The term {name!r} sets {parameter}, which belongs to the whole model. Give it to "
                 "AdditiveSpline instead."
             )
-    if (
-        spline.smoothing == 0
-        or spline.smoothing not in ("reml", smoothing)
-        and isinstance(spline.smoothing, str)
-    ):
+    is_criterion = isinstance(spline.smoothing, str)
+    if spline.smoothing not in ("reml", smoothing) and (is_criterion or spline.smoothing == 0):
         raise ValueError(
             f"The term {name!r} has smoothing={spline.smoothing!r}, which applies to all terms or "
             "to none. Give it to AdditiveSpline instead."

@@ -280,8 +280,9 @@ class SumFamily(Family):
             (inner(here + s) - inner(here - s)) / (2 * _STEP)
             for s in _STEP * np.eye(count, len(here))
         ]
-        rest = family.gradient(here, space, data, adjoint.copy()) if count < family.size else []
-        return inner(here), np.r_[slopes, rest]
+        if count < family.size:
+            slopes += family.gradient(here, space, data, adjoint.copy()).tolist()
+        return inner(here), np.array(slopes)
 
 
 def _on_columns(data: Observations, block: Array) -> Observations:

@@ -7,7 +7,7 @@ to the earlier term. A term is thus a *contrast*: its own value, less weighted s
 """
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -42,7 +42,7 @@ class Overlap(NamedTuple):
     def of(cls, terms: tuple[TermSpace, ...], sites: Rows) -> "Overlap":
         bases = [term.with_constant(sites) for term in terms]
         ends = np.cumsum([0, *(basis.shape[1] for basis in bases)])
-        every = np.linalg.qr(np.hstack([sites.on_one(), *bases]), mode="r")
+        every: Any = np.linalg.qr(np.hstack([sites.on_one(), *bases]), mode="r")
         kept, found, owners = np.eye(every.shape[1])[:, :1], [], []
         for k in by_priority(terms):
             span = slice(1 + ends[k], 1 + ends[k + 1])
@@ -68,7 +68,7 @@ class Overlap(NamedTuple):
         return own - np.bincount(self.owners, minlength=len(terms))
 
     def weights(self, terms: tuple[TermSpace, ...], sites: Rows, counts: Array) -> list[Array]:
-        """Return, for each term, the matrix from its values at the sites to the amounts to remove."""
+        """Return each term's matrix from its values at the sites to the amounts to remove."""
         each = [term.with_constant(sites) @ own for term, own in zip(terms, self.changes)]
         conditions = [(x * (self.owners == k)).T * counts for k, x in enumerate(each)]
         inverse = np.linalg.pinv(sum(c @ x for c, x in zip(conditions, each)))
@@ -92,7 +92,7 @@ class FittedTerms:
         return Overlap.of(self._terms, self.sites)
 
     def _unidentified(self, rows: Rows) -> Array:
-        """Return the kernel sums and the trend of each term, as the solver happened to share them."""
+        """Return each term's kernel sums, with the share of the trend that the solver gave it."""
         fit, first, each = self._model.expansion, 1, []
         tolerance = self._model.tol * self._model.spread / len(self._terms)
         for term in self._terms:

@@ -1,7 +1,7 @@
 """Learns the terms of a sum together: their own parameters, and the variance of each.
 
 The learner does both on as many rows as it can factorise. More rows show weaker effects, so the
-variances then go on to the REML of all rows. With c the coefficients, its slope in a log variance is
+variances then go on to the REML of all rows. For coefficients c, its slope in a log variance is
 
     edf_k - penalty_k,    penalty_k = c' K_k c / scale,
 
@@ -94,7 +94,7 @@ def _can_score(data: Observations, smoothing: Smoothing) -> bool:
 def _step(
     iteration: SumIteration, probes: TermProbes, smoothing: float, free: Array
 ) -> tuple[Array, Array, Array]:
-    """Return the steps of the `free` log variances, the slopes of the deviance, and the coefficients."""
+    """Return the steps of the `free` log variances, the deviance's slopes, and the coefficients."""
     problem, known = iteration.problem, iteration.problem.data.noise_std
     coef = probes.solve(problem.values, smoothing, _ACCURACY).coef
     parts = [iteration.term_product(k, coef) for k in free.tolist()]
@@ -161,7 +161,7 @@ def _dense_fit(family: SumFamily, x: Array, data: Observations, smoothing: Smoot
 
 
 def _rise(term: TermSpace, residuals: Observations, smoothing: float, seed: int) -> float:
-    """Return by how much a term's log variance must rise to follow what the residuals clearly hold."""
+    """Return the rise in a term's log variance that follows what the residuals clearly hold."""
     own, best = replace(residuals, groups=[*map(term.rows, residuals.groups)]), 0.0
     subsets = [
         own.random_subset(_SOME_ROWS, seed),

@@ -13,6 +13,7 @@ from sklearn.preprocessing import FunctionTransformer, StandardScaler
 from sklearn.utils import estimator_checks, estimator_html_repr
 
 from skspline import (
+    AdditiveSpline,
     AutoSpline,
     DuchonSpline,
     KernelSpline,
@@ -126,6 +127,7 @@ def checks_of_wide_tables(estimator):
 
 @estimator_checks.parametrize_with_checks(
     [
+        AdditiveSpline(),
         AutoSpline(),
         DuchonSpline(),
         DuchonSpline(s="auto", length_scale="auto"),
@@ -155,6 +157,7 @@ def test_a_sphere_vector_spline_checks_its_width(rng):
 @pytest.mark.parametrize(
     "estimator",
     [
+        AdditiveSpline(),
         AutoSpline(),
         DuchonSpline(),
         SplineClassifier(DuchonSpline()),

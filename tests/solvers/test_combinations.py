@@ -7,7 +7,14 @@ import pandas as pd
 import pytest
 from helpers import flow, smooth
 
-from skspline import AutoSpline, DuchonSpline, ManifoldSpline, SplineClassifier, VectorSpline
+from skspline import (
+    AdditiveSpline,
+    AutoSpline,
+    DuchonSpline,
+    ManifoldSpline,
+    SplineClassifier,
+    VectorSpline,
+)
 from skspline import functionals as fn
 from skspline.plot import VariogramDisplay
 from skspline.solvers._refusals import COMBINATIONS
@@ -71,6 +78,10 @@ CASES = {
     "dask_classes": lambda a, b: (SplineClassifier(DuchonSpline()) if b else DuchonSpline()).fit(
         lazy(X, a), COUNTS % 2
     ),
+    "dask_sum": lambda a, b: (AdditiveSpline if b else DuchonSpline)().fit(lazy(X, a), y),
+    "shared_monotonic": lambda a, b: AdditiveSpline(
+        [("curve", DuchonSpline(monotonic_cst=[int(a)]), 0), ("slope", "linear", 0 if b else 1)]
+    ).fit(X, X[:, 0] + y / 100),
     "link_functionals": lambda a, b: DuchonSpline(3, loss=poisson(a)).fit(
         X, COUNTS, gradients=np.nan * X if b else None
     ),

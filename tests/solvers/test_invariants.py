@@ -17,10 +17,21 @@ import pytest
 from helpers import assert_close, central_differences, direct_fit, flow, grid, smooth
 from scipy.interpolate import CubicSpline
 from sklearn.base import clone
+from sklearn.multioutput import MultiOutputRegressor
+from sklearn.utils import get_tags
 
-from skspline import DuchonSpline, ManifoldSpline, SphereVectorSpline, TensionSpline, VectorSpline
+from skspline import (
+    AdditiveSpline,
+    DuchonSpline,
+    KernelSpline,
+    ManifoldSpline,
+    SphereVectorSpline,
+    TensionSpline,
+    VectorSpline,
+)
 from skspline import functionals as fn
 from skspline.exceptions import SplineWarning
+from skspline.kernels import Matern
 from skspline.solvers._refusals import OPTIONS, RESULTS
 from skspline.solvers._registry import SOLVERS
 
@@ -35,12 +46,20 @@ def usual_dimension(solver):
     return 1 if solver in OPTIONS["not_markov"].reasons else 2
 
 
+def duchon(solver, s=0.0, **parameters):
+    """Return a Duchon spline, as the one term of a sum if the solver takes nothing else."""
+    if solver not in OPTIONS["single"].reasons:
+        return DuchonSpline(s=s, solver=solver, **parameters)
+    parameters.pop("n_knots", None)
+    return AdditiveSpline([("all", DuchonSpline(s=s), slice(None))], solver=solver, **parameters)
+
+
 @pytest.mark.parametrize("n", [5, 60, 1600])
 @pytest.mark.parametrize("solver", EVERY_SOLVER)
 class TestInvariants:
     @pytest.fixture
     def spline(self, solver):
-        return DuchonSpline(smoothing=0.01, solver=solver, n_knots=40)
+        return duchon(solver, smoothing=0.01, n_knots=40)
 
     @pytest.fixture
     def dim(self, solver):
@@ -52,9 +71,8 @@ class TestInvariants:
 
     def test_linear_in_the_data(self, spline, n, dim, rng):
         X, y = rng.random((n, dim)), rng.standard_normal((n, 2))
-        assert_close(
-            spline.fit(X, y @ [1, 2]).predict(X), spline.fit(X, y).predict(X) @ [1, 2], 1e-5
-        )
+        both = spline if get_tags(spline).target_tags.multi_output else MultiOutputRegressor(spline)
+        assert_close(spline.fit(X, y @ [1, 2]).predict(X), both.fit(X, y).predict(X) @ [1, 2], 1e-5)
 
     def test_weights_equal_repeated_rows(self, spline, n, dim, rng):
         X, y, counts = (
@@ -92,7 +110,7 @@ def test_every_result_equals_a_direct_solve(solver, rng):
     dim = usual_dimension(solver)
     X, T, w = rng.random((40, dim)), rng.random((6, dim)), rng.uniform(0.5, 2, 40)
     y = smooth(X) + 0.1 * rng.standard_normal(40)
-    fitted = DuchonSpline(s=(dim - 1) / 2, smoothing=0.01, solver=solver, tol=1e-10).fit(X, y, w)
+    fitted = duchon(solver, (dim - 1) / 2, smoothing=0.01, tol=1e-10).fit(X, y, w)
     spline, direct = pickle.loads(pickle.dumps(fitted)), direct_fit(X, y, T, 3, 2, 0.01 / w)
     assert spline.solver_ == solver
     assert_close(spline.predict(T), direct.mean, 1e-8)
@@ -145,13 +163,14 @@ ASKS = {
     "caps": "not_markov caps functionals",
     "vector": "not_markov vector",
     "tangent": "not_markov vector",
+    "sum": "not_markov sum",
 }
 PAIRS_ASK = {
     "vector_covariates": {"vector", "covariates"},
     "interpolation_covariates": {"interpolation", "covariates"},
 }
 DIMENSIONS = {"line": 1, "tension": 1, "space": 3, "hyperspace": 4} | dict.fromkeys(
-    ["plane", "torus", "sphere", "caps", "vector", "tangent"], 2
+    ["plane", "torus", "sphere", "caps", "vector", "tangent", "sum"], 2
 )
 MAIN = "weights targets reml interpolation covariates noise huber bounds gradients vector dask"
 # These pairs have no meaning, or are refused as the data are read, whichever the solver.
@@ -164,10 +183,13 @@ UNREADABLE = [
     {"dask", "huber"},
     {"dask", "gradients"},
 ]
+WITH_SUMS = """weights reml gcv loo interpolation covariates noise huber cauchy gamma bounds monotonic
+between wide gradients integrals"""
 GRADIENT_WEIGHT = 0.02
 CASES = [
     *ASKS,
     *(f"gamma+{option}" for option in ("weights", "reml", "gcv", "covariates", "bounds", "sphere")),
+    *(f"sum+{option}" for option in WITH_SUMS.split()),
     *("+".join(two) for two in itertools.combinations(MAIN.split(), 2) if {*two} not in UNREADABLE),
 ]
 
@@ -179,6 +201,7 @@ class Case:
         self.options = options = set(name.split("+"))
         self.asks = {key for option in options for key in ASKS[option].split()}
         self.asks |= {key for key, pair in PAIRS_ASK.items() if pair <= options}
+        self.asks |= {"single"} if "sum" not in options else set()
         self.dim = dim = max(DIMENSIONS.get(option, 0) for option in options) or dim
         self.is_curved = bool(options & {"torus", "sphere", "caps", "tangent"})
         self.is_field = "vector" in self.asks
@@ -219,6 +242,10 @@ class Case:
         }
         for option in options:
             parameters |= changes.get(option, {})
+        if "sum" in options:
+            ridges = KernelSpline(Matern(2.5), length_scale=0.5)
+            terms = [("surface", DuchonSpline(s=0.5), [0, 1]), ("ridges", ridges, 1)]
+            return AdditiveSpline(terms, **parameters)
         if self.is_field:
             if "tangent" in options:
                 return SphereVectorSpline(**parameters)

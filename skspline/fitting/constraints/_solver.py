@@ -52,7 +52,8 @@ def check_monotonic(space: NativeSpace, dataset: Dataset) -> None:
     """Raise a ValueError if `monotonic_cst` names an axis that has no order, such as an angle."""
     shape, sites = dataset.shape_constraints, dataset.sites
     columns = coordinate_columns(len(shape.signs), dataset.covariates)
-    parts = [(space.domain, slice(None), np.array(shape.signs, dtype=int)[columns])]
+    signs = np.array(shape.signs, dtype=int)[columns]
+    parts = [(space.domain, np.arange(len(signs)), signs)]
     parts += [
         (t.space.domain, t.features, np.array(s)) for t, s in zip(space.terms, shape.term_signs)
     ]

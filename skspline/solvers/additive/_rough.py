@@ -152,7 +152,7 @@ class NoiseAndLevels(RoughPart):
 
         return self(values), fitted
 
-    def _by_level(self, groups: list[Rows]) -> tuple[list[Array], Array]:
+    def _by_level(self, groups: list[Rows]) -> tuple[list[sparse.csr_matrix], Array]:
         """Return the rows' weights on every level, and the variance of each, seen or not."""
         own = [self._term.term.rows(rows) for rows in groups]
         *wanted, seen = designs(*own, self._term.sites)
