@@ -15,3 +15,10 @@ class Average(NamedTuple):
     members: Members
     widening: float
     """The factor on the members' error bars."""
+    displaced: Any = None
+    """The first spline that there would have been without a sum."""
+
+    @property
+    def leader(self) -> Any:
+        """The heaviest spline that is no sum, whose length scales describe a map."""
+        return self.displaced or max(self.members, key=lambda pair: pair[0])[1]

@@ -12,13 +12,15 @@ from sklearn.base import clone
 from sklearn.utils.validation import validate_data
 
 from skspline.auto._average import Average, Members
-from skspline.auto._encoding import MAP_FEATURES, Encoding
+from skspline.auto._encoding import MAP_FEATURES, Cycle, Encoding
 from skspline.auto._globe import Globe, find_globe, lonlat_columns, whole_degrees
 from skspline.auto._groups import TargetGroup, group_targets
 from skspline.auto._kind import obstacle_to_map, table_is_better, warn_of_strays
 from skspline.auto._maps import average_for_map
 from skspline.auto._plane import with_plane
 from skspline.auto._stacking import student_factor
+from skspline.auto._structure import Structure, find_structure
+from skspline.auto._sums import Terms, TermSplines, fit_sum, sum_terms, with_sum
 from skspline.auto._table_fit import TableInput, fit_table
 from skspline.auto._trials import Trials
 from skspline.auto._views import better_view, views_of
@@ -36,7 +38,7 @@ from skspline.inputs._levels import read_codes, table_levels
 from skspline.likelihoods._registry import LIKELIHOODS
 from skspline.solvers._refusals import refuse_combination
 from skspline.spaces._covariates import Covariate, coordinate_columns
-from skspline.utils._reporting import holding_warnings, warn
+from skspline.utils._reporting import holding_warnings, log, warn
 from skspline.utils._sizes import SAMPLE_ROWS
 from skspline.utils._typing import Plain
 
@@ -64,16 +66,22 @@ class CandidateSplines(NamedTuple):
     """The constructor of a spline whose trend is linear."""
     table: Callable[..., Any]
     """The constructor of a table's spline, which takes what was learned."""
+    terms: TermSplines
 
 
 def _some_rows(block: Block, seed: int) -> Block:
     return block.take(np.random.default_rng(seed).permutation(len(block.X))[:SAMPLE_ROWS])
 
 
+def _of_group(given: TableInput, group: TargetGroup) -> TableInput:
+    return given._replace(y=given.y[:, group.targets]) if given.y.ndim > 1 else given
+
+
 class Chooser:
     """One fit of the estimator `auto`, on which it records the width and the names of X.
 
     `parameters` are those that every spline takes, and `candidates` makes the splines from them.
+    A fit that `is_trial` only compares maps and tables, and so tries no sums.
     """
 
     def __init__(
@@ -82,9 +90,10 @@ class Chooser:
         parameters: Plain,
         candidates: Callable[[Plain], CandidateSplines],
         seed: int,
+        is_trial: bool,
     ) -> None:
         self._auto, self._parameters, self._candidates = auto, parameters, candidates
-        self._seed, self._options = seed, auto._options(seed)
+        self._seed, self._options, self._is_trial = seed, auto._options(seed), is_trial
 
     def read(self, X: Any, y: Any, sample_weight: Any) -> TableInput:
         """Read the arguments of a fit in memory."""
@@ -114,7 +123,16 @@ class Chooser:
         )
 
     def groups(self, given: TableInput) -> list[TargetGroup]:
-        """Return the groups of targets that can share their splines."""
+        """Return the groups of targets that can share their splines, which a sum cannot be."""
+        out = []
+        for group in self._alike(given):
+            if len(group.targets) > 1 and self._structure(given, group.leader).cycles:
+                out += [TargetGroup(np.array([j]), j) for j in group.targets.tolist()]
+            else:
+                out.append(group)
+        return sorted(out, key=lambda group: group.targets[0])
+
+    def _alike(self, given: TableInput) -> list[TargetGroup]:
         targets = np.arange(given.y[0].size)
         if LIKELIHOODS[self._auto.loss]().has_link:  # Their working weights all differ.
             return [TargetGroup(targets[[j]], j) for j in targets.tolist()]
@@ -124,17 +142,78 @@ class Chooser:
                 return group_targets(self._trials(given))
         return [TargetGroup(targets, 0)]
 
+    @property
+    def _names(self) -> list[str]:
+        return [*getattr(self._auto, "feature_names_in_", [])]
+
+    def _structure(self, given: TableInput, target: int) -> Structure:
+        if self._is_trial:
+            return Structure()
+        own = given._replace(y=given.y.reshape(len(given.y), -1)[:, target])
+        return find_structure(own, self._names, LIKELIHOODS[self._auto.loss].is_robust, self._seed)
+
     def choose(self, given: TableInput, group: TargetGroup) -> Average:
+        """Fit one group of targets as a map or a table, and as a sum if it has the structure."""
+        structure = self._structure(given, group.leader) if len(group.targets) == 1 else Structure()
+        if not structure.columns:
+            return self._map_or_table(given, group, ())
+        # A series is a map in all but its cycles, and those are for the sum to follow.
+        is_series = len(given.columns) - len(given.covariates) == 1
+        with holding_warnings() as of_plain:
+            group = group._replace(is_map=group.is_map or is_series)
+            plain = self._map_or_table(given, group, structure.cycles)
+        with holding_warnings() as of_sum:
+            found = self._with_sum(plain, _of_group(given, group), structure)
+        is_alone = found is not plain and len(found.members) == 1
+        for warning in dict.fromkeys(of_plain * (not is_alone) + of_sum * (found is not plain)):
+            warn(*warning)
+        return found
+
+    def _with_sum(self, plain: Average, given: TableInput, structure: Structure) -> Average:
+        """Return the average in which a sum has its share, or `plain` itself if it has none."""
+        encoding, used = replace(plain.encoding, unbounded=structure.columns), given.weights > 0
+        if not (structure.times or encoding.quantiles):  # A map has its plane already.
+            return plain
+        table = read_codes(given.columns, encoding.levels[: encoding.n_features])
+        covariates = [own.with_codes() for own in given.covariates]
+        if given.covariates and not encoding.quantiles:
+            table, covariates = read_table(given.columns, given.covariates, used), given.covariates
+        X = encoding.rows_of_sum(
+            encoding.with_phases(np.where(used[:, None], table, table[used][0]))
+        )
+        by_position = {
+            "covariates": [own.column for own in covariates] or None,
+            "monotonic_cst": [*given.shape.signs] or None,
+            # The map or the table has found out whether the counts are overdispersed.
+            "loss": "negative_binomial" if hasattr(plain.leader, "theta_") else self._auto.loss,
+        }
+        make = self._candidates(self._parameters | by_position).terms
+
+        def fit(terms: Terms) -> Any:
+            model = make.sum([(name, *term) for name, term in terms.items()])
+            model._fit(model._read_table(X, given.y, given.weights, covariates), self._seed)
+            return model
+
+        try:
+            terms = sum_terms(make, structure, encoding, given, X, self._names)
+            model = fit_sum(fit, terms, structure)
+            return with_sum(plain, model, encoding, given, X, structure) if model else plain
+        except ValueError as error:  # An option is not for sums, or these rows cannot be fitted.
+            log(f"a sum of terms could not be fitted: {error}")
+            return plain
+
+    def _map_or_table(
+        self, given: TableInput, group: TargetGroup, cycles: Sequence[Cycle]
+    ) -> Average:
         """Fit one group of targets, as a map unless X cannot be one or a table is better."""
-        kind, used = self._auto.kind, given.weights > 0
-        own = given._replace(y=given.y[:, group.targets]) if given.y.ndim > 1 else given
+        kind, used, own = self._auto.kind, given.weights > 0, _of_group(given, group)
         table = read_codes(given.columns, given.levels)
         columns = coordinate_columns(table.shape[1], given.covariates)
         obstacle = obstacle_to_map(table, given.levels, columns, used)
         if obstacle and kind in ("map", "globe"):
             raise ValueError(f'X cannot be a map: {obstacle}. Correct that, or use kind="table".')
         if obstacle or kind == "table":
-            return self._as_table(own)
+            return self._as_table(own, cycles)
         is_open = kind == "auto" and not (given.globe and len(columns) == 2)
         has_strays = warn_of_strays(table[:, columns], used, is_open)
         if not is_open or (group.is_map and not has_strays):
@@ -148,13 +227,13 @@ class Chooser:
                 found = None
         leader = given._replace(y=given.y.reshape(len(table), -1)[:, group.leader])
         if found is None or table_is_better(found.members, self._trials(leader), has_strays):
-            return self._as_table(own)
+            return self._as_table(own, cycles)
         for warning in held:
             warn(*warning)
         return found
 
-    def _as_table(self, given: TableInput) -> Average:
-        return fit_table(self._candidates(self._parameters).table, given, self._options)
+    def _as_table(self, given: TableInput, cycles: Sequence[Cycle]) -> Average:
+        return fit_table(self._candidates(self._parameters).table, given, cycles, self._options)
 
     def _as_map(self, given: TableInput) -> Average:
         columns, levels, covariates, shape, y, weights, globe = given

@@ -22,20 +22,36 @@ from skspline.spaces._covariates import Covariate, coordinate_columns
 from skspline.utils._reporting import name_rows, warn
 from skspline.utils._typing import Array, Plain
 
+Cycle = tuple[int, float]
+"""A column, and a period along it."""
 MAP_FEATURES = 3
 # A sample of this many rows gives an importance to about a tenth of itself.
 _KEPT_ROWS = 256
 # A prediction this many extents away from a map's sites means little.
 _FAR_EXTENTS = 10.0
+# A phase is kept to this many decimals, which is a few milliseconds in a year.
+_PHASE_DECIMALS = 9
 
 
 def _some(table: Array, seed: int) -> Array:
     return table[np.random.default_rng(seed).permutation(len(table))[:_KEPT_ROWS]]
 
 
+def phase_columns(table: Array, cycles: Sequence[Cycle]) -> Array:
+    """Return the cosine and the sine of the phase in each cycle, side by side."""
+    times = table[:, [column for column, _ in cycles]]
+    turns = np.where(np.isfinite(times), times, np.nan) / [period for _, period in cycles] % 1
+    # Without rounding, the rows of one weekday would differ by what a table would blow up.
+    waves = np.exp(2j * np.pi * turns).round(_PHASE_DECIMALS)
+    return np.stack([waves.real, waves.imag], axis=-1).reshape(len(table), 2 * len(cycles))
+
+
 @dataclass(frozen=True, eq=False)
 class Encoding:
-    """Its methods take a `table` of floats, in which categories are codes."""
+    """Its methods take a `table` of floats, in which categories are codes.
+
+    A table has the columns of X, and then the `phase_columns` of any `cycles`.
+    """
 
     levels: list[list[Level] | None]
     """The levels of each column, or None for numbers."""
@@ -52,6 +68,10 @@ class Encoding:
     """What makes a table's predictions monotone, if they must be."""
     globe: Globe | None = None
     """The longitudes and latitudes of a map or a table, if it has any."""
+    cycles: Sequence[Cycle] = ()
+    """The cycles whose phases the splines of a table take as further columns."""
+    unbounded: Sequence[int] = ()
+    """The times and places of a table, in which a sum takes no entry for wild."""
 
     @classmethod
     def for_map(cls, levels: list[list[Level] | None], table: Array, seed: int) -> "Encoding":
@@ -96,8 +116,47 @@ class Encoding:
         if covariates and self.quantiles is None:
             table = read_table(columns, covariates, True, names)
         else:
-            table = read_codes(columns, self.levels, names)
-        return self.globe.wrapped(table) if self.globe else table
+            table = read_codes(columns, self.levels[: self.n_features], names)
+        return self.with_phases(self.globe.wrapped(table) if self.globe else table)
+
+    @property
+    def n_features(self) -> int:
+        return len(self.levels) - 2 * len(self.cycles)
+
+    def with_phases(self, X: Array) -> Array:
+        return np.hstack([X, phase_columns(X, self.cycles)]) if self.cycles else X
+
+    def slopes_in_features(self, table: Array, slopes: Array) -> Array:
+        """Apply the chain rule to slopes in a table's columns, which lie along a last axis."""
+        out = slopes[..., : self.n_features].copy()
+        for j, (column, period) in zip(range(self.n_features, len(self.levels), 2), self.cycles):
+            cos, sin = np.nan_to_num(table[:, j : j + 2].T[..., None])
+            out[..., column] += (
+                2 * np.pi / period * (cos * slopes[..., j + 1] - sin * slopes[..., j])
+            )
+        return out
+
+    def used_columns(self, covariates: Sequence[Covariate]) -> list[int]:
+        """Return the columns of X that are neither covariates, nor left out of a table."""
+        if self.quantiles is None:
+            return coordinate_columns(self.n_features, covariates).tolist()
+        columns = [*(axis.column for axis in self.quantiles.axes), *self.quantiles.categories]
+        return sorted(j for j in columns if j < self.n_features)
+
+    def rows_for(self, model: FittedModel, table: Array) -> Array:
+        """Return the X of the spline that has this model."""
+        return self.rows_of_sum(table) if model.space.terms else self.rows(table)
+
+    def rows_of_sum(self, table: Array) -> Array:
+        """Return the columns of X, with a table's median in place of a missing or wild number."""
+        if self.quantiles is None:
+            return self.rows(table)
+        require_finite(table[:, [*self.covariates]], "A covariate")
+        out = np.where(np.isfinite(table), table, 0.0)
+        for axis in self.quantiles.axes:
+            own = table[:, axis.column] if axis.column in self.unbounded else axis.tame(table)
+            out[:, axis.column] = np.where(np.isfinite(own), own, axis.median)
+        return out[:, : self.n_features]
 
     def rows_of(self, covariates: Sequence[Covariate], columns: Sequence[Column]) -> Array:
         return self.rows(self.read(columns, covariates, ()))
@@ -116,7 +175,8 @@ class Encoding:
 
     def ranges(self) -> dict[int, tuple[float, float]]:
         """Return roughly the range of each column of numbers."""
-        numbers = {j: x[np.isfinite(x)] for j, x in enumerate(self.sample.T) if not self.levels[j]}
+        columns = enumerate(self.sample.T[: self.n_features])
+        numbers = {j: x[np.isfinite(x)] for j, x in columns if not self.levels[j]}
         return {j: (x.min(), x.max()) for j, x in numbers.items() if len(x)}
 
     def find_gaps(self, table: Array) -> Array:

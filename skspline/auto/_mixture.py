@@ -44,12 +44,13 @@ class Mixture(NamedTuple):
         return np.stack(self.with_std([(b[..., 0], b[..., 1]) for b in blocks]), axis=-1)
 
     def draws(
-        self, splines: Sequence[Any], X: Array, count: int, rng: np.random.RandomState
+        self, pairs: Sequence[tuple[Any, Array]], count: int, rng: np.random.RandomState
     ) -> Array:
-        """Return draws along a last axis, each from a spline that is picked by its weight."""
+        """Return draws along a last axis, each from a spline, at its X, that is picked by weight."""
         picks = rng.choice(len(self.weights), count, p=self.weights)
-        out = np.empty((len(X), *splines[0]._output_shape, count))
+        out = np.empty((len(pairs[0][1]), *pairs[0][0]._output_shape, count))
         for i, n in zip(*np.unique(picks, return_counts=True)):
-            own, draws = splines[i]._latent(X)[..., None], splines[i]._latent_draws(X, n, rng)
+            spline, X = pairs[i]
+            own, draws = spline._latent(X)[..., None], spline._latent_draws(X, n, rng)
             out[..., picks == i] = own + self.widening * (draws - own)
         return out

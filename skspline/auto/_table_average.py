@@ -36,8 +36,8 @@ class TableAverage(NamedTuple):
 
     def unconstrained(self, table: Array) -> Array:
         """Return the mean before it is made monotone and is clipped to its bounds."""
-        rows = self.encoding.rows(table)
-        return self._average([m.evaluate(m.space.inputs.values(rows)) for m in self.models])
+        pairs = ((model, self.encoding.rows_for(model, table)) for model in self.models)
+        return self._average([own.evaluate(own.space.inputs.values(rows)) for own, rows in pairs])
 
     def mean(self, table: Array) -> Array:
         lattices, bounds = self.encoding.lattices, self.models[0].bounds
@@ -46,12 +46,29 @@ class TableAverage(NamedTuple):
 
     def gradient(self, table: Array) -> Array:
         """Return the slopes of the mean, by the chain rule or, for a lattice, by differences."""
-        encoding, axes, targets = self.encoding, self._axes, len(self.models[0].scale)
-        encoded, each = encoding.rows(table), []
+        encoding, each = self.encoding, []
         for model in self.models:
-            rows = model.space.inputs.gradient(encoded)
-            each.append(model.evaluate(rows).reshape(len(table), rows.n_outputs, targets))
-        slopes, last = self._average(each), encoded.shape[1] - len(encoding.covariates)
+            X = encoding.rows_for(model, table)
+            slopes = model.evaluate(model.space.inputs.gradient(X)).reshape(*X.shape, -1)
+            each.append((self._of_sum if model.space.terms else self._of_table)(table, X, slopes))
+        out = self._average(each)
+        for axis in self._axes if encoding.lattices else ():
+            if axis.spread:
+                step = SINGLE * axis.spread * (np.arange(table.shape[1]) == axis.column)
+                change = self.mean(table + step) - self.mean(table - step)
+                out[..., axis.column] = change / (2 * step.max())
+        return encoding.slopes_in_features(table, out)
+
+    def _of_sum(self, table: Array, X: Array, slopes: Array) -> Array:
+        """Return a sum's slopes in a table's columns. An entry that was replaced has none."""
+        out = np.zeros((len(table), slopes.shape[2], table.shape[1]))
+        out[..., : X.shape[1]] = (slopes * (X == table[:, : X.shape[1]])[..., None]).swapaxes(1, 2)
+        return out
+
+    def _of_table(self, table: Array, X: Array, slopes: Array) -> Array:
+        """Return the slopes in a table's columns, given those in its encoded rows X."""
+        encoding, axes, targets = self.encoding, self._axes, slopes.shape[2]
+        last = X.shape[1] - len(encoding.covariates)
         out = np.zeros((len(table), targets, table.shape[1]))
         out[..., [*encoding.covariates]] = slopes[:, last:].transpose(0, 2, 1)
         by_coordinate, by_value = slopes[:, : len(axes)], np.zeros_like(slopes[:, : len(axes)])
@@ -61,13 +78,8 @@ class TableAverage(NamedTuple):
             by_coordinate = by_coordinate + by_number * linear.is_ranked[:, None]
             by_value = by_number * ~linear.is_ranked[:, None]
         for j, axis in enumerate(axes):
-            if encoding.lattices and axis.spread:
-                step = SINGLE * axis.spread * (np.arange(table.shape[1]) == axis.column)
-                change = self.mean(table + step) - self.mean(table - step)
-                out[..., axis.column] = change / (2 * step.max())
-            else:
-                chained = by_coordinate[:, j] * axis.slopes(table)[:, None]
-                out[..., axis.column] = chained + by_value[:, j]
+            chained = by_coordinate[:, j] * axis.slopes(table)[:, None]
+            out[..., axis.column] = chained + by_value[:, j]
         return out
 
     def added_variance(self, table: Array) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 
 from skspline.auto._average import Average, Members
 from skspline.auto._dispersion import find_dispersion
-from skspline.auto._encoding import Encoding
+from skspline.auto._encoding import Cycle, Encoding, phase_columns
 from skspline.auto._gaps import GapVariances, variance_components
 from skspline.auto._globe import Globe
 from skspline.auto._linear import LinearEncoder
@@ -26,7 +26,7 @@ from skspline.fitting._procedure import learning_rows, prepare
 from skspline.fitting._reading import read_arrays
 from skspline.geometry._sites import bulk
 from skspline.inputs._columns import Column
-from skspline.inputs._entries import FLAGS, Level
+from skspline.inputs._entries import FLAGS, NUMBERS, Level
 from skspline.inputs._levels import read_codes
 from skspline.selection._learning import EVIDENCE, EXACT_ROWS
 from skspline.selection._ridge import gains_by_rivals, likeliest_ridge
@@ -58,8 +58,21 @@ class TableInput(NamedTuple):
     """The longitudes and latitudes, if there are any. `columns` has them on its chart."""
 
 
-def fit_table(make: Callable[..., Any], given: TableInput, options: Options) -> Average:
+def _with_phases(given: TableInput, cycles: Sequence[Cycle]) -> TableInput:
+    phases = phase_columns(read_codes(given.columns, given.levels), cycles).T
+    signs = given.shape.signs and (*given.shape.signs, *[0] * len(phases))
+    return given._replace(
+        columns=[*given.columns, *(Column(own, NUMBERS) for own in phases)],
+        levels=[*given.levels, *[None] * len(phases)],
+        shape=given.shape._replace(signs=signs),
+    )
+
+
+def fit_table(
+    make: Callable[..., Any], given: TableInput, cycles: Sequence[Cycle], options: Options
+) -> Average:
     """Fit the splines of a table, which `make` constructs from what was learned."""
+    given = _with_phases(given, cycles) if cycles else given
     if make().outlier_width:
         refuse_combination("table_outlier_width")
     for j, (levels, sign) in enumerate(zip(given.levels, given.shape.signs)):
@@ -75,7 +88,7 @@ def fit_table(make: Callable[..., Any], given: TableInput, options: Options) -> 
     table = np.where(used[:, None], table, table[used.argmax()]) if given.covariates else table
     positions = [covariate.column for covariate in given.covariates]
     encoding = Encoding.for_table(given.levels, table[used], options.seed, positions)
-    encoding = replace(encoding, globe=given.globe)
+    encoding = replace(encoding, globe=given.globe, cycles=cycles)
     assert encoding.quantiles is not None
     quantiles, width = encoding.quantiles, encoding.rows(table[:1]).shape[1]
     covariates, of_covariates = _encoded_covariates(given, width)
@@ -148,8 +161,7 @@ def _encoded_covariates(given: TableInput, width: int) -> tuple[list[Covariate],
     """Return the covariates as the last columns of the encoded rows, and their `monotonic_cst`."""
     first, signs, out = width - len(given.covariates), [0] * width, []
     for column, covariate in enumerate(given.covariates, first):
-        keys = None if covariate.levels is None else np.arange(float(len(covariate.levels)))
-        out.append(covariate._replace(column=column, keys=keys))
+        out.append(covariate.with_codes()._replace(column=column))
         signs[column] = given.shape.signs[covariate.column] if given.shape.signs else 0
     return out, signs if any(signs) else None
 

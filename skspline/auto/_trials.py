@@ -68,10 +68,7 @@ class Trials(NamedTuple):
             monotonic_cst=None,
             random_state=seed,
         )
-        coded = [
-            c if c.keys is None else c._replace(keys=np.arange(float(len(c.keys))))
-            for c in covariates
-        ]
+        coded = [covariate.with_codes() for covariate in covariates]
         return cls(template, table[rows], Y[rows], weights[rows], coded, int(is_needed.sum()))
 
     def fit(self, estimator: Any, rows: Array, target: int) -> Any:
@@ -79,7 +76,7 @@ class Trials(NamedTuple):
         rows = np.union1d(np.arange(self.n_needed), rows)
         data = self.X[rows], self.Y[rows, target], self.weights[rows]
         if isinstance(estimator, type(self.auto)):
-            return estimator.fit(*data)
+            return estimator._fit_groups(*data, is_trial=True)
         # A single spline has no parameter that says which covariates are categories.
         dataset = read_arrays(estimator, *data, None, None, self.covariates)
         estimator._fit(dataset, self.auto.random_state)

@@ -1,7 +1,7 @@
 """Sums of splines, each on some columns."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -253,6 +253,16 @@ class AdditiveSpline(BaseSpline):
         y = column_or_1d(y, warn=True) if y.shape[1:] == (1,) else y
         return read_floats(self, formula.table(columns, names, used), names, (), y, *others)
 
+    def _read_table(
+        self, table: Array, y: Any, weights: Array, covariates: Sequence[Covariate]
+    ) -> Dataset:
+        """Read floats in which the labels of these covariates have been replaced by their keys."""
+        columns, self.n_features_in_ = [Column(x, NUMBERS) for x in table.T], table.shape[1]
+        formula = Formula.of(self._state_terms(table, columns, []), columns, [], weights > 0)
+        known = {own.column: own for own in [*formula.covariates, *covariates]}
+        self._formula_ = formula._replace(covariates=[*known.values()]).to_plain()
+        return read_floats(self, table, [], (), y, weights, None, None)
+
     def _read_functionals(self, observations: Sequence[tuple[Any, ...]]) -> Dataset:
         # The covariates are a term here, and not a part of the dataset.
         plain = clone(self).set_params(covariates=None)
@@ -330,7 +340,12 @@ class AdditiveSpline(BaseSpline):
             self.covariate_names_ = np.array(
                 [n for own in self._linear.values() for n in own.names], object
             )
-            self.covariate_coef_ = self._by_coefficient(model.evaluate)
+            self.covariate_coef_ = self._by_coefficient(self._parts.coefficients)
+
+    @property
+    def _overall_smoothing(self) -> Any:
+        model = self._model
+        return self._per_target(model.space.user_smoothing(model.solution.smoothing))
 
     @property
     def _linear(self) -> dict[int, CovariateDomain]:
@@ -341,10 +356,10 @@ class AdditiveSpline(BaseSpline):
             if isinstance(own, LinearSettings)
         }
 
-    def _by_coefficient(self, result: Any) -> Array:
+    def _by_coefficient(self, result: Callable[[int], Array]) -> Array:
         each = []
         for k, own in self._linear.items():
-            values = result(self._parts.coefficient_rows(k)) if own.width else np.zeros((0, 1))
+            values = result(k) if own.width else np.zeros((0, 1))
             each.append(own.by_name(values.reshape(-1, 1)))
         joined = np.hstack(each)
         return joined if self._fitted.target_shape else joined[0]
@@ -365,7 +380,7 @@ class AdditiveSpline(BaseSpline):
         if not self._linear:
             raise AttributeError("covariate_std_ needs a linear term.")
         with self._working():
-            return self._by_coefficient(self._model.std)
+            return self._by_coefficient(self._parts.coefficient_std)
 
     @costly_property
     def intercept_(self) -> float:

@@ -20,11 +20,14 @@ from skspline.auto._groups import joined
 from skspline.auto._importances import permutation_importances
 from skspline.auto._mixture import Mixture
 from skspline.auto._on_globe import for_splines
+from skspline.auto._sums import TermSplines
 from skspline.auto._table_average import TableAverage
+from skspline.estimators._additive import AdditiveSpline
 from skspline.estimators._docs import with_shared_docs
 from skspline.estimators._duchon import DuchonSpline
 from skspline.estimators._euclidean import principal_axes
 from skspline.estimators._kernel import KernelSpline
+from skspline.estimators._manifold import ManifoldSpline
 from skspline.estimators._regressor import Regressor
 from skspline.estimators._table import TableSpline
 from skspline.estimators._tension import TensionSpline
@@ -51,6 +54,9 @@ _AVERAGED = {"covariate_coef_": 0, "robust_weights_": 1, "dispersion_": 0, "thet
 
 def _candidates(parameters: Plain) -> CandidateSplines:
     """Return the splines that AutoSpline chooses among, with the parameters that they all share."""
+    of_sum = {
+        name: parameters[name] for name in AdditiveSpline._parameter_constraints.keys() & parameters
+    }
     return CandidateSplines(
         flexible=[
             KernelSpline(Bridging("auto", "auto"), length_scale="full", **parameters),
@@ -61,7 +67,19 @@ def _candidates(parameters: Plain) -> CandidateSplines:
         high_dimensional=DuchonSpline(s="auto", length_scale="auto", **parameters),
         plane=partial(DuchonSpline, **parameters),
         table=partial(TableSpline, **parameters),
+        terms=TermSplines(
+            partial(AdditiveSpline, **of_sum), DuchonSpline, KernelSpline, ManifoldSpline
+        ),
     )
+
+
+def _restored(member: Any) -> Any:
+    """Return one of a table's splines, which was pickled as its state unless it is a sum."""
+    if not isinstance(member, dict):
+        return member
+    spline = TableSpline()
+    spline.__setstate__(member)
+    return spline
 
 
 @with_shared_docs
@@ -223,6 +241,7 @@ class AutoSpline(Regressor):
 
     _fitted: Encoding
     widening_: Any
+    covariate_names_: Array
 
     def _fitted_from_plain(self, plain: Plain) -> Encoding:
         return Encoding.from_plain(plain)
@@ -233,7 +252,9 @@ class AutoSpline(Regressor):
         if self._groups:
             del state["estimators_"]
         elif state.get("kind_") == "table":
-            state["estimators_"] = [member.__getstate__() for member in self.estimators_]
+            state["estimators_"] = [
+                e.__getstate__() if isinstance(e, TableSpline) else e for e in self.estimators_
+            ]
         return state
 
     def __setstate__(self, state: Plain) -> None:
@@ -241,9 +262,7 @@ class AutoSpline(Regressor):
         if self._groups:
             self.estimators_: list[Any] = [e for group in self._groups for e in group.estimators_]
         elif state.get("kind_") == "table":
-            self.estimators_ = [TableSpline() for _ in state["estimators_"]]
-            for member, own in zip(self.estimators_, state["estimators_"]):
-                member.__setstate__(own)
+            self.estimators_ = [*map(_restored, state["estimators_"])]
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -269,9 +288,12 @@ class AutoSpline(Regressor):
         -------
         self
         """
+        return self._fit_groups(X, y, sample_weight, is_trial=False)
+
+    def _fit_groups(self, X: Any, y: Any, sample_weight: Any, is_trial: bool) -> "AutoSpline":
         with self._fitting() as seed:
             require_target(self, y)
-            chooser = self._chooser(seed)
+            chooser = self._chooser(seed, is_trial)
             if is_dask(X):
                 groups = chooser.groups_on_dask(X, y, sample_weight)
             else:
@@ -279,7 +301,7 @@ class AutoSpline(Regressor):
                 groups = chooser.groups(given)
             models = [clone(self) for _ in groups] if len(groups) > 1 else [self]
             for model, group in zip(models, groups):
-                own = model._chooser(seed)
+                own = model._chooser(seed, is_trial)
                 if is_dask(X):
                     model._store(own.on_dask(X, y, sample_weight, group))
                 else:
@@ -289,9 +311,9 @@ class AutoSpline(Regressor):
                 self._store_groups(models, [group.targets for group in groups])
         return self
 
-    def _chooser(self, seed: int) -> Chooser:
+    def _chooser(self, seed: int, is_trial: bool) -> Chooser:
         parameters = {name: getattr(self, name) for name in Regressor._parameter_constraints}
-        return Chooser(self, parameters, _candidates, seed)
+        return Chooser(self, parameters, _candidates, seed, is_trial)
 
     def _copy(self, other: Any, *names: str) -> None:
         """Copy those of these attributes that the other estimator has."""
@@ -305,6 +327,9 @@ class AutoSpline(Regressor):
         self.kind_ = "table" if self._fitted.quantiles else "map"
         for weight, spline in members:
             log(f"chose {spline!r} with the weight {weight:.2f}")
+        self._copy(first := choice.leader, *_OF_FIRST)
+        if self.is_geographic_ and first.length_scale_.ndim == 2:
+            self.length_scale_ = self._globe.length_scale(first.length_scale_)
         self._average_attributes()
         if found := calibrate_means([*self.weights_], [e._model for e in self.estimators_]):
             self.calibration_ = found
@@ -316,12 +341,17 @@ class AutoSpline(Regressor):
         is_widened = self.kind_ == "table" and not self.noise_std and self._link is IDENTITY
         noise = noise * (self.widening_ if is_widened else 1.0)
         self.noise_std_ = noise if np.ndim(noise) else float(noise)
-        for name in _AVERAGED.keys() & vars(first):
+        for name in (_AVERAGED.keys() - {"covariate_coef_"}) & vars(first).keys():
             mean = average([getattr(spline, name) for spline in self.estimators_])
             setattr(self, name, mean if mean.ndim else float(mean))
-        self._copy(first, *_OF_FIRST)
-        if self.is_geographic_ and first.length_scale_.ndim == 2:
-            self.length_scale_ = self._globe.length_scale(first.length_scale_)
+        if "covariate_names_" in vars(self):
+            self.covariate_coef_ = average(self._of_covariates("covariate_coef_"))
+
+    def _of_covariates(self, name: str) -> list[Array]:
+        """Return each spline's attribute of the covariates. A sum has its other slopes first."""
+        if "covariate_names_" not in vars(self):
+            raise AttributeError(f"{name} needs covariates.")
+        return [getattr(e, name)[..., -len(self.covariate_names_) :] for e in self.estimators_]
 
     def _store_groups(self, models: list["AutoSpline"], targets: list[Array]) -> None:
         self.group_estimators_, first = models, models[0]
@@ -410,7 +440,7 @@ class AutoSpline(Regressor):
         """The smoothing of the first spline, per target."""
         if self._groups:
             return self._by_group(lambda group: group.smoothing_, 0)
-        return self._of_first("smoothing_")
+        return self._of_first("_overall_smoothing")
 
     @property
     def solver_(self) -> str:
@@ -433,10 +463,8 @@ class AutoSpline(Regressor):
         check_is_fitted(self)
         if self._groups:
             return self._by_group(lambda group: group.covariate_std_, 0)
-        errors = [e.covariate_std_ for e in self.estimators_]
-        return self._mixture.with_std(
-            [(e.covariate_coef_, std) for e, std in zip(self.estimators_, errors)]
-        )[1]
+        errors = self._of_covariates("covariate_std_")
+        return self._mixture.with_std([*zip(self._of_covariates("covariate_coef_"), errors)])[1]
 
     @property
     def anisotropy_(self) -> Bunch:
@@ -445,9 +473,9 @@ class AutoSpline(Regressor):
         On the globe they are in degrees of longitude and latitude, at the centre of the sites.
         """
         self._require_map("anisotropy_", AttributeError)
-        if self._globe and self._globe.on_sphere:
-            return principal_axes(self.length_scale_)
-        return self.estimators_[0].anisotropy_
+        if self.length_scale_.ndim == 1:
+            raise AttributeError("anisotropy_ needs a map of at most three columns.")
+        return principal_axes(self.length_scale_)
 
     @costly_property
     def feature_importances_(self) -> Array:
@@ -462,11 +490,15 @@ class AutoSpline(Regressor):
             ]
             return shares / (shares.sum() or 1.0)
 
-        def predict(table: Array) -> Array:
-            rows = self._fitted.rows(table)
-            return self._mixture.average([spline._latent(rows) for spline in self.estimators_])
+        def predict(X: Array) -> Array:
+            pairs = self._with_rows(self._fitted.with_phases(X))
+            return self._mixture.average([spline._latent(rows) for spline, rows in pairs])
 
-        return permutation_importances(predict, self._fitted.sample)
+        return permutation_importances(predict, self._fitted.sample[:, : self._fitted.n_features])
+
+    def _with_rows(self, table: Array) -> list[tuple[Any, Array]]:
+        """Return each spline with the X that it takes."""
+        return [(e, self._fitted.rows_for(e._model, table)) for e in self.estimators_]
 
     def _added_variance(self, table: Array) -> Array:
         """Return the variance that a table's missing and wild entries add."""
@@ -500,7 +532,7 @@ class AutoSpline(Regressor):
         covariates = self.estimators_[0]._covariates
         blocks = read_blocks(self, blocks, partial(self._fitted.rows_of, covariates))
         each = [spline._predict_where_held(blocks, return_std) for spline in self.estimators_]
-        if each[0] is None:
+        if any(own is None for own in each):
             return None
         return [dask.delayed(self._mixture.of_blocks)(*own) for own in zip(*each)]
 
@@ -539,9 +571,9 @@ class AutoSpline(Regressor):
     def _latent(self, X: ArrayLike, return_std: bool = False, return_cov: bool = False) -> Any:
         """Return what `predict` does for one group, but before the inverse link."""
         table = self._table(X)
-        rows = self._fitted.rows(table)
+        pairs = self._with_rows(table)
         with self._working():
-            results = [e._latent(rows, return_std, return_cov) for e in self.estimators_]
+            results = [spline._latent(rows, return_std, return_cov) for spline, rows in pairs]
         if return_cov:
             (mean, cov), each = self._mixture.with_cov(results), np.arange(len(table))
             cov[each, each] += self._added_variance(table)
@@ -571,7 +603,7 @@ class AutoSpline(Regressor):
         if self._groups:
             return self._by_group(lambda group: group.sample_y(X, n_samples, rng), 1)
         table = self._table(X)
-        draws = self._mixture.draws(self.estimators_, self._fitted.rows(table), n_samples, rng)
+        draws = self._mixture.draws(self._with_rows(table), n_samples, rng)
         if self._fitted.lattices:
             warn(DRAWS_UNCONSTRAINED, AccuracyWarning)
             free = self._table_average.unconstrained(table).reshape(draws.shape[:-1])

@@ -172,6 +172,11 @@ class BaseSpline(Regressor):
         """The columns of X that enter linearly."""
         return self._model.covariates
 
+    @property
+    def _overall_smoothing(self) -> Any:
+        """The smoothing of each target on the scale of `smoothing_curve`."""
+        return self.smoothing_
+
     def _features(self, X: ArrayLike) -> Array:
         return read_points(self, X, self._model.covariates)
 

@@ -167,9 +167,23 @@ class FittedTerms:
         each = [posterior.contrast_variance(self._contrast(k, part)) for part in tracked(parts)]
         return np.sqrt(np.vstack(each).clip(0) * self._model.error_scale())[which, 0]
 
-    def coefficient_rows(self, k: int) -> Rows:
-        """Return the rows that pick the coefficients of a linear term out of the fit."""
-        first, block = self.sites.points[:1], self._terms[k].block
-        points = first.repeat(len(block), axis=0)
-        points[np.arange(len(block)), block] += 1
-        return Contrast(points, first, np.ones((len(block), 1))).rows()
+    def _unit_steps(self, k: int) -> Rows:
+        """Return the first site, and the points a unit from it in each column of a linear term."""
+        block = self._terms[k].block
+        points = self.sites.points[:1].repeat(1 + len(block), axis=0)
+        points[1 + np.arange(len(block)), block] += 1
+        return Rows(points)
+
+    def coefficients(self, k: int) -> Array:
+        """Return the coefficients of a linear term."""
+        # The amounts that are removed cost a sum over all sites, and cancel unless it shares some.
+        evaluate = self.values if k in self.overlap.sharing else self._unidentified
+        values = evaluate(self._unit_steps(k))[:, k]
+        return values[1:] - values[0]
+
+    def coefficient_std(self, k: int) -> Array:
+        points, nodes, weights = self._contrast(k, self._unit_steps(k))
+        weights = np.c_[np.ones(len(points) - 1), weights[1:] - weights[0]]
+        is_used = np.abs(weights).max(axis=0) > SINGLE / _NODES
+        nodes = np.vstack([points[:1], nodes])[is_used]
+        return self._model.std(Contrast(points[1:], nodes, weights[:, is_used]).rows())

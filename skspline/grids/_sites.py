@@ -72,7 +72,7 @@ class TrainingSites:
         self.longitude: int | None = None
         """The position among those of a longitude that the estimator takes in any convention."""
         if self._model:
-            domain, covariates = self._model.space.domain, spline._fitted.covariates
+            domain, covariates = self._model.space.domain, spline._covariates
             self.metric = Metric(domain.is_spherical, domain.turns)
             self.columns = coordinate_columns(outer.n_features_in_, covariates).tolist()
             self.longitude = 0 if domain.is_spherical and len(self.columns) == 2 else None
@@ -96,6 +96,8 @@ class TrainingSites:
         if self._given is None:
             model = self._model
             kept = model.solution.sites(model.space, model.data) if model else []
+            if model and model.space.terms:  # The sites of a sum hold its covariates too.
+                kept = [block[:, self.columns] for block in kept]
             return [_applied(self._globe.restore, block) for block in kept] if self._globe else kept
         assert self.columns is not None
         given: Any = self._given

@@ -108,7 +108,7 @@ class SmoothingCriterionDisplay:
             spline = spline.estimators_[0]
         criterion = criterion or (spline.smoothing if isinstance(spline.smoothing, str) else "reml")
         smoothing, score = spline.smoothing_curve(criterion)
-        chosen = float(np.atleast_1d(spline.smoothing_)[target])
+        chosen = float(np.atleast_1d(spline._overall_smoothing)[target])
         return cls(smoothing, score.reshape(len(score), -1)[:, target], chosen, criterion).plot(
             ax, **line_kw
         )

@@ -33,6 +33,10 @@ class Covariate(NamedTuple):
     low: float = 0.0
     high: float = 0.0
 
+    def with_codes(self) -> "Covariate":
+        """Return the covariate for a table that holds the position of each level as its key."""
+        return self if self.keys is None else self._replace(keys=np.arange(float(len(self.keys))))
+
 
 class DesignColumn(NamedTuple):
     """One column of the design matrix of the covariates, as a function of X.

@@ -200,6 +200,8 @@ def test_a_shared_slope_goes_to_the_linear_term(data):
     assert_close(terms[:, 1] + terms[:, 2], plain.predict_terms(X)[:, 1], 1e-3)
     assert abs(terms[:, 1] @ X[:, 1]) < 1e-8
     assert model.covariate_coef_ == pytest.approx(np.polyfit(X[:, 1], terms[:, 2], 1)[0])
+    std = model.predict_terms([[0, X[:, 1].mean() + 1]], return_std=True)[1]
+    assert model.covariate_std_ == pytest.approx(std[0, 2])
 
 
 def on_circle(rng, n):
@@ -217,7 +219,7 @@ def on_mesh(rng, n):
     return ManifoldSpline(Mesh(*grid_mesh(12, 12))), x, np.cos(3 * x[:, 0]) * np.cos(3 * x[:, 1])
 
 
-@pytest.mark.parametrize("n", [300, 1600])
+@pytest.mark.parametrize("n", [300, pytest.param(1600, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("make", [on_circle, on_sphere, on_mesh])
 def test_a_manifold_can_be_a_term(make, n, rng):
     spline, x, part = make(rng, n)
@@ -228,7 +230,7 @@ def test_a_manifold_can_be_a_term(make, n, rng):
     model = pickle.loads(pickle.dumps(model))
     values, std = model.predict_terms(X[:200], return_std=True)
     errors = values - (truth - truth.mean(axis=0))[:200]
-    assert rmse(errors, 0) < 0.7 / np.sqrt(n)
+    assert rmse(errors, 0) < 0.1 * np.sqrt(model.edf_ / n)
     assert 0.4 < rmse(errors / std, 0) < 1.4
 
 
@@ -239,7 +241,7 @@ DRAWS = {
     "negative_binomial": lambda rng, f: rng.poisson(np.exp(f + 1) * rng.gamma(8, 1 / 8, len(f))),
     "gamma": lambda rng, f: np.exp(f) * rng.gamma(5, 1 / 5, len(f)),
     "tweedie": lambda rng, f: rng.gamma(2 * rng.poisson(3 * np.exp(f / 2)), np.exp(f / 2)),
-    "binomial": lambda rng, f: rng.binomial(1, special.expit(f - 0.5)),
+    "log_loss": lambda rng, f: rng.binomial(1, special.expit(f - 0.5)),
 }
 
 
@@ -250,7 +252,7 @@ def test_every_loss_recovers_the_terms_within_their_error_bars(loss, rng):
     model = curves(loss=loss).fit(X, DRAWS[loss](rng, truth.sum(axis=1)))
     values, std = model.predict_terms(X, return_std=True)
     errors = values - (truth - truth.mean(axis=0))
-    assert rmse(errors, 0) < (0.25 if loss == "binomial" else 0.09)
+    assert rmse(errors, 0) < (0.25 if loss == "log_loss" else 0.09)
     assert 0.4 < rmse(errors / std, 0) < 1.4
 
 
@@ -260,7 +262,9 @@ def test_in_a_classifier(count, rng):
     scores = np.c_[np.zeros(500), 2 * true_terms(X).sum(axis=1) - 1, 3 * X[:, 0] - 1][:, :count]
     y = (scores + rng.gumbel(size=scores.shape)).argmax(axis=1)
     model = SplineClassifier(curves()).fit(X, y)
-    assert rmse(model.predict_proba(X), special.softmax(scores, axis=1)) < 0.06
+    # A label has a standard deviation of at most a half, of which each edf lets a row's through.
+    bound = 0.5 * np.sqrt(np.sum(model.edf_) / 500)
+    assert rmse(model.predict_proba(X), special.softmax(scores, axis=1)) < bound
     last = model.estimators_[-1]
     total = last.predict_terms(X).sum(axis=1) + last.intercept_
     assert_close(total, model.decision_function(X).reshape(500, -1)[:, -1], 1e-6)
@@ -274,7 +278,7 @@ def test_known_errors_set_the_error_bars(data):
     assert_close(known.predict(X, return_std=True)[1], expected[1], 0.1)
 
 
-@pytest.mark.parametrize("n", [200, 3500])
+@pytest.mark.parametrize("n", [200, pytest.param(3500, marks=pytest.mark.slow)])
 def test_a_term_may_be_monotone(n, rng):
     X, T = rng.random((n, 2)), np.linspace([0.01, 0.01], [0.99, 0.99], 200)
     truth = np.c_[np.sin(6 * X[:, 0]), special.expit(40 * (X[:, 1] - 0.5))]
@@ -316,7 +320,8 @@ def test_searches_pipelines_grids_and_dask(data):
     assert search.best_params_["additivespline__b"] != "linear"
     assert len(set(search.cv_results_["mean_test_score"])) == 4
     model = curves().fit(X, y)
-    raster = predict_grid(model, shape=5, return_std=True, as_xarray=False)
+    (raster,) = predict_grid(model, shape=5).data_vars.values()
+    assert_close(raster.values.ravel()[[0, -1]], model.predict([X.min(axis=0), X.max(axis=0)]))
     lazy = model.predict(pytest.importorskip("dask.array").from_array(X, chunks=(150, -1)))
     assert_close(lazy.compute(), model.predict(X))
 

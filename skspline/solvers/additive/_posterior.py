@@ -17,6 +17,7 @@ from scipy import linalg
 
 from skspline.data._problem import Problem
 from skspline.selection._leave_one_out import can_leave_out
+from skspline.selection._paths import dense_doubles
 from skspline.solvers._interface import Contrast, Response
 from skspline.solvers.additive._iteration import SumIteration
 from skspline.solvers.additive._rough import weighted_gram
@@ -24,8 +25,10 @@ from skspline.solvers.additive._traces import TermProbes
 from skspline.solvers.additive._woodbury import NormalEquations, SmoothTerm
 from skspline.solvers.dense._posterior import DensePosterior
 from skspline.solvers.dense._response import ExactResponse
+from skspline.solvers.dense._solver import CHOLESKY_SECONDS_PER_CUBE
 from skspline.summation._rows import Rows
 from skspline.utils._linalg import cross_products
+from skspline.utils._memory import fits
 from skspline.utils._progress import tracked
 from skspline.utils._sizes import CHUNK
 from skspline.utils._threads import slices
@@ -33,6 +36,8 @@ from skspline.utils._typing import Array
 
 # The factorisation of this many equations takes a few tenths of a second.
 _EXACT_UP_TO = 3000
+# The rough terms' solve for one knot takes this time for each row, times their squared dimension.
+_SECONDS_PER_ROW_AND_KNOT = 1e-6
 # A combination is fitted if the rough terms take this much of the data's information about it.
 _CONFOUNDED = 0.05
 # The solves for the edf may err by this many degrees of freedom, as the probes scatter by more.
@@ -116,9 +121,18 @@ class AdditiveResponse(ExactResponse):
 class AdditivePosterior(DensePosterior):
     """A posterior that is exact while the matrix is cheap. A sum has only one target."""
 
-    @property
+    @cached_property
     def _is_large(self) -> bool:
-        return self.data.size > _EXACT_UP_TO and self.solution.dof > 0
+        """Whether the elimination is quicker than the factorisation, or that has no room."""
+        size = self.data.size
+        if size <= _EXACT_UP_TO or self.solution.dof <= 0:
+            return False
+        rough, knots, _ = self._iteration.divide(self._smoothing)
+        dims = sum(self._iteration.terms[k].rows.points.shape[1] for k in rough)
+        solves = _SECONDS_PER_ROW_AND_KNOT * dims**2 * size * sum(knots.values())
+        return solves < CHOLESKY_SECONDS_PER_CUBE * size**3 or not fits(
+            dense_doubles(self.data, 1.0)
+        )
 
     @property
     def _smoothing(self) -> float:

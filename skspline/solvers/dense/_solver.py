@@ -26,7 +26,7 @@ from skspline.utils._typing import Array, Plain, Smoothing
 # Choosing the smoothing takes these times, per cubed equation, on two cores.
 _CRITERION_SECONDS_PER_CUBE = {"reml": 6e-11, "gcv": 6e-11, "loo": 1.6e-10}
 # A solve with a given smoothing takes this time, per cubed equation.
-_CHOLESKY_SECONDS_PER_CUBE = 6e-12
+CHOLESKY_SECONDS_PER_CUBE = 6e-12
 # Fast sums may err by this share of the spread, which is too little to cause a refinement.
 _SUM_ERROR = NEGLIGIBLE / 10
 # Each further target adds this time for each entry of the kernel matrix.
@@ -57,7 +57,7 @@ class DenseSolver(Solver):
 
     def cost(self, task: Task) -> Cost:
         data, size = task.stream.data, task.stream.size
-        rate = _CRITERION_SECONDS_PER_CUBE.get(str(task.smoothing), _CHOLESKY_SECONDS_PER_CUBE)
+        rate = _CRITERION_SECONDS_PER_CUBE.get(str(task.smoothing), CHOLESKY_SECONDS_PER_CUBE)
         nodes = sum(len(rows.points) * rows.n_outputs for rows in data.groups)
         by_targets = _SECONDS_PER_ENTRY_AND_TARGET * size * nodes * (data.values.shape[1] - 1)
         return Cost(rate * size**3 + by_targets, dense_doubles(data, task.smoothing))

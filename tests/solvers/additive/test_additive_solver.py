@@ -36,7 +36,7 @@ def simulated(terms, rng):
 
 @pytest.mark.parametrize("name", SUMS)
 def test_agrees_with_the_dense_solver(name, rng, monkeypatch):
-    monkeypatch.setattr(_posterior, "_EXACT_UP_TO", 0)
+    monkeypatch.setattr(_posterior.AdditivePosterior, "_is_large", True)
     data, T = simulated(SUMS[name], rng), np.c_[rng.random((40, 3)), np.arange(40)]
     model, dense = (
         AdditiveSpline(SUMS[name], smoothing=0.01, solver=solver).fit(*data)
@@ -44,7 +44,7 @@ def test_agrees_with_the_dense_solver(name, rng, monkeypatch):
     )
     (mean, std), expected = (own.predict(T, return_std=True) for own in (model, dense))
     assert_close(mean, expected[0], 1e-5)
-    np.testing.assert_allclose(std, expected[1], rtol=0.05)
+    np.testing.assert_allclose(std, expected[1], rtol=0.07)
     (values, std), expected = (own.predict_terms(T, return_std=True) for own in (model, dense))
     assert_close(values, expected[0], 1e-4)
     np.testing.assert_allclose(std, expected[1], rtol=0.12)

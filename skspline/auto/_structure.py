@@ -1,0 +1,175 @@
+"""Looks for what a sum of terms would suit: cycles, a plane, and stations that repeat in time.
+
+The tests here are cheap, so that other data do not wait for a sum to be fitted.
+"""
+
+from collections.abc import Sequence
+from itertools import combinations, pairwise
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import legendre
+from scipy import stats
+from scipy.spatial import cKDTree
+
+from skspline.auto._cycles import find_periods
+from skspline.auto._encoding import MAP_FEATURES, Cycle
+from skspline.auto._table_fit import TableInput
+from skspline.geometry._sites import bulk, stray_entries
+from skspline.inputs._entries import DATES, NUMBERS
+from skspline.inputs._geography import named_plane
+from skspline.inputs._levels import read_codes
+from skspline.spaces._covariates import coordinate_columns
+from skspline.utils._sizes import SAMPLE_ROWS
+from skspline.utils._tolerances import SINGLE, TINY, VISIBLE
+from skspline.utils._typing import Array
+
+Pair = tuple[int, int]
+
+# A variance among stations needs this many, and a station needs this many times on average.
+_FEWEST_STATIONS, _FEWEST_TIMES = 5, 3
+# Scattered stations fill less than this share of the grid of their coordinates.
+_SCATTERED = 0.4
+# A column is the stations' time if, with the station, it tells this share of the rows apart.
+_IDENTIFIED = 0.9
+# Other columns are allowed for by a linear model, which has at least this many rows for each.
+_ROWS_PER_COLUMN = 8
+# Neighbours are alike if their correlation is this many standard errors above zero.
+_SIGMAS = 3.0
+# Without names, two columns are a plane only if their spreads are within this ratio, and if a
+# polynomial of this degree leaves this correlation, since any smooth interaction would show some.
+_SAME_UNIT, _DEGREE, _ROUGH = 5.0, 5, 0.3
+
+
+class Structure(NamedTuple):
+    cycles: Sequence[Cycle] = ()
+    plane: Pair | None = None
+    """The two columns that say where a row is."""
+    time: int | None = None
+    """The column along which the sites of the plane repeat, if they do."""
+
+    @property
+    def times(self) -> list[int]:
+        return sorted({column for column, _ in self.cycles} | {self.time} - {None})  # type: ignore[arg-type]
+
+    @property
+    def columns(self) -> list[int]:
+        return [*(self.plane or ()), *self.times]
+
+
+def _count(table: Array, *columns: int) -> int:
+    """Return the number of distinct rows in some columns."""
+    own = table[:, columns]
+    own = own[np.lexsort(own.T)]
+    return 1 + int((own[1:] != own[:-1]).any(axis=1).sum())
+
+
+class _Rows:
+    """The rows of positive weight of one target, in an order that owes nothing to the given one."""
+
+    def __init__(self, given: TableInput, is_robust: bool, seed: int) -> None:
+        used, self._given, self._seed = given.weights > 0, given, seed
+        self.table = read_codes(given.columns, given.levels)[used]
+        self._y, self._weights = given.y.reshape(-1)[used], given.weights[used]
+        if is_robust and (reach := bulk(self._y)):
+            self._y = self._y.clip(np.median(self._y) - reach, np.median(self._y) + reach)
+        self.coordinates = coordinate_columns(len(given.columns), given.covariates).tolist()
+        self.numbers = [j for j in self.coordinates if given.levels[j] is None]
+        self.dates = [j for j in self.numbers if given.columns[j].kind == DATES]
+
+    def known(self, *columns: int) -> Array:
+        """Return the rows that have these entries, or none if a wild one would distort a term."""
+        rows = np.flatnonzero(np.isfinite(self.table[:, columns]).all(axis=1))
+        is_wild = len(rows) and any(stray_entries(self.table[rows, j]).any() for j in columns)
+        return rows[:0] if is_wild else rows
+
+    def _others(self, rows: Array, *columns: int) -> Array:
+        """Return the ranks of the other columns of numbers between -1 and 1, if there are few."""
+        others = [j for j, own in enumerate(self._given.levels) if own is None and j not in columns]
+        others *= _ROWS_PER_COLUMN * len(others) <= len(rows)
+        ranks = stats.rankdata(self.table[np.ix_(rows, others)], axis=0, nan_policy="omit")
+        return np.nan_to_num(2 * ranks / len(rows) - 1).reshape(len(rows), len(others))
+
+    def cycles(self, column: int) -> list[Cycle]:
+        signs, rows = self._given.shape.signs, self.known(column)
+        if not len(rows) or (signs and signs[column]):  # What is monotone has no cycle.
+            return []
+        # Another date may be this one but for a delay, and would then take its trend.
+        others = self._others(rows, column, *self.dates)
+        series = self.table[rows, column], self._y[rows], self._weights[rows], others
+        return [(column, p) for p in find_periods(*series, column in self.dates, self._seed)]
+
+    def repeats(self, plane: Pair, time: int) -> bool:
+        """Return whether the sites of a plane are stations, each with a series along a time."""
+        table = self.table[self.known(*plane, time)]
+        if len(table) < _FEWEST_STATIONS * _FEWEST_TIMES:
+            return False
+        stations = _count(table, *plane)
+        if not _FEWEST_STATIONS <= stations <= len(table) / _FEWEST_TIMES:
+            return False
+        visits = _count(table, *plane, time)
+        if time in self.dates:
+            return visits >= _FEWEST_TIMES * stations
+        # Otherwise the three columns may as well be those of a grid, or of a factorial design.
+        is_scattered = stations < _SCATTERED * _count(table, plane[0]) * _count(table, plane[1])
+        is_alone = len(self.coordinates) == MAP_FEATURES
+        is_time = _count(table, time) <= len(table) / _FEWEST_TIMES
+        is_time &= visits >= _IDENTIFIED * len(table)
+        return is_scattered and visits >= _FEWEST_TIMES * stations and (is_alone or is_time)
+
+    def is_spatial(self, plane: Pair, is_named: bool) -> bool:
+        """Return whether neighbours in a plane are alike in what the other columns leave of y."""
+        rows = self.known(*plane)
+        rows = rows[np.lexsort([self._y[rows], *self.table[np.ix_(rows, plane)].T])]
+        rows = np.random.default_rng(self._seed).permutation(rows)[:SAMPLE_ROWS]
+        sites = self.table[np.ix_(rows, plane)]
+        if len(rows) < _ROWS_PER_COLUMN or not (spreads := np.ptp(sites, axis=0)).all():
+            return False
+        sites, others = 2 * (sites - sites.min(axis=0)) / spreads - 1, self._others(rows, *plane)
+        basis = [np.ones(len(rows)), others]
+        if not is_named:
+            is_continuous = min(_count(sites, 0), _count(sites, 1)) > len(rows) / _ROWS_PER_COLUMN
+            if not is_continuous or spreads.max() > _SAME_UNIT * spreads.min():
+                return False
+            # One column may be a function of the other, and the sites then lie on a curve.
+            if abs(stats.spearmanr(*sites.T).statistic) > _IDENTIFIED:
+                return False
+            basis += [others**2, others**3, legendre.legvander2d(*sites.T, [_DEGREE] * 2)]
+        design, y = np.column_stack(basis), stats.rankdata(self._y[rows])
+        residuals = y - design @ np.linalg.lstsq(design, y, rcond=SINGLE)[0]
+        # A site that repeats may be a copy of a row, so only other sites count as neighbours.
+        sites, which = np.unique(sites, axis=0, return_inverse=True)
+        means = np.bincount(which, residuals) / np.bincount(which)
+        products = means * means[cKDTree(sites).query(sites, 2)[1][:, 1]]
+        least = max(
+            _SIGMAS * np.sqrt(2 * products @ products), len(means) * (VISIBLE * y.std()) ** 2
+        )
+        return products.sum() > max(least + TINY, (not is_named) * _ROUGH * means @ means)
+
+
+def _stations(rows: _Rows, named: Pair | None) -> tuple[Pair | None, int | None]:
+    plain = [j for j in rows.numbers if j not in rows.dates]
+    planes = [named] if named else [*combinations(plain, 2)] * (len(rows.numbers) == MAP_FEATURES)
+    for plane in planes:
+        for time in rows.dates or [j for j in plain if j not in plane]:
+            if rows.repeats(plane, time):
+                return plane, time
+    return None, None
+
+
+def find_structure(
+    given: TableInput, names: Sequence[str], is_robust: bool, seed: int
+) -> Structure:
+    """Return what one target shows. `names` are those of the columns, if they have any."""
+    rows = _Rows(given, is_robust, seed)
+    plain = [j for j in rows.numbers if given.columns[j].kind == NUMBERS]
+    named = (given.globe.lon, given.globe.lat) if given.globe else named_plane(names, plain)
+    plane, time = _stations(rows, named)
+    if not plane and len(rows.coordinates) > 2:
+        # Coordinates stand side by side, and in a map of three columns any two of them do.
+        unnamed = [*pairwise(plain)] * (len(rows.coordinates) > MAP_FEATURES)
+        planes = [named] if named else unnamed
+        plane = next((own for own in planes if rows.is_spatial(own, bool(named))), None)
+    is_series = len(rows.numbers) == 1
+    times = rows.numbers if is_series else sorted({*rows.dates, time} - {None})  # type: ignore[type-var]
+    return Structure([c for j in times for c in rows.cycles(j)], plane, time)
