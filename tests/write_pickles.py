@@ -24,6 +24,7 @@ def fitted_models():
     Y = flow(X) + 0.1 * rng.standard_normal((24, 2))
     y, boxes = Y[:, 0], fn.BoxIntegral(X[:3], X[:3] + 0.2, order=3)
     many = rng.random((150, 2))
+    waves = np.sin(60 * many[:, 0]) + np.random.default_rng(2).normal(0, 0.1, 150)
     nodes = grid(*[np.linspace(0, 1, 7)] * 2)
     mesh = sk.manifolds.Mesh(*grid_mesh(6, 6))
     return {
@@ -73,6 +74,16 @@ def fitted_models():
             X, np.digitize(y, np.quantile(y, [0.3, 0.7]))
         ),
         "features": sk.SplineFeatures(n_knots=9).fit(X),
+        "sum": sk.AdditiveSpline(
+            [
+                ("curve", sk.DuchonSpline(), 0),
+                ("cycle", sk.ManifoldSpline(sk.manifolds.Torus(1.0)), 1),
+                ("level", "random", 1),
+                ("slope", "linear", 0),
+            ]
+        ).fit(X.round(1), y),
+        "season": sk.AutoSpline(covariates=[1]).fit(many, waves + many[:, 1]),
+        "seasonal table": sk.AutoSpline(kind="table", covariates=[1]).fit(many, waves),
     }
 
 
@@ -83,7 +94,7 @@ def behaviour(name, model):
         return [*model.predict_proba(POINTS, return_std=True), model.classes_, model.edf_]
     if name == "quasi":
         return [model.predict(POINTS), model.curl(POINTS), model.seminorm_]
-    if name in ("auto", "table", "levels", "monotone table", "groups", "globe", "amounts"):
+    if isinstance(model, sk.AutoSpline):
         return [*model.predict(POINTS, return_std=True), model.noise_std_, model.gradient(POINTS)]
     results = [
         *model.predict(POINTS, return_std=True),

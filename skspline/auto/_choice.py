@@ -1,4 +1,4 @@
-"""AutoSpline's fit: it reads X as a map or a table, and fits the candidates for that kind."""
+"""AutoSpline's fit: it reads X as a map or a table, and fits the candidates that suit it."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -18,9 +18,10 @@ from skspline.auto._groups import TargetGroup, group_targets
 from skspline.auto._kind import obstacle_to_map, table_is_better, warn_of_strays
 from skspline.auto._maps import average_for_map
 from skspline.auto._plane import with_plane
+from skspline.auto._share import with_sum
 from skspline.auto._stacking import student_factor
 from skspline.auto._structure import Structure, find_structure
-from skspline.auto._sums import Terms, TermSplines, fit_sum, sum_terms, with_sum
+from skspline.auto._sums import Terms, TermSplines, fit_sum, sum_terms
 from skspline.auto._table_fit import TableInput, fit_table
 from skspline.auto._trials import Trials
 from skspline.auto._views import better_view, views_of

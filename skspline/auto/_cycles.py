@@ -8,6 +8,7 @@ cycle that is found is removed with its harmonics before the next is sought.
 import numpy as np
 from scipy import fft, optimize
 
+from skspline.geometry._sites import bulk
 from skspline.selection._learning import EVIDENCE
 from skspline.utils._tolerances import SINGLE, TINY, VISIBLE
 from skspline.utils._typing import Array
@@ -37,6 +38,10 @@ _OVERSAMPLING = 4
 _POINTS_PER_ROW = 16
 # The trend is a cubic, or less if that would leave fewer than this many cycles to each degree.
 _DEGREE, _CYCLES_PER_DEGREE = 3, 1.5
+# A period is so often a whole number of steps that another must save this deviance.
+_WHOLE_ODDS = 3 * EVIDENCE
+# Outliers are drawn in this many times, since they disturb the first fit.
+_WINSORIZATIONS = 2
 # Tides have two strong periods beside those of the calendar, and little else has more.
 _MOST_UNKNOWN = 2
 
@@ -80,11 +85,21 @@ class _Series:
         coef, _, rank, _ = np.linalg.lstsq(basis.T @ basis, basis.T @ self._y, rcond=SINGLE)
         return self._y - basis @ coef, int(rank)
 
+    def winsorize(self, *frequencies: float) -> None:
+        """Draw in the rows that are far from a linear model with these frequencies."""
+        for _ in range(_WINSORIZATIONS):
+            residuals = self._residuals(_FEWEST_CYCLES + 1, *frequencies)[0]
+            reach = bulk(residuals)
+            self._y = self._y - residuals + residuals.clip(-reach, reach)
+
     def _scores(self, cycles: float) -> Array:
         """Return the weighted residuals, or zeros if no plot would show them."""
         residuals = self._residuals(cycles)[0]
         clipped = self._roots * residuals.clip(*np.quantile(residuals, [_CLIPPED, 1 - _CLIPPED]))
         return (clipped - clipped.mean()) * (residuals.std() > VISIBLE * self._y.std())
+
+    def _power(self, values: Array, frequencies: Array) -> Array:
+        return ((values @ _waves(self._times, frequencies)) ** 2).reshape(2, -1).sum(axis=0)
 
     def _chance(self, scores: Array, frequency: float) -> float:
         """Return the chance that noise stands out as far from its neighbours."""
@@ -95,10 +110,12 @@ class _Series:
         removed = np.concatenate([[0], *(own * self._harmonics(own) for own in self.found)])
         is_left = np.abs(frequency + offsets[:, None] - removed).min(axis=1) > 0.5
         offsets = np.r_[0, offsets[np.argsort(~is_left, kind="stable")[:count]]]
-        waves = _waves(self._times, frequency + offsets)
-        power = ((scores @ waves) ** 2).reshape(2, -1).sum(axis=0)
+        power = self._power(scores, frequency + offsets)
         # Rows that are always at one phase, as dates are in the day, cannot show this frequency.
-        if np.hypot(*waves[:, :: count + 1].mean(axis=0)) ** 2 > 1 - _ONE_PHASE:
+        if (
+            self._power(np.full(len(scores), 1 / len(scores)), offsets[:1] + frequency)
+            > 1 - _ONE_PHASE
+        ):
             return 1.0
         if power[0] <= power[np.abs(offsets) == 1].max(initial=0):  # It is a slope, and no peak.
             return 1.0
@@ -131,25 +148,35 @@ class _Series:
         )
         return frequencies[is_peak & (power > least)][:_TESTED].tolist()
 
-    def _refined(self, frequency: float) -> float:
-        """Return the likeliest frequency near this one, or a whole period that is as likely."""
+    def _deviance(self, frequency: float, harmonics: Array) -> float:
+        """Return Akaike's criterion for a further cycle."""
+        residuals, rank = self._residuals(_FEWEST_CYCLES + 1, *frequency * harmonics)
+        return len(residuals) * float(np.log(residuals @ residuals + TINY)) + 2 * rank
 
-        harmonics = self._harmonics(frequency)
-
-        def deviance(trial: float) -> float:
-            """Return Akaike's criterion."""
-            residuals, rank = self._residuals(frequency, *trial * harmonics)
-            return len(residuals) * float(np.log(residuals @ residuals + TINY)) + 2 * rank
-
+    def _likeliest(self, peak: float, harmonics: Array) -> float:
         # The higher harmonics have narrower peaks, among which a search could go astray.
-        grid = frequency + np.linspace(-1, 1, 2 * _TESTED + 1) / _OVERSAMPLING
-        start, reach = min(grid, key=deviance), grid[1] - grid[0]
+        grid = peak + np.linspace(-1, 1, 2 * _TESTED + 1) / _OVERSAMPLING
+        start, reach = min(grid, key=lambda own: self._deviance(own, harmonics)), grid[1] - grid[0]
         best = optimize.minimize_scalar(
-            lambda shift: deviance(start + shift), bounds=(-reach, reach), options={"xatol": SINGLE}
+            lambda shift: self._deviance(start + shift, harmonics),
+            bounds=(-reach, reach),
+            options={"xatol": SINGLE},
         )
-        whole = 1 / (self._step * max(round(1 / (self._step * frequency)), 1))
-        is_whole = self._is_regular and deviance(whole) < best.fun + 2 * EVIDENCE
-        return whole if is_whole else float(start + best.x)
+        return float(start + best.x)
+
+    def _refined(self, peak: float) -> float:
+        """Return the likeliest frequency near a peak, or a whole period that is about as likely."""
+        harmonics = self._harmonics(peak)
+        found = self._likeliest(peak, harmonics)
+        self.winsorize(*found * harmonics)
+        found = self._likeliest(peak, harmonics)
+        # Correlated noise may have far more power near the cycle than the deviance allows for.
+        residuals = self._residuals(peak, *found * harmonics)[0]
+        near = self._power(residuals, found + np.array([-3, -2, -1, 1, 2, 3])).mean()
+        allowed = _WHOLE_ODDS * max(near / (residuals @ residuals + TINY), 1)
+        whole = 1 / (self._step * max(round(1 / (self._step * found)), 1))
+        loss = self._deviance(whole, harmonics) - self._deviance(found, harmonics)
+        return whole if self._is_regular and loss < allowed else found
 
     def try_unknown(self) -> bool:
         """Return whether the series has a further strong cycle, and remove it if so."""
@@ -166,12 +193,14 @@ class _Series:
 
 
 def find_periods(
-    times: Array, y: Array, weights: Array, others: Array, is_date: bool, seed: int
+    times: Array, y: Array, weights: Array, others: Array, is_date: bool, is_robust: bool, seed: int
 ) -> list[float]:
     """Return the periods of y's cycles. `others` are standardised columns with linear effects."""
     if len(np.unique(times)) < 2 * _FEWEST_NEIGHBORS or not np.ptp(y):
         return []
     series = _Series(times, y, weights, others, seed)
+    if is_robust:
+        series.winsorize()
     calendar = [*CALENDAR.values()] * is_date
     # A strong cycle can hide a weak one, so those that failed are tried again once it is removed.
     known = [period for period in calendar if series.try_known(series.span / period)]

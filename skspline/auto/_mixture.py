@@ -46,7 +46,7 @@ class Mixture(NamedTuple):
     def draws(
         self, pairs: Sequence[tuple[Any, Array]], count: int, rng: np.random.RandomState
     ) -> Array:
-        """Return draws along a last axis, each from a spline, at its X, that is picked by weight."""
+        """Return draws along a last axis, each from a spline and its X, picked by weight."""
         picks = rng.choice(len(self.weights), count, p=self.weights)
         out = np.empty((len(pairs[0][1]), *pairs[0][0]._output_shape, count))
         for i, n in zip(*np.unique(picks, return_counts=True)):

@@ -34,6 +34,8 @@ _SCATTERED = 0.4
 _IDENTIFIED = 0.9
 # Other columns are allowed for by a linear model, which has at least this many rows for each.
 _ROWS_PER_COLUMN = 8
+# A category with more levels would make that model slow.
+_MOST_LEVELS = 20
 # Neighbours are alike if their correlation is this many standard errors above zero.
 _SIGMAS = 3.0
 # Without names, two columns are a plane only if their spreads are within this ratio, and if a
@@ -71,6 +73,7 @@ class _Rows:
         used, self._given, self._seed = given.weights > 0, given, seed
         self.table = read_codes(given.columns, given.levels)[used]
         self._y, self._weights = given.y.reshape(-1)[used], given.weights[used]
+        self._is_robust = is_robust
         if is_robust and (reach := bulk(self._y)):
             self._y = self._y.clip(np.median(self._y) - reach, np.median(self._y) + reach)
         self.coordinates = coordinate_columns(len(given.columns), given.covariates).tolist()
@@ -83,21 +86,31 @@ class _Rows:
         is_wild = len(rows) and any(stray_entries(self.table[rows, j]).any() for j in columns)
         return rows[:0] if is_wild else rows
 
-    def _others(self, rows: Array, *columns: int) -> Array:
+    def _ranks(self, rows: Array, *columns: int) -> Array:
         """Return the ranks of the other columns of numbers between -1 and 1, if there are few."""
         others = [j for j, own in enumerate(self._given.levels) if own is None and j not in columns]
         others *= _ROWS_PER_COLUMN * len(others) <= len(rows)
         ranks = stats.rankdata(self.table[np.ix_(rows, others)], axis=0, nan_policy="omit")
         return np.nan_to_num(2 * ranks / len(rows) - 1).reshape(len(rows), len(others))
 
+    def _indicators(self, rows: Array) -> Array:
+        """Return the indicators of the levels of those categories that have few."""
+        each = [
+            self.table[rows, j, None] == np.arange(1, len(own))
+            for j, own in enumerate(self._given.levels)
+            if own and len(own) <= min(len(rows) / _ROWS_PER_COLUMN, _MOST_LEVELS)
+        ]
+        return np.hstack([np.zeros((len(rows), 0)), *each])
+
     def cycles(self, column: int) -> list[Cycle]:
         signs, rows = self._given.shape.signs, self.known(column)
         if not len(rows) or (signs and signs[column]):  # What is monotone has no cycle.
             return []
         # Another date may be this one but for a delay, and would then take its trend.
-        others = self._others(rows, column, *self.dates)
+        others = np.c_[self._ranks(rows, column, *self.dates), self._indicators(rows)]
         series = self.table[rows, column], self._y[rows], self._weights[rows], others
-        return [(column, p) for p in find_periods(*series, column in self.dates, self._seed)]
+        periods = find_periods(*series, column in self.dates, self._is_robust, self._seed)
+        return [(column, period) for period in periods]
 
     def repeats(self, plane: Pair, time: int) -> bool:
         """Return whether the sites of a plane are stations, each with a series along a time."""
@@ -125,8 +138,8 @@ class _Rows:
         sites = self.table[np.ix_(rows, plane)]
         if len(rows) < _ROWS_PER_COLUMN or not (spreads := np.ptp(sites, axis=0)).all():
             return False
-        sites, others = 2 * (sites - sites.min(axis=0)) / spreads - 1, self._others(rows, *plane)
-        basis = [np.ones(len(rows)), others]
+        sites, others = 2 * (sites - sites.min(axis=0)) / spreads - 1, self._ranks(rows, *plane)
+        basis = [np.ones(len(rows)), others, self._indicators(rows)]
         if not is_named:
             is_continuous = min(_count(sites, 0), _count(sites, 1)) > len(rows) / _ROWS_PER_COLUMN
             if not is_continuous or spreads.max() > _SAME_UNIT * spreads.min():

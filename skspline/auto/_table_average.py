@@ -62,7 +62,7 @@ class TableAverage(NamedTuple):
     def _of_sum(self, table: Array, X: Array, slopes: Array) -> Array:
         """Return a sum's slopes in a table's columns. An entry that was replaced has none."""
         out = np.zeros((len(table), slopes.shape[2], table.shape[1]))
-        out[..., : X.shape[1]] = (slopes * (X == table[:, : X.shape[1]])[..., None]).swapaxes(1, 2)
+        out[..., : X.shape[1]] = (slopes * (table[:, : X.shape[1]] == X)[..., None]).swapaxes(1, 2)
         return out
 
     def _of_table(self, table: Array, X: Array, slopes: Array) -> Array:

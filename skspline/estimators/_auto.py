@@ -96,6 +96,9 @@ class AutoSpline(Regressor):
     Both take all the parameters below. Targets share their splines where that costs them no
     accuracy, and otherwise get their own.
 
+    Seasons, stations that repeat through time, and a table's coordinates are found from the data.
+    An `AdditiveSpline` of them then joins the average; see :ref:`auto-sums`.
+
     With ``loss="poisson"``, counts that are clearly overdispersed are fitted as negative binomial,
     unless `noise_std` is given; see :doc:`/likelihoods`.
 
@@ -140,7 +143,8 @@ class AutoSpline(Regressor):
     estimators_ : list of fitted splines
         The splines that are averaged, in order of falling weight. Those of a map have the learned
         values as their parameters. On the globe they may take positions in space in place of
-        degrees. Those of a table are private, and are only to be looked at.
+        degrees. Those of a table are private, and are only to be looked at. One may be an
+        `AdditiveSpline`, whose ``summary`` lists what was found.
     weights_ : ndarray of shape (n_estimators,)
         The weight of each spline in the average.
     group_estimators_ : list of AutoSpline
@@ -158,7 +162,7 @@ class AutoSpline(Regressor):
         The intercept and the slope by which the spline is corrected before a log link is inverted.
         It exists only if y has such heavy tails that the predictions would fall short of the mean.
     length_scale_ : ndarray
-        The length scales of a map's first spline.
+        The length scales of a map's first spline, as it is without any sum.
     {optional_attributes}
     n_features_in_ : int
         The number of features seen in `fit`.

@@ -49,6 +49,8 @@ class Family(ABC):
     start: Array
     bounds: Array
     """The least and the greatest value of each coordinate, as (size, 2)."""
+    first_noise_limits = (-20.0, 5.0)
+    """Beyond these logs of the noise, the criterion is too flat to lead a search back."""
     noise_prior: Prior | None = None
     """A prior on the log of the noise variance, if every kernel of the family has a size of one.
     Otherwise the noise is measured against the size of the kernel, and has no prior."""

@@ -141,6 +141,9 @@ def _window(term: TermFamily) -> Window:
 class SumFamily(Family):
     """`center` and `transform` standardise X, and `typical_weight` is that of its rows."""
 
+    # A rough term that starts too large stands in for the noise, and then has no cause to shrink.
+    first_noise_limits = (-3.0, 5.0)
+
     def __init__(
         self, terms: Sequence[TermFamily], center: Array, transform: Array, typical_weight: float
     ) -> None:

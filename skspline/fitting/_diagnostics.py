@@ -202,8 +202,8 @@ def check_cycle(model: FittedModel, dataset: Dataset) -> None:
             where = f" of target {target}" if model.target_shape else ""
             warn(
                 f"The residuals{where} repeat every {period:.3g} sites, so the fit has taken a "
-                "cycle for noise. Add the season as a categorical column in covariates, or give "
-                "noise_std.",
+                "cycle for noise. Give it a periodic term in an AdditiveSpline, add the season as "
+                "a categorical column in covariates, or give noise_std.",
                 AccuracyWarning,
             )
 

@@ -3,12 +3,14 @@
 from skspline.plot._criterion import SmoothingCriterionDisplay
 from skspline.plot._curve import CurveDisplay
 from skspline.plot._fields import SurfaceDisplay, VectorFieldDisplay
+from skspline.plot._terms import TermsDisplay
 from skspline.plot._variogram import VariogramDisplay
 
 __all__ = [
     "CurveDisplay",
     "SmoothingCriterionDisplay",
     "SurfaceDisplay",
+    "TermsDisplay",
     "VariogramDisplay",
     "VectorFieldDisplay",
 ]

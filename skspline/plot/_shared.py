@@ -17,15 +17,15 @@ from skspline.inputs._arrays import (
 from skspline.utils._typing import Array
 
 
-def get_axes(ax: Any, count: int = 1) -> Any:
-    """Return `ax` if it is given, and otherwise `count` axes side by side in a new figure."""
+def get_axes(ax: Any, count: int = 1, rows: int = 1) -> Any:
+    """Return `ax` if it is given, and otherwise a new figure's rows of `count` axes."""
     if ax is not None:
         return ax
     try:
         from matplotlib import pyplot
     except ImportError as error:
         raise ImportError('Displays need matplotlib: install it, or the extra "plot".') from error
-    return pyplot.subplots(1, count, figsize=(6 * count, 4.5), layout="constrained")[1]
+    return pyplot.subplots(rows, count, figsize=(6 * count, 4.5 * rows), layout="constrained")[1]
 
 
 def read_sites(estimator: Any, X: ArrayLike) -> Array:

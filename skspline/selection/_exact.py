@@ -9,9 +9,6 @@ from skspline.selection._evaluation import Iterate
 from skspline.selection._paths import dense_path
 from skspline.utils._typing import Array, Smoothing
 
-# Beyond these logs of the noise, the criterion is too flat to lead the search back.
-_FIRST_NOISE_LIMITS = (-20, 5)
-
 
 class ExactEvaluation(DenseEvaluation):
     # The search sees the negative log likelihood, and is ended by its tolerances.
@@ -37,4 +34,5 @@ class ExactEvaluation(DenseEvaluation):
         )
         size = self._systems(x).size if data.likelihood.has_link else path.system.shift
         noises = np.log(path.choose(self._smoothing) / size)
-        return self.at(np.r_[x, self._noise_prior.coordinate(noises.clip(*_FIRST_NOISE_LIMITS))])
+        noises = noises.clip(*self.family.first_noise_limits)
+        return self.at(np.r_[x, self._noise_prior.coordinate(noises)])

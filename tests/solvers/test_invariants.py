@@ -183,8 +183,8 @@ UNREADABLE = [
     {"dask", "huber"},
     {"dask", "gradients"},
 ]
-WITH_SUMS = """weights reml gcv loo interpolation covariates noise huber cauchy gamma bounds monotonic
-between wide gradients integrals"""
+WITH_SUMS = """weights reml gcv loo interpolation covariates noise huber cauchy gamma bounds
+monotonic between wide gradients integrals"""
 GRADIENT_WEIGHT = 0.02
 CASES = [
     *ASKS,

@@ -173,7 +173,15 @@ class AdditivePosterior(DensePosterior):
     def _term_edf(self) -> Array:
         probes, out = TermProbes(self._iteration, 0), np.zeros((len(self.space.terms), 1))
         probes.solve(np.zeros((self.data.size, 0)), self._smoothing, _EDF_ACCURACY)
-        out[self._iteration.positions, 0] = probes.edf
+        iteration, edf = self._iteration, probes.edf.copy()
+        rough, knots, _ = iteration.divide(self._smoothing)
+        # Each of the small eigenvalues that a basis misses adds itself to the edf. The roughest
+        # term was given what the others left of the total, and so has been counting those.
+        for k in iteration.on_bases:
+            missed = iteration.terms[k].missed_trace(knots[k]) * iteration.variances[k]
+            edf[k] += missed / self._smoothing
+            edf[[*rough[:1]]] -= missed / self._smoothing
+        out[iteration.positions, 0] = edf
         return out
 
     def term_edf(self) -> Array:

@@ -139,10 +139,20 @@ class TermAtSites:
             self._bases[count] = basis, self._excess(basis) * (count < self.sites.size)
         return self._bases[count]
 
-    def _excess(self, basis: KnotBasis) -> float:
+    def _remainder(self, basis: KnotBasis) -> tuple[Array, float]:
+        """Return the weighted remainder at a sample, and the share of the rows in that."""
         rows, root = self.rows.take(self._tested), np.sqrt(self._weights[self._tested])
         remainder = basis.missed([rows], basis.features(rows)) * root * root[:, None]
-        diagonal, share = np.abs(np.diag(remainder)), rows.size / self.rows.size
+        return remainder, rows.size / self.rows.size
+
+    def missed_trace(self, count: int) -> float:
+        """Return the trace of the weighted remainder of the basis with this many knots."""
+        remainder, share = self._remainder(self.basis(count))
+        return float(np.trace(remainder)) / share
+
+    def _excess(self, basis: KnotBasis) -> float:
+        remainder, share = self._remainder(basis)
+        diagonal = np.abs(np.diag(remainder))
         between = np.vdot(remainder, remainder) - diagonal @ diagonal
         return float((between / share + diagonal @ diagonal) / (diagonal.sum() + TINY))
 
