@@ -31,7 +31,7 @@ def _judged_rows(X: Array, weights: Array, structure: Structure) -> Array:
     used = np.flatnonzero(weights)
     used = used[np.lexsort(X[used].T)]
     columns = structure.times[:1] or [*(structure.plane or ())]
-    ranks = stats.rankdata(X[np.ix_(used, columns)], axis=0)
+    ranks = stats.rankdata(X[:, columns][used], axis=0)
     return used[np.argsort(np.abs(ranks - len(used) / 2).max(axis=1), kind="stable")[:_JUDGED_ROWS]]
 
 

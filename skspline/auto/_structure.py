@@ -43,6 +43,10 @@ _SIGMAS = 3.0
 _SAME_UNIT, _DEGREE, _ROUGH = 5.0, 5, 0.3
 
 
+def _with(columns: Sequence[int], other: int | None) -> list[int]:
+    return sorted({*columns} if other is None else {*columns, other})
+
+
 class Structure(NamedTuple):
     cycles: Sequence[Cycle] = ()
     plane: Pair | None = None
@@ -52,7 +56,7 @@ class Structure(NamedTuple):
 
     @property
     def times(self) -> list[int]:
-        return sorted({column for column, _ in self.cycles} | {self.time} - {None})  # type: ignore[arg-type]
+        return _with([column for column, _ in self.cycles], self.time)
 
     @property
     def columns(self) -> list[int]:
@@ -90,7 +94,7 @@ class _Rows:
         """Return the ranks of the other columns of numbers between -1 and 1, if there are few."""
         others = [j for j, own in enumerate(self._given.levels) if own is None and j not in columns]
         others *= _ROWS_PER_COLUMN * len(others) <= len(rows)
-        ranks = stats.rankdata(self.table[np.ix_(rows, others)], axis=0, nan_policy="omit")
+        ranks = stats.rankdata(self.table[:, others][rows], axis=0, nan_policy="omit")
         return np.nan_to_num(2 * ranks / len(rows) - 1).reshape(len(rows), len(others))
 
     def _indicators(self, rows: Array) -> Array:
@@ -133,9 +137,9 @@ class _Rows:
     def is_spatial(self, plane: Pair, is_named: bool) -> bool:
         """Return whether neighbours in a plane are alike in what the other columns leave of y."""
         rows = self.known(*plane)
-        rows = rows[np.lexsort([self._y[rows], *self.table[np.ix_(rows, plane)].T])]
+        rows = rows[np.lexsort([self._y[rows], *self.table[:, plane][rows].T])]
         rows = np.random.default_rng(self._seed).permutation(rows)[:SAMPLE_ROWS]
-        sites = self.table[np.ix_(rows, plane)]
+        sites = self.table[:, plane][rows]
         if len(rows) < _ROWS_PER_COLUMN or not (spreads := np.ptp(sites, axis=0)).all():
             return False
         sites, others = 2 * (sites - sites.min(axis=0)) / spreads - 1, self._ranks(rows, *plane)
@@ -147,7 +151,11 @@ class _Rows:
             # One column may be a function of the other, and the sites then lie on a curve.
             if abs(stats.spearmanr(*sites.T).statistic) > _IDENTIFIED:
                 return False
-            basis += [others**2, others**3, legendre.legvander2d(*sites.T, [_DEGREE] * 2)]
+            basis += [
+                others**2,
+                others**3,
+                legendre.legvander2d(sites[:, 0], sites[:, 1], [_DEGREE] * 2),
+            ]
         design, y = np.column_stack(basis), stats.rankdata(self._y[rows])
         residuals = y - design @ np.linalg.lstsq(design, y, rcond=SINGLE)[0]
         # A site that repeats may be a copy of a row, so only other sites count as neighbours.
@@ -183,6 +191,5 @@ def find_structure(
         unnamed = [*pairwise(plain)] * (len(rows.coordinates) > MAP_FEATURES)
         planes = [named] if named else unnamed
         plane = next((own for own in planes if rows.is_spatial(own, bool(named))), None)
-    is_series = len(rows.numbers) == 1
-    times = rows.numbers if is_series else sorted({*rows.dates, time} - {None})  # type: ignore[type-var]
+    times = rows.numbers if len(rows.numbers) == 1 else _with(rows.dates, time)
     return Structure([c for j in times for c in rows.cycles(j)], plane, time)

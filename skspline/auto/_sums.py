@@ -95,7 +95,7 @@ def _other_terms(
     columns = [j for j in columns if np.ptp(X[:, j])]
     smooth = [j for j in columns if given.levels[j] or len(np.unique(X[:, j])) > 2]
     if len(smooth) > _MOST_CURVES:
-        relevances = screen_columns(X[np.ix_(order, smooth)], scores)
+        relevances = screen_columns(X[:, smooth][order], scores)
         smooth = sorted(
             np.take(smooth, np.argsort(-relevances, kind="stable")[:_MOST_CURVES]).tolist()
         )
@@ -134,7 +134,7 @@ def sum_terms(
 
 
 def _mimics_noise(model: FittedModel, term: TermSpace) -> bool:
-    """Return whether a term's kernel has so short a range that the rows cannot tell it from noise."""
+    """Return whether a term's kernel has too short a range to be told from noise."""
     assert model.data is not None
     rows = term.rows(model.data.groups[0])
     some = np.linspace(0, rows.size - 1, _TESTED_ROWS, dtype=int)

@@ -130,7 +130,8 @@ def _draw(ax: Any, panel: TermPanel, options: dict[str, Any]) -> Any:
         return surface
     if axes[0].dtype == object:
         positions = np.arange(len(mean))
-        ax.set_xticks(*([positions, axes[0]] if len(mean) <= _MOST_LABELS else [[]]))
+        is_shown = np.full(len(mean), len(mean) <= _MOST_LABELS)
+        ax.set_xticks(positions[is_shown], axes[0][is_shown])
         return ax.errorbar(positions, mean, half_width, **{"fmt": "o", **options})
     (line,) = ax.plot(axes[0], mean, **options)
     band = mean - half_width, mean + half_width
