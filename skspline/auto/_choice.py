@@ -41,6 +41,7 @@ from skspline.solvers._refusals import refuse_combination
 from skspline.spaces._covariates import Covariate, coordinate_columns
 from skspline.utils._reporting import holding_warnings, log, warn
 from skspline.utils._sizes import SAMPLE_ROWS
+from skspline.utils._threads import serial_blas
 from skspline.utils._typing import Plain
 
 # The targets of a Dask collection are compared on some rows of this many blocks.
@@ -151,7 +152,8 @@ class Chooser:
         if self._is_trial:
             return Structure()
         own = given._replace(y=given.y.reshape(len(given.y), -1)[:, target])
-        return find_structure(own, self._names, LIKELIHOODS[self._auto.loss].is_robust, self._seed)
+        with serial_blas:
+            return find_structure(own, self._names, LIKELIHOODS[self._auto.loss](), self._seed)
 
     def choose(self, given: TableInput, group: TargetGroup) -> Average:
         """Fit one group of targets as a map or a table, and as a sum if it has the structure."""

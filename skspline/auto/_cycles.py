@@ -39,9 +39,15 @@ _POINTS_PER_ROW = 16
 # The trend is a cubic, or less if that would leave fewer than this many cycles to each degree.
 _DEGREE, _CYCLES_PER_DEGREE = 3, 1.5
 # A period is so often a whole number of steps that another must save this deviance.
-_WHOLE_ODDS = 3 * EVIDENCE
+_WHOLE_ODDS = 4 * EVIDENCE
 # Outliers are drawn in this many times, since they disturb the first fit.
 _WINSORIZATIONS = 2
+# Times that are this many steps apart have a gap between them.
+_GAP = 5
+# A further cycle is at least this many widths of a peak from those found.
+_SIDE_BANDS = 1.5
+# The highest peak may be any harmonic up to this one.
+_MOST_ORDER = 8
 # Tides have two strong periods beside those of the calendar, and little else has more.
 _MOST_UNKNOWN = 2
 
@@ -59,6 +65,8 @@ class _Series:
         self.span, self._count = float(distinct[-1] - distinct[0]), len(distinct)
         self._step = float(np.median(np.diff(distinct))) / self.span
         steps = (distinct - distinct[0]) / self.span / self._step
+        # Long gaps give a peak side lobes, out to the width that it would have without the gaps.
+        self._lobe = self.span / np.minimum(np.diff(distinct), _GAP * self._step * self.span).sum()
         self._is_regular = bool(np.abs(steps - steps.round()).max() < 10 * VISIBLE)
         order = np.lexsort([y, times])
         some = np.random.default_rng(seed).permutation(order)[:_MOST_ROWS]
@@ -92,9 +100,9 @@ class _Series:
             reach = bulk(residuals)
             self._y = self._y - residuals + residuals.clip(-reach, reach)
 
-    def _scores(self, cycles: float) -> Array:
+    def _scores(self, cycles: float, *frequencies: float) -> Array:
         """Return the weighted residuals, or zeros if no plot would show them."""
-        residuals = self._residuals(cycles)[0]
+        residuals = self._residuals(cycles, *frequencies)[0]
         clipped = self._roots * residuals.clip(*np.quantile(residuals, [_CLIPPED, 1 - _CLIPPED]))
         return (clipped - clipped.mean()) * (residuals.std() > VISIBLE * self._y.std())
 
@@ -103,73 +111,94 @@ class _Series:
 
     def _chance(self, scores: Array, frequency: float) -> float:
         """Return the chance that noise stands out as far from its neighbours."""
-        below = min(int(frequency) - 1, _MOST_NEIGHBORS // 2)
-        count = max(2 * below, _FEWEST_NEIGHBORS)
-        # A frequency that has been removed has no power left to compare with.
-        offsets = np.r_[-below:0, 1 : 4 * count]
-        removed = np.concatenate([[0], *(own * self._harmonics(own) for own in self.found)])
-        is_left = np.abs(frequency + offsets[:, None] - removed).min(axis=1) > 0.5
-        offsets = np.r_[0, offsets[np.argsort(~is_left, kind="stable")[:count]]]
-        power = self._power(scores, frequency + offsets)
+        wave = _waves(self._times, np.array([frequency]))
         # Rows that are always at one phase, as dates are in the day, cannot show this frequency.
-        if (
-            self._power(np.full(len(scores), 1 / len(scores)), offsets[:1] + frequency)
-            > 1 - _ONE_PHASE
-        ):
+        if np.sum(wave.mean(axis=0) ** 2) > 1 - _ONE_PHASE:
             return 1.0
-        if power[0] <= power[np.abs(offsets) == 1].max(initial=0):  # It is a slope, and no peak.
+        power, *beside = self._power(scores, frequency + np.array([0, -1, 1]) * self._lobe)
+        if power <= max(beside):  # It lies on a slope, and is no peak.
             return 1.0
+        below = int(np.clip(frequency / self._lobe - 1, 0, _MOST_NEIGHBORS // 2))
+        count = max(2 * below, _FEWEST_NEIGHBORS)
+        others = frequency + self._lobe * np.r_[-below:0, 1 : 4 * count]
+        # A frequency that has been removed has no power left to compare with.
+        others = others[np.argsort(self._is_removed(others, 0.5), kind="stable")[:count]]
+        # Uneven times or weights would leak the cycle itself into its neighbours.
+        wave *= self._roots[:, None] ** 2
+        rest = scores - wave @ np.linalg.lstsq(wave, scores, rcond=VISIBLE)[0]
         ranks = count - np.arange(count // 2)
-        ratio = power[0] / (np.sort(power[1:])[count // 2 - 1] + TINY)
+        ratio = power / (np.sort(self._power(rest, others))[count // 2 - 1] + TINY)
         return float(np.prod(ranks / (ranks + ratio)))
+
+    def _stands_out(self, scores: Array, frequencies: Array) -> bool:
+        """Return whether any of the first few of these frequencies does."""
+        return any(_TESTED * self._chance(scores, own) < _CHANCE for own in frequencies[:_TESTED])
+
+    def _is_removed(self, frequencies: Array, reach: float) -> Array:
+        """Return which frequencies lie within reach of zero, or of a harmonic of a cycle found."""
+        removed = np.concatenate([[0], *(own * self._harmonics(own) for own in self.found)])
+        return np.abs(frequencies[:, None] - removed).min(axis=1) <= reach
 
     def try_known(self, frequency: float) -> bool:
         """Return whether the series has this cycle, and remove it if so."""
         if frequency < _KNOWN_CYCLES:
             return False
-        scores = self._scores(frequency)
-        chance = min(self._chance(scores, k * frequency) for k in range(1, _TESTED + 1))
-        self.found += [frequency] * (is_found := _TESTED * chance < _CHANCE)
+        is_found = self._stands_out(self._scores(frequency), frequency * (1 + np.arange(_TESTED)))
+        self.found += [frequency] * is_found
         return is_found
 
     def _peaks(self, scores: Array) -> list[float]:
-        """Return the frequencies of the periodogram's highest peaks, from the lowest."""
+        """Return the frequencies of the periodogram's highest peaks, from the highest."""
         size = int(min(_OVERSAMPLING / self._step, _POINTS_PER_ROW * len(scores)))
         padded = fft.next_fast_len(_OVERSAMPLING * size, real=True)
-        power = np.abs(
-            fft.rfft(np.bincount((size * self._times).round().astype(int), scores), padded)
-        )
-        frequencies, power = np.arange(len(power)) * size / padded, power**2
+        binned = np.bincount((size * self._times).round().astype(int), scores)
+        power = np.abs(fft.rfft(binned, padded)) ** 2
+        frequencies = np.arange(len(power)) * size / padded
         is_peak = np.r_[False, (power[1:-1] > power[:-2]) & (power[1:-1] >= power[2:]), False]
         is_peak &= (frequencies > _FEWEST_CYCLES - 0.5) & (frequencies < 0.5 / self._step + 0.5)
-        # A sharp cycle has harmonics that are as high as it is, and the lowest is its own.
-        least = max(
-            power[is_peak].max(initial=0) / 2, _STRONG * len(scores) * (scores @ scores) / 2
-        )
-        return frequencies[is_peak & (power > least)][:_TESTED].tolist()
+        is_peak &= power > _STRONG * len(scores) * (scores @ scores) / 2
+        # A cycle that changes slowly has side bands, which are no cycles of their own.
+        is_peak[is_peak] = ~self._is_removed(frequencies[is_peak], _SIDE_BANDS * self._lobe)
+        return frequencies[is_peak][np.argsort(-power[is_peak])[:_TESTED]].tolist()
 
     def _deviance(self, frequency: float, harmonics: Array) -> float:
         """Return Akaike's criterion for a further cycle."""
         residuals, rank = self._residuals(_FEWEST_CYCLES + 1, *frequency * harmonics)
         return len(residuals) * float(np.log(residuals @ residuals + TINY)) + 2 * rank
 
-    def _likeliest(self, peak: float, harmonics: Array) -> float:
+    def _likeliest(self, peak: float, harmonics: Array, reach: float) -> float:
         # The higher harmonics have narrower peaks, among which a search could go astray.
-        grid = peak + np.linspace(-1, 1, 2 * _TESTED + 1) / _OVERSAMPLING
-        start, reach = min(grid, key=lambda own: self._deviance(own, harmonics)), grid[1] - grid[0]
+        grid = peak + reach * np.linspace(-1, 1, 2 * _TESTED + 1)
+        start, step = min(grid, key=lambda own: self._deviance(own, harmonics)), grid[1] - grid[0]
         best = optimize.minimize_scalar(
             lambda shift: self._deviance(start + shift, harmonics),
-            bounds=(-reach, reach),
+            bounds=(-step, step),
             options={"xatol": SINGLE},
         )
         return float(start + best.x)
 
+    def _fundamental(self, peak: float) -> tuple[float, float]:
+        """Return the frequency of which a peak is a harmonic, and its Schwarz criterion.
+
+        The highest peak of a cycle with sharp features need not be its first.
+        """
+        peak, found = self._likeliest(peak, np.ones(1), 1 / _OVERSAMPLING), []
+        rest = self._scores(_FEWEST_CYCLES + 1, *peak * self._harmonics(peak))
+        for order in range(1, int(np.clip(peak / (_FEWEST_CYCLES - 0.5), 1, _MOST_ORDER)) + 1):
+            # The harmonics of the peak itself are in every model, so that they decide nothing.
+            own, added = order * self._harmonics(peak), self._harmonics(peak / order)
+            if order == 1 or self._stands_out(rest, peak / order * np.setdiff1d(added, own)):
+                harmonics = np.union1d(own, added)
+                penalty = 2 * len(harmonics) * (np.log(len(self._y)) - 2)
+                found.append((peak / order, self._deviance(peak / order, harmonics) + penalty))
+        return min(found, key=lambda pair: pair[1])
+
     def _refined(self, peak: float) -> float:
         """Return the likeliest frequency near a peak, or a whole period that is about as likely."""
         harmonics = self._harmonics(peak)
-        found = self._likeliest(peak, harmonics)
+        found = self._likeliest(peak, harmonics, 1 / _OVERSAMPLING)
         self.winsorize(*found * harmonics)
-        found = self._likeliest(peak, harmonics)
+        found = self._likeliest(peak, harmonics, 1 / _OVERSAMPLING)
         # Correlated noise may have far more power near the cycle than the deviance allows for.
         residuals = self._residuals(peak, *found * harmonics)[0]
         near = self._power(residuals, found + np.array([-3, -2, -1, 1, 2, 3])).mean()
@@ -181,15 +210,19 @@ class _Series:
     def try_unknown(self) -> bool:
         """Return whether the series has a further strong cycle, and remove it if so."""
         scores = self._scores(_FEWEST_CYCLES + 1)
-        for peak in self._peaks(scores):
-            is_harmonic = any(abs(peak - own * round(peak / own)) < 0.5 for own in self.found)
-            # The frequencies that could have had the peak are about half as many as the cycles
-            # in an octave. The chance is shared evenly among the octaves.
-            trials = peak * np.log2(self._count)
-            if not is_harmonic and trials * self._chance(scores, peak) < _CHANCE:
-                self.found.append(self._refined(peak))
-                return True
-        return False
+        # In each octave, about as many frequencies could have had a peak as it has cycles.
+        chance, peaks = _CHANCE / np.log2(self._count), self._peaks(scores)
+        if not any(peak * self._chance(scores, peak) < chance for peak in peaks):
+            return False
+        # The highest may be a side lobe, or a harmonic beyond those that were removed.
+        found = min(map(self._fundamental, peaks), key=lambda pair: pair[1])[0]
+        if any(abs(found - own * round(found / own)) < 0.5 for own in self.found):
+            return False
+        self.found.append(found := self._refined(found))
+        # A strong high harmonic, as the day is of the week, is smoother as a cycle of its own.
+        if (order := round(peaks[0] / found)) > _TESTED and order * found * self._step < 1 / order:
+            self.found.append(order * found)
+        return True
 
 
 def find_periods(

@@ -4,6 +4,7 @@ The tests here are cheap, so that other data do not wait for a sum to be fitted.
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 from itertools import combinations, pairwise
 from typing import NamedTuple
 
@@ -12,14 +13,18 @@ from numpy.polynomial import legendre
 from scipy import stats
 from scipy.spatial import cKDTree
 
-from skspline.auto._cycles import find_periods
+from skspline.auto._cycles import CALENDAR, find_periods
 from skspline.auto._encoding import MAP_FEATURES, Cycle
 from skspline.auto._table_fit import TableInput
+from skspline.exceptions import AccuracyWarning
 from skspline.geometry._sites import bulk, stray_entries
-from skspline.inputs._entries import DATES, NUMBERS
+from skspline.inputs._entries import DATES, NUMBERS, has_daylight_saving
 from skspline.inputs._geography import named_plane
 from skspline.inputs._levels import read_codes
+from skspline.likelihoods._base import Likelihood
+from skspline.likelihoods._links import LOG
 from skspline.spaces._covariates import coordinate_columns
+from skspline.utils._reporting import warn
 from skspline.utils._sizes import SAMPLE_ROWS
 from skspline.utils._tolerances import SINGLE, TINY, VISIBLE
 from skspline.utils._typing import Array
@@ -70,15 +75,33 @@ def _count(table: Array, *columns: int) -> int:
     return 1 + int((own[1:] != own[:-1]).any(axis=1).sum())
 
 
-class _Rows:
-    """The rows of positive weight of one target, in an order that owes nothing to the given one."""
+def _without(design: Array, values: Array) -> Array:
+    return values - design @ np.linalg.lstsq(design, values, rcond=SINGLE)[0]
 
-    def __init__(self, given: TableInput, is_robust: bool, seed: int) -> None:
+
+def _likeness(sites: Array, residuals: Array) -> float:
+    """Return the correlation between nearest neighbours, or zero if it is not significant."""
+    # A site that repeats may be a copy of a row, so only other sites count as neighbours.
+    sites, which = np.unique(sites / (np.ptp(sites, axis=0) + TINY), axis=0, return_inverse=True)
+    if len(sites) < 2:
+        return 0.0
+    means = np.bincount(which, residuals) / np.bincount(which)
+    products = means * means[cKDTree(sites).query(sites, 2, eps=0.5)[1][:, 1]]
+    least = max(_SIGMAS * np.sqrt(2 * products @ products), len(means) * VISIBLE**2)
+    return float(products.sum() / (means @ means)) if products.sum() > least else 0.0
+
+
+class _Rows:
+    """The rows of positive weight of one target."""
+
+    def __init__(self, given: TableInput, likelihood: Likelihood, seed: int) -> None:
         used, self._given, self._seed = given.weights > 0, given, seed
         self.table = read_codes(given.columns, given.levels)[used]
         self._y, self._weights = given.y.reshape(-1)[used], given.weights[used]
-        self._is_robust = is_robust
-        if is_robust and (reach := bulk(self._y)):
+        self._is_robust = likelihood.is_robust
+        if likelihood.link is LOG and self._y.any():  # The terms add up on the scale of the spline.
+            self._y = np.log(self._y + self._y[self._y > 0].min())
+        if self._is_robust and (reach := bulk(self._y)):
             self._y = self._y.clip(np.median(self._y) - reach, np.median(self._y) + reach)
         self.coordinates = coordinate_columns(len(given.columns), given.covariates).tolist()
         self.numbers = [j for j in self.coordinates if given.levels[j] is None]
@@ -114,6 +137,13 @@ class _Rows:
         others = np.c_[self._ranks(rows, column, *self.dates), self._indicators(rows)]
         series = self.table[rows, column], self._y[rows], self._weights[rows], others
         periods = find_periods(*series, column in self.dates, self._is_robust, self._seed)
+        if CALENDAR["day"] in periods and has_daylight_saving(self._given.columns[column].zone):
+            warn(
+                f"Column {column} of X is in a time zone with daylight saving, and its daily cycle "
+                "is fitted in UTC. If that cycle follows the local clock, drop the zone, as with "
+                'tz_localize(None). If it follows the sun, convert the column to "UTC".',
+                AccuracyWarning,
+            )
         return [(column, period) for period in periods]
 
     def repeats(self, plane: Pair, time: int) -> bool:
@@ -134,38 +164,53 @@ class _Rows:
         is_time &= visits >= _IDENTIFIED * len(table)
         return is_scattered and visits >= _FEWEST_TIMES * stations and (is_alone or is_time)
 
-    def is_spatial(self, plane: Pair, is_named: bool) -> bool:
+    def _residuals(self, rows: Array, *columns: Array) -> Array:
+        """Return what a linear model of these columns and the categories leaves of y's ranks."""
+        design = np.column_stack([np.ones(len(rows)), self._indicators(rows), *columns])
+        return _without(design, stats.rankdata(self._y[rows]) / len(rows))
+
+    @cached_property
+    def _sample(self) -> Array:
+        order = np.lexsort([self._y, *np.nan_to_num(self.table[:, self.numbers[:2]]).T])
+        return np.random.default_rng(self._seed).permutation(order)[:SAMPLE_ROWS]
+
+    def _sites(self, plane: Pair) -> tuple[Array, Array]:
+        """Return a mask of the sampled rows that have a site, and those sites."""
+        is_known = np.isin(self._sample, self.known(*plane))
+        return is_known, self.table[:, plane][self._sample[is_known]]
+
+    def is_spatial(self, plane: Pair) -> bool:
         """Return whether neighbours in a plane are alike in what the other columns leave of y."""
-        rows = self.known(*plane)
-        rows = rows[np.lexsort([self._y[rows], *self.table[:, plane][rows].T])]
-        rows = np.random.default_rng(self._seed).permutation(rows)[:SAMPLE_ROWS]
-        sites = self.table[:, plane][rows]
-        if len(rows) < _ROWS_PER_COLUMN or not (spreads := np.ptp(sites, axis=0)).all():
+        is_known, sites = self._sites(plane)
+        rows = self._sample[is_known]
+        if len(rows) < _ROWS_PER_COLUMN or not np.ptp(sites, axis=0).all():
             return False
-        sites, others = 2 * (sites - sites.min(axis=0)) / spreads - 1, self._ranks(rows, *plane)
-        basis = [np.ones(len(rows)), others, self._indicators(rows)]
-        if not is_named:
-            is_continuous = min(_count(sites, 0), _count(sites, 1)) > len(rows) / _ROWS_PER_COLUMN
-            if not is_continuous or spreads.max() > _SAME_UNIT * spreads.min():
-                return False
-            # One column may be a function of the other, and the sites then lie on a curve.
-            if abs(stats.spearmanr(*sites.T).statistic) > _IDENTIFIED:
-                return False
-            basis += [
-                others**2,
-                others**3,
-                legendre.legvander2d(sites[:, 0], sites[:, 1], [_DEGREE] * 2),
-            ]
-        design, y = np.column_stack(basis), stats.rankdata(self._y[rows])
-        residuals = y - design @ np.linalg.lstsq(design, y, rcond=SINGLE)[0]
-        # A site that repeats may be a copy of a row, so only other sites count as neighbours.
-        sites, which = np.unique(sites, axis=0, return_inverse=True)
-        means = np.bincount(which, residuals) / np.bincount(which)
-        products = means * means[cKDTree(sites).query(sites, 2)[1][:, 1]]
-        least = max(
-            _SIGMAS * np.sqrt(2 * products @ products), len(means) * (VISIBLE * y.std()) ** 2
-        )
-        return products.sum() > max(least + TINY, (not is_named) * _ROUGH * means @ means)
+        return _likeness(sites, self._residuals(rows, self._ranks(rows, *plane))) > 0
+
+    @cached_property
+    def _beyond_cubics(self) -> Array:
+        ranks = self._ranks(self._sample)
+        return self._residuals(self._sample, ranks, ranks**2, ranks**3)
+
+    def is_rough_surface(self, plane: Pair) -> bool:
+        """Return whether two columns look like coordinates, though no name says that they are."""
+        is_known, sites = self._sites(plane)
+        if len(sites) < _ROWS_PER_COLUMN * _DEGREE:
+            return False
+        spreads, fewest = np.ptp(sites, axis=0), min(_count(sites, 0), _count(sites, 1))
+        if fewest <= len(sites) / _ROWS_PER_COLUMN or spreads.max() > _SAME_UNIT * spreads.min():
+            return False
+        # One column may be a function of the other, and the sites then lie on a curve.
+        if abs(stats.spearmanr(*sites.T).statistic) > _IDENTIFIED:
+            return False
+        east, north = (2 * (sites - sites.min(axis=0)) / spreads - 1).T
+        smooth = legendre.legvander2d(east, north, [_DEGREE] * 2)
+        residuals = _without(smooth, self._beyond_cubics[is_known])
+        if (likeness := _likeness(sites, residuals)) < _ROUGH:
+            return False
+        # Where rows come in clusters, neighbours in any two columns are neighbours in all.
+        others = self._ranks(self._sample[is_known], *plane)
+        return not others.size or _likeness(others, residuals) < likeness / 2
 
 
 def _stations(rows: _Rows, named: Pair | None) -> tuple[Pair | None, int | None]:
@@ -179,17 +224,17 @@ def _stations(rows: _Rows, named: Pair | None) -> tuple[Pair | None, int | None]
 
 
 def find_structure(
-    given: TableInput, names: Sequence[str], is_robust: bool, seed: int
+    given: TableInput, names: Sequence[str], likelihood: Likelihood, seed: int
 ) -> Structure:
     """Return what one target shows. `names` are those of the columns, if they have any."""
-    rows = _Rows(given, is_robust, seed)
+    rows = _Rows(given, likelihood, seed)
     plain = [j for j in rows.numbers if given.columns[j].kind == NUMBERS]
     named = (given.globe.lon, given.globe.lat) if given.globe else named_plane(names, plain)
     plane, time = _stations(rows, named)
-    if not plane and len(rows.coordinates) > 2:
-        # Coordinates stand side by side, and in a map of three columns any two of them do.
-        unnamed = [*pairwise(plain)] * (len(rows.coordinates) > MAP_FEATURES)
-        planes = [named] if named else unnamed
-        plane = next((own for own in planes if rows.is_spatial(own, bool(named))), None)
+    if not plane and named and len(rows.coordinates) > 2 and rows.is_spatial(named):
+        plane = named
+    if not (plane or named) and len(rows.coordinates) > MAP_FEATURES:
+        # Coordinates stand side by side. Any two columns of a map in three dimensions would pass.
+        plane = next(filter(rows.is_rough_surface, pairwise(plain)), None)
     times = rows.numbers if len(rows.numbers) == 1 else _with(rows.dates, time)
     return Structure([c for j in times for c in rows.cycles(j)], plane, time)

@@ -16,13 +16,14 @@ import numpy as np
 from scipy import linalg, stats
 from scipy.spatial import cKDTree
 
-from skspline.auto._cycles import CALENDAR
+from skspline.auto._cycles import CALENDAR, DAY
 from skspline.auto._encoding import Encoding
 from skspline.auto._structure import Structure
 from skspline.auto._table_fit import TableInput
 from skspline.families._table import screen_columns
 from skspline.fitting._formula import LINEAR, RANDOM, term_name
 from skspline.fitting._model import FittedModel
+from skspline.inputs._entries import DATES
 from skspline.kernels import Matern
 from skspline.manifolds import Torus
 from skspline.spaces._space import TermSpace
@@ -58,13 +59,16 @@ def _exponential(make: TermSplines, length_scale: Any = "auto") -> Any:
     return make.kernel(Matern(0.5), length_scale=length_scale)
 
 
-def _time_terms(make: TermSplines, structure: Structure, column: int, label: str) -> Terms:
+def _time_terms(
+    make: TermSplines, structure: Structure, column: int, label: str, is_date: bool
+) -> Terms:
     periods = [period for j, period in structure.cycles if j == column]
     names = {period: name for name, period in CALENDAR.items()}
     # Without a cycle there is no forecast to make, and a trend that is carried on would run wild.
     terms: Terms = {f"{label} trend": (make.curve(), [column])} if periods else {}
     for period in periods:
-        name = names.get(period, f"period {period:.6g}")
+        length = f"{period / DAY:.6g} days" if is_date else f"{period:.6g}"
+        name = names.get(period, f"period {length}")
         terms[f"{label} {name}"] = make.periodic(Torus(period), t=2, kappa=0), [column]
     return terms | {f"{label} short-term": (_exponential(make), [column])}
 
@@ -122,7 +126,7 @@ def sum_terms(
     X, others = X[given.weights > 0], encoding.used_columns(given.covariates)
     given = given._replace(levels=encoding.levels)
     for j in structure.times:
-        terms |= _time_terms(make, structure, j, labels[j])
+        terms |= _time_terms(make, structure, j, labels[j], given.columns[j].kind == DATES)
     if plane := sorted(structure.plane or ()):
         terms["space"] = make.kernel(Matern("auto"), length_scale="auto"), plane
     if structure.time is not None:

@@ -1,6 +1,7 @@
 """Reads the terms of an AdditiveSpline, and the columns of X that they name."""
 
 import re
+import zlib
 from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Integral
@@ -15,7 +16,7 @@ from skspline.functionals import Value
 from skspline.functionals._domain import Domain
 from skspline.inputs._arrays import as_floats
 from skspline.inputs._columns import Column, select_columns
-from skspline.inputs._entries import FLAGS, NUMBERS, TEXT, Level
+from skspline.inputs._entries import FLAGS, NUMBERS, TEXT, Level, as_level
 from skspline.inputs._levels import MISSING, encode, find_levels
 from skspline.inputs._types import column_label
 from skspline.spaces._covariates import Covariate
@@ -87,6 +88,12 @@ def term_name(j: int, names: Sequence[str], reserved: Sequence[str]) -> str:
     return f"x{j}" if name in reserved else name
 
 
+def _code_of_new_label(label: Any) -> float:
+    """Return a negative code that differs between labels, and is the same in every call."""
+    level = as_level(label)
+    return MISSING if level is None else MISSING - 1 - zlib.crc32(repr(level).encode())
+
+
 class Formula(NamedTuple):
     """How the columns of X become a table of floats, in which unused columns are zero."""
 
@@ -144,7 +151,10 @@ class Formula(NamedTuple):
                     f"{column_label(j, names)} is missing in {name_rows(rows)}. Give those rows a "
                     "label, or drop them."
                 )
-            columns[j] = Column(codes.astype(float), NUMBERS)
+            new = np.flatnonzero(codes == MISSING)
+            codes = codes.astype(float)
+            codes[new] = [*map(_code_of_new_label, columns[j].values[new])]
+            columns[j] = Column(codes, NUMBERS)
         needed = True if used is None else used
         return as_floats(read_table(columns, self.covariates, needed, names, takes_keys), "X")
 

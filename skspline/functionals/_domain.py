@@ -92,6 +92,10 @@ class Domain(ABC):
         """Return the steps from X to the nearby Y, in the frame of the gradient at X."""
         return Y - X
 
+    def scale_factors(self, X: Array) -> Array:
+        """Return the length of a unit step in each column, which the gradient is divided by."""
+        return np.ones(X.shape)
+
     def chart(self, low: Array, high: Array) -> Chart | None:
         """Return a chart for sites within these bounds, or None if the domain has none."""
         return None

@@ -26,9 +26,14 @@ class Column(NamedTuple):
     clock: str = NAIVE
     is_bare: bool = False
     """Whether it is part of an array of strings, which cannot hold numbers as numbers."""
+    zone: str = ""
+    """The name of the time zone in the type of a column of dates, if it has one."""
 
     def numbers(self) -> Array:
         return self.values.astype(float, copy=False)
+
+    def in_zone(self, zone: Any) -> "Column":
+        return self._replace(clock=entries.clock_of_zone(zone), zone=str(zone or ""))
 
     def read_as(self, kind: str) -> "Column | None":
         """Return what a column of text spells, or None unless all entries spell one of a kind."""
@@ -73,7 +78,7 @@ def _from_pandas(series: Any) -> Column:
     if hasattr(series.dtype, "pyarrow_dtype"):
         return _from_arrow(series.array.__arrow_array__())
     if (zone := getattr(series.dtype, "tz", None)) is not None:
-        return _from_pandas(series.dt.tz_convert(None))._replace(clock=entries.clock_of_zone(zone))
+        return _from_pandas(series.dt.tz_convert(None)).in_zone(zone)
     if isinstance(series.dtype, np.dtype) and series.dtype != object:
         return read_column(series.to_numpy())
     if series.dtype.name == "category" and len(series.cat.categories):
@@ -90,18 +95,16 @@ def _from_pandas(series: Any) -> Column:
 def _from_polars(series: Any) -> Column:
     is_exact = series.dtype.is_integer() and series.null_count()
     found = read_column(np.array(series.to_list(), object) if is_exact else series.to_numpy())
-    return found._replace(
-        is_category=str(series.dtype).startswith(("Categorical", "Enum")),
-        clock=entries.clock_of_zone(getattr(series.dtype, "time_zone", None)),
-    )
+    found = found._replace(is_category=str(series.dtype).startswith(("Categorical", "Enum")))
+    return found.in_zone(getattr(series.dtype, "time_zone", None))
 
 
 def _from_arrow(column: Any) -> Column:
     plain = plain_arrow(column)
     is_exact = "int" in str(plain.type) and plain.null_count
     found = read_column(np.array(plain.to_pylist(), object) if is_exact else np.asarray(plain))
-    clock = entries.clock_of_zone(getattr(plain.type, "tz", None))
-    return found._replace(is_category=hasattr(column.type, "index_type"), clock=clock)
+    found = found._replace(is_category=hasattr(column.type, "index_type"))
+    return found.in_zone(getattr(plain.type, "tz", None))
 
 
 def _split(X: Any) -> Iterator[Column]:

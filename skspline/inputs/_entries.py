@@ -6,6 +6,7 @@ A date becomes the seconds since 1970, and a duration or a time of day becomes i
 import datetime
 import re
 import uuid
+import zoneinfo
 from collections.abc import Callable
 from numbers import Integral, Real
 from typing import Any
@@ -93,6 +94,16 @@ def seconds_of(value: Any) -> float:
     if not isinstance(value, datetime.datetime):
         value = datetime.datetime.combine(value, datetime.time())
     return value.replace(tzinfo=value.tzinfo or datetime.timezone.utc).timestamp()
+
+
+def has_daylight_saving(zone: str) -> bool:
+    """Return whether the zone of this name changes its clocks. One that is unknown does not."""
+    try:
+        rules = zoneinfo.ZoneInfo(zone)
+    except (ValueError, OSError, zoneinfo.ZoneInfoNotFoundError):
+        return False
+    seasons = (datetime.datetime(datetime.date.today().year, month, 1) for month in (1, 7))
+    return len(set(map(rules.utcoffset, seasons))) > 1
 
 
 def clock_of_zone(zone: Any) -> str:

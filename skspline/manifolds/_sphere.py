@@ -140,6 +140,11 @@ class SphereGeometry(Geometry):
         along = np.einsum("ijk,ik->ij", self.frame(X), end)
         return self.radius * along / np.sinc(angle / np.pi)[:, None]
 
+    def scale_factors(self, X: Array) -> Array:
+        if X.shape[1] != 2:
+            return super().scale_factors(X)
+        return math.radians(self.radius) * np.c_[special.cosdg(X[:, 1]), np.ones(len(X))]
+
     def frame(self, X: Array) -> Array:
         """Return the tangent vector along which each output at each point is taken."""
         if X.shape[1] == 2:

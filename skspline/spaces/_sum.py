@@ -105,11 +105,14 @@ class SumDomain(FlatDomain):
         return parts
 
     def gradient(self, X: Array) -> Rows:
-        terms = [
-            Term(term.features.item(own.output), shifted(own.operator, term.block), own.factor)
-            for term in self.terms
-            for own in term.space.domain.gradient(X[:, term.features]).terms
-        ]
+        """Return the slopes per unit of each column, so that those of all terms can be added."""
+        terms = []
+        for term in self.terms:
+            domain, columns = term.space.domain, X[:, term.features]
+            rows, lengths = domain.gradient(columns), domain.scale_factors(columns)
+            for (output, operator, _), factor in zip(rows.terms, rows.factors()):
+                own = shifted(operator, term.block), factor * lengths[:, output]
+                terms.append(Term(term.features.item(output), *own))
         return Rows(self.embed(X), tuple(terms), self.n_features)
 
 

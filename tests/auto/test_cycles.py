@@ -33,6 +33,41 @@ def test_any_period_is_found_at_scattered_times(rng):
     assert periods(x, y) == pytest.approx([7.3], rel=3e-3)
 
 
+@pytest.mark.parametrize("period", [5, 7, 12])
+def test_a_pattern_is_found_whichever_harmonic_is_the_strongest(period, rng):
+    x = np.arange(20.0 * period)
+    for _ in range(4):
+        y = np.resize(rng.normal(size=period), len(x)) + rng.normal(0, 0.2, len(x))
+        assert periods(x, y)[0] == pytest.approx(period)
+
+
+def test_hours_have_a_day_beside_their_week(rng):
+    x = np.arange(8 * 168.0)
+    y = np.sin(2 * np.pi * x / 24) + 0.5 * (x % 168 >= 120) + rng.normal(0, 0.3, len(x))
+    assert sorted(periods(x, y)) == pytest.approx([24, 168])
+
+
+def test_a_long_gap_does_not_shift_the_period_to_a_side_lobe(rng):
+    x = np.r_[0.0:150, 730:880]
+    y = np.sin(2 * np.pi * x / 29.5) + rng.normal(0, 0.2, 300)
+    assert periods(x, y) == pytest.approx([29.5], rel=2e-3)
+
+
+def test_very_uneven_weights_do_not_hide_a_cycle(rng):
+    x = np.arange(120.0)
+    for errors in np.exp(rng.normal(-1.5, 1, (5, 120))):
+        y = x / 50 + np.sin(np.pi * x / 6) + rng.normal(0, errors)
+        found = find_periods(x, y, errors**-2, np.zeros((120, 0)), False, False, 0)
+        assert found == pytest.approx([12])
+
+
+def test_a_growing_cycle_is_one_cycle(rng):
+    x = np.arange(120.0)
+    assert periods(
+        x, (1 + x / 30) * np.sin(np.pi * x / 6) + rng.normal(0, 0.2, 120)
+    ) == pytest.approx([12])
+
+
 @pytest.mark.parametrize(
     ("step", "count", "expected"),
     [("h", 1000, {"day", "week"}), ("D", 1100, {"week", "year"}), ("MS", 48, {"year"})],

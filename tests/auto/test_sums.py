@@ -11,6 +11,7 @@ from scipy.spatial.distance import cdist
 
 from skspline import AdditiveSpline, AutoSpline, SplineClassifier, predict_grid
 from skspline.auto._structure import Structure
+from skspline.exceptions import AccuracyWarning
 from skspline.functionals import BoxIntegral, Derivative
 
 
@@ -157,6 +158,15 @@ def test_grids_maps_and_smooth_interactions_are_no_structure(rng):
     for X in (lattice, rng.random((500, 3)), rng.random((1000, 10))):
         y = np.sin(np.pi * X[:, 0] * X[:, 1]) + X[:, 2] + rng.normal(0, 0.05, len(X))
         assert not structure_of(X, y).columns
+
+
+def test_a_daily_cycle_warns_of_daylight_saving_and_of_no_other_zone(rng):
+    hours = pd.date_range("2021-01-04", periods=200, freq="h")
+    y = np.sin(2 * np.pi * hours.hour / 24) + rng.normal(0, 0.2, 200)
+    for zone in (None, "UTC", "Asia/Tokyo"):
+        assert structure_of(pd.DataFrame({"t": hours.tz_localize(zone)}), y).cycles == [(0, 86400)]
+    with pytest.warns(AccuracyWarning, match="daylight saving"):
+        structure_of(pd.DataFrame({"t": hours.tz_localize("Europe/Berlin")}), y)
 
 
 def test_a_solver_without_sums_still_fits_a_season(rng):

@@ -290,6 +290,24 @@ def test_a_term_may_be_monotone(n, rng):
     assert_close(model.predict_terms(T).sum(axis=1) + model.intercept_, model.predict(T), 1e-5)
 
 
+def test_the_gradient_of_a_sphere_and_a_slope_is_per_degree(rng):
+    spline, X, part = on_sphere(rng, 100)
+    model = AdditiveSpline([("globe", spline, [0, 1]), ("latitude", "linear", 1)])
+    model.fit(X, part + X[:, 1] / 20 + rng.normal(0, 0.1, 100))
+    assert_close(model.gradient(X[:9] / 2), central_differences(model.predict, X[:9] / 2), 1e-4)
+
+
+def test_new_labels_are_as_independent_as_new_numbers(rng):
+    groups, y = np.arange(60) % 12, rng.normal(size=12)[np.arange(60) % 12] + rng.random(60)
+    each = []
+    for label in (int, "g{}".format):
+        X, T = (pd.DataFrame({"g": [*map(label, own)]}) for own in (groups, [20, 21, 20, 3]))
+        model = AdditiveSpline([("level", "random", "g")]).fit(X, y)
+        each.append(model.predict(T, return_cov=True)[1])
+    assert_close(*each, 1e-6)
+    assert each[1][0, 1] < 0.1 * each[1][0, 2]
+
+
 def test_exact_data_are_followed(rng):
     X, T = rng.random((300, 2)), 0.1 + 0.8 * rng.random((50, 2))
     model = curves().fit(X, true_terms(X).sum(axis=1))
