@@ -71,7 +71,8 @@ class _Series:
         order = np.lexsort([y, times])
         some = np.random.default_rng(seed).permutation(order)[:_MOST_ROWS]
         self._times = (times[some] - distinct[0]) / self.span
-        self._roots = np.sqrt(weights[some] / weights.max())
+        # A few very precise rows would decide the whole spectrum, so their weights are capped.
+        self._roots = np.sqrt(np.minimum(weights[some] / np.median(weights), 1))
         self._y = self._roots * (y[some] - y.mean()) / np.ptp(y)
         self._others, self.found = others[some], list[float]()
 

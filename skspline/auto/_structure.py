@@ -91,8 +91,8 @@ def _likeness(sites: Array, residuals: Array) -> float:
     return float(products.sum() / (means @ means)) if products.sum() > least else 0.0
 
 
-class _Rows:
-    """The rows of positive weight of one target."""
+class _Screening:
+    """The tests of one target, on the rows of positive weight."""
 
     def __init__(self, given: TableInput, likelihood: Likelihood, seed: int) -> None:
         used, self._given, self._seed = given.weights > 0, given, seed
@@ -213,7 +213,7 @@ class _Rows:
         return not others.size or _likeness(others, residuals) < likeness / 2
 
 
-def _stations(rows: _Rows, named: Pair | None) -> tuple[Pair | None, int | None]:
+def _stations(rows: _Screening, named: Pair | None) -> tuple[Pair | None, int | None]:
     plain = [j for j in rows.numbers if j not in rows.dates]
     planes = [named] if named else [*combinations(plain, 2)] * (len(rows.numbers) == MAP_FEATURES)
     for plane in planes:
@@ -227,7 +227,7 @@ def find_structure(
     given: TableInput, names: Sequence[str], likelihood: Likelihood, seed: int
 ) -> Structure:
     """Return what one target shows. `names` are those of the columns, if they have any."""
-    rows = _Rows(given, likelihood, seed)
+    rows = _Screening(given, likelihood, seed)
     plain = [j for j in rows.numbers if given.columns[j].kind == NUMBERS]
     named = (given.globe.lon, given.globe.lat) if given.globe else named_plane(names, plain)
     plane, time = _stations(rows, named)

@@ -196,6 +196,7 @@ def test_beats_the_published_methods_on_the_satellite_data():
     assert rmse(errors, 0) < 1.53
 
 
+@pytest.mark.slow
 def test_the_order_of_gridded_rows_does_not_matter(rng):
     X, order = grid(np.arange(90.0), np.arange(70.0)), rng.permutation(6300)
     y = matern_field(rng, X, 0.8, np.array([[20, 8], [8, 10]])) + rng.normal(0, 0.05, 6300)

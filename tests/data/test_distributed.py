@@ -170,6 +170,7 @@ def test_survives_the_death_of_a_worker(table, client, tmp_path):
 
 
 @pytest.mark.parametrize("how", ["set_index", "shuffle", "repartition"])
+@pytest.mark.slow
 def test_shuffled_frames_keep_their_rows_together(how, table, rng):
     dd = pytest.importorskip("dask.dataframe")
     X, y, weights = (column[: 2000 if how == "repartition" else None] for column in table)
@@ -218,6 +219,7 @@ def test_ties_and_near_copies_are_told_apart_as_in_memory(rng):
         assert_close(found.noise_std_, DuchonSpline().fit(sites, values).noise_std_, 1e-5)
 
 
+@pytest.mark.slow
 def test_tiles_stay_on_the_workers_and_survive_the_loss_of_one(client, rng, tmp_path):
     X, T = rng.random((2400, 2)), rng.random((100, 2))
     y, flag = smooth(3 * X) + 0.1 * rng.standard_normal(2400), tmp_path / "killed"

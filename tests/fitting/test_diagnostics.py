@@ -59,6 +59,7 @@ def test_far_row_that_does_no_harm_is_not(rng):
     ("n", "m", "period"), [(30000, 2, 24), (100000, 2, 8), (2000, 3, 8), (1500, 3, 24)]
 )
 @follows_noise
+@pytest.mark.slow
 def test_long_series_needs_a_band_or_a_rougher_kernel(n, m, period, rng):
     x = np.arange(n)[:, None]
     truth = np.sin(2 * np.pi * x[:, 0] / period)

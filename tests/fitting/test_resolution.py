@@ -45,6 +45,7 @@ def test_peak_on_a_torus_is_seen_in_any_period():
 
 
 @pytest.mark.parametrize("length_scale", [None, [1e3, 3e3]])
+@pytest.mark.slow
 def test_narrow_peak_in_the_plane(length_scale):
     center, width = np.array([0.43, 0.61]), 0.006
     X = np.vstack(

@@ -57,6 +57,7 @@ def test_huber_equals_a_convex_solve(solver):
     ],
     ids=["reml", "gcv", "known", "fast", "lowrank", "learned", "torus", "auto"],
 )
+@pytest.mark.slow
 def test_cauchy_is_nearly_as_good_as_clean_data(spline, n):
     X, clean, y, bad = spoiled(n)
     plain = clone(spline).fit(X[~bad], clean[~bad])

@@ -70,6 +70,7 @@ def test_other_ways_to_fit_a_region(spline, where):
     check(spline, X, y, T, height(V), planar_error(4, y, height(V)))
 
 
+@pytest.mark.slow
 def test_a_large_region_by_the_fast_solver(rng):
     t = 3
     W = rng.random((7000, 2))
@@ -193,6 +194,7 @@ def test_without_kappa_a_cylinder_is_a_cubic_spline_along_its_axis():
 
 
 @pytest.mark.parametrize("parameters", [{}, {"kappa": 0, "t": "auto"}])
+@pytest.mark.slow
 def test_month_and_year(parameters):
     def warmth(X):
         return np.cos(np.pi * X[:, 0] / 6) + 0.1 * (X[:, 1] - 2000)

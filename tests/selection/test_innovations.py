@@ -90,6 +90,7 @@ def test_rotated_anisotropy(cls, n, rng):
     assert_close(given.fit(X, y).predict(X[:50] / 2), spline.predict(X[:50] / 2), 1e-6)
 
 
+@pytest.mark.slow
 def test_dipping_layers_from_boreholes(rng):
     collars, depth = (
         np.repeat(1000 * rng.random((62, 2)), 50, axis=0),
@@ -123,6 +124,7 @@ def test_on_the_sphere(rng):
     assert 4.8 < spline.kappa_ < 7.5
 
 
+@pytest.mark.slow
 def test_vector_fields_and_slopes(rng):
     X = rng.random((1200, 2))
     swirl = rng.normal(np.sin(9 * X[:, ::-1]), 0.02)

@@ -46,15 +46,16 @@ def test_fast_solver_finds_waves_that_its_pilot_is_too_sparse_for(rng):
     assert rmse(DuchonSpline(solver="fast", tol=1e-4).fit(x, y).predict(x), truth) < 0.22
 
 
-@pytest.mark.parametrize("cls", [DuchonSpline, AutoSpline])
 @pytest.mark.parametrize("period", [2, 3])
-def test_season_that_no_smoothing_predicts_is_reported_and_the_remedy_fits_it(period, cls, rng):
+def test_season_that_no_smoothing_predicts_is_reported_and_the_remedies_fit_it(period, rng):
     x, truth, y = series(120, period, 0.05, rng)
     with pytest.warns(AccuracyWarning, match=rf"repeat every {period}\b") as caught:
-        cls().fit(x, y)
+        DuchonSpline().fit(x, y)
     assert len(caught) == 1
     X = np.c_[x, x % period == np.arange(1, period)]
-    assert rmse(cls(covariates=[*range(1, period)]).fit(X, y).predict(X), truth) < 0.03
+    for cls in (DuchonSpline, AutoSpline):
+        assert rmse(cls(covariates=[*range(1, period)]).fit(X, y).predict(X), truth) < 0.03
+    assert rmse(AutoSpline().fit(x, y).predict(x), truth) < 0.03
 
 
 def test_white_noise_is_neither_followed_nor_reported(rng):

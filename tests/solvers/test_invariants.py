@@ -423,10 +423,11 @@ def test_each_option_is_refused_as_declared_or_fitted_correctly(name, solver):
     fitted = case.fit(solver)
     spline = pickle.loads(pickle.dumps(fitted))
     assert spline.solver_ == solver
-    # The dense solver is the reference of the others, and is itself held to one of them.
+    # The dense solver is the reference of the others, and is itself held to one of them. It
+    # alone chooses a sum's smoothing by leave-one-out, and is then held to its pickle.
     in_memory = Case(name.replace("dask", "plain"), dim)
     others = [s for s in ("dense", "iterative", "lowrank") if not in_memory.refusal(s)]
-    expected = reference_results(name, dim, next(s for s in others if s != solver))
+    expected = reference_results(name, dim, next((s for s in others if s != solver), solver))
     for result, keys, get in case.results():
         messages = [
             RESULTS[key].messages[solver] for key in keys if solver in RESULTS[key].messages

@@ -115,6 +115,7 @@ def test_equals_the_smoothing_spline_of_scipy(rng):
 @pytest.mark.parametrize(
     "spline", [DuchonSpline(), DuchonSpline(4), TensionSpline(), AutoSpline()], ids=repr
 )
+@pytest.mark.slow
 def test_thousands_of_oscillations_in_clusters(spline, rng):
     x = np.r_[rng.uniform(0, 3e4, 25_000), 1e5 + rng.uniform(0, 1e-3, 500)][:, None]
     truth = np.sin(x[:, 0] / 10)

@@ -51,6 +51,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_all_errors_are_near_the_dense_ones(name, monkeypatch):
     monkeypatch.setattr(_posterior, "EXACT_VARIANCE_UP_TO", 100)
     monkeypatch.setattr(_posterior, "_SMALL_REGION", 400)

@@ -66,6 +66,7 @@ def rough():
     return X, y, tiled(sk.DuchonSpline(), X, y, tile_size=550)
 
 
+@pytest.mark.slow
 def test_gaps_are_bridged_as_by_one_fit(rough, rng):
     X, y, spline = rough
     exact = sk.DuchonSpline(solver="dense").fit(X, y)
@@ -189,6 +190,7 @@ def test_a_trend_is_reproduced(rng, values):
     assert_close(tiled(sk.DuchonSpline(), X, values(900), None, 300).predict(X), values(900), 1e-9)
 
 
+@pytest.mark.slow
 def test_neither_order_nor_partitions_matter(rng):
     X, order = grid(np.arange(50.0), np.arange(40.0)), rng.permutation(2000)
     y, T = (
