@@ -59,7 +59,7 @@ _VANISHED = 0.02
 _ACCURACY = 0.05
 
 
-class _Member(NamedTuple):
+class _SumFit(NamedTuple):
     """The coordinates of a member, with its internal smoothing and its residuals."""
 
     x: Array
@@ -119,7 +119,7 @@ def _step(
 
 
 @stage("learning")
-def _scoring(family: SumFamily, x: Array, data: Observations, seed: int) -> _Member:
+def _scoring(family: SumFamily, x: Array, data: Observations, seed: int) -> _SumFit:
     """Move the learned variances to the REML of all rows. x must measure them against the noise."""
     iteration = SumIteration(_problem(family, x, data), seed)
     smoothing = float(iteration.problem.space.internal_smoothing(family.smoothing_at(x)))
@@ -149,15 +149,15 @@ def _scoring(family: SumFamily, x: Array, data: Observations, seed: int) -> _Mem
     moved = x.copy()
     moved[: len(free)] += np.log(iteration.variances / first)[free]
     residuals = smoothing * coef / iteration.problem.data.weights[:, None]
-    return _Member(
+    return _SumFit(
         moved, float(family.space(moved).internal_smoothing(family.smoothing_at(moved))), residuals
     )
 
 
-def _dense_fit(family: SumFamily, x: Array, data: Observations, smoothing: Smoothing) -> _Member:
+def _dense_fit(family: SumFamily, x: Array, data: Observations, smoothing: Smoothing) -> _SumFit:
     problem = _problem(family, x, data)
     solution = solve_dense(problem, problem.space.internal_smoothing(smoothing))
-    return _Member(x, solution.smoothing.item(), solution.residuals(problem.space, problem.data))
+    return _SumFit(x, solution.smoothing.item(), solution.residuals(problem.space, problem.data))
 
 
 def _rise(term: TermSpace, residuals: Observations, smoothing: float, seed: int) -> float:
@@ -178,7 +178,7 @@ def _rise(term: TermSpace, residuals: Observations, smoothing: float, seed: int)
     return best * (best > _CLEAR_RISE)
 
 
-def _restart(family: SumFamily, fit: _Member, data: Observations, seed: int) -> Array | None:
+def _restart(family: SumFamily, fit: _SumFit, data: Observations, seed: int) -> Array | None:
     """Return coordinates at which some terms are rougher, if the residuals call for that."""
     space = family.space(fit.x)
     left = replace(family.moved(fit.x, data.linearised()), values=fit.residuals).with_noise(None)
