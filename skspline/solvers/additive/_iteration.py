@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skspline.data._problem import Problem
+from skspline.solvers.additive._markov import ExponentialCurve, exponential_decay
 from skspline.solvers.additive._rough import NoiseAndLevels, OneSurface, RoughPart, SeveralTerms
 from skspline.solvers.additive._term import FEW_SITES, Regressors, TermAtSites
 from skspline.solvers.additive._woodbury import NormalEquations, SmoothTerm, Woodbury
@@ -140,6 +141,8 @@ class SumIteration(ConjugateGradients):
             return NoiseAndLevels(data, self.terms[0], 0.0)
         if len(rough) == 1 and terms[0].space.kernel.is_diagonal:
             return NoiseAndLevels(data, terms[0], ratios[0])
+        if len(rough) == 1 and (decay := exponential_decay(terms[0])):
+            return ExponentialCurve(data, terms[0], ratios[0], *decay)
         if len(rough) == 1 and terms[0].space.kernel.has_fast_sums(terms[0].rows):
             return OneSurface(data, terms[0], ratios[0])
         return SeveralTerms(space, data, terms, ratios)

@@ -175,12 +175,11 @@ class AdditivePosterior(DensePosterior):
         probes.solve(np.zeros((self.data.size, 0)), self._smoothing, _EDF_ACCURACY)
         iteration, edf = self._iteration, probes.edf.copy()
         rough, knots, _ = iteration.divide(self._smoothing)
-        # Each of the small eigenvalues that a basis misses adds itself to the edf. The roughest
-        # term was given what the others left of the total, and so has been counting those.
-        for k in iteration.on_bases:
-            missed = iteration.terms[k].missed_trace(knots[k]) * iteration.variances[k]
-            edf[k] += missed / self._smoothing
-            edf[[*rough[:1]]] -= missed / self._smoothing
+        # Each of the small eigenvalues that a basis misses adds itself to the edf, unless a rough
+        # term is there to take such detail.
+        for k in () if rough else iteration.on_bases:
+            missed = iteration.terms[k].missed_trace(knots[k])
+            edf[k] += missed * iteration.variances[k] / self._smoothing
         out[iteration.positions, 0] = edf
         return out
 

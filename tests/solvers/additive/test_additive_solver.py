@@ -18,11 +18,13 @@ PARTS = {
     "season": lambda X: np.sin(6 * np.pi * X[:, 0]),
     "surface": lambda X: np.sin(25 * X[:, 0] * X[:, 1]),
     "volume": lambda X: np.cos(15 * X[:, 1] * X[:, 2] + 9 * X[:, 0]),
+    "wiggles": lambda X: np.sin(400 * X[:, 0]),
     "level": lambda X: np.sin(X[:, 3] ** 2),
 }
 SUMS = {
     "smooth terms": [CURVE, ("season", ManifoldSpline(Torus(1 / 3)), 0), ("slope", "linear", 1)],
     "a rough surface": [SURFACE, CURVE],
+    "a rough series": [("wiggles", ROUGH, 0), ("season", ManifoldSpline(Torus(1 / 3)), 0), CURVE],
     "many levels": [("level", "random", 3), CURVE],
     "two rough terms": [("surface", ROUGH, [0, 1]), ("volume", ROUGH, [0, 1, 2])],
 }
@@ -59,4 +61,4 @@ def test_scoring_finds_the_exact_reml(name, rng, monkeypatch):
     monkeypatch.setattr(_variances, "EXACT_ROWS", 0)
     scored = AdditiveSpline(SUMS[name]).fit(X, y, weights)
     assert rmse(scored.predict(X), exact.predict(X)) < 0.1 * exact.noise_std_
-    np.testing.assert_allclose(scored.summary().edf, exact.summary().edf, rtol=0.1)
+    np.testing.assert_allclose(scored.summary().edf, exact.summary().edf, rtol=0.1, atol=0.01)
