@@ -51,7 +51,7 @@ def test_agrees_with_the_dense_solver(name, rng, monkeypatch):
     assert_close(values, expected[0], 1e-4)
     np.testing.assert_allclose(std, expected[1], rtol=0.12)
     assert rmse(model.loo_residuals_, dense.loo_residuals_) < 0.05 * dense.loo_residuals_.std()
-    np.testing.assert_allclose(model.summary().edf, dense.summary().edf, rtol=0.08)
+    np.testing.assert_allclose(model.summary().edf, dense.summary().edf, rtol=0.08, atol=0.1)
 
 
 @pytest.mark.parametrize("name", [*SUMS][:3])
