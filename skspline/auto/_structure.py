@@ -79,6 +79,13 @@ def _without(design: Array, values: Array) -> Array:
     return values - design @ np.linalg.lstsq(design, values, rcond=SINGLE)[0]
 
 
+def _relative(times: Array, y: Array) -> Array:
+    """Return y over its exponential trend, on a logarithmic scale that zeros do not upset."""
+    logs, times = np.log(y + y[y > 0].min()), (times - times.min()) / np.ptp(times)
+    ratios = y / np.exp(logs - _without(np.c_[np.ones(len(y)), times], logs))
+    return np.log1p(ratios / ratios.mean())
+
+
 def _likeness(sites: Array, residuals: Array) -> float:
     """Return the correlation between nearest neighbours, or zero if it is not significant."""
     # A site that repeats may be a copy of a row, so only other sites count as neighbours.
@@ -98,9 +105,7 @@ class _Screening:
         used, self._given, self._seed = given.weights > 0, given, seed
         self.table = read_codes(given.columns, given.levels)[used]
         self._y, self._weights = given.y.reshape(-1)[used], given.weights[used]
-        self._is_robust = likelihood.is_robust
-        if likelihood.link is LOG and self._y.any():  # The terms add up on the scale of the spline.
-            self._y = np.log(self._y + self._y[self._y > 0].min())
+        self._is_robust, self._has_log_link = likelihood.is_robust, likelihood.link is LOG
         if self._is_robust and (reach := bulk(self._y)):
             self._y = self._y.clip(np.median(self._y) - reach, np.median(self._y) + reach)
         self.coordinates = coordinate_columns(len(given.columns), given.covariates).tolist()
@@ -135,7 +140,9 @@ class _Screening:
             return []
         # Another date may be this one but for a delay, and would then take its trend.
         others = np.c_[self._ranks(rows, column, *self.dates), self._indicators(rows)]
-        series = self.table[rows, column], self._y[rows], self._weights[rows], others
+        times, y = self.table[rows, column], self._y[rows]
+        y = _relative(times, y) if self._has_log_link and y.any() and np.ptp(times) else y
+        series = times, y, self._weights[rows], others
         periods = find_periods(*series, column in self.dates, self._is_robust, self._seed)
         if CALENDAR["day"] in periods and has_daylight_saving(self._given.columns[column].zone):
             warn(

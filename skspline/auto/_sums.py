@@ -153,7 +153,9 @@ def fit_sum(fit: Callable[[Terms], Any], terms: Terms, structure: Structure) -> 
     found = fit(terms)
     model, splines = found._model, [spline for spline, _ in terms.values()]
     kernels = [k for k, spline in enumerate(splines) if hasattr(spline, "kernel")]
-    unwanted = {k for k in kernels if _mimics_noise(model, model.space.terms[k])}
+    # An interpolant has no noise, and needs just such a kernel in its place.
+    has_noise = model.solution.smoothing.any()
+    unwanted = {k for k in kernels if has_noise and _mimics_noise(model, model.space.terms[k])}
     if not structure.plane:
         edf = model.posterior.term_edf()[:, 0]
         cycles = [k for k, spline in enumerate(splines) if hasattr(spline, "manifold")]

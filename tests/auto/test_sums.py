@@ -93,6 +93,19 @@ def test_counts_and_classes_get_a_season_through_their_links(rng):
     assert rmse(classes.predict_proba(MONTHS[144:])[:, 1], chance[144:]) < 0.15
 
 
+def test_zeros_among_amounts_do_not_hide_a_season(rng):
+    y = np.exp(TRUTH + rng.normal(0, 0.2, 180)) * (rng.random(180) > 0.2)
+    chooser = AutoSpline(loss="tweedie")._chooser(0, is_trial=False)
+    assert chooser._structure(chooser.read(MONTHS, y, None), 0).cycles == [(0, pytest.approx(12))]
+
+
+def test_an_interpolant_of_a_noisy_season_forecasts_it(rng):
+    y = TRUTH[:120] + rng.normal(0, 0.2, 120)
+    model = AutoSpline(smoothing=0).fit(MONTHS[:120], y)
+    assert_close(model.predict(MONTHS[:120]), y, 1e-6)
+    assert rmse(model.predict(MONTHS[120:144]), TRUTH[120:144]) < 0.2
+
+
 def test_each_seasonal_target_gets_its_own_sum(rng):
     truth = np.c_[TRUTH, -2 * SEASON]
     model = AutoSpline().fit(MONTHS[:120], truth[:120] + rng.normal(0, 0.2, (120, 2)))
