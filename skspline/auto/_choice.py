@@ -181,9 +181,7 @@ class Chooser:
         covariates = [own.with_codes() for own in given.covariates]
         if given.covariates and not encoding.quantiles:
             table, covariates = read_table(given.columns, given.covariates, used), given.covariates
-        X = encoding.rows_of_sum(
-            encoding.with_phases(np.where(used[:, None], table, table[used][0]))
-        )
+        X = encoding.rows_of_sum(np.where(used[:, None], table, table[used.argmax()]))
         by_position = {
             "covariates": [own.column for own in covariates] or None,
             "monotonic_cst": [*given.shape.signs] or None,

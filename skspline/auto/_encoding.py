@@ -143,20 +143,24 @@ class Encoding:
         columns = [*(axis.column for axis in self.quantiles.axes), *self.quantiles.categories]
         return sorted(j for j in columns if j < self.n_features)
 
-    def rows_for(self, model: FittedModel, table: Array) -> Array:
-        """Return the X of the spline that has this model."""
-        return self.rows_of_sum(table) if model.space.terms else self.rows(table)
+    def rows_for(self, models: Sequence[FittedModel], table: Array) -> list[Array]:
+        """Return the X of each model's spline. Those that are no sums share one array."""
+        are_sums = [bool(model.space.terms) for model in models]
+        of_sum = self.rows_of_sum(table) if any(are_sums) else table
+        of_others = table if all(are_sums) else self.rows(table)
+        return [of_sum if is_sum else of_others for is_sum in are_sums]
 
     def rows_of_sum(self, table: Array) -> Array:
         """Return the columns of X, with a table's median in place of a missing or wild number."""
         if self.quantiles is None:
             return self.rows(table)
         require_finite(table[:, [*self.covariates]], "A covariate")
-        out = np.where(np.isfinite(table), table, 0.0)
-        for axis in self.quantiles.axes:
-            own = table[:, axis.column] if axis.column in self.unbounded else axis.tame(table)
+        X = table[:, : self.n_features]
+        out = np.where(np.isfinite(X), X, 0.0)
+        for axis in (axis for axis in self.quantiles.axes if axis.column < self.n_features):
+            own = X[:, axis.column] if axis.column in self.unbounded else axis.tame(X)
             out[:, axis.column] = np.where(np.isfinite(own), own, axis.median)
-        return out[:, : self.n_features]
+        return out
 
     def rows_of(self, covariates: Sequence[Covariate], columns: Sequence[Column]) -> Array:
         return self.rows(self.read(columns, covariates, ()))

@@ -89,20 +89,22 @@ def _station_terms(make: TermSplines, plane: list[int], time: int, X: Array) -> 
     }
 
 
+def _most_relevant(columns: list[int], X: Array, y: Array) -> list[int]:
+    """Return the columns that have the largest marginal effects on the ranks of y."""
+    some = np.lexsort([y, *X.T])[:: len(X) // SAMPLE_ROWS + 1]
+    ranks = stats.zscore(stats.rankdata(y[some]))[:, None]
+    order = np.argsort(-screen_columns(X[some][:, columns], ranks), kind="stable")
+    return sorted(columns[i] for i in order[:_MOST_CURVES])
+
+
 def _other_terms(
     make: TermSplines, columns: list[int], given: TableInput, X: Array, labels: Sequence[str]
 ) -> Terms:
     """Return the terms of the columns outside the structure, of which X has the used rows."""
-    some, y = slice(None, None, len(X) // SAMPLE_ROWS + 1), given.y.reshape(-1)[given.weights > 0]
-    order = np.lexsort([y, *X.T])[some]
-    scores = stats.zscore(stats.rankdata(y[order]))[:, None]
     columns = [j for j in columns if np.ptp(X[:, j])]
     smooth = [j for j in columns if given.levels[j] or len(np.unique(X[:, j])) > 2]
     if len(smooth) > _MOST_CURVES:
-        relevances = screen_columns(X[:, smooth][order], scores)
-        smooth = sorted(
-            np.take(smooth, np.argsort(-relevances, kind="stable")[:_MOST_CURVES]).tolist()
-        )
+        smooth = _most_relevant(smooth, X, given.y.reshape(-1)[given.weights > 0])
     terms = {labels[j]: (RANDOM if given.levels[j] else make.curve(), [j]) for j in smooth}
     if linear := [j for j in columns if j not in smooth and not given.levels[j]]:
         # Columns that depend on the others, as the last of a one-hot code does, are left out.

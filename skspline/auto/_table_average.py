@@ -36,7 +36,7 @@ class TableAverage(NamedTuple):
 
     def unconstrained(self, table: Array) -> Array:
         """Return the mean before it is made monotone and is clipped to its bounds."""
-        pairs = ((model, self.encoding.rows_for(model, table)) for model in self.models)
+        pairs = zip(self.models, self.encoding.rows_for(self.models, table))
         return self._average([own.evaluate(own.space.inputs.values(rows)) for own, rows in pairs])
 
     def mean(self, table: Array) -> Array:
@@ -47,8 +47,7 @@ class TableAverage(NamedTuple):
     def gradient(self, table: Array) -> Array:
         """Return the slopes of the mean, by the chain rule or, for a lattice, by differences."""
         encoding, each = self.encoding, []
-        for model in self.models:
-            X = encoding.rows_for(model, table)
+        for model, X in zip(self.models, encoding.rows_for(self.models, table)):
             slopes = model.evaluate(model.space.inputs.gradient(X)).reshape(*X.shape, -1)
             each.append((self._of_sum if model.space.terms else self._of_table)(table, X, slopes))
         out = self._average(each)

@@ -502,7 +502,8 @@ class AutoSpline(Regressor):
 
     def _with_rows(self, table: Array) -> list[tuple[Any, Array]]:
         """Return each spline with the X that it takes."""
-        return [(e, self._fitted.rows_for(e._model, table)) for e in self.estimators_]
+        models = [spline._model for spline in self.estimators_]
+        return [*zip(self.estimators_, self._fitted.rows_for(models, table))]
 
     def _added_variance(self, table: Array) -> Array:
         """Return the variance that a table's missing and wild entries add."""
