@@ -79,6 +79,16 @@ def _of_group(given: TableInput, group: TargetGroup) -> TableInput:
     return given._replace(y=given.y[:, group.targets]) if given.y.ndim > 1 else given
 
 
+def _of_target(given: TableInput, target: int) -> TableInput:
+    return given._replace(y=given.y.reshape(len(given.y), -1)[:, target])
+
+
+def _by_position(covariates: Sequence[Covariate], signs: Sequence[int]) -> Plain:
+    """Return the parameters that name columns, for splines that are given an array."""
+    positions = [covariate.column for covariate in covariates]
+    return {"covariates": positions or None, "monotonic_cst": [*signs] or None}
+
+
 class Chooser:
     """One fit of the estimator `auto`, on which it records the width and the names of X.
 
@@ -151,7 +161,7 @@ class Chooser:
     def _structure(self, given: TableInput, target: int) -> Structure:
         if self._is_trial:
             return Structure()
-        own = given._replace(y=given.y.reshape(len(given.y), -1)[:, target])
+        own = _of_target(given, target)
         with serial_blas:
             return find_structure(own, self._names, LIKELIHOODS[self._auto.loss](), self._seed)
 
@@ -182,13 +192,10 @@ class Chooser:
         if given.covariates and not encoding.quantiles:
             table, covariates = read_table(given.columns, given.covariates, used), given.covariates
         X = encoding.rows_of_sum(np.where(used[:, None], table, table[used.argmax()]))
-        by_position = {
-            "covariates": [own.column for own in covariates] or None,
-            "monotonic_cst": [*given.shape.signs] or None,
-            # The map or the table has found out whether the counts are overdispersed.
-            "loss": "negative_binomial" if hasattr(plain.leader, "theta_") else self._auto.loss,
-        }
-        make = self._candidates(self._parameters | by_position).terms
+        # The map or the table has found out whether the counts are overdispersed.
+        loss = "negative_binomial" if hasattr(plain.leader, "theta_") else self._auto.loss
+        parameters = self._parameters | _by_position(covariates, given.shape.signs) | {"loss": loss}
+        make = self._candidates(parameters).terms
 
         def fit(terms: Terms) -> Any:
             model = make.sum([(name, *term) for name, term in terms.items()])
@@ -226,7 +233,7 @@ class Chooser:
                 if not has_strays:
                     raise
                 found = None
-        leader = given._replace(y=given.y.reshape(len(table), -1)[:, group.leader])
+        leader = _of_target(given, group.leader)
         if found is None or table_is_better(found.members, self._trials(leader), has_strays):
             return self._as_table(own, cycles)
         for warning in held:
@@ -304,11 +311,9 @@ class Chooser:
         view: Globe | None,
     ) -> tuple[Members, float]:
         """Return the fitted splines of a map, and the factor on their error bars."""
-        # The splines are given an array, so names become positions.
-        on_sphere, positions = bool(view and view.on_sphere), [c.column for c in covariates]
-        signs = [*shape.signs, *[0] * on_sphere] if shape.signs else None
-        by_position = {"covariates": positions or None, "monotonic_cst": signs}
-        candidates = self._candidates(self._parameters | by_position)
+        on_sphere = bool(view and view.on_sphere)
+        signs = [*shape.signs, *[0] * on_sphere] if shape.signs else []
+        candidates = self._candidates(self._parameters | _by_position(covariates, signs))
         read = read_dask if is_dask(X) else partial(read_arrays, covariates=covariates)
         dataset = read(candidates.default, X, y, weights, None, None)
         is_low = dataset.domain.n_features <= MAP_FEATURES

@@ -167,9 +167,10 @@ class _Series:
         residuals, rank = self._residuals(_FEWEST_CYCLES + 1, *frequency * harmonics)
         return len(residuals) * float(np.log(residuals @ residuals + TINY)) + 2 * rank
 
-    def _likeliest(self, peak: float, harmonics: Array, reach: float) -> float:
+    def _likeliest(self, peak: float, harmonics: Array) -> float:
+        """Return the frequency near a peak of the periodogram whose harmonics fit best."""
         # The higher harmonics have narrower peaks, among which a search could go astray.
-        grid = peak + reach * np.linspace(-1, 1, 2 * _TESTED + 1)
+        grid = peak + 1 / _OVERSAMPLING * np.linspace(-1, 1, 2 * _TESTED + 1)
         start, step = min(grid, key=lambda own: self._deviance(own, harmonics)), grid[1] - grid[0]
         best = optimize.minimize_scalar(
             lambda shift: self._deviance(start + shift, harmonics),
@@ -183,7 +184,7 @@ class _Series:
 
         The highest peak of a cycle with sharp features need not be its first.
         """
-        peak, found = self._likeliest(peak, np.ones(1), 1 / _OVERSAMPLING), []
+        peak, found = self._likeliest(peak, np.ones(1)), []
         rest = self._scores(_FEWEST_CYCLES + 1, *peak * self._harmonics(peak))
         for order in range(1, int(np.clip(peak / (_FEWEST_CYCLES - 0.5), 1, _MOST_ORDER)) + 1):
             # The harmonics of the peak itself are in every model, so that they decide nothing.
@@ -197,9 +198,9 @@ class _Series:
     def _refined(self, peak: float) -> float:
         """Return the likeliest frequency near a peak, or a whole period that is about as likely."""
         harmonics = self._harmonics(peak)
-        found = self._likeliest(peak, harmonics, 1 / _OVERSAMPLING)
+        found = self._likeliest(peak, harmonics)
         self.winsorize(*found * harmonics)
-        found = self._likeliest(peak, harmonics, 1 / _OVERSAMPLING)
+        found = self._likeliest(peak, harmonics)
         # Correlated noise may have far more power near the cycle than the deviance allows for.
         residuals = self._residuals(peak, *found * harmonics)[0]
         near = self._power(residuals, found + np.array([-3, -2, -1, 1, 2, 3])).mean()

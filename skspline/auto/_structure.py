@@ -24,6 +24,7 @@ from skspline.inputs._levels import read_codes
 from skspline.likelihoods._base import Likelihood
 from skspline.likelihoods._links import LOG
 from skspline.spaces._covariates import coordinate_columns
+from skspline.summation._levels import distinct_points
 from skspline.utils._reporting import warn
 from skspline.utils._sizes import SAMPLE_ROWS
 from skspline.utils._tolerances import SINGLE, TINY, VISIBLE
@@ -70,9 +71,7 @@ class Structure(NamedTuple):
 
 def _count(table: Array, *columns: int) -> int:
     """Return the number of distinct rows in some columns."""
-    own = table[:, columns]
-    own = own[np.lexsort(own.T)]
-    return 1 + int((own[1:] != own[:-1]).any(axis=1).sum())
+    return len(distinct_points(table[:, columns])[0])
 
 
 def _without(design: Array, values: Array) -> Array:

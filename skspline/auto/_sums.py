@@ -146,7 +146,7 @@ def _mimics_noise(model: FittedModel, term: TermSpace) -> bool:
     some = np.linspace(0, rows.size - 1, _TESTED_ROWS, dtype=int)
     nearest = cKDTree(rows.points).query(rows.points[some], 2)[1][:, 1]
     own, kernel = rows.take(some), term.space.kernel
-    ratios = np.diag(kernel.block(own, rows.take(nearest))) / np.diag(kernel.block(own, own))
+    ratios = np.diag(kernel.block(own, rows.take(nearest))) / kernel.diagonal(own)
     return bool(np.median(ratios) < _WHITE)
 
 

@@ -36,7 +36,7 @@ _PROBE_DIGITS = 5.0
 _DISTANT_ORDER = 12
 
 
-def pays(n_targets: int, n_sources: int, dim: int) -> bool:
+def _pays(n_targets: int, n_sources: int, dim: int) -> bool:
     """Return whether the fast multipole method would be faster than direct summation."""
     return n_targets * n_sources > _FIXED_COST[dim] + _POINT_COST[dim] * (n_targets + n_sources)
 
@@ -58,7 +58,7 @@ def _simple_sum(
     if not (
         kernel.has_fast_sums(targets, sources)
         and np.any(tolerance)
-        and pays(len(targets.points), len(sources.points), dim)
+        and _pays(len(targets.points), len(sources.points), dim)
     ):
         return kernel.apply(targets, sources, coef)
     nodes, cube = targets.nodes(), Cube.around(sources.points)
@@ -72,7 +72,7 @@ def _simple_sum(
         for index in tracked(parts):
             some, distant = nodes.take(index), distance[index[0]] > _DISTANT
             found = None
-            if pays(some.n_items, len(sources.points), dim):
+            if _pays(some.n_items, len(sources.points), dim):
                 checked = _CheckedSum(kernel.require_radial(), some, sources, coef, tolerance)
                 found = checked.by_one_expansion(cube) if distant else checked.by_multipole()
             if found is None:

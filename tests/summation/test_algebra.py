@@ -47,7 +47,7 @@ def test_each_summand_uses_its_own_fast_sums(rng, monkeypatch):
         used.append(targets.points.shape[1])
         return multipole(kernel, targets, *others)
 
-    monkeypatch.setattr(_dispatch, "pays", lambda *sizes: True)
+    monkeypatch.setattr(_dispatch, "_pays", lambda *sizes: True)
     monkeypatch.setattr(_dispatch, "MultipoleSum", recorded)
     found = _dispatch.kernel_sum(KERNEL, Rows(X), Rows(X), coef, 1e-6)
     assert np.abs(found - by_definition(X, X) @ coef).max() < 1e-6

@@ -18,7 +18,7 @@ def test_fast_prediction_equals_direct_sums(name, rng, monkeypatch):
         T[::2] = (T[::2] - 0.5) * np.geomspace(1, 1e3, 3000)[:, None]
     methods = [spline.predict, spline.divergence if name == "tangent" else spline.gradient]
     direct = [method(T) for method in methods]
-    monkeypatch.setattr("skspline.summation._dispatch.pays", lambda *sizes: True)
+    monkeypatch.setattr("skspline.summation._dispatch._pays", lambda *sizes: True)
     for method, expected in zip(methods, direct):
         found = method(T)
         assert (found != expected).any()

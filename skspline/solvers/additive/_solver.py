@@ -5,7 +5,7 @@ from skspline.solvers._interface import Cost, Task
 from skspline.solvers.additive._iteration import SumIteration
 from skspline.solvers.additive._posterior import AdditivePosterior
 from skspline.solvers.additive._traces import TermProbes
-from skspline.solvers.krylov._pilot import Pilot, pilot_choice
+from skspline.solvers.krylov._pilot import Pilot, sampled_pilots
 from skspline.solvers.krylov._solver import KrylovSolver
 
 # One solve takes this time for each row and term, on two cores.
@@ -37,11 +37,7 @@ class AdditiveSolver(KrylovSolver[SumIteration]):
         return TermProbes(iteration, seed)
 
     def _pilots(self, iteration: SumIteration, task: Task, criterion: str) -> list[Pilot]:
-        space, data, options = task.space, task.stream.data, task.options
-        pilots = pilot_choice(space, data, data.random_subset(_PILOT_ROWS, options.seed), criterion)
-        for target, guess in options.guesses.items():
-            pilots[target] = pilots[target].improved(float(space.internal_smoothing(guess)))
-        return pilots
+        return sampled_pilots(task, criterion, _PILOT_ROWS)
 
     def _limits(self, iteration: SumIteration, pilot: Pilot) -> tuple[float, float]:
         lowest = float((iteration.variances / iteration.highest_ratios(pilot.smoothing)).max())

@@ -7,7 +7,7 @@ from skspline.solvers.fast._detail import smoothing_for_detail, smoothing_for_wa
 from skspline.solvers.fast._iteration import COLUMNS_AT_ONCE, Iteration
 from skspline.solvers.fast._posterior import FastPosterior
 from skspline.solvers.krylov._hutchinson import InexactSolves
-from skspline.solvers.krylov._pilot import PILOT_SIZE, Pilot, pilot_choice
+from skspline.solvers.krylov._pilot import PILOT_SIZE, Pilot, sampled_pilots
 from skspline.solvers.krylov._solver import KrylovSolver
 from skspline.utils._threads import serial_blas
 
@@ -57,12 +57,7 @@ class FastSolver(KrylovSolver[Iteration]):
         return Iteration(task.space, task.stream.data, None)
 
     def _pilots(self, iteration: Iteration, task: Task, criterion: str) -> list[Pilot]:
-        """Take the pilots from a random sample, unless learning has left a better guess."""
-        space, data, options = task.space, task.stream.data, task.options
-        pilots = pilot_choice(space, data, data.random_subset(PILOT_SIZE, options.seed), criterion)
-        for target, guess in options.guesses.items():
-            pilots[target] = pilots[target].improved(float(space.internal_smoothing(guess)))
-        return pilots
+        return sampled_pilots(task, criterion, PILOT_SIZE)
 
     def _limits(self, iteration: Iteration, pilot: Pilot) -> tuple[float, float]:
         lowest = iteration.smallest_smoothing

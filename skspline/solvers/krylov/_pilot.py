@@ -5,6 +5,7 @@ from typing import NamedTuple
 from skspline.data._observations import Observations
 from skspline.data._problem import Problem
 from skspline.selection._paths import Tridiagonal
+from skspline.solvers._interface import Task
 from skspline.spaces._space import NativeSpace
 
 # The exact choice on this many rows takes a tenth of a second.
@@ -38,3 +39,12 @@ def pilot_choice(
         Pilot(value, path.floor, highest, some.size == data.size)
         for value in path.choose(criterion)
     ]
+
+
+def sampled_pilots(task: Task, criterion: str, size: int) -> list[Pilot]:
+    """Take the pilots from a random sample, unless learning has left a better guess."""
+    space, data, options = task.space, task.stream.data, task.options
+    pilots = pilot_choice(space, data, data.random_subset(size, options.seed), criterion)
+    for target, guess in options.guesses.items():
+        pilots[target] = pilots[target].improved(float(space.internal_smoothing(guess)))
+    return pilots
