@@ -19,6 +19,6 @@ class Average(NamedTuple):
     """The first spline that there would have been without a sum."""
 
     @property
-    def leader(self) -> Any:
+    def first_without_sum(self) -> Any:
         """The heaviest spline that is no sum, whose length scales describe a map."""
         return self.displaced or max(self.members, key=lambda pair: pair[0])[1]

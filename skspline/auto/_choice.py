@@ -69,6 +69,7 @@ class CandidateSplines(NamedTuple):
     table: Callable[..., Any]
     """The constructor of a table's spline, which takes what was learned."""
     terms: TermSplines
+    """The constructors of a sum and of its terms."""
 
 
 def _some_rows(block: Block, seed: int) -> Block:
@@ -135,7 +136,7 @@ class Chooser:
         )
 
     def groups(self, given: TableInput) -> list[TargetGroup]:
-        """Return the groups of targets that can share their splines, which a sum cannot be."""
+        """Return the groups that can share their splines. Targets with cycles each need a sum."""
         out = []
         for group in self._alike(given):
             if len(group.targets) > 1 and self._structure(given, group.leader).cycles:
@@ -193,7 +194,9 @@ class Chooser:
             table, covariates = read_table(given.columns, given.covariates, used), given.covariates
         X = encoding.rows_of_sum(np.where(used[:, None], table, table[used.argmax()]))
         # The map or the table has found out whether the counts are overdispersed.
-        loss = "negative_binomial" if hasattr(plain.leader, "theta_") else self._auto.loss
+        loss = (
+            "negative_binomial" if hasattr(plain.first_without_sum, "theta_") else self._auto.loss
+        )
         parameters = self._parameters | _by_position(covariates, given.shape.signs) | {"loss": loss}
         make = self._candidates(parameters).terms
 

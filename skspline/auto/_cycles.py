@@ -1,4 +1,4 @@
-"""Finds the periods of the cycles along a time, at any spacing of the rows.
+"""Finds the periods of the cycles in a time series, at any spacing of the rows.
 
 A frequency counts if its power stands out from the median at the neighbouring frequencies. That
 median follows any smooth spectrum, so the test holds for correlated noise too (Rohling, 1983). Each
@@ -15,9 +15,9 @@ from skspline.utils._typing import Array
 
 DAY = 86400.0
 CALENDAR = {"year": 365.2425 * DAY, "day": DAY, "week": 7 * DAY}
-"""The periods in seconds, in which dates are held. The day comes first of the week's harmonics."""
+"""The periods in seconds. The day precedes the week, with whose harmonics it would be removed."""
 # Noise passes for a cycle with about this chance.
-_CHANCE = 1e-3
+_SIGNIFICANCE = 1e-3
 # The rows must span this many cycles of a period of the calendar, and of any other.
 _KNOWN_CYCLES, _FEWEST_CYCLES = 1.5, 4
 # A period that is not of the calendar must explain this share of what the trend leaves.
@@ -34,13 +34,15 @@ _FEWEST_NEIGHBORS, _MOST_NEIGHBORS = 8, 32
 _MOST_ROWS = 20_000
 # The periodogram has this many points to the width of a peak, and its times as many to a step.
 _OVERSAMPLING = 4
+# This many of its peaks are candidates, and the search around each starts from so many points.
+_PEAKS, _GRID_POINTS = 3, 7
 # Its grid of times has at most this many points for each row.
 _POINTS_PER_ROW = 16
 # The trend is a cubic, or less if that would leave fewer than this many cycles to each degree.
 _DEGREE, _CYCLES_PER_DEGREE = 3, 1.5
 # A period is so often a whole number of steps that another must save this deviance.
-_WHOLE_ODDS = 4 * EVIDENCE
-# Outliers are drawn in this many times, since they disturb the first fit.
+_WHOLE_DEVIANCE = 4 * EVIDENCE
+# The rows are winsorized this many times, since outliers disturb the first fit.
 _WINSORIZATIONS = 2
 # Times that are this many steps apart have a gap between them.
 _GAP = 5
@@ -65,8 +67,10 @@ class _Series:
         self.span, self._count = float(distinct[-1] - distinct[0]), len(distinct)
         self._step = float(np.median(np.diff(distinct))) / self.span
         steps = (distinct - distinct[0]) / self.span / self._step
-        # Long gaps give a peak side lobes, out to the width that it would have without the gaps.
-        self._lobe = self.span / np.minimum(np.diff(distinct), _GAP * self._step * self.span).sum()
+        # A peak is this many cycles wide, with the side lobes that long gaps give it.
+        self._peak_width = (
+            self.span / np.minimum(np.diff(distinct), _GAP * self._step * self.span).sum()
+        )
         self._is_regular = bool(np.abs(steps - steps.round()).max() < 10 * VISIBLE)
         order = np.lexsort([y, times])
         some = np.random.default_rng(seed).permutation(order)[:_MOST_ROWS]
@@ -95,14 +99,14 @@ class _Series:
         return self._y - basis @ coef, int(rank)
 
     def winsorize(self, *frequencies: float) -> None:
-        """Draw in the rows that are far from a linear model with these frequencies."""
+        """Clip the rows' residuals from a linear model with these frequencies."""
         for _ in range(_WINSORIZATIONS):
             residuals = self._residuals(_FEWEST_CYCLES + 1, *frequencies)[0]
             reach = bulk(residuals)
             self._y = self._y - residuals + residuals.clip(-reach, reach)
 
     def _scores(self, cycles: float, *frequencies: float) -> Array:
-        """Return the weighted residuals, or zeros if no plot would show them."""
+        """Return the clipped and weighted residuals, or zeros if no plot would show them."""
         residuals = self._residuals(cycles, *frequencies)[0]
         clipped = self._roots * residuals.clip(*np.quantile(residuals, [_CLIPPED, 1 - _CLIPPED]))
         return (clipped - clipped.mean()) * (residuals.std() > VISIBLE * self._y.std())
@@ -110,18 +114,18 @@ class _Series:
     def _power(self, values: Array, frequencies: Array) -> Array:
         return ((values @ _waves(self._times, frequencies)) ** 2).reshape(2, -1).sum(axis=0)
 
-    def _chance(self, scores: Array, frequency: float) -> float:
-        """Return the chance that noise stands out as far from its neighbours."""
+    def _p_value(self, scores: Array, frequency: float) -> float:
+        """Return the p-value of the power at a frequency, over the median at its neighbours."""
         wave = _waves(self._times, np.array([frequency]))
         # Rows that are always at one phase, as dates are in the day, cannot show this frequency.
         if np.sum(wave.mean(axis=0) ** 2) > 1 - _ONE_PHASE:
             return 1.0
-        power, *beside = self._power(scores, frequency + np.array([0, -1, 1]) * self._lobe)
+        power, *beside = self._power(scores, frequency + np.array([0, -1, 1]) * self._peak_width)
         if power <= max(beside):  # It lies on a slope, and is no peak.
             return 1.0
-        below = int(np.clip(frequency / self._lobe - 1, 0, _MOST_NEIGHBORS // 2))
+        below = int(np.clip(frequency / self._peak_width - 1, 0, _MOST_NEIGHBORS // 2))
         count = max(2 * below, _FEWEST_NEIGHBORS)
-        others = frequency + self._lobe * np.r_[-below:0, 1 : 4 * count]
+        others = frequency + self._peak_width * np.r_[-below:0, 1 : 4 * count]
         # A frequency that has been removed has no power left to compare with.
         others = others[np.argsort(self._is_removed(others, 0.5), kind="stable")[:count]]
         # Uneven times or weights would leak the cycle itself into its neighbours.
@@ -131,9 +135,11 @@ class _Series:
         ratio = power / (np.sort(self._power(rest, others))[count // 2 - 1] + TINY)
         return float(np.prod(ranks / (ranks + ratio)))
 
-    def _stands_out(self, scores: Array, frequencies: Array) -> bool:
-        """Return whether any of the first few of these frequencies does."""
-        return any(_TESTED * self._chance(scores, own) < _CHANCE for own in frequencies[:_TESTED])
+    def _any_is_significant(self, scores: Array, frequencies: Array) -> bool:
+        """Test the first few of these frequencies, with Bonferroni's correction."""
+        return any(
+            _TESTED * self._p_value(scores, own) < _SIGNIFICANCE for own in frequencies[:_TESTED]
+        )
 
     def _is_removed(self, frequencies: Array, reach: float) -> Array:
         """Return which frequencies lie within reach of zero, or of a harmonic of a cycle found."""
@@ -144,7 +150,9 @@ class _Series:
         """Return whether the series has this cycle, and remove it if so."""
         if frequency < _KNOWN_CYCLES:
             return False
-        is_found = self._stands_out(self._scores(frequency), frequency * (1 + np.arange(_TESTED)))
+        is_found = self._any_is_significant(
+            self._scores(frequency), frequency * (1 + np.arange(_TESTED))
+        )
         self.found += [frequency] * is_found
         return is_found
 
@@ -159,10 +167,10 @@ class _Series:
         is_peak &= (frequencies > _FEWEST_CYCLES - 0.5) & (frequencies < 0.5 / self._step + 0.5)
         is_peak &= power > _STRONG * len(scores) * (scores @ scores) / 2
         # A cycle that changes slowly has side bands, which are no cycles of their own.
-        is_peak[is_peak] = ~self._is_removed(frequencies[is_peak], _SIDE_BANDS * self._lobe)
-        return frequencies[is_peak][np.argsort(-power[is_peak])[:_TESTED]].tolist()
+        is_peak[is_peak] = ~self._is_removed(frequencies[is_peak], _SIDE_BANDS * self._peak_width)
+        return frequencies[is_peak][np.argsort(-power[is_peak])[:_PEAKS]].tolist()
 
-    def _deviance(self, frequency: float, harmonics: Array) -> float:
+    def _aic(self, frequency: float, harmonics: Array) -> float:
         """Return Akaike's criterion for a further cycle."""
         residuals, rank = self._residuals(_FEWEST_CYCLES + 1, *frequency * harmonics)
         return len(residuals) * float(np.log(residuals @ residuals + TINY)) + 2 * rank
@@ -170,10 +178,10 @@ class _Series:
     def _likeliest(self, peak: float, harmonics: Array) -> float:
         """Return the frequency near a peak of the periodogram whose harmonics fit best."""
         # The higher harmonics have narrower peaks, among which a search could go astray.
-        grid = peak + 1 / _OVERSAMPLING * np.linspace(-1, 1, 2 * _TESTED + 1)
-        start, step = min(grid, key=lambda own: self._deviance(own, harmonics)), grid[1] - grid[0]
+        grid = peak + 1 / _OVERSAMPLING * np.linspace(-1, 1, _GRID_POINTS)
+        start, step = min(grid, key=lambda own: self._aic(own, harmonics)), grid[1] - grid[0]
         best = optimize.minimize_scalar(
-            lambda shift: self._deviance(start + shift, harmonics),
+            lambda shift: self._aic(start + shift, harmonics),
             bounds=(-step, step),
             options={"xatol": SINGLE},
         )
@@ -189,10 +197,12 @@ class _Series:
         for order in range(1, int(np.clip(peak / (_FEWEST_CYCLES - 0.5), 1, _MOST_ORDER)) + 1):
             # The harmonics of the peak itself are in every model, so that they decide nothing.
             own, added = order * self._harmonics(peak), self._harmonics(peak / order)
-            if order == 1 or self._stands_out(rest, peak / order * np.setdiff1d(added, own)):
+            if order == 1 or self._any_is_significant(
+                rest, peak / order * np.setdiff1d(added, own)
+            ):
                 harmonics = np.union1d(own, added)
                 penalty = 2 * len(harmonics) * (np.log(len(self._y)) - 2)
-                found.append((peak / order, self._deviance(peak / order, harmonics) + penalty))
+                found.append((peak / order, self._aic(peak / order, harmonics) + penalty))
         return min(found, key=lambda pair: pair[1])
 
     def _refined(self, peak: float) -> float:
@@ -204,17 +214,17 @@ class _Series:
         # Correlated noise may have far more power near the cycle than the deviance allows for.
         residuals = self._residuals(peak, *found * harmonics)[0]
         near = self._power(residuals, found + np.array([-3, -2, -1, 1, 2, 3])).mean()
-        allowed = _WHOLE_ODDS * max(near / (residuals @ residuals + TINY), 1)
+        allowed = _WHOLE_DEVIANCE * max(near / (residuals @ residuals + TINY), 1)
         whole = 1 / (self._step * max(round(1 / (self._step * found)), 1))
-        loss = self._deviance(whole, harmonics) - self._deviance(found, harmonics)
+        loss = self._aic(whole, harmonics) - self._aic(found, harmonics)
         return whole if self._is_regular and loss < allowed else found
 
     def try_unknown(self) -> bool:
         """Return whether the series has a further strong cycle, and remove it if so."""
         scores = self._scores(_FEWEST_CYCLES + 1)
         # In each octave, about as many frequencies could have had a peak as it has cycles.
-        chance, peaks = _CHANCE / np.log2(self._count), self._peaks(scores)
-        if not any(peak * self._chance(scores, peak) < chance for peak in peaks):
+        level, peaks = _SIGNIFICANCE / np.log2(self._count), self._peaks(scores)
+        if not any(peak * self._p_value(scores, peak) < level for peak in peaks):
             return False
         # The highest may be a side lobe, or a harmonic beyond those that were removed.
         found = min(map(self._fundamental, peaks), key=lambda pair: pair[1])[0]

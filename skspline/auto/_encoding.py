@@ -41,7 +41,7 @@ def phase_columns(table: Array, cycles: Sequence[Cycle]) -> Array:
     """Return the cosine and the sine of the phase in each cycle, side by side."""
     times = table[:, [column for column, _ in cycles]]
     turns = np.where(np.isfinite(times), times, np.nan) / [period for _, period in cycles] % 1
-    # Without rounding, the rows of one weekday would differ by what a table would blow up.
+    # Rows of one weekday must be tied, or a table would put knots between their rounding errors.
     waves = np.exp(2j * np.pi * turns).round(_PHASE_DECIMALS)
     return np.stack([waves.real, waves.imag], axis=-1).reshape(len(table), 2 * len(cycles))
 
@@ -71,7 +71,7 @@ class Encoding:
     cycles: Sequence[Cycle] = ()
     """The cycles whose phases the splines of a table take as further columns."""
     unbounded: Sequence[int] = ()
-    """The times and places of a table, in which a sum takes no entry for wild."""
+    """A table's columns of time and place, along which a sum extrapolates however far."""
 
     @classmethod
     def for_map(cls, levels: list[list[Level] | None], table: Array, seed: int) -> "Encoding":

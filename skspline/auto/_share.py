@@ -76,8 +76,9 @@ def _share(model: Any, plain: Average, given: TableInput, rows: Array, is_favour
     errors /= np.abs(errors).max() + TINY
     log(f"left-out errors of the sum and of the rest, relative: {errors.std(axis=1).round(3)}")
     shares = stacking_weights(errors[:, None], np.ones_like(errors)[:, None])
-    is_outvoted = not is_favoured or _is_clear(errors[0] ** 2, (shares @ errors) ** 2)
-    return float(shares[0]) if is_outvoted else 1.0
+    if is_favoured and not _is_clear(errors[0] ** 2, (shares @ errors) ** 2):
+        return 1.0
+    return float(shares[0])
 
 
 def with_sum(
@@ -100,4 +101,6 @@ def with_sum(
     members: Members = [(share, model), *(((1 - share) * w, own) for w, own in plain.members)]
     own = student_factor(len(model._model.data.weights), 2 * len(model.terms_))
     widening = math.sqrt(share * own**2 + (1 - share) * plain.widening**2)
-    return Average(encoding, [pair for pair in members if pair[0]], widening, plain.leader)
+    return Average(
+        encoding, [pair for pair in members if pair[0]], widening, plain.first_without_sum
+    )

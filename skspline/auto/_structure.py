@@ -47,9 +47,11 @@ _SIGMAS = 3.0
 # Without names, two columns are a plane only if their spreads are within this ratio, and if a
 # polynomial of this degree leaves this correlation, since any smooth interaction would show some.
 _SAME_UNIT, _DEGREE, _ROUGH = 5.0, 5, 0.3
+# Beyond this rank correlation, one column is nearly a function of the other, and they are no plane.
+_ON_A_CURVE = 0.9
 
 
-def _with(columns: Sequence[int], other: int | None) -> list[int]:
+def _union(columns: Sequence[int], other: int | None) -> list[int]:
     return sorted({*columns} if other is None else {*columns, other})
 
 
@@ -62,7 +64,7 @@ class Structure(NamedTuple):
 
     @property
     def times(self) -> list[int]:
-        return _with([column for column, _ in self.cycles], self.time)
+        return _union([column for column, _ in self.cycles], self.time)
 
     @property
     def columns(self) -> list[int]:
@@ -74,19 +76,19 @@ def _count(table: Array, *columns: int) -> int:
     return len(distinct_points(table[:, columns])[0])
 
 
-def _without(design: Array, values: Array) -> Array:
+def _regression_residuals(design: Array, values: Array) -> Array:
     return values - design @ np.linalg.lstsq(design, values, rcond=SINGLE)[0]
 
 
-def _relative(times: Array, y: Array) -> Array:
+def _relative_to_trend(times: Array, y: Array) -> Array:
     """Return y over its exponential trend, on a logarithmic scale that zeros do not upset."""
     logs, times = np.log(y + y[y > 0].min()), (times - times.min()) / np.ptp(times)
-    ratios = y / np.exp(logs - _without(np.c_[np.ones(len(y)), times], logs))
+    ratios = y / np.exp(logs - _regression_residuals(np.c_[np.ones(len(y)), times], logs))
     return np.log1p(ratios / ratios.mean())
 
 
-def _likeness(sites: Array, residuals: Array) -> float:
-    """Return the correlation between nearest neighbours, or zero if it is not significant."""
+def _morans_i(sites: Array, residuals: Array) -> float:
+    """Return Moran's I between nearest neighbours, or zero if it is not significant."""
     # A site that repeats may be a copy of a row, so only other sites count as neighbours.
     sites, which = np.unique(sites / (np.ptp(sites, axis=0) + TINY), axis=0, return_inverse=True)
     if len(sites) < 2:
@@ -140,7 +142,7 @@ class _Screening:
         # Another date may be this one but for a delay, and would then take its trend.
         others = np.c_[self._ranks(rows, column, *self.dates), self._indicators(rows)]
         times, y = self.table[rows, column], self._y[rows]
-        y = _relative(times, y) if self._has_log_link and y.any() and np.ptp(times) else y
+        y = _relative_to_trend(times, y) if self._has_log_link and y.any() and np.ptp(times) else y
         series = times, y, self._weights[rows], others
         periods = find_periods(*series, column in self.dates, self._is_robust, self._seed)
         if CALENDAR["day"] in periods and has_daylight_saving(self._given.columns[column].zone):
@@ -153,7 +155,7 @@ class _Screening:
         return [(column, period) for period in periods]
 
     def repeats(self, plane: Pair, time: int) -> bool:
-        """Return whether the sites of a plane are stations, each with a series along a time."""
+        """Return whether the sites of a plane are stations, with series in the `time` column."""
         table = self.table[self.known(*plane, time)]
         if len(table) < _FEWEST_STATIONS * _FEWEST_TIMES:
             return False
@@ -173,7 +175,7 @@ class _Screening:
     def _residuals(self, rows: Array, *columns: Array) -> Array:
         """Return what a linear model of these columns and the categories leaves of y's ranks."""
         design = np.column_stack([np.ones(len(rows)), self._indicators(rows), *columns])
-        return _without(design, stats.rankdata(self._y[rows]) / len(rows))
+        return _regression_residuals(design, stats.rankdata(self._y[rows]) / len(rows))
 
     @cached_property
     def _sample(self) -> Array:
@@ -191,7 +193,7 @@ class _Screening:
         rows = self._sample[is_known]
         if len(rows) < _ROWS_PER_COLUMN or not np.ptp(sites, axis=0).all():
             return False
-        return _likeness(sites, self._residuals(rows, self._ranks(rows, *plane))) > 0
+        return _morans_i(sites, self._residuals(rows, self._ranks(rows, *plane))) > 0
 
     @cached_property
     def _beyond_cubics(self) -> Array:
@@ -206,17 +208,16 @@ class _Screening:
         spreads, fewest = np.ptp(sites, axis=0), min(_count(sites, 0), _count(sites, 1))
         if fewest <= len(sites) / _ROWS_PER_COLUMN or spreads.max() > _SAME_UNIT * spreads.min():
             return False
-        # One column may be a function of the other, and the sites then lie on a curve.
-        if abs(stats.spearmanr(*sites.T).statistic) > _IDENTIFIED:
+        if abs(stats.spearmanr(*sites.T).statistic) > _ON_A_CURVE:
             return False
         east, north = (2 * (sites - sites.min(axis=0)) / spreads - 1).T
         smooth = legendre.legvander2d(east, north, [_DEGREE] * 2)
-        residuals = _without(smooth, self._beyond_cubics[is_known])
-        if (likeness := _likeness(sites, residuals)) < _ROUGH:
+        residuals = _regression_residuals(smooth, self._beyond_cubics[is_known])
+        if (correlation := _morans_i(sites, residuals)) < _ROUGH:
             return False
         # Where rows come in clusters, neighbours in any two columns are neighbours in all.
         others = self._ranks(self._sample[is_known], *plane)
-        return not others.size or _likeness(others, residuals) < likeness / 2
+        return not others.size or _morans_i(others, residuals) < correlation / 2
 
 
 def _stations(rows: _Screening, named: Pair | None) -> tuple[Pair | None, int | None]:
@@ -242,5 +243,5 @@ def find_structure(
     if not (plane or named) and len(rows.coordinates) > MAP_FEATURES:
         # Coordinates stand side by side. Any two columns of a map in three dimensions would pass.
         plane = next(filter(rows.is_rough_surface, pairwise(plain)), None)
-    times = rows.numbers if len(rows.numbers) == 1 else _with(rows.dates, time)
+    times = rows.numbers if len(rows.numbers) == 1 else _union(rows.dates, time)
     return Structure([c for j in times for c in rows.cycles(j)], plane, time)

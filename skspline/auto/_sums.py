@@ -35,11 +35,13 @@ from skspline.utils._typing import Array
 _MOST_CURVES = 8
 # The error bars of a term of space and time take minutes beyond this many rows.
 _MOST_JOINT_ROWS = 15_000
-# At this share of their least distance, the correlation between two stations is e^-20.
-_APART = 0.05
+# A length scale of this share of the distance between two stations leaves them a correlation of
+# e^-20. That distance is this quantile of those to the nearest station.
+_APART, _CLOSEST = 0.05, 0.05
 # A term with fewer edf than this, its trend aside, has nothing to add.
-_IDLE = 0.5
-# A kernel is noise if it gives most of this many rows less than this correlation with the nearest.
+_LEAST_EDF = 0.5
+# A kernel is as good as white noise if, at this many rows, the median of its correlation with the
+# nearest other row is below this.
 _TESTED_ROWS, _WHITE = 200, 0.3
 
 
@@ -80,7 +82,7 @@ def _station_terms(make: TermSplines, plane: list[int], time: int, X: Array) -> 
     stations, times = np.unique(X[:, plane], axis=0), np.unique(X[:, time])
     spreads = np.ptp(stations, axis=0) + TINY
     nearest = cKDTree(stations / spreads).query(stations / spreads, 2)[0][:, 1]
-    apart = _APART * np.quantile(nearest, _APART) * spreads
+    apart = _APART * np.quantile(nearest, _CLOSEST) * spreads
     # The other terms take the shortest and the longest scales of time, so this one lies between.
     memory = math.sqrt(np.median(np.diff(times)) * np.ptp(times))
     return terms | {
@@ -151,7 +153,10 @@ def _mimics_noise(model: FittedModel, term: TermSpace) -> bool:
 
 
 def fit_sum(fit: Callable[[Terms], Any], terms: Terms, structure: Structure) -> Any:
-    """Fit the sum without the kernels that do harm, or return None if its structure is gone."""
+    """Fit the sum, and again without any term that mimics noise or has vanished.
+
+    Return None if the terms of the structure itself are among those.
+    """
     found = fit(terms)
     model, splines = found._model, [spline for spline, _ in terms.values()]
     kernels = [k for k, spline in enumerate(splines) if hasattr(spline, "kernel")]
@@ -161,10 +166,10 @@ def fit_sum(fit: Callable[[Terms], Any], terms: Terms, structure: Structure) -> 
     if not structure.plane:
         edf = model.posterior.term_edf()[:, 0]
         cycles = [k for k, spline in enumerate(splines) if hasattr(spline, "manifold")]
-        if max(edf[cycles]) < _IDLE:
+        if max(edf[cycles]) < _LEAST_EDF:
             return None
         # An exponential kernel has kinks however small it is, which would leave no derivatives.
-        unwanted |= {k for k in kernels + cycles if edf[k] < _IDLE}
+        unwanted |= {k for k in kernels + cycles if edf[k] < _LEAST_EDF}
     needed = {name: own for k, (name, own) in enumerate(terms.items()) if k not in unwanted}
     if not structure.times and "space" not in needed:
         return None

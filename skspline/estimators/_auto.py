@@ -331,7 +331,7 @@ class AutoSpline(Regressor):
         self.kind_ = "table" if self._fitted.quantiles else "map"
         for weight, spline in members:
             log(f"chose {spline!r} with the weight {weight:.2f}")
-        self._copy(first := choice.leader, *_OF_FIRST)
+        self._copy(first := choice.first_without_sum, *_OF_FIRST)
         if self.is_geographic_ and first.length_scale_.ndim == 2:
             self.length_scale_ = self._globe.length_scale(first.length_scale_)
         self._average_attributes()
