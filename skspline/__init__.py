@@ -2,7 +2,7 @@
 
 import sys
 
-from skspline import exceptions, functionals, kernels, manifolds, plot
+from skspline import exceptions, functionals, kernels, manifolds, metrics, plot
 from skspline.estimators._additive import AdditiveSpline
 from skspline.estimators._auto import AutoSpline
 from skspline.estimators._classifier import SplineClassifier
@@ -16,6 +16,7 @@ from skspline.estimators._vector import VectorSpline
 from skspline.fitting._folder import load, save
 from skspline.grids._filling import fill_gaps
 from skspline.grids._predict import predict_grid
+from skspline.likelihoods._distribution import PredictiveDistribution
 from skspline.spatial._spacing import fill_distance, separation_distance
 from skspline.spatial._splitting import SpatialKFold
 
@@ -30,6 +31,7 @@ __all__ = [
     "DuchonSpline",
     "KernelSpline",
     "ManifoldSpline",
+    "PredictiveDistribution",
     "SpatialKFold",
     "SphereVectorSpline",
     "SplineClassifier",
@@ -43,6 +45,7 @@ __all__ = [
     "kernels",
     "load",
     "manifolds",
+    "metrics",
     "plot",
     "predict_grid",
     "save",

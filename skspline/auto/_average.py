@@ -17,6 +17,8 @@ class Average(NamedTuple):
     """The factor on the members' error bars."""
     displaced: Any = None
     """The first spline that there would have been without a sum."""
+    residuals: Any = None
+    """The leave-one-out residuals of y, if the splines were fitted on another scale."""
 
     @property
     def first_without_sum(self) -> Any:

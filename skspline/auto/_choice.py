@@ -1,5 +1,6 @@
 """AutoSpline's fit: it reads X as a map or a table, and fits the candidates that suit it."""
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -23,6 +24,7 @@ from skspline.auto._stacking import student_factor
 from skspline.auto._structure import Structure, find_structure
 from skspline.auto._sums import Terms, TermSplines, fit_sum, sum_terms
 from skspline.auto._table_fit import TableInput, fit_table
+from skspline.auto._transforms import better_scale, promising_transform
 from skspline.auto._trials import Trials
 from skspline.auto._views import better_view, views_of
 from skspline.data._covariates import find_covariates, read_table
@@ -37,6 +39,7 @@ from skspline.inputs._entries import NUMBERS
 from skspline.inputs._geography import wrapped
 from skspline.inputs._levels import read_codes, table_levels
 from skspline.likelihoods._registry import LIKELIHOODS
+from skspline.likelihoods._transform import LogTransform
 from skspline.solvers._refusals import refuse_combination
 from skspline.spaces._covariates import Covariate, coordinate_columns
 from skspline.utils._reporting import holding_warnings, log, warn
@@ -107,6 +110,7 @@ class Chooser:
     ) -> None:
         self._auto, self._parameters, self._candidates = auto, parameters, candidates
         self._seed, self._options, self._is_trial = seed, auto._options(seed), is_trial
+        self._kind = auto.kind
 
     def read(self, X: Any, y: Any, sample_weight: Any) -> TableInput:
         """Read the arguments of a fit in memory."""
@@ -147,7 +151,8 @@ class Chooser:
 
     def _alike(self, given: TableInput) -> list[TargetGroup]:
         targets = np.arange(given.y[0].size)
-        if LIKELIHOODS[self._auto.loss]().has_link:  # Their working weights all differ.
+        if LIKELIHOODS[self._auto.loss]().has_link or self._auto.noise_std == "varying":
+            # Each target then has weights of its own.
             return [TargetGroup(targets[[j]], j) for j in targets.tolist()]
         if len(targets) > 1:
             # What is wrong with the input is best said by the real fit, which has all the rows.
@@ -167,6 +172,36 @@ class Chooser:
             return find_structure(own, self._names, LIKELIHOODS[self._auto.loss](), self._seed)
 
     def choose(self, given: TableInput, group: TargetGroup) -> Average:
+        """Fit one group of targets, and again on a logarithmic scale if that promises a gain."""
+        with holding_warnings() as held:
+            found = plain = self._on_one_scale(given, group)
+        own = _of_group(given, group)
+        if self._may_transform(own) and (transform := promising_transform(plain, own)):
+            with holding_warnings() as of_transformed, suppress(ValueError):
+                found = better_scale(
+                    plain, self._transformed(own, transform, plain), transform, own
+                )
+            held = held if found is plain else of_transformed
+        for warning in held:
+            warn(*warning)
+        return found
+
+    def _may_transform(self, given: TableInput) -> bool:
+        """Return whether there is one target, of which nothing has been stated on its own scale."""
+        auto = self._auto
+        is_stated = given.covariates or any(given.shape.signs) or auto.smoothing == 0
+        is_plain = LIKELIHOODS[auto.loss].is_quadratic and auto.noise_std in (None, "varying")
+        return is_plain and given.y[0].size == 1 and not (is_stated or self._is_trial)
+
+    def _transformed(self, given: TableInput, transform: LogTransform, plain: Average) -> Average:
+        """Fit the transformed y as the same kind. The way back obeys any bounds by itself."""
+        other, y = copy.copy(self), transform.forward(given.y)
+        other._parameters = self._parameters | {"bounds": None}
+        other._kind = "table" if plain.encoding.quantiles else "map"
+        given = given._replace(y=np.where(np.isfinite(y), y, np.nan), shape=ShapeConstraints())
+        return other._on_one_scale(given, TargetGroup(np.arange(1), 0))
+
+    def _on_one_scale(self, given: TableInput, group: TargetGroup) -> Average:
         """Fit one group of targets as a map or a table, and as a sum if it has the structure."""
         structure = self._structure(given, group.leader) if len(group.targets) == 1 else Structure()
         if not structure.columns:
@@ -217,7 +252,7 @@ class Chooser:
         self, given: TableInput, group: TargetGroup, cycles: Sequence[Cycle]
     ) -> Average:
         """Fit one group of targets, as a map unless X cannot be one or a table is better."""
-        kind, used, own = self._auto.kind, given.weights > 0, _of_group(given, group)
+        kind, used, own = self._kind, given.weights > 0, _of_group(given, group)
         table = read_codes(given.columns, given.levels)
         columns = coordinate_columns(table.shape[1], given.covariates)
         obstacle = obstacle_to_map(table, given.levels, columns, used)
@@ -338,7 +373,7 @@ class Chooser:
     ) -> tuple[Members, float]:
         *flexible, rough = (spline._family(dataset) for spline in splines)
         found, widening = average_for_map(
-            flexible, rough, dataset, self._auto.smoothing, self._options, on_sphere
+            flexible, rough, dataset, self._auto.smoothing, self._options, on_sphere, self._is_trial
         )
         # The models are solved already, so each estimator is handed its own and the learned values.
         for _, i, model in found:

@@ -18,6 +18,7 @@ from skspline.inputs._arrays import require_finite
 from skspline.inputs._columns import Column
 from skspline.inputs._entries import Level
 from skspline.inputs._levels import MISSING, read_codes
+from skspline.likelihoods._transform import LogTransform
 from skspline.spaces._covariates import Covariate, coordinate_columns
 from skspline.utils._reporting import name_rows, warn
 from skspline.utils._typing import Array, Plain
@@ -72,6 +73,8 @@ class Encoding:
     """The cycles whose phases the splines of a table take as further columns."""
     unbounded: Sequence[int] = ()
     """A table's columns of time and place, along which a sum extrapolates however far."""
+    transform: LogTransform | None = None
+    """The scale on which the splines were fitted to y, if it is not that of y itself."""
 
     @classmethod
     def for_map(cls, levels: list[list[Level] | None], table: Array, seed: int) -> "Encoding":
@@ -217,7 +220,7 @@ class Encoding:
             **self.quantiles._asdict(),
             "axes": [axis._asdict() for axis in self.quantiles.axes],
         }
-        parts = {"linear": self.linear, "gaps": self.gaps, "globe": self.globe}
+        parts = {name: getattr(self, name) for name in ("linear", "gaps", "globe", "transform")}
         plain = {name: part and part._asdict() for name, part in parts.items()}
         lattices = self.lattices and self.lattices.to_plain()
         return {**vars(self), **plain, "quantiles": quantiles, "lattices": lattices}
@@ -233,6 +236,7 @@ class Encoding:
             "gaps": lambda part: GapVariances(**part),
             "lattices": Lattices.from_plain,
             "globe": lambda part: Globe(**part),
+            "transform": lambda part: LogTransform(**part),
         }
         parts = {name: read(plain[name]) for name, read in readers.items() if plain.get(name)}
         return cls(**{**plain, **parts, "quantiles": quantiles})

@@ -125,7 +125,8 @@ def _race(members: Members, trials: Trials, is_strict: bool) -> bool:
     spread = np.median(deviations) if is_robust else np.sqrt(np.mean(deviations**2))
     share = is_strict * max(_LEAST_GAIN, 1 - math.exp(-_LEAST_DEVIANCE / (2 * n)))
     visible = is_strict * _VISIBLE_GAIN * spread
-    maps = [(w, clone(own).set_params(bounds=None, monotonic_cst=None)) for w, own in members]
+    plain = {"bounds": None, "monotonic_cst": None, "noise_std": trials.auto.noise_std}
+    maps = [(w, clone(own).set_params(**plain)) for w, own in members]
     table = clone(trials.auto).set_params(kind="table")
     for splits in _rounds(n):
         of_map = np.concatenate([_errors(maps, trials, *split) for split in splits])

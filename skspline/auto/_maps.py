@@ -5,11 +5,13 @@ their errors can be compared.
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import cKDTree
 
+from skspline.auto._comparison import is_better
 from skspline.auto._seasons import misses_a_season
 from skspline.auto._stacking import stacking_weights
 from skspline.data._dataset import Dataset
@@ -19,13 +21,17 @@ from skspline.families._parametric import ParametricFamily
 from skspline.families._settings import Settings
 from skspline.fitting._diagnostics import meets_equations
 from skspline.fitting._model import FittedModel
+from skspline.fitting._noise import with_varying_noise
 from skspline.fitting._procedure import check, fit_settings, learning_rows, prepare, task_for
+from skspline.fitting._variation import Variation
 from skspline.selection._evaluation import Iterate
 from skspline.selection._learning import EVIDENCE, informative, minimize
+from skspline.selection._local import LocalScales, local_scales
 from skspline.selection._vecchia import VecchiaEvaluation
 from skspline.solvers._choice import choose_solver
 from skspline.solvers._interface import Options
 from skspline.utils._sizes import SAMPLE_ROWS
+from skspline.utils._threads import serial_blas
 from skspline.utils._tolerances import NEGLIGIBLE, TINY
 from skspline.utils._typing import Array, Smoothing
 
@@ -42,6 +48,8 @@ _FEWEST_SITES, _MOST_CLASSES = 30, 40
 # By Akaike's final prediction error, k parameters of n rows hide a share k / n of the error. Those
 # of an anisotropy hide about twice that, since they are the best of several optima.
 _OPTIMISM = 2.0
+# Theory favours weights that follow the scales, so their gain needs only these standard errors.
+_SIGMAS = 1.0
 
 
 class Member(NamedTuple):
@@ -170,6 +178,55 @@ def _anisotropy_factor(candidate: _MapCandidate, dataset: Dataset) -> float:
     return 1 + _OPTIMISM * count / (dataset.n_samples * len(candidate.targets))
 
 
+class _LocalFit(NamedTuple):
+    """The candidates and their rows, once the roughness and the noise may vary."""
+
+    candidates: list[_MapCandidate]
+    dataset: Dataset
+    scales: LocalScales | None = None
+    is_weighted: bool = False
+
+    def variation(self, model: FittedModel) -> Variation:
+        """Return the scales as functions of a model's own coordinates."""
+        if self.scales is None:
+            return Variation()
+        learned = self.candidates[0].evaluation.family.reference().domain
+        width = learned.n_features
+        origin, *units = learned.embed(model.space.domain.restore(np.eye(width + 1, width, -1)))
+        amplitude, noise = (
+            own.composed(np.array(units) - origin, origin) for own in self.scales[:2]
+        )
+        return Variation([noise], amplitude, self.is_weighted)
+
+
+def _localised(
+    candidates: list[_MapCandidate], dataset: Dataset, smoothing: Smoothing
+) -> _LocalFit:
+    """Let the roughness and the noise vary if there is evidence, and then learn again with them.
+
+    They always scale the error bars, but become weights only if that improves the predictions.
+    """
+    best = min(candidates, key=lambda candidate: candidate.optimum.value)
+    is_fixed = smoothing == 0 or dataset.likelihood.noise_std is not None
+    scales = local_scales(best.evaluation, best.optimum, is_fixed)
+    if scales is None:
+        return _LocalFit(candidates, dataset)
+    if smoothing == 0 or not is_better(
+        scales.errors, scales.stationary_errors, scales.deviations, _SIGMAS
+    ):
+        return _LocalFit(candidates, dataset, None if dataset.has_varying_noise else scales)
+    points = dataset.batches[0].rows(best.evaluation.family.reference().inputs).points
+    logs = scales.amplitude(points)
+    factors = np.exp(2 * (logs - scales.noise(points)))
+    learned = []
+    for own in candidates:
+        evaluation = own.evaluation.locally_scaled(np.exp(logs), factors)
+        with serial_blas:
+            start = evaluation.with_best_noise(own.optimum.x[: evaluation.family.size])
+            learned.append(_MapCandidate(own.targets, evaluation, evaluation.descend(start)))
+    return _LocalFit(learned, dataset.reweighted(factors[:, None]), scales, True)
+
+
 def _is_sound(model: FittedModel) -> bool:
     return meets_equations(model) and not model.solution.stalled
 
@@ -181,6 +238,7 @@ def average_for_map(
     smoothing: Smoothing,
     options: Options,
     on_sphere: bool,
+    is_trial: bool,
 ) -> tuple[list[Member], float]:
     """Average the likeliest of the flexible families with the rough one, which is always solvable.
 
@@ -201,10 +259,26 @@ def average_for_map(
     if not candidates:
         return [], 1.0
 
+    local = _LocalFit(candidates, dataset)
+    is_single = dataset.target_shape in ((), (1,))
+    if dataset.likelihood.is_quadratic and dataset.batches and is_single and not is_trial:
+        local = _localised(candidates, dataset, smoothing)
+    candidates, dataset = local[:2]
+
     def solve(i: int) -> FittedModel:
-        return fit_settings(
-            candidates[i].settings, dataset, smoothing, candidates[i].with_guesses(options)
-        )
+        own = candidates[i]
+        if not local.is_weighted:
+            fit = partial(
+                fit_settings, own.settings, smoothing=smoothing, options=own.with_guesses(options)
+            )
+            model = with_varying_noise(fit, dataset)[0]
+        else:  # A solver's REML knows nothing of the amplitude, so the learner's has the last word.
+            given = own.evaluation.smoothing(own.optimum)[0] if smoothing == "reml" else smoothing
+            model = fit_settings(own.settings, dataset, given, own.with_guesses(options))
+            model.fixed_noise = own.evaluation.noise_std(own.optimum)
+        if local.scales:
+            model.variation = local.variation(model)
+        return model
 
     members, importance = [], _importance(candidates[0], options.seed)
     # A learned kernel may be too smooth for double precision. Then the next one takes its place.

@@ -18,12 +18,12 @@ from skspline.summation._rows import Axes, Rows, Term
 from skspline.utils._typing import Array
 
 
-def _partitions(axes: Axes) -> Iterator[list[Axes]]:
+def partitions(axes: Axes) -> Iterator[list[Axes]]:
     """Yield every way to split the differentiations into groups."""
     if not axes:
         yield []
         return
-    for rest in _partitions(axes[1:]):
+    for rest in partitions(axes[1:]):
         yield [axes[:1], *rest]
         for i, group in enumerate(rest):
             yield [*rest[:i], axes[:1] + group, *rest[i + 1 :]]
@@ -34,7 +34,7 @@ def _in_space(rows: Rows, globe: Globe) -> tuple[Term, ...]:
     factors: dict[tuple[int, Axes], Array] = {}
     for term, factor in zip(rows.terms, rows.factors()):
         for _, axes, weight in term.operator:
-            for groups in _partitions(axes):
+            for groups in partitions(axes):
                 tangents = [globe.tangents(rows.points, group) for group in groups]
                 for picks in itertools.product(range(3), repeat=len(groups)):
                     own = np.prod([factor, *(t[:, k] for t, k in zip(tangents, picks))], axis=0)

@@ -46,6 +46,7 @@ def with_plane(members: Members, make: Callable[..., Any], dataset: Dataset, see
         dataset.likelihood.is_quadratic and not dataset.is_constrained and not first.noise_std
     )
     data, by_criterion = first._model.data, first._model.by_criterion
+    is_plain = is_plain and not first._model.variation.is_weighted
     if not (is_plain and by_criterion and data is not None and data.size <= EXACT_ROWS):
         return members
     plane = _plane(make, first, dataset, seed)

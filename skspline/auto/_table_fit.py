@@ -117,7 +117,10 @@ def fit_table(
     chosen, factor = learner.average()
     members = Members()
     for weight, settings, own in chosen:
-        spline = make(settings.to_plain(), smoothing=own)
+        # A smoothing that was learned for an even noise does not suit one that varies.
+        spline = make(
+            settings.to_plain(), smoothing=smoothing if dataset.has_varying_noise else own
+        )
         spline._fit(dataset, options.seed)
         spline.n_features_in_ = dataset.inputs.n_features
         members.append((weight, spline))

@@ -64,6 +64,7 @@ class Trials(NamedTuple):
             kind="map" if auto.kind == "globe" else auto.kind,  # A flat chart serves for a trial.
             categorical_features=[j for j, own in enumerate(levels) if own is not None] or None,
             covariates=positions or None,
+            noise_std=None if auto.noise_std == "varying" else auto.noise_std,
             bounds=None,
             monotonic_cst=None,
             random_state=seed,

@@ -5,6 +5,7 @@ the statistics from which a native space is built, and then a `Stream` of rows i
 coordinates of that space.
 """
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -106,6 +107,10 @@ class Dataset(ABC):
         self.inputs = CovariateDomain(domain, covariates) if covariates else domain
         self.likelihood: Likelihood = Normal()
         """The loss and the known noise. The weights join it when a stream is made."""
+        self.has_varying_noise = False
+        """Whether the noise is to be learned as a function of X."""
+        self.target_factors: Array | None = None
+        """The further factor on each row's weight in each target, if their noises vary apart."""
         self.duplicates = "auto"
         """Whether equal rows are merged, as the estimators' parameter of that name says."""
         self.shape_constraints = ShapeConstraints()
@@ -184,6 +189,15 @@ class Dataset(ABC):
 
     def complete_trend(self, space: NativeSpace) -> None:  # noqa: B027
         """Add pseudo-observations for the part of the trend that only inequality data fix."""
+
+    def reweighted(self, factors: Array) -> "Dataset":
+        """Return these values at points, with the factor on their weights by item and target."""
+        other, (batch,) = copy.copy(self), self.batches
+        shared = np.exp(np.log(factors).mean(axis=1))
+        other.batches, other.inliers = [replace(batch, weights=batch.weights * shared)], None
+        other.has_varying_noise = False
+        other.target_factors = factors / shared[:, None] if factors.shape[1] > 1 else None
+        return other
 
     def adopt_pilot_loss(self) -> None:
         """Fit the one target by the loss that its pilot fit has found to be likelier, if any."""

@@ -106,7 +106,7 @@ class Observations:
         values = self.values / self.magnitudes()[:, None]
         if robust_weights is not None:
             middle = np.median(values, axis=0)
-            values = middle + robust_weights * (values - middle)
+            values = middle + np.minimum(robust_weights, 1) * (values - middle)
         return np.minimum(np.ptp(values, axis=0), np.abs(values).max(axis=0))
 
     def subset(self, samples: Array) -> tuple["Observations", Array]:

@@ -16,9 +16,11 @@ from sklearn.utils.validation import check_is_fitted
 from skspline.auto._average import Average
 from skspline.auto._choice import FOR_MAPS, CandidateSplines, Chooser
 from skspline.auto._encoding import Encoding
+from skspline.auto._errors import error_features, error_models, relative_noise, typical_noise_in_y
 from skspline.auto._groups import joined
 from skspline.auto._importances import permutation_importances
 from skspline.auto._mixture import Mixture
+from skspline.auto._of_mean import apply_to_mean
 from skspline.auto._on_globe import for_splines
 from skspline.auto._sums import TermSplines
 from skspline.auto._table_average import TableAverage
@@ -33,15 +35,19 @@ from skspline.estimators._table import TableSpline
 from skspline.estimators._tension import TensionSpline
 from skspline.exceptions import AccuracyWarning
 from skspline.fitting._calibration import calibrate_means
-from skspline.fitting._lazy import predict_blocks, predict_lazily, read_blocks
-from skspline.fitting._model import DRAWS_UNCONSTRAINED
+from skspline.fitting._errors import ErrorModel
+from skspline.fitting._lazy import predict_blocks, read_blocks
+from skspline.fitting._model import DRAWS_UNCONSTRAINED, FittedModel
 from skspline.fitting._persistence import costly_property
+from skspline.fitting._prediction import about_the_spline
+from skspline.fitting._variation import scale_features
 from skspline.functionals import Functional
 from skspline.inputs._arrays import check_column_order, column_names
 from skspline.inputs._checks import check_columns, require_target
 from skspline.inputs._dask import is_dask
 from skspline.kernels import Bridging, Matern
-from skspline.likelihoods._links import IDENTITY, Link
+from skspline.likelihoods._distribution import PredictiveDistribution
+from skspline.likelihoods._links import Link
 from skspline.selection._criteria import CRITERIA
 from skspline.utils._reporting import log, warn
 from skspline.utils._typing import Array, Plain
@@ -99,6 +105,9 @@ class AutoSpline(Regressor):
     Seasons, stations that repeat through time, and a table's coordinates are found from the data.
     An `AdditiveSpline` of them then joins the average; see :ref:`auto-sums`.
 
+    Whether the noise and a map's roughness vary, whether y needs a logarithm, and what shape the
+    errors have are all decided by the evidence; see :doc:`/distributions`.
+
     With ``loss="poisson"``, counts that are clearly overdispersed are fitted as negative binomial,
     unless `noise_std` is given; see :doc:`/likelihoods`.
 
@@ -154,13 +163,18 @@ class AutoSpline(Regressor):
     target_groups_ : ndarray of shape (n_targets,)
         The position of each target's model in `group_estimators_`, if there are groups.
     noise_std_ : float or ndarray of shape (n_targets,)
-        The estimated standard deviation of the noise at unit weight.
+        The estimated standard deviation of the noise at unit weight, or its root mean square if it
+        varies.
     widening_ : float
         The factor on the splines' error bars that allows for what was learned from few rows. For
         a table it also calibrates them, and is included in `noise_std_`.
     calibration_ : pair of float
         The intercept and the slope by which the spline is corrected before a log link is inverted.
         It exists only if y has such heavy tails that the predictions would fall short of the mean.
+    log_origin_ : float
+        It exists only if y is better modelled on a logarithmic scale. The splines in `estimators_`
+        are then fitted to the logarithm of its distance from this origin. All results of AutoSpline
+        itself stay on the scale of y.
     length_scale_ : ndarray
         The length scales of a map's first spline, as it is without any sum.
     {optional_attributes}
@@ -209,7 +223,7 @@ class AutoSpline(Regressor):
         categorical_features: Any = "from_dtype",
         smoothing: float | str = "reml",
         covariates: ArrayLike | None = None,
-        noise_std: float | None = None,
+        noise_std: float | str | None = None,
         loss: str = "squared_error",
         outlier_width: float | None = None,
         bounds: tuple[float | None, float | None] | None = None,
@@ -335,15 +349,23 @@ class AutoSpline(Regressor):
         if self.is_geographic_ and first.length_scale_.ndim == 2:
             self.length_scale_ = self._globe.length_scale(first.length_scale_)
         self._average_attributes()
+        if self._fitted.transform:
+            self.log_origin_, self._residuals_ = self._fitted.transform.origin, choice.residuals
         if found := calibrate_means([*self.weights_], [e._model for e in self.estimators_]):
             self.calibration_ = found
+
+    @property
+    def _noise_widening(self) -> float:
+        """A table's error bars are calibrated for new observations, so its noise is widened too."""
+        is_widened = self.kind_ == "table" and not self._is_noise_given
+        return self.widening_ if is_widened and self._first_model.responses is None else 1.0
 
     def _average_attributes(self) -> None:
         first, average = self.estimators_[0], self._mixture.average
         noise = np.sqrt(average([np.square(spline.noise_std_) for spline in self.estimators_]))
-        # A table's error bars are calibrated for new observations, so its noise is widened too.
-        is_widened = self.kind_ == "table" and not self.noise_std and self._link is IDENTITY
-        noise = noise * (self.widening_ if is_widened else 1.0)
+        noise = noise * self._noise_widening
+        if transform := self._fitted.transform:
+            noise = typical_noise_in_y(first._model, noise, transform)
         self.noise_std_ = noise if np.ndim(noise) else float(noise)
         for name in (_AVERAGED.keys() - {"covariate_coef_"}) & vars(first).keys():
             mean = average([getattr(spline, name) for spline in self.estimators_])
@@ -435,6 +457,8 @@ class AutoSpline(Regressor):
         They have the shape of y. What was learned from all rows is held fixed, so they are
         somewhat smaller than the errors at new rows, most of all for a table with few rows.
         """
+        if "_residuals_" in vars(self):
+            return self._residuals_.copy()
         if "calibration_" not in vars(self):
             return self._of_splines("loo_residuals_", 1)
         return self._mixture.average([e._model.loo_residuals(self._link) for e in self.estimators_])
@@ -541,35 +565,17 @@ class AutoSpline(Regressor):
             return None
         return [dask.delayed(self._mixture.of_blocks)(*own) for own in zip(*each)]
 
-    def predict(self, X: ArrayLike, return_std: bool = False, return_cov: bool = False) -> Any:
-        """Evaluate the average of the chosen splines.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_samples, n_features)
-            The points. For a Dask array the results are lazy Dask arrays.
-        return_std : bool, default=False
-            Whether to also return the standard deviation of the function, without the noise.
-            It includes the disagreement between the splines.
-        return_cov : bool, default=False
-            Whether to also return its covariance.
-
-        Returns
-        -------
-        y, std, cov : ndarray
-            The results, as `DuchonSpline.predict` returns them.
-        """
-        if return_std and return_cov:
-            raise RuntimeError("At most one of return_std or return_cov can be requested.")
-        if is_dask(X):
-            return predict_lazily(self, X, return_std, return_cov)
+    def _mean(self, X: ArrayLike, return_std: bool = False, return_cov: bool = False) -> Any:
+        check_is_fitted(self)
         if self._groups:
-            return self._by_group(lambda group: group.predict(X, return_std, return_cov), -1)
+            return self._by_group(lambda group: group._mean(X, return_std, return_cov), -1)
         latent = self._latent(X, return_std, return_cov)
         return self._link.response(latent)
 
     @property
     def _link(self) -> Link:
+        if self._fitted.transform:
+            return self._fitted.transform.link
         first, calibration = self.estimators_[0]._model, vars(self).get("calibration_")
         return first.link.calibrated(*calibration, first.bounds) if calibration else first.link
 
@@ -587,6 +593,66 @@ class AutoSpline(Regressor):
             mean, std = self._mixture.with_std(results)
             return self._monotone(mean, table), np.sqrt(std**2 + self._added_variance(table))
         return self._monotone(self._mixture.mean(results), table)
+
+    @property
+    def _first_model(self) -> FittedModel:
+        return self.estimators_[0]._model
+
+    def _learn_errors(self) -> list[ErrorModel]:
+        models, is_table = [own._model for own in self.estimators_], self.kind_ == "table"
+        transform = self._fitted.transform
+        return error_models(
+            [*self.weights_], models, self.widening_, is_table, self._is_noise_given, transform
+        )
+
+    @property
+    def _is_noise_given(self) -> bool:
+        return self.noise_std not in (None, "varying")
+
+    def _stated_noise(self, X: ArrayLike) -> tuple[Array, Array]:
+        """Return the splines' own noise by target and row, and what a scale may depend on."""
+        pairs = [
+            (own._model, own._values_at(rows)) for own, rows in self._with_rows(self._table(X))
+        ]
+        noise = np.sqrt(self._mixture.average([model.noise_at(rows) ** 2 for model, rows in pairs]))
+        return noise.reshape(len(noise), -1).T, scale_features(pairs[0][0].space, pairs[0][1])[0]
+
+    def _about_the_spline(self, X: ArrayLike, weights: Array) -> list[PredictiveDistribution]:
+        splines, stds = (own.reshape(len(weights), -1).T for own in self._latent(X, True))
+        (noises, features), out = self._stated_noise(X), []
+        for spline, std, noise, errors in zip(splines, stds, noises, self._error_models()):
+            given = error_features(features, spline, std**2, self.kind_ == "table")
+            deviation = np.hypot(std, self._noise_widening * noise / np.sqrt(weights))
+            deviation *= np.exp(errors.scale(given))
+            bounds, transform = self._first_model.bounds, self._fitted.transform
+            out.append(about_the_spline(spline, deviation, errors, bounds, transform))
+        return out
+
+    def _noise(self, X: ArrayLike) -> Array:
+        (noises, features), spline = self._stated_noise(X), self._latent(X)
+        models = self._error_models()
+        if not self._errors_:
+            return self._noise_widening * noises.T.reshape(spline.shape)
+        each = [
+            relative_noise(errors, features, own, noise, self._fitted.transform)
+            for errors, own, noise in zip(models, spline.reshape(len(spline), -1).T, noises)
+        ]
+        return np.column_stack(each).reshape(spline.shape) * self.noise_std_
+
+    def _noise_of_any_loss(self, X: ArrayLike) -> Array:
+        if self._groups:
+            return self._by_group(lambda group: group._noise_of_any_loss(X), -1)
+        return super()._noise_of_any_loss(X)
+
+    def _distributions(self, X: ArrayLike, weights: Array) -> list[PredictiveDistribution]:
+        if not self._groups:
+            return super()._distributions(X, weights)
+        each = [iter(group._distributions(X, weights)) for group in self._groups]
+        return [next(each[label]) for label in self.target_groups_]
+
+    def _prepare_distributions(self) -> None:
+        for group in self._groups or [self]:
+            Regressor._prepare_distributions(group)
 
     def sample_y(self, X: ArrayLike, n_samples: int = 1, random_state: Any = 0) -> Array:
         """Draw functions, each from the posterior of a spline picked by its weight.
@@ -664,6 +730,12 @@ class AutoSpline(Regressor):
             return self._by_group(lambda group: group.apply(functional, return_std), 1)
         names = getattr(self, "feature_names_in_", [])
         check_column_order(getattr(functional, "_names", ()), names)
+        if (transform := self._fitted.transform) and isinstance(functional, Functional):
+            shapes = self.n_features_in_, self._output_shape
+            return apply_to_mean(self._apply_to_spline, transform, functional, *shapes, return_std)
+        return self._apply_to_spline(functional, return_std)
+
+    def _apply_to_spline(self, functional: Functional, return_std: bool) -> Any:
         functional = for_splines(functional, self._globe)
         results = [estimator.apply(functional, return_std) for estimator in self.estimators_]
         return self._mixture.with_std(results) if return_std else self._mixture.average(results)

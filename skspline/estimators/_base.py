@@ -16,9 +16,11 @@ from skspline.data._dataset import Dataset
 from skspline.estimators._regressor import Regressor
 from skspline.families._parametric import ParametricFamily
 from skspline.families._settings import Settings
-from skspline.fitting._lazy import predict_lazily, read_blocks
+from skspline.fitting._errors import ErrorModel, robust_error_models
+from skspline.fitting._lazy import read_blocks
 from skspline.fitting._model import FittedModel
 from skspline.fitting._persistence import costly_property
+from skspline.fitting._prediction import about_the_spline
 from skspline.fitting._procedure import fit
 from skspline.fitting._quadrature import converged_rows
 from skspline.fitting._reading import read_arrays, read_dask, read_functionals, read_points
@@ -29,6 +31,7 @@ from skspline.geometry._sites import Sites
 from skspline.inputs._arrays import as_floats, check_column_order
 from skspline.inputs._checks import column_types
 from skspline.inputs._dask import is_dask
+from skspline.likelihoods._distribution import PredictiveDistribution
 from skspline.selection._criteria import CRITERIA
 from skspline.solvers._refusals import refuse_combination
 from skspline.spaces._covariates import Covariate
@@ -215,32 +218,7 @@ class BaseSpline(Regressor):
             mean = self._fitted.predict(rows)
             return (mean, self._fitted.std(rows)) if return_std else mean
 
-    def predict(self, X: ArrayLike, return_std: bool = False, return_cov: bool = False) -> Any:
-        """Evaluate the spline.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_samples, n_features)
-            The points. For a Dask array the results are lazy Dask arrays.
-        return_std : bool, default=False
-            Whether to also return the standard deviation of the function, without the noise.
-        return_cov : bool, default=False
-            Whether to also return its covariance.
-
-        Returns
-        -------
-        y : ndarray of shape (n_samples,) or (n_samples, n_columns)
-            The values, with a column for each target or vector component.
-        std : ndarray of the shape of `y`
-            The standard deviations, if `return_std` is set.
-        cov : ndarray of shape (n_samples, n_samples) or (n_samples, n_samples, n_columns)
-            The covariances, if `return_cov` is set. Those between the components of a vector
-            field are not included, though `sample_y` uses them.
-        """
-        if return_std and return_cov:
-            raise RuntimeError("At most one of return_std or return_cov can be requested.")
-        if is_dask(X):
-            return predict_lazily(self, X, return_std, return_cov)
+    def _mean(self, X: ArrayLike, return_std: bool = False, return_cov: bool = False) -> Any:
         latent = self._latent(X, return_std, return_cov)
         return self._fitted.link.response(latent)
 
@@ -257,6 +235,27 @@ class BaseSpline(Regressor):
         mean, n, width = self._predict(rows), rows.n_items, rows.n_outputs
         each = np.einsum("iajak->ijak", joint.reshape(n, width, n, width, -1))
         return mean, each.reshape(n, *mean.shape)
+
+    @property
+    def _first_model(self) -> FittedModel:
+        return self._model
+
+    def _noise(self, X: ArrayLike) -> Array:
+        return self._model.noise_at(self._values_at(X))
+
+    def _learn_errors(self) -> list[ErrorModel]:
+        data = self._model.data
+        return robust_error_models(self._model) if data and data.likelihood.is_robust else []
+
+    def _about_the_spline(self, X: ArrayLike, weights: Array) -> list[PredictiveDistribution]:
+        rows = self._values_at(X)
+        found = *self._predict(rows, return_std=True), self._model.noise_at(rows)
+        splines, stds, noises = (own.reshape(len(weights), -1).T for own in found)
+        deviations = np.hypot(stds, noises / np.sqrt(weights))
+        return [
+            about_the_spline(*own, self._model.bounds)
+            for own in zip(splines, deviations, self._error_models())
+        ]
 
     def sample_y(self, X: ArrayLike, n_samples: int = 1, random_state: Any = 0) -> Array:
         """Draw functions from the posterior.
@@ -428,7 +427,10 @@ class BaseSpline(Regressor):
 
     @property
     def noise_std_(self) -> Any:
-        """The standard deviation of the noise at unit weight, per target: given, or estimated."""
+        """The standard deviation of the noise at unit weight, per target: given, or estimated.
+
+        Of a noise that varies, it is the root mean square over the rows that were fitted.
+        """
         return self._per_target(self._model.noise_std)
 
     @costly_property

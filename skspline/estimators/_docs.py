@@ -59,10 +59,11 @@ feature_names_in_ : ndarray of shape (n_features,)
 covariates : list of int or str, optional
     The positions or names of columns of X that enter linearly, unpenalised. Strings and
     categorical columns get an offset for each level. See :doc:`/real_data`.
-noise_std : float, optional
+noise_std : float or "varying", optional
     The known standard deviation of the noise at unit weight. With 1 and
     ``sample_weight=1 / errors**2``, each row has its own. For a `loss` with a link, it is the
-    root of the dispersion.
+    root of the dispersion. "varying" learns its logarithm as a second spline, which gives the
+    fit its weights; see `predict_noise_std`.
 loss : str, default="squared_error"
     "huber" limits the influence of outliers, and "cauchy" all but ignores them. The noise
     and the smoothing then come from a fit without the outliers.

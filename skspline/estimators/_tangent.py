@@ -89,7 +89,7 @@ class SphereVectorSpline(FieldSpline):
         radius: float = 1.0,
         smoothing: float | str = "reml",
         covariates: ArrayLike | None = None,
-        noise_std: float | None = None,
+        noise_std: float | str | None = None,
         loss: str = "squared_error",
         outlier_width: float | None = None,
         bounds: tuple[float | None, float | None] | None = None,

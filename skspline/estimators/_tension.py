@@ -81,7 +81,7 @@ class TensionSpline(ScalarEuclideanSpline):
         length_scale: ArrayLike | None = None,
         smoothing: float | str = "reml",
         covariates: ArrayLike | None = None,
-        noise_std: float | None = None,
+        noise_std: float | str | None = None,
         loss: str = "squared_error",
         outlier_width: float | None = None,
         bounds: tuple[float | None, float | None] | None = None,

@@ -97,7 +97,7 @@ class VectorSpline(FieldSpline):
         shift: float = 0.0,
         smoothing: float | str = "reml",
         covariates: ArrayLike | None = None,
-        noise_std: float | None = None,
+        noise_std: float | str | None = None,
         loss: str = "squared_error",
         outlier_width: float | None = None,
         bounds: tuple[float | None, float | None] | None = None,

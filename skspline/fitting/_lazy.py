@@ -18,13 +18,30 @@ from skspline.inputs._types import conform
 from skspline.utils._typing import Array
 
 
+def _unnamed(block: Any) -> Any:
+    """Drop the names of a block, which were checked once. Its types are still needed."""
+    return block.set_axis(range(block.shape[1]), axis=1) if hasattr(block, "columns") else block
+
+
 def _predict_block(block: Any, estimator: Any, return_std: bool) -> Array:
     if not len(block):
         return np.zeros((0, *estimator._output_shape, 1 + return_std))
-    if hasattr(block, "columns"):  # The names were checked once, but the types are still needed.
-        block = block.set_axis(range(block.shape[1]), axis=1)
-    result = estimator.predict(block, return_std=return_std)
+    result = estimator.predict(_unnamed(block), return_std=return_std)
     return np.stack(result if return_std else [result], axis=-1)
+
+
+def _block_quantiles(block: Any, estimator: Any, levels: Array) -> Array:
+    if not len(block):
+        return np.zeros((0, *estimator._output_shape, len(levels)))
+    return estimator.predict(_unnamed(block), quantiles=levels)
+
+
+def _frozen(estimator: Any) -> Any:
+    """Return a copy for a graph to hold, so that a later refit does not change what it computes."""
+    frozen = copy.copy(estimator)
+    vars(frozen).pop("feature_names_in_", None)
+    frozen.verbose = 0
+    return reference(frozen)
 
 
 def _check(estimator: Any, X: Any) -> None:
@@ -53,17 +70,12 @@ def read_blocks(
 
 
 def predict_blocks(estimator: Any, blocks: Sequence[Any], return_std: bool) -> list[Any]:
-    """Return the mean and perhaps the error along a last axis, for each delayed block of X.
-
-    The graph holds a copy, so a later refit does not change what it computes.
-    """
+    """Return the mean and perhaps the error along a last axis, for each delayed block of X."""
     import dask
 
     if (held := estimator._predict_where_held(blocks, return_std)) is not None:
         return list(held)
-    frozen = copy.copy(estimator)
-    vars(frozen).pop("feature_names_in_", None)
-    frozen.verbose, shared = 0, reference(frozen)
+    shared = _frozen(estimator)
     return [dask.delayed(_predict_block)(block, shared, return_std) for block in blocks]
 
 
@@ -96,24 +108,42 @@ def score_by_blocks(estimator: Any, X: Any, y: Any, sample_weight: Any) -> float
     return float(np.mean(1 - np.divide(error, total, out=1.0 * (error > 0), where=total > 0)))
 
 
-def predict_lazily(estimator: Any, X: Any, return_std: bool, return_cov: bool) -> Any:
-    """Return Dask arrays, each block of which is predicted as the same rows in memory are."""
+def _by_blocks(
+    estimator: Any, X: Any, predict: Callable[[list[Any]], list[Any]], width: int
+) -> Any:
+    """Return a Dask array of what `predict` makes of the blocks of X, with a last axis so wide."""
     import dask
     import dask.array
 
-    _check(estimator, X)
-    if return_cov:
-        raise ValueError("return_cov couples all rows, so it cannot be lazy. Pass X.compute().")
     if hasattr(X, "columns"):
         parts = delayed_partitions(X)
         lengths = dask.compute(*map(dask.delayed(len), parts))
     else:
         X = X if X.numblocks[1] == 1 else by_rows(X)
         parts, lengths = list(X.to_delayed(optimize_graph=False).ravel()), X.chunks[0]
-    results = predict_blocks(estimator, parts, return_std)
     blocks = [
-        dask.array.from_delayed(result, (n, *estimator._output_shape, 1 + return_std), float)
-        for result, n in zip(results, lengths)
+        dask.array.from_delayed(result, (n, *estimator._output_shape, width), float)
+        for result, n in zip(predict(parts), lengths)
     ]
-    both = dask.array.concatenate(blocks, allow_unknown_chunksizes=True)
+    return dask.array.concatenate(blocks, allow_unknown_chunksizes=True)
+
+
+def predict_lazily(estimator: Any, X: Any, return_std: bool, return_cov: bool) -> Any:
+    """Return Dask arrays, each block of which is predicted as the same rows in memory are."""
+    _check(estimator, X)
+    if return_cov:
+        raise ValueError("return_cov couples all rows, so it cannot be lazy. Pass X.compute().")
+    predict = partial(predict_blocks, estimator, return_std=return_std)
+    both = _by_blocks(estimator, X, predict, 1 + return_std)
     return (both[..., 0], both[..., 1]) if return_std else both[..., 0]
+
+
+def quantiles_lazily(estimator: Any, X: Any, levels: Array) -> Any:
+    import dask
+
+    _check(estimator, X)
+    estimator._prepare_distributions()
+    task, shared = dask.delayed(_block_quantiles), _frozen(estimator)
+    return _by_blocks(
+        estimator, X, lambda parts: [task(x, shared, levels) for x in parts], len(levels)
+    )

@@ -62,6 +62,7 @@ def _from_2(state: Plain) -> Plain:
         "constrained": adjustments.get("pushed"),
         "responses": None,
         "attributes": {},
+        "variation": None,
     }
     return {**state, "_fitted": joined}
 

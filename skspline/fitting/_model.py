@@ -20,11 +20,12 @@ from skspline.exceptions import AccuracyWarning
 from skspline.families._settings import Settings
 from skspline.fitting._origins import Origin, in_given_order, origin_of
 from skspline.fitting._quick import FEW_POINTS, QuickSum
+from skspline.fitting._variation import Variation
 from skspline.likelihoods._links import IDENTITY, Link
 from skspline.selection._criteria import Path
 from skspline.solvers._by_target import PosteriorByTarget
 from skspline.solvers._interface import Posterior
-from skspline.solvers._refusals import refuse_combination
+from skspline.solvers._refusals import RESULTS, refuse_combination
 from skspline.solvers._registry import method_named
 from skspline.solvers._solution import Solution
 from skspline.spaces._covariates import Covariate
@@ -88,6 +89,8 @@ class FittedModel:
     """The fitted attributes that the likelihood adds, each with an entry for each target."""
     origins: list[Origin] = field(default_factory=list)
     """Where each group of the user's rows went."""
+    variation: Variation = field(default_factory=Variation)
+    """How the noise and the errors of the function vary from place to place."""
 
     def __post_init__(self) -> None:
         self.solver = method_named(self.solution.solver)
@@ -120,6 +123,7 @@ class FittedModel:
             "solution": self.solution.to_plain(),
             "constrained": self.constrained and self.constrained.to_plain(),
             "origins": [origin._asdict() for origin in self.origins],
+            "variation": self.variation.to_plain(),
         }
 
     @classmethod
@@ -136,6 +140,7 @@ class FittedModel:
             constrained=plain["constrained"]
             and solution_type.constrained_type.from_plain(space, plain["constrained"]),
             origins=[Origin(**origin) for origin in plain["origins"]],
+            variation=Variation.from_plain(plain["variation"]),
             **{name: plain[name] for name in _PLAIN_FIELDS},
         )
 
@@ -168,7 +173,9 @@ class FittedModel:
         """The size of each target's data, against which errors are measured."""
         if self.responses is not None:  # An error in a logarithm is a relative error of the mean.
             return np.ones(self.responses.shape[1])
-        return self.solution.spread if self.data is None else self.data.spread(self.weight_factors)
+        if self.data is None:
+            return self.solution.spread
+        return self.data.spread(None if self.weight_factors is None else self.robust_factors())
 
     def evaluate(self, rows: Rows) -> Array:
         """Apply any functionals to the fit, as it is before it is clipped to its bounds."""
@@ -236,6 +243,8 @@ class FittedModel:
 
     def lazily(self, blocks: Sequence[Any], shape: tuple[int, ...], return_std: bool) -> Any:
         """Return predictions for delayed blocks, if the fit lies on a cluster and is not sent."""
+        if return_std and self.variation.amplitude:
+            return None
         scale = self.error_scale() if return_std else None
         return self.expansion.lazily(blocks, shape, self.tol * self.spread, scale)
 
@@ -316,8 +325,14 @@ class FittedModel:
     @stage("error bars")
     def std(self, rows: Rows) -> Array:
         self.space.require_bounded(rows, "have a finite error")
+        rows, factors = self.variation.for_errors(rows)
         variance = np.maximum(self.posterior.variance(rows), 0.0) * self.error_scale()
-        return self.shaped(np.sqrt(variance), rows)
+        return self.shaped(factors[:, None] * np.sqrt(variance), rows)
+
+    def noise_at(self, rows: Rows) -> Array:
+        """Return the noise at unit weight for the values at some points, shaped as those are."""
+        noise = self.noise_std * self.variation.noise_factors(self.space, rows)
+        return self.shaped(noise.repeat(rows.n_outputs, axis=0), rows)
 
     def coefficient_std(self) -> Array:
         """Return the standard error of each of the covariates' coefficients."""
@@ -327,13 +342,18 @@ class FittedModel:
         return np.sqrt(np.maximum(variance, 0.0) * self.error_scale())
 
     def covariance(self, rows: Rows) -> Array:
-        return self.posterior.covariance(rows) * self.error_scale()
+        rows, factors = self.variation.for_errors(rows)
+        covariance = self.posterior.covariance(rows) * self.error_scale()
+        covariance *= factors[:, None, None]
+        return np.multiply(covariance, factors[:, None], out=covariance)
 
     def draws(self, rows: Rows, count: int, rng: np.random.RandomState) -> Array:
         """Return random departures from the fit, as (rows, count, targets)."""
         if self.bounds:
             warn(DRAWS_UNCONSTRAINED, AccuracyWarning)
-        return self.posterior.draws(rows, count, rng) * np.sqrt(self.error_scale())
+        rows, factors = self.variation.for_errors(rows)
+        draws = self.posterior.draws(rows, count, rng) * np.sqrt(self.error_scale())
+        return factors[:, None, None] * draws
 
     def power(self, rows: Rows) -> Array:
         """Return the power function, in the units of the true seminorm."""
@@ -360,8 +380,15 @@ class FittedModel:
     def edf(self) -> Array:
         return self.posterior.edf()
 
+    @property
+    def has_left_out(self) -> bool:
+        """Whether there are leave-one-out residuals."""
+        is_refused = self.solution.solver in RESULTS["loo_residuals"].messages
+        return self.data is not None and self.solution.dof > 0 and not is_refused
+
     @cached_property
-    def _left_out(self) -> Array:
+    def left_out(self) -> Array:
+        """The leave-one-out residuals of the last least squares problem, by row and target."""
         return self.posterior.leave_one_out()
 
     @property
@@ -375,11 +402,11 @@ class FittedModel:
     @property
     def left_out_splines(self) -> Array:
         """The spline at each row without that row, by one Newton step (Rad and Maleki, 2020)."""
-        return self.responses - self._left_out
+        return self.responses - self.left_out
 
     def loo_residuals(self, link: Link | None = None) -> Array:
         """Return the leave-one-out residual of each row that the user gave, under a given link."""
-        residuals = self._left_out
+        residuals = self.left_out
         if self.data is not None and self.responses is not None:
             residuals = self.data.values - (link or self.link).inverse(self.left_out_splines)
         if np.isnan(residuals).any() and not self.solution.dropped:
@@ -403,10 +430,19 @@ class FittedModel:
             ]
         return np.concatenate(parts)
 
+    def robust_factors(self) -> Array:
+        """Return the part of the `weight_factors` that is not due to a varying noise."""
+        assert self.data is not None
+        if self.weight_factors is None:
+            return np.ones(self.data.values.shape)
+        if len(self.variation.noises) < 2:
+            return self.weight_factors
+        logs = np.log(self.variation.noise_factors(self.space, self.data.groups[0]))
+        return (self.weight_factors * np.exp(2 * (logs - logs.mean(1, keepdims=True)))).clip(0, 1)
+
     def robust_weights(self) -> Array:
         """Return the factor on the weight of each row that the user gave, or 0 if it had none."""
-        factors = self.weight_factors
-        assert factors is not None
+        factors = self.robust_factors()
         zeros = [np.zeros((len(origin.ignored), factors.shape[1])) for origin in self.origins]
         parts = in_given_order(
             self.origins,

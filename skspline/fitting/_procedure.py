@@ -34,6 +34,7 @@ from skspline.fitting._influence import check_covariates
 from skspline.fitting._irls import irls, least_squares
 from skspline.fitting._laplace import exact_mode, rough_mode
 from skspline.fitting._model import FittedModel
+from skspline.fitting._noise import with_varying_noise
 from skspline.fitting._outliers import reject_outliers, winsorize
 from skspline.fitting._pilots import as_pilot, pilot_fit
 from skspline.fitting._quadrature import converged_fit
@@ -91,9 +92,12 @@ def fit(
 ) -> FittedModel:
     """Learn what the family leaves open, fit the member that is chosen, and check the result."""
     prepare(family.first, dataset, smoothing)
-    settings, guesses = choose(family, dataset, smoothing, options)
-    options = options._replace(guesses=guesses)
-    model = fit_settings(settings, dataset, smoothing, options)
+
+    def learn_and_fit(rows: Dataset) -> FittedModel:
+        settings, guesses = choose(family, rows, smoothing, options)
+        return fit_settings(settings, rows, smoothing, options._replace(guesses=guesses))
+
+    model, dataset = with_varying_noise(learn_and_fit, dataset)
     check(model, dataset, smoothing)
     # An average has its rough member on purpose, and corrects its means, so it skips these two.
     check_roughness(model, dataset)
@@ -148,6 +152,7 @@ def task_for(space: NativeSpace, dataset: Dataset, smoothing: Smoothing, options
     has_integrals = any(rows.quadrature is not None or rows.caps is not None for rows in limits)
     options = options._replace(
         needs_response=dataset.is_constrained,
+        needs_left_out=dataset.has_varying_noise,
         has_wide_limits=has_integrals or dataset.n_pseudo_observations > 0,
     )
     return Task(space, dataset.stream(space), space.internal_smoothing(smoothing), options)
@@ -213,7 +218,8 @@ def _fit_targets(settings: Settings, task: Task, dataset: Dataset) -> FittedMode
     model = partial(FittedModel, settings, space, data, task.options.tol, dataset.target_shape)
     by_criterion, count = isinstance(task.smoothing, str), math.prod(dataset.target_shape)
     # Least squares needs a single solve, whose work all targets share.
-    shared = posterior_of(task, solve(task)) if likelihood.is_quadratic else None
+    is_shared = likelihood.is_quadratic and dataset.target_factors is None
+    shared = posterior_of(task, solve(task)) if is_shared else None
     if shared and not dataset.is_constrained:
         known = None if likelihood.noise_std is None else np.full(count, likelihood.noise_std)
         return model(shared.solution, known, by_criterion)
@@ -300,10 +306,21 @@ def _fit_moved(
 def _fit_reweighted(
     task: Task, dataset: Dataset, target: int, constrain: ConstraintSolver | None, odds: float
 ) -> _TargetFit:
-    """Fit one target by any loss but least squares."""
+    """Fit one target by any loss but least squares, or with weights of its own."""
+    task = task.target(target)
+    if dataset.likelihood.has_link:
+        return _fit_generalised(task, dataset, target, constrain, odds)
+    if dataset.target_factors is None:
+        return _fit_robust(task, constrain, odds)
+    data, factors = task.stream.data, dataset.target_factors[:, target]
+    task = task.with_data(data.with_weights(data.weights * factors))
     if dataset.likelihood.is_robust:
-        return _fit_robust(task.target(target), constrain, odds)
-    return _fit_generalised(task.target(target), dataset, target, constrain, odds)
+        found = _fit_robust(task, constrain, odds)
+        return found._replace(weight_factors=factors * found.weight_factors)
+    solution = _raise_smoothing(task, solve(task), odds) if odds else solve(task)
+    function = solution.expansion(task.space, task.stream.data)
+    function = constrain(function, posterior_of(task, solution), 0) if constrain else function
+    return _TargetFit(solution, function, None, factors)
 
 
 def _fit_robust(task: Task, constrain: ConstraintSolver | None, odds: float) -> _TargetFit:

@@ -41,7 +41,7 @@ class _Estimator(Protocol):
 
     smoothing: Smoothing
     covariates: Any
-    noise_std: float | None
+    noise_std: float | str | None
     loss: str
     outlier_width: float | None
     bounds: Any
@@ -70,7 +70,9 @@ def _apply_parameters(
 ) -> None:
     """Give the dataset the likelihood and the constraints that the parameters ask for."""
     dataset.inputs.check_names(names)
-    noise_std = None if estimator.noise_std is None else float(estimator.noise_std)
+    dataset.has_varying_noise = estimator.noise_std == "varying"
+    is_known = estimator.noise_std is not None and not dataset.has_varying_noise
+    noise_std = float(estimator.noise_std) if is_known else None  # type: ignore[arg-type]
     dataset.likelihood = LIKELIHOODS[estimator.loss](
         noise_std=noise_std, outlier_width=estimator.outlier_width
     )
@@ -83,8 +85,8 @@ def _apply_parameters(
         refuse_combination("vector_constraints")
     if isinstance(dataset.likelihood, ExponentialFamily):
         _apply_link(dataset, dataset.likelihood)
-    if estimator.smoothing == 0 and (noise_std or not dataset.likelihood.is_quadratic):
-        option = "noise_std" if noise_std else f'loss="{estimator.loss}"'
+    if estimator.smoothing == 0 and (estimator.noise_std or not dataset.likelihood.is_quadratic):
+        option = "noise_std" if estimator.noise_std else f'loss="{estimator.loss}"'
         refuse_combination("interpolation_noise", option)
 
 
@@ -94,6 +96,8 @@ def _apply_link(dataset: Dataset, likelihood: ExponentialFamily) -> None:
         refuse_combination("link_vector", likelihood.loss)
     if likelihood.noise_std and not likelihood.has_dispersion:
         refuse_combination("link_noise", likelihood.loss)
+    if dataset.has_varying_noise:
+        refuse_combination("link_varying", likelihood.loss)
     given = dataset.shape_constraints
     low, high = likelihood.link.bounds(given.low, given.high)
     if not low < high:
@@ -164,6 +168,8 @@ def read_floats(
     _check_values(dataset, targets, weights)
     if gradients is not None and dataset.likelihood.has_link:
         refuse_combination("link_functionals", estimator.loss)
+    if gradients is not None and dataset.has_varying_noise:
+        refuse_combination("varying_functionals")
     if gradients is None:
         dataset.add(Value(points), values, weights)
         return dataset
@@ -216,6 +222,8 @@ def read_dask(
         refuse_combination("dask_gradients")
     if not LIKELIHOODS[estimator.loss].is_quadratic:
         refuse_combination("dask_robust", estimator.loss)
+    if estimator.noise_std == "varying":
+        refuse_combination("dask_varying")
     if hasattr(X, "columns"):
         validate_data(estimator, X._meta, skip_check_array=True)
     refuse_dask_categories(estimator, X)
@@ -274,6 +282,8 @@ def read_functionals(estimator: _Estimator, observations: Sequence[tuple[Any, ..
         is_plain = len(groups) == 1 and isinstance(functional, Value)
         if dataset.likelihood.has_link and (isinstance(values, Between) or not is_plain):
             refuse_combination("link_functionals", estimator.loss)
+        if dataset.has_varying_noise and (isinstance(values, Between) or not is_plain):
+            refuse_combination("varying_functionals")
         if isinstance(values, Between):
             if given is not None:
                 raise ValueError(f"Between is met exactly, so group {i} can have no weights.")

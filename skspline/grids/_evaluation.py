@@ -4,13 +4,20 @@ import copy
 import itertools
 import math
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from skspline.data.dask._scheduling import reference
 from skspline.estimators._classifier import SplineClassifier
-from skspline.grids._estimator import has_outside, last_step, predict_or_probabilities, unwrapped
+from skspline.grids._estimator import (
+    Wanted,
+    has_outside,
+    last_step,
+    predict_or_probabilities,
+    unwrapped,
+)
 from skspline.grids._masks import Masks, SelectedNodes
 from skspline.grids._nodes import Grid
 from skspline.grids._sites import TrainingSites
@@ -25,7 +32,7 @@ _CHUNK_NODES = 2**20
 
 
 def _at_once(
-    estimator: Any, grid: Grid, masks: Masks, sites: TrainingSites, return_std: bool
+    estimator: Any, grid: Grid, masks: Masks, sites: TrainingSites, wanted: Wanted
 ) -> Array:
     """Predict at all the unmasked nodes in one call."""
     chosen = masks.choose(estimator, *map(np.asarray, grid.columns))
@@ -36,7 +43,7 @@ def _at_once(
             "No node of the grid lies in the spline's domain, the polygon and max_distance, and "
             "has all its features. Check its bounds and their units."
         )
-    return chosen.scattered(predict_or_probabilities(estimator, chosen.columns, return_std))
+    return chosen.scattered(predict_or_probabilities(estimator, chosen.columns, wanted))
 
 
 def _boxes(grid: Grid, masks: Masks, sizes: Sequence[Sequence[int]]) -> Iterator[Array]:
@@ -80,11 +87,11 @@ def _near_sites(
     ]
 
 
-def _predict(estimator: Any, chosen: SelectedNodes, tail: tuple[int, ...]) -> Array:
+def _predict(estimator: Any, chosen: SelectedNodes, tail: tuple[int, ...], wanted: Wanted) -> Array:
     """Predict at the nodes of one block. `tail` is the shape of the result at one node."""
     if not chosen.mask.any():
         return np.zeros((0, *tail))
-    return predict_or_probabilities(estimator, chosen.columns, tail[-1] == 2)
+    return predict_or_probabilities(estimator, chosen.columns, wanted)
 
 
 def _output_shape(estimator: Any, grid: Grid) -> tuple[int, ...]:
@@ -92,7 +99,7 @@ def _output_shape(estimator: Any, grid: Grid) -> tuple[int, ...]:
     if hasattr(last_step(estimator), "_output_shape"):
         return tuple(last_step(estimator)._output_shape)
     corner = [np.nan_to_num(np.ravel(np.asarray(c[(slice(1),) * c.ndim]))) for c in grid.columns]
-    return predict_or_probabilities(estimator, corner, False).shape[1:-1]
+    return predict_or_probabilities(estimator, corner, Wanted()).shape[1:-1]
 
 
 def _chunk_sizes(grid: Grid, chunks: Any) -> tuple[tuple[int, ...], ...]:
@@ -107,13 +114,13 @@ def _chunk_sizes(grid: Grid, chunks: Any) -> tuple[tuple[int, ...], ...]:
 
 
 def _by_chunks(
-    estimator: Any, grid: Grid, masks: Masks, sites: TrainingSites, return_std: bool, chunks: Any
+    estimator: Any, grid: Grid, masks: Masks, sites: TrainingSites, wanted: Wanted, chunks: Any
 ) -> Any:
     """Return the predictions as a lazy Dask array."""
     import dask
     import dask.array
 
-    sizes, tail = _chunk_sizes(grid, chunks), (*_output_shape(estimator, grid), 1 + return_std)
+    sizes, tail = _chunk_sizes(grid, chunks), (*_output_shape(estimator, grid), wanted.width)
     counts, pieces = tuple(map(len, sizes)), []
     for column in grid.columns:
         own = tuple(size if n > 1 else (1,) for size, n in zip(sizes, column.shape))
@@ -121,6 +128,8 @@ def _by_chunks(
             column.rechunk(own) if hasattr(column, "dask") else dask.array.from_array(column, own)
         )
         pieces.append(np.broadcast_to(lazy.to_delayed(), counts).ravel())
+    if wanted.needs_distribution:
+        last_step(estimator)._prepare_distributions()
     # The graph gets a copy, so that a later refit does not change what it computes.
     spline = unwrapped(estimator)
     frozen = copy.copy(spline) if hasattr(spline, "_fitted") else copy.deepcopy(spline)
@@ -133,7 +142,8 @@ def _by_chunks(
     if masks.max_distance is not None:
         blocks = _near_sites(blocks, _boxes(grid, masks, sizes), masks, sites)
     # A chunk is a compact region, so it fetches the few tiles that it needs and no others.
-    results = [dask.delayed(_predict)(shared, block, tail) for block in blocks]
+    task = dask.delayed(partial(_predict, tail=tail, wanted=wanted))
+    results = [task(shared, block) for block in blocks]
     arrays = np.empty((*counts, *[1] * len(tail)), dtype=object)
     for index, block, result in zip(np.ndindex(arrays.shape), blocks, results):
         shape = (*[size[i] for size, i in zip(sizes, index)], *tail)
@@ -148,22 +158,22 @@ def evaluate(
     grid: Grid,
     masks: Masks,
     sites: TrainingSites,
-    return_std: bool,
+    wanted: Wanted,
     chunks: Any = None,
 ) -> Any:
     """Return the predictions on a grid, with NaN at masked nodes.
 
-    The axes are those of the grid, then the outputs if there are several, and last the mean and the
-    standard deviation. The array is lazy if `chunks` is given.
+    The axes are those of the grid, then the outputs if there are several, and last what is
+    `wanted`. The array is lazy if `chunks` is given.
     """
     if chunks is not None:
-        return _by_chunks(estimator, grid, masks, sites, return_std, chunks)
+        return _by_chunks(estimator, grid, masks, sites, wanted, chunks)
     size = math.prod(grid.shape)
     require_memory(
-        size * (_DOUBLES_PER_NODE + 2.0 * len(grid.columns)),
+        size * (_DOUBLES_PER_NODE + 2.0 * len(grid.columns) + 4 * len(wanted.quantiles)),
         f"A grid of {size:,} nodes",
         'Use chunks="auto", or fewer nodes.',
     )
     if masks.max_distance is not None and sites.are_lazy:
-        return _by_chunks(estimator, grid, masks, sites, return_std, "auto").compute()
-    return _at_once(estimator, grid, masks, sites, return_std)
+        return _by_chunks(estimator, grid, masks, sites, wanted, "auto").compute()
+    return _at_once(estimator, grid, masks, sites, wanted)

@@ -5,18 +5,19 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.base import clone
 
 from skspline.auto._encoding import MAP_FEATURES
 from skspline.auto._globe import lonlat_columns
 from skspline.estimators._auto import AutoSpline
 from skspline.exceptions import AccuracyWarning
-from skspline.grids._estimator import predict
+from skspline.grids._estimator import Wanted, predict
 from skspline.grids._gaps import axes_that_go_round, cells_to_fit, in_long_gaps
 from skspline.grids._geography import find_plane
 from skspline.grids._masks import is_known, read_outline
 from skspline.grids._nodes import Grid
-from skspline.grids._packing import as_filled, as_uncertainty, blanked
+from skspline.grids._packing import as_filled, as_probability, as_uncertainty, blanked
 from skspline.grids._predict import masks_for, read_distance
 from skspline.grids._sites import TrainingSites
 from skspline.grids._template import as_dataset, planes_of
@@ -74,10 +75,13 @@ class _Limits(NamedTuple):
 
 
 def _fill_slice(
-    estimator: Any, grid: Grid, values: Array, limits: _Limits, return_std: bool
+    estimator: Any, grid: Grid, values: Array, limits: _Limits, wanted: Wanted
 ) -> Array:
-    """Return a filled slice, and its standard deviation if asked for, along a last axis."""
-    out = np.stack([values, 0 * values][: 1 + return_std], axis=-1)
+    """Return a filled slice, and whatever else is wanted, along a last axis."""
+    known = [values, *[0 * values] * wanted.std, *[values] * len(wanted.quantiles)]
+    if wanted.threshold is not None:
+        known.append(0 * values + (values > wanted.threshold))
+    out = np.stack(known, axis=-1)
     if not (is_gap := np.isnan(values)).any():
         return out
     whole = np.broadcast_arrays(*grid.columns)
@@ -98,7 +102,7 @@ def _fill_slice(
         is_long = in_long_gaps(is_gap, grid, sites, limits.max_gap)
         gaps = gaps.narrowed(~is_long[gaps.mask])
     if gaps.mask.any():
-        out[is_gap] = gaps.scattered(predict(fitted, gaps.columns, return_std))
+        out[is_gap] = gaps.scattered(predict(fitted, gaps.columns, wanted))
     return out
 
 
@@ -114,6 +118,8 @@ def fill_gaps(
     *,
     features: Sequence[str] | None = None,
     return_std: bool = False,
+    quantiles: ArrayLike | None = None,
+    threshold: float | None = None,
     polygon: Any = None,
     max_distance: Any = None,
     max_gap: Any = None,
@@ -134,6 +140,11 @@ def fill_gaps(
         dimensions are filled separately.
     return_std : bool, default=False
         Also return the standard deviation of the filled cells, without noise; it is 0 elsewhere.
+    quantiles : array-like of shape (n_levels,), optional
+        Also return these quantiles of the missing values. Each is the value itself elsewhere.
+    threshold : float, optional
+        Also return the probability that a cell is above this value, which is 0 or 1 where it is
+        known. It is compared with the values of `data` as they are.
     polygon, max_distance : optional
         Masks, as in `predict_grid`. The cells outside them stay NaN.
     max_gap : float or timedelta, optional
@@ -148,6 +159,10 @@ def fill_gaps(
         packed by a ``scale_factor`` attribute remain so.
     std : xarray.DataArray
         The standard deviation, which is returned only with `return_std`.
+    quantiles : xarray.DataArray
+        The quantiles, along a first dimension "quantile", if they were asked for.
+    exceedance : xarray.DataArray
+        The probabilities, if there is a `threshold`.
 
     See Also
     --------
@@ -178,13 +193,28 @@ def fill_gaps(
         read_distance(max_gap, "max_gap", are_times, DAY),
     )
     estimator = _for_grid(estimator, grid, counted)
+    wanted = Wanted.of(estimator, return_std, quantiles, threshold)
     order = [*(dim for dim in data.dims if dim not in grid.sizes), *grid.sizes]
     values = marked.transpose(*order).to_numpy()
     slices = [
-        _fill_slice(estimator, grid, own.astype(float), limits, return_std)
+        _fill_slice(estimator, grid, own.astype(float), limits, wanted)
         for own in values.reshape(-1, *grid.shape)
     ]
     dtype, out = np.result_type(values.dtype, np.float32), []
     for own in np.moveaxis(np.reshape(slices, (*values.shape, -1)), -1, 0):
         out.append(data.copy(data=own.transpose([*map(order.index, data.dims)]).astype(dtype)))
-    return (as_filled(out[0]), as_uncertainty(out[1])) if return_std else as_filled(out[0])
+    return _labelled(out, wanted)
+
+
+def _labelled(arrays: list[Any], wanted: Wanted) -> Any:
+    """Give each result its name and attributes, and join the quantiles into one array."""
+    import xarray
+
+    out = [as_filled(arrays[0]), *map(as_uncertainty, arrays[1 : 1 + wanted.std])]
+    if len(wanted.quantiles):
+        levels = xarray.DataArray(wanted.quantiles, dims="quantile", name="quantile")
+        each = arrays[1 + wanted.std :][: len(levels)]
+        out.append(as_filled(xarray.concat(each, levels)).rename("quantiles"))
+    if wanted.threshold is not None:
+        out.append(as_probability(arrays[-1], wanted.threshold))
+    return tuple(out) if len(out) > 1 else out[0]

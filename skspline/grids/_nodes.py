@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from sklearn.utils import Bunch
 
 from skspline.grids import _geography as geography
+from skspline.grids._estimator import Wanted
 from skspline.grids._times import as_numbers, as_times
 from skspline.inputs._arrays import as_floats
 from skspline.inputs._types import ColumnType
@@ -200,21 +201,26 @@ class Grid:
         terms = x[0] - dx / 2, dx, 0, y[0] - dy / 2, 0, dy
         return " ".join(repr(float(term)) for term in terms) if dx else None
 
-    def labelled(self, results: Any) -> Any:
+    def labelled(self, results: Any, wanted: Wanted) -> Any:
         """Wrap the array from `evaluate` in an xarray dataset, or in a Bunch without xarray."""
         dims = [*self.sizes, "output"][: results.ndim - 1]
         # Raster formats expect the bands first.
         if self.is_raster and len(dims) > len(self.sizes):
             results = results.transpose([len(dims) - 1, *range(len(dims) - 1), len(dims)])
             dims = [dims[-1], *dims[:-1]]
-        names = ("prediction", "uncertainty")[: results.shape[-1]]
-        fields = {name: results[..., i] for i, name in enumerate(names)}
+        fields = {name: (dims, values) for name, values in wanted.named(results).items()}
+        coords = dict(self.coords)
+        if "quantiles" in fields:
+            fields["quantiles"] = ["quantile", *dims], np.moveaxis(fields["quantiles"][1], -1, 0)
+            coords["quantile"] = ("quantile",), wanted.quantiles
         try:
             import xarray
         except ImportError:
-            return Bunch(**fields, **{name: coord[1] for name, coord in self.coords.items()})
-        out = xarray.Dataset({name: (dims, values) for name, values in fields.items()}, self.coords)
-        for name in names:
+            return Bunch(**{name: own[1] for name, own in (fields | coords).items()})
+        out = xarray.Dataset(fields, coords)
+        if wanted.threshold is not None:
+            out["exceedance"].attrs["threshold"] = wanted.threshold
+        for name in fields:
             if results.dtype.kind == "f":
                 out[name].encoding["_FillValue"] = np.nan
             if self.mapping:

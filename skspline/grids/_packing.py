@@ -12,6 +12,7 @@ from skspline.utils._tolerances import SINGLE
 
 _NO_DATA = "_FillValue", "missing_value", "nodata", "nodatavals"
 _RANGES = "valid_range", "valid_min", "valid_max", "actual_range"
+_OF_THE_GRID = ("grid_mapping", "crs", "transform", "res", "AREA_OR_POINT")
 _OFFSETS = "add_offset", "offsets"
 # An encoding can keep these, which say how to store any floats. The others round or rescale them.
 _STORAGE = {"grid_mapping", "coordinates", "zlib", "complevel", "shuffle", "chunksizes"}
@@ -95,4 +96,12 @@ def as_uncertainty(array: Any) -> Any:
     if isinstance(name := attrs.get("standard_name"), str):
         attrs["standard_name"] = f"{name} standard_error"
     array.attrs = attrs
+    return array
+
+
+def as_probability(array: Any, threshold: float) -> Any:
+    """Do as `as_filled` does for the chance of exceeding a threshold, which has no units."""
+    array = as_filled(array).rename("exceedance")
+    of_grid = {key: array.attrs[key] for key in _OF_THE_GRID if key in array.attrs}
+    array.attrs = {**of_grid, "threshold": threshold}
     return array

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from skspline.exceptions import AccuracyWarning
+from skspline.grids._estimator import Wanted
 from skspline.grids._evaluation import evaluate
 from skspline.grids._masks import Masks, read_outline
 from skspline.grids._nodes import Grid, sampled
@@ -97,6 +98,8 @@ def predict_grid(
     shape: int | Sequence[int] | None = None,
     *,
     return_std: bool = False,
+    quantiles: ArrayLike | None = None,
+    threshold: float | None = None,
     spacing: ArrayLike | None = None,
     like: Any = None,
     features: Sequence[str] | None = None,
@@ -121,7 +124,11 @@ def predict_grid(
     shape : int or sequence of int, optional
         The number of nodes along each feature. It is 100 unless `spacing` or `like` is given.
     return_std : bool, default=False
-        Also compute the standard deviation.
+        Also compute the standard deviation of the function.
+    quantiles : array-like of shape (n_levels,), optional
+        Also compute these quantiles of a new observation, which include the noise.
+    threshold : float, optional
+        Also compute the probability that a new observation is above this value.
     spacing : float or array-like of shape (n_features,), optional
         The step between nodes, which go on until they cover the bounds. Without `bounds` they
         lie at multiples of it. For a column of dates it is a duration.
@@ -151,7 +158,8 @@ def predict_grid(
         per feature, in order, and a last axis "output" if y had columns. With `spacing`, `crs` or
         `like` they are rasters instead: "output" comes first and (north, east) last. North is at
         the top, unless `like` has it otherwise. Nodes outside a mesh, or with a missing covariate,
-        are NaN.
+        are NaN. With `threshold` there is the variable "exceedance", and with `quantiles` the
+        variable "quantiles", whose first axis "quantile" has the levels.
 
     See Also
     --------
@@ -173,6 +181,7 @@ def predict_grid(
         check_is_fitted(estimator)
     if hasattr(bounds, "coords") and getattr(bounds, "shape", ())[-1:] != (2,):
         raise TypeError("bounds must hold pairs (low, high). Pass a grid to follow as like.")
+    wanted = Wanted.of(estimator, return_std, quantiles, threshold)
     given = [x is not None for x in (bounds, shape, spacing, like)]
     if sum(given[1:]) > 1 or (given[0] and given[3]):
         raise ValueError("Pass only one of shape, spacing and like, and no bounds with like.")
@@ -200,4 +209,4 @@ def predict_grid(
         grid = grid.as_raster(plane, crs, data.longitude is not None, flip=like is None)
     grid.require_crs(plane[0] if plane else 0, getattr(polygon, "crs", None), "polygon")
     masks = masks_for(grid, data, outline, distance)
-    return grid.labelled(evaluate(estimator, grid, masks, data, return_std, chunks))
+    return grid.labelled(evaluate(estimator, grid, masks, data, wanted, chunks), wanted)

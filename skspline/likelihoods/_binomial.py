@@ -6,8 +6,11 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
+from skspline.likelihoods._counts import are_whole
+from skspline.likelihoods._distribution import PredictiveDistribution
 from skspline.likelihoods._exponential import UNSEEN, Barrier, ExponentialFamily
 from skspline.likelihoods._links import LOGIT
+from skspline.likelihoods._predictive import BetaBinomial, beta_with
 from skspline.utils._reporting import name_rows
 from skspline.utils._tolerances import EPS
 from skspline.utils._typing import Array
@@ -67,6 +70,22 @@ class Binomial(ExponentialFamily):
 
     def curvature(self, values: Array, fitted: Array) -> Array:
         return LOGIT.slope(fitted)
+
+    def are_counts(self, values: Array) -> bool:
+        are_trials = are_whole(self.weights) and are_whole(self.weights * values)
+        return are_trials or are_whole(values)
+
+    def predictive(self, mean: Array, of_mean: Array, is_counted: bool) -> PredictiveDistribution:
+        mean = mean.clip(EPS, 1 - EPS)
+        noise = self.dispersion * np.maximum(mean * (1 - mean) - of_mean, 0.0) / self.weights
+        if not is_counted:
+            return beta_with(mean, noise + of_mean)
+        if not are_whole(self.weights):
+            raise ValueError(
+                'With loss="log_loss", the sample_weight of a new row is its number of trials, '
+                "and must be whole. Leave it out for one trial."
+            )
+        return BetaBinomial(mean, noise + of_mean, self.weights.round())
 
     def start(self, values: Array) -> Array:
         """Return the log odds of all rows, or of the row itself as far as it has many trials."""

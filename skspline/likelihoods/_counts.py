@@ -6,8 +6,10 @@ import numpy as np
 from scipy import special
 
 from skspline.exceptions import AccuracyWarning
+from skspline.likelihoods._distribution import PredictiveDistribution
 from skspline.likelihoods._exponential import UNSEEN, Barrier, ExponentialFamily
 from skspline.likelihoods._links import LOG
+from skspline.likelihoods._predictive import CompoundPoisson, KatzCounts, gamma_with
 from skspline.utils._reporting import name_rows, warn
 from skspline.utils._tolerances import VISIBLE
 from skspline.utils._typing import Array
@@ -16,6 +18,8 @@ from skspline.utils._typing import Array
 _START_POWER = 7
 # Weights with a smaller mean were normalised, and are no exposures.
 _LEAST_MEAN_WEIGHT = 0.25
+# Amounts under Poisson's loss get Tweedie's distribution of this power, which is nearly Poisson's.
+_QUASI_POWER = 1.2
 # Tweedie's series is summed at this many terms, which span this many of its standard deviations.
 _TERMS, _DEVIATIONS = 33, 16
 
@@ -85,6 +89,15 @@ class Poisson(LogLink):
     def curvature(self, values: Array, fitted: Array) -> Array:
         return LOG.inverse(fitted)
 
+    def are_counts(self, values: Array) -> bool:
+        return are_whole(self.weights * values) or are_whole(values)
+
+    def predictive(self, mean: Array, of_mean: Array, is_counted: bool) -> PredictiveDistribution:
+        variance = self.dispersion * mean / self.weights + of_mean
+        if is_counted:
+            return KatzCounts(mean, variance, self.weights)
+        return CompoundPoisson(mean, variance, _QUASI_POWER)
+
     def saturated(self, values: Array) -> Array:
         counts = np.where(values > 0, self.weights * values, 1.0)
         return np.where(values > 0, counts * np.log(counts) - counts - special.gammaln(counts), 0.0)
@@ -133,6 +146,10 @@ class NegativeBinomial(LogLink):
         size, mean = self.shape / self.weights, LOG.inverse(fitted)
         return (values + size) / (mean + size) * mean / (1 + mean / size)
 
+    def predictive(self, mean: Array, of_mean: Array, is_counted: bool) -> PredictiveDistribution:
+        variance = mean / self.weights + (mean**2 + of_mean) / self.shape + of_mean
+        return KatzCounts(mean, variance, self.weights)
+
     def saturated(self, values: Array) -> Array:
         theta, counts = self.shape, np.where(values > 0, self.weights * values, 1.0)
         each = special.betaln(counts, theta) + theta * np.log1p(counts / theta)
@@ -162,6 +179,9 @@ class Gamma(LogLink):
     def curvature(self, values: Array, fitted: Array) -> Array:
         return values / LOG.inverse(fitted)
 
+    def predictive(self, mean: Array, of_mean: Array, is_counted: bool) -> PredictiveDistribution:
+        return gamma_with(mean, self.dispersion * (mean**2 + of_mean) / self.weights + of_mean)
+
     def saturated(self, values: Array) -> Array:
         shape = self.weights / self.dispersion
         # For a large shape the exact terms cancel, and Stirling's series has all the digits.
@@ -190,6 +210,10 @@ class Tweedie(LogLink):
     def curvature(self, values: Array, fitted: Array) -> Array:
         p, mean = self.shape, LOG.inverse(fitted)
         return ((2 - p) * mean + (p - 1) * values) * mean ** (1 - p)
+
+    def predictive(self, mean: Array, of_mean: Array, is_counted: bool) -> PredictiveDistribution:
+        variance = self.dispersion * mean**self.shape / self.weights + of_mean
+        return CompoundPoisson(mean, variance, self.shape)
 
     def saturated(self, values: Array) -> Array:
         """Sum the series of Dunn and Smyth (2005) over the number of gamma variables."""

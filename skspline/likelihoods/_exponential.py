@@ -18,6 +18,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from skspline.likelihoods._base import Likelihood, Working
+from skspline.likelihoods._distribution import PredictiveDistribution
 from skspline.utils._typing import Array, Plain
 
 # The barrier begins where all rows together would be expected to show one event in this many tries.
@@ -80,6 +81,17 @@ class ExponentialFamily(Likelihood):
     @abstractmethod
     def barrier(self, values: Array) -> Barrier:
         """Return the barrier that suits these rows."""
+
+    @abstractmethod
+    def predictive(self, mean: Array, of_mean: Array, is_counted: bool) -> PredictiveDistribution:
+        """Return the distribution of new rows at these weights, whose means have a variance.
+
+        `is_counted` says what `are_counts` made of the rows that were fitted.
+        """
+
+    def are_counts(self, values: Array) -> bool:
+        """Return whether the values of these rows are whole numbers, divided by their weights."""
+        return False
 
     def saturated(self, values: Array) -> Array:
         """Return each row's log likelihood in a perfect fit, plus the log of any positive value."""

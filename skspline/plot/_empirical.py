@@ -17,6 +17,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from skspline.fitting._model import FittedModel
+from skspline.inputs._arrays import as_floats
 from skspline.likelihoods._registry import LIKELIHOODS
 from skspline.solvers._refusals import refuse_combination
 from skspline.spaces._covariates import coordinate_columns
@@ -79,7 +80,8 @@ def variogram(
     if hasattr(spline, "kind_"):
         spline, column = spline._for_target(column)
         spline._require_map("A variogram", ValueError)
-        globe = spline._globe
+        globe, transform = spline._globe, spline._fitted.transform
+        y = as_floats(transform.forward(y), "The logarithm of y") if transform else y
     models = [member._model for member in getattr(spline, "estimators_", [spline])]
     columns = coordinate_columns(points.shape[1], models[0].covariates)
     chosen = np.sort(np.random.default_rng(0).permutation(len(y))[:_MOST_SITES])

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from skspline.grids._estimator import Wanted
 from skspline.grids._evaluation import evaluate
 from skspline.grids._masks import Masks
 from skspline.grids._nodes import Grid, counted_axes
@@ -47,7 +48,7 @@ def predict_on_grid(
         raise ValueError(f"This display needs {dim} feature(s), but X has {sites.shape[1]}.")
     axes = counted_axes(np.column_stack([sites.min(axis=0), sites.max(axis=0)]), resolution)
     grid = Grid.regular(axes, ["x", "y"][:dim])
-    results = evaluate(estimator, grid, Masks(), TrainingSites(estimator), return_std)
+    results = evaluate(estimator, grid, Masks(), TrainingSites(estimator), Wanted(return_std))
     results = results.reshape(*grid.shape, -1, 1 + return_std)
     return sites, axes, results[..., 0], results[..., 1] if return_std else None
 

@@ -96,7 +96,7 @@ class Neighborhoods(NamedTuple):
     """The number of sites that each stands for."""
 
     @classmethod
-    def of(cls, points: Array, seed: int) -> "Neighborhoods":
+    def of(cls, points: Array, seed: int, per_band: int = _PER_BAND) -> "Neighborhoods":
         around = Cube.around(points)
         points = np.round((points - around.corner) / around.width * _LATTICE) / _LATTICE
         cube, n, rng = Cube.around(points), len(points), np.random.default_rng(seed)
@@ -106,7 +106,7 @@ class Neighborhoods(NamedTuple):
         by_rank, start, chosen, weights = np.argsort(ranks), 0, [], []
         while start < n:
             band = by_rank[start : max(int(_BAND_GROWTH * start), _PER_BAND)]
-            count = min(_PER_BAND + _BY_SIZE * len(band) // n, len(band))
+            count = min(per_band + _BY_SIZE * len(band) // n, len(band))
             chosen.append(np.sort(rng.choice(band, count, replace=False)))
             weights.append(np.full(count, len(band) / count))
             start += len(band)

@@ -74,6 +74,7 @@ class VecchiaEvaluation(Evaluation):
         # Unless they are sorted, the order of the rows would break the ties of a grid.
         self._order: Array = like._order if like else np.lexsort(samples.rows.points.T)
         self._samples, self._orderings = samples.take(self._order), 0
+        self._amplitudes: Array | None = None
         self._condition(family.start, like.neighborhoods if like else None)
 
     def points(self, x: Array) -> Array:
@@ -98,6 +99,22 @@ class VecchiaEvaluation(Evaluation):
         other._condition(here.x)
         return other
 
+    def resampled(self, here: Iterate, per_band: int) -> "VecchiaEvaluation":
+        """Return the evaluation that predicts this many sites from each band of the order."""
+        other, points = copy.copy(self), self.points(np.round(here.x / _COARSE) * _COARSE)
+        other._condition(here.x, Neighborhoods.of(points, self._seed, per_band))
+        return other
+
+    def locally_scaled(self, amplitudes: Array, weight_factors: Array) -> "VecchiaEvaluation":
+        """Return the evaluation with these factors on each site's errors, and on its weight."""
+        other, weights = copy.copy(self), self._samples.weights * weight_factors[self._order, None]
+        other._samples, other._amplitudes = (
+            self._samples._replace(weights=weights),
+            amplitudes[self._order],
+        )
+        other._condition(self._ordered_at, self.neighborhoods)
+        return other
+
     def _innovations(self, x: Array, target: int) -> Innovations:
         family, conditioner = self.family, self._conditioner
         space = family.space(x, conditioner.window)
@@ -108,7 +125,11 @@ class VecchiaEvaluation(Evaluation):
             given = float(space.internal_smoothing(self._smoothing)) / conditioner.typical_weight
             return given + size * math.exp(_NOISE_LIMITS[0])
 
-        return conditioner(space, family.factors(x) if family.stretch else None, noise, target)
+        found = conditioner(space, family.factors(x) if family.stretch else None, noise, target)
+        if self._amplitudes is None:
+            return found
+        own = self._amplitudes[self.neighborhoods.members[:, -1]]
+        return found._replace(variances=found.variances * own**2)
 
     def at(self, x: Array) -> VecchiaIterate:
         each = [self._innovations(x, target) for target in range(self._n_targets)]
@@ -196,6 +217,25 @@ class VecchiaEvaluation(Evaluation):
     def predicted(self) -> Array:
         """A mask of the innovations that predict something, and that `held_out` returns."""
         return self._conditioner.weights > 0
+
+    @property
+    def predicted_sites(self) -> Array:
+        """The points of those innovations in the problem's coordinates, if each has one value."""
+        return self._samples.rows.points[self.neighborhoods.members[self.predicted, -1]]
+
+    def at_other_noises(self, here: Iterate, factors: Array) -> HeldOut:
+        """Return the first target's errors with each multiple of its noise variance in turn."""
+        own, family, x = self._known(here).innovations[0], self.family, here.x
+        space = family.space(x, self._conditioner.window)
+        stretch = family.factors(x) if family.stretch else None
+        each = [self._conditioner(space, stretch, lambda _, k=k: k * own.noise, 0) for k in factors]  # type: ignore[misc]
+        both = np.array([(one.errors, own.scale * one.variances) for one in each])
+        return HeldOut(*both.swapaxes(0, 1)[..., self.predicted])
+
+    def noise_std(self, here: Iterate) -> Array:
+        """Return each target's noise at unit weight."""
+        each = [one.scale * one.noise for one in self._known(here).innovations]
+        return np.sqrt(self._conditioner.typical_weight * np.array(each))
 
     def held_out(self, here: Iterate) -> HeldOut:
         """Return the error of each sampled site as its earlier neighbours predict it."""

@@ -43,6 +43,8 @@ class Options(NamedTuple):
     """The samples that a search in another space has kept, from which that for outliers starts."""
     needs_response: bool = False
     """This is true if constraints will act on the fit."""
+    needs_left_out: bool = False
+    """This is true if a varying noise will be learned from the leave-one-out residuals."""
     has_wide_limits: bool = False
     """This is true if inequality data limit integrals, or must fix a part of the trend."""
     duplicates: str = "auto"

@@ -147,6 +147,11 @@ OPTIONS = {
         lambda task: task.stream.likelihood.has_link,
         _needs_least_squares,
     ),
+    "varying": RefusedOption(
+        '``noise_std="varying"``',
+        lambda task: task.options.needs_left_out,
+        _by("tiled", 'it has no leave-one-out residuals, from which noise_std="varying" learns'),
+    ),
     "vector_covariates": RefusedOption(
         "Covariates of a vector field",
         lambda task: bool(task.space.covariates) and task.space.domain.n_components > 1,
@@ -232,6 +237,15 @@ COMBINATIONS = {
         "Dask input with a loss other than least squares",
         'loss="{what}" needs X in memory, as from X.compute().',
     ),
+    "dask_varying": RefusedCombination(
+        'Dask input with ``noise_std="varying"``',
+        'noise_std="varying" needs X in memory, as from X.compute(). If the noise is known, pass '
+        "sample_weight = 1 / noise**2.",
+    ),
+    "dask_distribution": RefusedCombination(
+        "Dask input to ``predict_distribution`` or ``predict_noise_std``",
+        "{what} needs X in memory, as from X.compute(). predict(X, quantiles=...) is lazy.",
+    ),
     "dask_classes": RefusedCombination(
         "Dask input to `SplineClassifier`",
         "SplineClassifier needs X and y in memory, as from X.compute(). To predict by blocks, use "
@@ -290,6 +304,16 @@ COMBINATIONS = {
     "link_noise": RefusedCombination(
         "``noise_std`` with the negative binomial loss",
         'loss="{what}" has no dispersion, so noise_std has no meaning. Leave it out.',
+    ),
+    "link_varying": RefusedCombination(
+        '``noise_std="varying"`` with a loss with a link',
+        'With loss="{what}" the noise follows from the mean, so noise_std cannot be "varying". '
+        "Leave it out; predict_noise_std still gives the noise at each row.",
+    ),
+    "varying_functionals": RefusedCombination(
+        '``noise_std="varying"`` with ``gradients``, ``Between`` or data other than point values',
+        'noise_std="varying" takes one set of values at points, and no derivatives, integrals or '
+        "Between. Give each group its weights instead.",
     ),
     "link_integral": RefusedCombination(
         "``apply`` of an integral, after a loss with a link",

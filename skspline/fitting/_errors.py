@@ -1,0 +1,124 @@
+"""Learns from leave-one-out errors how new observations scatter about an average of splines.
+
+An error is the standard deviation that the fit states, times a scale that may depend on the row,
+times a variable of a fixed shape. The scale is constant and the shape normal, unless the errors
+give evidence against that.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from skspline.fitting._left_out import LeftOutErrors, left_out_errors, usable_rows
+from skspline.fitting._model import FittedModel
+from skspline.likelihoods._log_scale import LogScale
+from skspline.likelihoods._shapes import ErrorShape, fit_shape
+from skspline.likelihoods._transform import LogTransform
+from skspline.selection._learning import EVIDENCE
+from skspline.selection._scales import fit_error_scale, scale_terms
+from skspline.utils._typing import Array, Plain
+
+# Fewer errors than this can show neither a shape nor a scale.
+_FEWEST_ROWS = 20
+# A value limits y if this many rows were expected beyond it, and none is. Unless it is zero, as
+# many must lie on it.
+_LIMIT_ROWS = 5
+# A prediction beyond such a limit by this many typical errors extrapolates, and is not held to it.
+_FAR_BEYOND = 3.0
+
+
+class ErrorModel(NamedTuple):
+    """The default leaves the errors normal, with the standard deviation that the fit states."""
+
+    scale: LogScale = LogScale()
+    shape: ErrorShape = ErrorShape()
+    limits: tuple[float, float] = (-math.inf, math.inf)
+    """The values that y was found never to pass."""
+    reach: tuple[float, float] = (-math.inf, math.inf)
+    """The range of the spline within which those limits hold."""
+    noise_unit: float = 1.0
+    """The root mean square of `relative_noise` over the rows that were fitted."""
+
+    def limits_at(self, spline: Array) -> tuple[Array, Array]:
+        low, high = self.limits
+        return (
+            np.where(spline < self.reach[0], -np.inf, low),
+            np.where(spline > self.reach[1], np.inf, high),
+        )
+
+    def to_plain(self) -> Plain:
+        return self._asdict() | {"scale": self.scale.to_plain(), "shape": tuple(self.shape)}
+
+    @classmethod
+    def from_plain(cls, plain: Plain) -> "ErrorModel":
+        scale, shape = LogScale.from_plain(plain["scale"]), ErrorShape(*plain["shape"])
+        return cls(**plain)._replace(scale=scale, shape=shape)
+
+
+def first_rows(model: FittedModel) -> Array:
+    """Return, for each fitted item, the first of the user's rows that went into it."""
+    positions, rows = np.unique(model.origins[0].position, return_index=True)
+    return rows[positions >= 0]
+
+
+def errors_of_average(
+    weights: Sequence[float], models: Sequence[FittedModel], widening: float
+) -> LeftOutErrors:
+    """Return the errors at the first model's rows. The models' disagreement adds to its own."""
+    rows = first_rows(models[0])
+    each = np.array(
+        [np.array(left_out_errors(own))[:, own.origins[0].position[rows]] for own in models]
+    )
+    errors, of_function, *of_noise = np.tensordot(weights, each, 1)
+    disagreement = np.tensordot(weights, (each[:, 0] - errors) ** 2, 1)
+    return LeftOutErrors(errors, widening**2 * of_function + disagreement, *of_noise)
+
+
+def robust_error_models(model: FittedModel) -> list[ErrorModel]:
+    """Return a model for each column of y, whose errors are symmetric about a robust fit."""
+    assert model.data is not None
+    found, out = left_out_errors(model), []
+    for z in (found.errors / np.sqrt(found.of_function + found.of_noise)).T:
+        z = z[usable_rows(z, z[:, None])]
+        own = learn_errors(z, np.zeros((len(z), 1)), 1, is_robust=True, optimism=1.0)
+        out += [own] * model.space.domain.n_components
+    return out
+
+
+def learn_errors(
+    z: Array, features: Array, n_positions: int, is_robust: bool, optimism: float
+) -> ErrorModel:
+    """Return the model of some standardised errors, which understate new ones by `optimism`."""
+    if len(z) < _FEWEST_ROWS or not z.any():
+        return ErrorModel()
+    found = fit_error_scale(scale_terms(features, n_positions, z), features, z)
+    scale = LogScale()
+    if found.evidence > EVIDENCE:
+        scale = found.scale.normalised(features)
+        z = z * np.exp(found.scale.intercept - scale.intercept - found.left_out)
+    shape = fit_shape(z, is_symmetric=is_robust)
+    if found.evidence <= EVIDENCE and len(shape.shares) == 1:
+        return ErrorModel()
+    return ErrorModel(scale, shape.scaled(optimism))
+
+
+def with_limits(
+    model: ErrorModel, values: Array, errors: Array, transform: LogTransform | None
+) -> ErrorModel:
+    """Add the limits of y: zero, or an extreme that many rows share, if errors would pass it."""
+    size, limits, reach = math.sqrt(np.mean(errors**2)), [], []
+    y = transform.inverse(values) if transform else values
+    if transform:  # The way there and back must not move a limit off its round number.
+        y = y.round(11 - math.ceil(math.log10(np.abs(y).max())))
+    for sign in (-1, 1):
+        end = (sign * y).max()
+        limit = sign * end if np.sum(sign * y == end) >= _LIMIT_ROWS else 0.0
+        spline = transform.forward(np.array(limit)) if transform else limit
+        expected = special.ndtr(sign * (values - errors - spline) / size).sum() if size else 0.0
+        is_limit = sign * limit >= end and expected >= _LIMIT_ROWS
+        limits.append(float(limit) if is_limit else sign * math.inf)
+        reach.append(float(spline + sign * _FAR_BEYOND * size))
+    return model._replace(limits=(limits[0], limits[1]), reach=(reach[0], reach[1]))
