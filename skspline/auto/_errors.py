@@ -82,5 +82,8 @@ def error_models(
             model = learn_errors(z, given, n_positions, is_robust, float(optimism))
         noise = relative_noise(model, features[rows], values - errors, of_unit**0.5, transform)
         model = model._replace(noise_unit=float(np.sqrt(np.mean(noise**2))) or 1.0)
+        if first.variation.amplitude:
+            amplitudes = first.variation.amplitudes(first.data.groups[0])[rows]
+            model = model._replace(usual_variance=float(np.median(of_function / amplitudes**2)))
         out.append(with_limits(model, values, errors, transform))
     return out

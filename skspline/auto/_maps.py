@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import cKDTree
 
-from skspline.auto._comparison import is_better
+from skspline.auto._local import LocalFit, localised
 from skspline.auto._seasons import misses_a_season
 from skspline.auto._stacking import stacking_weights
 from skspline.data._dataset import Dataset
@@ -23,15 +23,12 @@ from skspline.fitting._diagnostics import meets_equations
 from skspline.fitting._model import FittedModel
 from skspline.fitting._noise import with_varying_noise
 from skspline.fitting._procedure import check, fit_settings, learning_rows, prepare, task_for
-from skspline.fitting._variation import Variation
 from skspline.selection._evaluation import Iterate
 from skspline.selection._learning import EVIDENCE, informative, minimize
-from skspline.selection._local import LocalScales, local_scales
 from skspline.selection._vecchia import VecchiaEvaluation
 from skspline.solvers._choice import choose_solver
 from skspline.solvers._interface import Options
 from skspline.utils._sizes import SAMPLE_ROWS
-from skspline.utils._threads import serial_blas
 from skspline.utils._tolerances import NEGLIGIBLE, TINY
 from skspline.utils._typing import Array, Smoothing
 
@@ -48,8 +45,6 @@ _FEWEST_SITES, _MOST_CLASSES = 30, 40
 # By Akaike's final prediction error, k parameters of n rows hide a share k / n of the error. Those
 # of an anisotropy hide about twice that, since they are the best of several optima.
 _OPTIMISM = 2.0
-# Theory favours weights that follow the scales, so their gain needs only these standard errors.
-_SIGMAS = 1.0
 
 
 class Member(NamedTuple):
@@ -178,55 +173,6 @@ def _anisotropy_factor(candidate: _MapCandidate, dataset: Dataset) -> float:
     return 1 + _OPTIMISM * count / (dataset.n_samples * len(candidate.targets))
 
 
-class _LocalFit(NamedTuple):
-    """The candidates and their rows, once the roughness and the noise may vary."""
-
-    candidates: list[_MapCandidate]
-    dataset: Dataset
-    scales: LocalScales | None = None
-    is_weighted: bool = False
-
-    def variation(self, model: FittedModel) -> Variation:
-        """Return the scales as functions of a model's own coordinates."""
-        if self.scales is None:
-            return Variation()
-        learned = self.candidates[0].evaluation.family.reference().domain
-        width = learned.n_features
-        origin, *units = learned.embed(model.space.domain.restore(np.eye(width + 1, width, -1)))
-        amplitude, noise = (
-            own.composed(np.array(units) - origin, origin) for own in self.scales[:2]
-        )
-        return Variation([noise], amplitude, self.is_weighted)
-
-
-def _localised(
-    candidates: list[_MapCandidate], dataset: Dataset, smoothing: Smoothing
-) -> _LocalFit:
-    """Let the roughness and the noise vary if there is evidence, and then learn again with them.
-
-    They always scale the error bars, but become weights only if that improves the predictions.
-    """
-    best = min(candidates, key=lambda candidate: candidate.optimum.value)
-    is_fixed = smoothing == 0 or dataset.likelihood.noise_std is not None
-    scales = local_scales(best.evaluation, best.optimum, is_fixed)
-    if scales is None:
-        return _LocalFit(candidates, dataset)
-    if smoothing == 0 or not is_better(
-        scales.errors, scales.stationary_errors, scales.deviations, _SIGMAS
-    ):
-        return _LocalFit(candidates, dataset, None if dataset.has_varying_noise else scales)
-    points = dataset.batches[0].rows(best.evaluation.family.reference().inputs).points
-    logs = scales.amplitude(points)
-    factors = np.exp(2 * (logs - scales.noise(points)))
-    learned = []
-    for own in candidates:
-        evaluation = own.evaluation.locally_scaled(np.exp(logs), factors)
-        with serial_blas:
-            start = evaluation.with_best_noise(own.optimum.x[: evaluation.family.size])
-            learned.append(_MapCandidate(own.targets, evaluation, evaluation.descend(start)))
-    return _LocalFit(learned, dataset.reweighted(factors[:, None]), scales, True)
-
-
 def _is_sound(model: FittedModel) -> bool:
     return meets_equations(model) and not model.solution.stalled
 
@@ -259,11 +205,12 @@ def average_for_map(
     if not candidates:
         return [], 1.0
 
-    local = _LocalFit(candidates, dataset)
+    local = LocalFit([(own.evaluation, own.optimum) for own in candidates], dataset)
     is_single = dataset.target_shape in ((), (1,))
     if dataset.likelihood.is_quadratic and dataset.batches and is_single and not is_trial:
-        local = _localised(candidates, dataset, smoothing)
-    candidates, dataset = local[:2]
+        local = localised(local, smoothing, options)
+    candidates = [_MapCandidate(own.targets, *new) for own, new in zip(candidates, local.learned)]
+    dataset = local.dataset
 
     def solve(i: int) -> FittedModel:
         own = candidates[i]
@@ -276,8 +223,7 @@ def average_for_map(
             given = own.evaluation.smoothing(own.optimum)[0] if smoothing == "reml" else smoothing
             model = fit_settings(own.settings, dataset, given, own.with_guesses(options))
             model.fixed_noise = own.evaluation.noise_std(own.optimum)
-        if local.scales:
-            model.variation = local.variation(model)
+        model.variation = local.variation(model)
         return model
 
     members, importance = [], _importance(candidates[0], options.seed)

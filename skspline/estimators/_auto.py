@@ -49,6 +49,7 @@ from skspline.kernels import Bridging, Matern
 from skspline.likelihoods._distribution import PredictiveDistribution
 from skspline.likelihoods._links import Link
 from skspline.selection._criteria import CRITERIA
+from skspline.summation._rows import Rows
 from skspline.utils._reporting import log, warn
 from skspline.utils._typing import Array, Plain
 
@@ -620,10 +621,11 @@ class AutoSpline(Regressor):
     def _about_the_spline(self, X: ArrayLike, weights: Array) -> list[PredictiveDistribution]:
         splines, stds = (own.reshape(len(weights), -1).T for own in self._latent(X, True))
         (noises, features), out = self._stated_noise(X), []
+        amplitudes = self._first_model.variation.amplitudes(Rows(features))
         for spline, std, noise, errors in zip(splines, stds, noises, self._error_models()):
             given = error_features(features, spline, std**2, self.kind_ == "table")
-            deviation = np.hypot(std, self._noise_widening * noise / np.sqrt(weights))
-            deviation *= np.exp(errors.scale(given))
+            noise = self._noise_widening * noise / np.sqrt(weights)
+            deviation = errors.deviation(given, std, noise, amplitudes)
             bounds, transform = self._first_model.bounds, self._fitted.transform
             out.append(about_the_spline(spline, deviation, errors, bounds, transform))
         return out

@@ -251,11 +251,11 @@ class BaseSpline(Regressor):
         rows = self._values_at(X)
         found = *self._predict(rows, return_std=True), self._model.noise_at(rows)
         splines, stds, noises = (own.reshape(len(weights), -1).T for own in found)
-        deviations = np.hypot(stds, noises / np.sqrt(weights))
-        return [
-            about_the_spline(*own, self._model.bounds)
-            for own in zip(splines, deviations, self._error_models())
-        ]
+        out = []
+        for spline, std, noise, errors in zip(splines, stds, noises, self._error_models()):
+            deviation = errors.deviation(rows.points, std, noise / np.sqrt(weights))
+            out.append(about_the_spline(spline, deviation, errors, self._model.bounds))
+        return out
 
     def sample_y(self, X: ArrayLike, n_samples: int = 1, random_state: Any = 0) -> Array:
         """Draw functions from the posterior.

@@ -7,7 +7,7 @@ give evidence against that.
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -19,6 +19,7 @@ from skspline.likelihoods._shapes import ErrorShape, fit_shape
 from skspline.likelihoods._transform import LogTransform
 from skspline.selection._learning import EVIDENCE
 from skspline.selection._scales import fit_error_scale, scale_terms
+from skspline.utils._tolerances import TINY
 from skspline.utils._typing import Array, Plain
 
 # Fewer errors than this can show neither a shape nor a scale.
@@ -41,6 +42,17 @@ class ErrorModel(NamedTuple):
     """The range of the spline within which those limits hold."""
     noise_unit: float = 1.0
     """The root mean square of `relative_noise` over the rows that were fitted."""
+    usual_variance: float = math.inf
+    """The variance of a map's function at a row that was left out, at unit amplitude."""
+
+    def deviation(self, features: Array, std: Array, noise: Array, amplitudes: Any = 1.0) -> Array:
+        """Return the standard deviation of new observations, given the fit's own two parts.
+
+        Errors between close rows say little of those in a gap, so there the scale loses its say.
+        """
+        stated = std**2 + noise**2
+        share = np.minimum(self.usual_variance * amplitudes**2 + noise**2, stated) / (stated + TINY)
+        return np.sqrt(stated) * np.exp(share * self.scale(features))
 
     def limits_at(self, spline: Array) -> tuple[Array, Array]:
         low, high = self.limits
@@ -102,7 +114,8 @@ def learn_errors(
     shape = fit_shape(z, is_symmetric=is_robust)
     if found.evidence <= EVIDENCE and len(shape.shares) == 1:
         return ErrorModel()
-    return ErrorModel(scale, shape.scaled(optimism))
+    level = math.sqrt(shape.variance)
+    return ErrorModel(scale.shifted(math.log(optimism * level)), shape.scaled(1 / level))
 
 
 def with_limits(

@@ -44,6 +44,11 @@ class ScaleSurface(NamedTuple):
     knots: Array
     coef: Array
 
+    @property
+    def sites(self) -> Array:
+        """The features at the knots."""
+        return self.knots @ np.linalg.inv(self.metric)
+
     def basis(self, features: Array) -> Array:
         points = features[:, : len(self.metric)] @ self.metric
         return matern(cdist(points, self.knots), self.is_smooth)
@@ -63,6 +68,9 @@ class LogScale(NamedTuple):
     intercept: float = 0.0
     low: float = 0.0
     high: float = 0.0
+    knee: float = 0.0
+    steepness: float = 1.0
+    """Values below the knee are taken this many times as far from it."""
 
     def __call__(self, features: Array) -> Array:
         out = np.full(len(features), self.intercept)
@@ -70,10 +78,12 @@ class LogScale(NamedTuple):
             out += curve(features)
         for surface in self.surfaces:
             out += surface(features)
-        return out.clip(self.low, self.high)
+        out = out.clip(self.low, self.high)
+        return out + (self.steepness - 1) * np.minimum(out - self.knee, 0.0)
 
     def shifted(self, step: float) -> "LogScale":
-        return LogScale(*self[:2], self.intercept + step, self.low + step, self.high + step)
+        names = "intercept", "low", "high", "knee"
+        return self._replace(**{name: getattr(self, name) + step for name in names})
 
     def normalised(self, features: Array) -> "LogScale":
         """Return the multiple of the scale whose root mean square over some rows is one."""

@@ -13,6 +13,7 @@ the priors, inside a trust region. The criterion is REML, whichever one chooses 
 
 import copy
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,6 +23,7 @@ from skspline.data._problem import Problem
 from skspline.families._parametric import ParametricFamily
 from skspline.selection._evaluation import Evaluation, HeldOut, Iterate
 from skspline.selection._innovations import Conditioner, Innovations, Neighborhoods, Samples
+from skspline.spaces._space import NativeSpace
 from skspline.utils._progress import converge, stage
 from skspline.utils._tolerances import SAME, SINGLE
 from skspline.utils._typing import Array, Smoothing
@@ -125,7 +127,13 @@ class VecchiaEvaluation(Evaluation):
             given = float(space.internal_smoothing(self._smoothing)) / conditioner.typical_weight
             return given + size * math.exp(_NOISE_LIMITS[0])
 
-        found = conditioner(space, family.factors(x) if family.stretch else None, noise, target)
+        return self._given(x, space, noise, target)
+
+    def _given(
+        self, x: Array, space: NativeSpace, noise: Callable[[float], float], target: int
+    ) -> Innovations:
+        factors = self.family.factors(x) if self.family.stretch else None
+        found = self._conditioner(space, factors, noise, target)
         if self._amplitudes is None:
             return found
         own = self._amplitudes[self.neighborhoods.members[:, -1]]
@@ -225,10 +233,15 @@ class VecchiaEvaluation(Evaluation):
 
     def at_other_noises(self, here: Iterate, factors: Array) -> HeldOut:
         """Return the first target's errors with each multiple of its noise variance in turn."""
-        own, family, x = self._known(here).innovations[0], self.family, here.x
-        space = family.space(x, self._conditioner.window)
-        stretch = family.factors(x) if family.stretch else None
-        each = [self._conditioner(space, stretch, lambda _, k=k: k * own.noise, 0) for k in factors]  # type: ignore[misc]
+        own, space = (
+            self.at(here.x).innovations[0],
+            self.family.space(here.x, self._conditioner.window),
+        )
+
+        def with_noise(noise: float) -> Innovations:
+            return self._given(here.x, space, lambda _: noise, 0)
+
+        each = map(with_noise, factors * own.noise)
         both = np.array([(one.errors, own.scale * one.variances) for one in each])
         return HeldOut(*both.swapaxes(0, 1)[..., self.predicted])
 
