@@ -378,5 +378,6 @@ class Chooser:
         # The models are solved already, so each estimator is handed its own and the learned values.
         for _, i, model in found:
             learned = {name: getattr(model.settings, name) for name in splines[i]._reported}
+            learned |= {"degree": 1} if getattr(model.settings, "degree", 0) else {}
             splines[i].set_params(**learned)._store(model, dataset)
         return [(weight, splines[i]) for weight, i, _ in found], widening

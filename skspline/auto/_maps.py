@@ -5,13 +5,12 @@ their errors can be compared.
 """
 
 from collections.abc import Sequence
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import cKDTree
 
-from skspline.auto._local import LocalFit, localised
+from skspline.auto._local import LocalFit, localised, with_sloping_plain
 from skspline.auto._seasons import misses_a_season
 from skspline.auto._stacking import stacking_weights
 from skspline.data._dataset import Dataset
@@ -21,8 +20,7 @@ from skspline.families._parametric import ParametricFamily
 from skspline.families._settings import Settings
 from skspline.fitting._diagnostics import meets_equations
 from skspline.fitting._model import FittedModel
-from skspline.fitting._noise import with_varying_noise
-from skspline.fitting._procedure import check, fit_settings, learning_rows, prepare, task_for
+from skspline.fitting._procedure import check, learning_rows, prepare, task_for
 from skspline.selection._evaluation import Iterate
 from skspline.selection._learning import EVIDENCE, informative, minimize
 from skspline.selection._vecchia import VecchiaEvaluation
@@ -177,6 +175,33 @@ def _is_sound(model: FittedModel) -> bool:
     return meets_equations(model) and not model.solution.stalled
 
 
+def _stacked(
+    local: LocalFit, targets: list[int], smoothing: Smoothing, options: Options
+) -> list[Member]:
+    """Fit the likeliest flexible candidate and the rough one, as far as each has any weight."""
+    candidates = [_MapCandidate(targets, *own) for own in local.learned]
+    last, importance = len(candidates) - 1, _importance(candidates[0], options.seed)
+
+    def solve(i: int) -> FittedModel:
+        return local.fit(i, smoothing, candidates[i].with_guesses(options))
+
+    # A learned kernel may be too smooth for double precision. Then the next one takes its place.
+    for i in sorted(range(last), key=lambda i: candidates[i].optimum.value):
+        pair = [c.evaluation.held_out(c.optimum) for c in (candidates[i], candidates[last])]
+        errors, variances = np.stack(pair, axis=1)
+        weights = stacking_weights(errors, variances, importance)
+        if not weights[0]:
+            break
+        if _would_stall(candidates[i], local.dataset, smoothing, options):
+            continue
+        if not _is_sound(model := solve(i)):
+            continue
+        if weights[1] and _is_sound(other := solve(last)):
+            return [Member(weights[0], i, model), Member(weights[1], last, other)]
+        return [Member(1.0, i, model)]
+    return [Member(1.0, last, solve(last))]
+
+
 def average_for_map(
     flexible: Sequence[ParametricFamily],
     rough: ParametricFamily,
@@ -200,51 +225,22 @@ def average_for_map(
     if dataset.likelihood.has_link:  # All candidates are compared on this one's working problem.
         learning_rows(rough.reference(), dataset, smoothing, options)
         dataset.adopt_pilot_loss()
-    starts, last = _starts(dataset, on_sphere), len(flexible)
+    starts = _starts(dataset, on_sphere)
     candidates = _candidates([*flexible, rough], starts, dataset, smoothing, options)
     if not candidates:
         return [], 1.0
-
-    local = LocalFit([(own.evaluation, own.optimum) for own in candidates], dataset)
+    local = stationary = LocalFit([(own.evaluation, own.optimum) for own in candidates], dataset)
     is_single = dataset.target_shape in ((), (1,))
     if dataset.likelihood.is_quadratic and dataset.batches and is_single and not is_trial:
-        local = localised(local, smoothing, options)
-    candidates = [_MapCandidate(own.targets, *new) for own, new in zip(candidates, local.learned)]
-    dataset = local.dataset
-
-    def solve(i: int) -> FittedModel:
-        own = candidates[i]
-        if not local.is_weighted:
-            fit = partial(
-                fit_settings, own.settings, smoothing=smoothing, options=own.with_guesses(options)
-            )
-            model = with_varying_noise(fit, dataset)[0]
-        else:  # A solver's REML knows nothing of the amplitude, so the learner's has the last word.
-            given = own.evaluation.smoothing(own.optimum)[0] if smoothing == "reml" else smoothing
-            model = fit_settings(own.settings, dataset, given, own.with_guesses(options))
-            model.fixed_noise = own.evaluation.noise_std(own.optimum)
-        model.variation = local.variation(model)
-        return model
-
-    members, importance = [], _importance(candidates[0], options.seed)
-    # A learned kernel may be too smooth for double precision. Then the next one takes its place.
-    for i in sorted(range(last), key=lambda i: candidates[i].optimum.value):
-        pair = [c.evaluation.held_out(c.optimum) for c in (candidates[i], candidates[last])]
-        errors, variances = np.stack(pair, axis=1)
-        weights = stacking_weights(errors, variances, importance)
-        if not weights[0]:
-            break
-        if _would_stall(candidates[i], dataset, smoothing, options) or not _is_sound(
-            model := solve(i)
-        ):
-            continue
-        members = [Member(1.0, i, model)]
-        if weights[1] and _is_sound(other := solve(last)):
-            members = [Member(weights[0], i, model), Member(weights[1], last, other)]
-        break
-    members = members or [Member(1.0, last, solve(last))]
-    if misses_a_season([member.model for member in members], rough.first, dataset, options):
+        local = localised(stationary, smoothing, options)
+    best = min(range(len(flexible)), key=lambda i: local.learned[i][1].value)
+    sloping = with_sloping_plain(stationary.learned[best], local, dataset, smoothing, options)
+    if sloping and _is_sound(model := sloping.fit(0, smoothing, options)):
+        members, local = [Member(1.0, best, model)], sloping
+    else:
+        members = _stacked(local, candidates[0].targets, smoothing, options)
+    if misses_a_season([member.model for member in members], rough.first, local.dataset, options):
         return [], 1.0
     for member in members:
-        check(member.model, dataset, smoothing)
+        check(member.model, local.dataset, smoothing)
     return members, _anisotropy_factor(candidates[0], dataset)

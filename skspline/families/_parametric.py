@@ -106,6 +106,10 @@ class ParametricFamily(Family):
         stretch = self.stretch._replace(isotropic=isotropic, axial=axial)
         return ParametricFamily(first, self._dataset, self.unknowns, stretch)
 
+    def starting_at(self, first: Settings) -> "ParametricFamily":
+        """Return the family with the same unknowns, about other settings."""
+        return ParametricFamily(first, self._dataset, self.unknowns, self.stretch)
+
     def values(self, x: Array) -> dict[str, float]:
         return {name: u.value(at) for (name, u), at in zip(self.unknowns.items(), x)}
 

@@ -15,6 +15,9 @@ from skspline.utils._sizes import BLOCK
 from skspline.utils._threads import run_tasks, slices
 from skspline.utils._typing import Array, Plain
 
+# No value is taken further below the knee. Rows of less weight no longer hold even a plane.
+_DEEPEST = 4.0
+
 
 def matern(distances: Array, is_smooth: bool) -> Array:
     """Return Matern's kernel with nu = 3/2 if it is to be smooth, and otherwise with nu = 1/2."""
@@ -79,7 +82,8 @@ class LogScale(NamedTuple):
         for surface in self.surfaces:
             out += surface(features)
         out = out.clip(self.low, self.high)
-        return out + (self.steepness - 1) * np.minimum(out - self.knee, 0.0)
+        steeper = self.knee + np.maximum(self.steepness * (out - self.knee), -_DEEPEST)
+        return out if self.steepness == 1 else np.minimum(out, steeper)
 
     def shifted(self, step: float) -> "LogScale":
         names = "intercept", "low", "high", "knee"

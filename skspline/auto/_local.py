@@ -1,0 +1,181 @@
+"""Decides whether a map's roughness and noise vary from place to place, and learns again if so."""
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from skspline.auto._comparison import is_better
+from skspline.data._dataset import Dataset
+from skspline.data._problem import Problem
+from skspline.families._euclidean import KernelSettings
+from skspline.fitting._model import FittedModel
+from skspline.fitting._noise import with_varying_noise
+from skspline.fitting._procedure import fit_settings, prepare, task_for
+from skspline.fitting._variation import Variation
+from skspline.likelihoods._log_scale import LogScale
+from skspline.selection._evaluation import Iterate
+from skspline.selection._learning import EVIDENCE
+from skspline.selection._local import local_scales
+from skspline.selection._vecchia import VecchiaEvaluation
+from skspline.solvers._choice import posterior_of, solve
+from skspline.solvers._interface import Options
+from skspline.spaces._space import NativeSpace
+from skspline.utils._reporting import holding_warnings
+from skspline.utils._threads import serial_blas
+from skspline.utils._typing import Array, Smoothing
+
+Learned = tuple[VecchiaEvaluation, Iterate]
+"""A family's evaluation, and its optimum."""
+
+# Theory favours weights that follow the scales, so their gain needs only these standard errors.
+_SIGMAS = 1.0
+# The low amplitudes are raised to these powers in turn, for as long as that helps.
+_STEEPNESSES = (1.5, 2.0, 3.0)
+# A plain has a log amplitude that is this far below that of the rough regions.
+_PLAIN = 1.0
+
+
+class LocalFit(NamedTuple):
+    """What was learned, and the rows to fit, once the roughness and the noise may vary."""
+
+    learned: list[Learned]
+    dataset: Dataset
+    scales: tuple[LogScale, LogScale] | None = None
+    """The amplitude and the noise, in the coordinates of the learner's reference space."""
+    is_weighted: bool = False
+    errors: Array | None = None
+    """The weighted leave-one-out errors of the likeliest family, if the map has a plain."""
+
+    @property
+    def _reference(self) -> NativeSpace:
+        return self.learned[0][0].family.reference()
+
+    def fit(self, index: int, smoothing: Smoothing, options: Options) -> FittedModel:
+        """Fit the member of one family."""
+        evaluation, optimum = self.learned[index]
+        settings = evaluation.family.settings(optimum.x)
+        if self.is_weighted and smoothing == "reml":
+            # A solver's REML knows nothing of the amplitude, so the learner's has the last word.
+            smoothing = evaluation.smoothing(optimum)[0]
+        fit = partial(fit_settings, settings, smoothing=smoothing, options=options)
+        model = with_varying_noise(fit, self.dataset)[0]
+        if self.is_weighted:
+            model.fixed_noise = evaluation.noise_std(optimum)
+        model.variation = self._variation(model)
+        return model
+
+    def _variation(self, model: FittedModel) -> Variation:
+        """Return the scales as functions of a model's own coordinates."""
+        if self.scales is None:
+            return model.variation
+        domain = self._reference.domain
+        corners = np.eye(domain.n_features + 1, domain.n_features, -1)
+        mapped = domain.embed(model.space.domain.restore(corners))
+        amplitude, noise = (own.composed(mapped[1:] - mapped[0], mapped[0]) for own in self.scales)
+        return Variation([noise], amplitude, self.is_weighted)
+
+
+def _likeliest(learned: list[Learned]) -> Learned:
+    return min(learned, key=lambda own: own[1].value)
+
+
+def _learned_again(evaluation: VecchiaEvaluation, optimum: Iterate) -> Learned:
+    with serial_blas:
+        start = evaluation.with_best_noise(optimum.x[: evaluation.family.size])
+        return evaluation, evaluation.descend(start)
+
+
+def _steepened(
+    best: Learned, dataset: Dataset, amplitude: LogScale, noises: Array, options: Options
+) -> tuple[LogScale, Array | None]:
+    """Return the amplitude with its low values lowered further, if leave-one-out errors agree.
+
+    Those errors are returned too, if any values were low enough to try.
+
+    Innovations overstate the amplitude of a plain. At coarse scales they carry the errors of rough
+    regions into it, and at fine ones so few neighbours cannot tell a faint signal from none.
+    """
+    (evaluation, optimum), family = best, best[0].family
+    points = dataset.batches[0].rows(family.reference().inputs).points
+    space, squares = family.settings(optimum.x).space_for(dataset), np.exp(2 * amplitude(points))
+    smoothing, deviations = (
+        evaluation.smoothing(optimum)[0],
+        noises / dataset.batches[0].weights ** 0.5,
+    )
+    # The knee is at half the variance that is typical of the rough regions.
+    amplitude = amplitude._replace(knee=math.log(squares @ squares / squares.sum() / 2) / 2)
+
+    def errors(own: LogScale) -> Array:
+        weighted = dataset.reweighted((np.exp(own(points)) / noises)[:, None] ** 2)
+        task = task_for(space, weighted, smoothing, options)
+        return np.nan_to_num(posterior_of(task, solve(task)).leave_one_out()[:, 0]) / deviations
+
+    least = None
+    if amplitude.low < amplitude.knee - _PLAIN:
+        with suppress(ValueError), holding_warnings():  # A solver may have no such errors.
+            least = errors(amplitude)
+            for steepness in _STEEPNESSES:
+                trial = amplitude._replace(steepness=steepness)
+                if not _is_smaller(own := errors(trial), least):
+                    break
+                amplitude, least = trial, own
+    return amplitude, least
+
+
+def _is_smaller(errors: Array, rival: Array) -> bool:
+    return bool(errors @ errors < rival @ rival * (1 - EVIDENCE / len(errors)))
+
+
+def localised(stationary: LocalFit, smoothing: Smoothing, options: Options) -> LocalFit:
+    """Let the scales vary if there is evidence for it.
+
+    They then scale the error bars, but become weights only if that improves the predictions.
+    """
+    dataset = stationary.dataset
+    is_fixed = smoothing == 0 or dataset.likelihood.noise_std is not None
+    found = local_scales(*_likeliest(stationary.learned), is_fixed)
+    if found is None:
+        return stationary
+    amplitude, noise = found.amplitude, found.noise
+    if smoothing == 0 or not is_better(found.errors, found.before, found.deviations, _SIGMAS):
+        # A noise that the user wants as weights is left to the procedure for any spline.
+        return stationary._replace(scales=None if dataset.has_varying_noise else (amplitude, noise))
+    points = dataset.batches[0].rows(stationary._reference.inputs).points
+    noise = noise.normalised(points)
+    amplitudes, noises = np.exp(amplitude(points)), np.exp(noise(points))
+    learned = [
+        _learned_again(evaluation.locally_scaled(amplitudes, (amplitudes / noises) ** 2), optimum)
+        for evaluation, optimum in stationary.learned
+    ]
+    amplitude, errors = _steepened(_likeliest(learned), dataset, amplitude, noises, options)
+    weighted = dataset.reweighted((np.exp(amplitude(points)) / noises)[:, None] ** 2)
+    return LocalFit(learned, weighted, (amplitude, noise), True, errors)
+
+
+def with_sloping_plain(
+    stationary: Learned, local: LocalFit, dataset: Dataset, smoothing: Smoothing, options: Options
+) -> LocalFit | None:
+    """Return a kernel's fit with a linear trend, if the map has a plain and that is better.
+
+    A kernel can follow the slope of a plain only with an amplitude that lets noise in as well.
+    """
+    (evaluation, optimum), first = stationary, stationary[0].family.first
+    if local.errors is None or not local.scales or local.scales[0].steepness == 1:
+        return None
+    assert isinstance(first, KernelSettings)
+    family = evaluation.family.starting_at(replace(first, degree=1))
+    with suppress(ValueError):  # A covariate may be linear in the coordinates.
+        prepare(family.first, dataset, smoothing)
+        problem = Problem(space := family.reference(), dataset.stream(space).data)
+        sloping = VecchiaEvaluation(family, problem, smoothing, options.seed, evaluation)
+        found = localised(LocalFit([_learned_again(sloping, optimum)], dataset), smoothing, options)
+        if found.errors is not None and found.scales:
+            # Each fit has weighted its errors by a noise of its own.
+            points = problem.data.groups[0].points
+            errors = found.errors * np.exp(found.scales[1](points) - local.scales[1](points))
+            return found if _is_smaller(errors, local.errors) else None
+    return None
