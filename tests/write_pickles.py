@@ -82,12 +82,19 @@ def fitted_models():
                 ("slope", "linear", 0),
             ]
         ).fit(X.round(1), y),
+        "varying": sk.DuchonSpline(noise_std="varying", loss="huber").fit(X, Y),
+        "local": sk.AutoSpline(kind="map").fit(
+            many, rng.normal(many[:, 0], 100 ** many[:, 1] / 99)
+        ),
+        "logarithm": sk.AutoSpline(kind="map").fit(many, np.exp(5 * many.sum(axis=1) + waves / 5)),
         "season": sk.AutoSpline(covariates=[1]).fit(many, waves + many[:, 1]),
         "seasonal table": sk.AutoSpline(kind="table", covariates=[1]).fit(many, waves),
     }
 
 
 def behaviour(name, model):
+    if name in ("varying", "local", "logarithm"):
+        return [model.predict(POINTS, quantiles=[0.1, 0.9]), model.predict_noise_std(POINTS)]
     if name == "features":
         return [model.transform(POINTS)]
     if name == "classes":

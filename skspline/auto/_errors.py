@@ -13,7 +13,7 @@ from skspline.likelihoods._transform import LogTransform
 from skspline.utils._typing import Array
 
 # What a table has learned from its rows hides at most this factor of its errors.
-_MOST_OPTIMISM = 2.0
+_MOST_OPTIMISM = 1.5
 # A lognormal with a wider logarithm has a variance that no sample shows.
 _WIDEST = 2.0
 
@@ -71,9 +71,10 @@ def error_models(
             continue
         values, errors, of_function, of_noise, of_unit = (x[rows] for x in (values, *own))
         z = errors / np.sqrt(of_function + of_noise * (widening**2 if is_table else 1.0))
-        # A table's error bars were calibrated on rows that it had not learned from.
+        # A table's error bars were calibrated by folds that learned from fewer rows than it has,
+        # and these errors from more than new rows allow. Its own lie about halfway.
         covered = calibration(z[None], np.ones((1, len(z))), np.ones(1))
-        optimism = np.clip(1 / covered, 1, _MOST_OPTIMISM) if is_table else widening
+        optimism = np.clip(covered**-0.5, 1, _MOST_OPTIMISM) if is_table else widening
         given = error_features(features[rows], values - errors, of_function, is_table)
         is_robust = first.data.likelihood.is_robust
         model = ErrorModel()

@@ -33,8 +33,10 @@ Learned = tuple[VecchiaEvaluation, Iterate]
 
 # Theory favours weights that follow the scales, so their gain needs only these standard errors.
 _SIGMAS = 1.0
-# The low amplitudes are raised to these powers in turn, for as long as that helps.
-_STEEPNESSES = (1.5, 2.0, 3.0)
+# A trial steepens the log amplitude from this far below that of the rough regions, by this factor.
+_TRIALS = ((0.0, 1.5), (1.5, 2.5))
+# None takes it further below than this. Rows of less weight no longer hold even a plane.
+_DEEPEST = 4.0
 # A plain has a log amplitude that is this far below that of the rough regions.
 _PLAIN = 1.0
 
@@ -106,8 +108,9 @@ def _steepened(
         evaluation.smoothing(optimum)[0],
         noises / dataset.batches[0].weights ** 0.5,
     )
-    # The knee is at half the variance that is typical of the rough regions.
-    amplitude = amplitude._replace(knee=math.log(squares @ squares / squares.sum() / 2) / 2)
+    rough = (
+        math.log(squares @ squares / squares.sum() / 2) / 2
+    )  # It is half their typical variance.
 
     def errors(own: LogScale) -> Array:
         weighted = dataset.reweighted((np.exp(own(points)) / noises)[:, None] ** 2)
@@ -115,14 +118,15 @@ def _steepened(
         return np.nan_to_num(posterior_of(task, solve(task)).leave_one_out()[:, 0]) / deviations
 
     least = None
-    if amplitude.low < amplitude.knee - _PLAIN:
+    if amplitude.low < rough - _PLAIN:
         with suppress(ValueError), holding_warnings():  # A solver may have no such errors.
             least = errors(amplitude)
-            for steepness in _STEEPNESSES:
-                trial = amplitude._replace(steepness=steepness)
-                if not _is_smaller(own := errors(trial), least):
-                    break
-                amplitude, least = trial, own
+            for depth, steepness in _TRIALS:
+                trial = amplitude._replace(
+                    knee=rough - depth, steepness=steepness, floor=rough - _DEEPEST
+                )
+                if _is_smaller(own := errors(trial), least):
+                    amplitude, least = trial, own
     return amplitude, least
 
 

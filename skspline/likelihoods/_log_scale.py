@@ -15,9 +15,6 @@ from skspline.utils._sizes import BLOCK
 from skspline.utils._threads import run_tasks, slices
 from skspline.utils._typing import Array, Plain
 
-# No value is taken further below the knee. Rows of less weight no longer hold even a plane.
-_DEEPEST = 4.0
-
 
 def matern(distances: Array, is_smooth: bool) -> Array:
     """Return Matern's kernel with nu = 3/2 if it is to be smooth, and otherwise with nu = 1/2."""
@@ -73,7 +70,8 @@ class LogScale(NamedTuple):
     high: float = 0.0
     knee: float = 0.0
     steepness: float = 1.0
-    """Values below the knee are taken this many times as far from it."""
+    floor: float = 0.0
+    """Values below the knee are taken `steepness` times as far from it, but not past the floor."""
 
     def __call__(self, features: Array) -> Array:
         out = np.full(len(features), self.intercept)
@@ -82,11 +80,11 @@ class LogScale(NamedTuple):
         for surface in self.surfaces:
             out += surface(features)
         out = out.clip(self.low, self.high)
-        steeper = self.knee + np.maximum(self.steepness * (out - self.knee), -_DEEPEST)
+        steeper = np.maximum(self.knee + self.steepness * (out - self.knee), self.floor)
         return out if self.steepness == 1 else np.minimum(out, steeper)
 
     def shifted(self, step: float) -> "LogScale":
-        names = "intercept", "low", "high", "knee"
+        names = "intercept", "low", "high", "knee", "floor"
         return self._replace(**{name: getattr(self, name) + step for name in names})
 
     def normalised(self, features: Array) -> "LogScale":

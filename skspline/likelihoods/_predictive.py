@@ -146,7 +146,8 @@ class BetaBinomial(_Counts):
     def __init__(self, mean: Array, variance: Array, trials: Array) -> None:
         limit = mean * (1 - mean) + TINY
         correlation = (trials * variance / limit - 1) / np.maximum(trials - 1, 1)
-        self._a, self._b = _beta_total(mean, correlation)
+        # A smaller correlation would change nothing but the rounding error of the beta functions.
+        self._a, self._b = _beta_total(mean, np.maximum(correlation, 10 * SINGLE / trials))
         super().__init__(mean, limit / trials * (1 + (trials - 1) / (self._a + self._b + 1)))
         self._exposure = self._most = trials
 

@@ -28,6 +28,10 @@ def poisson(wanted):
     return "poisson" if wanted else "squared_error"
 
 
+def varying(wanted):
+    return "varying" if wanted else None
+
+
 def counted(with_link):
     return DuchonSpline(loss=poisson(with_link)).fit(X, COUNTS)
 
@@ -74,6 +78,14 @@ CASES = {
     ).fit(80 * X, X[:, 0] + y / 100),
     "integral_covariates": lambda a, b: DuchonSpline(covariates=[1] if b else None).fit_functionals(
         [(fn.BoxIntegral(X, X + 0.1, order=3) if a else fn.Value(X), y)]
+    ),
+    "dask_varying": lambda a, b: DuchonSpline(noise_std=varying(b)).fit(lazy(X, a), y),
+    "dask_distribution": lambda a, b: getattr(counted(False), "predict" + "_distribution" * b)(
+        lazy(X, a)
+    ),
+    "link_varying": lambda a, b: DuchonSpline(loss=poisson(a), noise_std=varying(b)).fit(X, COUNTS),
+    "varying_functionals": lambda a, b: DuchonSpline(3, noise_std=varying(a)).fit(
+        X, y, gradients=np.nan * X if b else None
     ),
     "dask_classes": lambda a, b: (SplineClassifier(DuchonSpline()) if b else DuchonSpline()).fit(
         lazy(X, a), COUNTS % 2
