@@ -20,7 +20,7 @@ from skspline.selection._evaluation import Iterate
 from skspline.selection._scales import (
     CLEAR_EVIDENCE,
     INFORMATION,
-    Derivatives,
+    ScaleDerivatives,
     fit_scales,
     student,
     surfaces,
@@ -85,7 +85,7 @@ def _fit_scales(
     # A flat sea or a floor of zeros has no error at all, and would drive its scales down for ever.
     least = VISIBLE * np.exp(interpolated(np.zeros(len(points)))[0][1])
 
-    def derivatives(logs: Array) -> Derivatives:
+    def derivatives(logs: Array) -> ScaleDerivatives:
         log_noise = 0.0 if is_noise_fixed else logs[1]
         (error, log_std), (slope, share) = interpolated(log_noise - logs[0])
         log_std = log_std + logs[0]
@@ -97,7 +97,7 @@ def _fit_scales(
         scores -= by_z * discounts * error * np.exp(-log_std)
         information = INFORMATION * by_log_std[:, None] * by_log_std
         information += discounts * by_z[:, None] * by_z
-        return Derivatives(float(np.sum(deviances + 2 * log_std)), scores, information)
+        return ScaleDerivatives(float(np.sum(deviances + 2 * log_std)), scores, information)
 
     # Each site takes the scales of its nearest knot.
     terms = surfaces(points, most_knots)

@@ -47,7 +47,7 @@ _LEAST_EDF = 0.05
 CLEAR_EVIDENCE = 2 * EVIDENCE
 
 
-class Derivatives(NamedTuple):
+class ScaleDerivatives(NamedTuple):
     """The deviance of some rows, and the derivatives of their log likelihood in each log scale."""
 
     deviance: float
@@ -145,7 +145,7 @@ class FittedScales(NamedTuple):
 def fit_scales(
     terms: Sequence[PriorTerm],
     features: Array,
-    derivatives: Callable[[Array], Derivatives],
+    derivatives: Callable[[Array], ScaleDerivatives],
     start: Array,
     cells: Array | None = None,
 ) -> FittedScales:
@@ -178,7 +178,7 @@ def fit_scales(
     return FittedScales(scales, found.values[:, cells], found.variances[:, cells], float(evidence))
 
 
-class _Mode(NamedTuple):
+class _ScaleMode(NamedTuple):
     coef: Array
     values: Array
     variances: Array
@@ -191,9 +191,9 @@ def _scoring(
     blocks: list[Array],
     n_cells: int,
     cells: Array,
-    derivatives: Callable[[Array], Derivatives],
+    derivatives: Callable[[Array], ScaleDerivatives],
     start: Array,
-) -> _Mode:
+) -> _ScaleMode:
     design, count = np.hstack([np.ones((n_cells, 1)), *blocks]), len(start)
     widths = [1, *(block.shape[1] for block in blocks)]
     groups = np.arange(count * len(widths)).repeat(np.tile(widths, count))
@@ -225,7 +225,7 @@ def _scoring(
     deviance += flat @ (flat / prior) + 2 * np.log(np.diag(factor)).sum() + np.log(prior).sum()
     spreads = np.array([((design @ own.T) ** 2).sum(1) for own in np.hsplit(inverse, count)])
     coef[:, 0] += start
-    return _Mode(coef, values, spreads, edf[is_term].reshape(count, -1), float(deviance))
+    return _ScaleMode(coef, values, spreads, edf[is_term].reshape(count, -1), float(deviance))
 
 
 class ErrorScale(NamedTuple):
@@ -243,12 +243,12 @@ def fit_error_scale(
     least = VISIBLE * np.quantile(np.abs(errors[errors != 0]), 0.9)
     squares, information = errors**2 + least**2, np.broadcast_to(weights * INFORMATION, len(errors))
 
-    def derivatives(logs: Array) -> Derivatives:
+    def derivatives(logs: Array) -> ScaleDerivatives:
         relative = squares * np.exp(-2 * logs[0])
         deviances, discounts = student(relative)
         scores = weights * (discounts * relative - 1)
         deviance = np.sum(weights * (deviances + 2 * logs[0]))
-        return Derivatives(float(deviance), scores[None], information[None, None])
+        return ScaleDerivatives(float(deviance), scores[None], information[None, None])
 
     found = fit_scales(terms, features, derivatives, np.log([np.median(squares)]) / 2)
     variances = found.variances[0]

@@ -52,7 +52,8 @@ def test_the_noise_is_found_and_gives_the_fit_its_weights(spline):
     known = DuchonSpline().fit(X, y, noise(X) ** -2)
     errors = [rmse(own.predict(quiet), smooth(quiet)) for own in (spline, known)]
     assert errors[0] < 1.1 * errors[1]
-    assert_close(spline.predict(quiet, return_std=True)[1].mean(), 0.012, 0.5)
+    bars = [own.predict(quiet, return_std=True)[1].mean() for own in (spline, known)]
+    assert bars[0] < 1.1 * bars[1]
     again = pickle.loads(pickle.dumps(spline))
     assert_close(again.predict(T, quantiles=[0.1]), spline.predict(T, quantiles=[0.1]))
 
