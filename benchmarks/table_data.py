@@ -19,15 +19,16 @@ def table_paths(folder: Path) -> dict[str, Path]:
     return dict(sorted((path.name.split(".")[0], path) for path in paths))
 
 
-def split(path: Path, n_rows: int | None = None) -> Split:
+def split(path: Path, n_rows: int | None = None, as_recorded: bool = False) -> Split:
     """Split a table into training rows and up to 5,000 test rows.
 
-    By default two thirds of the rows, or at most 3,000, are for training.
+    By default two thirds of the rows, or at most 3,000, are for training. The prices of houses are
+    replaced by their logarithms, unless they are wanted `as_recorded`.
     """
     table = pd.read_csv(path, header=None if path.parent.name == "uci" else 0).rename(columns=str)
     table = table.iloc[np.random.default_rng(0).permutation(len(table))]
     X, y = table.iloc[:, :-1], table.iloc[:, -1].to_numpy(float)
-    y = np.log(y) if path.name.startswith("houses") else y
+    y = np.log(y) if path.name.startswith("houses") and not as_recorded else y
     n = n_rows or min(2 * len(y) // 3, 3000)
     return Split(X[:n], y[:n], X[n : n + 5000], y[n : n + 5000])
 

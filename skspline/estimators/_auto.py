@@ -16,7 +16,7 @@ from sklearn.utils.validation import check_is_fitted
 from skspline.auto._average import Average
 from skspline.auto._choice import FOR_MAPS, CandidateSplines, Chooser
 from skspline.auto._encoding import Encoding
-from skspline.auto._errors import error_features, error_models, relative_noise, typical_noise_in_y
+from skspline.auto._errors import AverageErrors
 from skspline.auto._groups import joined
 from skspline.auto._importances import permutation_importances
 from skspline.auto._mixture import Mixture
@@ -39,8 +39,6 @@ from skspline.fitting._errors import ErrorModel
 from skspline.fitting._lazy import predict_blocks, read_blocks
 from skspline.fitting._model import DRAWS_UNCONSTRAINED, FittedModel
 from skspline.fitting._persistence import costly_property
-from skspline.fitting._prediction import about_the_spline
-from skspline.fitting._variation import scale_features
 from skspline.functionals import Functional
 from skspline.inputs._arrays import check_column_order, column_names
 from skspline.inputs._checks import check_columns, require_target
@@ -355,18 +353,11 @@ class AutoSpline(Regressor):
         if found := calibrate_means([*self.weights_], [e._model for e in self.estimators_]):
             self.calibration_ = found
 
-    @property
-    def _noise_widening(self) -> float:
-        """A table's error bars are calibrated for new observations, so its noise is widened too."""
-        is_widened = self.kind_ == "table" and not self._is_noise_given
-        return self.widening_ if is_widened and self._first_model.responses is None else 1.0
-
     def _average_attributes(self) -> None:
         first, average = self.estimators_[0], self._mixture.average
         noise = np.sqrt(average([np.square(spline.noise_std_) for spline in self.estimators_]))
-        noise = noise * self._noise_widening
-        if transform := self._fitted.transform:
-            noise = typical_noise_in_y(first._model, noise, transform)
+        if self._first_model.responses is None:
+            noise = self._average_errors.typical_noise(noise)
         self.noise_std_ = noise if np.ndim(noise) else float(noise)
         for name in (_AVERAGED.keys() - {"covariate_coef_"}) & vars(first).keys():
             mean = average([getattr(spline, name) for spline in self.estimators_])
@@ -582,7 +573,9 @@ class AutoSpline(Regressor):
 
     def _latent(self, X: ArrayLike, return_std: bool = False, return_cov: bool = False) -> Any:
         """Return what `predict` does for one group, but before the inverse link."""
-        table = self._table(X)
+        return self._latent_of(self._table(X), return_std, return_cov)
+
+    def _latent_of(self, table: Array, return_std: bool = False, return_cov: bool = False) -> Any:
         pairs = self._with_rows(table)
         with self._working():
             results = [spline._latent(rows, return_std, return_cov) for spline, rows in pairs]
@@ -599,47 +592,36 @@ class AutoSpline(Regressor):
     def _first_model(self) -> FittedModel:
         return self.estimators_[0]._model
 
-    def _learn_errors(self) -> list[ErrorModel]:
-        models, is_table = [own._model for own in self.estimators_], self.kind_ == "table"
-        transform = self._fitted.transform
-        return error_models(
-            [*self.weights_], models, self.widening_, is_table, self._is_noise_given, transform
+    @property
+    def _average_errors(self) -> AverageErrors:
+        models, is_given = (
+            [own._model for own in self.estimators_],
+            self.noise_std not in (None, "varying"),
+        )
+        return AverageErrors(
+            self.weights_,
+            models,
+            self.widening_,
+            self.kind_ == "table",
+            is_given,
+            self._fitted.transform,
         )
 
-    @property
-    def _is_noise_given(self) -> bool:
-        return self.noise_std not in (None, "varying")
+    def _learn_errors(self) -> list[ErrorModel]:
+        return self._average_errors.learn()
 
-    def _stated_noise(self, X: ArrayLike) -> tuple[Array, Array]:
-        """Return the splines' own noise by target and row, and what a scale may depend on."""
-        pairs = [
-            (own._model, own._values_at(rows)) for own, rows in self._with_rows(self._table(X))
-        ]
-        noise = np.sqrt(self._mixture.average([model.noise_at(rows) ** 2 for model, rows in pairs]))
-        return noise.reshape(len(noise), -1).T, scale_features(pairs[0][0].space, pairs[0][1])[0]
+    def _values_at(self, table: Array) -> list[Rows]:
+        return [spline._values_at(rows) for spline, rows in self._with_rows(table)]
 
     def _about_the_spline(self, X: ArrayLike, weights: Array) -> list[PredictiveDistribution]:
-        splines, stds = (own.reshape(len(weights), -1).T for own in self._latent(X, True))
-        (noises, features), out = self._stated_noise(X), []
-        amplitudes = self._first_model.variation.amplitudes(Rows(features))
-        for spline, std, noise, errors in zip(splines, stds, noises, self._error_models()):
-            given = error_features(features, spline, std**2, self.kind_ == "table")
-            noise = self._noise_widening * noise / np.sqrt(weights)
-            deviation = errors.deviation(given, std, noise, amplitudes)
-            bounds, transform = self._first_model.bounds, self._fitted.transform
-            out.append(about_the_spline(spline, deviation, errors, bounds, transform))
-        return out
+        table = self._table(X)
+        given = self._values_at(table), self._latent_of(table, return_std=True), weights
+        return self._average_errors.distributions(self._error_models(), *given)
 
     def _noise(self, X: ArrayLike) -> Array:
-        (noises, features), spline = self._stated_noise(X), self._latent(X)
-        models = self._error_models()
-        if not self._errors_:
-            return self._noise_widening * noises.T.reshape(spline.shape)
-        each = [
-            relative_noise(errors, features, own, noise, self._fitted.transform)
-            for errors, own, noise in zip(models, spline.reshape(len(spline), -1).T, noises)
-        ]
-        return np.column_stack(each).reshape(spline.shape) * self.noise_std_
+        table = self._table(X)
+        given = self._values_at(table), self._latent_of(table)
+        return self.noise_std_ * self._average_errors.noise_factors(self._error_models(), *given)
 
     def _noise_of_any_loss(self, X: ArrayLike) -> Array:
         if self._groups:

@@ -40,10 +40,10 @@ class ErrorModel(NamedTuple):
     """The values that y was found never to pass."""
     reach: tuple[float, float] = (-math.inf, math.inf)
     """The range of the spline within which those limits hold."""
-    noise_unit: float = 1.0
-    """The root mean square of `relative_noise` over the rows that were fitted."""
+    noise_unit: float = 0.0
+    """The root mean square of the scaled noise over the fitted rows, or 0 if none was learned."""
     usual_variance: float = math.inf
-    """The variance of a map's function at a row that was left out, at unit amplitude."""
+    """The variance of the function at a row that was left out, at unit amplitude."""
 
     def deviation(self, features: Array, std: Array, noise: Array, amplitudes: Any = 1.0) -> Array:
         """Return the standard deviation of new observations, given the fit's own two parts.

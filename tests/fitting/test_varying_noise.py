@@ -22,7 +22,7 @@ def log_error(found, expected):
 
 @pytest.mark.parametrize("spline", [DuchonSpline(noise_std="varying"), AutoSpline()], ids=repr)
 def test_the_motorcycle_is_quiet_before_the_impact(spline):
-    times, acceleration = shared_table("mcycle").T
+    times, acceleration = shared_table("mcycle.csv").T
     low, high = (
         spline.fit(times[:, None], acceleration).predict_distribution([[8], [30]]).interval(0.9)
     )
