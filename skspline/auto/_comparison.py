@@ -15,11 +15,11 @@ def standardised_gain(errors: Array, rival: Array) -> float:
     return float(gains.sum() / (np.sqrt(len(gains)) * gains.std() + TINY))
 
 
-def is_better(errors: Array, rival: Array, deviations: Array, sigmas: float) -> bool:
-    """Return whether the errors are smaller than the rival's, by this many standard errors.
+def is_better(errors: Array, rival: Array, deviations: Array, gain: float, loss: float) -> bool:
+    """Return whether the errors are smaller than the rival's, by `gain` standard errors.
 
     In units of their `deviations` every row has a say, and a gain shows best. But weights that
-    follow a skewed noise bias a mean, so the errors as they are must not be larger either.
+    follow a skewed noise bias a mean, so the errors as they are must not be larger by `loss`.
     """
-    is_smaller = standardised_gain(errors / deviations, rival / deviations) > sigmas
-    return is_smaller and standardised_gain(rival, errors) < 1
+    is_smaller = standardised_gain(errors / deviations, rival / deviations) > gain
+    return is_smaller and standardised_gain(rival, errors) < loss

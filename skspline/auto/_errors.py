@@ -29,8 +29,12 @@ class AverageErrors(NamedTuple):
     models: Sequence[FittedModel]
     widening: float
     is_table: bool
-    is_noise_given: bool
     transform: LogTransform | None
+
+    @property
+    def is_noise_given(self) -> bool:
+        data = self.models[0].data
+        return data is not None and data.noise_std is not None
 
     @property
     def noise_widening(self) -> float:

@@ -19,7 +19,7 @@ from skspline.fitting._variation import Variation
 from skspline.likelihoods._log_scale import LogScale
 from skspline.selection._evaluation import Iterate
 from skspline.selection._learning import EVIDENCE
-from skspline.selection._local import local_scales
+from skspline.selection._local import AMPLITUDE_ALONE, APART, TOGETHER, LocalInnovations
 from skspline.selection._vecchia import VecchiaEvaluation
 from skspline.solvers._choice import posterior_of, solve
 from skspline.solvers._interface import Options
@@ -31,8 +31,15 @@ from skspline.utils._typing import Array, Smoothing
 Learned = tuple[VecchiaEvaluation, Iterate]
 """A family's evaluation, and its optimum."""
 
-# Theory favours weights that follow the scales, so their gain needs only these standard errors.
-_SIGMAS = 1.0
+# A first look has the first number of knots. A thousand gained under 1% over the second.
+_FIRST_KNOTS, _KNOTS = 40, 400
+# The second look takes this many sites from each band of Vecchia's order. More would favour the
+# finest scales, which say least about gaps.
+_PER_BAND = 3000
+# Scales are trusted once they lower the deviance by this much.
+_CLEAR_EVIDENCE = 2 * EVIDENCE
+# Theory favours weights that follow the scales, so any gain will do, and a loss must be this clear.
+_SIGMAS = 0.0, 2.0
 # A trial steepens the log amplitude from this far below that of the rough regions, by this factor.
 _TRIALS = ((0.0, 1.5), (1.5, 2.5))
 # None takes it further below than this. Rows of less weight no longer hold even a plane.
@@ -141,13 +148,25 @@ def localised(stationary: LocalFit, smoothing: Smoothing, options: Options) -> L
     """
     dataset = stationary.dataset
     is_fixed = smoothing == 0 or dataset.likelihood.noise_std is not None
-    found = local_scales(*_likeliest(stationary.learned), is_fixed)
-    if found is None:
+    (evaluation, optimum), loadings = (
+        _likeliest(stationary.learned),
+        AMPLITUDE_ALONE if is_fixed else APART,
+    )
+    if LocalInnovations(evaluation, optimum).fit(loadings, _FIRST_KNOTS).evidence < 0:
         return stationary
-    amplitude, noise = found.amplitude, found.noise
-    if smoothing == 0 or not is_better(found.errors, found.before, found.deviations, _SIGMAS):
-        # A noise that the user wants as weights is left to the procedure for any spline.
-        return stationary._replace(scales=None if dataset.has_varying_noise else (amplitude, noise))
+    innovations = LocalInnovations(evaluation.resampled(optimum, _PER_BAND), optimum)
+    amplitude, noise, evidence, *errors = innovations.fit(loadings, _KNOTS)
+    if evidence < _CLEAR_EVIDENCE:
+        return stationary
+    if smoothing == 0 or not is_better(
+        errors[0], innovations.stationary_errors, errors[1], *_SIGMAS
+    ):
+        if dataset.has_varying_noise:  # The procedure for any spline will give it its weights.
+            return stationary
+        # Without weights the ratio of the two is the same everywhere, so they must vary alike.
+        return stationary._replace(
+            scales=(amplitude, noise) if is_fixed else innovations.fit(TOGETHER, _KNOTS)[:2]
+        )
     points = dataset.batches[0].rows(stationary._reference.inputs).points
     noise = noise.normalised(points)
     amplitudes, noises = np.exp(amplitude(points)), np.exp(noise(points))
@@ -155,9 +174,9 @@ def localised(stationary: LocalFit, smoothing: Smoothing, options: Options) -> L
         _learned_again(evaluation.locally_scaled(amplitudes, (amplitudes / noises) ** 2), optimum)
         for evaluation, optimum in stationary.learned
     ]
-    amplitude, errors = _steepened(_likeliest(learned), dataset, amplitude, noises, options)
+    amplitude, left_out = _steepened(_likeliest(learned), dataset, amplitude, noises, options)
     weighted = dataset.reweighted((np.exp(amplitude(points)) / noises)[:, None] ** 2)
-    return LocalFit(learned, weighted, (amplitude, noise), True, errors)
+    return LocalFit(learned, weighted, (amplitude, noise), True, left_out)
 
 
 def with_sloping_plain(

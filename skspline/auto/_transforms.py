@@ -102,7 +102,7 @@ def better_scale(
     means, rows = transform.of_mean(splines), rows[usable_rows(y[rows], y[rows, None])]
     predicted = np.array([means, y - rival])[:, rows]
     errors = (y[rows] - predicted) * np.sqrt(given.weights[rows])
-    if not is_better(errors[0], errors[1], _deviations(predicted, errors), _CLEAR):
+    if not is_better(errors[0], errors[1], _deviations(predicted, errors), _CLEAR, _PROMISING):
         return plain
     encoding = replace(transformed.encoding, transform=transform)
     return transformed._replace(encoding=encoding, residuals=(y - means).reshape(given.y.shape))

@@ -594,17 +594,9 @@ class AutoSpline(Regressor):
 
     @property
     def _average_errors(self) -> AverageErrors:
-        models, is_given = (
-            [own._model for own in self.estimators_],
-            self.noise_std not in (None, "varying"),
-        )
+        models, is_table = [own._model for own in self.estimators_], self.kind_ == "table"
         return AverageErrors(
-            self.weights_,
-            models,
-            self.widening_,
-            self.kind_ == "table",
-            is_given,
-            self._fitted.transform,
+            self.weights_, models, self.widening_, is_table, self._fitted.transform
         )
 
     def _learn_errors(self) -> list[ErrorModel]:

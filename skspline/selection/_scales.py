@@ -15,7 +15,6 @@ from scipy import linalg, special, stats
 from scipy.spatial.distance import cdist
 
 from skspline.likelihoods._log_scale import LogScale, ScaleCurve, ScaleSurface, matern
-from skspline.selection._learning import EVIDENCE
 from skspline.utils._threads import serial_blas
 from skspline.utils._tolerances import SINGLE, TINY, VISIBLE
 from skspline.utils._typing import Array
@@ -43,8 +42,6 @@ _LONGEST_STEP, _SETTLED = 1.5, 0.005
 _MOST_STEPS = 15
 # A term with fewer degrees of freedom than this does nothing, and is dropped.
 _LEAST_EDF = 0.05
-# A scale is to be trusted once it lowers the deviance by this much.
-CLEAR_EVIDENCE = 2 * EVIDENCE
 
 
 class ScaleDerivatives(NamedTuple):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from helpers import SOLVERS, assert_close, smooth
 from sklearn.base import clone
-from write_pickles import FOLDER, behaviour, fitted_models
+from write_pickles import FOLDER, POINTS, behaviour, fitted_models
 
 import skspline
 from skspline import DuchonSpline
@@ -30,6 +30,16 @@ def test_every_format_still_opens(version):
         for found, wanted in zip(behaviour(name, model), expected, strict=True):
             assert_close(found, wanted, 1e-7)
         assert repr(clone(model)) == repr(model)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_old_formats_give_distributions(version):
+    saved = pickle.loads((FOLDER / f"format_{version}.pickle").read_bytes())
+    for name in saved.keys() - {"features", "quasi"}:
+        model, (mean, std, *_) = saved[name]
+        found = model.predict_distribution(POINTS)
+        assert_close(found.median(), mean, 0.2)
+        assert (found.std() > std / 2).all(), name
 
 
 @pytest.mark.parametrize("version", [1, 2])
