@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skspline.auto._stacking import calibration
-from skspline.fitting._errors import ErrorModel, errors_of_average, learn_errors, with_limits
+from skspline.fitting._errors import ErrorModel, errors_of_average, find_limits, learn_errors
 from skspline.fitting._left_out import usable_rows
 from skspline.fitting._model import FittedModel
 from skspline.fitting._prediction import about_the_spline
@@ -63,16 +63,19 @@ class AverageErrors(NamedTuple):
                 out.append(ErrorModel())
                 continue
             z = errors / np.sqrt(of_function + of_noise * self.noise_widening**2)
-            model = self._of(
-                z, self._features(features[rows], values - errors, of_function), n_positions
-            )
-            noise = self._relative_noise(model, features[rows], values - errors, of_unit**0.5)
+            limited, censored = find_limits(values, errors, self.transform)
+            given = self._features(features[rows], values - errors, of_function)
+            model = self._scale_and_shape(z, given, n_positions, censored)
+            model = limited._replace(scale=model.scale, shape=model.shape)
+            fitted = values - errors * of_noise / (of_noise + of_function)
+            noise = self._relative_noise(model, features[rows], fitted, of_unit**0.5)
             usual = np.quantile(of_function / amplitudes[rows] ** 2, 1.0 if self.is_table else 0.5)
-            model = model._replace(noise_unit=_rms(noise), usual_variance=float(usual))
-            out.append(with_limits(model, values, errors, self.transform))
+            out.append(model._replace(noise_unit=_rms(noise), usual_variance=float(usual)))
         return out
 
-    def _of(self, z: Array, features: Array, n_positions: int) -> ErrorModel:
+    def _scale_and_shape(
+        self, z: Array, features: Array, n_positions: int, censored: Array
+    ) -> ErrorModel:
         """Return the scale and the shape of one target's standardised errors."""
         assert self.models[0].data is not None
         is_robust, optimism = self.models[0].data.likelihood.is_robust, self.widening
@@ -84,7 +87,7 @@ class AverageErrors(NamedTuple):
             covered = calibration(z[None], np.ones((1, len(z))), np.ones(1))
             optimism = float(np.clip(covered**-0.5, 1, _MOST_OPTIMISM))
         return learn_errors(
-            z, features * (not self.is_noise_given), n_positions, is_robust, optimism
+            z, features * (not self.is_noise_given), n_positions, is_robust, optimism, censored
         )
 
     def _stated(self, rows: Sequence[Rows]) -> tuple[Array, Array]:

@@ -13,7 +13,7 @@ from skspline.data._dataset import Dataset
 from skspline.data._problem import Problem
 from skspline.families._euclidean import KernelSettings
 from skspline.fitting._model import FittedModel
-from skspline.fitting._noise import with_varying_noise
+from skspline.fitting._noise import are_weights_biased, with_varying_noise
 from skspline.fitting._procedure import fit_settings, prepare, task_for
 from skspline.fitting._variation import Variation
 from skspline.likelihoods._log_scale import LogScale
@@ -57,7 +57,7 @@ class LocalFit(NamedTuple):
     """The amplitude and the noise, in the coordinates of the learner's reference space."""
     is_weighted: bool = False
     errors: Array | None = None
-    """The weighted leave-one-out errors of the likeliest family, if the map has a plain."""
+    """The leave-one-out errors of the likeliest family at unit weight, if it `is_weighted`."""
 
     @property
     def _reference(self) -> NativeSpace:
@@ -98,75 +98,50 @@ def _learned_again(evaluation: VecchiaEvaluation, optimum: Iterate) -> Learned:
         return evaluation, evaluation.descend(start)
 
 
-def _steepened(
-    best: Learned, dataset: Dataset, amplitude: LogScale, noises: Array, options: Options
-) -> tuple[LogScale, Array | None]:
-    """Return the amplitude with its low values lowered further, if leave-one-out errors agree.
+class _Trial(NamedTuple):
+    """What a least squares fit to all the rows leaves."""
 
-    Those errors are returned too, if any values were low enough to try.
+    residuals: Array
+    left_out: Array
+    """The leave-one-out errors at unit weight."""
 
-    Innovations overstate the amplitude of a plain. At coarse scales they carry the errors of rough
-    regions into it, and at fine ones so few neighbours cannot tell a faint signal from none.
-    """
-    (evaluation, optimum), family = best, best[0].family
-    points = dataset.batches[0].rows(family.reference().inputs).points
-    space, squares = family.settings(optimum.x).space_for(dataset), np.exp(2 * amplitude(points))
-    smoothing, deviations = (
-        evaluation.smoothing(optimum)[0],
-        noises / dataset.batches[0].weights ** 0.5,
-    )
-    rough = (
-        math.log(squares @ squares / squares.sum() / 2) / 2
-    )  # It is half their typical variance.
 
-    def errors(own: LogScale) -> Array:
-        weighted = dataset.reweighted((np.exp(own(points)) / noises)[:, None] ** 2)
-        task = task_for(space, weighted, smoothing, options)
-        return np.nan_to_num(posterior_of(task, solve(task)).leave_one_out()[:, 0]) / deviations
-
-    least = None
-    if amplitude.low < rough - _PLAIN:
-        with suppress(ValueError), holding_warnings():  # A solver may have no such errors.
-            least = errors(amplitude)
-            for depth, steepness in _TRIALS:
-                trial = amplitude._replace(
-                    knee=rough - depth, steepness=steepness, floor=rough - _DEEPEST
-                )
-                if _is_smaller(own := errors(trial), least):
-                    amplitude, least = trial, own
-    return amplitude, least
+def _trial(learned: Learned, dataset: Dataset, factors: Array, options: Options) -> _Trial:
+    """Fit a family's member at its learned smoothing, with these factors on the weights."""
+    (evaluation, optimum), weights = learned, dataset.batches[0].weights
+    space = evaluation.family.settings(optimum.x).space_for(dataset)
+    smoothing = evaluation.smoothing(optimum)[0]
+    task = task_for(space, dataset.reweighted(factors[:, None]), smoothing, options)
+    with holding_warnings():
+        solution = solve(task)
+        errors = np.nan_to_num(posterior_of(task, solution).leave_one_out()[:, 0])
+    return _Trial(solution.residuals(space, task.stream.data), errors * np.sqrt(weights))
 
 
 def _is_smaller(errors: Array, rival: Array) -> bool:
     return bool(errors @ errors < rival @ rival * (1 - EVIDENCE / len(errors)))
 
 
-def localised(stationary: LocalFit, smoothing: Smoothing, options: Options) -> LocalFit:
-    """Let the scales vary if there is evidence for it.
+def _steeper(amplitude: LogScale, points: Array) -> list[LogScale]:
+    """Return versions of the amplitude whose low values are lower still, if the map has a plain.
 
-    They then scale the error bars, but become weights only if that improves the predictions.
+    Innovations overstate the amplitude of a plain. At coarse scales they carry the errors of rough
+    regions into it, and at fine ones so few neighbours cannot tell a faint signal from none.
     """
+    squares = np.exp(2 * amplitude(points))
+    rough = math.log(squares @ squares / squares.sum() / 2) / 2  # This is half a typical variance.
+    return [
+        amplitude._replace(knee=rough - depth, steepness=steepness, floor=rough - _DEEPEST)
+        for depth, steepness in _TRIALS
+        if amplitude.low < rough - depth - _PLAIN
+    ]
+
+
+def _weighted(
+    stationary: LocalFit, amplitude: LogScale, noise: LogScale, options: Options
+) -> LocalFit | None:
+    """Learn again with the scales as weights. Return None unless fits to all rows bear them out."""
     dataset = stationary.dataset
-    is_fixed = smoothing == 0 or dataset.likelihood.noise_std is not None
-    (evaluation, optimum), loadings = (
-        _likeliest(stationary.learned),
-        AMPLITUDE_ALONE if is_fixed else APART,
-    )
-    if LocalInnovations(evaluation, optimum).fit(loadings, _FIRST_KNOTS).evidence < 0:
-        return stationary
-    innovations = LocalInnovations(evaluation.resampled(optimum, _PER_BAND), optimum)
-    amplitude, noise, evidence, *errors = innovations.fit(loadings, _KNOTS)
-    if evidence < _CLEAR_EVIDENCE:
-        return stationary
-    if smoothing == 0 or not is_better(
-        errors[0], innovations.stationary_errors, errors[1], *_SIGMAS
-    ):
-        if dataset.has_varying_noise:  # The procedure for any spline will give it its weights.
-            return stationary
-        # Without weights the ratio of the two is the same everywhere, so they must vary alike.
-        return stationary._replace(
-            scales=(amplitude, noise) if is_fixed else innovations.fit(TOGETHER, _KNOTS)[:2]
-        )
     points = dataset.batches[0].rows(stationary._reference.inputs).points
     noise = noise.normalised(points)
     amplitudes, noises = np.exp(amplitude(points)), np.exp(noise(points))
@@ -174,9 +149,47 @@ def localised(stationary: LocalFit, smoothing: Smoothing, options: Options) -> L
         _learned_again(evaluation.locally_scaled(amplitudes, (amplitudes / noises) ** 2), optimum)
         for evaluation, optimum in stationary.learned
     ]
-    amplitude, left_out = _steepened(_likeliest(learned), dataset, amplitude, noises, options)
-    weighted = dataset.reweighted((np.exp(amplitude(points)) / noises)[:, None] ** 2)
-    return LocalFit(learned, weighted, (amplitude, noise), True, left_out)
+
+    def factors(own: LogScale) -> Array:
+        return (np.exp(own(points)) / noises) ** 2
+
+    even = _trial(_likeliest(stationary.learned), dataset, np.ones(len(points)), options)
+    found = _trial(_likeliest(learned), dataset, factors(amplitude), options)
+    if are_weights_biased(even.residuals, found.residuals, dataset.batches[0].weights):
+        return None
+    for steeper in _steeper(amplitude, points):
+        own = _trial(_likeliest(learned), dataset, factors(steeper), options)
+        if _is_smaller(own.left_out / noises, found.left_out / noises):
+            amplitude, found = steeper, own
+    if not is_better(found.left_out, even.left_out, noises, *_SIGMAS):
+        return None
+    weighted = dataset.reweighted(factors(amplitude)[:, None])
+    return LocalFit(learned, weighted, (amplitude, noise), True, found.left_out)
+
+
+def localised(stationary: LocalFit, smoothing: Smoothing, options: Options) -> LocalFit:
+    """Let the scales vary if there is evidence for it.
+
+    They then scale the error bars, but become weights only if that improves the predictions.
+    """
+    dataset, (evaluation, optimum) = stationary.dataset, _likeliest(stationary.learned)
+    is_fixed = smoothing == 0 or dataset.likelihood.noise_std is not None
+    loadings = AMPLITUDE_ALONE if is_fixed else APART
+    if LocalInnovations(evaluation, optimum).fit(loadings, _FIRST_KNOTS).evidence < 0:
+        return stationary
+    innovations = LocalInnovations(evaluation.resampled(optimum, _PER_BAND), optimum)
+    amplitude, noise, evidence, errors, deviations = innovations.fit(loadings, _KNOTS)
+    if evidence < _CLEAR_EVIDENCE:
+        return stationary
+    if smoothing != 0 and is_better(errors, innovations.stationary_errors, deviations, *_SIGMAS):
+        with suppress(ValueError):  # A solver may have no leave-one-out errors.
+            if weighted := _weighted(stationary, amplitude, noise, options):
+                return weighted
+    if dataset.has_varying_noise:  # The procedure for any spline is then to find it.
+        return stationary
+    if not is_fixed:  # Without weights their ratio is the same everywhere, so they must vary alike.
+        amplitude, noise, *_ = innovations.fit(TOGETHER, _KNOTS)
+    return stationary._replace(scales=(amplitude, noise))
 
 
 def with_sloping_plain(
@@ -196,9 +209,7 @@ def with_sloping_plain(
         problem = Problem(space := family.reference(), dataset.stream(space).data)
         sloping = VecchiaEvaluation(family, problem, smoothing, options.seed, evaluation)
         found = localised(LocalFit([_learned_again(sloping, optimum)], dataset), smoothing, options)
-        if found.errors is not None and found.scales:
-            # Each fit has weighted its errors by a noise of its own.
-            points = problem.data.groups[0].points
-            errors = found.errors * np.exp(found.scales[1](points) - local.scales[1](points))
-            return found if _is_smaller(errors, local.errors) else None
+        if found.errors is not None:
+            noises = np.exp(local.scales[1](problem.data.groups[0].points))
+            return found if _is_smaller(found.errors / noises, local.errors / noises) else None
     return None

@@ -27,7 +27,7 @@ _FEWEST_ROWS = 20
 # A value limits y if this many rows were expected beyond it, and none is. Unless it is zero, as
 # many must lie on it.
 _LIMIT_ROWS = 5
-# A prediction beyond such a limit by this many typical errors extrapolates, and is not held to it.
+# A prediction that passes zero by this many typical errors extrapolates, and may change its sign.
 _FAR_BEYOND = 3.0
 
 
@@ -37,9 +37,11 @@ class ErrorModel(NamedTuple):
     scale: LogScale = LogScale()
     shape: ErrorShape = ErrorShape()
     limits: tuple[float, float] = (-math.inf, math.inf)
-    """The values that y was found never to pass."""
-    reach: tuple[float, float] = (-math.inf, math.inf)
-    """The range of the spline within which those limits hold."""
+    """The least and the greatest value, if many rows lie on them and none beyond."""
+    sign: float = 0.0
+    """The sign of y, if it was found to keep one without ever reaching zero."""
+    reach: float = 0.0
+    """How far the spline may pass zero before that sign is given up."""
     noise_unit: float = 0.0
     """The root mean square of the scaled noise over the fitted rows, or 0 if none was learned."""
     usual_variance: float = math.inf
@@ -53,13 +55,6 @@ class ErrorModel(NamedTuple):
         stated = std**2 + noise**2
         share = np.minimum(self.usual_variance * amplitudes**2 + noise**2, stated) / (stated + TINY)
         return np.sqrt(stated) * np.exp(share * self.scale(features))
-
-    def limits_at(self, spline: Array) -> tuple[Array, Array]:
-        low, high = self.limits
-        return (
-            np.where(spline < self.reach[0], -np.inf, low),
-            np.where(spline > self.reach[1], np.inf, high),
-        )
 
     def to_plain(self) -> Plain:
         return self._asdict() | {"scale": self.scale.to_plain(), "shape": tuple(self.shape)}
@@ -95,43 +90,55 @@ def robust_error_models(model: FittedModel) -> list[ErrorModel]:
     found, out = left_out_errors(model), []
     for z in (found.errors / np.sqrt(found.of_function + found.of_noise)).T:
         z = z[usable_rows(z, z[:, None])]
-        own = learn_errors(z, np.zeros((len(z), 1)), 1, is_robust=True, optimism=1.0)
+        own = learn_errors(z, np.zeros((len(z), 1)), 1, is_robust=True)
         out += [own] * model.space.domain.n_components
     return out
 
 
 def learn_errors(
-    z: Array, features: Array, n_positions: int, is_robust: bool, optimism: float
+    z: Array,
+    features: Array,
+    n_positions: int,
+    is_robust: bool,
+    optimism: float = 1.0,
+    censored: Array | None = None,
 ) -> ErrorModel:
     """Return the model of some standardised errors, which understate new ones by `optimism`."""
     if len(z) < _FEWEST_ROWS or not z.any():
         return ErrorModel()
     found = fit_error_scale(scale_terms(features, n_positions, z), features, z)
-    scale = LogScale()
-    if found.evidence > EVIDENCE:
+    scale, varies = LogScale(), found.evidence > EVIDENCE
+    if varies:
         scale = found.scale.normalised(features)
         z = z * np.exp(found.scale.intercept - scale.intercept - found.left_out)
-    shape = fit_shape(z, is_symmetric=is_robust)
-    if found.evidence <= EVIDENCE and len(shape.shares) == 1:
+    shape = fit_shape(z, is_robust, censored)
+    if len(shape.shares) == 1 and not (varies or np.any(censored)):
         return ErrorModel()
     level = math.sqrt(shape.variance)
     return ErrorModel(scale.shifted(math.log(optimism * level)), shape.scaled(1 / level))
 
 
-def with_limits(
-    model: ErrorModel, values: Array, errors: Array, transform: LogTransform | None
-) -> ErrorModel:
-    """Add the limits of y: zero, or an extreme that many rows share, if errors would pass it."""
-    size, limits, reach = math.sqrt(np.mean(errors**2)), [], []
+def find_limits(
+    values: Array, errors: Array, transform: LogTransform | None
+) -> tuple[ErrorModel, Array]:
+    """Find the limits of y: zero, or an extreme that many rows share, if errors would pass it.
+
+    They are returned with the side on which each row is censored, or 0 if it lies on neither.
+    """
+    size, limits, model = math.sqrt(np.mean(errors**2)), [-math.inf, math.inf], ErrorModel()
     y = transform.inverse(values) if transform else values
     if transform:  # The way there and back must not move a limit off its round number.
         y = y.round(11 - math.ceil(math.log10(np.abs(y).max())))
-    for sign in (-1, 1):
-        end = (sign * y).max()
-        limit = sign * end if np.sum(sign * y == end) >= _LIMIT_ROWS else 0.0
+    for side, outwards in enumerate((-1, 1)):
+        end = (outwards * y).max()
+        is_shared = np.sum(outwards * y == end) >= _LIMIT_ROWS
+        limit = float(outwards * end) if is_shared else 0.0
         spline = transform.forward(np.array(limit)) if transform else limit
-        expected = special.ndtr(sign * (values - errors - spline) / size).sum() if size else 0.0
-        is_limit = sign * limit >= end and expected >= _LIMIT_ROWS
-        limits.append(float(limit) if is_limit else sign * math.inf)
-        reach.append(float(spline + sign * _FAR_BEYOND * size))
-    return model._replace(limits=(limits[0], limits[1]), reach=(reach[0], reach[1]))
+        expected = special.ndtr(outwards * (values - errors - spline) / size).sum()
+        if outwards * limit < end or expected < _LIMIT_ROWS:
+            continue
+        if end == 0 or is_shared or transform:
+            limits[side] = limit + 0.0
+        else:
+            model = model._replace(sign=-outwards, reach=_FAR_BEYOND * size)
+    return model._replace(limits=(limits[0], limits[1])), (y == limits[1]) - 1.0 * (y == limits[0])

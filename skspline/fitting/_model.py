@@ -435,7 +435,7 @@ class FittedModel:
         assert self.data is not None
         if self.weight_factors is None:
             return np.ones(self.data.values.shape)
-        if len(self.variation.noises) < 2:
+        if len(self.variation.noises) < 2 or not self.variation.is_weighted:
             return self.weight_factors
         logs = np.log(self.variation.noise_factors(self.space, self.data.groups[0]))
         return (self.weight_factors * np.exp(2 * (logs - logs.mean(1, keepdims=True)))).clip(0, 1)

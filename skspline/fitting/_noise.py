@@ -3,6 +3,9 @@
 The second spline is fitted to the leave-one-out errors of the first, and then gives the first its
 weights (Kersting et al., 2007). An error stands for the noise by the share that the noise has of
 its variance, so a fit that follows its rows closely is not taken for a quiet one.
+
+If errors are skewed, rows with large ones seem noisy and lose their weight, and the fit sinks from
+the mean towards the bulk of y. Weights that do so are not used.
 """
 
 from collections.abc import Callable
@@ -15,11 +18,15 @@ from skspline.fitting._model import FittedModel
 from skspline.fitting._variation import Variation, scale_features
 from skspline.likelihoods._log_scale import LogScale
 from skspline.selection._scales import fit_error_scale, scale_terms
-from skspline.utils._reporting import holding_warnings, warn
+from skspline.utils._reporting import holding_warnings, log, warn
+from skspline.utils._tolerances import TINY
 from skspline.utils._typing import Array
 
 # The rounds end once the log noise moves by this root mean square, or after this many.
 _SETTLED, _MOST_ROUNDS = 0.1, 4
+# Weights are biased if they move the mean of the fit by the first number of its standard errors.
+# The second is enough if the signs of the errors lean that way too, by the third number of theirs.
+_LARGE_SHIFT, _SMALL_SHIFT, _LEANING = 2.0, 0.5, 1.5
 
 
 def _log_noises(model: FittedModel, weights: Array) -> tuple[list[LogScale], Array]:
@@ -43,6 +50,26 @@ def _log_noises(model: FittedModel, weights: Array) -> tuple[list[LogScale], Arr
     return out, np.column_stack([noise(features) for noise in out])
 
 
+def are_weights_biased(even: Array, weighted: Array, weights: Array) -> bool:
+    """Compare the residuals of two fits to some columns, at the weights that the user gave."""
+    spreads = np.linalg.norm(weights[:, None] * even, axis=0) + TINY
+    shifts, leanings = (
+        weights @ (weighted - even) / spreads,
+        np.sign(even).sum(0) / len(even) ** 0.5,
+    )
+    is_skewed = -np.sign(shifts) * leanings > _LEANING
+    return bool((np.abs(shifts) > np.where(is_skewed, _SMALL_SHIFT, _LARGE_SHIFT)).any())
+
+
+def _residuals(model: FittedModel) -> Array:
+    """Return the residuals before any constraints, with a line for each item."""
+    assert model.data is not None
+    residuals = model.solution.residuals(model.space, model.data)
+    if model.weight_factors is not None and model.solution.knots is None:
+        residuals = residuals / model.weight_factors
+    return residuals.reshape(model.data.groups[0].n_items, -1)
+
+
 def with_varying_noise(
     fit: Callable[[Dataset], FittedModel], dataset: Dataset
 ) -> tuple[FittedModel, Dataset]:
@@ -52,16 +79,25 @@ def with_varying_noise(
     """
     if not dataset.has_varying_noise:
         return fit(dataset), dataset
-    with holding_warnings() as held:
-        model, weighted, before = fit(dataset), dataset, np.zeros(1)
-    for _ in range(_MOST_ROUNDS):
-        noises, logs = _log_noises(model, dataset.batches[0].weights)
-        if model.variation.noises and np.sqrt(np.mean((logs - before) ** 2, 0)).max() < _SETTLED:
-            break
-        weighted, before = dataset.reweighted(np.exp(-2 * logs)), logs
+    with holding_warnings() as of_even:
+        model = even = fit(dataset)
+    weights = dataset.batches[0].weights
+    noises, logs = _log_noises(even, weights)
+    even.variation = Variation(noises)
+    for rounds_left in reversed(range(_MOST_ROUNDS)):
+        weighted = dataset.reweighted(np.exp(-2 * logs))
         with holding_warnings() as held:
             model = fit(weighted)
         model.variation = Variation(noises, is_weighted=True)
+        if are_weights_biased(_residuals(even), _residuals(model), weights):
+            log("the errors are skewed, so their scale would bias the fit and gives it no weights")
+            model, weighted, held = even, dataset, of_even
+            break
+        if not rounds_left:
+            break
+        before, (noises, logs) = logs, _log_noises(model, weights)
+        if np.sqrt(np.mean((logs - before) ** 2, axis=0)).max() < _SETTLED:
+            break
     for warning in held:
         warn(*warning)
     return model, weighted

@@ -12,8 +12,13 @@ from skspline.likelihoods._distribution import PredictiveDistribution
 from skspline.likelihoods._exponential import ExponentialFamily
 from skspline.likelihoods._location_scale import LocationScale
 from skspline.likelihoods._transform import LogTransform
-from skspline.utils._tolerances import NEGLIGIBLE
+from skspline.utils._tolerances import NEGLIGIBLE, TINY
 from skspline.utils._typing import Array
+
+# A y that keeps its sign turns logarithmic at this many standard deviations from zero.
+_KNEE = 0.5
+# An origin at this many times that distance has no effect.
+_REMOTE = 200.0
 
 
 def about_the_spline(
@@ -24,10 +29,18 @@ def about_the_spline(
     transform: LogTransform | None = None,
 ) -> PredictiveDistribution:
     """Return the distribution for a loss without a link. Its mean is the prediction."""
-    (low, high), limits = bounds or (-np.inf, np.inf), errors.limits_at(spline)
+    low, high = np.clip(bounds or (-np.inf, np.inf), *errors.limits)
     mean = transform.of_mean(spline) if transform else spline
-    free = LocationScale(spline, deviation, errors.shape, transform)
-    return free.with_mean(mean, np.maximum(low, limits[0]), np.minimum(high, limits[1]))
+    if errors.sign:
+        # Close to zero the errors go on to a logarithmic scale, so that they never reach it.
+        knee = errors.sign * _KNEE * np.maximum(deviation, TINY)
+        origin = np.where(errors.sign * spline > -errors.reach, 0.0, spline - _REMOTE * knee)
+        transform = LogTransform(origin, knee)
+        spline, deviation = (
+            (spline - origin) / np.abs(knee) - errors.sign,
+            1 / _KNEE + 0 * deviation,
+        )
+    return LocationScale(spline, deviation, errors.shape, transform).with_mean(mean, low, high)
 
 
 def by_likelihood(

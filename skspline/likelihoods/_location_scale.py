@@ -13,7 +13,7 @@ from skspline.utils._tolerances import SAME, TINY
 from skspline.utils._typing import Array
 
 # To keep the mean, the location moves by at most this many standard deviations of the error.
-_LONGEST_MOVE = 1.0
+_LONGEST_MOVE = 1.5
 # The method of false position needs about eight steps, and never this many.
 _MOST_STEPS = 40
 
@@ -56,13 +56,12 @@ class LocationScale(PredictiveDistribution):
         mean = self._expectation(lambda _, y: y)
         return mean, self._expectation(lambda _, y: (y - mean) ** 2)
 
-    def with_mean(self, mean: Array, low: Any, high: Any) -> PredictiveDistribution:
+    def with_mean(self, mean: Array, low: float, high: float) -> PredictiveDistribution:
         """Return the distribution within bounds, moved so that it has this mean if it can.
 
         Both a bound and a transformation would otherwise take the mean away from the prediction.
         """
         errors = self._error.ppf(LEVELS)
-        low, high = (np.broadcast_to(end, self.shape) for end in (low, high))
         reach = _LONGEST_MOVE * self._scale * self._error.variance**0.5
         lowest, highest = (self._ppf(LEVELS[i]) for i in (0, -1))
         rows = np.flatnonzero((lowest < low) | (highest > high) | bool(self._transform))
@@ -70,11 +69,12 @@ class LocationScale(PredictiveDistribution):
 
         def move(part: slice) -> None:
             own = rows[part]
+            values = self._transform.take(own).inverse if self._transform else np.asarray
 
             def excess(at: Array) -> Array:
-                free = self._values(at + self._scale[own] * errors[:, None])
+                free = values(at + self._scale[own] * errors[:, None])
                 centre = LEVEL_WEIGHTS @ free if self._transform else at
-                return centre + LEVEL_WEIGHTS @ (free.clip(low[own], high[own]) - free) - mean[own]
+                return centre + LEVEL_WEIGHTS @ (free.clip(low, high) - free) - mean[own]
 
             location[own] = _root(excess, location[own] - reach[own], location[own] + reach[own])
 

@@ -2,6 +2,7 @@
 
 It is fitted by expectation maximisation (Dempster et al., 1977), and the number of components is
 chosen by the Bayesian information criterion. So errors are normal unless the data show otherwise.
+An observation on a limit is censored (Tobin, 1958): its error might have gone further.
 """
 
 import math
@@ -22,6 +23,8 @@ _PRIOR_ROWS = 0.5
 # Quantiles are interpolated between these scores of each component, and then polished.
 _TABULATED = np.linspace(-9, 9, 145)
 _NEWTON_STEPS = 3
+# A limit at this many standard deviations censors nothing.
+_FAR = 20.0
 
 
 class ErrorShape(NamedTuple):
@@ -67,7 +70,25 @@ class ErrorShape(NamedTuple):
         return np.where(q > 0, z, -np.inf)
 
 
-def _mixture(z: Array, shares: Array, is_symmetric: bool) -> tuple[float, ErrorShape]:
+def _expected(z: Array, censored: Array, shape: ErrorShape) -> tuple[Array, Array, Array]:
+    """Return each row's log terms, and the mean and variance of its error under each component."""
+    terms, rows = shape.log_terms(z), np.flatnonzero(censored)
+    means, variances = z[:, None] + 0 * shape.means, np.zeros(terms.shape)
+    side = censored[rows, None]
+    scores = side * (z[rows, None] - shape.means) / shape.stds
+    tails = special.log_ndtr(-scores)
+    hazards = math.sqrt(2 / math.pi) / special.erfcx(np.maximum(scores, -_FAR) / math.sqrt(2))
+    terms[rows], means[rows] = (
+        np.log(shape.shares) + tails,
+        shape.means + side * shape.stds * hazards,
+    )
+    variances[rows] = shape.stds**2 * (1 + hazards * (scores - hazards)).clip(0)
+    return terms, means, variances
+
+
+def _mixture(
+    z: Array, censored: Array, shares: Array, is_symmetric: bool
+) -> tuple[float, ErrorShape]:
     """Return the information criterion, and the mixture that is reached from these shares."""
     square, count, deviance = float(np.mean(z**2)), len(shares), math.inf
     # The components start from the width of the bulk up to that of all, however far apart they are.
@@ -76,22 +97,26 @@ def _mixture(z: Array, shares: Array, is_symmetric: bool) -> tuple[float, ErrorS
     shape = ErrorShape(shares, np.full(count, middle), np.geomspace(narrow, 2 * square**0.5, count))
     prior = _PRIOR_ROWS * (narrow**2 if is_symmetric else square)
     for _ in range(_MOST_STEPS):
-        terms = shape.log_terms(z)
+        terms, errors, variances = _expected(z, censored, shape)
         logs = np.logaddexp.reduce(terms, axis=1)
         before, deviance = deviance, -2 * float(logs.sum())
         if abs(before - deviance) < _SETTLED:
             break
         members = np.exp(terms - logs[:, None])
         rows = members.sum(axis=0) + TINY
-        means = np.zeros(count) if is_symmetric else z @ members / (rows + _PRIOR_ROWS)
-        squares = (members * (z[:, None] - means) ** 2).sum(axis=0) + prior
+        means = (not is_symmetric) * (members * errors).sum(axis=0) / (rows + _PRIOR_ROWS)
+        squares = (members * ((errors - means) ** 2 + variances)).sum(axis=0) + prior
         shape = ErrorShape(rows / len(z), means, np.sqrt(squares / (rows + _PRIOR_ROWS)))
     n_parameters = (3 - is_symmetric) * count
     centred = shape._replace(means=shape.means - shape.shares @ shape.means)
     return deviance + n_parameters * math.log(len(z)), centred
 
 
-def fit_shape(z: Array, is_symmetric: bool) -> ErrorShape:
-    """Return the shape of some errors, which are not all zero, moved so that its mean is zero."""
-    trials = [_mixture(z, np.array(shares), is_symmetric) for shares in _STARTS]
+def fit_shape(z: Array, is_symmetric: bool, censored: Array | None = None) -> ErrorShape:
+    """Return the shape of some errors, which are not all zero, moved so that its mean is zero.
+
+    `censored` is 1 for an error that might have been larger, -1 for the opposite, and otherwise 0.
+    """
+    censored = np.zeros(len(z)) if censored is None else censored
+    trials = [_mixture(z, censored, np.array(shares), is_symmetric) for shares in _STARTS]
     return min(trials, key=lambda trial: trial[0])[1]
