@@ -31,8 +31,9 @@ from skspline.utils._typing import Array, Smoothing
 Learned = tuple[VecchiaEvaluation, Iterate]
 """A family's evaluation, and its optimum."""
 
-# A first look has the first number of knots. A thousand gained under 1% over the second.
-_FIRST_KNOTS, _KNOTS = 40, 400
+# A first look has the first number of knots, and weights the last. Error bars alone get the second,
+# since finer ones are too narrow in the gaps of a plain, and gained nothing.
+_FIRST_KNOTS, _COARSE_KNOTS, _KNOTS = 40, 80, 400
 # The second look takes this many sites from each band of Vecchia's order. More would favour the
 # finest scales, which say least about gaps.
 _PER_BAND = 3000
@@ -187,8 +188,8 @@ def localised(stationary: LocalFit, smoothing: Smoothing, options: Options) -> L
                 return weighted
     if dataset.has_varying_noise:  # The procedure for any spline is then to find it.
         return stationary
-    if not is_fixed:  # Without weights their ratio is the same everywhere, so they must vary alike.
-        amplitude, noise, *_ = innovations.fit(TOGETHER, _KNOTS)
+    # Without weights, the ratio of the two is the same everywhere, so they must vary alike.
+    amplitude, noise, *_ = innovations.fit(loadings if is_fixed else TOGETHER, _COARSE_KNOTS)
     return stationary._replace(scales=(amplitude, noise))
 
 

@@ -28,6 +28,8 @@ from skspline.utils._typing import Array
 _LEAST_SKEWNESS, _FEWEST_ROWS = 0.5, 30
 # The skewness is taken without this many rows at either end.
 _TRIMMED = 2
+# If a larger share of y lies on its short end, as dry days do, no logarithm makes it normal.
+_MOST_TIED = 0.1
 # The origin lies beyond the short tail of y, by these multiples of that tail's length.
 _MARGINS = (0.003, 0.03, 0.3)
 # The sample has this many rows, and takes a tenth of a second.
@@ -49,6 +51,8 @@ def _candidates(y: Array, low: float, high: float) -> list[LogTransform]:
     """Return the transformations whose means obey the bounds, with any plain logarithm first."""
     sign = float(np.sign(_skewness(y)))
     near, far = (y.min(), y.max())[:: int(sign)]
+    if np.mean(y == near) > _MOST_TIED:
+        return []
     origins = [0.0] * bool(sign * near > 0) + [near - m * (y.mean() - near) for m in _MARGINS]
     bound, other = (low, high)[:: int(sign)]
     return [

@@ -114,7 +114,7 @@ def learn_errors(
     shape = fit_shape(z, is_robust, censored)
     if len(shape.shares) == 1 and not (varies or np.any(censored)):
         return ErrorModel()
-    level = math.sqrt(shape.variance)
+    level = math.sqrt(np.mean(z**2) if np.any(censored) else shape.variance)
     return ErrorModel(scale.shifted(math.log(optimism * level)), shape.scaled(1 / level))
 
 

@@ -7,7 +7,7 @@ import pytest
 from helpers import assert_close, central_differences, grid, rmse, smooth
 from scipy import stats
 
-from skspline import AutoSpline
+from skspline import AutoSpline, DuchonSpline
 from skspline import functionals as fn
 
 LEVELS = np.arange(1, 20) / 20
@@ -59,15 +59,16 @@ def test_each_target_has_its_own_errors():
     assert spline.predict(X, quantiles=LEVELS).shape == (400, 3, 19)
 
 
-def test_zeros_are_a_limit_unless_the_fit_leaves_them_far_behind():
+def test_zeros_are_a_limit_but_a_sign_is_given_up_far_beyond_the_data():
     rng = np.random.default_rng(0)
     X = rng.random((300, 4))
     y = rng.normal(3 * X[:, 0] - 0.5, 0.4).clip(0)
     spline = AutoSpline().fit(X, y)
     found = spline.predict_distribution(X)
     assert found.ppf(0.001).min() == 0 and abs(found.cdf(0).mean() - np.mean(y == 0)) < 0.06
-    warm = AutoSpline().fit(X, rng.normal(2 + 30 * X[:, 0], 0.5).clip(0))
-    assert warm.predict([[-0.5, 0.5, 0.5, 0.5]], quantiles=[0.5]) < -5
+    warm = AutoSpline().fit(X, np.abs(rng.normal(30 * X[:, 0], 2.0)))
+    assert warm.predict(X, quantiles=[0.01]).min() > 0
+    assert warm.predict([[-1.5, 0.5, 0.5, 0.5]], quantiles=[0.5]) < -5
 
 
 def lognormal(width, n):
@@ -168,3 +169,47 @@ def test_error_bars_follow_the_roughness_of_exact_data(smoothing):
     seen, new = order[:700], order[700:]
     found = AutoSpline(smoothing=smoothing).fit(X[seen], y[seen]).predict_distribution(X[new])
     assert np.abs(coverage_by_thirds(found, y[new], np.sin(6 * X[new, 0])) - 0.9).max() < 0.06
+
+
+def field(X):
+    return np.sin(5 * X[:, 0]) + np.cos(4 * X[:, 1])
+
+
+SKEWED = {
+    "rain": lambda rng, f: rng.normal(f - 1, 0.3).clip(0),
+    "catches": lambda rng, f: (rng.random(len(f)) < 0.4) * rng.lognormal(f, 1),
+    "counts": lambda rng, f: rng.poisson(np.exp(1.5 * f - 1)),
+}
+
+
+@pytest.mark.parametrize("name", SKEWED)
+@pytest.mark.parametrize(
+    "spline", [AutoSpline(kind="map"), DuchonSpline(noise_std="varying")], ids=repr
+)
+def test_skewed_errors_do_not_draw_the_fit_from_the_mean(spline, name):
+    rng = np.random.default_rng(8)
+    X = rng.random((1120, 2))
+    y = SKEWED[name](rng, field(X))
+    spline.fit(X[:120], y[:120])
+    assert abs(spline.predict(X[:120]).mean() - y[:120].mean()) < 0.5 * stats.sem(y[:120])
+    low, high = spline.predict_distribution(X[120:]).interval(0.95)
+    assert np.mean((low <= y[120:]) & (y[120:] <= high)) > 0.87
+    assert not hasattr(spline, "log_origin_")
+
+
+def test_a_positive_y_has_no_probability_at_zero():
+    rng = np.random.default_rng(0)
+    X = rng.random((150, 2))
+    y = rng.lognormal(field(X), 0.7)
+    spline = AutoSpline(covariates=[1]).fit(X, y)  # A covariate rules the logarithm out.
+    found, mean = spline.predict_distribution(X), spline.predict(X)
+    assert not found.cdf(0).any() and found.ppf(0.001).min() > 0
+    assert_close(found.mean()[mean > 1], mean[mean > 1], 1e-8)
+    assert_close(found.cdf(found.ppf(0.3)), 0.3 + 0 * mean, 1e-6)
+
+
+def test_one_outlier_calls_for_no_logarithm():
+    rng = np.random.default_rng(0)
+    X = rng.random((120, 2))
+    y = rng.normal(field(X), 0.3) + 30 * (np.arange(120) == 0)
+    assert not hasattr(AutoSpline(kind="map").fit(X, y), "log_origin_")

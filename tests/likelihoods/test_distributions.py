@@ -124,6 +124,12 @@ def test_errors_are_normal_unless_they_show_otherwise():
         assert np.abs(law.cdf(shape.ppf(LEVELS)) - LEVELS).max() < 0.03
 
 
+def test_censored_errors_are_taken_to_go_further():
+    z = np.random.default_rng(0).normal(size=5000)
+    shape = fit_shape(z.clip(-0.2), False, -1.0 * (z < -0.2))
+    assert len(shape.shares) == 1 and abs(shape.stds[0] - 1) < 0.05
+
+
 def test_a_bound_censors_and_keeps_the_mean():
     means = np.array([0.2, 1.0, 9.0])
     found = LocationScale(means, np.ones(3), ErrorShape(), None).with_mean(means, 0.0, np.inf)
