@@ -1,5 +1,6 @@
 """Score AutoSpline's predictive distributions on noisy tables, small samples and rough maps."""
 
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ from sklearn.base import clone
 from table_data import Split, split, table_paths
 
 from skspline import AutoSpline
+from skspline.exceptions import AccuracyWarning
 
 LEVELS = np.arange(1, 20) / 20
 # On these tables, tables.py finds an RMSE within 15% of CatBoost's.
@@ -81,7 +83,9 @@ def small_samples(paths: dict[str, Path]) -> None:
 
 def stationary(model: AutoSpline, X: np.ndarray, y: np.ndarray, T: np.ndarray) -> np.ndarray:
     """Return the mean and the deviation of the same splines, with one amplitude and one noise."""
-    splines = [clone(own).fit(X, y) for own in model.estimators_]
+    with warnings.catch_warnings():  # By itself, the rough spline warns that it is rough.
+        warnings.simplefilter("ignore", AccuracyWarning)
+        splines = [clone(own).fit(X, y) for own in model.estimators_]
     means, stds = np.stack([own.predict(T, return_std=True) for own in splines], axis=1)
     mean, noises = model.weights_ @ means, np.array([[own.noise_std_] for own in splines])
     variances = (model.widening_ * stds) ** 2 + (means - mean) ** 2 + noises**2

@@ -1,5 +1,6 @@
 """Decides whether a map's roughness and noise vary from place to place, and learns again if so."""
 
+import copy
 import math
 from contextlib import suppress
 from dataclasses import replace
@@ -37,6 +38,8 @@ _FIRST_KNOTS, _COARSE_KNOTS, _KNOTS = 40, 80, 400
 # The second look takes this many sites from each band of Vecchia's order. More would favour the
 # finest scales, which say least about gaps.
 _PER_BAND = 3000
+# Weights are tried on this many rows, each time in about a second.
+_TRIAL_ROWS = 20_000
 # Scales are trusted once they lower the deviance by this much.
 _CLEAR_EVIDENCE = 2 * EVIDENCE
 # Theory favours weights that follow the scales, so any gain will do, and a loss must be this clear.
@@ -57,8 +60,8 @@ class LocalFit(NamedTuple):
     scales: tuple[LogScale, LogScale] | None = None
     """The amplitude and the noise, in the coordinates of the learner's reference space."""
     is_weighted: bool = False
-    errors: Array | None = None
-    """The leave-one-out errors of the likeliest family at unit weight, if it `is_weighted`."""
+    errors: tuple[Array, Array] | None = None
+    """The leave-one-out errors of the trial of any weights, and the factors on their noise."""
 
     @property
     def _reference(self) -> NativeSpace:
@@ -100,23 +103,34 @@ def _learned_again(evaluation: VecchiaEvaluation, optimum: Iterate) -> Learned:
 
 
 class _Trial(NamedTuple):
-    """What a least squares fit to all the rows leaves."""
+    """What a least squares fit leaves."""
 
     residuals: Array
     left_out: Array
     """The leave-one-out errors at unit weight."""
 
 
-def _trial(learned: Learned, dataset: Dataset, factors: Array, options: Options) -> _Trial:
+def _trial(learned: Learned, sample: Dataset, factors: Array, options: Options) -> _Trial:
     """Fit a family's member at its learned smoothing, with these factors on the weights."""
-    (evaluation, optimum), weights = learned, dataset.batches[0].weights
-    space = evaluation.family.settings(optimum.x).space_for(dataset)
+    evaluation, optimum = learned
+    space = evaluation.family.settings(optimum.x).space_for(sample)
     smoothing = evaluation.smoothing(optimum)[0]
-    task = task_for(space, dataset.reweighted(factors[:, None]), smoothing, options)
+    task = task_for(space, sample.reweighted(factors[:, None]), smoothing, options)
     with holding_warnings():
         solution = solve(task)
         errors = np.nan_to_num(posterior_of(task, solution).leave_one_out()[:, 0])
-    return _Trial(solution.residuals(space, task.stream.data), errors * np.sqrt(weights))
+    root = np.sqrt(sample.batches[0].weights)
+    return _Trial(solution.residuals(space, task.stream.data), root * errors)
+
+
+def _sample(dataset: Dataset, points: Array, seed: int) -> tuple[Dataset, Array]:
+    """Return the rows on which weights are tried, and their points. Their order has no say."""
+    (batch,), other = dataset.batches, copy.copy(dataset)
+    order = np.random.default_rng(seed).permutation(np.lexsort(points.T))
+    rows = np.sort(order[:_TRIAL_ROWS])
+    kept = {name: getattr(batch, name)[rows] for name in ("items", "values", "weights")}
+    other.batches = [replace(batch, **kept, samples=np.arange(len(rows)))]
+    return other, points[rows]
 
 
 def _is_smaller(errors: Array, rival: Array) -> bool:
@@ -141,7 +155,7 @@ def _steeper(amplitude: LogScale, points: Array) -> list[LogScale]:
 def _weighted(
     stationary: LocalFit, amplitude: LogScale, noise: LogScale, options: Options
 ) -> LocalFit | None:
-    """Learn again with the scales as weights. Return None unless fits to all rows bear them out."""
+    """Learn again with the scales as weights. Return None unless trial fits bear them out."""
     dataset = stationary.dataset
     points = dataset.batches[0].rows(stationary._reference.inputs).points
     noise = noise.normalised(points)
@@ -151,21 +165,23 @@ def _weighted(
         for evaluation, optimum in stationary.learned
     ]
 
-    def factors(own: LogScale) -> Array:
-        return (np.exp(own(points)) / noises) ** 2
+    sample, some = _sample(dataset, points, options.seed)
+    deviations = np.exp(noise(some))
 
-    even = _trial(_likeliest(stationary.learned), dataset, np.ones(len(points)), options)
-    found = _trial(_likeliest(learned), dataset, factors(amplitude), options)
-    if are_weights_biased(even.residuals, found.residuals, dataset.batches[0].weights):
+    def trial(own: LogScale) -> _Trial:
+        return _trial(_likeliest(learned), sample, (np.exp(own(some)) / deviations) ** 2, options)
+
+    even = _trial(_likeliest(stationary.learned), sample, np.ones(len(some)), options)
+    found, weights = trial(amplitude), sample.batches[0].weights
+    if are_weights_biased(even.residuals, found.residuals, weights, deviations[:, None]):
         return None
-    for steeper in _steeper(amplitude, points):
-        own = _trial(_likeliest(learned), dataset, factors(steeper), options)
-        if _is_smaller(own.left_out / noises, found.left_out / noises):
+    for steeper in _steeper(amplitude, some):
+        if _is_smaller((own := trial(steeper)).left_out / deviations, found.left_out / deviations):
             amplitude, found = steeper, own
-    if not is_better(found.left_out, even.left_out, noises, *_SIGMAS):
+    if not is_better(found.left_out, even.left_out, deviations, *_SIGMAS):
         return None
-    weighted = dataset.reweighted(factors(amplitude)[:, None])
-    return LocalFit(learned, weighted, (amplitude, noise), True, found.left_out)
+    weighted = dataset.reweighted((np.exp(amplitude(points)) / noises)[:, None] ** 2)
+    return LocalFit(learned, weighted, (amplitude, noise), True, (found.left_out, deviations))
 
 
 def localised(stationary: LocalFit, smoothing: Smoothing, options: Options) -> LocalFit:
@@ -210,7 +226,8 @@ def with_sloping_plain(
         problem = Problem(space := family.reference(), dataset.stream(space).data)
         sloping = VecchiaEvaluation(family, problem, smoothing, options.seed, evaluation)
         found = localised(LocalFit([_learned_again(sloping, optimum)], dataset), smoothing, options)
-        if found.errors is not None:
-            noises = np.exp(local.scales[1](problem.data.groups[0].points))
-            return found if _is_smaller(found.errors / noises, local.errors / noises) else None
+        if found.errors and _is_smaller(
+            found.errors[0] / local.errors[1], np.divide(*local.errors)
+        ):
+            return found
     return None

@@ -50,13 +50,14 @@ def _log_noises(model: FittedModel, weights: Array) -> tuple[list[LogScale], Arr
     return out, np.column_stack([noise(features) for noise in out])
 
 
-def are_weights_biased(even: Array, weighted: Array, weights: Array) -> bool:
-    """Compare the residuals of two fits to some columns, at the weights that the user gave."""
-    spreads = np.linalg.norm(weights[:, None] * even, axis=0) + TINY
-    shifts, leanings = (
-        weights @ (weighted - even) / spreads,
-        np.sign(even).sum(0) / len(even) ** 0.5,
-    )
+def are_weights_biased(even: Array, weighted: Array, weights: Array, noises: Array) -> bool:
+    """Compare the residuals of two fits to some columns, at the weights that the user gave.
+
+    `noises` are the factors on the noise. The signs of quiet rows show the fit's error, not a skew.
+    """
+    shifts = weights @ (weighted - even) / (np.linalg.norm(weights[:, None] * even, axis=0) + TINY)
+    votes = np.minimum(2 * noises, 1.0)
+    leanings = (votes * np.sign(even)).sum(axis=0) / np.linalg.norm(votes, axis=0)
     is_skewed = -np.sign(shifts) * leanings > _LEANING
     return bool((np.abs(shifts) > np.where(is_skewed, _SMALL_SHIFT, _LARGE_SHIFT)).any())
 
@@ -89,7 +90,7 @@ def with_varying_noise(
         with holding_warnings() as held:
             model = fit(weighted)
         model.variation = Variation(noises, is_weighted=True)
-        if are_weights_biased(_residuals(even), _residuals(model), weights):
+        if are_weights_biased(_residuals(even), _residuals(model), weights, np.exp(logs)):
             log("the errors are skewed, so their scale would bias the fit and gives it no weights")
             model, weighted, held = even, dataset, of_even
             break

@@ -69,6 +69,7 @@ def test_a_table_is_judged_on_other_rows_and_wins_only_with_most_of_them(n):
     assert all(len(seen) >= 2 * n // 3 for seen, _ in rounds[-1])
 
 
+@pytest.mark.slow
 def test_a_contrast_of_collinear_columns_is_found_among_three(rng):
     X = rng.normal(size=(400, 3))
     f = np.sin(2 * X[:, 0]) + X[:, 1]

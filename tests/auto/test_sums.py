@@ -106,6 +106,7 @@ def test_an_interpolant_of_a_noisy_season_forecasts_it(rng):
     assert rmse(model.predict(MONTHS[120:144]), TRUTH[120:144]) < 0.2
 
 
+@pytest.mark.slow
 def test_each_seasonal_target_gets_its_own_sum(rng):
     truth = np.c_[TRUTH, -2 * SEASON]
     model = AutoSpline().fit(MONTHS[:120], truth[:120] + rng.normal(0, 0.2, (120, 2)))

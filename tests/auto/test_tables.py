@@ -115,6 +115,7 @@ def test_wild_and_newly_missing_entries_widen_the_error_bar(fitted, wild):
 
 @pytest.mark.parametrize("dim", [2, 5])
 @pytest.mark.parametrize(("value", "count"), [(1e12, 1), (-999, 30), (np.inf, 2)])
+@pytest.mark.slow
 def test_wild_training_entries_do_little_harm(dim, value, count, rng):
     X, T = rng.random((2, 200, dim))
     y = rng.normal(np.sin(5 * X[:, 0]) + X[:, 1], 0.05)
@@ -138,6 +139,7 @@ def test_many_levels_and_unseen_ones(rng):
 
 
 @pytest.mark.parametrize("given", [[0], ["code"], [True, False], np.array([0])])
+@pytest.mark.slow
 def test_categorical_features(given, rng):
     X = pd.DataFrame({"code": rng.integers(4, size=80), "x": rng.random(80)})
     y = X["code"] % 2 + X["x"]
@@ -199,6 +201,7 @@ def test_pure_noise_is_left_alone(rng):
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.slow
 def test_targets_and_weights_on_every_solver(solver, rng):
     X, weights = rng.random((250, 4)), rng.uniform(1, 100, 250)
     F = np.c_[np.sin(4 * X[:, 0]), 1e4 * X[:, 1] * X[:, 2]]
@@ -250,6 +253,7 @@ def test_what_is_for_maps_alone_says_so(rng):
         VariogramDisplay.from_estimator(model, X, X[:, 0])
 
 
+@pytest.mark.slow
 def test_learns_by_blocks(rng):
     X, y = make_friedman1(3700, 6, noise=1.0, random_state=0)
     model = AutoSpline().fit(X[:1700], y[:1700], np.full(1700, 4.0))

@@ -197,6 +197,7 @@ def test_transformer_output(check):
     ],
     ids=lambda x: type(x).__name__,
 )
+@pytest.mark.slow
 def test_parallel_grid_search_on_data_frames(spline, grid, rng):
     on_sphere = isinstance(spline, ManifoldSpline | SphereVectorSpline)
     points = unit_vectors(rng, 200) if on_sphere else rng.random((200, 2))

@@ -159,6 +159,7 @@ def among(X, count=3000):
     ],
     ids=["sphere", "torus", "box", "mesh"],
 )
+@pytest.mark.slow
 def test_bounds_hold_among_the_sites_on_a_manifold(manifold, stretch):
     X, y = rain(30)
     spline, T = sk.ManifoldSpline(manifold, tol=1e-4).fit(stretch * X, y), stretch * among(X, 500)
@@ -210,6 +211,7 @@ def test_a_manifold_without_coordinates_is_bounded_at_its_sites():
     assert unclipped(spline, 6 * X).min() > -1e-5
 
 
+@pytest.mark.slow
 def test_a_large_fast_fit_equals_the_dense_one():
     X, y = rain(3600)
     y = np.maximum(np.sin(6 * X[:, 0]) * np.cos(4 * X[:, 1]), 0) + 0.005 * y * np.cos(999 * X[:, 0])

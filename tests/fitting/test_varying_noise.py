@@ -110,7 +110,7 @@ def test_a_vector_field_a_sphere_and_a_covariate():
         assert log_error(spline.predict_noise_std(table), expected) < 0.15
 
 
-@pytest.mark.parametrize("y", [0 * X[:, 0], X[:, 0], (X[:, 0] > 0.5) * (1 + DRAWS[:, 0])])
+@pytest.mark.parametrize("y", [0 * X[:, 0], X[:, 0], (X[:, 0] > 0.5) * DRAWS[:, 0]])
 def test_rows_without_noise_do_no_harm(y):
     spline = DuchonSpline(noise_std="varying").fit(X[:200, :1], y[:200])
     low, high = spline.predict_distribution([[0.1], [0.2]]).interval(0.9)
