@@ -45,11 +45,13 @@ _CLEAR_EVIDENCE = 2 * EVIDENCE
 # Theory favours weights that follow the scales, so any gain will do, and a loss must be this clear.
 _SIGMAS = 0.0, 2.0
 # A trial steepens the log amplitude from this far below that of the rough regions, by this factor.
-_TRIALS = ((0.0, 1.5), (1.5, 2.5))
+# It must lower the deviance by the third number. The last may raise it, since the amplitude was
+# fitted to the same rows, and on a plain follows their noise.
+_TRIALS = ((0.0, 1.5, EVIDENCE), (2.0, 4.0, -5 * EVIDENCE))
 # None takes it further below than this. Rows of less weight no longer hold even a plane.
 _DEEPEST = 4.0
-# A plain has a log amplitude that is this far below that of the rough regions.
-_PLAIN = 1.0
+# A trial is made only if the log amplitude falls this far below where it would start.
+_PLAIN = 0.5
 
 
 class LocalFit(NamedTuple):
@@ -133,12 +135,12 @@ def _sample(dataset: Dataset, points: Array, seed: int) -> tuple[Dataset, Array]
     return other, points[rows]
 
 
-def _is_smaller(errors: Array, rival: Array) -> bool:
-    return bool(errors @ errors < rival @ rival * (1 - EVIDENCE / len(errors)))
+def _is_smaller(errors: Array, rival: Array, gain: float = EVIDENCE) -> bool:
+    return bool(errors @ errors < rival @ rival * (1 - gain / len(errors)))
 
 
-def _steeper(amplitude: LogScale, points: Array) -> list[LogScale]:
-    """Return versions of the amplitude whose low values are lower still, if the map has a plain.
+def _steeper(amplitude: LogScale, points: Array) -> list[tuple[LogScale, float]]:
+    """Return amplitudes that are lower still on any plain, each with the gain that it must show.
 
     Innovations overstate the amplitude of a plain. At coarse scales they carry the errors of rough
     regions into it, and at fine ones so few neighbours cannot tell a faint signal from none.
@@ -146,8 +148,8 @@ def _steeper(amplitude: LogScale, points: Array) -> list[LogScale]:
     squares = np.exp(2 * amplitude(points))
     rough = math.log(squares @ squares / squares.sum() / 2) / 2  # This is half a typical variance.
     return [
-        amplitude._replace(knee=rough - depth, steepness=steepness, floor=rough - _DEEPEST)
-        for depth, steepness in _TRIALS
+        (amplitude._replace(knee=rough - depth, steepness=factor, floor=rough - _DEEPEST), gain)
+        for depth, factor, gain in _TRIALS
         if amplitude.low < rough - depth - _PLAIN
     ]
 
@@ -175,8 +177,9 @@ def _weighted(
     found, weights = trial(amplitude), sample.batches[0].weights
     if are_weights_biased(even.residuals, found.residuals, weights, deviations[:, None]):
         return None
-    for steeper in _steeper(amplitude, some):
-        if _is_smaller((own := trial(steeper)).left_out / deviations, found.left_out / deviations):
+    for steeper, gain in _steeper(amplitude, some):
+        own = trial(steeper)
+        if _is_smaller(own.left_out / deviations, found.left_out / deviations, gain):
             amplitude, found = steeper, own
     if not is_better(found.left_out, even.left_out, deviations, *_SIGMAS):
         return None
