@@ -64,6 +64,8 @@ class LocalFit(NamedTuple):
     is_weighted: bool = False
     errors: tuple[Array, Array] | None = None
     """The leave-one-out errors of the trial of any weights, and the factors on their noise."""
+    level: float = 1.0
+    """The factor on the learner's noise that gives it the mean square of the residuals."""
 
     @property
     def _reference(self) -> NativeSpace:
@@ -79,7 +81,7 @@ class LocalFit(NamedTuple):
         fit = partial(fit_settings, settings, smoothing=smoothing, options=options)
         model = with_varying_noise(fit, self.dataset)[0]
         if self.is_weighted:
-            model.fixed_noise = evaluation.noise_std(optimum)
+            model.fixed_noise = self.level * evaluation.noise_std(optimum)
         model.variation = self._variation(model)
         return model
 
@@ -104,7 +106,7 @@ def _learned_again(evaluation: VecchiaEvaluation, optimum: Iterate) -> Learned:
         return evaluation, evaluation.descend(start)
 
 
-class _Trial(NamedTuple):
+class _TrialFit(NamedTuple):
     """What a least squares fit leaves."""
 
     residuals: Array
@@ -112,7 +114,7 @@ class _Trial(NamedTuple):
     """The leave-one-out errors at unit weight."""
 
 
-def _trial(learned: Learned, sample: Dataset, factors: Array, options: Options) -> _Trial:
+def _trial(learned: Learned, sample: Dataset, factors: Array, options: Options) -> _TrialFit:
     """Fit a family's member at its learned smoothing, with these factors on the weights."""
     evaluation, optimum = learned
     space = evaluation.family.settings(optimum.x).space_for(sample)
@@ -122,7 +124,7 @@ def _trial(learned: Learned, sample: Dataset, factors: Array, options: Options) 
         solution = solve(task)
         errors = np.nan_to_num(posterior_of(task, solution).leave_one_out()[:, 0])
     root = np.sqrt(sample.batches[0].weights)
-    return _Trial(solution.residuals(space, task.stream.data), root * errors)
+    return _TrialFit(solution.residuals(space, task.stream.data), root * errors)
 
 
 def _sample(dataset: Dataset, points: Array, seed: int) -> tuple[Dataset, Array]:
@@ -170,7 +172,7 @@ def _weighted(
     sample, some = _sample(dataset, points, options.seed)
     deviations = np.exp(noise(some))
 
-    def trial(own: LogScale) -> _Trial:
+    def trial(own: LogScale) -> _TrialFit:
         return _trial(_likeliest(learned), sample, (np.exp(own(some)) / deviations) ** 2, options)
 
     even = _trial(_likeliest(stationary.learned), sample, np.ones(len(some)), options)
@@ -184,7 +186,15 @@ def _weighted(
     if not is_better(found.left_out, even.left_out, deviations, *_SIGMAS):
         return None
     weighted = dataset.reweighted((np.exp(amplitude(points)) / noises)[:, None] ** 2)
-    return LocalFit(learned, weighted, (amplitude, noise), True, (found.left_out, deviations))
+    # The scale follows the bulk of the errors, whose shape may differ from place to place. A
+    # residual times its leave-one-out error has the variance of the noise as its mean in any case.
+    variance = np.mean(np.sqrt(weights) * found.residuals[:, 0] * found.left_out)
+    evaluation, optimum = _likeliest(learned)
+    stated = evaluation.noise_std(optimum)[0] ** 2 * np.mean(deviations**2)
+    level = math.sqrt(variance / stated) if variance > 0 and not dataset.likelihood.noise_std else 1
+    return LocalFit(
+        learned, weighted, (amplitude, noise), True, (found.left_out, deviations), level
+    )
 
 
 def localised(stationary: LocalFit, smoothing: Smoothing, options: Options) -> LocalFit:
