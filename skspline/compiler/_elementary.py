@@ -1,21 +1,23 @@
-"""The logarithm and the exponential in forms that vectorise, which those of libm do not.
+"""The logarithm, the exponential and piecewise polynomials, in every lane of a vector.
 
-Both use range reduction followed by a polynomial (Cody and Waite, 1980). Each takes a single number
-or a vector of lanes.
+Those of libm do not vectorise. The first two here use range reduction followed by a polynomial
+(Cody and Waite, 1980). All are written as LLVM code, which Numba compiles far sooner than Python.
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic
 
-from skspline.compiler._jit import inlined
+from skspline.compiler._lanes import LANES, broadcast, shuffle
 
-_SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
+_FLOATS, _INTEGERS = ir.VectorType(ir.DoubleType(), LANES), ir.VectorType(ir.IntType(64), LANES)
+_MANTISSA = 2**52 - 1
+_SQRT_HALF, _ONE, _TWO_TO_52 = np.array([math.sqrt(0.5), 1, 2**52]).view(np.int64).tolist()
 _LOG_2 = math.log(2.0)
 # This Chebyshev fit of 2 atanh(z) / z in z^2 errs by 4e-16 for |z| < 3 - 2 sqrt(2).
 _ATANH = (
@@ -31,73 +33,111 @@ _ATANH = (
 _TAYLOR = tuple(1 / math.factorial(n) for n in range(13))
 # Arguments are clipped here, so that products of exponentials avoid slow subnormal numbers.
 _UNDERFLOW = -300.0
-# Adding this to a whole number leaves that number's biased exponent in the last bits of the sum.
+# Adding this rounds to a whole number, and leaves its biased exponent in the last bits of the sum.
 _BIASED = 1023 + 2.0**52
 
 
-def _integers(value: Any, bits: int) -> Any:
-    """Return the LLVM integer type of this many bits that has as many lanes as `value`."""
-    is_vector = isinstance(value.type, ir.VectorType)
-    return ir.VectorType(ir.IntType(bits), value.type.count) if is_vector else ir.IntType(bits)
+def _all(number: float) -> Any:
+    """Return a constant vector of integers or of floats, according to the type of the number."""
+    return ir.Constant(_INTEGERS if isinstance(number, int) else _FLOATS, [number] * LANES)
 
 
-def _like(value: Any, number: float) -> Any:
-    """Return a constant of the same LLVM type as `value`."""
-    is_vector = isinstance(value.type, ir.VectorType)
-    return ir.Constant(value.type, [number] * value.type.count if is_vector else number)
+def _multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
+    return builder.fadd(builder.fmul(a, b, flags=["contract"]), c, flags=["contract"])
 
 
-def _split(typing_context: Any, value: Any) -> Any:
-    """Generate (n, m) with value = 2^n m, where m is within a factor sqrt(2) of one."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        x, bits = arguments[0], builder.bitcast(arguments[0], _integers(arguments[0], 64))
-        n = builder.ashr(builder.sub(bits, _like(bits, _SQRT_HALF_BITS)), _like(bits, 52))
-        mantissa = builder.bitcast(builder.sub(bits, builder.shl(n, _like(bits, 52))), x.type)
-        exponent = builder.sitofp(builder.trunc(n, _integers(x, 32)), x.type)
-        return context.make_tuple(builder, signature.return_type, [exponent, mantissa])
-
-    return types.UniTuple(value, 2)(value), generate
+def _unbiased(builder: Any, biased: Any) -> Any:
+    # Numba lets LLVM reorder any operation that has no flags, which would undo the rounding.
+    return builder.fsub(biased, _all(_BIASED), flags=["contract"])
 
 
-def _reduce(typing_context: Any, value: Any) -> Any:
-    """Generate (2^n, z) with value = n log 2 + z, where z is as small as possible."""
+def _polynomial(builder: Any, coefficients: Sequence[Any], x: Any) -> Any:
+    """Generate a polynomial by Estrin's scheme, whose chain of dependent operations is short."""
+    if len(coefficients) == 1:
+        return coefficients[0]
+    pairs = zip(coefficients[::2], coefficients[1::2])
+    joined = [_multiply_add(builder, odd, x, even) for even, odd in pairs]
+    return _polynomial(builder, [*joined, *coefficients[2 * len(joined) :]], builder.fmul(x, x))
+
+
+def _log(typing_context: Any, value: Any) -> Any:
+    """Return the logarithm of positive normal numbers 2^n m, as n log 2 + 2 atanh(z)."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        least = _like(arguments[0], _UNDERFLOW)
+        # The carry makes m lie within a factor sqrt(2) of one.
+        bits = builder.add(builder.bitcast(arguments[0], _INTEGERS), _all(_ONE - _SQRT_HALF))
+        m = builder.add(builder.and_(bits, _all(_MANTISSA)), _all(_SQRT_HALF))
+        # AVX2 cannot convert 64-bit integers, so n is read from the last bits of a float.
+        n = builder.or_(builder.lshr(bits, _all(52)), _all(_TWO_TO_52))
+        n, m = _unbiased(builder, builder.bitcast(n, _FLOATS)), builder.bitcast(m, _FLOATS)
+        z = builder.fdiv(builder.fsub(m, _all(1.0)), builder.fadd(m, _all(1.0)))
+        ratio = _polynomial(builder, [*map(_all, _ATANH)], builder.fmul(z, z))
+        return _multiply_add(builder, z, ratio, builder.fmul(n, _all(_LOG_2)))
+
+    return value(value), generate
+
+
+def _exp(typing_context: Any, value: Any) -> Any:
+    """Return the exponential of numbers n log 2 + z below 700, as 2^n exp(z)."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        least = _all(_UNDERFLOW)
         x = builder.select(builder.fcmp_ordered(">", arguments[0], least), arguments[0], least)
-        name = f"v{x.type.count}f64" if isinstance(x.type, ir.VectorType) else "f64"
-        kind = ir.FunctionType(x.type, [x.type])
-        rint = cgutils.get_or_insert_function(builder.module, kind, f"llvm.rint.{name}")
-        n = builder.call(rint, [builder.fmul(x, _like(x, 1 / _LOG_2))])
-        bits = builder.bitcast(builder.fadd(n, _like(x, _BIASED)), _integers(x, 64))
-        whole = builder.fmul(n, _like(x, _LOG_2))
-        power = builder.bitcast(builder.shl(bits, _like(bits, 52)), x.type)
-        return context.make_tuple(builder, signature.return_type, [power, builder.fsub(x, whole)])
+        biased = _multiply_add(builder, x, _all(1 / _LOG_2), _all(_BIASED))
+        power = builder.shl(builder.bitcast(biased, _INTEGERS), _all(52))
+        z = _multiply_add(builder, _unbiased(builder, biased), _all(-_LOG_2), x)
+        # The first term is added last, so that the others' rounding errors stay small beside it.
+        rest = _polynomial(builder, [*map(_all, _TAYLOR[1:])], z)
+        series = _multiply_add(builder, rest, z, _all(_TAYLOR[0]))
+        return builder.fmul(builder.bitcast(power, _FLOATS), series)
 
-    return types.UniTuple(value, 2)(value), generate
-
-
-_exponent_and_mantissa: Any = intrinsic(_split)
-_power_and_remainder: Any = intrinsic(_reduce)
+    return value(value), generate
 
 
-@inlined
-def log(x: Any) -> Any:
-    """Return the logarithm of a positive normal number, as exponent * log 2 + 2 atanh(z)."""
-    exponent, mantissa = _exponent_and_mantissa(x)
-    z = (mantissa - 1.0) / (mantissa + 1.0)
-    w = z * z
-    w2 = w * w
-    low = (_ATANH[0] + w * _ATANH[1]) + w2 * (_ATANH[2] + w * _ATANH[3])
-    high = (_ATANH[4] + w * _ATANH[5]) + w2 * _ATANH[6]
-    return z * (low + w2 * w2 * high) + exponent * _LOG_2
+def _columns(builder: Any, rows: list[Any]) -> list[Any]:
+    """Generate the transpose of some vectors, by interleaving them in pairs."""
+    width = rows[0].type.count
+    while len(rows) > width:
+        rows = [shuffle(builder, a, range(2 * width), b) for a, b in zip(rows, rows[width:])]
+    step, size = 1, rows[0].type.count
+    while step < width:
+        low = [i if not i & step else size + i - step for i in range(size)]
+        high = [i + step for i in low]
+        rows = [
+            shuffle(builder, rows[i & ~step], high if i & step else low, rows[i | step])
+            for i in range(width)
+        ]
+        step *= 2
+    return rows
 
 
-@inlined
-def exp(x: Any) -> Any:
-    """Return the exponential of x, which must be below 700."""
-    (power, z), c = _power_and_remainder(x), _TAYLOR
-    value = c[8] + z * (c[9] + z * (c[10] + z * (c[11] + z * c[12])))
-    value = c[4] + z * (c[5] + z * (c[6] + z * (c[7] + z * value)))
-    return power * (c[0] + z * (c[1] + z * (c[2] + z * (c[3] + z * value))))
+def _piecewise(typing_context: Any, table: Any, value: Any, bits: Any, first: Any) -> Any:
+    """Evaluate polynomials of eight terms, with a row of `table` for each segment of an octave.
+
+    The leading bits of a positive number, less `first`, give its row. They are the exponent and
+    `bits` more. The remaining bits give its position in the segment, from -1 to 1.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        array = context.make_array(signature.args[0])(context, builder, arguments[0])
+        own, shift = builder.bitcast(arguments[1], _INTEGERS), broadcast(builder, arguments[2])
+        index = builder.lshr(own, builder.sub(_all(52), shift))
+        index = builder.sub(index, broadcast(builder, arguments[3]))
+        # Numbers beyond either end of the table take the first row.
+        count = broadcast(builder, builder.extract_value(array.shape, 0))
+        index = builder.select(builder.icmp_unsigned("<", index, count), index, _all(0))
+        place = builder.or_(builder.and_(builder.shl(own, shift), _all(_MANTISSA)), _all(_ONE))
+        z = _multiply_add(builder, builder.bitcast(place, _FLOATS), _all(2.0), _all(-3.0))
+        # Loading whole rows and transposing them is several times faster than gathering.
+        start = builder.bitcast(array.data, ir.VectorType(ir.DoubleType(), 8).as_pointer())
+        lanes = (builder.extract_element(index, ir.IntType(32)(i)) for i in range(LANES))
+        rows = [builder.load(builder.gep(start, [row]), align=8) for row in lanes]
+        constant, *others = _columns(builder, rows)
+        return _multiply_add(builder, _polynomial(builder, others, z), z, constant)
+
+    return value(table, value, types.int64, types.int64), generate
+
+
+log: Any = intrinsic(_log)
+exp: Any = intrinsic(_exp)
+piecewise: Any = intrinsic(_piecewise)

@@ -55,10 +55,4 @@ def _float_to_bits(typing_context: Any, value: Any) -> Any:
     return numba.int64(numba.float64), _bitcast
 
 
-@intrinsic
-def _bits_to_float(typing_context: Any, value: Any) -> Any:
-    return numba.float64(numba.int64), _bitcast
-
-
 float_to_bits: Any = _float_to_bits
-bits_to_float: Any = _bits_to_float

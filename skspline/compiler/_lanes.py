@@ -5,19 +5,31 @@ makes small dense kernels several times slower than they need be. Each function 
 code of the intrinsic of the same name, which the end of the module defines.
 """
 
+import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-# A vector spans several registers, so that their independent operations hide the latency.
-LANES = 32
+from skspline.utils._typing import Array
+
+# A vector fills two registers of AVX-512, four of AVX2 or eight of NEON, whose independent
+# operations hide the latency. Three running sums and an operand still fit in the registers of each.
+LANES = 16
 
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+
+
+def aligned_zeros(*shape: int) -> Array:
+    """Return an array of zeros that starts on a cache line."""
+    memory = np.zeros(math.prod(shape) + 8)
+    start = -memory.ctypes.data % 64 // 8
+    return memory[start : start + math.prod(shape)].reshape(shape)
 
 
 class _LanesType(types.Type):
@@ -48,9 +60,10 @@ def _pointer(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return builder.bitcast(pointer, _VECTOR.as_pointer())
 
 
-def _shuffle(builder: Any, vector: Any, positions: list[int]) -> Any:
-    mask = ir.Constant(ir.VectorType(ir.IntType(32), len(positions)), positions)
-    return builder.shuffle_vector(vector, vector, mask)
+def shuffle(builder: Any, vector: Any, positions: Sequence[int], other: Any = None) -> Any:
+    """Generate a vector of some elements of `vector`, which `other` continues if it is given."""
+    mask = ir.Constant(ir.VectorType(ir.IntType(32), len(positions)), list(positions))
+    return builder.shuffle_vector(vector, vector if other is None else other, mask)
 
 
 def _load(typing_context: Any, array: Any, index: Any) -> Any:
@@ -68,14 +81,17 @@ def _store(typing_context: Any, array: Any, index: Any, value: Any) -> Any:
     return types.none(array, index, _lanes), generate
 
 
-def _broadcast(builder: Any, value: Any) -> Any:
-    first = builder.insert_element(ir.Constant(_VECTOR, None), value, ir.IntType(32)(0))
-    return _shuffle(builder, first, [0] * LANES)
+def broadcast(builder: Any, value: Any) -> Any:
+    """Generate a vector with a number in every lane. A vector is left as it is."""
+    if isinstance(value.type, ir.VectorType):
+        return value
+    empty = ir.Constant(ir.VectorType(value.type, LANES), None)
+    return shuffle(builder, builder.insert_element(empty, value, ir.IntType(32)(0)), [0] * LANES)
 
 
 def _splat(typing_context: Any, value: Any) -> Any:
     """Copy one number into every lane."""
-    return _lanes(types.float64), lambda *call: _broadcast(call[1], call[3][0])
+    return _lanes(types.float64), lambda *call: broadcast(call[1], call[3][0])
 
 
 def _total(typing_context: Any, value: Any) -> Any:
@@ -84,7 +100,7 @@ def _total(typing_context: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         vector, width = arguments[0], LANES
         while width := width // 2:
-            halves = (_shuffle(builder, vector, list(range(i, i + width))) for i in (0, width))
+            halves = (shuffle(builder, vector, range(i, i + width)) for i in (0, width))
             vector = builder.fadd(*halves)
         return builder.extract_element(vector, ir.IntType(32)(0))
 
@@ -112,43 +128,57 @@ def _absolute(typing_context: Any, value: Any) -> Any:
     return _unary("fabs")
 
 
-def _clip(typing_context: Any, value: Any) -> Any:
-    """Clip every lane to the range from -1 to 1."""
+def _selection(types_in: tuple[Any, ...], positions: tuple[int, int, int, int]) -> Any:
+    """Return the signature and generator of `c if a < b else d` in each lane.
+
+    `positions` says which argument each of the four is. Any of them may be a single number.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        vector = arguments[0]
-        for relation, bound in (("<", 1.0), (">", -1.0)):
-            limit = ir.Constant(_VECTOR, [bound] * LANES)
-            vector = builder.select(builder.fcmp_ordered(relation, vector, limit), vector, limit)
-        return vector
+        a, b, c, d = (broadcast(builder, arguments[i]) for i in positions)
+        return builder.select(builder.fcmp_ordered("<", a, b), c, d)
 
-    return _lanes(_lanes), generate
+    return _lanes(*(kind if kind == _lanes else types.float64 for kind in types_in)), generate
 
 
-def _between(typing_context: Any, value: Any, low: Any, high: Any) -> Any:
-    """Return an integer with a bit set for each lane that is strictly between the limits."""
+def _where_less(typing_context: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    return _selection((a, b, then, otherwise), (0, 1, 2, 3))
+
+
+def _minimum(typing_context: Any, a: Any, b: Any) -> Any:
+    return _selection((a, b), (0, 1, 0, 1))
+
+
+def _maximum(typing_context: Any, a: Any, b: Any) -> Any:
+    return _selection((a, b), (1, 0, 0, 1))
+
+
+def _any_less(typing_context: Any, a: Any, b: Any) -> Any:
+    """Return whether a < b in any lane."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        above, below = (
-            builder.fcmp_ordered(relation, arguments[0], _broadcast(builder, limit))
-            for relation, limit in zip("><", arguments[1:])
-        )
-        bits = builder.bitcast(builder.and_(above, below), ir.IntType(LANES))
-        return builder.zext(bits, ir.IntType(64))
+        bits = builder.bitcast(builder.fcmp_ordered("<", *arguments), ir.IntType(LANES))
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
 
-    return types.int64(_lanes, types.float64, types.float64), generate
+    return types.boolean(_lanes, _lanes), generate
 
 
-def _lowest_bit(typing_context: Any, bits: Any) -> Any:
-    """Return the position of the lowest bit that is set."""
-    return types.int64(types.int64), lambda *call: call[1].cttz(call[3][0], cgutils.true_bit)
+def _tagged(typing_context: Any, value: Any, mask: Any, tag: Any) -> Any:
+    """Keep the bits of each lane that are set in `mask`, and set those of `tag`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kept, added = (broadcast(builder, integer) for integer in arguments[1:])
+        bits = builder.and_(builder.bitcast(arguments[0], kept.type), kept)
+        return builder.bitcast(builder.or_(bits, added), _VECTOR)
+
+    return _lanes(_lanes, types.int64, types.int64), generate
 
 
 def _define(function: Callable[..., Any], instruction: str) -> None:
     """Define an arithmetic operator on vectors. Either operand may be a single number."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        vectors = [x if x.type == _VECTOR else _broadcast(builder, x) for x in arguments]
+        vectors = [broadcast(builder, x) for x in arguments]
         return getattr(builder, instruction)(*vectors, flags=["contract"])
 
     pairs = [(_lanes, _lanes), (_lanes, types.float64), (types.float64, _lanes)]
@@ -162,9 +192,11 @@ store: Any = intrinsic(_store)
 splat: Any = intrinsic(_splat)
 sqrt: Any = intrinsic(_sqrt)
 absolute: Any = intrinsic(_absolute)
-clip: Any = intrinsic(_clip)
-between: Any = intrinsic(_between)
-lowest_bit: Any = intrinsic(_lowest_bit)
+where_less: Any = intrinsic(_where_less)
+minimum: Any = intrinsic(_minimum)
+maximum: Any = intrinsic(_maximum)
+any_less: Any = intrinsic(_any_less)
+tagged: Any = intrinsic(_tagged)
 total: Any = intrinsic(_total)
 _define(operator.add, "fadd")
 _define(operator.sub, "fsub")

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skspline.compiler._jit import compiled, float_to_bits
-from skspline.geometry._neighbors import QUERIES_PER_TASK, box_distance
+from skspline.compiler._jit import compiled, float_to_bits, helper
+from skspline.geometry._neighbors import QUERIES_PER_TASK
 from skspline.utils._threads import run_tasks, slices
 from skspline.utils._typing import Array
 
@@ -83,21 +83,55 @@ class Clusters(NamedTuple):
         within = (1 - share) * self.spreads[one] + share * self.spreads[other]
         self.spreads[nodes] = within + share * (1 - share) * (gap**2).sum(axis=1)
 
-    def cuts(self, queries: Array, importance: Array, blur: Array, splits: int) -> Array:
-        """Return, for each query, clusters that partition the points, padded with -1.
+    def cuts(self, boxes: Array, importance: Array, blur: Array, splits: int) -> "Cuts":
+        """Return a cut for each box, which is given by its lowest and its highest corner.
 
-        Each cluster's `blur` is added to its squared distance. The budget `splits` does not count
-        the splits of clusters that touch the query, since those only lead down to it.
+        Each cluster's `blur` is added to its squared distance. The centre of a box gets `splits`
+        splits, and those of the clusters that touch it, since they only lead down to it. Up to as
+        many again then make the cut as fine for the whole box.
         """
-        free = 2 ** queries.shape[1] * len(self.weights).bit_length() // 2
-        out = np.full((len(queries), 1 + splits + free), -1, dtype=np.int32)
+        free = 2 ** boxes.shape[2] * len(self.weights).bit_length() // 2
+        members = np.full((len(boxes), 1 + 2 * splits + free), -1, dtype=np.int32)
+        queries = np.stack([boxes.mean(axis=1, keepdims=True).repeat(2, axis=1), boxes], axis=1)
+        is_whole = np.empty(len(boxes), dtype=bool)
 
         def cut(part: slice) -> None:
-            work = np.empty((2, out.shape[1]), np.int64)
-            _cut(self, importance, blur, queries[part], splits, work, out[part])
+            work = np.empty((2, members.shape[1]), np.int64)
+            _cut(self, importance, blur, queries[part], splits, work, members[part], is_whole[part])
 
-        run_tasks(cut, slices(len(queries), QUERIES_PER_TASK))
-        return out
+        run_tasks(cut, slices(len(boxes), QUERIES_PER_TASK))
+        return Cuts(members, is_whole)
+
+
+class Cuts(NamedTuple):
+    """A cut through the tree for each of some boxes."""
+
+    members: Array
+    """The clusters that partition the points, padded with -1."""
+    is_whole: Array
+    """Whether the splits were enough to serve the whole box as well as its centre."""
+
+
+@helper
+def _squared_gap(one: Array, other: Array) -> float:
+    """Return the squared distance between two boxes."""
+    squared = 0.0
+    for axis in range(one.shape[1]):
+        gap = max(one[0, axis] - other[1, axis], other[0, axis] - one[1, axis], 0.0)
+        squared += gap * gap
+    return squared
+
+
+@helper
+def _rate(
+    tree: Clusters, importance: Array, blur: Array, box: Array, node: int, index: int, work: Array
+) -> None:
+    """Store the priority of splitting a member of a cut, and whether that counts as a split."""
+    squared = _squared_gap(box, tree.bounds[node]) + blur[node]
+    # Positive floats compare as their bits do, and the last bits can hold the index.
+    bits = float_to_bits(importance[node] / (squared * squared + 1e-100))
+    work[0, index] = bits & -_MOST_CLUSTERS | index if tree.children[node] else 0
+    work[1, index] = squared >= _TOUCHING * tree.spreads[node]
 
 
 @compiled
@@ -109,23 +143,28 @@ def _cut(
     splits: int,
     work: Array,
     out: Array,
+    is_whole: Array,
 ) -> None:
-    """Fill each row of `out` with the cut for one query, by greedy splitting."""
-    priority, charge = work[0], work[1]
+    """Fill each row of `out` by greedy splitting, first for a box's centre and then for the box."""
     for row in range(queries.shape[0]):
-        members, best, count, charged = out[row], np.int64(0), 1, 0
-        members[0], charge[0] = 0, 0
-        while charged < splits and count < members.shape[0] and tree.children[members[best]]:
-            first, charged = tree.children[members[best]], charged + charge[best]
-            members[best], members[count] = first, first + 1
-            for index in (best, count):
-                node = members[index]
-                squared = box_distance(queries[row], tree.bounds, node) + blur[node]
-                charge[index] = squared >= _TOUCHING * tree.spreads[node]
-                # Positive floats compare as their bits do, and the last bits can hold the index.
-                bits = float_to_bits(importance[node] / (squared * squared + 1e-100))
-                priority[index] = bits & -_MOST_CLUSTERS | index if tree.children[node] else 0
-            count, most = count + 1, np.int64(0)
+        members, count, most = out[row], np.int64(1), np.int64(0)
+        members[0] = 0
+        for is_box in range(2):
+            # The box splits whatever matters more to it than what was left did to its centre.
+            query, enough, charged = queries[row, is_box], most | _MOST_CLUSTERS - 1, 0
+            room = count + splits if is_box else members.shape[0] - splits
             for index in range(count):
-                most = priority[index] if priority[index] > most else most
-            best = most & (_MOST_CLUSTERS - 1)
+                _rate(tree, importance, blur, query, members[index], index, work)
+            while True:
+                most = np.int64(0)
+                for index in range(count):
+                    most = work[0, index] if work[0, index] > most else most
+                if most <= enough or charged == splits or count == room:
+                    break
+                best = most & (_MOST_CLUSTERS - 1)
+                first, charged = tree.children[members[best]], charged + work[1, best]
+                members[best], members[count] = first, first + 1
+                for index in (best, count):
+                    _rate(tree, importance, blur, query, members[index], index, work)
+                count += 1
+        is_whole[row] = most <= enough

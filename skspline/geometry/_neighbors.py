@@ -6,26 +6,34 @@ its rank orders the points by level, at random within each level. So the first k
 at a spacing of about k^(-1/d). The points must be sorted in Morton order.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from skspline.compiler._jit import bits_to_float, compiled, float_to_bits, helper
-from skspline.compiler._lanes import LANES, between, load, lowest_bit, splat, store
+from skspline.compiler._jit import compiled, float_to_bits, helper
+from skspline.compiler._lanes import (
+    LANES,
+    aligned_zeros,
+    any_less,
+    load,
+    maximum,
+    minimum,
+    splat,
+    store,
+    tagged,
+    total,
+    where_less,
+)
 from skspline.geometry._tree import Cube
 from skspline.utils._threads import run_tasks, slices
-from skspline.utils._tolerances import SAME, TINY
+from skspline.utils._tolerances import EPS, TINY
 from skspline.utils._typing import Array
 
-# A search holds this many candidates. It is a power of two, as their index is packed into bits.
-_BUFFER = 512
-# A search starts from the last squared radius times the first of these, plus the second over the
-# number of neighbours, since the radius of few neighbours varies more.
-_SLACK, _SLACK_PER_NEIGHBOR = 1.15, 3.0
-# A squared radius that held too few neighbours grows by this factor.
-_WIDEN = 2.5
-# The leaves within this many radii are listed for the next queries, if there are at most so many.
-_COVER, _LISTED = 2.5, 100
+# A leaf holds this many points. Testing a box costs about as much as testing a few points.
+_LEAF = 8
+# A search is confined to this multiple of the squared radius of the search before it. If that holds
+# too few neighbours, it is multiplied again.
+_WIDEN = 6.0
 # This many queries outweigh the cost of a task, and are still short enough for Ctrl-C.
 QUERIES_PER_TASK = 4096
 
@@ -33,22 +41,23 @@ QUERIES_PER_TASK = 4096
 class _BoxHeap(NamedTuple):
     """A hierarchy of bounding boxes, stored as a binary heap whose leaves are runs of points."""
 
-    columns: Array
-    """The points, with a row for each axis."""
+    points: Array
     labels: Array
     ranks: Array
     bounds: Array
     """The lowest and the highest corner of each node's box."""
+    mask: int
+    """The bits of a key that hold a squared distance. The last bits hold a point's label."""
 
 
 class _SearchBuffers(NamedTuple):
-    """The working memory of one thread's searches."""
+    """The working memory of one thread's searches, with a lane for each query."""
 
-    distances: Array
-    found: Array
+    queries: Array
+    """A row for each axis, one for the limits of the ranks, and one for the keys to exceed."""
+    nearest: Array
+    """The keys of the nearest points so far, in rising order."""
     stack: Array
-    tile: Array
-    leaves: Array
 
 
 @compiled
@@ -94,62 +103,51 @@ def coarse_to_fine(points: Array, codes: Array, cube: Cube) -> Array:
 
 
 @helper
-def box_distance(point: Array, bounds: Array, node: int) -> float:
-    """Return the squared distance from a point to the box of a node."""
-    squared = 0.0
-    for axis in range(point.shape[0]):
-        below, above = bounds[node, 0, axis] - point[axis], point[axis] - bounds[node, 1, axis]
-        gap = below if below > above else above
-        gap = gap if gap > 0.0 else 0.0
-        squared += gap * gap
+def _box_distances(queries: Array, bounds: Array, node: int) -> Any:
+    """Return the squared distance from each query to the box of a node."""
+    squared = splat(TINY)
+    for axis in range(bounds.shape[2]):
+        x = load(queries, (axis, 0))
+        gap = maximum(maximum(bounds[node, 0, axis] - x, x - bounds[node, 1, axis]), 0.0)
+        squared = squared + gap * gap
     return squared
 
 
 @helper
-def _keep_nearest(count: int, wanted: int, distances: Array, labels: Array) -> None:
-    """Move the nearest candidates to the front, in order, by a rank sort without branches."""
-    found, spare = distances[0], distances[1]
-    for i in range(count):
-        # Writing the position into the last bits breaks ties.
-        spare[i] = bits_to_float(float_to_bits(found[i] + TINY) & -_BUFFER | i)
-        labels[1, i] = labels[0, i]
-    padded = (count + LANES - 1) // LANES * LANES
-    for i in range(count, padded):
-        spare[i] = np.inf
-    for i in range(count):
-        own, rank = spare[i], 0
-        for j in range(padded):
-            rank += spare[j] < own
-        rank = rank if rank < wanted else wanted
-        found[rank], labels[0, rank] = own, labels[1, i]
-
-
-@helper
-def _leaves_within(point: Array, radius: float, bounds: Array, stack: Array, leaves: Array) -> int:
-    """List the leaves within a squared radius, and return their number, or -1 for too many."""
-    n_leaves, count, top, stack[0] = bounds.shape[0] // 2, np.int64(0), 1, 1
+def _traverse(tree: _BoxHeap, work: _SearchBuffers) -> None:
+    """Insert the nearest points into the sorted keys of every lane, visiting near boxes first."""
+    points, labels, ranks, bounds, mask = tree
+    queries, nearest, stack = work
+    n_leaves, dim, last = bounds.shape[0] // 2, points.shape[1], nearest.shape[0] - 1
+    top, stack[0] = 1, 1
     while top:
         top -= 1
-        node = stack[top]
-        if box_distance(point, bounds, node) > radius:
+        node, farthest = stack[top], load(nearest, (last, 0))
+        if not any_less(tagged(_box_distances(queries, bounds, node), mask, 0), farthest):
             continue
         if node < n_leaves:
-            stack[top], stack[top + 1] = 2 * node, 2 * node + 1
+            left = minimum(_box_distances(queries, bounds, 2 * node), farthest)
+            right = minimum(_box_distances(queries, bounds, 2 * node + 1), farthest)
+            is_left_nearer = total(left - right) <= 0
+            stack[top], stack[top + 1] = 2 * node + is_left_nearer, 2 * node + 1 - is_left_nearer
             top += 2
-        elif count == leaves.shape[0]:
-            return -1
-        else:
-            leaves[count] = node
-            count += 1
-    return int(count)
-
-
-@helper
-def _squared_distance(one: Array, other: Array) -> float:
-    squared = 0.0
-    for axis in range(one.shape[0]):
-        squared += (one[axis] - other[axis]) * (one[axis] - other[axis])
-    return squared
+            continue
+        start = (node - n_leaves) * _LEAF
+        for i in range(start, min(start + _LEAF, points.shape[0])):
+            squared = splat(TINY)
+            for axis in range(dim):
+                gap = points[i, axis] - load(queries, (axis, 0))
+                squared = squared + gap * gap
+            key = tagged(squared, mask, labels[i])
+            key = where_less(load(queries, (dim + 1, 0)), key, key, np.inf)
+            key = where_less(ranks[i], load(queries, (dim, 0)), key, np.inf)
+            above = load(nearest, (last, 0))
+            if any_less(key, above):
+                for place in range(last, 0, -1):
+                    below = load(nearest, (place - 1, 0))
+                    store(nearest, (place, 0), minimum(above, maximum(below, key)))
+                    above = below
+                store(nearest, (0, 0), minimum(above, key))
 
 
 @compiled
@@ -162,71 +160,38 @@ def _search(
     work: _SearchBuffers,
     out: Array,
 ) -> None:
-    """Fill out[row] with the nearest points of rank below the row's limit.
+    """Fill out[row] with the nearest points of rank below the row's limit, with a row in each lane.
 
-    Only squared distances above `beyond[row]` count, and that is moved past those found.
-    Each search starts from the radius of the one before, which is nearly always enough, and from
-    the leaves around an earlier query, for as long as those cover that radius.
+    Only keys above `beyond[row]` count, and that is moved past those found.
     """
-    columns, labels, ranks, bounds = tree
-    distances, found, stack, tile, leaves = work
-    n_leaves, wanted, radius = bounds.shape[0] // 2, out.shape[1], np.inf
-    slack = _SLACK + _SLACK_PER_NEIGHBOR / wanted
-    center, covered, n_listed = queries[rows[0]], 0.0, np.int64(-1)
-    for row in rows:
-        point, limit, least = queries[row], limits[row], beyond[row]
+    own, nearest, dim, wanted = work.queries, work.nearest, queries.shape[1], out.shape[1]
+    extent, radius = TINY, 0.0
+    for axis in range(dim):
+        extent += (tree.bounds[1, 1, axis] - tree.bounds[1, 0, axis]) ** 2
+    for start in range(0, rows.shape[0], LANES):
+        count = min(rows.shape[0] - start, LANES)
+        for j in range(LANES):
+            row = rows[start + min(j, count - 1)]
+            for axis in range(dim):
+                own[axis, j] = queries[row, axis]
+            own[dim, j], own[dim + 1, j] = limits[row], beyond[row]
+        everything = 4.0 * (extent + _box_distances(own, tree.bounds, 1))
         while True:
-            count, top, stack[0] = np.int64(0), np.int64(1), 1
-            if radius < np.inf:
-                if np.sqrt(_squared_distance(point, center)) + np.sqrt(radius) > covered:
-                    center, covered = point, _COVER * np.sqrt(radius)
-                    n_listed = _leaves_within(
-                        point, 1.01 * covered * covered, bounds, stack, leaves
-                    )
-                    stack[0] = 1
-                if n_listed >= 0:
-                    top = np.int64(0)
-                    for i in range(n_listed):
-                        stack[top] = leaves[i]
-                        top += box_distance(point, bounds, leaves[i]) < radius
-            while top:
-                top -= 1
-                node = stack[top]
-                if node < n_leaves:
-                    left, right = (
-                        box_distance(point, bounds, 2 * node),
-                        box_distance(point, bounds, 2 * node + 1),
-                    )
-                    stack[top] = 2 * node + (left <= right)
-                    top += (right if left <= right else left) < radius
-                    stack[top] = 2 * node + (left > right)
-                    top += (left if left <= right else right) < radius
-                    continue
-                if box_distance(point, bounds, node) >= radius:
-                    continue
-                start, u = (node - n_leaves) * LANES, splat(0.0)
-                for axis in range(point.shape[0]):
-                    gap = splat(point[axis]) - load(columns, (axis, start))
-                    u = u + gap * gap
-                store(tile, (0,), u)
-                inside = between(u, least, radius)
-                while inside:
-                    j = lowest_bit(inside)
-                    inside &= inside - 1
-                    at, source = np.uint64(count), np.uint64(start + j)
-                    distances[0, at], found[0, at] = tile[np.uint64(j)], labels[source]
-                    count += ranks[source] < limit
-                if count > 2 * wanted + LANES:
-                    _keep_nearest(count, wanted, distances, found)
-                    count, radius = wanted, distances[0, wanted - 1]
-            if count >= wanted or radius == np.inf:
+            radius = _WIDEN * max(radius, EPS * extent)
+            for place in range(wanted):
+                store(nearest, (place, 0), splat(radius))
+            _traverse(tree, work)
+            # A lane is done once it is full, or once the radius has held every point.
+            searched = where_less(load(nearest, (wanted - 1, 0)), radius, np.inf, radius)
+            if not any_less(searched, everything):
                 break
-            radius = _WIDEN * radius if count or radius < 3.0 * least else np.inf
-        _keep_nearest(count, wanted, distances, found)
-        for i in range(count if count < wanted else wanted):
-            out[row, i] = found[0, i]
-        last = distances[0, wanted - 1] if count >= wanted else np.inf
-        beyond[row], radius = last * (1 + SAME), slack * last
+        for j in range(count):
+            row = rows[start + j]
+            for place in range(wanted):
+                key = nearest[place, j]
+                out[row, place] = float_to_bits(key) & ~tree.mask if key < radius else -1
+            beyond[row] = nearest[wanted - 1, j]
+        radius = nearest[wanted - 1, count - 1]
 
 
 class NeighborSearch:
@@ -240,7 +205,7 @@ class NeighborSearch:
         """Return the hierarchy of boxes over the points of rank below `size`."""
         if size not in self._trees:
             labels = np.flatnonzero(self._ranks < size).astype(np.int32)
-            points, starts = self._points[labels], np.arange(0, len(labels), LANES)
+            points, starts = self._points.take(labels, axis=0), np.arange(0, len(labels), _LEAF)
             width = 1 << (len(starts) - 1).bit_length()
             bounds = np.empty((2 * width, 2, points.shape[1]))
             bounds[:, 0], bounds[:, 1] = np.inf, -np.inf
@@ -251,12 +216,8 @@ class NeighborSearch:
                 bounds[width // 2 : width, 0] = np.minimum(left[:, 0], right[:, 0])
                 bounds[width // 2 : width, 1] = np.maximum(left[:, 1], right[:, 1])
                 width //= 2
-            spare = (0, -len(labels) % LANES)
-            columns = np.pad(points.T, ((0, 0), spare), constant_values=np.inf)
-            labels = np.pad(labels, spare)
-            self._trees[size] = _BoxHeap(
-                np.ascontiguousarray(columns), labels, self._ranks[labels], bounds
-            )
+            mask = -1 << len(self._ranks).bit_length()
+            self._trees[size] = _BoxHeap(points, labels, self._ranks[labels], bounds, mask)
         return self._trees[size]
 
     def __call__(self, queries: Array, limits: Array, counts: tuple[int, ...]) -> Array:
@@ -278,14 +239,9 @@ class NeighborSearch:
         beyond = np.full(len(queries), -1.0)
 
         def search(task: tuple[list[_BoxHeap], Array]) -> None:
-            buffers = np.empty((2, _BUFFER)), np.empty((2, _BUFFER), dtype=np.int32)
-            work = _SearchBuffers(
-                *buffers,
-                np.empty(128, dtype=np.int64),
-                np.empty(LANES),
-                np.empty(_LISTED, dtype=np.int64),
-            )
+            own, stack = aligned_zeros(queries.shape[1] + 2, LANES), np.empty(128, dtype=np.int64)
             for tree, count, stop in zip(task[0], counts, np.cumsum(counts)):
+                work = _SearchBuffers(own, aligned_zeros(count, LANES), stack)
                 _search(tree, queries, limits, task[1], beyond, work, out[:, stop - count : stop])
 
         run_tasks(search, tasks)

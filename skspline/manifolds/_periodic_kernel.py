@@ -18,10 +18,10 @@ import numpy as np
 from scipy import special
 
 from skspline.compiler._jit import compiled
-from skspline.compiler._lanes import LANES, load, splat, store
+from skspline.compiler._lanes import LANES, aligned_zeros, load, splat, store
 from skspline.functionals._quadrature import panel_rule
 from skspline.kernels._green import PowerProfile
-from skspline.summation._loops import aligned_zeros, profile_values
+from skspline.summation._loops import profile_values
 from skspline.summation._profile import Profile
 from skspline.summation._program import radial_terms
 from skspline.summation._rows import Axes

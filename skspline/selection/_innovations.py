@@ -211,7 +211,7 @@ class Conditioner:
         anchors = self._anchors.moved(space, rows, noises)
         terms = self._cardinal, anchors.cross(rows, self._cardinal)
         table = local_table(rows, terms, np.where(self._is_absent, ABSENT, noises))
-        columns = solve_locally(kernel, rows, table, self._members, floor)[0]
+        columns = solve_locally(kernel, rows, table, self._members, floor)
         wanted = self._values[..., [target, *range(-self._n_covariates, 0)]]
         values = wanted[self._members].reshape(len(columns), -1, wanted.shape[2])
         own, counts = np.einsum("iaa->ia", columns[:, :, -width:]).ravel(), self.weights > 0

@@ -8,20 +8,28 @@ The sources are taken in blocks that stay in the L1 cache, and in simple passes 
 form of the kernel is passed as data, so one compilation serves every kernel and parameter.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from skspline.compiler._elementary import exp, log
-from skspline.compiler._jit import compiled, float_to_bits, helper
-from skspline.compiler._lanes import LANES, load, splat, sqrt, store, total
+from skspline.compiler._elementary import exp, log, piecewise
+from skspline.compiler._jit import compiled, helper
+from skspline.compiler._lanes import (
+    LANES,
+    aligned_zeros,
+    load,
+    splat,
+    sqrt,
+    store,
+    total,
+    where_less,
+)
 from skspline.summation._profile import (
     LOGARITHM,
     LOWEST_EXPONENT,
-    POWER,
     ROOT,
     SMALLEST_SQUARE,
+    TABLE,
     Packed,
     Profile,
 )
@@ -47,66 +55,38 @@ class Scratch(NamedTuple):
     """The transposed product, which is the action of the targets on the sources."""
 
 
-def aligned_zeros(*shape: int) -> Array:
-    """Return an array of zeros that starts on a cache line."""
-    memory = np.zeros(math.prod(shape) + 8)
-    start = -memory.ctypes.data % 64 // 8
-    return memory[start : start + math.prod(shape)].reshape(shape)
-
-
 def new_scratch(
     dim: int, packed: Packed, n_strengths: int = 0, width: int = _SOURCES_AT_ONCE
 ) -> Scratch:
     """Allocate one thread's working memory for `width` sources."""
     # The spare columns take padding, and keep rows out of each other's cache sets.
     heights = (dim, 1, len(packed.forms) + 1, dim, n_strengths, n_strengths)
-    delta, squared, *others = (aligned_zeros(height, width + LANES + 8) for height in heights)
+    delta, squared, *others = (aligned_zeros(height, width + 2 * LANES + 8) for height in heights)
     return Scratch(delta, squared[0], *others)
 
 
 @helper
 def evaluate_profiles(packed: Packed, u: Array, n: int, radial: Array) -> None:
-    """Fill the first n columns of `radial` with the profile's derivatives at u."""
-    forms = packed.forms
+    """Fill `radial` with the profile's derivatives at u, in whole vectors that cover n columns."""
+    forms, first = packed.forms, ((1023 + LOWEST_EXPONENT) << packed.bits) - 1
     for row in range(forms.shape[0]):
-        out = radial[row]
-        kind, power = forms[row, 0], int(forms[row, 1])
-        a, b, at_zero = forms[row, 2], forms[row, 3], forms[row, 4]
-        if kind == LOGARITHM:
-            for j in range(n):
-                value = a * log(u[j]) + b
-                value *= u[j] if power > 0 else 1.0
-                out[j] = value if u[j] >= SMALLEST_SQUARE else at_zero
-        elif kind == ROOT:
-            for j in range(n):
-                value = a * math.sqrt(u[j]) * (u[j] if power > 0 else 1.0)
-                out[j] = value if u[j] >= SMALLEST_SQUARE else at_zero
-        elif kind == POWER:
-            whole = n - n % LANES
-            for j in range(0, whole, LANES):
-                store(out, (j,), a * exp(b * log(load(u, (j,)))))
-            for j in range(whole, n):
-                out[j] = a * exp(b * log(u[j]))
-            for j in range(n):
-                value = out[j] * u[j] if power > 0 else out[j]
-                out[j] = value if u[j] >= SMALLEST_SQUARE else at_zero
-        else:
-            table, shift = packed.tables[row], 52 - packed.bits
-            first = ((1023 + LOWEST_EXPONENT) << packed.bits) - 1
-            mask, scale = (np.int64(1) << shift) - 1, 2.0 / (np.int64(1) << shift)
-            for j in range(n):
-                bits = float_to_bits(u[j])
-                segment = (bits >> shift) - first
-                c = table[np.uint64(segment if segment > 0 else 0)]
-                z = (bits & mask) * scale - 1.0
-                value = c[4] + z * (c[5] + z * (c[6] + z * c[7]))
-                out[j] = c[0] + z * (c[1] + z * (c[2] + z * (c[3] + z * value)))
-        for _ in range(power - 1):
-            for j in range(n):
-                out[j] *= u[j]
-        for _ in range(-power):
-            for j in range(n):
-                out[j] /= u[j] if u[j] >= SMALLEST_SQUARE else 1.0
+        kind, power, a, b = forms[row, 0], int(forms[row, 1]), forms[row, 2], forms[row, 3]
+        if kind == TABLE:
+            table = packed.tables[row]
+            for j in range(0, n, LANES):
+                store(radial, (row, j), piecewise(table, load(u, (j,)), packed.bits, first))
+            continue
+        for j in range(0, 0 if kind == ROOT else n, LANES):
+            store(radial, (row, j), log(load(u, (j,))))
+        for j in range(0, n, LANES):
+            x = load(u, (j,))
+            if kind == LOGARITHM:
+                value = a * load(radial, (row, j)) + b
+            else:
+                value = a * (sqrt(x) if kind == ROOT else exp(b * load(radial, (row, j))))
+            for _ in range(abs(power)):
+                value = value * x if power > 0 else value / x
+            store(radial, (row, j), where_less(x, SMALLEST_SQUARE, forms[row, 4], value))
 
 
 @compiled
@@ -116,9 +96,11 @@ def _profiles_at(packed: Packed, u: Array, out: Array) -> None:
 
 def profile_values(profile: Profile, u: Array, order: int) -> Array:
     """Return a derivative of the profile at any squared distances, as the loops compute it."""
-    out = np.empty((1, u.size))
-    _profiles_at(profile.packed((order,), float(u.max())), u.ravel(), out)
-    return out.reshape(u.shape)
+    padded = np.pad(u.ravel(), (0, -u.size % LANES))
+    _profiles_at(
+        profile.packed((order,), float(u.max())), padded, out := np.empty((1, padded.size))
+    )
+    return out[0, : u.size].reshape(u.shape)
 
 
 @helper
@@ -150,21 +132,45 @@ def _distances(point: Array, n: int, with_delta: bool, scratch: Scratch) -> None
 
 @helper
 def _fused_sum(point: Array, n: int, form: Array, strength: float, scratch: Scratch) -> float:
-    """Return the sum for r, r^3 or r^2 log r, and add to the transposed product, in one pass.
+    """Return the first column's sum for r, r^3 or r^2 log r, and keep the values for the others.
 
     A single pass lets the processor do the other work while it waits for the root or the division.
+    It adds `strength` times the values to the transposed product.
     """
-    sums, own = splat(0.0), splat(strength)
+    sums, u = splat(0.0), splat(0.0)
     is_root, is_raised, offset = form[0] == ROOT, form[1] == 1, form[3] / form[2]
-    for j in range(0, n, LANES):
+    is_kept = scratch.strengths.shape[0] > 1
+    # The distances are found one step ahead, which shortens the chain of dependent operations.
+    for ahead in range(0, n + LANES, LANES):
+        if ahead:
+            j = ahead - LANES
+            value = sqrt(u) if is_root else log(u) + offset
+            value = value * u if is_raised else value
+            sums = sums + value * load(scratch.strengths, (0, j))
+            if strength:
+                store(
+                    scratch.transposed, (0, j), load(scratch.transposed, (0, j)) + strength * value
+                )
+            if is_kept:
+                store(scratch.radial, (0, j), value)
         u = splat(0.0)
         for axis in range(point.shape[0]):
-            gap = splat(point[axis]) - load(scratch.sources, (axis, j))
+            gap = point[axis] - load(scratch.sources, (axis, ahead))
             u = u + gap * gap
-        value = sqrt(u) if is_root else log(u) + offset
-        value = value * u if is_raised else value
-        sums = sums + value * load(scratch.strengths, (0, j))
-        store(scratch.transposed, (0, j), load(scratch.transposed, (0, j)) + own * value)
+    return total(sums)
+
+
+@helper
+def _weighted_sum(term: int, row: int, n: int, strength: float, scratch: Scratch) -> float:
+    """Return the sum of a term with one row of strengths, and add to its transposed product."""
+    sums = splat(0.0)
+    for j in range(0, n, LANES):
+        value = load(scratch.radial, (term, j))
+        sums = sums + value * load(scratch.strengths, (row, j))
+        if strength:
+            store(
+                scratch.transposed, (row, j), load(scratch.transposed, (row, j)) + strength * value
+            )
     return total(sums)
 
 
@@ -200,7 +206,7 @@ def add_sums(
     """
     terms, radial, k = program.terms, scratch.radial, out.shape[2]
     mutual, visited = transposed.shape[0] > 0, np.int64(0)
-    single = terms.shape[0] == strengths.shape[1] == out.shape[1] == 1 and terms.shape[1] == 4
+    single = terms.shape == (1, 4) and strengths.shape[1] == k and out.shape[1] == 1
     form = packed.forms[0]
     fused = (
         single
@@ -228,34 +234,29 @@ def add_sums(
                 store(scratch.strengths, (row, n), splat(0.0))
                 for j in range(0, n, LANES):
                     store(scratch.transposed, (row, j), splat(0.0))
-            padded = (n + LANES - 1) // LANES * LANES
             for i in range(boxes[box, 0], boxes[box, 1]):
                 if fused:
                     weight = program.weights[0] * form[2]
-                    strength = weight * strengths[i, 0] if mutual else 0.0
-                    out[i, 0, 0] += weight * _fused_sum(targets[i], n, form, strength, scratch)
+                    for column in range(k):
+                        own = weight * strengths[i, column] if mutual else 0.0
+                        out[i, 0, column] += weight * (
+                            _weighted_sum(np.int64(0), column, n, own, scratch)
+                            if column
+                            else _fused_sum(targets[i], n, form, own, scratch)
+                        )
                     continue
-                _distances(targets[i], padded, terms.shape[1] > 4, scratch)
-                evaluate_profiles(packed, scratch.squared, padded, radial)
+                _distances(targets[i], n, terms.shape[1] > 4, scratch)
+                evaluate_profiles(packed, scratch.squared, n, radial)
                 for s in range(terms.shape[0]):
-                    term = evaluate_term(terms[s], scratch.delta, padded, radial)
+                    term = evaluate_term(terms[s], scratch.delta, n, radial)
                     for entry in range(terms[s, 1], terms[s, 2]):
                         i_left, weight = program.pairs[entry, 0], program.weights[entry]
                         for column in range(k):
-                            row, sums = program.pairs[entry, 1] * k + column, splat(0.0)
-                            own = splat(
-                                weight * strengths[i, i_left * k + column] if mutual else 0.0
+                            row = program.pairs[entry, 1] * k + column
+                            own = weight * strengths[i, i_left * k + column] if mutual else 0.0
+                            out[i, i_left, column] += weight * _weighted_sum(
+                                term, row, n, own, scratch
                             )
-                            for j in range(0, n, LANES):
-                                value = load(radial, (term, j))
-                                sums = sums + value * load(scratch.strengths, (row, j))
-                                if mutual:
-                                    store(
-                                        scratch.transposed,
-                                        (row, j),
-                                        load(scratch.transposed, (row, j)) + own * value,
-                                    )
-                            out[i, i_left, column] += weight * total(sums)
             for j in range(n if mutual else 0):
                 for row in range(strengths.shape[1]):
                     transposed[visited + j, row] = scratch.transposed[row, j]

@@ -13,9 +13,18 @@ import numpy as np
 
 from skspline.compiler._elementary import exp, log
 from skspline.compiler._jit import compiled, helper
-from skspline.compiler._lanes import LANES, absolute, clip, load, splat, store, total
+from skspline.compiler._lanes import (
+    LANES,
+    absolute,
+    aligned_zeros,
+    load,
+    maximum,
+    minimum,
+    splat,
+    store,
+    total,
+)
 from skspline.summation._kernel import PairKernel
-from skspline.summation._loops import aligned_zeros
 from skspline.summation._rows import Rows
 from skspline.utils._progress import stage
 from skspline.utils._sizes import BLOCK
@@ -65,7 +74,7 @@ def _distances(point: Array, tile: Array, n: int, steps: Array, squared: bool, w
             for axis in range(width):
                 distance = distance + absolute(splat(point[axis]) - load(tile, (axis, j)))
         for k in range(steps.shape[0]):
-            differs = absolute(clip(splat(point[width + k]) - load(tile, (width + k, j))))
+            differs = minimum(absolute(point[width + k] - load(tile, (width + k, j))), 1.0)
             distance = distance + differs * splat(steps[k])
         store(work, (0, j), distance)
 
@@ -155,14 +164,16 @@ def _add_derivatives(
                 along = splat(0.0)
                 for j in range(0, n, LANES):
                     gap = splat(point[axis]) - load(tile, (axis, j))
-                    term = load(work, (0, j)) * (gap if is_power else clip(splat(_SHARP) * gap))
+                    term = load(work, (0, j)) * (
+                        gap if is_power else maximum(minimum(_SHARP * gap, 1.0), -1.0)
+                    )
                     store(by_source, (axis, j), load(by_source, (axis, j)) - term)
                     along = along + term
                 by_point[i, axis] += total(along)
             for k in range(steps.shape[0]):
                 along = splat(0.0)
                 for j in range(0, n, LANES):
-                    differs = absolute(clip(splat(point[width + k]) - load(tile, (width + k, j))))
+                    differs = minimum(absolute(point[width + k] - load(tile, (width + k, j))), 1.0)
                     along = along + load(work, (0, j)) * differs
                 sums[3 + k] += total(along)
         for axis in range(width if is_symmetric else 0):

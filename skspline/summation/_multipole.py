@@ -39,7 +39,7 @@ _ENTRY_COST = 0.2
 # A pair whose kernel value serves in both directions costs this much in each.
 _MUTUAL_COST = 0.65
 # A pair of boxes costs the first of these, plus the second for each entry of its matrix.
-_TRANSFER_COST, _PRODUCT_COST = 150, 0.05
+_TRANSFER_COST, _PRODUCT_COST = 150, 0.08
 
 
 @compiled

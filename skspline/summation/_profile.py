@@ -19,8 +19,8 @@ from skspline.utils._reporting import warn
 from skspline.utils._tolerances import TINY
 from skspline.utils._typing import Array
 
-# These codes name the closed forms of `Profile.closed_form`. The code 0 stands for a table.
-ROOT, LOGARITHM, POWER = 1, 2, 3
+# These codes name the closed forms of `Profile.closed_form`, and the lack of one.
+TABLE, ROOT, LOGARITHM, POWER = 0, 1, 2, 3
 # Tables start at this power of two, and smaller squared distances count as zero.
 LOWEST_EXPONENT = -120
 SMALLEST_SQUARE = 2.0**LOWEST_EXPONENT

@@ -140,7 +140,12 @@ class Rows:
         )
         caps = None if self.caps is None else self.caps[index]
         covariates = None if self.covariates is None else self.covariates[index]
-        return Rows(self.points[index], terms, self.n_outputs, quadrature, caps, covariates)
+        # NumPy's indexing is several times slower than `take` for short rows.
+        if isinstance(index, np.ndarray) and index.dtype.kind == "i":
+            points = self.points.take(index, axis=0)
+        else:
+            points = self.points[index]
+        return Rows(points, terms, self.n_outputs, quadrature, caps, covariates)
 
     def output(self, index: int) -> "Rows":
         """Return the rows for only one of the outputs."""

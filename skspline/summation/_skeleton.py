@@ -19,9 +19,9 @@ from scipy import linalg
 from scipy.spatial.distance import cdist
 
 from skspline.compiler._jit import compiled, helper
-from skspline.compiler._lanes import LANES, load, splat, store, total
+from skspline.compiler._lanes import LANES, aligned_zeros, load, splat, store, total
 from skspline.geometry._tree import octants, offsets
-from skspline.summation._loops import aligned_zeros, profile_values
+from skspline.summation._loops import profile_values
 from skspline.summation._profile import Profile
 from skspline.utils._tolerances import TINY
 from skspline.utils._typing import Array

@@ -30,7 +30,7 @@ _FEWEST_CELLS = 25
 # At this ratio of signal to noise, the mean of a cell errs by about a fifth of its noise. It also
 # gave the fewest iterations over a wide range of smoothings.
 COARSENESS = 3.0
-# The tables are filled for this many cells at a time, which bounds the temporary memory.
+# A table is filled for this many cells at a time, which bounds the temporary memory.
 _CELLS_AT_ONCE = 2**14
 # Nothing is pooled if that would save less than this share of the sites, in cells of at most this
 # size.
@@ -43,14 +43,14 @@ class Hierarchy:
     def __init__(self, space: NativeSpace, layout: Layout, determined: Array, noise: Array) -> None:
         self.kernel = space.kernel.require_radial()
         self.rows, self._cube = layout.rows, layout.cube
-        rows, self._is_plain = layout.rows, layout.gather is None
+        rows, self.is_plain = layout.rows, layout.gather is None
         self.floor = NUGGET * kernel_size(self.kernel, rows)
         self.anchors = Anchors.choose(space, rows, determined, noise)
         self.noise, width = noise + self.floor, rows.n_outputs
         # The components of a plain value share their noise.
-        precision = 1 / self.noise.reshape(-1, width)[:, : 1 if self._is_plain else width]
+        precision = 1 / self.noise.reshape(-1, width)[:, : 1 if self.is_plain else width]
         starts = np.arange(rows.n_items)
-        if self._is_plain or all(term.factor is None for term in rows.terms):
+        if self.is_plain or all(term.factor is None for term in rows.terms):
             starts = self._cell_starts(layout.codes, precision)
         self.counts = np.diff(np.r_[starts, rows.n_items])
         self.cell_of = np.repeat(np.arange(len(starts), dtype=np.int32), self.counts)
@@ -60,27 +60,25 @@ class Hierarchy:
             shares = precision.sum(axis=1, keepdims=True) / total.sum(axis=1)[self.cell_of, None]
             centroids = np.add.reduceat(shares * rows.points, starts)
             self.cells = replace(rows, points=centroids)
-            if self._is_plain:
+            if self.is_plain:
                 self.cells = space.domain.values_near(centroids)
             self.pooling = self._pooling(precision / total[self.cell_of], starts)
         self.cell_noise = np.broadcast_to(1 / total, (len(starts), width)).ravel()
         self.ranks = coarse_to_fine(self.cells.points, layout.codes[starts], layout.cube)
-        self.cardinal, self.table = self._tables()
         self.search = NeighborSearch(self.cells.points, self.ranks)
 
-    def _tables(self) -> tuple[Array, Array]:
-        """Return the cells' cardinal functions and `local_table`, without large temporaries."""
-        n, width, out = self.cells.n_items, self.cells.n_outputs, list[Array]()
-        for part in slices(n, _CELLS_AT_ONCE):
-            cells, own = self.cells.take(part), slice(width * part.start, width * part.stop)
-            terms = self.anchors.terms(cells)
-            table = local_table(cells, terms, self.cell_noise[own])
-            out = out or [
-                np.empty((n * width, terms.cardinal.shape[1])),
-                np.empty((n, table.shape[1])),
-            ]
-            out[0][own], out[1][part] = terms.cardinal, table
-        return out[0], out[1]
+    def table(self, anchors: Anchors, cells: Array | None = None) -> Array:
+        """Return the `local_table` of some cells or of all, without large temporaries."""
+        cells, out = np.arange(self.cells.n_items) if cells is None else cells, None
+        for part in slices(len(cells), _CELLS_AT_ONCE):
+            rows, noise = (
+                self.cells.take(cells[part]),
+                self.cell_noise[self.cells.rows_of(cells[part])],
+            )
+            table = local_table(rows, anchors.terms(rows), noise)
+            out = np.empty((len(cells), table.shape[1])) if out is None else out
+            out[part] = table
+        return np.asarray(out)
 
     def _cell_starts(self, codes: Array, precision: Array) -> Array:
         """Cut the sorted sites into the largest tree cells that may be pooled."""
@@ -96,8 +94,12 @@ class Hierarchy:
             ratios = (running[stops] - running[starts]) * (largest * [s[level] for s in signals])
             return ratios.max(axis=1) <= COARSENESS
 
-        starts, stops, done = np.array([0]), np.array([n]), []
-        for level in range(depth):
+        # Nothing is pooled above the level at which the two noisiest sites could be.
+        could_pool = (2 * precision.min(axis=0) * np.transpose(signals)).max(axis=1) <= COARSENESS
+        first = int(np.argmax(could_pool)) if could_pool.any() else depth
+        starts = np.flatnonzero(np.r_[True, np.diff(codes >> dim * (depth - first)) != 0])
+        stops, done = np.r_[starts[1:], n], []
+        for level in range(first, depth):
             final = (stops - starts == 1) | is_hidden(level) & (stops - starts <= n / _FEWEST_CELLS)
             done.append(starts[final])
             shift = dim * (depth - level)
@@ -106,7 +108,7 @@ class Hierarchy:
             occupied = np.diff(edges) > 0
             starts, stops = edges[:, :-1][occupied], edges[:, 1:][occupied]
         # Sites closer than the tree resolves stay apart unless noise hides their gap.
-        hidden = is_hidden(depth)
+        hidden = is_hidden(depth) | (stops - starts == 1)
         done += [starts[hidden], *map(np.arange, starts[~hidden], stops[~hidden])]
         starts = np.sort(np.concatenate(done))
         # A few close pairs fit in any neighbourhood, and are not worth a second copy of all sites.

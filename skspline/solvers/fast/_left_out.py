@@ -41,7 +41,7 @@ def _precisions(surroundings: Surroundings, anchors: Anchors, items: Array, coun
         (rows, surroundings.finer * h.noise[h.rows.rows_of(items)]),
     )
     table = np.vstack([local_table(some, anchors.terms(some), noise) for some, noise in parts])
-    root = solve_locally(h.kernel, rows, table, members, h.floor)[0][..., -width:]
+    root = solve_locally(h.kernel, rows, table, members, h.floor)[..., -width:]
     return root.transpose(0, 2, 1) @ root
 
 

@@ -41,6 +41,10 @@ _SAMPLE = 1000
 _SINGLE_RANGE, _SINGLE_FLOORS = 1e9, (1e-24, 1e-4)
 # A few close pairs of sites do not move this quantile of the pivots.
 _TYPICAL_PIVOT = 0.75
+# Each local prediction shrinks the trend a little. Those errors add up over the sites, so that the
+# iterations would grow with their number. A random trend of this many times the size of the kernel
+# stops that. It costs digits, and so may not raise the dynamic range above the second number.
+_TREND_VARIANCE, _SPARE_RANGE = 30.0, 1e10
 
 
 def split_neighbors(count: int) -> tuple[int, int, int]:
@@ -56,6 +60,16 @@ def earlier_neighbors(hierarchy: Hierarchy, count: int) -> Array:
     members = NeighborSearch(points, ranks)(points, ranks, split_neighbors(count))
     members[:, -1] = np.arange(len(members))
     return members
+
+
+def _dynamic_range(h: Hierarchy, members: Array) -> float:
+    """Return the size of the kernel over a typical conditional variance, from a sample of cells."""
+    some = members[:: len(members) // _SAMPLE + 1]
+    used = np.unique(some[some >= 0])
+    some = np.where(some >= 0, np.searchsorted(used, some), -1).astype(np.int32)
+    columns = solve_locally(h.kernel, h.rows, h.table(h.anchors, used), some, h.floor)
+    pivots = np.einsum("iaa->ia", columns[..., -h.rows.n_outputs :]).max(axis=1)
+    return max(h.floor / NUGGET * float(np.quantile(pivots, _TYPICAL_PIVOT)) ** 2, 1.0)
 
 
 @compiled
@@ -93,7 +107,9 @@ class Preconditioner:
         self._layout, self._covariates = layout.inverted(), covariates
         self._anchors, self._pooling = hierarchy.anchors.index, hierarchy.pooling
         self._factors: list[tuple[Array, Array]] = []
+        self._pooled = np.zeros(0, dtype=np.intp)
         self._condition(hierarchy, neighbors)
+        self._cardinal = hierarchy.anchors.cardinal(hierarchy.rows)
         self._absorbed = covariates
         if covariates.size:
             images = self._without_covariates(covariates)
@@ -102,26 +118,24 @@ class Preconditioner:
     def _condition(self, h: Hierarchy, neighbors: int) -> None:
         """Compute the factors of the cells, and then those of the members of pooled cells."""
         members = earlier_neighbors(h, neighbors)
-        some = members[:: len(members) // _SAMPLE + 1]
-        own = solve_locally(h.kernel, h.rows, h.table, some.copy(), h.floor)[0][
-            ..., -h.rows.n_outputs :
-        ]
-        pivot = np.quantile(np.einsum("iaa->ia", own).max(axis=1), _TYPICAL_PIVOT)
-        self.dynamic_range = max(h.floor / NUGGET * float(pivot) ** 2, 1.0)
+        self.dynamic_range = _dynamic_range(h, members)
         """The ratio of the size of the kernel to a typical conditional variance."""
-        self._factorize(h, h.table, members)
-        self._cardinal, self._pooled = h.cardinal, np.zeros(0, dtype=np.intp)
+        looseness = min(_TREND_VARIANCE, _SPARE_RANGE / self.dynamic_range)
+        # Neighbours that are not plain values may say nothing of some part of the trend.
+        anchors = h.anchors.loosened(looseness * h.floor / NUGGET if h.is_plain else 0.0)
+        of_cells = h.table(anchors)
+        self._factorize(h, of_cells, members)
         if h.pooling is None:
             return
         n_cells = len(members)
         items = np.flatnonzero(h.counts[h.cell_of] > 1)
-        self._cardinal, self._pooled = h.anchors.cardinal(h.rows), h.rows.rows_of(items)
+        self._pooled = h.rows.rows_of(items)
         nearby = h.search(h.cells.points, np.full(n_cells, n_cells), (neighbors // _POOLED_SHARE,))
         members = nearby[h.cell_of[items]]
         members[:, -1] = n_cells + np.arange(len(items))
         rows = h.rows.take(items)
-        table = local_table(rows, h.anchors.terms(rows), h.noise[self._pooled])
-        self._factorize(h, np.vstack([h.table, table]), members)
+        table = local_table(rows, anchors.terms(rows), h.noise[self._pooled])
+        self._factorize(h, np.vstack([of_cells, table]), members)
 
     def _factorize(self, h: Hierarchy, table: Array, members: Array) -> None:
         """Add the rows of the factors, in a few blocks that threads can apply side by side."""

@@ -8,15 +8,21 @@ noise:
 
 Where more clusters still change a variance, more are taken. The constants here gave the least error
 for ten kernels on uniform sites, lines, tracks and clusters.
+
+The points in one box of a lattice share their clusters, and so their factorisation. The boxes
+depend on the data alone, so a variance does not depend on which other points are asked for.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from skspline.geometry._clusters import Clusters
+from skspline.geometry._tree import octants
 from skspline.solvers.fast._hierarchy import local_variance
 from skspline.solvers.fast._iteration import Iteration
 from skspline.spaces._anchors import Anchors
-from skspline.summation._local import NUGGET, kernel_size, local_table, solve_locally
+from skspline.summation._local import NUGGET, kernel_size, local_table, local_variances
 from skspline.summation._rows import Rows
 from skspline.utils._progress import tracked
 from skspline.utils._sizes import TASK_ROWS
@@ -32,6 +38,8 @@ _INHERITED = 0.5
 _SPLITS = {1: (6, 16, 64), 2: (16, 48, 150), 3: (26, 84, 230)}
 # Neighbourhoods are padded to a multiple of this size, so that many can be solved together.
 _PADDING = 8
+# At most this many points share a factorisation, which then costs no more than they do.
+_MOST_SHARING = 32
 # Once a stage changes an error bar by less than this share, little is left to gain.
 _SETTLED = 0.04
 # A point is in a gap if the nearest cluster is this many times as far as its parent is large.
@@ -39,6 +47,34 @@ _GAP = 4.0
 # The anchors are among the sites too. Their noise is raised by this factor, or they would count
 # twice.
 _ANCHOR_DISCOUNT = 1e3
+
+
+class _Priorities(NamedTuple):
+    """What decides the cuts through the tree at one smoothing."""
+
+    importance: Array
+    blur: Array
+
+
+def _renumbered(labels: Array) -> tuple[Array, Array]:
+    """Return the distinct labels, and each label's position among them. A label of -1 stays so."""
+    position = np.zeros(labels.max() + 2, dtype=np.int32)
+    position[labels] = 1
+    used = np.flatnonzero(position[:-1])
+    position[used], position[-1] = np.arange(len(used)), -1
+    return used, position[labels]
+
+
+def _batches(box_of: Array) -> Array:
+    """Return rows of the positions of points that share a box, padded with -1.
+
+    `box_of` must be sorted.
+    """
+    place = (np.arange(len(box_of)) - np.searchsorted(box_of, box_of)) % _MOST_SHARING
+    batch = np.cumsum(place == 0) - 1
+    out = np.full((batch[-1] + 1, _MOST_SHARING), -1, dtype=np.int32)
+    out[batch, place] = np.arange(len(box_of))
+    return out
 
 
 class LocalVariance:
@@ -61,7 +97,7 @@ class LocalVariance:
             inherited[child] = tree.spreads[parents]
         self._size = tree.spreads ** (1 - _INHERITED) * inherited**_INHERITED
         self._is_smooth, self._parent_spreads = iteration.is_smooth, inherited
-        self._spatial = iteration.spatial
+        self._spatial, self._cube = iteration.spatial, iteration.cube
         self._anchors: dict[float, Anchors] = {}
 
     def __call__(self, wanted: Rows, smoothing: float) -> Array:
@@ -73,23 +109,50 @@ class LocalVariance:
                 problem.space, self._rows, self._spatial, discounted
             )
         visible = self._signal / (self._signal + _HIDDEN * noise)
-        importance, hidden_spread = self._size * visible, self._tree.spreads * (1 - visible) ** 2
-        out = np.full((wanted.n_items, wanted.n_outputs), np.inf)
+        priorities = _Priorities(self._size * visible, self._tree.spreads * (1 - visible) ** 2)
+        boxes, box_of = self._boxes(wanted.points, priorities)
+        out, order = np.full((wanted.n_items, wanted.n_outputs), np.inf), np.argsort(box_of)
         for part in tracked(slices(wanted.n_items, TASK_ROWS)):
-            items = np.arange(part.start, part.stop)
+            items = order[part]
             for splits in _SPLITS[wanted.points.shape[1]]:
-                rows = wanted.take(items)
-                members = self._tree.cuts(
-                    np.ascontiguousarray(rows.points), importance, hidden_spread, splits
-                )
-                found = self._condition(rows, members, noise, self._anchors[smoothing])
+                rows, (used, own) = wanted.take(items), _renumbered(box_of[items])
+                cuts = self._tree.cuts(boxes[used], *priorities, splits).members
+                found = self._condition(rows, cuts, own, noise, self._anchors[smoothing])
                 unsettled = (np.abs(np.sqrt(out[items] / found) - 1) > _SETTLED).any(axis=1)
                 if self._is_smooth:
-                    unsettled |= self._in_gaps(rows.points, members)
+                    unsettled |= self._in_gaps(boxes[used].mean(axis=1), cuts)[own]
                 out[items], items = found, items[unsettled]
                 if not len(items):
                     break
         return out.ravel()
+
+    def _boxes(self, points: Array, priorities: _Priorities) -> tuple[Array, Array]:
+        """Return the corners of the boxes that hold the points, and the box of each point.
+
+        A box is halved until the first stage's cut serves the whole of it.
+        """
+        cube, dim = self._cube, points.shape[1]
+        # A point outside the cube starts in the copy of the cube that holds it.
+        whole, inside = np.divmod((points - cube.corner) / cube.width, 1.0)
+        items = np.lexsort(whole.T)
+        is_new = np.r_[True, np.diff(whole[items], axis=0).any(axis=1)]
+        corners, own = cube.corner + cube.width * whole[items[is_new]], np.cumsum(is_new) - 1
+        inside, boxes, box_of = inside[items], list[Array](), np.empty(len(points), dtype=np.intp)
+        for level in range(cube.depth + 1):
+            width = cube.width / 2**level
+            both = corners[:, None] + np.array([[0], [width]])
+            is_whole = self._tree.cuts(both, *priorities, _SPLITS[dim][0]).is_whole
+            is_final = is_whole | (level == cube.depth)
+            done = is_final[own]
+            box_of[items[done]] = sum(map(len, boxes)) + (np.cumsum(is_final) - 1)[own[done]]
+            boxes.append(both[is_final])
+            if done.all():
+                break
+            items, own, inside = items[~done], own[~done], 2 * inside[~done]
+            inside -= (upper := inside >= 1)
+            used, own = _renumbered((own << dim) + upper @ 2 ** np.arange(dim)[::-1])
+            corners = corners[used >> dim] + width / 2 * octants(dim)[used % 2**dim]
+        return np.concatenate(boxes), box_of
 
     def _in_gaps(self, points: Array, members: Array) -> Array:
         """Return which points lie in gaps of the data.
@@ -101,26 +164,24 @@ class LocalVariance:
         at = np.arange(len(points)), nearest
         return squared[at] > _GAP**2 * self._parent_spreads[members[at]]
 
-    def _condition(self, rows: Rows, members: Array, noise: Array, anchors: Anchors) -> Array:
-        """Return the kriging variance of each item, given its clusters in `members`."""
-        is_used = np.zeros(len(noise) + 1, dtype=bool)  # The last entry takes the padding.
-        is_used[members] = True
-        used = np.flatnonzero(is_used[:-1])
-        renumbered = np.full(len(is_used), -1, dtype=np.int32)
-        renumbered[used] = np.arange(len(used))
+    def _condition(
+        self, rows: Rows, cuts: Array, box_of: Array, noise: Array, anchors: Anchors
+    ) -> Array:
+        """Return the kriging variance of each item, given the clusters in the cut of its box."""
+        (used, cuts), batches = _renumbered(cuts), _batches(box_of)
         clusters = self._problem.space.domain.values_near(self._tree.centroids[used])
-        table = np.vstack(
-            [
-                local_table(
-                    clusters, anchors.terms(clusters), np.repeat(noise[used], rows.n_outputs)
-                ),
-                local_table(rows, anchors.terms(rows), np.zeros(rows.size)),
-            ]
-        )
-        sizes = _PADDING * np.ceil((members >= 0).sum(axis=1) / _PADDING).astype(int)
+        parts = (rows, np.zeros(rows.size)), (clusters, np.repeat(noise[used], rows.n_outputs))
+        table = np.vstack([local_table(some, anchors.terms(some), own) for some, own in parts])
+        given = np.where(cuts >= 0, rows.n_items + cuts, -1)[box_of[batches[:, 0]]]
+        sizes = _PADDING * np.ceil((given >= 0).sum(axis=1) / _PADDING).astype(int)
+        counts = 2 ** np.ceil(np.log2((batches >= 0).sum(axis=1))).astype(int)
+        batches = np.where(batches >= 0, batches, batches[:, :1])
         out = np.empty((rows.n_items, rows.n_outputs))
         for size in np.unique(sizes):
-            items = np.flatnonzero(sizes == size)
-            some = np.c_[renumbered[members[items, :size]], len(used) + items].astype(np.int32)
-            out[items] = solve_locally(self._kernel, rows, table, some, self._floor)[1]
+            for count in np.unique(counts[sizes == size]):
+                alike = (sizes == size) & (counts == count)
+                wanted = batches[alike, :count]
+                out[wanted] = local_variances(
+                    self._kernel, rows, table, given[alike, :size], wanted, self._floor
+                )
         return out
