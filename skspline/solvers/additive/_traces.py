@@ -43,4 +43,9 @@ class TermProbes(Probes):
             edf[k] = max(problem.dof - self._free(probed, smoothing) - sum(edf.values()), TINY)
         self.edf = np.array([edf[k] for k in range(len(edf))])
         free = np.clip(problem.dof - self.edf.sum(), SAME * problem.dof, (1 - SAME) * problem.dof)
-        return Probed(coef[:, :count], kernel_part[:, :count], float(free))
+        slope = (
+            self._free_slope(probed, kernel_part[:, count:], smoothing)
+            if others
+            else iteration.preconditioner(smoothing).free_slope()
+        )
+        return Probed(coef[:, :count], kernel_part[:, :count], float(free), slope)

@@ -92,3 +92,8 @@ class Woodbury:
         z = self.equations
         shares = np.einsum("ij,ij->i", self._root, z.gram @ self._root)
         return {term.position: float(shares[span].sum()) for term, span in zip(z.smooth, z.spans)}
+
+    def free_slope(self) -> float:
+        """Return tr H (I - H) for the hat matrix H of all those features."""
+        hat = self._root.T @ self.equations.gram @ self._root
+        return float(np.trace(hat) - np.vdot(hat, hat))

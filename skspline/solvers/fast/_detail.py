@@ -24,10 +24,10 @@ _DETAIL_SIGMAS = 6.0
 _PATCH_ROWS = 400
 
 
-def smoothing_for_detail(iteration: Iteration, coef: Array) -> float:
+def smoothing_for_detail(iteration: Iteration, residuals: Array) -> float:
     """Return the smoothing that would resolve the detail in the residuals, or inf if none shows."""
     cube, codes, width = iteration.cube, iteration.codes, iteration.rows.n_outputs
-    sums = iteration.layout.of_batch(coef).reshape(-1, width)
+    sums = iteration.layout.of_batch(residuals).reshape(-1, width)
     weights = 1 / iteration.layout.noise(1 / iteration.problem.data.weights).reshape(-1, width)
 
     def mean_square() -> float:

@@ -69,6 +69,7 @@ class _Tuning(NamedTuple):
     spare_digits: int
     """The digits that the sums need beyond the dynamic range of the preconditioner."""
     fewest_digits: int
+    """The digits that the usual tolerance needs. The trials of a smoothing can do with fewer."""
 
 
 # In each dimension, these settings gave the shortest solves on uniform and on uneven sites.
@@ -168,9 +169,7 @@ class Iteration(ConjugateGradients):
             built = Preconditioner(hierarchy, self.layout, self.n_neighbors, self.covariates)
             # The sums must resolve the variances that the solution depends on.
             needed = math.ceil(math.log10(built.dynamic_range)) + tuning.spare_digits + order
-            self.digits = min(
-                max(needed, tuning.fewest_digits, self.digits), MOST_DIGITS[self._dim]
-            )
+            self.digits = min(max(needed, self.digits), MOST_DIGITS[self._dim])
             self._built = smoothing, built
         return self._built[1]
 
@@ -202,6 +201,7 @@ class Iteration(ConjugateGradients):
     ) -> Refined:
         noise = smoothing / self.problem.data.weights[:, None]
         self.preconditioner(smoothing)
+        self.digits = max(self.digits, _TUNING[self._dim].fewest_digits)
         coef = np.zeros_like(values) if start is None else start
         kernel_part = coef if start is None else self._multiplier(self.digits)(start)
         residual = self.problem.split(values - kernel_part - noise * coef).rest

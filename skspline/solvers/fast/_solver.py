@@ -72,7 +72,7 @@ class FastSolver(KrylovSolver[Iteration]):
         """
         first, floor = super()._search(iteration, solves, criterion, x, pilot)
         wanted, lowest = (
-            smoothing_for_detail(iteration, solves.last_coef),
+            smoothing_for_detail(iteration, solves.last_residuals),
             iteration.smallest_smoothing,
         )
         if wanted >= lowest:

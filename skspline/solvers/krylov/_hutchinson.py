@@ -14,7 +14,7 @@ from sklearn.exceptions import ConvergenceWarning
 from skspline.selection._criteria import log_error
 from skspline.solvers._interface import by_smoothing
 from skspline.solvers.krylov._conjugate_gradients import ConjugateGradients, State
-from skspline.solvers.krylov._trials import Trial, TrialSearch
+from skspline.solvers.krylov._trials import Trial, TrialSearch, scoring_ratio
 from skspline.utils._reporting import log, warn
 from skspline.utils._tolerances import ROUNDING, SAME, TINY
 from skspline.utils._typing import Array
@@ -32,6 +32,9 @@ _FIRST_EDF = 30.0
 # The relative error allowed to a trial grows with the rows, within this range. With more data a
 # slightly wrong smoothing matters less, and a solve costs more.
 _ACCURACY_PER_ROW, _ACCURACY_RANGE = 1e-8, (3e-4, 1e-2)
+# The slope of n - edf reaches its bound only if all eigenvalues are equal, and then noise and
+# signal cannot be told apart. An estimate is held to this share of the bound.
+_MOST_SLOPE = 0.9
 
 
 class StalledError(Exception):
@@ -45,6 +48,8 @@ class Probed(NamedTuple):
     kernel_part: Array
     free: float
     """The estimate of n - edf."""
+    free_slope: float
+    """The estimate of its derivative in the log of the smoothing."""
 
 
 class Probes:
@@ -86,11 +91,16 @@ class Probes:
         free = smoothing * float(np.mean(np.sum(self._values * coef, axis=0)))
         return min(free, self._iteration.problem.dof * (1 - SAME))
 
+    def _free_slope(self, coef: Array, kernel_part: Array, smoothing: float) -> float:
+        """Return the estimate of tr H (I - H), from the same coefficients and K c."""
+        return smoothing * float(np.vdot(coef, kernel_part)) / coef.shape[1]
+
     def solve(self, values: Array, smoothing: float, accuracy: float) -> Probed:
         """Solve for the values and the probes, to about `accuracy` degrees of freedom."""
         k = values.shape[1]
         coef, kernel_part = self._descend(np.hstack([values, self._values]), smoothing, accuracy)
-        return Probed(coef[:, :k], kernel_part[:, :k], self._free(coef[:, k:], smoothing))
+        slope = self._free_slope(coef[:, k:], kernel_part[:, k:], smoothing)
+        return Probed(coef[:, :k], kernel_part[:, :k], self._free(coef[:, k:], smoothing), slope)
 
 
 class InexactSolves(TrialSearch):
@@ -102,20 +112,21 @@ class InexactSolves(TrialSearch):
         super().__init__(problem.data.size, problem.dof, float(accuracy))
         self._iteration, self._probes = iteration, probes
         self._values, self._edf = problem.values[:, [target]], _FIRST_EDF
-        self.target, self.last_coef = target, np.zeros_like(self._values)
+        self.target, self.last_residuals = target, np.zeros_like(self._values)
+        """The last solve's weighted residuals, which are its smoothing times its coefficients."""
 
     def _solve(self, x: float, accuracy: float) -> Trial:
         problem, smoothing = self._iteration.problem, math.exp(x)
-        coef, kernel_part, free = self._probes.solve(self._values, smoothing, accuracy * self._edf)
-        noise = float(np.sum(coef[:, 0] ** 2 / problem.data.weights)) * smoothing
-        signal = max(float(np.sum(coef * problem.split(kernel_part).rest)), TINY)
-        self.last_coef, self._edf = coef, max(problem.dof - free, 1.0)
-        edf = problem.data.size - free
-        log(f"smoothing trial {len(self.trials) + 1}: edf {edf:.1f}")
-        known = problem.data.noise_std
-        scale = noise / free if known is None else known**2 / smoothing
-        log_ratio = math.log(scale) - math.log(signal / (problem.dof - free))
-        return Trial(log_ratio, log_error(noise * smoothing, free, problem.data.size, known), free)
+        found = self._probes.solve(self._values, smoothing, accuracy * self._edf)
+        self.last_residuals = residuals = smoothing * found.coef
+        squares = float(np.sum(residuals[:, 0] ** 2 / problem.data.weights))
+        penalty = max(float(np.vdot(residuals, problem.split(found.kernel_part).rest)), TINY)
+        free, edf, known = found.free, problem.dof - found.free, problem.data.noise_std
+        self._edf = max(edf, 1.0)
+        log(f"smoothing trial {len(self.trials) + 1}: edf {problem.data.size - free:.1f}")
+        slope = float(np.clip(found.free_slope, 0.0, _MOST_SLOPE * edf * free / problem.dof))
+        log_ratio = scoring_ratio(squares, penalty, edf, free, slope, known and known**2)
+        return Trial(log_ratio, log_error(squares, free, problem.data.size, known), free, slope)
 
 
 def estimate_edf(iteration: ConjugateGradients, smoothing: Array) -> Array:

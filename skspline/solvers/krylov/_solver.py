@@ -101,7 +101,9 @@ class KrylovSolver(Solver, Generic[_Iteration]):
         except StalledError:
             x, stalled = next(reversed(solves.trials), x), True
         edf = problem.data.size - solves.trials[x].free if solves.trials else math.nan
-        coef = solves.last_coef if next(reversed(solves.trials), None) == x else None
+        is_last = next(reversed(solves.trials), None) == x
+        # The residuals change much less with the smoothing than the coefficients do.
+        coef = solves.last_residuals / math.exp(x) if is_last else None
         return _SmoothingChoice(math.exp(x), stalled, floor, edf, coef)
 
     def solve(self, task: Task) -> Solution:

@@ -1,29 +1,41 @@
 """The search for the smoothing when every trial costs a solve. Here x is the log of the smoothing.
 
-REML is stationary where the residuals and the fit imply the same scale of the process,
+With H the hat matrix, the residuals and the fit give two quadratic forms whose means are linear in
+the variance of the noise and in the scale of the process times the smoothing:
 
-    log_ratio = log(smoothing c'c / weights / free) - log(c'Kc / (dof - free)) = 0.
+    E[smoothing^2 c'c / weights] = noise tr (I - H)^2 + process tr H (I - H)
+    E[smoothing c'Kc]            = noise tr H (I - H) + process tr H^2.
 
-A safeguarded secant method finds that root. A known noise gives the first scale outright. GCV is
+Solving these is a step of Fisher scoring, or MINQUE (Rao, 1971). REML is stationary where
+
+    log_ratio = log(noise / process) = 0,
+
+which is nearly linear in x, so that a safeguarded secant method needs about two trials. GCV is
 bracketed by growing steps, and then minimised by Brent's method.
 """
 
+import math
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
 
+from skspline.utils._tolerances import TINY
+
 # The secant method stops after this many trials.
 _MOST_TRIALS = 14
-# Near an optimum, the log ratio typically has this slope in x.
-_FIRST_SLOPE = -0.7
+# The log ratio has the slope -1 for draws from the prior, and up to -1.5 for smoother maps.
+_FIRST_SLOPE = -1.3
 # This limit keeps a noisy secant from pointing the wrong way.
 _FLATTEST_SLOPE = -0.02
 # The log ratio is far from linear over a longer step in x.
 _LONGEST_STEP = 6.0
 # So small an error in x changes no prediction noticeably.
 _SETTLED = 0.1
+# A secant step that is shorter than this, and than this share of the one before, errs by less than
+# that. So it needs no trial.
+_LAST_STEP, _SHRINKING = 0.4, 0.25
 # Once the residuals keep less than this share of the dof, less smoothing changes nothing.
 _INTERPOLATES = 1e-3
 # Once the fit has so few degrees of freedom beyond the trend, more smoothing changes nothing.
@@ -45,6 +57,30 @@ class Trial(NamedTuple):
     log_gcv: float
     free: float
     """The residual degrees of freedom, n - edf."""
+    free_slope: float
+    """Their derivative in x, which is tr H (I - H)."""
+
+    def moved(self, step: float, dof: int) -> "Trial":
+        """Extrapolate to a nearby root of the log ratio. The odds of `free` are nearly a power."""
+        edf = dof - self.free
+        odds = self.free / edf * math.exp(step * self.free_slope * dof / (self.free * edf))
+        return self._replace(log_ratio=0.0, free=dof * odds / (1 + odds))
+
+
+def scoring_ratio(
+    squares: float, penalty: float, edf: float, free: float, slope: float, known: float | None
+) -> float:
+    """Return the log ratio from the two quadratic forms, the traces, and any known noise variance.
+
+    An estimate of a variance can be negative, and then the ratio is the greatest that counts.
+    """
+    if known is None:
+        noise = squares * (edf - slope) - penalty * slope
+        process = penalty * (free - slope) - squares * slope
+    else:
+        noise, process = known * (edf - slope), penalty - known * slope
+    least = max(noise, process, TINY) * math.exp(-_LONGEST_STEP)
+    return math.log(max(noise, least)) - math.log(max(process, least))
 
 
 class TrialSearch(ABC):
@@ -71,16 +107,20 @@ class TrialSearch(ABC):
         """Find the root of the log ratio by secant steps, and bisect if a step repeats a trial."""
         dof, before = self._dof, None
         for _ in range(_MOST_TRIALS):
-            log_ratio, _, free = self.trial(x)
-            slope = _FIRST_SLOPE
+            log_ratio, _, free, _ = self.trial(x)
+            slope, trusted = _FIRST_SLOPE, _SETTLED
             if before is not None:
                 secant = (log_ratio - self.trial(before).log_ratio) / (x - before)
                 slope = min(secant, _FLATTEST_SLOPE)
+                trusted = np.clip(_SHRINKING * abs(x - before), _SETTLED, _LAST_STEP)
             step = float(np.clip(-log_ratio / slope, -_LONGEST_STEP, _LONGEST_STEP))
             if log_ratio > 0:
                 low, flat = x, dof - free < _ONLY_TREND
             else:
                 high, flat = x, free < _INTERPOLATES * dof
+            if abs(step) < trusted and low < x + step < high:
+                self.trials[x + step] = self.trial(x).moved(step, dof)
+                return x + step
             if abs(step) < _SETTLED or flat or high - low < _SETTLED:
                 break
             before, x = x, min(max(x + step, low), high)
