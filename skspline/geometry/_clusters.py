@@ -151,7 +151,7 @@ def _cut(
         members[0] = 0
         for is_box in range(2):
             # The box splits whatever matters more to it than what was left did to its centre.
-            query, enough, charged = queries[row, is_box], most | _MOST_CLUSTERS - 1, 0
+            query, enough, charged = queries[row, is_box], most | _MOST_CLUSTERS - 1, np.int64(0)
             room = count + splits if is_box else members.shape[0] - splits
             for index in range(count):
                 _rate(tree, importance, blur, query, members[index], index, work)

@@ -263,7 +263,7 @@ def _solve(
         _solve_all(*problem, *loop, own := np.empty(out[part].shape))
         out[part] = own
 
-    run_tasks(solve, slices(len(members), max(2**22 // (size * n_columns), 128) // LANES * LANES))
+    run_tasks(solve, slices(len(members), max(2**20 // (size * n_columns), 128) // LANES * LANES))
 
 
 def solve_locally(

@@ -4,7 +4,7 @@ Vecchia's approximation relies on a few neighbours screening a site from all oth
 where noise hides the signal between neighbours. So the sites in a cell of a tree are replaced by
 their weighted mean, at their centroid and with the noise 1 / sum(precision), as long as
 
-    signal(width of the cell) * sum(precision) <= COARSENESS.
+    signal(width of the cell) * sum(precision) <= _COARSENESS.
 """
 
 import math
@@ -27,9 +27,9 @@ from skspline.utils._typing import Array
 
 # However great the noise, this many cells remain, so that they still determine the trend.
 _FEWEST_CELLS = 25
-# At this ratio of signal to noise, the mean of a cell errs by about a fifth of its noise. It also
+# At this ratio of signal to noise, the mean of a cell errs by about a tenth of its noise. It also
 # gave the fewest iterations over a wide range of smoothings.
-COARSENESS = 3.0
+_COARSENESS = 1.5
 # A table is filled for this many cells at a time, which bounds the temporary memory.
 _CELLS_AT_ONCE = 2**14
 # Nothing is pooled if that would save less than this share of the sites, in cells of at most this
@@ -62,7 +62,10 @@ class Hierarchy:
             self.cells = replace(rows, points=centroids)
             if self.is_plain:
                 self.cells = space.domain.values_near(centroids)
-            self.pooling = self._pooling(precision / total[self.cell_of], starts)
+            shares = precision / total[self.cell_of]
+            self.pooling = self._pooling(shares, starts)
+            self.shares = np.broadcast_to(shares, (rows.n_items, width)).ravel()
+            """The weight of each row in the mean of its cell."""
         self.cell_noise = np.broadcast_to(1 / total, (len(starts), width)).ravel()
         self.ranks = coarse_to_fine(self.cells.points, layout.codes[starts], layout.cube)
         self.search = NeighborSearch(self.cells.points, self.ranks)
@@ -92,10 +95,10 @@ class Hierarchy:
 
         def is_hidden(level: int) -> Array:
             ratios = (running[stops] - running[starts]) * (largest * [s[level] for s in signals])
-            return ratios.max(axis=1) <= COARSENESS
+            return ratios.max(axis=1) <= _COARSENESS
 
         # Nothing is pooled above the level at which the two noisiest sites could be.
-        could_pool = (2 * precision.min(axis=0) * np.transpose(signals)).max(axis=1) <= COARSENESS
+        could_pool = (2 * precision.min(axis=0) * np.transpose(signals)).max(axis=1) <= _COARSENESS
         first = int(np.argmax(could_pool)) if could_pool.any() else depth
         starts = np.flatnonzero(np.r_[True, np.diff(codes >> dim * (depth - first)) != 0])
         stops, done = np.r_[starts[1:], n], []

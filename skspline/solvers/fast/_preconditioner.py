@@ -25,14 +25,15 @@ from skspline.compiler._jit import compiled
 from skspline.geometry._neighbors import NeighborSearch
 from skspline.solvers.fast._hierarchy import Hierarchy
 from skspline.solvers.fast._layout import Layout
-from skspline.summation._local import NUGGET, local_table, solve_locally
+from skspline.solvers.fast._members import fill_member_factors
+from skspline.summation._local import NUGGET, solve_locally
 from skspline.utils._threads import run_tasks, slices
 from skspline.utils._typing import Array
 
 # One neighbour in this many comes from each of two coarser levels, to reach across lines of sites.
 _COARSE_SHARE = 6
 # A member of a cell is mostly noise, so it needs only one neighbour in this many.
-_POOLED_SHARE = 3
+_POOLED_SHARE = 2
 # This many local solves show the dynamic range.
 _SAMPLE = 1000
 # Single precision halves the memory of the factors. It is used below this dynamic range, and for a
@@ -124,29 +125,28 @@ class Preconditioner:
         # Neighbours that are not plain values may say nothing of some part of the trend.
         anchors = h.anchors.loosened(looseness * h.floor / NUGGET if h.is_plain else 0.0)
         of_cells = h.table(anchors)
-        self._factorize(h, of_cells, members)
+        columns = self._new_columns(h, members)
+        self._add(members, solve_locally(h.kernel, h.rows, of_cells, members, h.floor, columns))
         if h.pooling is None:
             return
-        n_cells = len(members)
-        items = np.flatnonzero(h.counts[h.cell_of] > 1)
+        n_cells, items = len(members), np.flatnonzero(h.counts[h.cell_of] > 1)
         self._pooled = h.rows.rows_of(items)
         nearby = h.search(h.cells.points, np.full(n_cells, n_cells), (neighbors // _POOLED_SHARE,))
         members = nearby[h.cell_of[items]]
         members[:, -1] = n_cells + np.arange(len(items))
-        rows = h.rows.take(items)
-        table = local_table(rows, anchors.terms(rows), h.noise[self._pooled])
-        self._factorize(h, np.vstack([of_cells, table]), members)
+        fill_member_factors(
+            h, anchors, of_cells, items, members, columns := self._new_columns(h, members)
+        )
+        self._add(members, columns)
 
-    def _factorize(self, h: Hierarchy, table: Array, members: Array) -> None:
-        """Add the rows of the factors, in a few blocks that threads can apply side by side."""
-        width, is_mild = (
-            h.rows.n_outputs,
-            self.dynamic_range < _SINGLE_RANGE and _SINGLE_FLOORS[0] < h.floor < _SINGLE_FLOORS[1],
-        )
-        columns = np.empty(
-            (len(members), width, width * members.shape[1]), np.float32 if is_mild else float
-        )
-        solve_locally(h.kernel, h.rows, table, members, h.floor, columns)
+    def _new_columns(self, h: Hierarchy, members: Array) -> Array:
+        width, (low, high) = h.rows.n_outputs, _SINGLE_FLOORS
+        is_mild = self.dynamic_range < _SINGLE_RANGE and low < h.floor < high
+        shape = len(members), width, width * members.shape[1]
+        return np.empty(shape, np.float32 if is_mild else float)
+
+    def _add(self, members: Array, columns: Array) -> None:
+        """Add rows of the factors, in a few blocks that threads can apply side by side."""
         np.maximum(members, 0, out=members)  # A missing neighbour has no weight.
         self._factors += [
             (members[part], columns[part])

@@ -32,9 +32,6 @@ _FIRST_EDF = 30.0
 # The relative error allowed to a trial grows with the rows, within this range. With more data a
 # slightly wrong smoothing matters less, and a solve costs more.
 _ACCURACY_PER_ROW, _ACCURACY_RANGE = 1e-8, (3e-4, 1e-2)
-# The slope of n - edf reaches its bound only if all eigenvalues are equal, and then noise and
-# signal cannot be told apart. An estimate is held to this share of the bound.
-_MOST_SLOPE = 0.9
 
 
 class StalledError(Exception):
@@ -124,7 +121,7 @@ class InexactSolves(TrialSearch):
         free, edf, known = found.free, problem.dof - found.free, problem.data.noise_std
         self._edf = max(edf, 1.0)
         log(f"smoothing trial {len(self.trials) + 1}: edf {problem.data.size - free:.1f}")
-        slope = float(np.clip(found.free_slope, 0.0, _MOST_SLOPE * edf * free / problem.dof))
+        slope = found.free_slope
         log_ratio = scoring_ratio(squares, penalty, edf, free, slope, known and known**2)
         return Trial(log_ratio, log_error(squares, free, problem.data.size, known), free, slope)
 

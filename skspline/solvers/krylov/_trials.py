@@ -23,6 +23,9 @@ from scipy import optimize
 
 from skspline.utils._tolerances import TINY
 
+# Far from the root, the estimate of a variance is a difference that sampling error can make
+# negative. It is held above this share of its first term.
+_CANCELLED = 0.05
 # The secant method stops after this many trials.
 _MOST_TRIALS = 14
 # The log ratio has the slope -1 for draws from the prior, and up to -1.5 for smoother maps.
@@ -70,17 +73,18 @@ class Trial(NamedTuple):
 def scoring_ratio(
     squares: float, penalty: float, edf: float, free: float, slope: float, known: float | None
 ) -> float:
-    """Return the log ratio from the two quadratic forms, the traces, and any known noise variance.
+    """Return the log ratio from the quadratic forms, the traces, and any known noise variance."""
 
-    An estimate of a variance can be negative, and then the ratio is the greatest that counts.
-    """
+    def difference(first: float, second: float) -> float:
+        return max(first - second, _CANCELLED * first, TINY)
+
+    slope = min(max(slope, 0.0), (1 - 2 * _CANCELLED) * edf * free / (edf + free))
     if known is None:
-        noise = squares * (edf - slope) - penalty * slope
-        process = penalty * (free - slope) - squares * slope
+        noise = difference(squares * (edf - slope), penalty * slope)
+        process = difference(penalty * (free - slope), squares * slope)
     else:
-        noise, process = known * (edf - slope), penalty - known * slope
-    least = max(noise, process, TINY) * math.exp(-_LONGEST_STEP)
-    return math.log(max(noise, least)) - math.log(max(process, least))
+        noise, process = known * (edf - slope), difference(penalty, known * slope)
+    return math.log(noise) - math.log(process)
 
 
 class TrialSearch(ABC):

@@ -3,7 +3,7 @@
 The mean of a cell is not the value at its centroid. So rows are averaged only while noise hides the
 difference,
 
-    variance of the function across the cell * total weight <= COARSENESS * smoothing.
+    variance of the function across the cell * total weight <= _COARSENESS * smoothing.
 
 A larger cell is represented by one such mean near its middle. Without noise, that is one of its
 rows.
@@ -13,11 +13,13 @@ import numpy as np
 
 from skspline.compiler._jit import compiled
 from skspline.geometry._tree import Cube
-from skspline.solvers.fast._hierarchy import COARSENESS, local_variance
+from skspline.solvers.fast._hierarchy import local_variance
 from skspline.solvers.tiled._packing import Packing
 from skspline.utils._tolerances import TINY
 from skspline.utils._typing import Array
 
+# At this ratio of signal to noise, the mean of a cell errs by about a fifth of its noise.
+_COARSENESS = 3.0
 # In the choice of a cell's representative, nearness to the middle counts this much beside weight.
 _CENTRAL = 4.0
 # A row's index has fewer bits than this, so splits by index rank below all splits in space.
@@ -71,7 +73,7 @@ class Tree:
         signal = local_variance(kernel, rows, widths, highest=2 + 2 * potentials)
         running = np.r_[0.0, np.cumsum(self.table[:, -1])]
         weights = running[self._stops] - running[self._starts]
-        return (self.widths > 0) * signal[self._levels] * weights > COARSENESS * smoothing
+        return (self.widths > 0) * signal[self._levels] * weights > _COARSENESS * smoothing
 
     def coarsened(self, cuts: Array, smoothing: float) -> Array:
         """Return one row for each cell, in their order. `cuts` says which nodes are split."""
