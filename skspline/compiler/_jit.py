@@ -4,9 +4,11 @@ from collections.abc import Callable
 from typing import Any, NoReturn
 
 import numba
+from numba.core import event
 from numba.extending import intrinsic
 
 from skspline.compiler._cache import keep_on_disk
+from skspline.utils._progress import report_compiling
 
 _OPTIONS = {
     "nogil": True,
@@ -16,6 +18,23 @@ _OPTIONS = {
     # Callers supply all memory. Without reference counts, threads do not contend.
     "_nrt": False,
 }
+
+
+class _Reporter(event.Listener):
+    """Reports that one of the `loops` was not in the cache, and is being compiled."""
+
+    def __init__(self) -> None:
+        self.loops: set[Any] = set()
+
+    def on_start(self, compilation: event.Event) -> None:
+        if (dispatcher := compilation.data["dispatcher"]) in self.loops:
+            report_compiling(dispatcher.py_func.__name__)
+
+    def on_end(self, compilation: event.Event) -> None:
+        """Do nothing, since the next step of the work draws the bar again."""
+
+
+event.register("numba:compile", _reporter := _Reporter())
 
 
 def _refuse(*arguments: Any) -> NoReturn:
@@ -32,6 +51,7 @@ def compiled(function: Callable[..., Any]) -> Any:
         return _refuse
     dispatcher = numba.njit(**_OPTIONS)(function)
     keep_on_disk(dispatcher)
+    _reporter.loops.add(dispatcher)
     return dispatcher
 
 

@@ -164,7 +164,7 @@ def _cut(
                 best = most & (_MOST_CLUSTERS - 1)
                 first, charged = tree.children[members[best]], charged + work[1, best]
                 members[best], members[count] = first, first + 1
-                for index in (best, count):
-                    _rate(tree, importance, blur, query, members[index], index, work)
+                for child in (best, count):
+                    _rate(tree, importance, blur, query, members[child], child, work)
                 count += 1
         is_whole[row] = most <= enough

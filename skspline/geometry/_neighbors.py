@@ -1,9 +1,8 @@
-"""Orders points from coarse to fine, and finds each point's nearest earlier neighbours.
+"""Finds each point's nearest earlier neighbours, for Vecchia's approximation.
 
-Vecchia's approximation needs both. The ordering approximates the maximin ordering of Guinness
-(2018) by means of a 2^d-tree. A point's level is that of the coarsest cell that it represents, and
-its rank orders the points by level, at random within each level. So the first k ranks cover the set
-at a spacing of about k^(-1/d). The points must be sorted in Morton order.
+The points must be sorted in Morton order, and have the ranks of `coarse_to_fine`. Successive
+queries are usually close, so they descend a hierarchy of boxes together, one in each SIMD lane.
+Each lane keeps its nearest points sorted by minima and maxima alone, which need no branches.
 """
 
 from typing import Any, NamedTuple
@@ -24,7 +23,6 @@ from skspline.compiler._lanes import (
     total,
     where_less,
 )
-from skspline.geometry._tree import Cube
 from skspline.utils._threads import run_tasks, slices
 from skspline.utils._tolerances import EPS, TINY
 from skspline.utils._typing import Array
@@ -58,48 +56,6 @@ class _SearchBuffers(NamedTuple):
     nearest: Array
     """The keys of the nearest points so far, in rising order."""
     stack: Array
-
-
-@compiled
-def _assign_levels(cells: Array, codes: Array, depth: int, levels: Array) -> None:
-    """Fill in the level of each point. At each level, a cell without a chosen point chooses one.
-
-    A cell aims as far across itself as it lies across the cube. So the rim is chosen early, and
-    later points are interpolated rather than extrapolated.
-    """
-    n, dim = cells.shape
-    for level in range(depth + 1):
-        shift, scale = dim * (depth - level), 2.0**level
-        start, waiting = 0, False
-        while start < n:
-            stop, best, nearest, taken = start, start, np.inf, False
-            while stop < n and codes[stop] >> shift == codes[start] >> shift:
-                taken |= levels[stop] < level
-                stop += 1
-            for i in range(start, start if taken else stop):
-                distance = 0.0
-                for axis in range(dim):
-                    x = cells[i, axis] * scale
-                    gap = x - np.int64(x) - (np.int64(x) + 0.01) / (scale - 0.98)
-                    distance += gap * gap
-                if distance < nearest:
-                    best, nearest = i, distance
-            if not taken:
-                levels[best] = level
-            waiting |= stop - start > 1
-            start = stop
-        if not waiting:
-            return
-
-
-def coarse_to_fine(points: Array, codes: Array, cube: Cube) -> Array:
-    """Return a rank for each point, such that every prefix covers the set evenly."""
-    levels = np.full(len(points), cube.depth + 1, dtype=np.int8)
-    _assign_levels((points - cube.corner) / cube.width, codes, cube.depth, levels)
-    shuffle = np.random.default_rng(0).permutation(len(points))
-    ranks = np.empty(len(points), dtype=np.int64)
-    ranks[shuffle[np.argsort(levels[shuffle], kind="stable")]] = np.arange(len(points))
-    return ranks
 
 
 @helper

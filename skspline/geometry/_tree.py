@@ -12,9 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skspline.compiler._jit import compiled
+from skspline.utils._sizes import TASK_ROWS
+from skspline.utils._threads import slices
 from skspline.utils._tolerances import NEGLIGIBLE
 from skspline.utils._typing import Array
+
+# The coordinates are interleaved this many bits at a time, by a table that stays in the L1 cache.
+_BITS = 11
 
 
 class Cube(NamedTuple):
@@ -37,26 +41,25 @@ class Cube(NamedTuple):
 
     def sort(self, points: Array) -> tuple[Array, Array]:
         """Return the Morton (Z curve) order of the points, and their sorted codes."""
-        codes = np.empty(len(points), dtype=np.int64)
-        _interleave((points - self.corner) * (2.0**self.depth / self.width), self.depth, codes)
+        codes, dim = np.zeros(len(points), dtype=np.int64), points.shape[1]
+        for part in slices(len(points), TASK_ROWS):
+            for axis, corner in enumerate(self.corner):
+                cells = (points[part, axis] - corner) * (2.0**self.depth / self.width)
+                cells = np.minimum(cells.astype(np.int64), 2**self.depth - 1)
+                for low in range(0, self.depth, _BITS):
+                    digits = (cells >> low) & (2**_BITS - 1)
+                    codes[part] |= _spread_bits(dim).take(digits) << (dim * (low + 1) - 1 - axis)
         if (codes[1:] >= codes[:-1]).all():
             return np.arange(len(codes)), codes
         order = np.argsort(codes)
         return order, codes[order]
 
 
-@compiled
-def _interleave(cells: Array, depth: int, codes: Array) -> None:
-    """Fill `codes` with Morton codes, by interleaving the bits of the cells' coordinates."""
-    dim, last = cells.shape[1], (np.int64(1) << depth) - 1
-    for i in range(cells.shape[0]):
-        code = np.int64(0)
-        for axis in range(dim):
-            cell = np.int64(cells[i, axis])
-            cell = cell if cell < last else last
-            for bit in range(depth):
-                code |= ((cell >> bit) & 1) << (bit * dim + dim - 1 - axis)
-        codes[i] = code
+@cache
+def _spread_bits(dim: int) -> Array:
+    """Return a table of the numbers of `_BITS` bits, with those bits moved `dim` places apart."""
+    bits = np.arange(_BITS, dtype=np.int64)
+    return ((np.arange(2**_BITS)[:, None] >> bits & 1) << dim * bits).sum(axis=1)
 
 
 @cache

@@ -16,17 +16,22 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from skspline.data._observations import Observations
 from skspline.data._problem import Problem
-from skspline.geometry._neighbors import NeighborSearch, coarse_to_fine
+from skspline.geometry._neighbors import NeighborSearch
+from skspline.geometry._ordering import coarse_to_fine
 from skspline.geometry._tree import Cube
+from skspline.selection._projected import INDEFINITE
 from skspline.selection._reml import deviance_per_dof, likeliest_scale
-from skspline.spaces._anchors import Anchors
+from skspline.spaces._anchors import Anchors, AnchorTerms
 from skspline.spaces._space import NativeSpace
 from skspline.summation._local import ABSENT, NUGGET, kernel_size, local_table, solve_locally
-from skspline.summation._radial import COINCIDENT, reach
+from skspline.summation._radial import COINCIDENT, RadialPairKernel, reach
 from skspline.summation._rows import Rows, row_ranges
+from skspline.utils._lapack import call, integers
+from skspline.utils._linalg import add_products, solve_lower
 from skspline.utils._tolerances import TINY
 from skspline.utils._typing import Array
 
@@ -42,8 +47,11 @@ _NEIGHBORS = (18, 4, 4)
 _LATTICE = 2.0**36
 # The kernel's size only sets the unit of the noise, so a few sites will do to find it.
 _SIZE_SITES = 23
-# For this few sites, conditioning on all earlier ones is as cheap, and is exact.
-_ALL_NEIGHBORS_UP_TO = 64
+# Up to this many rows, conditioning on all earlier ones is about as cheap. It is exact, and LAPACK
+# does it without the wait for any loop to be compiled.
+_ALL_EARLIER_UP_TO = 500
+# So large a factorisation may need these further multiples of the least noise.
+_FURTHER_FLOORS = np.r_[0.0, np.geomspace(10, 1e6, 6)]
 
 
 class Samples(NamedTuple):
@@ -94,9 +102,13 @@ class Neighborhoods(NamedTuple):
     """The earlier neighbours of each site, padded with -1, and last the site itself."""
     weights: Array
     """The number of sites that each stands for."""
+    is_complete: bool = False
+    """Whether each site is conditioned on all before it. `members` then lists only the nearest."""
 
     @classmethod
-    def of(cls, points: Array, seed: int, per_band: int = _PER_BAND) -> "Neighborhoods":
+    def of(
+        cls, points: Array, n_outputs: int, seed: int, per_band: int = _PER_BAND
+    ) -> "Neighborhoods":
         around = Cube.around(points)
         points = np.round((points - around.corner) / around.width * _LATTICE) / _LATTICE
         cube, n, rng = Cube.around(points), len(points), np.random.default_rng(seed)
@@ -104,6 +116,10 @@ class Neighborhoods(NamedTuple):
         points = points[order]
         ranks = coarse_to_fine(points, codes, cube)
         by_rank, start, chosen, weights = np.argsort(ranks), 0, [], []
+        if n * n_outputs <= _ALL_EARLIER_UP_TO:
+            gaps = np.where(np.tri(n, k=-1), cdist(points[by_rank], points[by_rank]), np.inf)
+            sites = order[by_rank]
+            return cls(np.c_[np.r_[-1, sites[gaps[1:].argmin(axis=1)]], sites], np.ones(n), True)
         while start < n:
             band = by_rank[start : max(int(_BAND_GROWTH * start), _PER_BAND)]
             count = min(per_band + _BY_SIZE * len(band) // n, len(band))
@@ -111,8 +127,7 @@ class Neighborhoods(NamedTuple):
             weights.append(np.full(count, len(band) / count))
             start += len(band)
         sites = np.concatenate(chosen)
-        counts = (n,) if n <= _ALL_NEIGHBORS_UP_TO else _NEIGHBORS
-        members = NeighborSearch(points, ranks)(points[sites], ranks[sites], counts)
+        members = NeighborSearch(points, ranks)(points[sites], ranks[sites], _NEIGHBORS)
         members[:, -1] = sites
         return cls(np.where(members >= 0, order[members], -1), np.concatenate(weights))
 
@@ -143,6 +158,45 @@ class Innovations(NamedTuple):
         )
 
 
+def _given_neighbors(
+    kernel: RadialPairKernel,
+    rows: Rows,
+    terms: AnchorTerms,
+    noises: Array,
+    floor: float,
+    members: Array,
+    values: Array,
+) -> tuple[Array, Array]:
+    """Return the standardised innovations of the values, and the factors that standardise them."""
+    columns = solve_locally(kernel, rows, local_table(rows, terms, noises), members, floor)
+    white = columns @ values[members].reshape(len(columns), -1, values.shape[2])
+    own = np.einsum("iaa->ia", columns[:, :, -rows.n_outputs :])
+    return white.reshape(own.size, -1), own.ravel()
+
+
+def _given_all_earlier(
+    kernel: RadialPairKernel,
+    rows: Rows,
+    terms: AnchorTerms,
+    noises: Array,
+    floor: float,
+    members: Array,
+    values: Array,
+) -> tuple[Array, Array]:
+    """Return the same from the Cholesky factor of all the rows."""
+    rows, order = rows.take(members[:, -1]), rows.rows_of(members[:, -1])
+    both, info = np.hstack(terms)[order], integers(1)
+    # Rounding can make a very smooth kernel indefinite, unless the least noise is raised.
+    for further in floor * _FURTHER_FLOORS:
+        lower = np.asfortranarray(kernel.block(rows, rows).T)
+        add_products(lower, -1.0, both, np.roll(both, terms.cross.shape[1], axis=1))
+        np.einsum("ii->i", lower)[:] += noises[order] + further
+        call("dpotrf", "L", len(lower), lower, info)
+        if not info[0]:
+            return solve_lower(lower, values.reshape(len(order), -1)[order]), 1 / np.diag(lower)
+    raise ValueError(INDEFINITE)
+
+
 class Conditioner:
     """Computes the innovations for any kernel. It keeps only the samples that it needs."""
 
@@ -154,7 +208,7 @@ class Conditioner:
         self._n_covariates = problem.determined.shape[1] - determined.shape[1]
         self._known_variance = None if known is None else known**2 / float(typical)
         index = Anchors.choose(space, rows, determined, noise.ravel()).index
-        members = neighborhoods.members
+        members, self._is_complete = neighborhoods.members, neighborhoods.is_complete
         used = np.unique(np.r_[members[members >= 0], index // width])
         self._members = np.where(members >= 0, np.searchsorted(used, members), -1).astype(np.int32)
         self._index = np.searchsorted(used, index // width) * width + index % width
@@ -202,20 +256,20 @@ class Conditioner:
 
         `noise` maps the size of the kernel to the noise variance at the typical weight.
         """
-        kernel, width = space.kernel.require_radial(), self._rows.n_outputs
+        kernel = space.kernel.require_radial()
         rows = self._rows if factors is None else self._rows.stretched(factors)
         size, floor = self._sizes(space, factors, rows)
         typical = noise(size)
         noises = typical * self._noise + floor
         # A stretch leaves the trend's cardinal functions as they are.
         anchors = self._anchors.moved(space, rows, noises)
-        terms = self._cardinal, anchors.cross(rows, self._cardinal)
-        table = local_table(rows, terms, np.where(self._is_absent, ABSENT, noises))
-        columns = solve_locally(kernel, rows, table, self._members, floor)
+        terms = AnchorTerms(self._cardinal, anchors.cross(rows, self._cardinal))
         wanted = self._values[..., [target, *range(-self._n_covariates, 0)]]
-        values = wanted[self._members].reshape(len(columns), -1, wanted.shape[2])
-        own, counts = np.einsum("iaa->ia", columns[:, :, -width:]).ravel(), self.weights > 0
-        white = np.where(counts[:, None], (columns @ values).reshape(len(own), -1), 0.0)
+        whiten = _given_all_earlier if self._is_complete else _given_neighbors
+        noises = np.where(self._is_absent, ABSENT, noises)
+        white, own = whiten(kernel, rows, terms, noises, floor, self._members, wanted)
+        counts = self.weights > 0
+        white = np.where(counts[:, None], white, 0.0)
         errors = white[:, 0]
         if self._n_covariates:
             weighted = white * np.sqrt(self.weights)[:, None]

@@ -84,11 +84,12 @@ class VecchiaEvaluation(Evaluation):
         rows = self._samples.rows
         return (rows.stretched(self.family.factors(x)) if self.family.stretch else rows).points
 
+    def _neighborhoods(self, x: Array, *per_band: int) -> Neighborhoods:
+        points = self.points(np.round(x / _COARSE) * _COARSE)
+        return Neighborhoods.of(points, self._samples.rows.n_outputs, self._seed, *per_band)
+
     def _condition(self, x: Array, neighborhoods: Neighborhoods | None = None) -> None:
-        if neighborhoods is None:
-            neighborhoods = Neighborhoods.of(
-                self.points(np.round(x / _COARSE) * _COARSE), self._seed
-            )
+        neighborhoods = neighborhoods or self._neighborhoods(x)
         self.neighborhoods: Neighborhoods = neighborhoods
         self._conditioner = Conditioner(self._problem, self._samples, neighborhoods)
         self._ordered_at, self._orderings = x, self._orderings + 1
@@ -103,8 +104,8 @@ class VecchiaEvaluation(Evaluation):
 
     def resampled(self, here: Iterate, per_band: int) -> "VecchiaEvaluation":
         """Return the evaluation that predicts this many sites from each band of the order."""
-        other, points = copy.copy(self), self.points(np.round(here.x / _COARSE) * _COARSE)
-        other._condition(here.x, Neighborhoods.of(points, self._seed, per_band))
+        other = copy.copy(self)
+        other._condition(here.x, self._neighborhoods(here.x, per_band))
         return other
 
     def locally_scaled(self, amplitudes: Array, weight_factors: Array) -> "VecchiaEvaluation":

@@ -233,6 +233,18 @@ def local_table(rows: Rows, terms: tuple[Array, Array], noise: Array) -> Array:
     return np.ascontiguousarray(np.hstack([rows.points, rows.factors().T, per_row]))
 
 
+def renumbered(labels: Array) -> tuple[Array, Array]:
+    """Return the distinct labels, and each label's position among them. A label of -1 stays so."""
+    # One place of each label survives the first write. No pass is made over all possible labels.
+    position, flat = np.empty(labels.max() + 2, dtype=np.int32), labels.ravel().astype(np.intp)
+    places = np.arange(flat.size, dtype=np.int32)
+    position[flat] = places
+    used = np.sort(flat[position.take(flat) == places])
+    used = used[used >= 0]
+    position[used], position[-1] = np.arange(len(used)), -1
+    return used, position.take(flat).reshape(labels.shape)
+
+
 def _solve(
     kernel: RadialPairKernel,
     rows: Rows,
@@ -245,7 +257,7 @@ def _solve(
 ) -> None:
     """Run the compiled loop on all threads."""
     dim, width, operators = rows.points.shape[1], rows.n_outputs, kernel.on_potentials(rows)
-    packed, program = kernel.prepare(operators, operators, reach(table[:, :dim]))
+    packed, program = kernel.prepare(operators, operators, reach(table[:, :dim].copy(order="F")))
     size, tile, first = members.shape[1] * width, members.shape[1] * LANES, dim + len(operators)
     height, n_columns = size + _ROWS_AT_ONCE, (n_given + 1) * width
 

@@ -27,10 +27,10 @@ from skspline.summation._skeleton import FarField, MomentTransform, expected_ran
 from skspline.utils._threads import run_tasks, serial_blas, slices
 from skspline.utils._typing import Array
 
-# A task of this many pairs takes about 10 ms.
-_PAIRS_PER_TASK = 2**24
+# A task of this many pairs takes about 2 ms.
+_PAIRS_PER_TASK = 2**22
 # The transposed products of this many tasks are held at once, which bounds their memory.
-_TASKS_AT_ONCE = 128
+_TASKS_AT_ONCE = 24
 # This many columns of charges are held at once, which bounds their memory.
 _MOST_COLUMNS = 8
 # The costs below were measured, in units of one directly summed pair of one profile. Each entry of
@@ -275,7 +275,7 @@ def _near_tasks(level: Level, mutual: bool) -> list[_NearTask]:
     boxes = np.column_stack([level.targets[a[starts]], starts, np.r_[starts[1:], len(a)]])
     visited = np.add.reduceat(np.diff(ranges)[:, 0], starts)
     work = np.cumsum((boxes[:, 1] - boxes[:, 0]) * (visited + 32))
-    size = np.clip(work[-1] / 16, _PAIRS_PER_TASK / 32, _PAIRS_PER_TASK)
+    size = np.clip(work[-1] / 16, _PAIRS_PER_TASK / 8, _PAIRS_PER_TASK)
     cuts = np.flatnonzero(np.diff(work // size)) + 1
     return [
         _NearTask(some, ranges, int(counts.sum()) if mutual else 0)

@@ -17,7 +17,6 @@ from skspline.summation._profile import Packed, Profile
 from skspline.summation._program import Program, build_program
 from skspline.summation._rows import IDENTITY, Operator, Rows, collect
 from skspline.utils._progress import stage
-from skspline.utils._sizes import BLOCK
 from skspline.utils._threads import run_tasks, slices
 from skspline.utils._typing import Array
 
@@ -25,6 +24,8 @@ from skspline.utils._typing import Array
 COINCIDENT = 2.0**-56
 # A task of this many pairs takes about 5 ms.
 _PAIRS_PER_TASK = 2**23
+# A matrix of this many pairs takes about a millisecond, which is not worth compiling sums for.
+_FEW_PAIRS = 2**20
 # For up to this many integrals, direct sums are several times faster than a matrix of their nodes.
 _FEW_INTEGRALS = 3
 # For more columns than this, forming the matrix and multiplying is faster than direct sums.
@@ -146,14 +147,13 @@ class RadialPairKernel(PairKernel):
 
     def block(self, a: Rows, b: Rows) -> Array:
         is_few = a.quadrature is not None and a.size <= _FEW_INTEGRALS and b.caps is None
-        if is_few and len(a.points) * len(b.points) > BLOCK // 2:
+        if is_few and len(a.points) * len(b.points) > _FEW_PAIRS:
             return self.apply(b, a, np.eye(a.size)).T
         return super().block(a, b)
 
     def apply(self, a: Rows, b: Rows, coef: Array) -> Array:
         k = coef.shape[1]
-        # A small product is not worth compiling a second loop for.
-        if k > _MOST_FUSED_COLUMNS or len(a.points) * len(b.points) <= BLOCK // 2:
+        if k > _MOST_FUSED_COLUMNS or len(a.points) * len(b.points) <= _FEW_PAIRS:
             return super().apply(a, b, coef)
         left, right = self.distinct_operators(a), self.distinct_operators(b)
         targets, sources = np.ascontiguousarray(a.points), np.ascontiguousarray(b.points)

@@ -41,9 +41,16 @@ class _Display:
         self.bar.set_description_str(f"{self.title}: {label}", refresh=False)
         self.bar.update(round(_STEPS * min(max(share, 0.0), 1.0)) - self.bar.n)
 
+    def announce(self, label: str) -> None:
+        """Show a label at once, since the work that it names cannot draw the bar."""
+        self.bar.delay = 0.0
+        self.bar.set_description_str(f"{self.title}: {label}")
+
 
 _display: ContextVar[_Display | None] = ContextVar("skspline_display", default=None)
 _depth: ContextVar[int] = ContextVar("skspline_stages", default=0)
+# Any thread may compile, and then holds up every call, so all open bars are told.
+_open_displays: set[_Display] = set()
 
 
 @contextmanager
@@ -53,10 +60,12 @@ def showing_progress(verbose: int, title: str, delay: float = 0.0) -> Iterator[N
         yield
         return
     token = _display.set(display := _Display(title, delay))
+    _open_displays.add(display)
     try:
         yield
         display.draw("done", 1.0)
     finally:
+        _open_displays.discard(display)
         _display.reset(token)
         display.bar.close()
 
@@ -77,6 +86,13 @@ def stage(label: str) -> Iterator[None]:
 def _own_display() -> _Display | None:
     """Return the bar if the caller is directly inside an outermost stage, and otherwise None."""
     return _display.get() if _depth.get() == 1 else None
+
+
+def report_compiling(name: str) -> None:
+    """Say that a loop is about to be compiled."""
+    log(f"compiling {name}, which later runs load from the cache")
+    for display in [*_open_displays]:
+        display.announce("compiling")
 
 
 def advance(share: float) -> None:

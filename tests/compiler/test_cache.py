@@ -95,3 +95,18 @@ def test_nothing_is_left_in_the_working_folder_without_a_home(package):
     homeless = "import os, pwd; os.environ.pop('HOME', 0); pwd.getpwuid = {}.__getitem__"
     assert run(package, before=homeless, XDG_CACHE_HOME="") == COMPILED
     assert [path.name for path in package.parent.iterdir()] == ["skspline"]
+
+
+def test_a_small_map_compiles_one_loop_and_says_so(tmp_path):
+    script = """if True:
+        import logging, sys, numpy as np, skspline
+        logging.basicConfig(level=logging.INFO, stream=sys.stdout)
+        X = np.random.default_rng(0).random((1000, 2))
+        y = np.sin(5 * X[:300, 0]) + np.random.default_rng(1).normal(0, 0.1, 300)
+        skspline.AutoSpline(verbose=1).fit(X[:300], y).predict(X, return_std=True)
+    """
+    environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)}
+    command = [sys.executable, "-c", script]
+    result = subprocess.run(command, env=environment, capture_output=True, check=True)
+    assert result.stdout.count(b"compiling") == 1
+    assert b"AutoSpline: compiling" in result.stderr

@@ -26,12 +26,14 @@ from skspline import (
 from skspline.data._problem import Problem
 from skspline.kernels import Bridging, InverseMultiquadric, Matern, Multiquadric
 from skspline.manifolds import Sphere
-from skspline.selection import _learning
+from skspline.selection import _innovations, _learning
 from skspline.selection._innovations import Conditioner, Neighborhoods, Samples
 
 
+@pytest.mark.parametrize("by_one_factor", [True, False])
 @pytest.mark.parametrize("kind", ["values", "vector", "slopes"])
-def test_with_all_neighbors_it_is_the_restricted_likelihood(kind, rng):
+def test_with_all_neighbors_it_is_the_restricted_likelihood(kind, by_one_factor, rng, monkeypatch):
+    monkeypatch.setattr(_innovations, "_ALL_EARLIER_UP_TO", 500 * by_one_factor)
     X, weights = rng.random((20, 2)), rng.uniform(0.5, 2, 20)
     y = rng.normal(flow(X), 0.1)
     slopes = (
@@ -41,7 +43,9 @@ def test_with_all_neighbors_it_is_the_restricted_likelihood(kind, rng):
     model = spline.fit(X, y if kind == "vector" else y[:, 0], weights, slopes)._model
     problem = Problem(model.space, model.data)
     samples = Samples.of(problem)
-    conditioner = Conditioner(problem, samples, Neighborhoods.of(samples.rows.points, 0))
+    conditioner = Conditioner(
+        problem, samples, Neighborhoods.of(samples.rows.points, samples.rows.n_outputs, 0)
+    )
     Z, groups = linalg.null_space(problem.basis.T), model.data.groups
     K = np.block([[model.space.kernel.matrix(a, b) for b in groups] for a in groups])
     found, expected, contrasts = [], [], Z.T @ model.data.values[:, 0]

@@ -13,7 +13,7 @@ from skspline.solvers.fast._iteration import COLUMNS_AT_ONCE, Iteration
 from skspline.solvers.fast._layout import Layout
 from skspline.solvers.fast._preconditioner import earlier_neighbors
 from skspline.spaces._expansion import Expansion
-from skspline.summation._local import ABSENT, solve_locally
+from skspline.summation._local import ABSENT
 from skspline.summation._rows import Rows
 from skspline.utils._threads import serial_blas, slices
 from skspline.utils._typing import Array
@@ -52,7 +52,7 @@ class _PriorSampler:
             noise = np.where(self._layout.gather.getnnz(axis=0) > 0, 0.0, ABSENT)
         h = Hierarchy(space, self._layout, iteration.spatial, noise)
         self._members = earlier_neighbors(h, iteration.n_neighbors)
-        self._columns = solve_locally(h.kernel, h.rows, h.table(h.anchors), self._members, h.floor)
+        self._columns = h.innovations(h.anchors, self._members)
         self._by_rank, self._cell_of = np.argsort(h.ranks), h.cell_of
         self._is_present = h.cell_noise.reshape(len(h.ranks), -1, 1) < ABSENT / h.rows.size
 

@@ -13,15 +13,16 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from skspline.geometry._neighbors import NeighborSearch, coarse_to_fine
+from skspline.geometry._neighbors import NeighborSearch
+from skspline.geometry._ordering import coarse_to_fine
 from skspline.solvers.fast._layout import Layout
 from skspline.spaces._anchors import Anchors
 from skspline.spaces._space import NativeSpace
-from skspline.summation._local import NUGGET, kernel_size, local_table
+from skspline.summation._local import NUGGET, kernel_size, local_table, renumbered, solve_locally
 from skspline.summation._loops import profile_values
 from skspline.summation._radial import RadialPairKernel
 from skspline.summation._rows import Rows
-from skspline.utils._threads import slices
+from skspline.utils._threads import run_tasks, slices
 from skspline.utils._tolerances import ACCUMULATED, NEGLIGIBLE, TINY
 from skspline.utils._typing import Array
 
@@ -30,8 +31,8 @@ _FEWEST_CELLS = 25
 # At this ratio of signal to noise, the mean of a cell errs by about a tenth of its noise. It also
 # gave the fewest iterations over a wide range of smoothings.
 _COARSENESS = 1.5
-# A table is filled for this many cells at a time, which bounds the temporary memory.
-_CELLS_AT_ONCE = 2**14
+# The table for this many values stays in the cache, and few of its rows serve other tasks too.
+_ROWS_PER_TASK = 2**13
 # Nothing is pooled if that would save less than this share of the sites, in cells of at most this
 # size.
 _RARE, _SMALL_CELL = 1e-3, 3
@@ -70,18 +71,23 @@ class Hierarchy:
         self.ranks = coarse_to_fine(self.cells.points, layout.codes[starts], layout.cube)
         self.search = NeighborSearch(self.cells.points, self.ranks)
 
-    def table(self, anchors: Anchors, cells: Array | None = None) -> Array:
-        """Return the `local_table` of some cells or of all, without large temporaries."""
-        cells, out = np.arange(self.cells.n_items) if cells is None else cells, None
-        for part in slices(len(cells), _CELLS_AT_ONCE):
-            rows, noise = (
-                self.cells.take(cells[part]),
-                self.cell_noise[self.cells.rows_of(cells[part])],
-            )
-            table = local_table(rows, anchors.terms(rows), noise)
-            out = np.empty((len(cells), table.shape[1])) if out is None else out
-            out[part] = table
-        return np.asarray(out)
+    def table(self, anchors: Anchors, cells: Array) -> Array:
+        """Return the `local_table` of some cells."""
+        rows = self.cells.take(cells)
+        return local_table(rows, anchors.terms(rows), self.cell_noise[self.cells.rows_of(cells)])
+
+    def innovations(self, anchors: Anchors, members: Array, out: Array | None = None) -> Array:
+        """Return what `solve_locally` does for neighbourhoods of cells, a region at a time."""
+        width = self.cells.n_outputs
+        columns = np.empty((len(members), width, width * members.shape[1])) if out is None else out
+
+        def solve(part: slice) -> None:
+            used, own = renumbered(members[part])
+            table, into = self.table(anchors, used), None if out is None else out[part]
+            columns[part] = solve_locally(self.kernel, self.rows, table, own, self.floor, into)
+
+        run_tasks(solve, slices(len(members), _ROWS_PER_TASK / width**2))
+        return columns
 
     def _cell_starts(self, codes: Array, precision: Array) -> Array:
         """Cut the sorted sites into the largest tree cells that may be pooled."""

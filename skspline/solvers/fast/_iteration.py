@@ -136,6 +136,13 @@ class Iteration(ConjugateGradients):
         )
         return count if self.is_plain else math.ceil(count / max(per_item, 1) ** _RICHER)
 
+    @property
+    def _basis(self) -> Array:
+        """The spatial trend at the rows of the layout, which for plain values needs no copy."""
+        if self.is_plain:
+            return self.problem.basis[:, : self.spatial.shape[1]]
+        return self.problem.space.trend.basis(self.rows) @ self.spatial
+
     def noise(self, smoothing: float) -> Array:
         """Return the variance of the noise in each row of the layout."""
         data = self.problem.data
@@ -166,7 +173,9 @@ class Iteration(ConjugateGradients):
             self._built = None
             tuning, order = _TUNING[self._dim], self.rows.order
             hierarchy = self.hierarchy(self.noise(smoothing))
-            built = Preconditioner(hierarchy, self.layout, self.n_neighbors, self.covariates)
+            built = Preconditioner(
+                hierarchy, self.layout, self.n_neighbors, self._basis, self.covariates
+            )
             # The sums must resolve the variances that the solution depends on.
             needed = math.ceil(math.log10(built.dynamic_range)) + tuning.spare_digits + order
             self.digits = min(max(needed, self.digits), MOST_DIGITS[self._dim])
@@ -199,12 +208,11 @@ class Iteration(ConjugateGradients):
     def solve(
         self, values: Array, smoothing: float, goal: Array, start: Array | None = None
     ) -> Refined:
-        noise = smoothing / self.problem.data.weights[:, None]
         self.preconditioner(smoothing)
         self.digits = max(self.digits, _TUNING[self._dim].fewest_digits)
-        coef = np.zeros_like(values) if start is None else start
+        coef = np.zeros(values.shape) if start is None else start
         kernel_part = coef if start is None else self._multiplier(self.digits)(start)
-        residual = self.problem.split(values - kernel_part - noise * coef).rest
+        residual = self._residual(values, coef, kernel_part, smoothing)
         digits, error = self.digits, np.zeros_like(goal)
         # A start has not been checked, so its residual is no record to beat.
         best = float(np.abs(residual / self._sizes / goal).max()) if start is None else np.inf
@@ -212,7 +220,7 @@ class Iteration(ConjugateGradients):
             change, product, converged = self.descend(residual, smoothing, self._until(goal))
             new = coef + change
             digits, new_part, new_error = self._verified(new, kernel_part + product, digits, goal)
-            misfit = self.problem.split(values - new_part - noise * new).rest
+            misfit = self._residual(values, new, new_part, smoothing)
             excess = float((np.maximum(np.abs(misfit / self._sizes), new_error) / goal).max())
             log(f"checked by direct sums: error {excess:.2g} x goal", detail=True)
             progress = excess < best / ROUND_GAIN
@@ -221,6 +229,10 @@ class Iteration(ConjugateGradients):
             if excess <= 1 or not ((progress and converged) or self.sharpen() or progress):
                 break
         return Refined(coef, kernel_part, error)
+
+    def _residual(self, values: Array, coef: Array, kernel_part: Array, smoothing: float) -> Array:
+        noise = smoothing / self.problem.data.weights[:, None]
+        return self.problem.split(values - kernel_part - noise * coef).rest
 
     def _until(self, goal: Array) -> Stop:
         """Return a rule that stops at the goal, or sooner at the error of the current sums."""

@@ -11,7 +11,7 @@ from skspline.solvers.fast._iteration import Iteration
 from skspline.solvers.fast._preconditioner import split_neighbors
 from skspline.solvers.fast._surroundings import Surroundings
 from skspline.spaces._anchors import Anchors
-from skspline.summation._local import ABSENT, local_table, solve_locally
+from skspline.summation._local import ABSENT, local_table, renumbered, solve_locally
 from skspline.utils._sizes import TASK_ROWS
 from skspline.utils._threads import slices
 from skspline.utils._typing import Array
@@ -33,8 +33,7 @@ def _precisions(surroundings: Surroundings, anchors: Anchors, items: Array, coun
     rows, width = h.rows.take(items), h.rows.n_outputs
     members = h.search(rows.points, np.full(len(own), h.cells.n_items), split_neighbors(count))
     members[(h.counts[own] == 1)[:, None] & (members == own[:, None])] = -1
-    used = np.unique(members[members >= 0])
-    members = np.where(members >= 0, np.searchsorted(used, members), -1).astype(np.int32)
+    used, members = renumbered(members)
     members[:, -1] = len(used) + np.arange(len(own))
     parts = (
         (h.cells.take(used), surroundings.noise[used].ravel()),

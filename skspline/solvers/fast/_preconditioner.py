@@ -26,7 +26,7 @@ from skspline.geometry._neighbors import NeighborSearch
 from skspline.solvers.fast._hierarchy import Hierarchy
 from skspline.solvers.fast._layout import Layout
 from skspline.solvers.fast._members import fill_member_factors
-from skspline.summation._local import NUGGET, solve_locally
+from skspline.summation._local import NUGGET
 from skspline.utils._threads import run_tasks, slices
 from skspline.utils._typing import Array
 
@@ -43,9 +43,11 @@ _SINGLE_RANGE, _SINGLE_FLOORS = 1e9, (1e-24, 1e-4)
 # A few close pairs of sites do not move this quantile of the pivots.
 _TYPICAL_PIVOT = 0.75
 # Each local prediction shrinks the trend a little. Those errors add up over the sites, so that the
-# iterations would grow with their number. A random trend of this many times the size of the kernel
-# stops that. It costs digits, and so may not raise the dynamic range above the second number.
-_TREND_VARIANCE, _SPARE_RANGE = 30.0, 1e10
+# iterations would grow with their number. A random trend stops that. In units of the kernel's size,
+# it has this variance for each site, and at most the second number.
+_TREND_PER_SITE, _MOST_TREND = 1e-3, 30.0
+# That trend costs digits, and so it may not raise the dynamic range above this.
+_SPARE_RANGE = 1e10
 
 
 def split_neighbors(count: int) -> tuple[int, int, int]:
@@ -65,10 +67,7 @@ def earlier_neighbors(hierarchy: Hierarchy, count: int) -> Array:
 
 def _dynamic_range(h: Hierarchy, members: Array) -> float:
     """Return the size of the kernel over a typical conditional variance, from a sample of cells."""
-    some = members[:: len(members) // _SAMPLE + 1]
-    used = np.unique(some[some >= 0])
-    some = np.where(some >= 0, np.searchsorted(used, some), -1).astype(np.int32)
-    columns = solve_locally(h.kernel, h.rows, h.table(h.anchors, used), some, h.floor)
+    columns = h.innovations(h.anchors, members[:: len(members) // _SAMPLE + 1])
     pivots = np.einsum("iaa->ia", columns[..., -h.rows.n_outputs :]).max(axis=1)
     return max(h.floor / NUGGET * float(np.quantile(pivots, _TYPICAL_PIVOT)) ** 2, 1.0)
 
@@ -100,17 +99,20 @@ def _add_products(members: Array, columns: Array, x: Array, out: Array) -> None:
 
 
 class Preconditioner:
-    """A symmetric approximate inverse whose results meet the side conditions."""
+    """A symmetric approximate inverse whose results meet the side conditions.
+
+    `basis` holds the spatial trend at the rows of the layout.
+    """
 
     def __init__(
-        self, hierarchy: Hierarchy, layout: Layout, neighbors: int, covariates: Array
+        self, hierarchy: Hierarchy, layout: Layout, neighbors: int, basis: Array, covariates: Array
     ) -> None:
         self._layout, self._covariates = layout.inverted(), covariates
         self._anchors, self._pooling = hierarchy.anchors.index, hierarchy.pooling
         self._factors: list[tuple[Array, Array]] = []
         self._pooled = np.zeros(0, dtype=np.intp)
         self._condition(hierarchy, neighbors)
-        self._cardinal = hierarchy.anchors.cardinal(hierarchy.rows)
+        self._basis, self._to_trend = basis, np.linalg.inv(basis[self._anchors])
         self._absorbed = covariates
         if covariates.size:
             images = self._without_covariates(covariates)
@@ -121,12 +123,13 @@ class Preconditioner:
         members = earlier_neighbors(h, neighbors)
         self.dynamic_range = _dynamic_range(h, members)
         """The ratio of the size of the kernel to a typical conditional variance."""
-        looseness = min(_TREND_VARIANCE, _SPARE_RANGE / self.dynamic_range)
+        looseness = min(
+            _TREND_PER_SITE * h.rows.n_items, _MOST_TREND, _SPARE_RANGE / self.dynamic_range
+        )
         # Neighbours that are not plain values may say nothing of some part of the trend.
         anchors = h.anchors.loosened(looseness * h.floor / NUGGET if h.is_plain else 0.0)
-        of_cells = h.table(anchors)
         columns = self._new_columns(h, members)
-        self._add(members, solve_locally(h.kernel, h.rows, of_cells, members, h.floor, columns))
+        self._add(members, h.innovations(anchors, members, columns))
         if h.pooling is None:
             return
         n_cells, items = len(members), np.flatnonzero(h.counts[h.cell_of] > 1)
@@ -134,9 +137,7 @@ class Preconditioner:
         nearby = h.search(h.cells.points, np.full(n_cells, n_cells), (neighbors // _POOLED_SHARE,))
         members = nearby[h.cell_of[items]]
         members[:, -1] = n_cells + np.arange(len(items))
-        fill_member_factors(
-            h, anchors, of_cells, items, members, columns := self._new_columns(h, members)
-        )
+        fill_member_factors(h, anchors, items, members, columns := self._new_columns(h, members))
         self._add(members, columns)
 
     def _new_columns(self, h: Hierarchy, members: Array) -> Array:
@@ -158,7 +159,7 @@ class Preconditioner:
 
         The rows must be plain values without covariates.
         """
-        blocks, size = [], len(self._cardinal)
+        blocks, size = [], len(self._basis)
         inputs = sparse.identity(size, format="csr")
         picks = inputs[self._anchors]
         if self._pooling is not None:
@@ -170,7 +171,7 @@ class Preconditioner:
             shape = len(members), inputs.shape[0]
             blocks.append(sparse.csr_matrix((weights.ravel(), members.ravel(), starts), shape))
         factor = sparse.vstack(blocks, format="csr")
-        return factor, inputs, factor @ (inputs @ self._cardinal), picks
+        return factor, inputs, factor @ (inputs @ self._basis @ self._to_trend), picks
 
     def __call__(self, residual: Array) -> Array:
         if not self._covariates.size:
@@ -181,7 +182,7 @@ class Preconditioner:
 
     def _without_covariates(self, residual: Array) -> Array:
         residual, pooling = self._layout.of_batch(residual), self._pooling
-        x = residual - self._cardinal @ residual[self._anchors]
+        x = residual - self._basis @ (self._to_trend @ residual[self._anchors])
         if pooling is not None:
             x = np.vstack([pooling @ x, x[self._pooled]])
         x = np.ascontiguousarray(x)
@@ -194,5 +195,5 @@ class Preconditioner:
         if pooling is not None:
             out = pooling.T @ total[: pooling.shape[0]]
             out[self._pooled] += total[pooling.shape[0] :]
-        out[self._anchors] -= self._cardinal.T @ out
+        out[self._anchors] -= self._to_trend.T @ (self._basis.T @ out)
         return self._layout.of_rows(out)

@@ -12,7 +12,10 @@ from skspline.solvers.krylov._solver import KrylovSolver
 from skspline.utils._threads import serial_blas
 
 # One solve in three dimensions takes this time for each row, on two cores.
-_SECONDS_PER_ROW = 1e-4
+_SECONDS_PER_ROW = 2.5e-5
+# Beside BLAS, the compiled loops are up to three times as fast on some processors as on others. So
+# their time counts this many times, and they are chosen only where they win on all.
+_CAUTION = 4.0
 # These seconds are added to each solve, since a direct solver's exactness is worth a short wait.
 _PENALTY = 2.0
 # Choosing the smoothing costs as much as this many solves.
@@ -49,7 +52,8 @@ class FastSolver(KrylovSolver[Iteration]):
         if isinstance(task.smoothing, str):
             solves = _SOLVES_PER_CRITERION * count
         return Cost(
-            solves * (_PENALTY / count + _SECONDS_PER_ROW * nodes) + _PENALTY * (1 - 1 / count),
+            solves * (_PENALTY / count + _CAUTION * _SECONDS_PER_ROW * nodes)
+            + _PENALTY * (1 - 1 / count),
             _DOUBLES_PER_ROW * size + _DOUBLES_PER_NODE * (nodes - size),
         )
 

@@ -17,16 +17,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skspline.compiler._lanes import LANES
 from skspline.geometry._clusters import Clusters
 from skspline.geometry._tree import octants
 from skspline.solvers.fast._hierarchy import local_variance
 from skspline.solvers.fast._iteration import Iteration
 from skspline.spaces._anchors import Anchors
-from skspline.summation._local import NUGGET, kernel_size, local_table, local_variances
+from skspline.summation._local import NUGGET, kernel_size, local_table, local_variances, renumbered
 from skspline.summation._rows import Rows
 from skspline.utils._progress import tracked
 from skspline.utils._sizes import TASK_ROWS
-from skspline.utils._threads import slices
+from skspline.utils._threads import run_tasks, slices
 from skspline.utils._typing import Array
 
 # A signal of this share of the noise counts as half visible.
@@ -36,8 +37,10 @@ _HIDDEN = 0.1
 _INHERITED = 0.5
 # In each dimension, the three stages split this many clusters.
 _SPLITS = {1: (6, 16, 64), 2: (16, 48, 150), 3: (26, 84, 230)}
-# Neighbourhoods are padded to a multiple of this size, so that many can be solved together.
-_PADDING = 8
+# Neighbourhoods whose sizes differ by less than this count as alike.
+_ALIKE = 8
+# A task whose systems have this many entries in each lane takes a few milliseconds.
+_ENTRIES_PER_TASK = 2**16
 # At most this many points share a factorisation, which then costs no more than they do.
 _MOST_SHARING = 32
 # Once a stage changes an error bar by less than this share, little is left to gain.
@@ -54,15 +57,6 @@ class _Priorities(NamedTuple):
 
     importance: Array
     blur: Array
-
-
-def _renumbered(labels: Array) -> tuple[Array, Array]:
-    """Return the distinct labels, and each label's position among them. A label of -1 stays so."""
-    position = np.zeros(labels.max() + 2, dtype=np.int32)
-    position[labels] = 1
-    used = np.flatnonzero(position[:-1])
-    position[used], position[-1] = np.arange(len(used)), -1
-    return used, position[labels]
 
 
 def _batches(box_of: Array) -> Array:
@@ -115,7 +109,7 @@ class LocalVariance:
         for part in tracked(slices(wanted.n_items, TASK_ROWS)):
             items = order[part]
             for splits in _SPLITS[wanted.points.shape[1]]:
-                rows, (used, own) = wanted.take(items), _renumbered(box_of[items])
+                rows, (used, own) = wanted.take(items), renumbered(box_of[items])
                 cuts = self._tree.cuts(boxes[used], *priorities, splits).members
                 found = self._condition(rows, cuts, own, noise, self._anchors[smoothing])
                 unsettled = (np.abs(np.sqrt(out[items] / found) - 1) > _SETTLED).any(axis=1)
@@ -150,7 +144,7 @@ class LocalVariance:
                 break
             items, own, inside = items[~done], own[~done], 2 * inside[~done]
             inside -= (upper := inside >= 1)
-            used, own = _renumbered((own << dim) + upper @ 2 ** np.arange(dim)[::-1])
+            used, own = renumbered((own << dim) + upper @ 2 ** np.arange(dim)[::-1])
             corners = corners[used >> dim] + width / 2 * octants(dim)[used % 2**dim]
         return np.concatenate(boxes), box_of
 
@@ -168,20 +162,22 @@ class LocalVariance:
         self, rows: Rows, cuts: Array, box_of: Array, noise: Array, anchors: Anchors
     ) -> Array:
         """Return the kriging variance of each item, given the clusters in the cut of its box."""
-        (used, cuts), batches = _renumbered(cuts), _batches(box_of)
+        (used, cuts), batches = renumbered(cuts), _batches(box_of)
         clusters = self._problem.space.domain.values_near(self._tree.centroids[used])
         parts = (rows, np.zeros(rows.size)), (clusters, np.repeat(noise[used], rows.n_outputs))
         table = np.vstack([local_table(some, anchors.terms(some), own) for some, own in parts])
         given = np.where(cuts >= 0, rows.n_items + cuts, -1)[box_of[batches[:, 0]]]
-        sizes = _PADDING * np.ceil((given >= 0).sum(axis=1) / _PADDING).astype(int)
-        counts = 2 ** np.ceil(np.log2((batches >= 0).sum(axis=1))).astype(int)
+        sizes, counts = (given >= 0).sum(axis=1), (batches >= 0).sum(axis=1)
         batches = np.where(batches >= 0, batches, batches[:, :1])
         out = np.empty((rows.n_items, rows.n_outputs))
-        for size in np.unique(sizes):
-            for count in np.unique(counts[sizes == size]):
-                alike = (sizes == size) & (counts == count)
-                wanted = batches[alike, :count]
-                out[wanted] = local_variances(
-                    self._kernel, rows, table, given[alike, :size], wanted, self._floor
-                )
+
+        def solve(alike: Array) -> None:
+            wanted, own = batches[alike, : counts[alike].max()], given[alike, : sizes[alike].max()]
+            out[wanted] = local_variances(self._kernel, rows, table, own, wanted, self._floor)
+
+        # Systems that are solved together are padded to one size, so they are sorted by size.
+        order = np.lexsort((-counts, -sizes // _ALIKE))
+        work = np.cumsum(((sizes + counts) * rows.n_outputs * sizes)[order][::LANES])
+        cuts = LANES * (np.flatnonzero(np.diff(work // _ENTRIES_PER_TASK)) + 1)
+        run_tasks(solve, np.split(order, cuts))
         return out

@@ -96,6 +96,14 @@ class ConjugateGradients(ABC):
         """Switch to more accurate sums, and return whether there were any."""
         return False
 
+    def _product(self, coef: Array, active: Array) -> Array:
+        """Multiply the active columns by the kernel matrix, and leave zeros for the others."""
+        if active.all():
+            return self._multiply(coef)
+        product = np.zeros_like(coef)
+        product[:, active] = self._multiply(coef[:, active])
+        return product
+
     @stage("solving")
     def descend(self, values: Array, smoothing: float, stop: Stop) -> Descent:
         """Iterate from zero on each column, until it converges, stalls or breaks down."""
@@ -117,8 +125,7 @@ class ConjugateGradients(ABC):
                 break
             direction = search + direction * (active * energy / previous)
             del search
-            product = np.zeros_like(direction)
-            product[:, active] = self._multiply(direction[:, active])
+            product = self._product(direction, active)
             image = self.problem.split(product + noise * direction).rest
             curvature = np.einsum("ij,ij->j", direction, image)
             broken |= active & ~(curvature > 0)

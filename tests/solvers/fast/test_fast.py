@@ -14,7 +14,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from skspline import (
     DuchonSpline,
+    KernelSpline,
 )
+from skspline.kernels import Matern
 from skspline.solvers.fast import _posterior
 
 
@@ -138,3 +140,28 @@ def test_local_error_bars_on_uneven_sites(name, kind, smoothing, rng, monkeypatc
 def test_close_pairs_on_survey_lines_cost_no_iterations(rng):
     X = np.column_stack([rng.random(40_000), rng.integers(20, size=40_000) / 19])
     assert DuchonSpline(smoothing=0, solver="fast").fit(X, smooth(X)).n_iter_ <= 10
+
+
+@pytest.mark.parametrize("smoothing", [0, 1.0])
+def test_an_error_bar_does_not_depend_on_the_other_points(smoothing, rng):
+    X, T = layout("clusters", 7000, rng), rng.uniform(-0.5, 1.5, (3000, 2))
+    spline = DuchonSpline(smoothing=smoothing, solver="fast").fit(X, smooth(X))
+    T[:1500] = X[:1500] + 1e-3 * rng.standard_normal((1500, 2))
+    together = spline.predict(T, return_std=True)[1]
+    for some in (slice(None, None, -7), slice(3, 4), slice(2000, 2001)):
+        assert_close(
+            spline.predict(T[some], return_std=True)[1] / together[some], 1 + 0 * T[some, 0], 1e-4
+        )
+
+
+def test_a_very_smooth_kernel_on_noisy_data_takes_few_iterations(rng):
+    X = rng.random((10_000, 2))
+    spline = KernelSpline(Matern(8), length_scale=1.0, smoothing=2e-4, solver="fast")
+    assert spline.fit(X, rng.normal(smooth(X), 0.05)).n_iter_ <= 35
+
+
+@pytest.mark.slow
+def test_the_iterations_do_not_grow_with_the_sites(rng):
+    X = rng.random((1_000_000, 2))
+    few, many = (DuchonSpline(smoothing=0).fit(P, smooth(P)).n_iter_ for P in (X[:50_000], X))
+    assert many <= few + 1
