@@ -2,6 +2,8 @@
 
 import argparse
 import multiprocessing
+import os
+import platform
 import resource
 import sys
 import time
@@ -9,6 +11,7 @@ from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 
@@ -67,6 +70,17 @@ def isolated(task: Callable[..., Any], *arguments: Any) -> Any:
     """Run a task in a new process, so that its peak memory is its own."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(task, *arguments).result()
+
+
+def with_avx2_alone(task: Callable[..., Any], *arguments: Any) -> Any:
+    """Run a task in a new process whose loops are compiled without AVX-512.
+
+    The name of a processor is not enough, since Numba would still add the features of this one.
+    """
+    is_x86 = platform.machine().lower() in ("x86_64", "amd64")
+    variables = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": ""} if is_x86 else {}
+    with mock.patch.dict(os.environ, variables):
+        return isolated(task, *arguments)
 
 
 def report(name: str, value: float, relation: str, target: float, detail: str = "") -> None:

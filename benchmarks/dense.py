@@ -9,7 +9,7 @@ import time
 from functools import partial
 
 import numpy as np
-from common import franke, isolated, peak_bytes, report, timed, unit_vectors
+from common import franke, isolated, peak_bytes, report, timed, unit_vectors, with_avx2_alone
 from scipy.interpolate import RBFInterpolator
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, WhiteKernel
@@ -43,6 +43,11 @@ def longest_stall(smoothing: float | str) -> float:
     return float(np.diff(times).max())
 
 
+def prediction_seconds(X: np.ndarray, T: np.ndarray) -> float:
+    spline = DuchonSpline(smoothing=0, solver="dense").fit(X, franke(X))
+    return timed(lambda: spline.predict(T), 5)[0]
+
+
 def main() -> None:
     rng = np.random.default_rng(0)
     # This many points are still summed directly, not by multipoles.
@@ -61,13 +66,10 @@ def main() -> None:
             1.2,
         )
     plate, theirs = timed(lambda: spline.predict(T), 5)[0], timed(lambda: scipy(T), 2)[0]
-    report(
-        "predict: speed / SciPy's",
-        theirs / plate,
-        ">=",
-        12,
-        f"{1e9 * plate / (N * len(T)):.2f} ns a pair",
-    )
+    portable = with_avx2_alone(prediction_seconds, X, T)
+    for name, seconds in {"predict": plate, "predict with AVX2 alone": portable}.items():
+        detail = f"{1e9 * seconds / (N * len(T)):.2f} ns a pair"
+        report(f"{name}: speed / SciPy's", theirs / seconds, ">=", 15, detail)
     report("gradient: time / predict's", timed(lambda: spline.gradient(T), 5)[0] / plate, "<=", 3)
 
     on_sphere = unit_vectors(rng, N), unit_vectors(rng, len(T))

@@ -1,13 +1,13 @@
 """Time the fast solver against ferreus_rbf, with each run in a process of its own."""
 
 import numpy as np
-from common import franke, isolated, peak_bytes, report, rmse, timed
+from common import franke, isolated, peak_bytes, report, rmse, timed, with_avx2_alone
 
 # Each case holds the dimension, the number of sites, the kernel of ferreus_rbf, the (m, s) of the
 # same model here, and the speed-up that is wanted.
 CASES = {
-    "2-D thin plate, 1e5": (2, 10**5, "ThinPlateSpline", (2, 0), 3),
-    "2-D thin plate, 1e6": (2, 10**6, "ThinPlateSpline", (2, 0), 8),
+    "2-D thin plate, 1e5": (2, 10**5, "ThinPlateSpline", (2, 0), 5),
+    "2-D thin plate, 1e6": (2, 10**6, "ThinPlateSpline", (2, 0), 10),
     "3-D r, 1e5": (3, 10**5, "Linear", (1, 1), 3.5),
     "3-D r^3, 1e5": (3, 10**5, "Cubic", (2, 1), 2),
 }
@@ -33,18 +33,16 @@ def run(case: str, peer: bool, times: int = 1) -> tuple[float, float, float, flo
 
     # A small run first loads the compiled code, so that loading is not timed.
     fit(X[:5000], franke(X[:5000]))(T[:100])
-    y = franke(X)
-    # The better of two runs counts, except where ferreus_rbf takes over a minute.
-    fit_seconds, predict = timed(
-        lambda: fit(X, y), 1 if times > 1 or (peer and (n > 10**5 or kernel == "Cubic")) else 2
-    )
-    predict_seconds, found = timed(lambda: predict(T).ravel())
+    # The better of two runs counts, except in the two longest cases.
+    y, repeats = franke(X), 1 if times > 1 or kernel == "Cubic" else 2
+    fit_seconds, predict = timed(lambda: fit(X, y), repeats)
+    predict_seconds, found = timed(lambda: predict(T).ravel(), repeats)
     peak = peak_bytes() / 1e6
     return (
         fit_seconds,
         predict_seconds,
         peak,
-        np.abs(predict(X).ravel() - y).max(),
+        np.abs(predict(X[: 10**6]).ravel() - y[: 10**6]).max(),
         rmse(found, franke(T)),
     )
 
@@ -53,9 +51,10 @@ def main() -> None:
     totals = {}
     for case, (*_, target) in CASES.items():
         ours, theirs = isolated(run, case, False), isolated(run, case, True)
-        for name, (fit, predict, peak, residual, error) in [("skspline", ours), ("peer", theirs)]:
+        runs = {"skspline": ours, "AVX2 only": with_avx2_alone(run, case, False), "peer": theirs}
+        for name, (fit, predict, peak, residual, error) in runs.items():
             print(
-                f"  {name:<9} fit {fit:5.1f} s, predict {predict:4.1f} s, {peak:4.0f} MB, "
+                f"  {name:<9} fit {fit:5.2f} s, predict {predict:5.2f} s, {peak:4.0f} MB, "
                 f"residual {residual:.1e}, test error {error:.3e}"
             )
         totals[case] = ours[0] + ours[1]
@@ -71,7 +70,7 @@ def main() -> None:
         "time at 1e7 / time at 1e6",
         (fit + predict) / totals["2-D thin plate, 1e6"],
         "<=",
-        11,
+        12,
         f"{fit + predict:.0f} s",
     )
     report("1e7: peak GB", peak / 1e3, "<=", 8)

@@ -18,11 +18,13 @@ def criteria(rng: np.random.Generator) -> None:
         for x in ("reml", 0.1)
     )
     report("Dense REML at 5,000 / smoothing given", chosen / given, "<=", 4.5, f"{chosen:.1f} s")
-    auto, dense = (
-        timed(partial(DuchonSpline(solver=s, smoothing=0.1).fit, X, Y))[0]
-        for s in ("auto", "dense")
-    )
-    report("8,000 rows by 300 targets: auto / dense", auto / dense, "<=", 1.3, f"{auto:.1f} s")
+    for count in (1, 300):
+        auto, dense = (
+            timed(partial(DuchonSpline(solver=s, smoothing=0.1).fit, X, Y[:, :count]), 2)[0]
+            for s in ("auto", "dense")
+        )
+        name = f"8,000 rows by {count} targets: auto / dense"
+        report(name, auto / dense, "<=", 1.3, f"{auto:.1f} s")
     seconds = timed(lambda: DuchonSpline().fit(X[:60], Y[:60]), 3)[0]
     report("REML on 60 sites: ms a target", 1e3 * seconds / 300, "<=", 0.23)
 

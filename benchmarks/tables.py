@@ -52,6 +52,6 @@ if __name__ == "__main__":
     report("RMSE / CatBoost's: geometric mean", geometric_mean(ratios), "<=", 0.84)
     report("RMSE / CatBoost's: median", np.median(ratios), "<=", 0.93)
     report("RMSE / CatBoost's: worst", max(ratios), "<=", 1.10)
-    report("time / CatBoost's", seconds[1] / seconds[0], "<=", 4, f"{seconds[1]:.0f} s")
+    report("time / CatBoost's", seconds[1] / seconds[0], "<=", 2, f"{seconds[1]:.0f} s")
     report("coverage of over 500 rows: least", min(coverages), ">=", 0.90)
     report("coverage of over 500 rows: largest", max(coverages), "<=", 0.98)

@@ -8,7 +8,8 @@ innovations and `variances` theirs, the two terms of the restricted likelihood a
 
 The sums are sampled from every band of ranks, and `weights` make up for the rest of the band.
 Values are taken less their trend through the anchors, which makes the likelihood restricted.
-Covariates have innovations too, on which those of the values are regressed.
+Covariates have innovations too, on which those of the values are regressed. On a small map each
+site is predicted from all earlier ones, and the likelihood is exact.
 """
 
 from collections.abc import Callable
@@ -38,7 +39,7 @@ from skspline.utils._typing import Array
 # Each band of ranks ends at this many times its start.
 _BAND_GROWTH = 1.5
 # A band gives this many sites, whose mean square is then known to 8%.
-_PER_BAND = 300
+PER_BAND = 300
 # These further sites are shared among the bands by their size, as the information is.
 _BY_SIZE = 2500
 # A site has its nearest neighbours, and some from two coarser levels, which cross tracks and noise.
@@ -107,7 +108,7 @@ class Neighborhoods(NamedTuple):
 
     @classmethod
     def of(
-        cls, points: Array, n_outputs: int, seed: int, per_band: int = _PER_BAND
+        cls, points: Array, n_outputs: int, seed: int, per_band: int = PER_BAND
     ) -> "Neighborhoods":
         around = Cube.around(points)
         points = np.round((points - around.corner) / around.width * _LATTICE) / _LATTICE
@@ -121,7 +122,7 @@ class Neighborhoods(NamedTuple):
             sites = order[by_rank]
             return cls(np.c_[np.r_[-1, sites[gaps[1:].argmin(axis=1)]], sites], np.ones(n), True)
         while start < n:
-            band = by_rank[start : max(int(_BAND_GROWTH * start), _PER_BAND)]
+            band = by_rank[start : max(int(_BAND_GROWTH * start), PER_BAND)]
             count = min(per_band + _BY_SIZE * len(band) // n, len(band))
             chosen.append(np.sort(rng.choice(band, count, replace=False)))
             weights.append(np.full(count, len(band) / count))

@@ -22,7 +22,13 @@ from scipy import linalg, optimize
 from skspline.data._problem import Problem
 from skspline.families._parametric import ParametricFamily
 from skspline.selection._evaluation import Evaluation, HeldOut, Iterate
-from skspline.selection._innovations import Conditioner, Innovations, Neighborhoods, Samples
+from skspline.selection._innovations import (
+    PER_BAND,
+    Conditioner,
+    Innovations,
+    Neighborhoods,
+    Samples,
+)
 from skspline.spaces._space import NativeSpace
 from skspline.utils._progress import converge, stage
 from skspline.utils._tolerances import SAME, SINGLE
@@ -84,9 +90,9 @@ class VecchiaEvaluation(Evaluation):
         rows = self._samples.rows
         return (rows.stretched(self.family.factors(x)) if self.family.stretch else rows).points
 
-    def _neighborhoods(self, x: Array, *per_band: int) -> Neighborhoods:
+    def _neighborhoods(self, x: Array, per_band: int = PER_BAND) -> Neighborhoods:
         points = self.points(np.round(x / _COARSE) * _COARSE)
-        return Neighborhoods.of(points, self._samples.rows.n_outputs, self._seed, *per_band)
+        return Neighborhoods.of(points, self._samples.rows.n_outputs, self._seed, per_band)
 
     def _condition(self, x: Array, neighborhoods: Neighborhoods | None = None) -> None:
         neighborhoods = neighborhoods or self._neighborhoods(x)

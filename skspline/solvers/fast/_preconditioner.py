@@ -7,8 +7,8 @@ independent. If each row of `factors` holds the weights of one innovation of uni
 
 Predicting from only a few earlier neighbours makes the factors sparse, and an order from coarse to
 fine makes that accurate (Schaefer, Katzfuss and Owhadi, 2021). The cells of a `Hierarchy` are
-conditioned on each other, and their members on nearby cells. Covariates Z add side conditions,
-which are met by
+conditioned on each other, and `_members` adds the sites within them. Covariates Z add side
+conditions, which are met by
 
     inverse - inverse Z (Z' inverse Z)^-1 Z' inverse.
 
