@@ -39,6 +39,7 @@ from skspline.fitting._errors import ErrorModel
 from skspline.fitting._lazy import predict_blocks, read_blocks
 from skspline.fitting._model import DRAWS_UNCONSTRAINED, FittedModel
 from skspline.fitting._persistence import costly_property
+from skspline.fitting._quadrature import resolving_peaks
 from skspline.functionals import Functional
 from skspline.inputs._arrays import check_column_order, column_names
 from skspline.inputs._checks import check_columns, require_target
@@ -707,6 +708,8 @@ class AutoSpline(Regressor):
         names = getattr(self, "feature_names_in_", [])
         check_column_order(getattr(functional, "_names", ()), names)
         if (transform := self._fitted.transform) and isinstance(functional, Functional):
+            if for_splines(functional, self._globe) is functional:
+                functional = resolving_peaks([own._model for own in self.estimators_], functional)
             shapes = self.n_features_in_, self._output_shape
             return apply_to_mean(self._apply_to_spline, transform, functional, *shapes, return_std)
         return self._apply_to_spline(functional, return_std)

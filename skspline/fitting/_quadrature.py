@@ -7,7 +7,7 @@ repeated after each refinement.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -92,6 +92,17 @@ def _resolving(model: FittedModel, functional: Functional, limit: int) -> _Resol
         orders = np.minimum(orders, orders.max() / functional._growth)
         finer = functional._at_least(orders)
     return _Resolving(finer if finer._n_nodes() > functional._n_nodes() else functional, suffices)
+
+
+def resolving_peaks(models: Iterable[FittedModel], functional: Functional) -> Functional:
+    """Return the functional with first rules that miss no peak of these fits, or else warn."""
+    for model in models:
+        functional._lower(model.space.inputs)  # This refuses one that does not suit the fit.
+        functional, suffices = _resolving(model, functional, _MOST_OUTPUT_NODES // 2)
+        if not suffices:
+            _warn_unsettled(functional, math.inf)
+            break
+    return functional
 
 
 def converged_rows(model: FittedModel, functional: Functional) -> Rows:

@@ -213,3 +213,14 @@ def test_one_outlier_calls_for_no_logarithm():
     X = rng.random((120, 2))
     y = rng.normal(field(X), 0.3) + 30 * (np.arange(120) == 0)
     assert not hasattr(AutoSpline(kind="map").fit(X, y), "log_origin_")
+
+
+def test_the_total_of_a_map_of_logarithms_includes_a_narrow_peak():
+    rng, center, width = np.random.default_rng(0), np.array([0.37, 0.61]), 0.003
+    X = np.r_[rng.random((200, 2)), rng.normal(center, 2.5 * width, (120, 2))]
+    logs = 2 * np.sin(4 * X[:, 0]) + 9 * np.exp(-((X - center) ** 2).sum(axis=1) / (2 * width**2))
+    spline = AutoSpline(kind="map").fit(X, np.exp(rng.normal(logs, 0.3)))
+    assert spline.log_origin_ == 0
+    axis = (np.arange(600) + 0.5) / 600
+    expected = spline.predict(grid(axis, axis)).mean()
+    assert_close(spline.apply(fn.BoxIntegral([[0, 0]], [[1, 1]])), [expected], 0.01)

@@ -6,7 +6,7 @@ the variance of the noise and in the scale of the process times the smoothing:
     E[smoothing^2 c'c / weights] = noise tr (I - H)^2 + process tr H (I - H)
     E[smoothing c'Kc]            = noise tr H (I - H) + process tr H^2.
 
-Solving these is a step of Fisher scoring, or MINQUE (Rao, 1971). REML is stationary where
+Solving these is a step of Fisher scoring, which is also known as MINQUE. REML is stationary where
 
     log_ratio = log(noise / process) = 0,
 
