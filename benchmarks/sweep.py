@@ -29,6 +29,7 @@ ROW_THRESHOLDS = [
     (4400, 5, ()),  # A table's learner sees a sample.
     (6000, 2, ()),  # A map's error bars become approximate.
     (20_000, 4, ()),  # A table keeps one spline.
+    (500, 2, ()),  # A map's likelihood becomes approximate.
 ]
 
 

@@ -35,6 +35,9 @@ _TAYLOR = tuple(1 / math.factorial(n) for n in range(13))
 _UNDERFLOW = -300.0
 # Adding this rounds to a whole number, and leaves its biased exponent in the last bits of the sum.
 _BIASED = 1023 + 2.0**52
+# Numba lets LLVM reorder any operation that has no flags, which would spoil the sums with that
+# number. So every operation here has this flag, which only lets a product and a sum be fused.
+_IN_ORDER = ["contract"]
 
 
 def _all(number: float) -> Any:
@@ -42,13 +45,16 @@ def _all(number: float) -> Any:
     return ir.Constant(_INTEGERS if isinstance(number, int) else _FLOATS, [number] * LANES)
 
 
+def _multiply(builder: Any, a: Any, b: Any) -> Any:
+    return builder.fmul(a, b, flags=_IN_ORDER)
+
+
+def _add(builder: Any, a: Any, b: Any) -> Any:
+    return builder.fadd(a, b, flags=_IN_ORDER)
+
+
 def _multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
-    return builder.fadd(builder.fmul(a, b, flags=["contract"]), c, flags=["contract"])
-
-
-def _unbiased(builder: Any, biased: Any) -> Any:
-    # Numba lets LLVM reorder any operation that has no flags, which would undo the rounding.
-    return builder.fsub(biased, _all(_BIASED), flags=["contract"])
+    return _add(builder, _multiply(builder, a, b), c)
 
 
 def _polynomial(builder: Any, coefficients: Sequence[Any], x: Any) -> Any:
@@ -57,7 +63,9 @@ def _polynomial(builder: Any, coefficients: Sequence[Any], x: Any) -> Any:
         return coefficients[0]
     pairs = zip(coefficients[::2], coefficients[1::2])
     joined = [_multiply_add(builder, odd, x, even) for even, odd in pairs]
-    return _polynomial(builder, [*joined, *coefficients[2 * len(joined) :]], builder.fmul(x, x))
+    return _polynomial(
+        builder, [*joined, *coefficients[2 * len(joined) :]], _multiply(builder, x, x)
+    )
 
 
 def _log(typing_context: Any, value: Any) -> Any:
@@ -69,10 +77,13 @@ def _log(typing_context: Any, value: Any) -> Any:
         m = builder.add(builder.and_(bits, _all(_MANTISSA)), _all(_SQRT_HALF))
         # AVX2 cannot convert 64-bit integers, so n is read from the last bits of a float.
         n = builder.or_(builder.lshr(bits, _all(52)), _all(_TWO_TO_52))
-        n, m = _unbiased(builder, builder.bitcast(n, _FLOATS)), builder.bitcast(m, _FLOATS)
-        z = builder.fdiv(builder.fsub(m, _all(1.0)), builder.fadd(m, _all(1.0)))
-        ratio = _polynomial(builder, [*map(_all, _ATANH)], builder.fmul(z, z))
-        return _multiply_add(builder, z, ratio, builder.fmul(n, _all(_LOG_2)))
+        n, m = (
+            _add(builder, builder.bitcast(n, _FLOATS), _all(-_BIASED)),
+            builder.bitcast(m, _FLOATS),
+        )
+        z = builder.fdiv(_add(builder, m, _all(-1.0)), _add(builder, m, _all(1.0)), flags=_IN_ORDER)
+        ratio = _polynomial(builder, [*map(_all, _ATANH)], _multiply(builder, z, z))
+        return _multiply_add(builder, z, ratio, _multiply(builder, n, _all(_LOG_2)))
 
     return value(value), generate
 
@@ -85,11 +96,11 @@ def _exp(typing_context: Any, value: Any) -> Any:
         x = builder.select(builder.fcmp_ordered(">", arguments[0], least), arguments[0], least)
         biased = _multiply_add(builder, x, _all(1 / _LOG_2), _all(_BIASED))
         power = builder.shl(builder.bitcast(biased, _INTEGERS), _all(52))
-        z = _multiply_add(builder, _unbiased(builder, biased), _all(-_LOG_2), x)
+        z = _multiply_add(builder, _add(builder, biased, _all(-_BIASED)), _all(-_LOG_2), x)
         # The first term is added last, so that the others' rounding errors stay small beside it.
         rest = _polynomial(builder, [*map(_all, _TAYLOR[1:])], z)
         series = _multiply_add(builder, rest, z, _all(_TAYLOR[0]))
-        return builder.fmul(builder.bitcast(power, _FLOATS), series)
+        return _multiply(builder, builder.bitcast(power, _FLOATS), series)
 
     return value(value), generate
 
