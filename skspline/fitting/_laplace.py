@@ -224,8 +224,10 @@ class _Rounds:
         return self._fit_from(self._fitted + step.clip(-_LONGEST_START, _LONGEST_START))
 
     def _fit_from(self, fitted: Array) -> Mode:
+        # The dispersion is estimated from this fit, whose errors must be small beside the noise.
+        accuracy = _ROUGH * min(math.sqrt(self._likelihood.dispersion), 1.0)
         with holding_warnings():  # Only the last fit has to converge.
-            return _minimum(self._fixed, self._likelihood, fitted, _ROUGH, _ROUGH_STEP)
+            return _minimum(self._fixed, self._likelihood, fitted, accuracy, _ROUGH_STEP)
 
     def _complexity(self, mode: Mode) -> Complexity:
         # Evidence of overdispersion must not rest on a smoothing that the user chose.
