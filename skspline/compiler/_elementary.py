@@ -58,14 +58,11 @@ def _multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
 
 
 def _polynomial(builder: Any, coefficients: Sequence[Any], x: Any) -> Any:
-    """Generate a polynomial by Estrin's scheme, whose chain of dependent operations is short."""
-    if len(coefficients) == 1:
-        return coefficients[0]
-    pairs = zip(coefficients[::2], coefficients[1::2])
-    joined = [_multiply_add(builder, odd, x, even) for even, odd in pairs]
-    return _polynomial(
-        builder, [*joined, *coefficients[2 * len(joined) :]], _multiply(builder, x, x)
-    )
+    """Generate a polynomial by Horner's rule, which needs the fewest registers."""
+    value = coefficients[-1]
+    for coefficient in reversed(coefficients[:-1]):
+        value = _multiply_add(builder, value, x, coefficient)
+    return value
 
 
 def _log(typing_context: Any, value: Any) -> Any:
@@ -97,9 +94,11 @@ def _exp(typing_context: Any, value: Any) -> Any:
         biased = _multiply_add(builder, x, _all(1 / _LOG_2), _all(_BIASED))
         power = builder.shl(builder.bitcast(biased, _INTEGERS), _all(52))
         z = _multiply_add(builder, _add(builder, biased, _all(-_BIASED)), _all(-_LOG_2), x)
-        # The first term is added last, so that the others' rounding errors stay small beside it.
-        rest = _polynomial(builder, [*map(_all, _TAYLOR[1:])], z)
-        series = _multiply_add(builder, rest, z, _all(_TAYLOR[0]))
+        # So long a chain would keep the processor waiting, so the terms are first joined in pairs.
+        constant, *terms = map(_all, _TAYLOR)
+        pairs = [_multiply_add(builder, b, z, a) for a, b in zip(terms[::2], terms[1::2])]
+        rest = _polynomial(builder, pairs, _multiply(builder, z, z))
+        series = _multiply_add(builder, rest, z, constant)
         return _multiply(builder, builder.bitcast(power, _FLOATS), series)
 
     return value(value), generate
@@ -143,8 +142,7 @@ def _piecewise(typing_context: Any, table: Any, value: Any, bits: Any, first: An
         start = builder.bitcast(array.data, ir.VectorType(ir.DoubleType(), 8).as_pointer())
         lanes = (builder.extract_element(index, ir.IntType(32)(i)) for i in range(LANES))
         rows = [builder.load(builder.gep(start, [row]), align=8) for row in lanes]
-        constant, *others = _columns(builder, rows)
-        return _multiply_add(builder, _polynomial(builder, others, z), z, constant)
+        return _polynomial(builder, _columns(builder, rows), z)
 
     return value(table, value, types.int64, types.int64), generate
 

@@ -39,6 +39,8 @@ _MOST_ROUNDS = 40
 # Until the smoothing is known, solves need only this absolute accuracy, and reweighting may end
 # after a step of this length. Newton's method leaves an error of about half its square.
 _ROUGH, _ROUGH_STEP = 1e-3, 0.2
+# A dispersion that has yet to be estimated may well be as small as the square of this.
+_USUAL_NOISE = 0.1
 # A round shrinks the error by about this multiple of the posterior variance plus the edf of a row,
 # since only those tie the working problem to the smoothing. The second number is the best rate.
 _COUPLING, _BEST_RATE = 4.0, 0.1
@@ -224,8 +226,10 @@ class _Rounds:
         return self._fit_from(self._fitted + step.clip(-_LONGEST_START, _LONGEST_START))
 
     def _fit_from(self, fitted: Array) -> Mode:
-        # The dispersion is estimated from this fit, whose errors must be small beside the noise.
-        accuracy = _ROUGH * min(math.sqrt(self._likelihood.dispersion), 1.0)
+        # A dispersion is estimated from this fit, whose errors must be small beside the noise. The
+        # first round does not know that yet.
+        noise = min(math.sqrt(self._likelihood.dispersion), _USUAL_NOISE)
+        accuracy = _ROUGH * (1.0 if self._given.is_complete else noise)
         with holding_warnings():  # Only the last fit has to converge.
             return _minimum(self._fixed, self._likelihood, fitted, accuracy, _ROUGH_STEP)
 

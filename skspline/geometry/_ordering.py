@@ -9,7 +9,7 @@ import numpy as np
 
 from skspline.geometry._tree import Cube
 from skspline.utils._sizes import TASK_ROWS
-from skspline.utils._threads import run_tasks, slices
+from skspline.utils._threads import slices
 from skspline.utils._typing import Array
 
 
@@ -42,13 +42,8 @@ def _levels(points: Array, codes: Array, cube: Cube) -> Array:
         counts = np.diff(np.r_[firsts, len(index)])
         is_free = np.minimum.reduceat(levels.take(index), firsts) > level
         starts, sizes = index[firsts[is_free]], counts[is_free]
-
-        def choose(
-            part: slice, at: int = level, starts: Array = starts, sizes: Array = sizes
-        ) -> None:
-            levels[_representatives(columns, starts[part], sizes[part], at)] = at
-
-        run_tasks(choose, slices(len(starts), TASK_ROWS / sizes.mean()) if len(starts) else [])
+        for part in slices(len(starts), TASK_ROWS * len(counts) / len(index)):
+            levels[_representatives(columns, starts[part], sizes[part], level)] = level
         if not len(index := index[np.repeat(counts > 1, counts)]):
             break
     return levels
