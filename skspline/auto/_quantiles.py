@@ -106,13 +106,13 @@ class NumberColumn(NamedTuple):
 
     def unit_increments(self, coordinates: Array, ranked: bool) -> Array:
         """Return increments that give the column a unit spread, in its values or in its ranks."""
-        marks = np.arange(len(self.knots))
+        # The search magnifies rounding errors, so not even those may depend on the rows' order.
+        marks, ordered = np.arange(len(self.knots)), np.sort(coordinates)
         if ranked:
-            ordered = np.sort(coordinates)
             heights = sum(np.searchsorted(ordered, marks, side) for side in ("left", "right"))
         else:
             heights = (self.knots - self.knots[0]) / (np.ptp(self.knots) or 1.0)
-        increments = np.diff(heights) / (np.interp(coordinates, marks, heights).std() or 1.0)
+        increments = np.diff(heights) / (np.interp(ordered, marks, heights).std() or 1.0)
         return np.pad(increments, (0, _N_INTERVALS - len(increments)))
 
 
