@@ -26,6 +26,9 @@ def variance_components(errors: Array, weights: Array, gaps: Array) -> Array:
     Zhou et al. (2019).
     """
     design, squares = np.column_stack([1 / weights, gaps]), errors**2
+    # The learner magnifies rounding errors, so the sums are taken in a fixed order.
+    order = np.lexsort([*design.T, *squares.T])
+    design, squares, weights = design[order], squares[order], weights[order]
     components = np.tile(squares.mean(axis=0), (design.shape[1], 1))
     components[0] *= np.median(weights)
     for _ in range(_UPDATES):

@@ -191,14 +191,16 @@ def _better_linear_term(
         data = replace(data, values=data.values.clip(middle - reach, middle + reach))
     problem, columns = Problem(space, data), linear.columns(numbers)
     plain = likeliest_ridge(columns, problem)
+    # The learner magnifies rounding errors, so not even those may depend on the rows' order.
+    by_value = np.lexsort([*data.values.T, *numbers.T])
     if 1 < numbers.shape[1] < problem.dof:
-        whitened = linear.whitened(numbers)
+        whitened = linear.whitened(numbers[by_value])
         if plain.deviance - likeliest_ridge(whitened.columns(numbers), problem).deviance > EVIDENCE:
             return whitened
     levels_off = gains_by_rivals(columns, ranks, plain, problem) > 2 * EVIDENCE
     if not levels_off.any():
         return None
-    return LinearEncoder.of(np.where(levels_off, ranks, numbers), levels_off)
+    return LinearEncoder.of(np.where(levels_off, ranks, numbers)[by_value], levels_off)
 
 
 def _weigh_rows(
@@ -235,8 +237,12 @@ def _pilot_errors(settings: TableSettings, dataset: Dataset, smoothing: Any, see
     inliers = np.arange(data.size) if dataset.inliers is None else dataset.inliers
     order = np.lexsort([*data.values[inliers].T, *data.groups[0].points[inliers].T])
     sample, rows = data.subset(np.random.default_rng(seed).permutation(inliers[order])[:EXACT_ROWS])
+    # The learner magnifies rounding errors, so the rows are fitted and predicted in sorted order.
+    within = np.lexsort([*sample.values.T, *sample.groups[0].points.T])
+    sample, rows = sample.reordered(within), rows[within]
     solution = solve_dense(Problem(space, sample), smoothing)
     errors = np.full(data.values.shape, np.nan)
-    errors[inliers] = (data.values - solution.expansion(space, sample)(data.groups[0]))[inliers]
+    predicted = solution.expansion(space, sample)(data.groups[0].take(inliers[order]))
+    errors[inliers[order]] = data.values[inliers[order]] - predicted
     errors[rows] = SOLVERS[solution.solver].posterior(space, sample, solution).leave_one_out()
     return errors
