@@ -167,6 +167,7 @@ class _CopyFinder:
         """Return a mask of the pairs that are copies with nearly equal values."""
         a, b = self._values[search.pairs.one], self._values[search.pairs.other]
         eligible = (_is_rounding(a, b) | _is_rounding(b, a) | (a == b)).all(axis=1)
+        # This counts the stations far faster than np.unique does.
         if np.count_nonzero(np.bincount(search.stations)) >= _FEWEST_STATIONS:
             last_digit = (np.abs(a - b) < 1.5 * self._step).all(axis=1)
             eligible |= search.tight | last_digit & ~search.apart

@@ -227,7 +227,7 @@ class _Rounds:
 
     def _fit_from(self, fitted: Array) -> Mode:
         # A dispersion is estimated from this fit, whose errors must be small beside the noise. The
-        # first round does not know that yet.
+        # first round has no estimate of the noise yet, so it assumes `_USUAL_NOISE`.
         noise = min(math.sqrt(self._likelihood.dispersion), _USUAL_NOISE)
         accuracy = _ROUGH * (1.0 if self._given.is_complete else noise)
         with holding_warnings():  # Only the last fit has to converge.

@@ -51,10 +51,8 @@ def _levels(points: Array, codes: Array, cube: Cube) -> Array:
 
 def coarse_to_fine(points: Array, codes: Array, cube: Cube) -> Array:
     """Return a rank for each of some points in Morton order, so that every prefix covers them."""
-    levels, shuffle = (
-        _levels(points, codes, cube),
-        np.random.default_rng(0).permutation(len(points)),
-    )
+    levels = _levels(points, codes, cube)
+    shuffle = np.random.default_rng(0).permutation(len(points))
     ranks = np.empty(len(points), dtype=np.int64)
     ranks[shuffle[np.argsort(levels[shuffle], kind="stable")]] = np.arange(len(points))
     return ranks

@@ -159,33 +159,20 @@ class Innovations(NamedTuple):
         )
 
 
-def _given_neighbors(
-    kernel: RadialPairKernel,
-    rows: Rows,
-    terms: AnchorTerms,
-    noises: Array,
-    floor: float,
-    members: Array,
-    values: Array,
-) -> tuple[Array, Array]:
-    """Return the standardised innovations of the values, and the factors that standardise them."""
-    columns = solve_locally(kernel, rows, local_table(rows, terms, noises), members, floor)
-    white = columns @ values[members].reshape(len(columns), -1, values.shape[2])
-    own = np.einsum("iaa->ia", columns[:, :, -rows.n_outputs :])
-    return white.reshape(own.size, -1), own.ravel()
-
-
 def _given_all_earlier(
     kernel: RadialPairKernel,
     rows: Rows,
     terms: AnchorTerms,
     noises: Array,
     floor: float,
-    members: Array,
+    sites: Array,
     values: Array,
 ) -> tuple[Array, Array]:
-    """Return the same from the Cholesky factor of all the rows."""
-    rows, order = rows.take(members[:, -1]), rows.rows_of(members[:, -1])
+    """Factorise the whole matrix, with its items in the order of `sites`.
+
+    Return the standardised innovations of the values, and the reciprocals of the pivots.
+    """
+    rows, order = rows.take(sites), rows.rows_of(sites)
     both, info = np.hstack(terms)[order], integers(1)
     # Rounding can make a very smooth kernel indefinite, unless the least noise is raised.
     for further in floor * _FURTHER_FLOORS:
@@ -266,9 +253,15 @@ class Conditioner:
         anchors = self._anchors.moved(space, rows, noises)
         terms = AnchorTerms(self._cardinal, anchors.cross(rows, self._cardinal))
         wanted = self._values[..., [target, *range(-self._n_covariates, 0)]]
-        whiten = _given_all_earlier if self._is_complete else _given_neighbors
-        noises = np.where(self._is_absent, ABSENT, noises)
-        white, own = whiten(kernel, rows, terms, noises, floor, self._members, wanted)
+        noises, members = np.where(self._is_absent, ABSENT, noises), self._members
+        if self._is_complete:
+            sites = members[:, -1]
+            white, own = _given_all_earlier(kernel, rows, terms, noises, floor, sites, wanted)
+        else:
+            columns = solve_locally(kernel, rows, local_table(rows, terms, noises), members, floor)
+            own = np.einsum("iaa->ia", columns[:, :, -rows.n_outputs :]).ravel()
+            values = wanted[members].reshape(len(columns), -1, wanted.shape[2])
+            white = (columns @ values).reshape(len(own), -1)
         counts = self.weights > 0
         white = np.where(counts[:, None], white, 0.0)
         errors = white[:, 0]

@@ -88,7 +88,7 @@ class Anchors:
         gram = space.kernel.block(items, items)[np.ix_(self.within, self.within)]
         return replace(self, space=space, items=items, gram=gram + np.diag(noise[self.index]))
 
-    def loosened(self, variance: float) -> "Anchors":
+    def with_random_trend(self, variance: float) -> "Anchors":
         """Return anchors with more noise, which adds a random trend to the anchored kernel."""
         return replace(self, gram=self.gram + variance * np.eye(len(self.gram)))
 

@@ -52,7 +52,7 @@ class _PriorSampler:
             noise = np.where(self._layout.gather.getnnz(axis=0) > 0, 0.0, ABSENT)
         h = Hierarchy(space, self._layout, iteration.spatial, noise)
         self._members = earlier_neighbors(h, iteration.n_neighbors)
-        self._columns = h.innovations(h.anchors, self._members)
+        self._columns = h.innovation_weights(h.anchors, self._members)
         self._by_rank, self._cell_of = np.argsort(h.ranks), h.cell_of
         self._is_present = h.cell_noise.reshape(len(h.ranks), -1, 1) < ABSENT / h.rows.size
 

@@ -76,7 +76,9 @@ class Hierarchy:
         rows = self.cells.take(cells)
         return local_table(rows, anchors.terms(rows), self.cell_noise[self.cells.rows_of(cells)])
 
-    def innovations(self, anchors: Anchors, members: Array, out: Array | None = None) -> Array:
+    def innovation_weights(
+        self, anchors: Anchors, members: Array, out: Array | None = None
+    ) -> Array:
         """Return what `solve_locally` does for neighbourhoods of cells, a region at a time."""
         width = self.cells.n_outputs
         columns = np.empty((len(members), width, width * members.shape[1])) if out is None else out

@@ -67,7 +67,7 @@ def earlier_neighbors(hierarchy: Hierarchy, count: int) -> Array:
 
 def _dynamic_range(h: Hierarchy, members: Array) -> float:
     """Return the size of the kernel over a typical conditional variance, from a sample of cells."""
-    columns = h.innovations(h.anchors, members[:: len(members) // _SAMPLE + 1])
+    columns = h.innovation_weights(h.anchors, members[:: len(members) // _SAMPLE + 1])
     pivots = np.einsum("iaa->ia", columns[..., -h.rows.n_outputs :]).max(axis=1)
     return max(h.floor / NUGGET * float(np.quantile(pivots, _TYPICAL_PIVOT)) ** 2, 1.0)
 
@@ -123,13 +123,13 @@ class Preconditioner:
         members = earlier_neighbors(h, neighbors)
         self.dynamic_range = _dynamic_range(h, members)
         """The ratio of the size of the kernel to a typical conditional variance."""
-        looseness = min(
+        variance = min(
             _TREND_PER_SITE * h.rows.n_items, _MOST_TREND, _SPARE_RANGE / self.dynamic_range
         )
         # Neighbours that are not plain values may say nothing of some part of the trend.
-        anchors = h.anchors.loosened(looseness * h.floor / NUGGET if h.is_plain else 0.0)
+        anchors = h.anchors.with_random_trend(variance * h.floor / NUGGET if h.is_plain else 0.0)
         columns = self._new_columns(h, members)
-        self._add(members, h.innovations(anchors, members, columns))
+        self._add(members, h.innovation_weights(anchors, members, columns))
         if h.pooling is None:
             return
         n_cells, items = len(members), np.flatnonzero(h.counts[h.cell_of] > 1)

@@ -13,8 +13,8 @@ from skspline.utils._threads import serial_blas
 
 # One solve in three dimensions takes this time for each row, on two cores.
 _SECONDS_PER_ROW = 2.5e-5
-# Beside BLAS, the compiled loops are up to three times as fast on some processors as on others. So
-# their time counts this many times, and they are chosen only where they win on all.
+# The speed of the compiled loops relative to BLAS depends on the processor: AVX-512 alone doubles
+# it. So their time counts this many times, and this solver is chosen only if it still wins.
 _CAUTION = 4.0
 # These seconds are added to each solve, since a direct solver's exactness is worth a short wait.
 _PENALTY = 2.0

@@ -36,8 +36,8 @@ _FLATTEST_SLOPE = -0.02
 _LONGEST_STEP = 6.0
 # So small an error in x changes no prediction noticeably.
 _SETTLED = 0.1
-# A secant step that is shorter than this, and than this share of the one before, errs by less than
-# that. So it needs no trial.
+# A secant step is accurate to `_SETTLED` if it is shorter than the first of these, and than the
+# second times the step before it. The search then takes it and ends, without another trial.
 _LAST_STEP, _SHRINKING = 0.4, 0.25
 # Once the residuals keep less than this share of the dof, less smoothing changes nothing.
 _INTERPOLATES = 1e-3
@@ -64,7 +64,7 @@ class Trial(NamedTuple):
     """Their derivative in x, which is tr H (I - H)."""
 
     def moved(self, step: float, dof: int) -> "Trial":
-        """Extrapolate to a nearby root of the log ratio. The odds of `free` are nearly a power."""
+        """Extrapolate to a nearby root of the log ratio, taking log(free / edf) to be linear."""
         edf = dof - self.free
         odds = self.free / edf * math.exp(step * self.free_slope * dof / (self.free * edf))
         return self._replace(log_ratio=0.0, free=dof * odds / (1 + odds))
